@@ -1,0 +1,48 @@
+"""One description of an object, shown as text in a terminal and as HTML in Jupyter."""
+
+from __future__ import annotations
+
+import textwrap
+from html import escape
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+Part: TypeAlias = str | pd.DataFrame
+
+
+def number(value: float) -> str:
+    """Format to about four digits, without exponents at everyday sizes."""
+    if np.isnan(value):
+        return ""
+    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+class Displayed:
+    """An object that prints a title, then paragraphs and tables."""
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        title, parts = self._parts()
+        lines = [title]
+        for part in parts:
+            if isinstance(part, str):
+                lines.append(textwrap.fill(part, 100, subsequent_indent="  "))
+            else:
+                lines += ["", part.to_string(float_format=number, na_rep=""), ""]
+        return "\n".join(lines).replace("\n\n\n", "\n\n").rstrip()
+
+    def _repr_html_(self) -> str:
+        title, parts = self._parts()
+        body = "".join(
+            f"<p>{escape(part)}</p>"
+            if isinstance(part, str)
+            else part.to_html(float_format=number, na_rep="", border=0)
+            for part in parts
+        )
+        # The classes keep MathJax from reading a `$` in a user's label as mathematics.
+        opening = '<div class="tex2jax_ignore mathjax_ignore">'
+        return f"{opening}<p><strong>{escape(title)}</strong></p>{body}</div>"

@@ -1,0 +1,1 @@
+"""Priors, the PyMC graph and sampling. No other package imports PyMC."""

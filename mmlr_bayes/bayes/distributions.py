@@ -1,0 +1,147 @@
+"""PyMC distributions for the response and for the sojourns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numpy.typing import ArrayLike
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.shape_utils import rv_size_is_none
+from pytensor.tensor.random.op import RandomVariable
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.ops import ExactDensity, PathDensity
+from mmlr_bayes.bayes.step import SojournStep
+from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable
+from mmlr_bayes.chain.environment import Environment, spans_of
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.likelihood.exact import Plan, make_plan
+
+
+class Response(pm.Continuous):
+    """The response ``drift·T + sigma √duration z``, with the sojourns T integrated out.
+
+    Parameters
+    ----------
+    name : str
+    drift : tensor of shape (n, m) or (m,)
+    sigma : tensor of shape (n,) or ()
+    env : Environment
+    duration, start, end
+        Fixed data, as in `Environment.sojourn_mean`. They set the number of rows.
+    """
+
+    rv_type = ResponseVariable
+
+    @classmethod
+    def rv_op(cls, drift: Any, sigma: Any, *, spans: Spans, **options: Any) -> Any:
+        """Make the variable from validated rows."""
+        return ResponseVariable(spans)(drift, sigma, **options)
+
+    @classmethod
+    def dist(  # type: ignore[override]
+        cls,
+        drift: Any,
+        sigma: Any,
+        env: Environment | Spans,
+        duration: ArrayLike | None = None,
+        start: Any = None,
+        end: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Make the distribution outside a model."""
+        spans = _as_spans(env, duration, start, end)
+        make_plan(spans)  # Refuses rows past the limits.
+        n, m = len(spans), spans.n_states
+        drift, sigma = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
+        return super().dist([drift, sigma], spans=spans, **options)
+
+    def support_point(rv: Any, size: Any, drift: Any, sigma: Any) -> Any:
+        """Return the mean."""
+        mean = (drift * rv.owner.op.spans.mean).sum(axis=-1)
+        return mean if rv_size_is_none(size) else pt.full(size, mean)
+
+
+class Sojourn(pm.Continuous):
+    """Each row's total time in each state, as a variable of shape (n, m) in a PyMC model.
+
+    ``pm.sample`` gives it a `SojournStep`. Row i of any likelihood may depend on row i of the
+    sojourns, and on no other.
+
+    Parameters
+    ----------
+    name : str
+    env : Environment
+        Its rates are fixed numbers.
+    duration, start, end
+        Fixed data, as in `Environment.sojourn_mean`. They set the number of rows.
+    """
+
+    rv_type = SojournVariable
+
+    @classmethod
+    def rv_op(cls, mean: Any, *, spans: Spans, **options: Any) -> Any:
+        """Make the variable from validated rows."""
+        return SojournVariable(spans)(mean, **options)
+
+    @classmethod
+    def dist(  # type: ignore[override]
+        cls,
+        env: Environment | Spans,
+        duration: ArrayLike | None = None,
+        start: Any = None,
+        end: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Make the distribution outside a model."""
+        spans = _as_spans(env, duration, start, end)
+        return super().dist([pt.constant(spans.mean)], spans=spans, **options)
+
+    def support_point(rv: Any, size: Any, mean: Any) -> Any:
+        """Return the mean, which the first accepted path replaces."""
+        return mean if rv_size_is_none(size) else pt.full((*size, mean.shape[-1]), mean)
+
+
+@pm.logprob.abstract._logprob.register(ResponseVariable)
+def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_: Any) -> Any:
+    drift, sigma = inputs[2:]
+    n, m = len(op.spans), op.spans.n_states
+    plan = (pt.constant(part, name) for name, part in zip(Plan._fields, make_plan(op.spans), strict=True))
+    y = _fit_shape("The value of a Response", values[0], (n,))
+    parameters = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
+    logp = ExactDensity()(y, *parameters, *plan)[0]  # type: ignore[index]
+    return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+
+@pm.logprob.abstract._logprob.register(SojournVariable)
+def _sojourn_logp(op: SojournVariable, values: Any, *_inputs: Any, **_: Any) -> Any:
+    sojourns = _fit_shape("A Sojourn", values[0], op.spans.mean.shape)
+    return PathDensity()(sojourns, op.spans.duration)
+
+
+# This list is how PyMC lets a package offer a step method.
+pm.step_methods.STEP_METHODS.append(SojournStep)
+
+
+def _as_spans(env: Environment | Spans, duration: Any, start: Any, end: Any) -> Spans:
+    if isinstance(env, Spans):
+        return env
+    if any(isinstance(value, pt.Variable) for value in (duration, start, end)):
+        raise InputError("duration, start and end must be fixed arrays, not PyMC variables.")
+    return spans_of(env, duration, start, end)
+
+
+def _fit_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
+    """Broadcast, and check the shape at run time too: the kernels do not check bounds."""
+    tensor = pt.as_tensor_variable(value).astype("float64")
+    known = zip(reversed(tensor.type.shape), reversed(shape), strict=False)
+    if tensor.ndim > len(shape) or any(size not in (None, 1, want) for size, want in known):
+        raise InputError(f"{name} has shape {tensor.type.shape}, which does not fit {shape}.")
+    if tensor.ndim < len(shape) or 1 in tensor.type.shape:
+        tensor = pt.broadcast_to(tensor, shape)
+    return pt.specify_shape(tensor, shape)

@@ -1,0 +1,117 @@
+"""PyTensor Ops around the compiled kernels."""
+
+from __future__ import annotations
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
+
+from mmlr_bayes._jit import KERNEL_HASH
+from mmlr_bayes.bayes.compat import infer_shape
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.likelihood.exact import Plan, exact_density
+from mmlr_bayes.likelihood.kernels.density import exact_rows
+
+# Without this in its cache key, PyTensor would serve an old kernel after an upgrade.
+_SOURCE_HASH = hashlib.sha256(KERNEL_HASH.encode() + Path(__file__).read_bytes()).hexdigest()
+_CACHE_KEY = int(_SOURCE_HASH[:15], 16)
+
+ONLY_OUR_STEP = (
+    "A Sojourn variable can be moved only by SojournStep, which proposes whole paths. Call "
+    "pm.sample with PyMC's own sampler (nuts_sampler='pymc'), and give the variable no other step."
+)
+
+
+class ExactDensity(Op):
+    """(y, drift, σ, *plan) → (logp, d logp / d drift, d logp / d σ), from one kernel call."""
+
+    __props__ = ()
+    infer_shape = infer_shape(lambda shapes: [shapes[0], shapes[1], shapes[0]])
+
+    def make_node(self, *inputs: Any) -> Apply[Any]:
+        """Declare the outputs."""
+        variables = [pt.as_tensor_variable(value) for value in inputs]
+        y, drift = variables[:2]
+        return Apply(self, variables, [y.type(), drift.type(), y.type()])
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        """Run the kernel from Python."""
+        result = exact_density(Plan(*inputs[3:]), *inputs[:3], gradient=True)
+        for storage, value in zip(output_storage, result, strict=True):
+            storage[0] = value
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        """The plan has no derivative."""
+        return [[place < 3] * 3 for place in range(len(node.inputs))]
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Reuse the derivatives that the forward call made."""
+        if not all(isinstance(part.type, DisconnectedType) for part in cotangents[1:]):
+            raise NotImplementedError("The exact density has first derivatives only.")
+        seed, (_, d_drift, d_sigma) = cotangents[0], outputs
+        # Raising every drift by c is the same as lowering y by c × duration.
+        d_y = -d_drift.sum(axis=1) / inputs[4][:, 0]
+        unused = [DisconnectedType()() for _ in inputs[3:]]
+        return [seed * d_y, seed[:, None] * d_drift, seed * d_sigma, *unused]
+
+    L_op = pullback
+
+
+@register_funcify_default_op_cache_key(ExactDensity)
+def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
+    @numba.njit
+    def run(y: Any, drift: Any, sigma: Any, schedule: Any, spans: Any, members: Any, chains: Any) -> Any:
+        logp, d_drift, d_sigma = np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y))
+        # The copies are writable and contiguous, the one array type the kernel is compiled for.
+        exact_rows(
+            y.copy(), drift.copy(), sigma.copy(), schedule.copy(), spans.copy(), members.copy(),
+            chains.copy(), True, logp, d_drift, d_sigma,
+        )  # fmt: skip
+        return logp, d_drift, d_sigma
+
+    return run, _CACHE_KEY
+
+
+class PathDensity(Op):
+    """(sojourns, duration) → zeros: the density of paths with respect to their own law.
+
+    That serves only a sampler that proposes from the law. Any other breaks the row sums or
+    asks for a gradient, and is refused.
+    """
+
+    __props__ = ()
+    infer_shape = infer_shape(lambda shapes: [shapes[1]])
+
+    def make_node(self, *inputs: Any) -> Apply[Any]:
+        """Declare the output."""
+        sojourns, duration = (pt.as_tensor_variable(value) for value in inputs)
+        return Apply(self, [sojourns, duration], [duration.type()])
+
+    def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
+        """Check the sojourns from Python."""
+        output_storage[0][0] = _zeros_if_valid(*inputs)
+
+    def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> list[Any]:
+        """Refuse gradient samplers."""
+        return [grad_not_implemented(self, k, inputs[k], ONLY_OUR_STEP) for k in range(2)]
+
+    L_op = pullback
+
+
+def _zeros_if_valid(sojourns: Any, duration: Any) -> Any:
+    if sojourns.min() < 0 or np.abs(sojourns.sum(axis=1) / duration - 1).max() > 1e-9:
+        raise InputError(ONLY_OUR_STEP)
+    return np.zeros(len(duration))
+
+
+@register_funcify_default_op_cache_key(PathDensity)
+def _path_density_in_numba(op: PathDensity, **_: Any) -> tuple[Any, int]:
+    return numba.njit(_zeros_if_valid), _CACHE_KEY

@@ -1,0 +1,43 @@
+"""The options of one Bayesian fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from mmlr_bayes._options import check_choice, check_count, check_probability
+from mmlr_bayes.errors import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Validated options; None leaves a choice to the sampler."""
+
+    method: str
+    marginalize: bool
+    sampler: str | None
+    draws: int
+    tune: int | None
+    chains: int
+    thin: int | None
+    target_accept: float | None
+    progressbar: bool
+    max_memory: float
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("nuts", "laplace"))
+        check_count("draws", self.draws, 100 if self.method == "laplace" else 10)
+        check_count("chains", self.chains)
+        for name, value, least in (("tune", self.tune, 20), ("thin", self.thin, 1)):
+            if value is not None:
+                check_count(name, value, least)
+        if self.sampler is not None:
+            check_choice("sampler", self.sampler, ("nutpie", "pymc"))
+        if self.target_accept is not None:
+            check_probability("target_accept", self.target_accept)
+        if not (isinstance(self.max_memory, int | float) and self.max_memory > 0):
+            raise InputError(f"max_memory is a positive number of MB; got {self.max_memory!r}.")
+        if not self.marginalize and (self.sampler == "nutpie" or self.method == "laplace"):
+            raise InputError(
+                "marginalize=False moves the sojourns with a step method that only PyMC's own "
+                "sampler can take. Leave sampler= and method= out, or use marginalize=True."
+            )

@@ -1,0 +1,51 @@
+"""The random-variable Ops behind the distributions: they draw, and carry their rows."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from pytensor.tensor.random.op import RandomVariable
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.spans import Spans
+
+
+class _RowsVariable(RandomVariable):
+    """A random variable over fixed rows of a chain."""
+
+    __props__ = (*RandomVariable.__props__, "spans")
+
+    def __init__(self, spans: Spans, **options: Any) -> None:
+        self.spans = spans
+        super().__init__(**options)
+
+    def sample_paths(self, rng: np.random.Generator, size: Any) -> Floats:
+        """Draw sojourns of shape (*size, states), where `size` ends in the rows."""
+        size = (len(self.spans),) if size is None else tuple(size)
+        sojourns = sample_paths(self.spans, rng, int(np.prod(size[:-1])))[0]
+        return sojourns.reshape(*size, -1)
+
+
+class ResponseVariable(_RowsVariable):
+    """The Op behind `Response`."""
+
+    name, signature, dtype = "response", "(m),()->()", "float64"
+    _print_name = ("Response", "\\operatorname{Response}")
+
+    def rng_fn(self, rng: Any, drift: Any, sigma: Any, size: Any) -> Any:
+        """Draw with a fresh path for each replicate."""
+        mean = (self.sample_paths(rng, size) * drift).sum(axis=-1)
+        return rng.normal(mean, sigma * np.sqrt(self.spans.duration))
+
+
+class SojournVariable(_RowsVariable):
+    """The Op behind `Sojourn`. Its one parameter, the mean, sets the shape."""
+
+    name, signature, dtype = "sojourn", "(m)->(m)", "float64"
+    _print_name = ("Sojourn", "\\operatorname{Sojourn}")
+
+    def rng_fn(self, rng: Any, mean: Any, size: Any) -> Any:
+        """Draw exact paths."""
+        return self.sample_paths(rng, size)

@@ -1,0 +1,102 @@
+"""Sojourn moments by the paper's eigen formulas (13) to (16), and one order higher."""
+
+from __future__ import annotations
+
+from itertools import combinations_with_replacement, permutations
+from math import factorial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mmlr_bayes._types import Floats, Mask
+
+_TOLERANCE = 1e-10
+_SERIES_RADIUS = 0.05
+_SERIES_TERMS = 9
+
+
+class Moments(NamedTuple):
+    """For each row: log P(end), and E[S] and E[S S'] of the shares S = T / t."""
+
+    log_prob: Floats
+    first: Floats
+    second: Floats
+
+    @classmethod
+    def zeros(cls, rows: int, states: int, order: int) -> Moments:
+        """Allocate; `second` stays empty at order 1."""
+        width = states if order == 2 else 0
+        return cls(np.zeros(rows), np.zeros((rows, states)), np.zeros((rows, width, width)))
+
+
+def eigen_moments(
+    generator: Floats, duration: Floats, first: Floats, last: Floats, order: int
+) -> tuple[Moments, Mask]:
+    """Return the moments, and the rows on which rounding has left them accurate.
+
+    `first` holds each row's start law and `last` its indicator of allowed end states.
+    """
+    n, m = first.shape
+    values, vectors = np.linalg.eig(generator)
+    ranking = np.argsort(-values.real)
+    values, vectors = values[ranking], vectors[:, ranking]
+    condition = np.linalg.cond(vectors)
+    if not condition < 1e6:
+        return Moments.zeros(n, m, order), np.zeros(n, dtype=bool)
+    inverse = np.linalg.inv(vectors)
+    # The top eigenvalue is exactly 0; a rounded one would grow with the duration.
+    values = values - values[0].real
+    exponent = np.outer(values, duration)
+    left, right = vectors.T @ first.T, inverse @ last.T
+    pair = _first_differences(exponent)
+    prob = np.einsum("an,aan,an->n", left, pair, right).real
+    stiffness = 1 + np.abs(values).max() * duration
+    accurate = np.finfo(float).eps * condition ** (order + 1) * stiffness < _TOLERANCE * prob
+    prob = np.where(accurate, prob, 1.0)
+    ends = left[:, None] * (right / prob)
+    through = np.einsum("av,vb->abv", inverse, vectors)
+    mean = ((ends * pair).reshape(m * m, n).T @ through.reshape(m * m, m)).real
+    second = np.zeros((n, 0, 0))
+    if order == 2:
+        triple = _second_differences(values, exponent, pair) * ends[:, None]
+        twice = np.einsum("abv,bcw->abcvw", through, through).reshape(m**3, m * m)
+        ordered = (triple.reshape(m**3, n).T @ twice).real.reshape(n, m, m)
+        second = ordered + ordered.transpose(0, 2, 1)
+    return Moments(np.log(prob), mean, second), accurate
+
+
+def _first_differences(exponent: NDArray[Any]) -> NDArray[Any]:
+    """Divided differences of exp, for exponents in falling order of real part."""
+    m, n = exponent.shape
+    pair = np.empty((m, m, n), dtype=exponent.dtype)
+    for a in range(m):
+        pair[a, a] = np.exp(exponent[a])
+        for b in range(a + 1, m):
+            gap = exponent[b] - exponent[a]
+            slope = np.divide(np.expm1(gap), gap, out=np.ones_like(gap), where=abs(gap) > 1e-100)
+            pair[a, b] = pair[b, a] = pair[a, a] * slope
+    return pair
+
+
+def _second_differences(
+    values: NDArray[Any], exponent: NDArray[Any], pair: NDArray[Any]
+) -> NDArray[Any]:
+    m, n = exponent.shape
+    triple = np.empty((m, m, m, n), dtype=exponent.dtype)
+    for members in combinations_with_replacement(range(m), 3):
+        orders = sorted(set(permutations(members)))
+        a, b, c = max(orders, key=lambda order: abs(values[order[0]] - values[order[2]]))
+        gap = exponent[c] - exponent[a]
+        close = abs(gap) < _SERIES_RADIUS
+        result = (pair[b, c] - pair[a, b]) / np.where(close, 1, gap)
+        u, v = (exponent[b] - exponent[a])[close], gap[close]
+        power, symmetric, series = np.ones_like(u), np.ones_like(u), np.full_like(u, 0.5)
+        for k in range(1, _SERIES_TERMS if u.any() or v.any() else 0):
+            power = power * u
+            symmetric = symmetric * v + power
+            series += symmetric / factorial(k + 2)
+        result[close] = pair[a, a][close] * series
+        for order in orders:
+            triple[order] = result
+    return triple

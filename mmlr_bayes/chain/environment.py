@@ -1,0 +1,160 @@
+"""The environment: a continuous-time Markov chain with labelled states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mmlr_bayes._display import Displayed, Part
+from mmlr_bayes._options import as_floats, make_rng
+from mmlr_bayes._types import Floats, Seed, State
+from mmlr_bayes.chain.generator import parse_rates
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.series import transition_matrices
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.structure import stationary_law
+from mmlr_bayes.chain.validation import make_spans
+from mmlr_bayes.errors import InputError
+
+
+class Environment(Displayed):
+    """A continuous-time Markov chain.
+
+    A *sojourn* is the total time spent in a state during a row, not the length of one visit.
+
+    Parameters
+    ----------
+    rates : nested list, array, DataFrame or mapping
+        Jumps per unit of time, from the row's state to the column's. The diagonal is zero, or
+        that of a generator. A DataFrame brings its labels. A mapping is ``{(from, to): rate}``;
+        its states come in order of first mention, or sorted if they are integers.
+    states : sequence, optional
+        The state labels, in order. By default they come from `rates`, or are 0, 1, ...
+
+    Examples
+    --------
+    >>> env = Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
+    >>> env.sojourn_mean(5.0, "dry", "wet").round(2)
+    array([[3.35, 1.65]])
+    """
+
+    def __init__(self, rates: Any, states: Iterable[State] | None = None) -> None:
+        self._generator, self._states = parse_rates(rates, states)
+
+    @property
+    def states(self) -> tuple[State, ...]:
+        """The state labels, in the order that every array uses."""
+        return self._states
+
+    @property
+    def rates(self) -> pd.DataFrame:
+        """The rates, from × to, with a zero diagonal."""
+        return pd.DataFrame(
+            np.maximum(self._generator, 0),
+            index=state_index(self.states, "from"),
+            columns=state_index(self.states, "to"),
+        )
+
+    @property
+    def stationary(self) -> pd.Series:
+        """The long-run share of time in each state; an error if it depends on the start."""
+        law = stationary_law(self._generator)
+        if law is None:
+            raise InputError(
+                "These rates have no single stationary law: the chain can end up in separate "
+                "groups of states. Use transition_matrix with a long duration instead."
+            )
+        return pd.Series(law, index=state_index(self.states), name="stationary")
+
+    def transition_matrix(self, duration: ArrayLike) -> Floats:
+        """Return the probability of each end state (column) given the start (row).
+
+        Parameters
+        ----------
+        duration : float or array of shape (n,)
+            Zero or more.
+
+        Returns
+        -------
+        ndarray of shape (m, m), or (n, m, m) for several durations
+        """
+        times = as_floats("duration", duration)
+        if not (np.isfinite(times) & (times >= 0)).all():
+            raise InputError("duration must be finite and not negative.")
+        matrices = transition_matrices(self._generator, times.ravel())
+        return matrices.reshape(times.shape + self._generator.shape)
+
+    def sojourn_mean(self, duration: ArrayLike, start: Any, end: Any = None) -> Floats:
+        """Return the expected time in each state, by the paper's formulas (13) to (16).
+
+        Parameters
+        ----------
+        duration : float or array of shape (n,)
+        start : label or sequence of labels
+            A missing start takes the stationary law.
+        end : label or sequence of labels, optional
+            A missing end was not seen.
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+        """
+        return spans_of(self, duration, start, end).mean
+
+    def sojourn_cov(self, duration: ArrayLike, start: Any, end: Any = None) -> Floats:
+        """Return the covariance of the times in each state.
+
+        Parameters
+        ----------
+        duration, start, end
+            As in `sojourn_mean`.
+
+        Returns
+        -------
+        ndarray of shape (n, m, m)
+        """
+        return spans_of(self, duration, start, end).cov
+
+    def sample_sojourns(
+        self, duration: ArrayLike, start: Any, end: Any = None, seed: Seed = None
+    ) -> Floats:
+        """Draw one exact path for each row, and return its time in each state.
+
+        Parameters
+        ----------
+        duration, start, end
+            As in `sojourn_mean`. An unlikely end costs no more than a likely one.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        ndarray of shape (n, m)
+        """
+        return sample_paths(spans_of(self, duration, start, end), make_rng(seed))[0][0]
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        return "Environment: jumps per unit of time", [self.rates]
+
+
+def state_index(states: Sequence[State], name: str = "state") -> pd.Index:
+    """Make a flat pandas index of state labels, even of tuples."""
+    return pd.Index(list(states), name=name, tupleize_cols=False)
+
+
+def generator_of(env: Environment) -> Floats:
+    """Return a copy of the generator, and refuse anything but an `Environment`."""
+    if not isinstance(env, Environment):
+        raise InputError(
+            f"The environment must be an Environment, not {type(env).__name__}. "
+            "Wrap fixed, numeric rates as mmlr_bayes.Environment(rates)."
+        )
+    return env._generator.copy()
+
+
+def spans_of(env: Environment, duration: Any, start: Any, end: Any, rows: int = 1) -> Spans:
+    """Validate a user's rows against an environment."""
+    return make_spans(generator_of(env), env.states, duration, start, end, rows)

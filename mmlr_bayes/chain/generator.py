@@ -1,0 +1,129 @@
+"""From the ways people write rates to a checked generator matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._options import as_floats
+from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes.chain.labels import check_states
+from mmlr_bayes.errors import InputError, listing
+
+# Published generators are rounded, so their rows sum to zero only roughly.
+_ROUNDING = 0.01
+
+
+def parse_rates(rates: Any, states: Iterable[State] | None) -> tuple[Floats, tuple[State, ...]]:
+    """Return the generator and the state labels."""
+    if _is_symbolic(rates):
+        raise InputError(
+            "rates holds a PyMC or PyTensor variable, but random rates are not supported: paths "
+            "are drawn for fixed rates. Give numbers, for example from estimate_rates."
+        )
+    labels = None if states is None else check_states(states)
+    if isinstance(rates, Mapping):
+        matrix, labels = _from_mapping(rates, labels)
+    elif isinstance(rates, pd.DataFrame):
+        matrix, labels = _from_frame(rates, labels)
+    else:
+        matrix = as_floats("rates", rates)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise InputError(
+            f"rates must be a square matrix with a row for each state; got shape {matrix.shape}."
+        )
+    labels = tuple(range(len(matrix))) if labels is None else labels
+    if len(labels) != len(matrix):
+        raise InputError(f"states has {len(labels)} labels, but rates has {len(matrix)} rows.")
+    _check_entries(matrix, labels)
+    return with_diagonal(matrix), labels
+
+
+def with_diagonal(rates: Floats) -> Floats:
+    """Set the diagonal so that each row sums to zero."""
+    off_diagonal = rates - np.diag(np.diag(rates))
+    return off_diagonal - np.diag(off_diagonal.sum(axis=1))
+
+
+def _is_symbolic(value: Any) -> bool:
+    if isinstance(value, Mapping | list | tuple):
+        return any(map(_is_symbolic, value.values() if isinstance(value, Mapping) else value))
+    return type(value).__module__.startswith("pytensor")
+
+
+def _from_mapping(
+    rates: Mapping[Any, Any], labels: tuple[State, ...] | None
+) -> tuple[Floats, tuple[State, ...]]:
+    if bad := [key for key in rates if not isinstance(key, tuple) or len(key) != 2]:
+        raise InputError(f"The keys of rates must be (from, to) pairs; got {listing(bad)}.")
+    named = check_states(dict.fromkeys(state for pair in rates for state in pair))
+    if labels is None:
+        # Numbers keep their natural order; other labels keep the order of first mention.
+        numbered = all(isinstance(state, int) for state in named)
+        labels = tuple(sorted(named)) if numbered else named  # type: ignore[type-var]
+    if unknown := [state for state in named if state not in labels]:
+        raise InputError(f"rates names {listing(unknown)}, which states lacks. Add or correct it.")
+    rows = [[rates.get((source, target), 0.0) for target in labels] for source in labels]
+    return as_floats("rates", rows), labels
+
+
+def _from_frame(
+    rates: pd.DataFrame, labels: tuple[State, ...] | None
+) -> tuple[Floats, tuple[State, ...] | None]:
+    if rates.shape[0] != rates.shape[1]:
+        return np.empty(rates.shape), labels
+    rows, columns = check_states(rates.index), check_states(rates.columns)
+    default = tuple(range(len(rates)))
+    # A CSV header is text even where the index is numeric.
+    position = {str(label): place for place, label in enumerate(columns)}
+    matrix = as_floats("rates", rates)
+    if set(map(str, rows)) == set(position):
+        matrix = matrix[:, [position[str(label)] for label in rows]]
+    elif rows == default:
+        rows = columns
+    elif columns != default:
+        raise InputError(
+            f"The rows of rates are {listing(rows)} but its columns are {listing(columns)}. "
+            "Label both with the same states."
+        )
+    if labels is None or (rows == default and set(labels) != set(rows)):
+        return matrix, labels or rows
+    if set(labels) != set(rows):
+        raise InputError(f"states is {listing(labels)} but rates is labelled {listing(rows)}.")
+    order = [rows.index(label) for label in labels]
+    return matrix[np.ix_(order, order)], labels
+
+
+def _check_entries(matrix: Floats, labels: tuple[State, ...]) -> None:
+    def pairs(bad: Mask) -> str:
+        return listing((labels[i], labels[j]) for i, j in np.argwhere(bad))
+
+    if not np.isfinite(matrix).all():
+        raise InputError(
+            f"rates is missing or not finite at (from, to) = {pairs(~np.isfinite(matrix))}. "
+            "Use 0 where there is no transition."
+        )
+    diagonal = np.diag(matrix)
+    off_diagonal = matrix - np.diag(diagonal)
+    if (off_diagonal < 0).any():
+        raise InputError(
+            f"rates is negative at (from, to) = {pairs(off_diagonal < 0)}. "
+            "A rate counts jumps per unit of time, so it is 0 or more."
+        )
+    if (diagonal > 0).any() and np.allclose(matrix.sum(axis=1), 1, atol=2 * _ROUNDING):
+        raise InputError(
+            "rates looks like a probability matrix: its rows sum to 1. Give jumps per unit of "
+            "time. For a matrix P over a step h these are scipy.linalg.logm(P) / h; "
+            "estimate_rates finds them from data."
+        )
+    exits = off_diagonal.sum(axis=1)
+    wrong = np.abs(diagonal + exits) > _ROUNDING * exits
+    if diagonal.any() and wrong.any():
+        raise InputError(
+            f"The diagonal of rates is neither zero nor minus the rest of its row, at "
+            f"{pairs(np.diag(wrong))}. Rows are the 'from' states: transpose the matrix if "
+            "needed, or set the diagonal to 0."
+        )

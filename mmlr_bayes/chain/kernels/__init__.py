@@ -1,0 +1,1 @@
+"""Compiled kernels of the chain. They take plain, validated arrays."""

@@ -1,0 +1,126 @@
+"""Exact draws of paths tied down at both ends, by uniformization."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mmlr_bayes._jit import kernel, leaf
+from mmlr_bayes._types import Floats, Ints
+
+
+@kernel
+def event_limit(events: float, states: int) -> int:
+    """Bound the number of events, leaving room for the jumps that the ends force."""
+    return int(events + 8 * math.sqrt(events)) + 14 + 2 * states
+
+
+@kernel
+def look_back(jump: Floats, first: Floats, last: Floats, limit: int) -> tuple[Floats, Floats]:
+    """For n up to `limit`, return P^n·last (rescaled) and log(first·P^n·last / n!)."""
+    m = len(first)
+    back = np.zeros((limit + 1, m))
+    log_weight = np.full(limit + 1, -np.inf)
+    log_scale = 0.0
+    for n in range(limit + 1):
+        size = 0.0
+        for i in range(m):
+            value = last[i] if n == 0 else 0.0
+            for j in range(m if n else 0):
+                value += jump[i, j] * back[n - 1, j]
+            back[n, i] = value
+            size += value
+        if size == 0:
+            break
+        log_scale += math.log(size / max(n, 1))
+        reach = 0.0
+        for i in range(m):
+            back[n, i] /= size
+            reach += first[i] * back[n, i]
+        if reach > 0:
+            log_weight[n] = log_scale + math.log(reach)
+    return back, log_weight
+
+
+@kernel
+def event_cdf(log_weight: Floats, events: float, states: int) -> Floats:
+    """Return the unnormalised distribution function of the number of events."""
+    size = event_limit(events, states) + 1 if events > 0 else 1
+    log_events = math.log(events) if events > 0 else 0.0
+    cdf = np.empty(size)
+    top = -np.inf
+    for n in range(size):
+        cdf[n] = log_weight[n] + n * log_events
+        top = max(top, cdf[n])
+    total = 0.0
+    for n in range(size):
+        total += math.exp(cdf[n] - top)
+        cdf[n] = total
+    return cdf
+
+
+@leaf
+def draw_shares(
+    rng: np.random.Generator,
+    jump: Floats,
+    first: Floats,
+    back: Floats,
+    cdf: Floats,
+    shares: Floats,
+) -> int:
+    """Fill `shares` with one path's share of time in each state, and return its last state."""
+    m = len(first)
+    target = rng.random() * cdf[-1]
+    events = 0
+    while events < len(cdf) - 1 and cdf[events] <= target:
+        events += 1
+    for j in range(m):
+        shares[j] = 0.0
+    state = -1
+    elapsed = 0.0
+    for left in range(events, -1, -1):
+        total = 0.0
+        for j in range(m):
+            total += (first[j] if state < 0 else jump[state, j]) * back[left, j]
+        target = rng.random() * total
+        chosen, total = 0, 0.0
+        for j in range(m - 1):
+            total += (first[j] if state < 0 else jump[state, j]) * back[left, j]
+            chosen += total <= target
+        state = chosen
+        # Normalised exponentials are the gaps between uniform event times.
+        stay = rng.standard_exponential()
+        shares[state] += stay
+        elapsed += stay
+    for j in range(m):
+        shares[j] /= elapsed
+    return state
+
+
+@kernel
+def draw_rows(
+    rng: np.random.Generator,
+    rows: Ints,
+    duration: Floats,
+    members: Ints,
+    rate: float,
+    jump: Floats,
+    first: Floats,
+    last: Floats,
+    sojourns: Floats,
+    ends: Ints,
+) -> None:
+    """Fill `sojourns` (draw, row, state) and `ends` (draw, row) for the rows of one route."""
+    m = len(members)
+    longest = 0.0
+    for row in rows:
+        longest = max(longest, duration[row])
+    back, log_weight = look_back(jump, first, last, event_limit(rate * longest, m))
+    shares = np.empty(m)
+    for row in rows:
+        cdf = event_cdf(log_weight, rate * duration[row], m)
+        for draw in range(len(sojourns)):
+            ends[draw, row] = members[draw_shares(rng, jump, first, back, cdf, shares)]
+            for j in range(m):
+                sojourns[draw, row, members[j]] = shares[j] * duration[row]

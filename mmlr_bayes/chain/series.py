@@ -1,0 +1,83 @@
+"""The matrix exponential and its integrals, by uniformization and squaring.
+
+Every term is non-negative, so small entries keep their relative accuracy on any generator.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.eigen import Moments
+from mmlr_bayes.chain.structure import Route, uniformize
+
+_TERMS = 20
+
+
+class Integrals(NamedTuple):
+    """For each duration t, all divided by exp(log_scale).
+
+    `plain` is P(t). `once[k]` is the integral of P(u) D_k P(t - u), over t. `twice[k, l]` is
+    the double integral through D_k and D_l in either order, over t².
+    """
+
+    log_scale: Floats
+    plain: Floats
+    once: Floats
+    twice: Floats
+
+
+def integrate(
+    rate: float, jump: Floats, duration: Floats, directions: Floats, *, twice: bool = False
+) -> Integrals:
+    """Integrate the uniformized chain through each of the matrices `directions`."""
+    events = rate * duration
+    squarings = np.ceil(np.log2(np.maximum(events, 1))).astype(int)
+    step = np.ldexp(events, -squarings)
+    terms = _taylor_terms(jump, directions, twice)
+    powers = np.vander(step, len(terms[0]), increasing=True)
+    plain, once, double = (np.tensordot(powers, term, 1) for term in terms)
+    log_scale = -step
+    for done in range(squarings.max(initial=0)):
+        rows = squarings > done
+        size = plain[rows].max(axis=(1, 2))[:, None, None]
+        p, a = plain[rows] / size, once[rows] / size[:, None]
+        if twice:
+            b, wide = double[rows] / size[:, None, None], p[:, None, None]
+            cross = a[:, :, None] @ a[:, None]
+            double[rows] = (b @ wide + wide @ b + cross + cross.swapaxes(1, 2)) / 4
+        once[rows] = (a @ p[:, None] + p[:, None] @ a) / 2
+        plain[rows] = p @ p
+        log_scale[rows] = 2 * (log_scale[rows] + np.log(size[:, 0, 0]))
+    return Integrals(log_scale, plain, once, double)
+
+
+def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]:
+    m = len(jump)
+    kept = len(directions) if twice else 0
+    plain, once = np.eye(m), directions
+    ordered = once[:kept, None] @ directions[:kept] / 2
+    terms = []
+    for n in range(1, _TERMS + 2 * m):
+        terms.append((plain, once, ordered + ordered.swapaxes(0, 1)))
+        plain = plain @ jump / n
+        once = (once @ jump + plain @ directions) / (n + 1)
+        ordered = (ordered @ jump + once[:kept, None] @ directions[:kept]) / (n + 2)
+    return [np.array(part) for part in zip(*terms, strict=True)]
+
+
+def series_moments(route: Route, duration: Floats, order: int) -> Moments:
+    """Return the moments of the shares of time, over the route's own states."""
+    stays = np.array([np.diag(unit) for unit in np.eye(len(route.members))])
+    log_scale, *matrices = integrate(route.rate, route.jump, duration, stays, twice=order == 2)
+    prob, once, twice = (matrix @ route.last @ route.first for matrix in matrices)
+    with np.errstate(divide="ignore", invalid="ignore"):  # The caller reports underflow.
+        return Moments(log_scale + np.log(prob), once / prob[:, None], twice / prob[:, None, None])
+
+
+def transition_matrices(generator: Floats, duration: Floats) -> Floats:
+    """Return P(t) for each duration."""
+    plain = integrate(*uniformize(generator), duration, np.empty((0, *generator.shape))).plain
+    return plain / plain.sum(axis=-1, keepdims=True)

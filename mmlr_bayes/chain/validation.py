@@ -1,0 +1,73 @@
+"""Checks that turn users' durations and state labels into `Spans`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._options import as_floats
+from mmlr_bayes._types import Floats, State
+from mmlr_bayes.chain.labels import UNSEEN, as_labels, encode_states
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.structure import stationary_law
+from mmlr_bayes.errors import InputError, listing, name_rows
+
+
+def check_durations(name: str, duration: Floats, index: Any = None) -> None:
+    """Require positive, finite durations."""
+    bad = ~(np.isfinite(duration) & (duration > 0))
+    if bad.any():
+        raise InputError(
+            f"{name} must be positive and finite, but is {listing(duration[bad])} at "
+            f"{name_rows(bad, index)}. Correct or remove those rows."
+        )
+
+
+def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> None:
+    """Require that the rates allow every row."""
+    unseen = spans.start == UNSEEN
+    if unseen.any() and stationary_law(spans.generator) is None:
+        raise InputError(
+            f"The start state is missing at {name_rows(unseen, index)}, and these rates have no "
+            "single stationary law to stand in for it. Fill in the start or remove those rows."
+        )
+    bad = ~spans.visitable.any(axis=1)
+    if bad.any():
+        names = [*map(repr, states), "the stationary law (start missing)"]
+        pairs = dict.fromkeys(zip(spans.start[bad], spans.end[bad], strict=True))
+        moves = "; ".join(f"from {names[i]} to {names[j]}" for i, j in list(pairs)[:5])
+        raise InputError(
+            f"The rates make the start and end impossible at {name_rows(bad, index)}: no path "
+            f"leads {moves}. Correct those rows, or give the transition a positive rate "
+            "(rows of the matrix are the 'from' states)."
+        )
+
+
+def make_spans(
+    generator: Floats,
+    states: Sequence[State],
+    duration: Any,
+    start: Any,
+    end: Any,
+    rows: int = 1,
+) -> Spans:
+    """Validate scalars or sequences and broadcast them together, and against `rows`."""
+    times = np.atleast_1d(as_floats("duration", duration))
+    if times.ndim > 1:
+        raise InputError(f"duration must have one value for each row; got shape {times.shape}.")
+    check_durations("duration", times)
+    first = encode_states("start", as_labels(start, states), states)
+    last = encode_states("end", as_labels(end, states), states)
+    try:
+        shape = np.broadcast_shapes(times.shape, first.shape, last.shape, (rows,))
+    except ValueError:
+        raise InputError(
+            f"duration, start and end have lengths {len(times)}, {len(first)} and {len(last)}"
+            f"{f', for {rows} rows' if rows != 1 else ''}. Give each one value, or one a row."
+        ) from None
+    times, first, last = (np.broadcast_to(part, shape).copy() for part in (times, first, last))
+    spans = Spans(generator, times, first, last)
+    check_possible(spans, states)
+    return spans

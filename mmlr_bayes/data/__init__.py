@@ -1,0 +1,1 @@
+"""Tables and formulas, turned into one validated, immutable set of arrays."""

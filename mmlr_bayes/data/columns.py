@@ -1,0 +1,117 @@
+"""Read single columns of a user's table, with errors that name them."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.errors import InputError, listing, name_rows
+
+_NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Accept a pandas or polars frame, or a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars") and hasattr(data, "lazy"):
+        return pd.DataFrame(data.lazy().collect().to_pandas())
+    if isinstance(data, Mapping):
+        try:
+            return pd.DataFrame(dict(data))
+        except ValueError as error:
+            raise InputError(f"The columns do not make a table: {error}.") from None
+    raise InputError(
+        f"The data must be a pandas or polars DataFrame, not {type(data).__name__}. "
+        "To read a file, use mmlr_bayes.read_table."
+    )
+
+
+def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> pd.Series:
+    """Return the one column of that name; `role` says what it is wanted for."""
+    if not pd.api.types.is_hashable(name):
+        raise InputError(f"Give {role} as the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns:
+        spelled = {str(label).casefold(): label for label in frame.columns}
+        close = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0.7)
+        guess = f"Did you mean {spelled[close[0]]!r}? " if close else ""
+        raise InputError(
+            f"The data have no column {name!r}, needed for {role}. {guess}"
+            f"The columns are {listing(frame.columns, 20)}. {remedy}".strip()
+        )
+    values = frame[name]
+    if isinstance(values, pd.DataFrame):
+        raise InputError(f"The data have several columns called {name!r}. Rename or drop one.")
+    return values
+
+
+def holds_numbers(values: pd.Series) -> bool:
+    """Tell whether a column holds real numbers, whatever its dtype."""
+    return pd.api.types.infer_dtype(values, skipna=True) in _NUMBERS
+
+
+def numbers(values: pd.Series) -> Floats:
+    """Copy a column into floats, with NaN for what is missing."""
+    if not holds_numbers(values):
+        text = pd.to_numeric(values.astype(str), errors="coerce").isna() & values.notna()
+        bad = text if text.any() else values.notna()
+        raise InputError(
+            f"Column {values.name!r} must hold numbers, but has {listing(values[bad].unique())} "
+            f"({name_rows(bad, values.index)}). Correct them, or convert the column."
+        )
+    return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
+    """Parse the unit in which the times in column `name` are to be counted."""
+    if time_unit is None:
+        raise InputError(
+            f"Column {name!r} holds clock times or time spans, so the unit of the rates must be "
+            "named: pass time_unit='hours', 'days' or the like."
+        )
+    text = str(time_unit).strip().lower()
+    calendar = {"week": "7 days", "year": "365.25 days"}.get(text.removesuffix("s"))
+    try:
+        # To pandas a lone "m" is a minute and a bare number is nanoseconds; both would mislead.
+        if text != "m" and text[-1:].isalpha():
+            length = pd.Timedelta(calendar or (text if text[0].isdigit() else f"1 {text}"))
+            if length > pd.Timedelta(0):
+                return length
+    except ValueError:
+        pass
+    raise InputError(
+        f"time_unit={time_unit!r} is not a fixed length of time. Use 'seconds', 'minutes', "
+        "'hours', 'days', 'weeks', 'years' (365.25 days), or a multiple such as '15min'."
+    )
+
+
+def lengths_of_time(values: pd.Series, time_unit: str | None) -> Floats:
+    """Read numbers as they are, and timedeltas in `time_unit`."""
+    if pd.api.types.infer_dtype(values, skipna=True) in {"timedelta", "timedelta64"}:
+        values = pd.to_timedelta(values) / unit_length(time_unit, values.name)
+    return numbers(values)
+
+
+def require_complete(frame: pd.DataFrame, remedy: str) -> None:
+    """Refuse missing values, column by column."""
+    gaps = [
+        f"column {name!r} at {name_rows(values.isna(), frame.index)}"
+        for name, values in frame.items()
+        if values.hasnans
+    ]
+    if gaps:
+        raise InputError(f"Values are missing in {'; '.join(gaps)}. {remedy}")
+
+
+def require_finite(name: str, values: Floats, index: pd.Index) -> None:
+    """Refuse infinite or undefined values."""
+    if (bad := ~np.isfinite(values)).any():
+        raise InputError(
+            f"{name} is infinite or undefined at {name_rows(bad, index)}. "
+            "Correct or remove those rows."
+        )

@@ -1,0 +1,191 @@
+"""A model's specification and its training rows, validated once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.labels import UNSEEN, encode_states
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.validation import check_durations, check_possible
+from mmlr_bayes.data.columns import as_frame, column, lengths_of_time, require_complete
+from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError, listing, name_rows
+
+
+class Columns(NamedTuple):
+    """The columns that describe the chain. `sojourns` has one for each state, or none."""
+
+    duration: Hashable
+    start: Hashable | None
+    end: Hashable | None
+    sojourns: tuple[Hashable, ...] = ()
+    time_unit: str | None = None
+
+    def present_in(self, frame: pd.DataFrame) -> Columns:
+        """Treat an absent start or end column as never recorded."""
+        return self._replace(
+            start=self.start if self.start in frame else None,
+            end=self.end if self.end in frame else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything about a model but its priors.
+
+    `data` holds the columns used, on the rows kept. `rates` is "given", "estimated", or "none"
+    when measured sojourns made them needless.
+    """
+
+    env: Environment
+    rates: str
+    columns: Columns
+    response: Terms
+    regressors: Terms
+    noise: Terms | None
+    noise_centre: Floats
+    data: pd.DataFrame
+    dropped: int
+    rows: Rows
+
+    @property
+    def layout(self) -> Layout:
+        """The model's parameters."""
+        return self.rows.layout
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Labels for the dimensions of draws."""
+        coords = {"term": list(self.layout.terms), "state": _coordinate(self.env.states)}
+        if self.noise:
+            coords["noise_term"] = list(self.layout.noise_terms)
+        return {**coords, "obs": self.obs}
+
+    @cached_property
+    def obs(self) -> pd.Index:
+        """The rows' labels in xarray: the data's index where that can serve."""
+        return row_labels(self.data.index)
+
+    def describe(self) -> str:
+        """Say in a line what was fitted."""
+        layout = self.layout
+        facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
+        optional = {
+            f"{self.dropped:,} rows with missing values dropped": self.dropped,
+            "rates estimated from these rows and treated as known": self.rates == "estimated",
+            "sojourns measured": self.columns.sojourns,
+            f"shared: {', '.join(layout.shared)}": layout.shared,
+            f"log σ {self.noise.formula if self.noise else ''}": self.noise,
+            "σ by state": layout.noise_by_state,
+        }
+        return "; ".join(facts + [text for text, applies in optional.items() if applies]) + "."
+
+    def new_rows(self, data: Any) -> tuple[Rows, pd.Index]:
+        """Validate rows to be predicted. They need no response, start or end."""
+        if data is None:
+            return self.rows, self.data.index
+        frame = as_frame(data)
+        columns = self.columns.present_in(frame)
+        if self.rates != "none" and not any(name in frame for name in columns.sojourns):
+            columns = columns._replace(sojourns=())
+        used, required = select(frame, columns, [self.regressors, self.noise])
+        require_complete(used[required], "Fill them in or remove those rows.")
+        self._check_rowwise()
+        spans, measured = read_chain_columns(used, columns, self.env)
+        x, z = self._matrices(used)
+        return Rows(self.layout, np.full(len(used), np.nan), x, z, spans, measured), frame.index
+
+    def _matrices(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
+        z = self.noise.matrix(frame)[:, 1:] if self.noise else np.empty((len(frame), 0))
+        return self.regressors.matrix(frame), z - self.noise_centre
+
+    def _check_rowwise(self) -> None:
+        """A term such as ``I(x - x.mean())`` would silently mean something else on new rows."""
+        known = np.column_stack([self.rows.x, self.rows.z])
+        tolerance = 1e-7 * np.abs(known).max(axis=0)
+        for probe in ([0], [-1], np.arange(len(known))[:-100:-2]):
+            try:
+                again = np.column_stack(self._matrices(self.data.iloc[probe]))
+                same = (np.abs(again - known[probe]) <= tolerance).all()
+            except InputError:
+                same = False
+            if not same:
+                raise InputError(
+                    "A term of the formula depends on the other rows of the table, so it cannot "
+                    "be applied to new rows. Use center() or scale(), which remember their "
+                    "training values, or compute the term as a column."
+                )
+
+
+def row_labels(index: pd.Index) -> pd.Index:
+    """Keep a unique index of integers or text; number the rows otherwise."""
+    kind = index.inferred_type
+    if kind in {"integer", "string"} and index.is_unique and not index.hasnans:
+        return pd.Index(np.asarray(index, dtype=int if kind == "integer" else object))
+    return pd.Index(np.arange(len(index)))
+
+
+def _coordinate(labels: Iterable[Hashable]) -> list[Any]:
+    labels = list(labels)
+    return labels if all(type(label) is int for label in labels) else list(map(str, labels))
+
+
+def select(
+    frame: pd.DataFrame, columns: Columns, sides: list[Terms | None]
+) -> tuple[pd.DataFrame, list[Hashable]]:
+    """Copy the columns that a model reads, and list those that may have no gaps."""
+    found = [column(frame, name, "the formula") for side in sides if side for name in side.columns]
+    found += [column(frame, name, "the measured sojourns") for name in columns.sojourns]
+    found.append(column(frame, columns.duration, "the duration", "Name it with duration=."))
+    required = list(dict.fromkeys(values.name for values in found))
+    for role, name in (("start", columns.start), ("end", columns.end)):
+        if name is not None:
+            remedy = f"Name it with {role}=, or pass {role}=None if it was never recorded."
+            found.append(column(frame, name, f"the {role} state", remedy))
+    used = pd.DataFrame({values.name: values.array for values in found}, frame.index, copy=True)
+    return used, required
+
+
+def read_spans(frame: pd.DataFrame, columns: Columns, env: Environment) -> Spans:
+    """Read the duration, start and end. Whether the rates allow them is not checked here."""
+    duration = lengths_of_time(frame[columns.duration], columns.time_unit)
+    check_durations(f"Column {columns.duration!r}", duration, frame.index)
+    start, end = (
+        np.full(len(frame), UNSEEN)
+        if name is None
+        else encode_states(f"Column {name!r}", frame[name], env.states)
+        for name in (columns.start, columns.end)
+    )
+    return Spans(generator_of(env), duration, start, end)
+
+
+def read_chain_columns(
+    frame: pd.DataFrame, columns: Columns, env: Environment
+) -> tuple[Spans, Floats | None]:
+    """Read and check what each row says about the chain."""
+    spans = read_spans(frame, columns, env)
+    if not columns.sojourns:
+        check_possible(spans, env.states, frame.index)
+        return spans, None
+    measured = np.column_stack(
+        [lengths_of_time(frame[name], columns.time_unit) for name in columns.sojourns]
+    )
+    # The slack allows for times that were rounded one by one.
+    adds_up = np.abs(measured.sum(axis=1) - spans.duration) <= 0.01 * spans.duration
+    if (bad := ~adds_up | (measured < 0).any(axis=1)).any():
+        raise InputError(
+            f"The sojourn columns {list(columns.sojourns)} must be 0 or more and sum to "
+            f"{columns.duration!r}, and do not at {name_rows(bad, frame.index)}. "
+            "Correct those rows, and check that all use one unit of time."
+        )
+    return spans, measured

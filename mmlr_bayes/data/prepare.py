@@ -1,0 +1,141 @@
+"""Build a `Design` from a user's formula and table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, State
+from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.data.columns import as_frame, require_complete
+from mmlr_bayes.data.design import Columns, Design, read_chain_columns, select
+from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.rank import collinear, triangular_factor
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError, listing
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    env: Environment | None,
+    columns: Columns,
+    *,
+    sojourns: Mapping[State, Hashable] | None,
+    shared: Iterable[str] | str | None,
+    noise: str | None,
+    noise_by_state: bool,
+    dropna: bool,
+    estimate: Callable[[pd.DataFrame], Environment],
+) -> Design:
+    """Validate a model's input. `estimate` supplies the rates when `env` is None."""
+    frame = as_frame(data)
+    response, regressors = (Terms.parse(formula, side, frame) for side in ("lhs", "rhs"))
+    noise_terms = None if noise is None else Terms.parse(noise, "noise", frame)
+    columns = _settle_columns(columns, frame, env, sojourns)
+    used, required = select(frame, columns, [response, regressors, noise_terms])
+    if dropna:
+        used = used.dropna(subset=required)
+    require_complete(used[required], "Fill them in, or pass dropna=True to leave those rows out.")
+    if not len(used):
+        raise InputError("The data have no complete rows to fit.")
+
+    response, y = response.learn(used)
+    if y.shape[1] != 1 or any((response.levels or {}).values()):
+        raise InputError(f"The response must be one numeric column; got {listing(response.names)}.")
+    regressors, x = regressors.learn(used)
+    _check_rank(x, regressors)
+    noise_terms, z = _learn_noise(noise_terms, used)
+
+    rates = "given"
+    if env is None and sojourns:
+        env, rates = Environment({}, states=list(sojourns)), "none"
+    elif env is None:
+        env, rates = estimate(used), "estimated"
+    spans, measured = read_chain_columns(used, columns, env)
+    layout = Layout(
+        regressors.names,
+        env.states,
+        _shared_columns(shared, regressors),
+        noise_terms.names[1:] if noise_terms else (),
+        bool(noise_by_state),
+    )
+    centre = z.mean(axis=0)
+    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured)
+    _check_visited(rows)
+    dropped = len(frame) - len(used)
+    return Design(
+        env, rates, columns, response, regressors, noise_terms, centre, used, dropped, rows
+    )
+
+
+def _settle_columns(
+    columns: Columns,
+    frame: pd.DataFrame,
+    env: Environment | None,
+    sojourns: Mapping[State, Hashable] | None,
+) -> Columns:
+    single = env is not None and len(generator_of(env)) == 1
+    if sojourns is not None:
+        if not isinstance(sojourns, Mapping) or not sojourns:
+            raise InputError("sojourns must map each state to its column: {state: column, ...}.")
+        states = tuple(sojourns) if env is None else env.states
+        if set(sojourns) != set(states):
+            raise InputError(
+                f"sojourns names the states {listing(sojourns, 20)}, but the environment has "
+                f"{listing(states, 20)}. Give a column for each."
+            )
+        columns = columns._replace(sojourns=tuple(sojourns[state] for state in states))
+    if single or (sojourns and env is None):
+        return columns._replace(start=None, end=None)
+    return columns.present_in(frame) if sojourns else columns
+
+
+def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None, Floats]:
+    if terms is not None:
+        terms, matrix = terms.learn(frame)
+        if terms.names[0] != "Intercept":
+            raise InputError("The noise formula needs its intercept, which is σ. Remove the 0 or -1.")
+        _check_rank(matrix, terms)
+        if len(terms.names) > 1:
+            return terms, matrix[:, 1:]
+    return None, np.empty((len(frame), 0))
+
+
+def _check_rank(matrix: Floats, terms: Terms) -> None:
+    if not terms.names:
+        raise InputError(f"The formula {terms.formula!r} has no terms. Use 'y ~ 1' at least.")
+    # With fewer rows than terms there is always a dependence, and priors can still settle it.
+    if len(matrix) >= matrix.shape[1] and (
+        names := collinear(triangular_factor(matrix), terms.names)
+    ):
+        raise InputError(
+            f"The terms {listing(names, 10)} of {terms.formula!r} are collinear: one is zero, or "
+            "a combination of the others. Remove one of them."
+        )
+
+
+def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[str, ...]:
+    wanted = [shared] if isinstance(shared, str) else [] if shared is None else list(shared)
+    if unknown := [name for name in wanted if name not in terms.names + terms.origins]:
+        raise InputError(
+            f"shared names {listing(unknown)}, which the formula lacks. "
+            f"Its terms are {listing(terms.names, 20)}."
+        )
+    pairs = zip(terms.names, terms.origins, strict=True)
+    return tuple(name for name, origin in pairs if name in wanted or origin in wanted)
+
+
+def _check_visited(rows: Rows) -> None:
+    visited = (rows.spans.visitable if rows.measured is None else rows.measured > 0).any(axis=0)
+    if not visited.all():
+        layout = rows.layout
+        states = [state for state, seen in zip(layout.states, visited, strict=True) if not seen]
+        raise InputError(
+            f"No row can visit the state {listing(states)}, so nothing informs its coefficients "
+            f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."
+        )

@@ -1,0 +1,82 @@
+"""The arrays that every kernel works from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Validated rows: response, regressors, centred noise regressors, and the chain's part.
+
+    `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted.
+    """
+
+    layout: Layout
+    y: Floats
+    x: Floats
+    z: Floats
+    spans: Spans
+    measured: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Any) -> Rows:
+        """Select rows by slice, mask or position."""
+        measured = None if self.measured is None else self.measured[rows]
+        return Rows(
+            self.layout, self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows), measured
+        )
+
+    @property
+    def duration(self) -> Floats:
+        """The length of each row."""
+        return self.spans.duration
+
+    @property
+    def latent(self) -> bool:
+        """Whether the sojourns are uncertain."""
+        return self.measured is None and self.spans.n_states > 1
+
+    @property
+    def sojourn_mean(self) -> Floats:
+        """E[T], shape (rows, states)."""
+        return self.spans.mean if self.measured is None else self.measured
+
+    def sample_sojourns(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Draw T from the chain alone, shape (draws, rows, states)."""
+        if self.latent:
+            return sample_paths(self.spans, rng, draws)[0]
+        return np.repeat(self.sojourn_mean[None], draws, axis=0)
+
+    def by_coefficient(self, by_state: Floats) -> Floats:
+        """Apply the chain rule from drifts to coefficients, row by row: x ⊗ `by_state`."""
+        product = (self.x[:, :, None] * by_state[:, None, :]).reshape(len(self), self.layout.cells.size)
+        return product @ self.layout.expansion if self.layout.shared else product
+
+    def drift(self, theta: Floats) -> Floats:
+        """The rate in each state, shape (..., rows, states)."""
+        return self.x @ theta[..., self.layout.cells]
+
+    def mean(self, theta: Floats) -> Floats:
+        """E[y], shape (..., rows)."""
+        return np.asarray(np.einsum("...nm,nm->...n", self.drift(theta), self.sojourn_mean))
+
+    def sigma(self, theta: Floats) -> Floats:
+        """The noise over a unit of time, shape (..., rows, 1 or states)."""
+        factor = np.exp(theta[..., self.layout.noise] @ self.z.T)
+        return factor[..., None] * theta[..., None, self.layout.sigma]
+
+    @property
+    def noise_time(self) -> Floats:
+        """The expected time for which each σ acts, shape (rows, 1 or states)."""
+        return self.sojourn_mean if self.layout.noise_by_state else self.duration[:, None]

@@ -1,0 +1,85 @@
+"""The example of Andronov and Spiridovska, "Markov-Modulated Linear Regression" (2012)."""
+
+from __future__ import annotations
+
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._options import check_count, make_rng
+from mmlr_bayes._types import Seed
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.simulate import simulate
+
+
+def load_paper() -> pd.DataFrame:
+    """Return the paper's 15 rows.
+
+    Returns
+    -------
+    DataFrame
+        ``y``, ``x1``, ``x2``, ``duration``, ``start`` and ``end``.
+    """
+    with resources.files(__package__).joinpath("paper.csv").open("rb") as file:
+        return pd.read_csv(file)
+
+
+def paper_environment() -> Environment:
+    """Return the paper's three-state chain.
+
+    Returns
+    -------
+    Environment
+    """
+    return Environment([[0, 0.2, 0.3], [0.1, 0, 0.2], [0.4, 0, 0]])
+
+
+def paper_truth() -> dict[str, Any]:
+    """Return the values from which the paper simulated.
+
+    Returns
+    -------
+    dict
+        ``beta``, a term × state DataFrame, and ``sigma``.
+    """
+    beta = pd.DataFrame([[0.0, 2, 4], [1, 3, 6], [2, 5, 8]], ["Intercept", "x1", "x2"])
+    return {"beta": beta.astype(float).rename_axis(index="term", columns="state"), "sigma": 1.0}
+
+
+def simulate_paper(
+    n: int = 600, seed: Seed = None, *, sigma: Any = 1.0, env: Environment | None = None
+) -> pd.DataFrame:
+    """Simulate the paper's large-sample design.
+
+    The 15 rows repeat, with x1 moved by U(-2, 2), x2 by U(-1, 1), the duration drawn from
+    U(0, twice its value), and the start from the stationary law.
+
+    Parameters
+    ----------
+    n : int
+        The number of rows; the paper's q blocks are 15 q rows.
+    seed : int or numpy.random.Generator, optional
+    sigma : float, array or mapping
+        As in `simulate`.
+    env : Environment, optional
+        Another three-state chain.
+
+    Returns
+    -------
+    DataFrame
+        As from `simulate`.
+    """
+    check_count("n", n)
+    rng = make_rng(seed)
+    base = load_paper().iloc[np.arange(n) % 15].reset_index(drop=True)
+    design = pd.DataFrame(
+        {
+            "x1": base["x1"] + rng.uniform(-2, 2, n),
+            "x2": base["x2"] + rng.uniform(-1, 1, n),
+            "duration": 2 * base["duration"] * (1 - rng.random(n)),
+        }
+    )
+    beta = paper_truth()["beta"].to_numpy()
+    return simulate(env or paper_environment(), beta, sigma, design, seed=rng)

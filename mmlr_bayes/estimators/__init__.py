@@ -1,0 +1,1 @@
+"""Generalised least squares, maximum likelihood, and the test between them."""

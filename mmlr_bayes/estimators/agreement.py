@@ -1,0 +1,88 @@
+"""A Hausman-type test of the exact likelihood against the paper's GLS.
+
+GLS needs only the mean to be right. The exact likelihood needs the noise law too. If that law
+is wrong, the two estimate different things.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.estimators.mle import log_sigma_objective
+from mmlr_bayes.estimators.search import climb, curvature_root, pilot_frame
+from mmlr_bayes.findings import LEVEL, Finding, p_text
+from mmlr_bayes.likelihood.exact import exceeded_limit
+from mmlr_bayes.likelihood.objective import Likelihood
+
+_ROWS_A_COEFFICIENT = 10
+# This share of GLS's own covariance is added. Where the estimators all but coincide, their
+# difference is second-order and its estimated covariance would be far too small.
+_RIDGE = 0.05
+
+
+class Agreement(NamedTuple):
+    """The test: Wald statistic, degrees of freedom, p-value, and the widest gap."""
+
+    statistic: float
+    dof: int
+    p_value: float
+    parameter: str
+    exact: float
+    gls: float
+
+    def finding(self) -> Finding:
+        """Put the result in words."""
+        figures = f"χ² = {self.statistic:.1f} on {self.dof} degrees of freedom, {p_text(self.p_value)}"
+        if self.p_value >= LEVEL:
+            return Finding("agreement", "ok", f"The exact fit agrees with GLS ({figures}).")
+        return Finding(
+            "agreement",
+            "warning",
+            f"The exact fit disagrees with GLS ({figures}): {self.parameter} is {self.exact:.4g} "
+            f"against {self.gls:.4g}. The noise is probably not Gaussian with the assumed "
+            "variance, and that biases the exact fit.",
+            "Try likelihood='moments' with noise='~ ...' or noise_by_state=True, or report GLS.",
+        )
+
+
+def check_agreement(rows: Rows, near: Floats) -> Agreement | None:
+    """Test at the exact likelihood's mode nearest to `near`; None if the test cannot be run."""
+    layout, n, p = rows.layout, len(rows), rows.layout.beta.stop
+    if not rows.latent or n < _ROWS_A_COEFFICIENT * p or exceeded_limit(rows.spans):
+        return None
+    try:
+        gls = paper_solution(rows)
+    except InputError:
+        return None
+    beta, influence = near[layout.beta], gls.influence
+    # Without a marginal score, GLS's covariance bounds that of the difference.
+    if not layout.noise_by_state:
+        likelihood, frame = Likelihood(rows, "exact"), pilot_frame(rows)
+        objective = log_sigma_objective(likelihood)
+        start = near.copy()
+        start[layout.sigma] = np.log(near[layout.sigma])
+        mode = climb(objective, frame, start, tolerance=1e-3)
+        root = None if mode.collapsed.any() else curvature_root(objective, mode.point, frame.root)
+        if root is None:
+            return None
+        scores = likelihood.scores(layout.from_log_sigma(mode.point))
+        beta, influence = mode.point[layout.beta], influence - scores @ root @ root[layout.beta].T
+    # Whitening by GLS keeps the solve well conditioned whatever the units.
+    whiten = np.linalg.inv(gls.root).T
+    difference, own = influence @ whiten, gls.influence @ whiten
+    gap = (beta - gls.coefficients) @ whiten
+    cov = difference.T @ difference + _RIDGE * own.T @ own
+    statistic = float(gap @ np.linalg.solve(cov, gap))
+    # Hotelling's law allows for the covariance being estimated.
+    spare = max(float(np.median(gls.dof)) - p + 1, p)
+    p_value = float(special.fdtrc(p, spare, statistic * spare / (p * (spare + p - 1))))
+    widest = np.argmax(np.abs(beta - gls.coefficients) / np.linalg.norm(influence, axis=0))
+    values = float(beta[widest]), float(gls.coefficients[widest])
+    return Agreement(statistic, p, p_value, layout.names[widest], *values)

@@ -1,0 +1,118 @@
+"""The paper's generalised least squares, and its variance-weighted improvement."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.estimate import Estimate
+from mmlr_bayes.estimators.linear import LinearFit, solve
+from mmlr_bayes.estimators.noise import NoiseFit, fit_noise
+from mmlr_bayes.estimators.scales import data_scales
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.likelihood.moments import response_variance
+
+_MOST_ROUNDS = 300
+# Convergence, in standard errors of the coefficients.
+_TOLERANCE = 1e-5
+
+
+class Reweighted(NamedTuple):
+    """The last round of variance weighting."""
+
+    linear: LinearFit
+    noise: NoiseFit
+    converged: bool
+
+    @property
+    def free(self) -> Floats:
+        """The parameter vector, with σ on the log scale."""
+        return np.concatenate([self.linear.coefficients, self.noise.free])
+
+
+def require_rows(rows: Rows, parameters: int, method: str) -> None:
+    """Refuse a frequentist fit that would have no residual left."""
+    if len(rows) <= parameters:
+        layout = rows.layout
+        raise InputError(
+            f"{method} needs at least {parameters + 1} rows for the terms {listing(layout.terms)} "
+            f"in {len(layout.states)} state(s), and there are {len(rows)}. Remove terms, list "
+            "some in shared=, or use fit(), whose priors make up for few rows."
+        )
+
+
+def paper_solution(rows: Rows) -> LinearFit:
+    """Solve the paper's formula (10), which is (7) if measured and (3) with one state."""
+    require_rows(rows, rows.layout.beta.stop + 1, "GLS")
+    names = rows.layout.names[rows.layout.beta]
+    return solve(rows.by_coefficient(rows.sojourn_mean), rows.y, rows.duration, names)
+
+
+def paper_variance(linear: LinearFit) -> float:
+    """Return the paper's σ̂², formula (8)."""
+    return linear.rss / (len(linear.residual) - len(linear.coefficients) - 1)
+
+
+def fit_by_duration(rows: Rows) -> Estimate:
+    """Fit the paper's estimator."""
+    linear = paper_solution(rows)
+    squares = linear.residual**2
+    tiny = float(np.finfo(float).tiny)
+    log_sigma = 0.5 * np.log(max(paper_variance(linear), tiny))
+    log_sigma_variance = np.var(squares / max(linear.rss, tiny)) * len(rows) / 4
+    noise = NoiseFit(np.array([log_sigma]), np.array([[log_sigma_variance]]))
+    return _estimate("duration", linear, noise, ())
+
+
+def fit_by_variance(rows: Rows) -> Estimate:
+    """Weight each row by σ²t + r'Cr, and iterate."""
+    paper_solution(rows)
+    require_rows(rows, rows.layout.noise.stop, "Variance-weighted GLS")
+    linear, noise, converged = reweight(rows)
+    stuck = Finding(
+        "convergence",
+        "warning",
+        f"The variance weights did not settle in {_MOST_ROUNDS} rounds.",
+        "There may be too few rows: use weights='duration' or fit().",
+    )
+    return _estimate("variance", linear, noise, () if converged else (stuck,))
+
+
+def reweight(
+    rows: Rows, anchor: tuple[Floats, Floats] | None = None, rounds: int = _MOST_ROUNDS
+) -> Reweighted:
+    """Alternate between the coefficients and the variances that they imply."""
+    layout, scales = rows.layout, data_scales(rows)
+    design, names = rows.by_coefficient(rows.sojourn_mean), layout.names[layout.beta]
+    linear = solve(design, rows.y, scales.sigma**2 * rows.duration, names, anchor)
+    beta, start = linear.coefficients, None
+    damping, previous = 1.0, np.zeros(len(beta))
+    for _ in range(rounds):
+        noise = fit_noise(rows, beta, linear.leverage, scales, start)
+        start = noise.free
+        variance = response_variance(rows, layout.from_log_sigma(np.append(beta, start)))
+        linear = solve(design, rows.y, variance, names, anchor)
+        step = linear.coefficients - beta
+        size = step / np.linalg.norm(linear.root, axis=1)
+        if np.abs(size).max() < _TOLERANCE:
+            return Reweighted(linear, noise, True)
+        # Plain iteration can swing between two answers for ever.
+        swinging = size @ previous < -0.5 * (previous @ previous)
+        damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
+        beta, previous = beta + damping * step, size
+    return Reweighted(linear, noise, False)
+
+
+def _estimate(
+    weights: str, linear: LinearFit, noise: NoiseFit, findings: tuple[Finding, ...]
+) -> Estimate:
+    p, q = len(linear.coefficients), len(noise.free)
+    cov = np.zeros((p + q, p + q))
+    cov[:p, :p], cov[p:, p:] = linear.influence.T @ linear.influence, noise.cov
+    dof = np.append(linear.dof, np.full(q, len(linear.residual) - p))
+    free = np.append(linear.coefficients, noise.free)
+    return Estimate(weights, free, cov, dof, linear.rss, findings)

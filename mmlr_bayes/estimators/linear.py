@@ -1,0 +1,90 @@
+"""Weighted least squares by scaled QR, with a leverage-corrected sandwich."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rank import collinear, column_norms, triangular_factor
+from mmlr_bayes.errors import InputError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """A solution. `root @ root.T` is (D'WD)⁻¹, `basis` is QR's Q, and `residual` is weighted."""
+
+    coefficients: Floats
+    root: Floats
+    basis: Floats
+    residual: Floats
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """The diagonal of the hat matrix."""
+        return np.asarray(np.minimum(np.einsum("np,np->n", self.basis, self.basis), 1))
+
+    @property
+    def rss(self) -> float:
+        """The weighted residual sum of squares."""
+        return float(self.residual @ self.residual)
+
+    @cached_property
+    def _reach(self) -> Floats:
+        return self.basis @ self.root.T
+
+    @cached_property
+    def influence(self) -> Floats:
+        """Each row's effect on the coefficients; its cross-product is the HC2 sandwich."""
+        free = 1 - self.leverage
+        # A row that is fitted exactly says nothing of its own variance, so it takes the average.
+        typical = np.sqrt(self.rss / free.sum())
+        size = np.where(free > 1e-8, self.residual / np.sqrt(np.maximum(free, 1e-8)), typical)
+        return self._reach * size[:, None]
+
+    @property
+    def dof(self) -> Floats:
+        """Bell and McCaffrey's degrees of freedom for each coefficient's HC2 variance."""
+        free = np.maximum(1 - self.leverage, 1e-4)
+        weights = self._reach**2 / free[:, None]
+        weights /= weights.max(axis=0)
+        spread = (2 * free - 1) @ weights**2
+        # This term is at most the largest leverage times the one above.
+        if self.leverage.max() > 0.01:
+            spread += [np.sum((self.basis.T * w @ self.basis) ** 2) for w in weights.T]
+        dof = (free @ weights) ** 2 / np.maximum(spread, 1e-300)
+        return np.asarray(np.clip(dof, 1, len(free) - len(self.root)))
+
+
+def solve(
+    design: Floats,
+    y: Floats,
+    variance: Floats,
+    names: Sequence[str],
+    anchor: tuple[Floats, Floats] | None = None,
+) -> LinearFit:
+    """Solve with weights 1/`variance`. `anchor` is the mean and sd of a normal prior."""
+    n, p = design.shape
+    system = np.empty((n, p + 1))
+    system[:, :p], system[:, p] = design, y
+    system /= np.sqrt(variance)[:, None]
+    if anchor is not None:
+        mean, sd = anchor
+        system = np.vstack([system, np.column_stack([np.diag(1 / sd), mean / sd])])
+    norms = column_norms(system)
+    system /= norms
+    factor = triangular_factor(system)
+    if anchor is None and (tied := collinear(factor[:p, :p], names)):
+        raise InputError(
+            f"GLS cannot tell {listing(tied, 10)} apart: given the expected sojourns they are "
+            "collinear. The rows' starts, ends and durations vary too little, or a category "
+            "never meets a state. Remove a term, or list it in shared=."
+        )
+    inverse = np.linalg.inv(factor[:p, :p])
+    scaled = inverse @ factor[:p, p]
+    residual = system[:n] @ np.append(-scaled, 1) * norms[p]
+    coefficients = scaled * norms[p] / norms[:p]
+    return LinearFit(coefficients, inverse / norms[:p, None], system[:n, :p] @ inverse, residual)

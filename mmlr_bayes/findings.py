@@ -1,0 +1,25 @@
+"""The outcome of one check on a fit."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+LEVEL = 0.01
+"""The significance level of every test that can raise a warning."""
+
+
+class Finding(NamedTuple):
+    """What a check found, in plain words, and what to do about it."""
+
+    check: str
+    status: Literal["ok", "note", "warning"]
+    message: str
+    advice: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.advice}".strip()
+
+
+def p_text(p_value: float) -> str:
+    """Format a p-value without false precision in the far tail."""
+    return f"p = {p_value:.2g}" if p_value > 1e-10 else "p < 1e-10"

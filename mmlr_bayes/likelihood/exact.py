@@ -1,0 +1,164 @@
+"""The exact density of the response: its plan, its limits and its public entry point."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from mmlr_bayes._options import as_floats, finite_array
+from mmlr_bayes._threads import core_count, thread_map
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.errors import InputError, name_rows
+
+MAX_STATES = 12
+MAX_EVENTS = 1200
+
+_POISSON_TAIL = 1e-7
+_SECONDS_WORTH_A_THREAD = 2e-3
+
+
+class Plan(NamedTuple):
+    """What the kernel needs that no parameter changes.
+
+    `schedule` is (row, kind, states, terms), sorted so that like rows share a block. `spans` is
+    (duration, Λt, log P(end)) by row. By kind, `members` lists the states a path can visit and
+    `chains` stacks their jump matrix, start law and end indicator.
+    """
+
+    schedule: Ints
+    spans: Floats
+    members: Ints
+    chains: Floats
+
+
+class Density(NamedTuple):
+    """Each row's log-density, and its derivatives in the drifts and in σ."""
+
+    logp: Floats
+    d_drift: Floats
+    d_sigma: Floats
+
+
+def exceeded_limit(spans: Spans) -> str | None:
+    """Say which limit of the exact density the rows pass, if any."""
+    if spans.n_states > MAX_STATES:
+        return f"handles up to {MAX_STATES} states, and there are {spans.n_states}"
+    if (most := spans.events.max(initial=0)) > MAX_EVENTS:
+        return (
+            f"handles a largest exit rate × duration (Λt) up to {MAX_EVENTS:,}, and it reaches "
+            f"{most:,.0f} (check that the rates and the durations use one unit of time)"
+        )
+    return None
+
+
+@cache
+def _poisson_thresholds() -> Floats:
+    """For each count n, the Poisson mean at which P(N > n) reaches the tolerance."""
+    return np.asarray(special.gammaincinv(np.arange(1, 2 * MAX_EVENTS), _POISSON_TAIL))
+
+
+def make_plan(spans: Spans) -> Plan:
+    """Lay the rows out for the kernel, or refuse them."""
+    if limit := exceeded_limit(spans):
+        raise InputError(f"The exact likelihood {limit}. Use likelihood='moments'.")
+    m = spans.n_states
+    members = np.zeros(((m + 1) ** 2, m), dtype=np.int64)
+    chains = np.zeros(((m + 1) ** 2, m + 2, m))
+    for rows, route in spans.routes:
+        kind, size = spans.kind[rows[0]], len(route.members)
+        members[kind, :size] = route.members
+        chains[kind, :size, :size] = route.jump
+        chains[kind, -2:, :size] = route.first, route.last
+    states = spans.visitable.sum(axis=1)
+    # An unlikely end or a far tail forces up to 2 (states - 1) jumps beyond the Poisson count,
+    # and the gradient needs one more.
+    terms = np.searchsorted(_poisson_thresholds(), spans.events) + 2 * states - 1
+    schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
+    by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
+    return Plan(schedule[np.lexsort((terms, states))].astype(np.int64), by_row, members, chains)
+
+
+def estimated_seconds(plan: Plan) -> float:
+    """Roughly time one gradient on one core, from the kernel's operation count."""
+    states, terms = plan.schedule[:, 2:].T.astype(float)
+    operations = (states - 1) ** 2 * states * (states + 3) * terms**2
+    return float(np.sum(1e-6 + 4e-11 * operations))
+
+
+def exact_density(
+    plan: Plan, y: Floats, drift: Floats, sigma: Floats, *, gradient: bool, threads: int = 1
+) -> Density:
+    """Run the kernel. Impossible parameters give -inf."""
+    from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
+
+    # One array type means one compilation.
+    inputs = [np.require(part, float, "CW") for part in (y, drift, sigma)]
+    result = Density(np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y)))
+
+    def run(part: int) -> None:
+        schedule = np.ascontiguousarray(plan.schedule[part::threads])
+        exact_rows(inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result)
+
+    thread_map(run, range(threads))
+    return result
+
+
+def useful_threads(plan: Plan) -> int:
+    """Count the threads that one call can keep busy."""
+    return max(1, min(core_count(), int(estimated_seconds(plan) / _SECONDS_WORTH_A_THREAD)))
+
+
+def response_logpdf(
+    y: ArrayLike,
+    drift: ArrayLike,
+    sigma: ArrayLike,
+    env: Environment,
+    duration: ArrayLike,
+    start: Any,
+    end: Any = None,
+) -> Floats:
+    """Return the exact log-density of ``y = drift·T + sigma √duration z``, given `end`.
+
+    The sojourns T are integrated out. There may be up to 12 states, and the largest exit rate
+    times the duration may be up to 1,200.
+
+    Parameters
+    ----------
+    y : float or array of shape (n,)
+    drift : array of shape (m,) or (n, m)
+        The rate of accumulation in each state.
+    sigma : float or array of shape (n,)
+        The noise over one unit of time; positive.
+    env : Environment
+    duration, start, end
+        As in `Environment.sojourn_mean`.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+    """
+    m = len(generator_of(env))
+    y, drift, sigma = as_floats("y", y), as_floats("drift", drift), as_floats("sigma", sigma)
+    if drift.shape[-1:] != (m,) and m > 1:
+        raise InputError(f"drift needs a column for each of {m} states; got shape {drift.shape}.")
+    lengths = [len(part) for part, rank in ((y, 1), (drift, 2), (sigma, 1)) if part.ndim == rank]
+    spans = spans_of(env, duration, start, end, next((n for n in lengths if n != 1), 1))
+    n = len(spans)
+    sigma = finite_array("sigma", sigma, (n,))
+    if (sigma <= 0).any():
+        raise InputError(f"sigma must be positive, and is not at {name_rows(sigma <= 0)}.")
+    y, drift = finite_array("y", y, (n,)), finite_array("drift", drift, (n, m))
+    plan = make_plan(spans)
+    logp = exact_density(plan, y, drift, sigma, gradient=False, threads=useful_threads(plan)).logp
+    if (lost := ~np.isfinite(logp)).any():
+        raise InputError(
+            f"The log-density is beyond floating point at {name_rows(lost)}. "
+            "Check that y, drift and sigma use the same units."
+        )
+    return logp

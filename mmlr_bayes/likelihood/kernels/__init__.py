@@ -1,0 +1,1 @@
+"""Compiled kernels of the likelihood. They take plain, validated arrays."""

@@ -1,0 +1,182 @@
+"""Draws of the sojourns given the response, by rejection from whole paths.
+
+Paths of the chain itself are tried first. Where those keep failing, the chain is tilted
+exponentially towards the response, which leaves the target unchanged and makes an outlying
+response a typical one. Both stages are exact.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mmlr_bayes._jit import kernel, leaf
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.kernels.bridge import draw_shares, event_cdf, event_limit, look_back
+
+_PLAIN_TRIES = 200
+_MOST_TILTED_EVENTS = 2000.0
+WORK_LIMIT = 300_000
+"""Events simulated for one draw before it is given up as approximate."""
+
+
+@kernel
+def draw_given_response(
+    rng: np.random.Generator,
+    rows: Ints,
+    duration: Floats,
+    members: Ints,
+    rate: float,
+    jump: Floats,
+    first: Floats,
+    last: Floats,
+    miss: Floats,
+    variance: Floats,
+    sojourns: Floats,
+) -> int:
+    """Fill `sojourns` (row, draw, state) for one route, and count the approximate draws.
+
+    For a row spent wholly in one state, `miss` is the mean less the response, and `variance`
+    is the noise variance. Both have the shape of `sojourns`.
+    """
+    m = len(members)
+    shares, offset, spread = np.empty(m), np.empty(m), np.empty(m)
+    trial = np.empty(m)
+    approximate = 0
+    for row in rows:
+        events = rate * duration[row]
+        back, log_weight = look_back(jump, first, last, event_limit(events, m))
+        cdf = event_cdf(log_weight, events, m)
+        for draw in range(sojourns.shape[1]):
+            for j in range(m):
+                offset[j], spread[j] = miss[row, draw, members[j]], variance[row, draw, members[j]]
+            if not _reject(rng, jump, first, back, cdf, offset, spread, _PLAIN_TRIES, trial, shares):
+                scaled = jump * events
+                tilt = _best_tilt(scaled, first, last, offset, spread)
+                tilted, busy, _ = _tilted_chain(scaled, offset, spread, tilt)
+                behind, log_tilted = look_back(tilted, first, last, event_limit(busy, m))
+                counts = event_cdf(log_tilted, busy, m)
+                shifted = offset + tilt * spread
+                tries = max(int(WORK_LIMIT / (busy + 3)), _PLAIN_TRIES)
+                approximate += not _reject(
+                    rng, tilted, first, behind, counts, shifted, spread, tries, trial, shares
+                )
+            for j in range(m):
+                sojourns[row, draw, members[j]] = shares[j] * duration[row]
+    return approximate
+
+
+@leaf
+def _reject(
+    rng: np.random.Generator,
+    jump: Floats,
+    first: Floats,
+    back: Floats,
+    cdf: Floats,
+    offset: Floats,
+    spread: Floats,
+    tries: int,
+    trial: Floats,
+    shares: Floats,
+) -> bool:
+    """Try to accept a path. On failure `shares` holds one resampled by likelihood."""
+    m = len(first)
+    low, high, narrowest, widest = np.inf, -np.inf, np.inf, 0.0
+    for j in range(m):
+        low, high = min(low, offset[j]), max(high, offset[j])
+        narrowest, widest = min(narrowest, spread[j]), max(widest, spread[j])
+    least = 0.5 * max(low, -high, 0.0) ** 2 / widest
+    best = np.inf
+    for _ in range(tries):
+        draw_shares(rng, jump, first, back, cdf, trial)
+        mean, variance = 0.0, 0.0
+        for j in range(m):
+            mean += trial[j] * offset[j]
+            variance += trial[j] * spread[j]
+        cost = 0.5 * mean * mean / variance - least
+        if cost > max(best, 0.0) + 40:
+            continue
+        if widest > narrowest:
+            cost += 0.5 * math.log(variance / narrowest)
+        # The lowest of cost + log(exponential) is a draw in proportion to exp(-cost).
+        accepted = rng.standard_exponential() > cost
+        key = cost + math.log(rng.standard_exponential())
+        if accepted or key < best:
+            best = key
+            for j in range(m):
+                shares[j] = trial[j]
+        if accepted:
+            return True
+    return False
+
+
+@kernel
+def _tilted_chain(
+    scaled: Floats, offset: Floats, spread: Floats, tilt: float
+) -> tuple[Floats, float, float]:
+    """Uniformize the tilted chain: its jump matrix, its events, and the log factor taken out."""
+    m = len(offset)
+    tilted = scaled.copy()
+    lowest, events = np.inf, 1e-300
+    for j in range(m):
+        lowest = min(lowest, tilt * (offset[j] + 0.5 * tilt * spread[j]))
+    for j in range(m):
+        tilted[j, j] += tilt * (offset[j] + 0.5 * tilt * spread[j]) - lowest
+        events = max(events, tilted[j].sum())
+    tilted /= events
+    return tilted, events, lowest
+
+
+@kernel
+def _log_mgf(
+    scaled: Floats, first: Floats, last: Floats, offset: Floats, spread: Floats, tilt: float
+) -> float:
+    """The cumulant function of the miss, up to a constant. It only steers, so it is rough."""
+    m = len(offset)
+    power, events, log_scale = _tilted_chain(scaled, offset, spread, tilt)
+    if events > _MOST_TILTED_EVENTS + scaled.sum():
+        return np.inf
+    squarings = 7 + 2 * int(math.log2(1 + events))
+    power *= events / 2.0**squarings
+    for j in range(m):
+        power[j, j] += 1
+    product = np.empty((m, m))
+    for left in range(squarings - 1, -1, -1):
+        size = 0.0
+        for i in range(m):
+            for j in range(m):
+                entry = 0.0
+                for k in range(m):
+                    entry += power[i, k] * power[k, j]
+                product[i, j] = entry
+                size = max(size, entry)
+        power, product = product, power
+        if size > 1e50:
+            power /= size
+            log_scale += math.log(size) * 2.0**left
+    total = 1e-300
+    for i in range(m):
+        for j in range(m):
+            total += first[i] * power[i, j] * last[j]
+    return log_scale + math.log(total)
+
+
+@kernel
+def _best_tilt(
+    scaled: Floats, first: Floats, last: Floats, offset: Floats, spread: Floats
+) -> float:
+    """Minimise the cumulant function, which maximises the acceptance rate."""
+    step = 1 / (offset.max() - offset.min() + math.sqrt(spread.max()))
+    tilt, value = 0.0, _log_mgf(scaled, first, last, offset, spread, 0.0)
+    failures = 0
+    for _ in range(80):
+        candidate = _log_mgf(scaled, first, last, offset, spread, tilt + step)
+        if candidate < value:
+            tilt, value, step, failures = tilt + step, candidate, 2 * step, 0
+        elif failures and candidate < value + 0.5:
+            break
+        else:
+            failures += 1
+            step = -step if failures % 2 else -step / 3
+    return tilt

@@ -1,0 +1,190 @@
+"""The exact log-density of the response and its gradient, in blocks of `LANES` rows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mmlr_bayes._jit import kernel, leaf
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.likelihood.kernels.lanes import LANES, load, store
+from mmlr_bayes.likelihood.kernels.quadrature import (
+    LAYERS,
+    MASS,
+    POSITION,
+    SQUARE,
+    STACK,
+    integrate_ray,
+)
+from mmlr_bayes.likelihood.kernels.recursion import aligned, build_polynomials
+
+# Columns of the plan's tables.
+ROW, KIND, STATES, TERMS = range(4)
+DURATION, EVENTS, LOG_PROB = range(3)
+
+# Tied drifts are moved this far apart, in standard deviations of the noise.
+_TIE = 1e-10
+# Beyond this many standard deviations, squares overflow.
+_HUGE = 1e150
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+@kernel
+def exact_rows(
+    y: Floats,
+    drift: Floats,
+    sigma: Floats,
+    schedule: Ints,
+    spans: Floats,
+    members: Ints,
+    chains: Floats,
+    gradient: bool,
+    logp: Floats,
+    d_drift: Floats,
+    d_sigma: Floats,
+) -> None:
+    """Fill the outputs for the rows in `schedule`; the derivatives must start at zero.
+
+    The four tables are those of `mmlr_bayes.likelihood.exact.Plan`.
+    """
+    most, longest = 1, 1
+    for entry in range(len(schedule)):
+        most = max(most, schedule[entry, STATES])
+        longest = max(longest, schedule[entry, TERMS])
+    size = (most - 1 if gradient else 1) * (most - 1) * longest
+    old, new, polynomials = aligned(size * most), aligned(size * most), aligned(size)
+    gaps, first, last = aligned(most), aligned(most), aligned(most)
+    jump, weights = aligned(most * most), aligned(longest + 1)
+    scratch, events = aligned(2 * longest + STACK), aligned(1)
+    order = np.empty((LANES, most), dtype=np.int64)
+    knots = np.empty((LANES, most))
+    sums = np.empty(LAYERS + most)
+    begin = 0
+    while begin < len(schedule):
+        m = schedule[begin, STATES]
+        count = 1
+        while count < min(LANES, len(schedule) - begin) and schedule[begin + count, STATES] == m:
+            count += 1
+        terms = schedule[begin + count - 1, TERMS]
+        layers = max(m - 1, 1) if gradient else 0
+        for lane in range(LANES):
+            entry = begin + min(lane, count - 1)
+            row, kind = schedule[entry, ROW], schedule[entry, KIND]
+            scale = math.sqrt(spans[row, DURATION]) / sigma[row]
+            for i in range(m):  # An insertion sort by drift.
+                place, value = i, drift[row, members[kind, i]]
+                while place > 0 and knots[lane, place - 1] > value:
+                    knots[lane, place] = knots[lane, place - 1]
+                    order[lane, place] = order[lane, place - 1]
+                    place -= 1
+                knots[lane, place], order[lane, place] = value, i
+            for j in range(m):
+                state = order[lane, j]
+                gap = (knots[lane, min(j + 1, m - 1)] - knots[lane, j]) * scale
+                gaps[j * LANES + lane] = _TIE if gap < _TIE else gap
+                first[j * LANES + lane] = chains[kind, -2, state]
+                last[j * LANES + lane] = chains[kind, -1, state]
+                for i in range(m):
+                    jump[(j * m + i) * LANES + lane] = chains[kind, order[lane, i], state]
+            events[lane] = spans[row, EVENTS]
+            # Half of exp(-Λt) is held back, which centres the weights in the range of a double.
+            weights[LANES + lane] = math.exp(-0.5 * events[lane]) * events[lane]
+        for n in range(2, terms + 1):
+            store(weights, n, load(weights, n - 1) * load(events, 0) * (1.0 / (n - 1)))
+        if m > 1:
+            build_polynomials(
+                m, max(layers, 1), terms, gaps, jump, first, last, weights, old, new, polynomials
+            )
+        for lane in range(count):
+            row, kind = schedule[begin + lane, ROW], schedule[begin + lane, KIND]
+            duration = spans[row, DURATION]
+            sd = sigma[row] * math.sqrt(duration)
+            target = (y[row] - knots[lane, 0] * duration) / sd
+            width = 0.0
+            for i in range(m - 1):
+                width += gaps[i * LANES + lane]
+            if not (0 < sd < np.inf and abs(target) < _HUGE and width < _HUGE):
+                logp[row] = -np.inf
+                continue
+            nearest = _integrate_row(
+                m, lane, layers, terms, target, events, gaps, jump, first, last, polynomials,
+                scratch, sums,
+            )  # fmt: skip
+            mass = sums[MASS]
+            gaussian = -0.5 * nearest * nearest - math.log(sd) - _LOG_ROOT_TWO_PI
+            if mass == 0 and nearest > 1e6:  # The lost factor is below the Gaussian's rounding.
+                logp[row] = gaussian
+                continue
+            logp[row] = math.log(mass) + gaussian - 0.5 * events[lane] - spans[row, LOG_PROB]
+            if gradient and mass > 0:
+                d_sigma[row] = (sums[SQUARE] / mass - 1) / sigma[row]
+                # Shares sum to 1 and average the knots, which settles the outer two states.
+                lowest, highest, knot = sums[LAYERS] / mass, sums[POSITION] / mass, 0.0
+                for j in range(1, m):
+                    knot += gaps[(j - 1) * LANES + lane]
+                    pull = sums[LAYERS + j] / mass / events[lane] if j < m - 1 else highest / knot
+                    lowest -= pull
+                    highest -= pull * knot
+                    d_drift[row, members[kind, order[lane, j]]] = pull * duration / sd
+                d_drift[row, members[kind, order[lane, 0]]] = lowest * duration / sd
+        begin += count
+
+
+@leaf
+def _integrate_row(
+    m: int,
+    lane: int,
+    layers: int,
+    terms: int,
+    target: float,
+    events: Floats,
+    gaps: Floats,
+    jump: Floats,
+    first: Floats,
+    last: Floats,
+    polynomials: Floats,
+    scratch: Floats,
+    sums: Floats,
+) -> float:
+    """Fill `sums` for one lane, and return the distance from `target` to the support."""
+    for i in range(len(sums)):
+        sums[i] = 0.0
+    home, origin = 0, 0.0
+    while home < m - 2 and target > origin + gaps[home * LANES + lane]:
+        origin += gaps[home * LANES + lane]
+        home += 1
+    gap = gaps[home * LANES + lane] if m > 1 else 0.0
+    inside = min(max(target - origin, 0.0), gap)
+    outside = target - origin - inside
+    nearest = abs(outside)
+    stride = terms * LANES
+    for direction in (1, -1):
+        i, start, below, above, further = home, origin, inside, gap - inside, 0.0
+        while 0 <= i < max(m - 1, 1) and (m > 1 or direction < 0):
+            length = above if direction > 0 else below
+            if length > 0:
+                integrate_ray(
+                    polynomials, i * stride + lane, (m - 1) * stride, layers, terms, start,
+                    below, above, float(direction), nearest, further, scratch, sums,
+                )  # fmt: skip
+            further += length
+            j = i + (direction > 0)
+            atom = first[j * LANES + lane] * last[j * LANES + lane]
+            if atom > 0:  # The path that never jumps.
+                stay = events[lane] * (jump[(j * m + j) * LANES + lane] - 0.5)
+                atom *= math.exp(stay - 0.5 * further * (further + 2 * nearest))
+                residual = outside - direction * further
+                sums[MASS] += atom
+                sums[SQUARE] += atom * residual * residual
+                sums[POSITION] += atom * residual * (start + (direction > 0) * (below + above))
+                sums[LAYERS] += atom * residual
+                if 0 < j < m - 1:
+                    sums[LAYERS + j] += atom * residual * events[lane]
+            i += direction
+            if direction > 0:
+                start, below, above = start + below + above, 0.0, gaps[i * LANES + lane]
+            elif i >= 0:
+                below, above = gaps[i * LANES + lane], 0.0
+                start = start - below if i else 0.0
+    return nearest

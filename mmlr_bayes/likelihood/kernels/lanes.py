@@ -1,0 +1,142 @@
+"""A vector of `LANES` doubles for numba, with arithmetic.
+
+LLVM will not vectorise the short, dependent loops of the exact density by itself. It lowers
+this explicit type to whatever vector width the processor has.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_FUSE = ("contract",)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="mmlr_bayes.Lanes")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [args[1]])
+
+
+def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    if numba_type == _lanes:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float64)
+    single = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _load(_context: Any, array: Any, _slot: Any) -> Any:
+    """Read vector number `slot` of a contiguous array of doubles."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_address(context, builder, signature, args), align=8)
+
+    return _lanes(array, types.intp), codegen
+
+
+def _store(_context: Any, array: Any, _slot: Any, value: Any) -> Any:
+    """Write a vector, or a number in every lane, as vector number `slot`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = _widen(context, builder, args[2], value)
+        builder.store(vector, _address(context, builder, signature, args), align=8)
+
+    return types.void(array, types.intp, value), codegen
+
+
+def _splat(_context: Any, value: Any) -> Any:
+    """Put a number in every lane."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return _widen(context, builder, args[0], value)
+
+    return _lanes(value), codegen
+
+
+def _total(_context: Any, _value: Any) -> Any:
+    """Add up the lanes, pairwise."""
+
+    def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        vector, width = args[0], LANES
+        while width > 1:
+            width //= 2
+            mask = ir.VectorType(ir.IntType(32), width)
+            halves = (mask(list(range(first, first + width))) for first in (0, width))
+            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, h) for h in halves))
+        return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(_lanes), codegen
+
+
+def _exp(_context: Any, _value: Any) -> Any:
+    """Exponentiate lanes that are 0 or less. Results below 1e-307 are raised to it."""
+
+    def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        def fused(a: Any, b: Any, c: Any) -> Any:
+            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
+
+        floor = _VECTOR(-707.0)
+        x = builder.select(builder.fcmp_ordered("<", args[0], floor), floor, args[0])
+        # Adding 1.5 × 2^52 rounds to an integer, and leaves it in the low bits.
+        magic = _VECTOR(1.5 * 2**52 + 1023)
+        shifted = fused(x, _VECTOR(1 / math.log(2)), magic)
+        rest = fused(builder.fsub(shifted, magic), _VECTOR(-math.log(2)), x)
+        series = _VECTOR(1 / math.factorial(12))
+        for k in range(11, -1, -1):
+            series = fused(series, rest, _VECTOR(1 / math.factorial(k)))
+        integers = ir.VectorType(ir.IntType(64), LANES)
+        power = builder.shl(builder.bitcast(shifted, integers), integers(52))
+        return builder.fmul(series, builder.bitcast(power, _VECTOR))
+
+    return _lanes(_lanes), codegen
+
+
+def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
+    @intrinsic
+    def apply(_context: Any, left: Any, right: Any) -> Any:
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pairs = zip(args, signature.args, strict=True)
+            operands = [_widen(context, builder, *pair) for pair in pairs]
+            return getattr(builder, instruction)(*operands, flags=_FUSE)
+
+        return _lanes(left, right), codegen
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares annotations.
+        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+
+    for function in operators:
+        overload(function)(choose)
+
+
+_define((operator.add, operator.iadd), "fadd")
+_define((operator.sub,), "fsub")
+_define((operator.mul, operator.imul), "fmul")
+_define((operator.truediv,), "fdiv")
+
+load: Any = intrinsic(_load)
+store: Any = intrinsic(_store)
+splat: Any = intrinsic(_splat)
+total: Any = intrinsic(_total)
+exp: Any = intrinsic(_exp)

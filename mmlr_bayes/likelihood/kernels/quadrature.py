@@ -1,0 +1,130 @@
+"""Integrate one row's piecewise polynomial against the Gaussian, adaptively.
+
+Lengths are in standard deviations of the noise. The Gaussian is measured against its value at
+the nearest point of the support, and nodes are placed from that point outward, so a response
+far outside the support loses no accuracy.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from mmlr_bayes._jit import leaf
+from mmlr_bayes._types import Floats
+from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, store, total
+
+# Entries of `sums`: integrals of 1, z², z × (distance from the lowest knot), then z by layer,
+# where z is the response less the accumulated drift.
+MASS, SQUARE, POSITION, LAYERS = 0, 1, 2, 3
+STACK = 64
+
+_PANEL = 7.0
+_NEGLIGIBLE = 1e-10
+_UNRESOLVED = 1e-6
+_HORNER_TERMS = 200
+_RECIPROCALS = 1 / np.maximum(np.arange(_HORNER_TERMS), 1)
+
+
+def _make_rule() -> Floats:
+    """Gauss-Legendre nodes and weights on (0, 1), and the two highest Legendre polynomials."""
+    nodes, weights = legendre.leggauss(LANES)
+    highest = legendre.legvander(nodes, LANES - 1)[:, -2:].T * (2 * LANES - 2)
+    return np.concatenate([(nodes + 1) / 2, weights / 2, *highest])
+
+
+RULE = _make_rule()
+
+
+@leaf
+def integrate_ray(
+    polynomials: Floats,
+    offset: int,
+    layer_stride: int,
+    layers: int,
+    terms: int,
+    origin: float,
+    below: float,
+    above: float,
+    direction: float,
+    nearest: float,
+    further: float,
+    scratch: Floats,
+    sums: Floats,
+) -> None:
+    """Add to `sums` the integrals from a point of one interval to one of its ends.
+
+    The interval starts at `origin`. The point lies `below` from its lower end and `above` from
+    its upper end, and `nearest + further` from the response, which is behind it.
+    """
+    length = above if direction > 0 else below
+    largest = 0.0
+    for k in range(terms):
+        largest = max(largest, polynomials[offset + k * LANES])
+    stack = 2 * terms * LANES
+    low, depth = 0.0, 0
+    while low < length:
+        if depth == 0:
+            z = nearest + further + low
+            # Halved, since the polynomial may be as large as the Gaussian is small.
+            root = math.exp(-0.25 * (further + low) * (nearest + z))
+            if not largest * root * root * min(length - low, 1.3) > _NEGLIGIBLE * sums[MASS]:
+                return
+            scratch[stack] = min(length, low + _PANEL**2 / (math.hypot(z, _PANEL) + z))
+            depth = 1
+        high = scratch[stack + depth - 1]
+        step = low + (high - low) * load(RULE, 0)
+        left, right = below + direction * step, above - direction * step
+        _bernstein_weights(terms, left / (below + above), right / (below + above), scratch)
+        distance = further + step
+        roots = exp(-0.25 * distance * (distance + 2 * nearest))
+        weight = (high - low) * load(RULE, 1) * roots
+        values = _evaluate(polynomials, offset, terms, scratch) * roots * weight
+        mass = total(values)
+        rough = abs(total(values * load(RULE, 2))) + abs(total(values * load(RULE, 3)))
+        # The rule is exact to twice the degree that `rough` probes, so its error is the square.
+        if depth < STACK and rough / mass * rough > _UNRESOLVED * (sums[MASS] + mass):
+            scratch[stack + depth] = 0.5 * (low + high)
+            depth += 1
+            continue
+        residual = -direction * (nearest + distance)
+        sums[MASS] += mass
+        if layers > 0:
+            values *= residual
+            sums[SQUARE] += total(values * residual)
+            sums[POSITION] += total(values * (origin + left))
+            sums[LAYERS] += total(values)
+        for layer in range(1, layers):
+            tangent = _evaluate(polynomials, offset + layer * layer_stride, terms, scratch)
+            sums[LAYERS + layer] += total(tangent * roots * weight * residual)
+        low, depth = high, depth - 1
+
+
+@leaf
+def _bernstein_weights(terms: int, s: Floats, rest: Floats, scratch: Floats) -> None:
+    """Store the factors by which `_evaluate` takes each coefficient and keeps the sum."""
+    take = splat(1.0)
+    if terms <= _HORNER_TERMS:
+        for k in range(1, terms):
+            take *= s * ((terms - k) * _RECIPROCALS[k])
+            store(scratch, 2 * k, take)
+            store(scratch, 2 * k + 1, rest)
+        return
+    # Woźny and Chudy's convex steps cost a division each, but no binomial can overflow.
+    for k in range(1, terms):
+        new, old = take * (s * (terms - k)), rest * k
+        inverse = 1.0 / (new + old)
+        take = new * inverse
+        store(scratch, 2 * k, take)
+        store(scratch, 2 * k + 1, old * inverse)
+
+
+@leaf
+def _evaluate(polynomials: Floats, offset: int, terms: int, scratch: Floats) -> Floats:
+    value: Floats = splat(polynomials[offset])
+    for k in range(1, terms):
+        new = load(scratch, 2 * k) * polynomials[offset + k * LANES]
+        value = load(scratch, 2 * k + 1) * value + new
+    return value

@@ -1,0 +1,117 @@
+"""The sojourns given the response, and the response given fresh sojourns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._threads import blocks, thread_map
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.likelihood.moments import response_variance
+
+_T = TypeVar("_T")
+
+_BLOCK_DRAWS = 200_000
+_SECONDS_AN_EVENT = 2.5e-8
+_PRIOR_PATHS = 32_768
+_KEPT_PATHS = 256
+
+
+def over_blocks(
+    rows: Rows,
+    draws: int,
+    rng: np.random.Generator,
+    work: Callable[[slice, Rows, np.random.Generator], _T],
+) -> list[_T]:
+    """Run `work` on blocks of rows in threads. Results do not depend on the thread count."""
+    pieces = list(blocks(len(rows), _BLOCK_DRAWS // draws))
+    jobs = zip(pieces, rng.spawn(len(pieces)), strict=True)
+    return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs)
+
+
+def simulate_response(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Draw y with a fresh path for each parameter vector, shape (draws, rows)."""
+    sojourns = rows.sample_sojourns(rng, len(theta))
+    mean, variance = _given_sojourns(rows, theta, sojourns)
+    return mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+
+
+def _given_sojourns(rows: Rows, theta: Floats, sojourns: Floats) -> tuple[Floats, Floats]:
+    time = sojourns if rows.layout.noise_by_state else rows.duration[:, None]
+    mean = np.einsum("...j,...j->...", rows.drift(theta), sojourns)
+    return mean, (rows.sigma(theta) ** 2 * time).sum(axis=-1)
+
+
+def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> tuple[Floats, int]:
+    """Draw T given y and each parameter vector, and count the draws that are approximate."""
+    from mmlr_bayes.likelihood.kernels.conditional import draw_given_response
+
+    if not rows.latent:
+        return rows.sample_sojourns(rng, len(theta)), 0
+    check_path_length(rows.spans)
+    result = np.empty((len(theta), len(rows), rows.spans.n_states))
+
+    def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
+        time = part.duration[:, None]
+        miss, variance = (
+            np.ascontiguousarray(array.swapaxes(0, 1))
+            for array in (
+                part.drift(theta) * time - part.y[:, None],
+                part.sigma(theta) ** 2 * time * np.ones(part.spans.n_states),
+            )
+        )
+        sojourns = np.zeros(miss.shape)
+        approximate = sum(
+            draw_given_response(rng, group, time[:, 0].copy(), *route, miss, variance, sojourns)
+            for group, route in part.spans.routes
+        )
+        result[:, where] = sojourns.swapaxes(0, 1)
+        return approximate
+
+    return result, sum(over_blocks(rows, len(theta), rng, work))
+
+
+def seconds_for_sojourns(rows: Rows, theta: Floats) -> float:
+    """Roughly time one draw of every row's sojourns given y, on one core."""
+    from mmlr_bayes.likelihood.kernels.conditional import WORK_LIMIT
+
+    if not rows.latent:
+        return 0.0
+    quietest = rows.sigma(theta).min(axis=1) ** 2 * rows.duration
+    tries = 2 * np.sqrt(response_variance(rows, theta) / quietest)
+    return float(np.minimum(tries * (rows.spans.events + 3), WORK_LIMIT).sum() * _SECONDS_AN_EVENT)
+
+
+def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Integrate the sojourns out by importance sampling, for when no exact density exists.
+
+    Many paths of the chain are resampled down to the few that matter under some of the draws.
+    """
+    result = np.empty((len(theta), len(rows)))
+    guides = theta[:: -(-len(theta) // 8)]
+
+    def log_density(row: Rows, draws: Floats, paths: Floats) -> Floats:
+        mean = row.drift(draws)[:, 0] @ paths.T
+        variance = (row.sigma(draws)[:, 0] ** 2 * np.ones(paths.shape[1])) @ paths.T
+        return np.asarray(-0.5 * (np.log(2 * np.pi * variance) + (row.y - mean) ** 2 / variance))
+
+    def work(where: slice, row: Rows, rng: np.random.Generator) -> None:
+        paths = row.sample_sojourns(rng, _PRIOR_PATHS)[:, 0]
+        # A tenth stays with the chain's own law, which bounds the weights.
+        guided = special.softmax(log_density(row, guides, paths), axis=1).mean(axis=0)
+        chance = 0.9 * guided + 0.1 / _PRIOR_PATHS
+        ranking = np.argsort(paths @ row.drift(guides[0])[0])
+        marks = (np.arange(_KEPT_PATHS) + rng.random()) / _KEPT_PATHS
+        kept = ranking[np.searchsorted(np.cumsum(chance[ranking])[:-1], marks)]
+        terms = log_density(row, theta, paths[kept])
+        terms -= np.log(chance[kept] * _PRIOR_PATHS * _KEPT_PATHS)
+        top = terms.max(axis=1, keepdims=True)
+        result[:, where] = top + np.log(np.exp(terms - top).sum(axis=1, keepdims=True))
+
+    over_blocks(rows, _BLOCK_DRAWS, rng, work)
+    return result

@@ -1,0 +1,1 @@
+"""Fits, and what is done with them: prediction, comparison, checks, plots, storage."""

@@ -1,0 +1,58 @@
+"""Calls into ArviZ that give the same answer on both stacks."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.draws import MAX_PARETO_K, smooth_weights
+from mmlr_bayes.errors import warn
+
+_FILTER_LOCK = threading.RLock()
+
+
+@contextmanager
+def _arviz() -> Iterator[Any]:
+    """Hold back ArviZ's own deprecations, and the k̂ warning that is given in our words."""
+    import arviz_stats
+
+    with _FILTER_LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
+        yield arviz_stats
+
+
+def loo(tree: Any, label: str) -> Any:
+    """Run PSIS-LOO."""
+    with _arviz() as stats:
+        result = stats.loo(tree, pointwise=True)
+    if high := int((result.pareto_k > MAX_PARETO_K).sum()):
+        warn(
+            f"LOO is unreliable for {high} of the rows of {label}: their Pareto k̂ is above "
+            f"{MAX_PARETO_K}. diagnose() names them."
+        )
+    return result
+
+
+def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
+    """Measure how far each parameter moves as a density's power goes from 0.99 to 1.01."""
+    from arviz_stats.base import array_stats
+
+    total = log_density.ravel()
+    if np.ptp(total) < 1e-9:  # A flat prior has no power to scale.
+        return np.zeros(theta.shape[-1])
+    weights = (smooth_weights(power * total)[0].reshape(theta.shape[:2]) for power in (-0.01, 0.01))
+    lower, upper = weights
+    with np.errstate(all="ignore"):
+        return np.array(
+            [
+                array_stats.power_scale_sense(draws, lower, upper, 0.99, 1.01)
+                for draws in np.moveaxis(theta, 2, 0)
+            ]
+        )

@@ -1,0 +1,289 @@
+"""The posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._display import Part
+from mmlr_bayes._options import check_count, tails
+from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes.bayes.draws import Draws
+from mmlr_bayes.bayes.prior import Prior
+from mmlr_bayes.bayes.priors import Priors
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.agreement import Agreement
+from mmlr_bayes.estimators.gls import paper_solution, paper_variance
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.results import arviz, checks, trees
+from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.prediction import summarise
+from mmlr_bayes.results.row_draws import RowDraws, draw_for_rows
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+# Checks that need a value for every row use about this many draws of a large fit.
+_CHECK_DRAWS = 500
+
+
+class BayesFit(Fit):
+    """The result of `Model.fit`. See `Fit` for what it shares with other fits."""
+
+    def __init__(
+        self,
+        design: Design,
+        priors: Priors,
+        draws: Draws,
+        by_row: RowDraws,
+        seed: int,
+        agreement: Agreement | None,
+    ) -> None:
+        super().__init__(design, seed, draws.findings, agreement)
+        self._priors, self._draws, self._by_row = priors, replace(draws, sojourns=None), by_row
+
+    @property
+    def label(self) -> str:
+        """A short name of the estimator."""
+        info = self._draws.info
+        name = "Laplace" if info["method"] == "laplace" else "Bayes"
+        return f"{name} ({info['likelihood']}{'' if info['marginalize'] else ', explicit'})"
+
+    @property
+    def seed(self) -> int:
+        """The seed that reproduces the fit; one was drawn if none was given."""
+        return self._seed
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The prior of each parameter."""
+        return dict(zip(self._layout.names, self._priors.each, strict=True))
+
+    @property
+    def pareto_k(self) -> float | None:
+        """The k̂ of a Laplace fit's importance weights, good below 0.7; None after NUTS."""
+        return self._draws.info.get("pareto_k")
+
+    @property
+    def _theta(self) -> Floats:
+        return self._draws.theta
+
+    @property
+    def _point(self) -> Floats:
+        return np.asarray(trees.flat(self._theta).mean(axis=0))
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the posterior.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: ``estimate`` (the mean), ``sd``, ``lower``, ``upper``,
+            ``ess`` (bulk) and ``r_hat``.
+        """
+        table = summarise(trees.flat(self._theta), tails(prob), self._layout.names)
+        return table.assign(ess=self._draws.ess, r_hat=self._draws.r_hat)
+
+    @cached_property
+    def idata(self) -> xr.DataTree:
+        """The draws, for ArviZ.
+
+        ``posterior`` holds ``beta``, ``sigma`` and ``sojourn``, beside ``log_likelihood``,
+        ``posterior_predictive``, ``log_prior``, ``sample_stats`` and the data. Where draws for
+        every row would pass the fit's budget, thinned sojourns are in a group ``sojourns``
+        instead, and `to_datatree` makes the rest.
+        """
+        by_row, coords = self._by_row, self._design.coords
+        if by_row.log_likelihood is not None:
+            return self._tree(slice(None), by_row)
+        tree = self._tree(slice(None), None)
+        tree["sojourns"] = trees.dataset({"sojourn": by_row.sojourn}, coords, by_row.stride)
+        return tree
+
+    def to_datatree(
+        self,
+        draws: int | None = None,
+        *,
+        rows: Sequence[Hashable] | None = None,
+        seed: Seed = None,
+    ) -> xr.DataTree:
+        """Make a tree with every group of `idata`, and ``prior`` and ``prior_predictive`` too.
+
+        This is the way to more sojourn draws, and to ArviZ's checks, when the data are large.
+
+        Parameters
+        ----------
+        draws : int, optional
+            About how many draws to keep over all chains. By default, all that `idata` has for
+            every row, or else 500; with `rows`, all.
+        rows : sequence of row labels, optional
+            The rows to draw for; by default all.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataTree
+        """
+        positions, rng = self._positions(rows), self._rng(seed)
+        part, by_row = self._design.rows.take(positions), self._by_row
+        stride = self._check_stride if rows is None else 1
+        if draws is not None:
+            check_count("draws", draws)
+            stride = self._stride_for(draws)
+        if by_row.log_likelihood is None or stride > 1 or rows is not None or seed is not None:
+            likelihood = self._draws.info["likelihood"]
+            by_row = draw_for_rows(part, likelihood, self._theta, stride, rng)
+        tree = self._tree(positions, by_row)
+        coords = self._design.coords | {"obs": self._design.obs[positions]}
+        prior = self._priors.quantile(rng.random((1, min(by_row.sojourn[..., 0, 0].size, 1000), self._theta.shape[2])))
+        tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
+        tree["prior_predictive"] = trees.dataset({"y": trees.predictive_draws(part, prior, rng)}, coords)
+        return tree
+
+    def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
+        coords = self._design.coords | {"obs": self._design.obs[positions]}
+        stride = by_row.stride if by_row else 1
+        theta, layout = self._theta[:, ::stride].copy(), self._layout
+        # A shared coefficient fills a cell for each state, but counts once.
+        repeats = np.bincount(layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
+        groups = {
+            "posterior": trees.parameter_arrays(layout, theta),
+            "log_prior": trees.parameter_arrays(layout, self._priors.logpdf(theta) / repeats),
+            "sample_stats": {name: stat[:, ::stride] for name, stat in self._draws.stats.items()},
+        }
+        if by_row and by_row.log_likelihood is not None and by_row.predictive is not None:
+            groups["posterior"]["sojourn"] = by_row.sojourn
+            groups["log_likelihood"] = {"y": by_row.log_likelihood}
+            groups["posterior_predictive"] = {"y": by_row.predictive}
+        datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
+        datasets |= trees.data_groups(self._design.rows.take(positions), coords)
+        info = {k: int(v) if isinstance(v, bool) else v for k, v in self._draws.info.items()}
+        return trees.make_tree(datasets, {"estimator": self.label, **info})
+
+    def _stride_for(self, draws: int) -> int:
+        return max(self._theta[..., 0].size // draws, 1)
+
+    @property
+    def _check_stride(self) -> int:
+        return self._stride_for(_CHECK_DRAWS) if self._by_row.log_likelihood is None else 1
+
+    def _log_likelihood(self, positions: Any = slice(None)) -> Floats:
+        """Pointwise values at every `_check_stride`-th draw."""
+        if self._by_row.log_likelihood is not None:
+            return self._by_row.log_likelihood[..., positions]
+        rows, theta = self._design.rows.take(positions), self._theta[:, :: self._check_stride]
+        return trees.log_likelihood(rows, self._draws.info["likelihood"], theta, self._rng())
+
+    def loo(self) -> Any:
+        """Estimate the leave-one-out predictive density, with the sojourns integrated out.
+
+        Returns
+        -------
+        arviz_stats.ELPDData
+        """
+        coords, theta = self._design.coords, self._theta[:, :: self._check_stride]
+        groups = {
+            "posterior": trees.dataset(trees.parameter_arrays(self._layout, theta), coords),
+            "log_likelihood": trees.dataset({"y": self._log_likelihood()}, coords),
+        }
+        return arviz.loo(trees.make_tree(groups, {}), self.label)
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """Measure how each parameter moves when the prior or the likelihood is power-scaled.
+
+        Returns
+        -------
+        DataFrame
+            ``prior``, ``likelihood`` and a ``diagnosis``. Values above 0.05 mean sensitive.
+        """
+        theta, prior = self._theta[:, :: self._check_stride], self._prior_sensitivity()
+        likelihood = arviz.power_sensitivity(theta, self._log_likelihood().sum(axis=2))
+        limit = checks.SENSITIVITY_LIMIT
+        cause = np.where(likelihood > limit, "prior and data both matter", "the prior dominates")
+        diagnosis = np.where(prior > limit, cause, "ok")
+        return prior.to_frame().assign(likelihood=likelihood, diagnosis=diagnosis)
+
+    def _prior_sensitivity(self) -> pd.Series:
+        values = arviz.power_sensitivity(self._theta, self._priors.logpdf(self._theta).sum(axis=2))
+        return pd.Series(values, pd.Index(self._layout.names, name="parameter"), name="prior")
+
+    @cached_property
+    def _replicates(self) -> checks.Replicates:
+        rows, stored = self._design.rows.take(self._checked), self._by_row.predictive
+        if stored is None:
+            draws = trees.predictive_draws(rows, self._theta[:, :: self._check_stride], self._rng())
+        else:
+            draws = stored[..., self._checked]
+        log_likelihood = trees.flat(self._log_likelihood(self._checked))
+        return checks.rank_responses(rows.y, trees.flat(draws), log_likelihood)
+
+    def _further_findings(self) -> list[Finding]:
+        findings = [checks.sensitivity_finding(self._prior_sensitivity())]
+        if (pareto_k := self._replicates.pareto_k) is not None:
+            findings.append(checks.influence_finding(pareto_k, self._design.obs[self._checked]))
+        return findings + super()._further_findings()
+
+    def plot_sigma(self) -> Figure:
+        """Plot the posterior of σ against the paper's σ̂, and the variance split.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.results.plots.posterior import plot_sigma
+
+        try:
+            paper = paper_variance(paper_solution(self._design.rows))
+        except InputError:  # GLS needs more rows than a posterior does.
+            paper = None
+        return plot_sigma(self._layout, trees.flat(self._theta), self.variance_split(), paper)
+
+    def plot_sojourns(self, row: Hashable) -> Figure:
+        """Plot one row's time in each state, before and after seeing its response.
+
+        Parameters
+        ----------
+        row : label
+            From the data's index if that is unique integers or text, and a position otherwise.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.results.plots.posterior import plot_sojourns
+
+        rows = self._design.rows.take(self._positions([row]))
+        return plot_sojourns(rows, trees.flat(self._theta), self._rng(), str(row))
+
+    def plot_trace(self) -> Figure:
+        """Plot each parameter's draws, chain by chain, with divergences marked.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.results.plots.posterior import plot_trace
+
+        return plot_trace(self._layout, self._theta, self._draws.stats.get("diverging"))
+
+    def _details(self) -> list[Part]:
+        return [str(finding) for finding in self._findings if finding.status != "warning"]
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        priors = [(prior.family, prior.parameters) for prior in self._priors.each]
+        settings = {"info": self._draws.info, "priors": priors, "stride": self._by_row.stride}
+        stats = {f"stat_{name}": values for name, values in self._draws.stats.items()}
+        by_row = {k: v for k, v in self._by_row._asdict().items() if isinstance(v, np.ndarray)}
+        return {"kind": "BayesFit", **settings}, {"theta": self._theta, **stats, **by_row}

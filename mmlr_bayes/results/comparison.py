@@ -1,0 +1,165 @@
+"""Fits side by side."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._display import Displayed, Part, number
+from mmlr_bayes._options import finite_array
+from mmlr_bayes.data.layout import Layout, coefficient_table
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.results.bayesian import BayesFit
+from mmlr_bayes.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Comparison(Displayed):
+    """The result of `compare`."""
+
+    def __init__(self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None) -> None:
+        self._fits, self._prob = fits, prob
+        self._summaries = {name: fit.summary(prob).iloc[:, :4] for name, fit in fits.items()}
+        found = dict.fromkeys(name for table in self._summaries.values() for name in table.index)
+        self._parameters = sorted(found, key=lambda name: "bsn".index(name[0]))
+        self._truth: dict[str, float] = {}
+        if truth is not None:
+            for fit in fits.values():
+                self._truth |= true_values(truth, fit._layout)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each parameter; for each fit, columns estimate, sd, lower and upper."""
+        return pd.concat(self._summaries, axis=1).reindex(self._parameters)
+
+    def plot(self, truth: Mapping[str, Any] | None = None) -> Figure:
+        """Draw a forest plot: a panel for each term, and one for σ.
+
+        Parameters
+        ----------
+        truth : dict, optional
+            As in `compare`, whose value is the default.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.results.plots.forest import plot_forest
+
+        known = self._truth if truth is None else Comparison(self._fits, self._prob, truth)._truth
+        layouts = [fit._layout for fit in self._fits.values()]
+        return plot_forest(self._summaries, layouts, known, self._prob)
+
+    def loo(self) -> pd.DataFrame:
+        """Rank the Bayesian fits by leave-one-out predictive density.
+
+        Returns
+        -------
+        DataFrame
+            Best first: ``elpd``, its ``se``, ``p_loo``, ``elpd_diff`` from the best (0 or
+            less) and that difference's ``dse``.
+        """
+        fits = {name: fit for name, fit in self._fits.items() if isinstance(fit, BayesFit)}
+        if not fits:
+            raise InputError("LOO needs Bayesian fits. Compare maximum-likelihood fits by .aic.")
+        responses = [fit._design.rows.y for fit in fits.values()]
+        if not all(np.array_equal(responses[0], y) for y in responses):
+            raise InputError("LOO compares fits of the same responses, and these differ.")
+        results = [fit.loo() for fit in fits.values()]
+        pointwise = np.array([result.elpd_i.to_numpy() for result in results])
+        gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
+        root = np.sqrt(pointwise.shape[1])
+        columns = {
+            "elpd": pointwise.sum(axis=1),
+            "se": root * pointwise.std(axis=1),
+            "p_loo": [float(result.p) for result in results],
+            "elpd_diff": gaps.sum(axis=1),
+            "dse": root * gaps.std(axis=1),
+        }
+        return pd.DataFrame(columns, list(fits)).sort_values("elpd", ascending=False)
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        cells = {
+            name: {row.Index: _interval(row) for row in table.itertuples()}
+            for name, table in self._summaries.items()
+        }
+        if self._truth:
+            cells = {"truth": {name: number(value) for name, value in self._truth.items()}} | cells
+        parts: list[Part] = [pd.DataFrame(cells).reindex(self._parameters).fillna("")]
+        for name, fit in self._fits.items():
+            if fit.label == "GLS (paper)" and fit._design.rows.latent:
+                parts.append(f"{name}: its sigma holds the sojourn randomness as well as the noise.")
+            parts += [
+                f"{name}: {'Warning: ' * (finding.status == 'warning')}{finding}"
+                for finding in fit._findings
+                if finding.status == "warning" or finding.check == "agreement"
+            ]
+        return f"Estimates with {100 * self._prob:g}% intervals", parts
+
+
+def _interval(row: Any) -> str:
+    """Round all three numbers to the place that the interval's width makes meaningful."""
+    width = row.upper - row.lower
+    if not np.isfinite(width):
+        return number(row.estimate)
+    values = row.estimate, row.lower, row.upper
+    if 1e-4 < width < 1e6:
+        places = max(2 - int(np.floor(np.log10(width))), 0)
+        return "{:.{p}f} [{:.{p}f}, {:.{p}f}]".format(*values, p=places)
+    return "{} [{}, {}]".format(*map(number, values))
+
+
+def true_values(truth: Mapping[str, Any], layout: Layout) -> dict[str, float]:
+    """Name the values in ``{"beta": table, "sigma": value}`` as a summary does."""
+    if not isinstance(truth, Mapping) or not set(truth) <= {"beta", "sigma"}:
+        raise InputError("truth must be a dict with the keys 'beta', 'sigma' or both.")
+    values = np.full(len(layout.names), np.nan)
+    if "beta" in truth:
+        values[layout.cells] = coefficient_table(truth["beta"], layout.terms, layout.states)
+    sigma = truth.get("sigma")
+    if isinstance(sigma, Mapping | pd.Series):
+        sigma = [sigma.get(state) for state in layout.states]
+    if sigma is not None and (layout.noise_by_state or np.size(sigma) == 1):
+        values[layout.sigma] = finite_array("The true sigma", sigma, values[layout.sigma].shape)
+    return {name: float(v) for name, v in zip(layout.names, values, strict=True) if not np.isnan(v)}
+
+
+def compare(
+    *fits: Fit,
+    names: Sequence[str] | None = None,
+    prob: float = 0.95,
+    truth: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """Set estimates and intervals side by side.
+
+    Parameters
+    ----------
+    *fits : Fit
+    names : sequence of str, optional
+        A name for each fit; by default its estimator's.
+    prob : float
+        The probability of the intervals.
+    truth : dict, optional
+        Known values to show: ``{"beta": term × state table, "sigma": value}``, or either.
+
+    Returns
+    -------
+    Comparison
+    """
+    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+        kinds = listing(type(fit).__name__ for fit in fits) or "nothing"
+        raise InputError(f"compare takes fits, as in compare(gls, post); got {kinds}.")
+    if names is None:
+        labels = [fit.label for fit in fits]
+        names = [
+            f"{label} {labels[:place].count(label) + 1}" if labels.count(label) > 1 else label
+            for place, label in enumerate(labels)
+        ]
+    if isinstance(names, str) or not len(names) == len(set(map(str, names))) == len(fits):
+        raise InputError(f"names must be {len(fits)} different names, one for each fit.")
+    return Comparison(dict(zip(map(str, names), fits, strict=True)), prob, truth)

@@ -1,0 +1,252 @@
+"""What every kind of fit can do."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._display import Displayed, Part
+from mmlr_bayes._options import make_rng
+from mmlr_bayes._types import Floats, Ints, Seed
+from mmlr_bayes.chain.environment import Environment, state_index
+from mmlr_bayes.data.design import Design, row_labels
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.agreement import Agreement
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.results import checks, trees
+from mmlr_bayes.results.prediction import predictive_interval, split_variance
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+# Checks look at no more than this many rows, spread evenly through the data.
+_CHECKED_ROWS = 4000
+
+
+class Fit(Displayed):
+    """A fitted model. `GLSFit`, `MLEFit` and `BayesFit` share these members.
+
+    Methods that simulate are repeatable: without a `seed` they use the fit's own.
+    """
+
+    def __init__(
+        self, design: Design, seed: int, findings: Sequence[Finding], agreement: Agreement | None
+    ) -> None:
+        self._design, self._seed = design, seed
+        self._findings, self._agreement = tuple(findings), agreement
+
+    @property
+    def label(self) -> str:
+        """A short name of the estimator."""
+        raise NotImplementedError
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the parameters.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: ``estimate``, ``sd``, ``lower`` and ``upper``, and for a
+            Bayesian fit ``ess`` and ``r_hat``.
+        """
+        raise NotImplementedError
+
+    @property
+    def _layout(self) -> Layout:
+        """The parameters that the fit reports."""
+        return self._design.layout
+
+    @property
+    def _point(self) -> Floats:
+        """The reported estimate."""
+        raise NotImplementedError
+
+    @property
+    def _theta(self) -> Floats:
+        """Draws (chain, draw, parameter) of the design's parameters, for simulation."""
+        raise NotImplementedError
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The settings and arrays that this kind of fit adds to a file."""
+        raise NotImplementedError
+
+    @property
+    def beta(self) -> pd.DataFrame:
+        """The coefficients, term × state; posterior means for a Bayesian fit."""
+        layout = self._layout
+        terms = pd.Index(layout.terms, name="term")
+        return pd.DataFrame(self._point[layout.cells], terms, state_index(layout.states))
+
+    @property
+    def sigma(self) -> Any:
+        """The noise over a unit of time: a float, or a Series with ``noise_by_state``.
+
+        With a noise formula it is the value at the mean of the noise regressors. For the paper's
+        GLS it is the paper's σ̂, which contains the sojourn randomness too.
+        """
+        values = self._point[self._layout.sigma]
+        if self._layout.noise_by_state:
+            return pd.Series(values, state_index(self._layout.states), name="sigma", copy=True)
+        return float(values[0])
+
+    @property
+    def environment(self) -> Environment:
+        """The chain that the fit used."""
+        return self._design.env
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns and rows that the fit used."""
+        return self._design.data.copy()
+
+    @property
+    def agreement(self) -> Agreement | None:
+        """The test of an exact fit against GLS, or None where it does not apply."""
+        return self._agreement
+
+    def predict(self, new: Any = None, prob: float = 0.95, *, seed: Seed = None) -> pd.DataFrame:
+        """Predict the response, allowing for noise, unknown sojourns and unknown parameters.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The regressors and the duration; by default the training rows. Start and end states
+            are used where present. A response is ignored.
+        prob : float
+            The probability of the central intervals.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``lower`` and ``upper``, with the index of `new`.
+        """
+        rows, index = self._design.new_rows(new)
+        lower, upper = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
+        return pd.DataFrame({"mean": rows.mean(self._point), "lower": lower, "upper": upper}, index)
+
+    def predict_draws(self, new: Any = None, *, seed: Seed = None) -> xr.DataArray:
+        """Draw the response, with a fresh path for each draw.
+
+        Parameters
+        ----------
+        new, seed
+            As in `predict`.
+
+        Returns
+        -------
+        DataArray
+            With dimensions chain, draw and obs.
+        """
+        rows, index = self._design.new_rows(new)
+        draws = trees.predictive_draws(rows, self._theta, self._rng(seed))
+        return trees.dataset({"y": draws}, {"obs": row_labels(index)})["y"]
+
+    def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
+        """Split what the paper's σ̂² estimates into σ² and sojourn randomness, mean(r'Cr / t).
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            Rows "noise", "sojourn randomness" and "total"; columns ``estimate``, ``sd``,
+            ``lower``, ``upper`` and ``share``.
+        """
+        return split_variance(self._design.rows, trees.flat(self._theta), prob)
+
+    def diagnose(self) -> checks.Diagnosis:
+        """Run the checks, and say in plain words what they found and what to do.
+
+        Returns
+        -------
+        Diagnosis
+        """
+        calibration = checks.calibration_finding(self._replicates)
+        return checks.Diagnosis([*self._findings, calibration, *self._further_findings()])
+
+    def _further_findings(self) -> list[Finding]:
+        return checks.rate_findings(self._design)
+
+    def plot_predictive(self) -> Figure:
+        """Plot the response's density against replicates, and the (LOO-)PIT's uniformity.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.results.plots.checks import plot_predictive
+
+        return plot_predictive(self._replicates, self._design.response.names[0])
+
+    def plot_residuals(self) -> Figure:
+        """Plot standardised residuals against the duration and the fitted value.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.results.plots.checks import plot_residuals
+
+        theta = np.median(trees.flat(self._theta), axis=0)
+        theta[self._layout.beta] = self._point[self._layout.beta]
+        return plot_residuals(self._design.rows.take(self._checked), theta)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one netCDF file, which `load` reads. A failure leaves an old file whole.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        from mmlr_bayes.results.storage.file import write_file
+
+        settings, arrays = self._stored()
+        common = {"seed": self._seed, "findings": self._findings, "agreement": self._agreement}
+        write_file(path, self._design, settings | common, arrays)
+
+    def _rng(self, seed: Seed = None, stream: int = 1) -> np.random.Generator:
+        return np.random.default_rng([self._seed, stream]) if seed is None else make_rng(seed)
+
+    @property
+    def _checked(self) -> Ints:
+        n = len(self._design.rows)
+        return np.arange(min(n, _CHECKED_ROWS)) * n // min(n, _CHECKED_ROWS)
+
+    @cached_property
+    def _replicates(self) -> checks.Replicates:
+        rows = self._design.rows.take(self._checked)
+        draws = trees.predictive_draws(rows, self._theta[:, :1000], self._rng())
+        return checks.rank_responses(rows.y, trees.flat(draws), None)
+
+    def _positions(self, labels: Sequence[Hashable] | None) -> Ints:
+        obs = self._design.obs
+        if labels is None:
+            return np.arange(len(obs))
+        wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        if unknown := [label for label in wanted if label not in obs]:
+            raise InputError(f"There is no row {listing(unknown)}. The rows are {listing(obs)}.")
+        return obs.get_indexer(pd.Index(wanted))
+
+    def _details(self) -> list[Part]:
+        return []
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        warnings = [f"Warning: {found}" for found in self._findings if found.status == "warning"]
+        title = f"{self.label}: {self._design.response.formula}"
+        return title, [self._design.describe(), self.summary(), *self._details(), *warnings]

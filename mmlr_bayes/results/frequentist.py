@@ -1,0 +1,178 @@
+"""Fits by GLS and by maximum likelihood."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mmlr_bayes._display import Part, number
+from mmlr_bayes._options import check_count, tails
+from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.estimators.agreement import Agreement
+from mmlr_bayes.estimators.estimate import Estimate
+from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.estimators.noise import fit_noise
+from mmlr_bayes.estimators.scales import data_scales
+from mmlr_bayes.results import trees
+from mmlr_bayes.results.fit import Fit
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_DRAWS = 4000
+
+
+class FrequentistFit(Fit):
+    """A point estimate with a sampling distribution."""
+
+    def __init__(
+        self, design: Design, estimate: Estimate, agreement: Agreement | None = None
+    ) -> None:
+        super().__init__(design, 0, estimate.findings, agreement)
+        self._estimate = estimate
+
+    @property
+    def _point(self) -> Floats:
+        return self._layout.from_log_sigma(self._estimate.free)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the parameters, with t intervals; σ's is symmetric in log σ.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter: ``estimate``, ``sd``, ``lower`` and ``upper``.
+        """
+        estimate, layout = self._estimate, self._layout
+        sd = np.sqrt(np.diag(estimate.cov))
+        sd[(sd == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
+        half = special.stdtrit(estimate.dof, tails(prob)[1]) * sd
+        with np.errstate(over="ignore"):
+            lower, upper = (layout.from_log_sigma(estimate.free + s * half) for s in (-1, 1))
+        sd[layout.sigma] *= self._point[layout.sigma]
+        columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
+
+    def to_datatree(self, draws: int = _DRAWS, *, seed: Seed = None) -> xr.DataTree:
+        """Draw from the estimator's sampling distribution, so that ArviZ can show it.
+
+        Parameters
+        ----------
+        draws : int
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataTree
+            The draws are in the group ``posterior``, where ArviZ looks. They are no posterior,
+            and the attribute ``distribution`` says so.
+        """
+        check_count("draws", draws)
+        free = self._sample(self._estimate.free, self._estimate.cov, draws, self._rng(seed))
+        arrays = trees.parameter_arrays(self._layout, self._layout.from_log_sigma(free)[None])
+        coords = self._design.coords
+        groups = {"posterior": trees.dataset(arrays, coords)}
+        attrs = {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
+        return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), attrs)
+
+    @cached_property
+    def _theta(self) -> Floats:
+        free = self._sample(*self._noise_model(), _DRAWS, self._rng(stream=2))
+        return self._design.layout.from_log_sigma(free)[None]
+
+    def _noise_model(self) -> tuple[Floats, Floats]:
+        return self._estimate.free, self._estimate.cov
+
+    def _sample(self, centre: Floats, cov: Floats, draws: int, rng: np.random.Generator) -> Floats:
+        """Draw β from a multivariate t, and the log-scale noise parameters from a normal."""
+        sd = np.sqrt(np.diag(cov))
+        scale = np.where(sd > 0, sd, 1)
+        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
+        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+        beta = self._layout.beta
+        # A log σ that is all but unknown would give draws that swamp every prediction.
+        sigma = slice(beta.stop, beta.stop + self._design.rows.noise_time.shape[1])
+        sd[sigma] = np.minimum(sd[sigma], 1)
+        steps = rng.standard_normal((draws, len(sd))) @ root * sd
+        dof = np.median(self._estimate.dof[beta])
+        steps[:, beta] *= np.sqrt(dof / rng.chisquare(dof, (draws, 1)))
+        return np.asarray(centre + steps)
+
+    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        estimate = self._estimate
+        settings = {"variant": estimate.variant, "criterion": estimate.criterion}
+        arrays = {"estimate": estimate.free, "cov": estimate.cov, "dof": estimate.dof}
+        return {"kind": type(self).__name__, **settings}, arrays
+
+
+class GLSFit(FrequentistFit):
+    """The result of `Model.fit_gls`. See `Fit` for what it shares with other fits."""
+
+    @property
+    def _is_papers(self) -> bool:
+        return self._estimate.variant == "duration"
+
+    @property
+    def label(self) -> str:
+        """A short name of the estimator."""
+        return "GLS (paper)" if self._is_papers else "GLS (variance)"
+
+    @property
+    def rss(self) -> float:
+        """The weighted residual sum of squares."""
+        return self._estimate.criterion
+
+    @property
+    def _layout(self) -> Layout:
+        layout = self._design.layout
+        return layout.with_plain_noise() if self._is_papers else layout
+
+    def _noise_model(self) -> tuple[Floats, Floats]:
+        """The paper's σ̂ holds the sojourn randomness, which simulation would add again."""
+        if not self._is_papers:
+            return super()._noise_model()
+        rows, beta = self._design.rows, self._layout.beta
+        linear = paper_solution(rows)
+        noise = fit_noise(rows, linear.coefficients, linear.leverage, data_scales(rows))
+        cov = np.zeros((rows.layout.noise.stop,) * 2)
+        cov[beta, beta], cov[beta.stop :, beta.stop :] = self._estimate.cov[beta, beta], noise.cov
+        return np.append(self._estimate.free[beta], noise.free), cov
+
+    def _details(self) -> list[Part]:
+        lines: list[Part] = [f"Weighted residual sum of squares {number(self.rss)}."]
+        if self._is_papers and self._design.rows.latent:
+            lines.append(f"σ̂² = {number(self.sigma**2)} holds the noise and the sojourn randomness.")
+        return lines
+
+
+class MLEFit(FrequentistFit):
+    """The result of `Model.fit_mle`. See `Fit` for what it shares with other fits."""
+
+    @property
+    def label(self) -> str:
+        """A short name of the estimator."""
+        return f"MLE ({self._estimate.variant})"
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximised log-likelihood of the responses, given the start and end states."""
+        return self._estimate.criterion
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion. The rates do not count as parameters."""
+        return 2 * len(self._estimate.free) - 2 * self.log_likelihood
+
+    def _details(self) -> list[Part]:
+        return [f"Log-likelihood {self.log_likelihood:,.2f}; AIC {self.aic:,.2f}."]

@@ -1,0 +1,131 @@
+"""Simulate data from the model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mmlr_bayes._options import as_floats, check_count, finite_array, make_rng
+from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, state_index
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.columns import as_frame, column, numbers, require_complete
+from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.layout import coefficient_table
+from mmlr_bayes.errors import InputError, listing
+
+
+def simulate(
+    env: Environment,
+    beta: ArrayLike | pd.DataFrame,
+    sigma: Any,
+    data: Any = None,
+    *,
+    n: int | None = None,
+    formula: str | None = None,
+    duration: ArrayLike | None = None,
+    start: Any = None,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Simulate rows, with their true sojourns.
+
+    Parameters
+    ----------
+    env : Environment
+    beta : array or DataFrame of shape (terms, states)
+        A DataFrame is matched to the terms and states by its labels.
+    sigma : float, array or mapping
+        The noise over one unit of time: one number, one for each row, ``{state: number}``,
+        or an array of shape (rows, states).
+    data : DataFrame, optional
+        The regressors, and optionally ``duration`` and ``start`` columns. Without it there are
+        `n` rows of standard normal regressors ``x1``, ``x2``, ...
+    n : int, optional
+        The number of rows when there is no `data`; 100 by default.
+    formula : str, optional
+        As for `Model`. By default the response is ``y``, and the terms are an intercept and the
+        other columns of `data`.
+    duration : float or array, optional
+        By default the ``duration`` column, or else exponential with a mean of two stays.
+    start : label or sequence of labels, optional
+        By default the ``start`` column. A missing start is drawn from the stationary law.
+    seed : int or numpy.random.Generator, optional
+
+    Returns
+    -------
+    DataFrame
+        The response, the regressors, ``duration``, ``start``, ``end``, and ``sojourn_<state>``
+        for each state.
+    """
+    generator, rng = generator_of(env), make_rng(seed)
+    frame = _regressors(data, n, beta, rng)
+    outputs = ["duration", "start", "end", *(f"sojourn_{state}" for state in env.states)]
+    if formula is None:
+        names = [f"`{name}`" for name in frame.columns if name not in ["y", *outputs]]
+        formula = " + ".join(["y ~ 1", *names])
+    response = Terms.parse(formula, "lhs", frame).columns
+    if len(response) != 1 or formula.partition("~")[0].strip(" `") != response[0]:
+        raise InputError("To simulate, the formula's response must be a plain name, such as y.")
+    terms = Terms.parse(formula, "rhs", frame)
+    for name in terms.columns:
+        require_complete(column(frame, name, "the formula").to_frame(), "Fill them in.")
+    terms, x = terms.learn(frame)
+    drift = x @ coefficient_table(beta, terms.names, env.states)
+
+    if duration is None and "duration" in frame:
+        duration = numbers(column(frame, "duration", "the duration"))
+    elif duration is None:
+        duration = rng.exponential(2 / (-np.diag(generator).mean() or 1), len(frame))
+    spans = spans_of(env, duration, frame.get("start") if start is None else start, None, len(frame))
+    if len(spans) != len(frame):
+        raise InputError(f"duration and start describe {len(spans)} rows, but data has one.")
+    first = spans.start.copy()
+    if (unseen := first == UNSEEN).any():
+        first[unseen] = rng.choice(len(generator), unseen.sum(), p=env.stationary.to_numpy())
+    sojourns, last = sample_paths(Spans(generator, spans.duration, first, spans.end), rng)
+    variance = (_noise(sigma, env, len(frame)) ** 2 * sojourns[0]).sum(axis=1)
+    y = (drift * sojourns[0]).sum(axis=1) + np.sqrt(variance) * rng.standard_normal(len(frame))
+
+    labels = state_index(env.states)
+    values = [spans.duration, labels[first].array, labels[last[0]].array, *sojourns[0].T]
+    result = frame.drop(columns=[response[0], *outputs], errors="ignore")
+    result.insert(0, response[0], y)
+    return result.assign(**dict(zip(outputs, values, strict=True)))
+
+
+def _regressors(data: Any, n: int | None, beta: Any, rng: np.random.Generator) -> pd.DataFrame:
+    if data is not None:
+        if n is not None:
+            raise InputError("Give data or n, not both: the data set the number of rows.")
+        return as_frame(data)
+    n = 100 if n is None else n
+    check_count("n", n)
+    if isinstance(beta, pd.DataFrame) and beta.index.inferred_type == "string":
+        names = [name for name in beta.index if name != "Intercept"]
+    else:
+        names = [f"x{k}" for k in range(1, len(np.atleast_2d(as_floats("beta", beta))))]
+    return pd.DataFrame(rng.standard_normal((n, len(names))), columns=names)
+
+
+def _noise(sigma: Any, env: Environment, n: int) -> Floats:
+    # A fit's σ by state is a Series whose index is named "state".
+    if isinstance(sigma, pd.Series) and sigma.index.name == "state":
+        sigma = sigma.to_dict()
+    if isinstance(sigma, dict):
+        if set(sigma) != set(env.states):
+            raise InputError(f"sigma must have a value for each state: {listing(env.states, 20)}.")
+        sigma = [[sigma[state] for state in env.states]]
+    values = as_floats("sigma", sigma)
+    if values.ndim == 1 and len(values) not in (1, n):
+        raise InputError(
+            f"sigma has {len(values)} values for {n} rows. For one a state, give {{state: value}}."
+        )
+    values = finite_array("sigma", values[:, None] if values.ndim == 1 else values, (n, len(env.states)))
+    if (values < 0).any():
+        raise InputError("sigma must not be negative.")
+    return values
