@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 _F = TypeVar("_F", bound=Callable[..., Any])
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def _hash_kernels() -> str:
@@ -23,19 +25,23 @@ KERNEL_HASH = _hash_kernels()
 
 def kernel(function: _F) -> _F:
     """Compile a serial function that releases the GIL."""
-    return _compile(function)
+    return cast(_F, _cached(partial(numba.njit, **_OPTIONS), function))
 
 
 def leaf(function: _F) -> _F:
     """Compile a kernel that allocates nothing, and so need not count references to arrays."""
-    return _compile(function, _nrt=False)
+    return cast(_F, _cached(partial(numba.njit, _nrt=False, **_OPTIONS), function))
 
 
-def _compile(function: _F, **options: Any) -> _F:
+def c_function(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function with C's calling convention."""
+    return _cached(partial(numba.cfunc, signature), function)
+
+
+def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     # numba watches only a function's own file, but kernels call across files.
     function.__qualname__ += f"_{KERNEL_HASH}"
-    options |= {"nogil": True, "error_model": "numpy"}
     try:
-        return cast(_F, numba.njit(cache=True, **options)(function))
+        return decorator(cache=True)(function)
     except RuntimeError:  # No folder is writable, so compile in each process.
-        return cast(_F, numba.njit(**options)(function))
+        return decorator()(function)

@@ -146,7 +146,9 @@ class Model(Displayed):
         GLSFit
         """
         check_choice("weights", weights, ("duration", "variance"))
-        estimate = (fit_by_duration if weights == "duration" else fit_by_variance)(self._design.rows)
+        estimate = (fit_by_duration if weights == "duration" else fit_by_variance)(
+            self._design.rows
+        )
         _announce(estimate.findings)
         return GLSFit(self._design, estimate)
 

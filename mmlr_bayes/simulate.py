@@ -64,10 +64,8 @@ def simulate(
     """
     generator, rng = generator_of(env), make_rng(seed)
     frame = _regressors(data, n, beta, rng)
-    outputs = ["duration", "start", "end", *(f"sojourn_{state}" for state in env.states)]
-    if formula is None:
-        names = [f"`{name}`" for name in frame.columns if name not in ["y", *outputs]]
-        formula = " + ".join(["y ~ 1", *names])
+    outputs = _outputs(env)
+    formula = default_formula(frame, env) if formula is None else formula
     response = Terms.parse(formula, "lhs", frame).columns
     if len(response) != 1 or formula.partition("~")[0].strip(" `") != response[0]:
         raise InputError("To simulate, the formula's response must be a plain name, such as y.")
@@ -81,7 +79,9 @@ def simulate(
         duration = numbers(column(frame, "duration", "the duration"))
     elif duration is None:
         duration = rng.exponential(2 / (-np.diag(generator).mean() or 1), len(frame))
-    spans = spans_of(env, duration, frame.get("start") if start is None else start, None, len(frame))
+    spans = spans_of(
+        env, duration, frame.get("start") if start is None else start, None, len(frame)
+    )
     if len(spans) != len(frame):
         raise InputError(f"duration and start describe {len(spans)} rows, but data has one.")
     first = spans.start.copy()
@@ -96,6 +96,16 @@ def simulate(
     result = frame.drop(columns=[response[0], *outputs], errors="ignore")
     result.insert(0, response[0], y)
     return result.assign(**dict(zip(outputs, values, strict=True)))
+
+
+def _outputs(env: Environment) -> list[str]:
+    return ["duration", "start", "end", *(f"sojourn_{state}" for state in env.states)]
+
+
+def default_formula(frame: pd.DataFrame, env: Environment) -> str:
+    """Regress `y` on an intercept and every column that simulation does not write."""
+    names = [f"`{name}`" for name in frame.columns if name not in ["y", *_outputs(env)]]
+    return " + ".join(["y ~ 1", *names])
 
 
 def _regressors(data: Any, n: int | None, beta: Any, rng: np.random.Generator) -> pd.DataFrame:
@@ -125,7 +135,9 @@ def _noise(sigma: Any, env: Environment, n: int) -> Floats:
         raise InputError(
             f"sigma has {len(values)} values for {n} rows. For one a state, give {{state: value}}."
         )
-    values = finite_array("sigma", values[:, None] if values.ndim == 1 else values, (n, len(env.states)))
+    values = finite_array(
+        "sigma", values[:, None] if values.ndim == 1 else values, (n, len(env.states))
+    )
     if (values < 0).any():
         raise InputError("sigma must not be negative.")
     return values

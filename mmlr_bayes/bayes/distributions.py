@@ -10,14 +10,11 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
-from pytensor.tensor.random.op import RandomVariable
 
-from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.ops import ExactDensity, PathDensity
 from mmlr_bayes.bayes.step import SojournStep
 from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable
 from mmlr_bayes.chain.environment import Environment, spans_of
-from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.likelihood.exact import Plan, make_plan
@@ -111,7 +108,10 @@ class Sojourn(pm.Continuous):
 def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_: Any) -> Any:
     drift, sigma = inputs[2:]
     n, m = len(op.spans), op.spans.n_states
-    plan = (pt.constant(part, name) for name, part in zip(Plan._fields, make_plan(op.spans), strict=True))
+    plan = (
+        pt.constant(part, name)
+        for name, part in zip(Plan._fields, make_plan(op.spans), strict=True)
+    )
     y = _fit_shape("The value of a Response", values[0], (n,))
     parameters = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
     logp = ExactDensity()(y, *parameters, *plan)[0]  # type: ignore[index]
@@ -137,11 +137,11 @@ def _as_spans(env: Environment | Spans, duration: Any, start: Any, end: Any) -> 
 
 
 def _fit_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    """Broadcast, and check the shape at run time too: the kernels do not check bounds."""
+    """Check what is known of the shape, and broadcast."""
     tensor = pt.as_tensor_variable(value).astype("float64")
     known = zip(reversed(tensor.type.shape), reversed(shape), strict=False)
     if tensor.ndim > len(shape) or any(size not in (None, 1, want) for size, want in known):
         raise InputError(f"{name} has shape {tensor.type.shape}, which does not fit {shape}.")
     if tensor.ndim < len(shape) or 1 in tensor.type.shape:
-        tensor = pt.broadcast_to(tensor, shape)
-    return pt.specify_shape(tensor, shape)
+        return tensor + np.zeros(shape)
+    return tensor

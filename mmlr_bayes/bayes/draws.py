@@ -62,7 +62,12 @@ def sampler_findings(draws: Draws, names: list[str]) -> list[Finding]:
     problems = []
     if draws.divergences:
         advice = "Raise target_accept=, or give σ a prior that keeps it further from 0."
-        problems.append((f"There were {draws.divergences:,} divergent transitions.", advice))
+        total = draws.theta[..., 0].size * draws.info["thin"]
+        message = (
+            f"{draws.divergences:,} of {total:,} transitions were divergent, so part of the "
+            "posterior, usually its tail at small σ, is under-explored."
+        )
+        problems.append((message, advice))
     several = len(draws.theta) > 1
     if several and not draws.r_hat.max() <= MAX_RHAT:
         worst = int(np.argmax(draws.r_hat))
@@ -74,7 +79,9 @@ def sampler_findings(draws: Draws, names: list[str]) -> list[Finding]:
         )
     if not draws.ess.min() >= MIN_ESS:
         worst = int(np.argmin(draws.ess))
-        message = f"The effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
+        message = (
+            f"The effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
+        )
         problems.append((message, remedy))
     if problems:
         return [Finding("sampler", "warning", *problem) for problem in problems]

@@ -61,7 +61,7 @@ def build_graph(design: Design, priors: Priors, likelihood: str, marginalize: bo
 
 
 def _sojourn_variance(rows: Rows, drift: Any) -> Any:
-    """r'Cr as a sum over pairs of states, which holds because C's rows sum to zero."""
+    """R'Cr as a sum over pairs of states, which holds because C's rows sum to zero."""
     first, second = np.triu_indices(rows.spans.n_states, 1)
     unit = np.eye(rows.spans.n_states)
     gaps = drift @ (unit[:, first] - unit[:, second])
@@ -82,7 +82,9 @@ def _block(
         parts.append(_variable(f"{name}_{number}", group, group.positions.shape))
         slots[parts[-1]] = group.positions
     order = np.argsort(np.concatenate([group.positions for group in groups]))
-    return pm.Deterministic(name, pt.concatenate(parts)[order[positions - positions.min()]], dims=dims)
+    return pm.Deterministic(
+        name, pt.concatenate(parts)[order[positions - positions.min()]], dims=dims
+    )
 
 
 def _variable(name: str, group: Group, shape: tuple[int, ...], **options: Any) -> Any:

@@ -37,7 +37,9 @@ def sample_laplace(
         return value + here.sum(), gradient * slope + (above - below) / (2 * step)
 
     modes = find_modes(objective, frame, starts)
-    root = None if modes[0].collapsed.any() else curvature_root(objective, modes[0].point, frame.root)
+    root = (
+        None if modes[0].collapsed.any() else curvature_root(objective, modes[0].point, frame.root)
+    )
     if root is None:
         raise InputError(
             "The posterior has no interior mode, so it has no Laplace approximation: there are "

@@ -18,12 +18,13 @@ from mmlr_bayes._jit import KERNEL_HASH
 from mmlr_bayes.bayes.compat import infer_shape
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.likelihood.exact import Plan, exact_density
-from mmlr_bayes.likelihood.kernels.density import exact_rows
+from mmlr_bayes.likelihood.kernels.symbol import exact_rows_symbol, publish
 
 # Without this in its cache key, PyTensor would serve an old kernel after an upgrade.
 _SOURCE_HASH = hashlib.sha256(KERNEL_HASH.encode() + Path(__file__).read_bytes()).hexdigest()
 _CACHE_KEY = int(_SOURCE_HASH[:15], 16)
 
+_MISMATCH = "The value, drift and sigma of a Response need one row for each duration."
 ONLY_OUR_STEP = (
     "A Sojourn variable can be moved only by SojournStep, which proposes whole paths. Call "
     "pm.sample with PyMC's own sampler (nuts_sampler='pymc'), and give the variable no other step."
@@ -44,7 +45,15 @@ class ExactDensity(Op):
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
         """Run the kernel from Python."""
-        result = exact_density(Plan(*inputs[3:]), *inputs[:3], gradient=True)
+        (y, drift, sigma), plan = inputs[:3], Plan(*inputs[3:])
+        n, m = len(plan.spans), plan.members.shape[1]
+        if (y.shape, drift.shape, sigma.shape) != (
+            (n,),
+            (n, m),
+            (n,),
+        ):  # The kernel would not check.
+            raise InputError(_MISMATCH)
+        result = exact_density(plan, y, drift, sigma, gradient=True)
         for storage, value in zip(output_storage, result, strict=True):
             storage[0] = value
 
@@ -67,13 +76,20 @@ class ExactDensity(Op):
 
 @register_funcify_default_op_cache_key(ExactDensity)
 def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
+    publish()
+
     @numba.njit
-    def run(y: Any, drift: Any, sigma: Any, schedule: Any, spans: Any, members: Any, chains: Any) -> Any:
-        logp, d_drift, d_sigma = np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y))
-        # The copies are writable and contiguous, the one array type the kernel is compiled for.
-        exact_rows(
-            y.copy(), drift.copy(), sigma.copy(), schedule.copy(), spans.copy(), members.copy(),
-            chains.copy(), True, logp, d_drift, d_sigma,
+    def run(
+        y: Any, drift: Any, sigma: Any, schedule: Any, spans: Any, members: Any, chains: Any
+    ) -> Any:
+        n, m = drift.shape
+        if not len(y) == len(sigma) == len(spans) == n or members.shape[1] != m:
+            raise ValueError(_MISMATCH)
+        logp, d_drift, d_sigma = np.empty(n), np.zeros((n, m)), np.zeros(n)
+        exact_rows_symbol(
+            n, m, np.ascontiguousarray(y).ctypes, np.ascontiguousarray(drift).ctypes,
+            np.ascontiguousarray(sigma).ctypes, schedule.ctypes, spans.ctypes, members.ctypes,
+            chains.ctypes, logp.ctypes, d_drift.ctypes, d_sigma.ctypes,
         )  # fmt: skip
         return logp, d_drift, d_sigma
 

@@ -75,7 +75,10 @@ def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
     """Apply the overrides to the defaults, the most specific last."""
     layout, scales = rows.layout, data_scales(rows)
     each = [
-        *(Prior("Normal", mu=m, sigma=s) for m, s in zip(scales.centre, scales.spread, strict=True)),
+        *(
+            Prior("Normal", mu=m, sigma=s)
+            for m, s in zip(scales.centre, scales.spread, strict=True)
+        ),
         # Shape 2 vanishes at σ = 0, where the exact likelihood is unbounded.
         *[Prior("Gamma", alpha=2, beta=4 / scales.sigma)] * rows.noise_time.shape[1],
         *(Prior("Normal", mu=0, sigma=scale) for scale in scales.noise),
@@ -112,7 +115,9 @@ def _targets(layout: Layout) -> dict[str, Ints]:
     own = [term not in layout.shared for term in layout.terms]
     targets |= {f"beta[:, {state}]": layout.cells[own, j] for j, state in enumerate(layout.states)}
     targets |= {f"beta[{term}]": layout.cells[i] for i, term in enumerate(layout.terms)}
-    return targets | {name: np.array(place) for place, name in enumerate(layout.names) if "[" in name}
+    return targets | {
+        name: np.array(place) for place, name in enumerate(layout.names) if "[" in name
+    }
 
 
 def _spread(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:

@@ -24,6 +24,7 @@ from mmlr_bayes.bayes.settings import Settings
 from mmlr_bayes.bayes.space import Space
 from mmlr_bayes.bayes.whitened import compile_whitened, whiten
 from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.objective import Likelihood
 
 _STATS = {
@@ -38,7 +39,10 @@ _STATS = {
     "moved": "moved",
 }
 # A harder run is tried only while it would take less than this on one core.
-_RETRY_SECONDS = 240
+_RETRY_SECONDS = 300
+_MOST_RUNS = 4
+# Rows for each parameter.
+_TINY = 3
 
 
 class Effort(NamedTuple):
@@ -57,13 +61,29 @@ class Effort(NamedTuple):
         )
 
 
-# Few rows make a rough posterior, but also cheap gradients.
-_LADDER = (
-    Effort(0.85, 400, 1),
-    Effort(0.95, 1000, 2),
-    Effort(0.99, 2000, 5),
-    Effort(0.998, 3000, 10),
-)
+def _first_effort(rows: Rows) -> Effort:
+    """Few rows a parameter make a rough posterior, but also cheap gradients."""
+    plenty = len(rows) / rows.layout.noise.stop if rows.latent else np.inf
+    return Effort(0.9 if plenty < 10 else 0.8, 300, 1)
+
+
+def _next_effort(effort: Effort, draws: Draws, tiny: bool) -> Effort | None:
+    """Answer divergences with shorter steps and poor mixing with more; None if all is well."""
+    total = draws.theta[..., 0].size
+    # In a short run R-hat is noisy, and the remedy is the user's: more draws.
+    excess = (MAX_RHAT - 1) * max(1, 4000 / total)
+    # With barely more rows than parameters the tail at σ → 0 diverges at any practical step.
+    # That is reported, but only a gross failure is worth a much longer run.
+    diverged = draws.divergences > (0.02 * total if tiny else 0)
+    unmixed = draws.r_hat.max() > 1 + excess * (3 if tiny else 1)
+    unmixed |= draws.ess.min() < total / (30 if tiny else 10)
+    if not (diverged or unmixed):
+        return None
+    rejection = (1 - effort.target_accept) / (8 if draws.divergences > 2 else 4 if diverged else 2)
+    longer = int(
+        np.clip(np.ceil(total / 4 / np.nan_to_num(draws.ess.min(), nan=1)), 1 + unmixed, 5)
+    )
+    return Effort(round(1 - max(rejection, 0.002), 4), effort.tune + 200, effort.thin * longer)
 
 
 def sample_marginal(
@@ -84,14 +104,12 @@ def sample_marginal(
     with PYTENSOR_LOCK:
         model = whiten(build_graph(design, priors, likelihood.kind, True), frame)
         compiled = compile_whitened(model) if sampler == "nutpie" else None
-    few_rows = rows.latent and len(rows) < 20 * len(frame.centre) and sampler == "nutpie"
-    ladder = _LADDER[few_rows:]
-    if settings.target_accept or settings.tune or settings.thin:
-        ladder = (ladder[0].overridden_by(settings),)
+    effort = _first_effort(rows).overridden_by(settings)
+    runs = 1 if settings.target_accept or settings.tune or settings.thin else _MOST_RUNS
     # From a high σ, which smooths the posterior, a chain cools into the main mode.
     offset = np.zeros(len(frame.centre))
     offset[rows.layout.sigma] = 0.7 / np.diag(frame.root)[rows.layout.sigma]
-    for effort in ladder:
+    for _ in range(runs):
         if compiled is None:
             starts = offset + rng.standard_normal((settings.chains, len(offset)))
             with PYTENSOR_LOCK:
@@ -103,18 +121,12 @@ def sample_marginal(
             trace = _run_nutpie(compiled, settings, effort, rng, offset)
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
         draws = collect(space.constrain(frame.centre + z @ frame.root.T)[0], trace, effort, sampler)
-        gradients = draws.stats["n_steps"].sum() * effort.thin
-        affordable = 5 * gradients * (likelihood.seconds + 1e-5) < _RETRY_SECONDS
-        if not (_is_poor(draws) and affordable):
+        harder = _next_effort(effort, draws, len(rows) < _TINY * len(offset))
+        seconds = draws.stats["n_steps"].sum() * (likelihood.seconds + 2e-5)
+        if harder is None or 1.5 * seconds * harder.thin > _RETRY_SECONDS:
             break
+        effort = harder
     return draws
-
-
-def _is_poor(draws: Draws) -> bool:
-    total = draws.theta[..., 0].size
-    # In a short run R-hat is noisy, and the remedy is the user's: more draws.
-    limit = 1 + (MAX_RHAT - 1) * max(1, 4000 / total)
-    return bool(draws.divergences or draws.r_hat.max() > limit or draws.ess.min() < total / 10)
 
 
 def _run_nutpie(

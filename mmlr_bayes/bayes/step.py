@@ -50,7 +50,9 @@ class SojournStep(BlockedStep):
         self._spans, self._proposals = variable.owner.op.spans, proposals
         self._name = variable.name
 
-        factors = [factor for factor in model.basic_RVs + model.potentials if factor is not variable]
+        factors = [
+            factor for factor in model.basic_RVs + model.potentials if factor is not variable
+        ]
         terms = {
             factor.name: term
             for factor, term in zip(factors, model.logp(factors, sum=False), strict=True)

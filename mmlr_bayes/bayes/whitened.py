@@ -36,9 +36,12 @@ def whiten(graph: Graph, frame: Frame) -> pm.Model:
         values[value] = value.type.filter_variable(free[pt.constant(positions)])
     logp = clone_replace(graph.model.logp(), values)
     data = [leaf for leaf in graph_inputs([logp]) if _is_data(leaf)]
-    logp = clone_replace(logp, {leaf: _as_input(leaf, f"input_{k}") for k, leaf in enumerate(data)})
-    with pm.Model(model=None) as model:
-        pm.Potential("posterior", graph_replace(logp, {point: pm.Flat("z", shape=point.type.shape)}))
+    logp = clone_replace(logp, _pack(data, len(graph.model.coords["obs"])), rebuild_strict=False)
+    # The priors were checked, and the transforms keep σ positive.
+    with pm.Model(model=None, check_bounds=False) as model:
+        pm.Potential(
+            "posterior", graph_replace(logp, {point: pm.Flat("z", shape=point.type.shape)})
+        )
     return model
 
 
@@ -47,13 +50,35 @@ def _is_data(leaf: Any) -> bool:
         return False
     # Unnamed integers are shapes and indices, and 0 and 1 are part of the formulas.
     if leaf.type.dtype != "float64":
-        return leaf.name is not None
+        return leaf.name is not None and leaf.type.dtype == "int64"
     return isinstance(leaf, SharedVariable) or leaf.type.ndim > 0 or leaf.data not in (0, 1)
 
 
-def _as_input(leaf: Any, name: str) -> Any:
-    value = leaf.data if isinstance(leaf, Constant) else leaf.get_value()
-    return pytensor.shared(np.array(value), name=name, shape=leaf.type.shape)
+def _pack(leaves: list[Any], rows: int) -> dict[Any, Any]:
+    """Map each leaf to a view of two shared buffers: nutpie compiles each input anew, slowly.
+
+    The number of rows is data too, so that one compilation serves any.
+    """
+    values = {
+        leaf: leaf.data if isinstance(leaf, Constant) else leaf.get_value() for leaf in leaves
+    }
+    by_row = {leaf: rows > 1 and value.shape[:1] == (rows,) for leaf, value in values.items()}
+    views, n = {}, None
+    for name, dtype in (("integers", "int64"), ("floats", "float64")):
+        members = sorted(
+            (leaf for leaf in leaves if leaf.type.dtype == dtype), key=by_row.__getitem__
+        )
+        parts = [np.array([rows], dtype), *(values[leaf].ravel() for leaf in members)]
+        buffer = pytensor.shared(np.concatenate(parts), name=name)
+        n = buffer[0] if n is None else n
+        first: Any = 1
+        for leaf in members:
+            shape, size = values[leaf].shape, values[leaf].size
+            if by_row[leaf]:
+                shape, size = (n, *shape[1:]), n * (size // rows)
+            views[leaf] = buffer[first : first + size].reshape(shape) if shape else buffer[first]
+            first = first + size
+    return views
 
 
 def compile_whitened(model: pm.Model) -> Any:
@@ -62,12 +87,12 @@ def compile_whitened(model: pm.Model) -> Any:
     if key not in _compiled:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot cache compiled function")
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             _compiled[key] = nutpie.compile_pymc_model(model, freeze_model=False)
         if len(_compiled) > _KEPT:
             _compiled.popitem(last=False)
     _compiled.move_to_end(key)
-    compiled = _compiled[key]
-    return compiled.with_data(**{name: data[name] for name in compiled.shared_data})
+    return _compiled[key].with_data(**data)
 
 
 def _describe(model: pm.Model) -> tuple[Any, dict[str, Any]]:

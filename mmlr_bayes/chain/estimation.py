@@ -128,6 +128,8 @@ def transition_counts(spans: Spans) -> Counts:
         values, vectors = np.linalg.eigh(cov[i])
         # The normal approximation needs a few expected counts in each direction.
         usable = values > 3
-        statistic += float(np.sum(((observed - expected)[i] @ vectors[:, usable]) ** 2 / values[usable]))
+        statistic += float(
+            np.sum(((observed - expected)[i] @ vectors[:, usable]) ** 2 / values[usable])
+        )
         dof += int(usable.sum())
     return Counts(observed, expected, statistic, dof)

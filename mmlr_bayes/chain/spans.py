@@ -141,6 +141,8 @@ class Spans:
         for rows, route in self.take(wanted).routes:
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
                 positions = wanted[rows[block]]
-                yield positions, route.members, series_moments(
-                    route, self.duration[positions], order
+                yield (
+                    positions,
+                    route.members,
+                    series_moments(route, self.duration[positions], order),
                 )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.errors import InputError, listing, name_rows
+
+FROM_FILE = "mmlr_bayes.from_file"
+"""The key in `DataFrame.attrs` by which `read_table` asks for lenient matching of names."""
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -32,10 +36,24 @@ def as_frame(data: Any) -> pd.DataFrame:
     )
 
 
+def respellings(frame: pd.DataFrame, name: Hashable, names: Iterable[Any]) -> list[Any]:
+    """List the `names` that match but for case and spaces, if the frame was read from a file."""
+    if not frame.attrs.get(FROM_FILE):
+        return []
+    return [other for other in names if fold(other) == fold(name)]
+
+
+def fold(label: Any) -> str:
+    """Reduce a label to what stays the same however a person or a spreadsheet writes it."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(str(label).split()).casefold())
+
+
 def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> pd.Series:
     """Return the one column of that name; `role` says what it is wanted for."""
     if not pd.api.types.is_hashable(name):
         raise InputError(f"Give {role} as the name of a column, not a {type(name).__name__}.")
+    if name not in frame.columns and len(alike := respellings(frame, name, frame.columns)) == 1:
+        return column(frame, alike[0], role).rename(name)
     if name not in frame.columns:
         spelled = {str(label).casefold(): label for label in frame.columns}
         close = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0.7)

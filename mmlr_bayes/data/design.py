@@ -15,7 +15,14 @@ from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations, check_possible
-from mmlr_bayes.data.columns import as_frame, column, lengths_of_time, require_complete
+from mmlr_bayes.data.columns import (
+    FROM_FILE,
+    as_frame,
+    column,
+    lengths_of_time,
+    require_complete,
+    respellings,
+)
 from mmlr_bayes.data.formula import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
@@ -33,10 +40,11 @@ class Columns(NamedTuple):
 
     def present_in(self, frame: pd.DataFrame) -> Columns:
         """Treat an absent start or end column as never recorded."""
-        return self._replace(
-            start=self.start if self.start in frame else None,
-            end=self.end if self.end in frame else None,
+        start, end = (
+            name if name in frame or respellings(frame, name, frame.columns) else None
+            for name in (self.start, self.end)
         )
+        return self._replace(start=start, end=end)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +161,7 @@ def select(
             remedy = f"Name it with {role}=, or pass {role}=None if it was never recorded."
             found.append(column(frame, name, f"the {role} state", remedy))
     used = pd.DataFrame({values.name: values.array for values in found}, frame.index, copy=True)
+    used.attrs[FROM_FILE] = frame.attrs.get(FROM_FILE, False)
     return used, required
 
 
@@ -163,10 +172,19 @@ def read_spans(frame: pd.DataFrame, columns: Columns, env: Environment) -> Spans
     start, end = (
         np.full(len(frame), UNSEEN)
         if name is None
-        else encode_states(f"Column {name!r}", frame[name], env.states)
+        else encode_states(f"Column {name!r}", _state_column(frame, name, env), env.states)
         for name in (columns.start, columns.end)
     )
     return Spans(generator_of(env), duration, start, end)
+
+
+def _state_column(frame: pd.DataFrame, name: Hashable, env: Environment) -> pd.Series:
+    values = frame[name]
+    if not frame.attrs.get(FROM_FILE):
+        return values
+    matches = {label: respellings(frame, label, env.states) for label in values.dropna().unique()}
+    spelling = {label: found[0] if len(found) == 1 else label for label, found in matches.items()}
+    return values.astype(object).map(spelling)
 
 
 def read_chain_columns(

@@ -99,7 +99,9 @@ def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None
     if terms is not None:
         terms, matrix = terms.learn(frame)
         if terms.names[0] != "Intercept":
-            raise InputError("The noise formula needs its intercept, which is σ. Remove the 0 or -1.")
+            raise InputError(
+                "The noise formula needs its intercept, which is σ. Remove the 0 or -1."
+            )
         _check_rank(matrix, terms)
         if len(terms.names) > 1:
             return terms, matrix[:, 1:]

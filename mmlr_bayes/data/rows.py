@@ -60,7 +60,9 @@ class Rows:
 
     def by_coefficient(self, by_state: Floats) -> Floats:
         """Apply the chain rule from drifts to coefficients, row by row: x ⊗ `by_state`."""
-        product = (self.x[:, :, None] * by_state[:, None, :]).reshape(len(self), self.layout.cells.size)
+        product = (self.x[:, :, None] * by_state[:, None, :]).reshape(
+            len(self), self.layout.cells.size
+        )
         return product @ self.layout.expansion if self.layout.shared else product
 
     def drift(self, theta: Floats) -> Floats:

@@ -48,38 +48,47 @@ def paper_truth() -> dict[str, Any]:
     return {"beta": beta.astype(float).rename_axis(index="term", columns="state"), "sigma": 1.0}
 
 
-def simulate_paper(
-    n: int = 600, seed: Seed = None, *, sigma: Any = 1.0, env: Environment | None = None
-) -> pd.DataFrame:
-    """Simulate the paper's large-sample design.
+def paper_design(n: int, seed: Seed = None) -> pd.DataFrame:
+    """Draw the regressors and durations of the paper's large-sample design.
 
-    The 15 rows repeat, with x1 moved by U(-2, 2), x2 by U(-1, 1), the duration drawn from
-    U(0, twice its value), and the start from the stationary law.
+    The 15 rows repeat, with x1 moved by U(-2, 2), x2 by U(-1, 1), and the duration drawn from
+    U(0, twice its value).
 
     Parameters
     ----------
     n : int
         The number of rows; the paper's q blocks are 15 q rows.
     seed : int or numpy.random.Generator, optional
-    sigma : float, array or mapping
-        As in `simulate`.
-    env : Environment, optional
-        Another three-state chain.
 
     Returns
     -------
     DataFrame
-        As from `simulate`.
+        ``x1``, ``x2`` and ``duration``.
     """
     check_count("n", n)
     rng = make_rng(seed)
     base = load_paper().iloc[np.arange(n) % 15].reset_index(drop=True)
-    design = pd.DataFrame(
+    return pd.DataFrame(
         {
             "x1": base["x1"] + rng.uniform(-2, 2, n),
             "x2": base["x2"] + rng.uniform(-1, 1, n),
             "duration": 2 * base["duration"] * (1 - rng.random(n)),
         }
     )
-    beta = paper_truth()["beta"].to_numpy()
-    return simulate(env or paper_environment(), beta, sigma, design, seed=rng)
+
+
+def simulate_paper(n: int = 600, seed: Seed = None) -> pd.DataFrame:
+    """Simulate the paper's large-sample design, with starts from the stationary law.
+
+    Parameters
+    ----------
+    n, seed
+        As in `paper_design`.
+
+    Returns
+    -------
+    DataFrame
+        As from `simulate`.
+    """
+    rng = make_rng(seed)
+    return simulate(paper_environment(), **paper_truth(), data=paper_design(n, rng), seed=rng)

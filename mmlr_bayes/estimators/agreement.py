@@ -39,7 +39,9 @@ class Agreement(NamedTuple):
 
     def finding(self) -> Finding:
         """Put the result in words."""
-        figures = f"χ² = {self.statistic:.1f} on {self.dof} degrees of freedom, {p_text(self.p_value)}"
+        figures = (
+            f"χ² = {self.statistic:.1f} on {self.dof} degrees of freedom, {p_text(self.p_value)}"
+        )
         if self.p_value >= LEVEL:
             return Finding("agreement", "ok", f"The exact fit agrees with GLS ({figures}).")
         return Finding(

@@ -15,7 +15,7 @@ from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.labels import UNSEEN, check_states, sort_states
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
-from mmlr_bayes.data.columns import as_frame, require_complete
+from mmlr_bayes.data.columns import as_frame, require_complete, respellings
 from mmlr_bayes.data.design import Columns, read_spans, select
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.estimators.rates_fit import RatesFit
@@ -70,13 +70,20 @@ def estimate_rates(
     frame, required = select(as_frame(data), columns, [])
     require_complete(frame[required], "Fill them in or remove those rows.")
     pairs = None if allowed is None else _check_pairs(allowed)
-    labels = _find_states(frame[start], frame[end], pairs) if states is None else check_states(states)
+    labels = _find_states(frame, columns, pairs) if states is None else check_states(states)
     spans = read_spans(frame, columns, Environment({}, labels))
     if paths:
-        spans = Spans(spans.generator, spans.duration, spans.start, np.where(spans.end == UNSEEN, spans.start, spans.end))
+        spans = Spans(
+            spans.generator,
+            spans.duration,
+            spans.start,
+            np.where(spans.end == UNSEEN, spans.start, spans.end),
+        )
     seen = (spans.start != UNSEEN) & (spans.end != UNSEEN)
     if not seen.any():
-        raise InputError("No row has both a start and an end state, so the rates cannot be estimated.")
+        raise InputError(
+            "No row has both a start and an end state, so the rates cannot be estimated."
+        )
     spans, index = spans.take(seen), frame.index[seen]
     mask = _allowed_mask(pairs, labels, spans)
     structure = Spans(with_diagonal(mask.astype(float)), spans.duration, spans.start, spans.end)
@@ -86,7 +93,11 @@ def estimate_rates(
         solution, status, exposure = _from_paths(spans, mask, index)
     else:
         panel = Panel(spans.duration, spans.start, spans.end, mask)
-        solution = maximise_rates(panel) if mask.any() else RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
+        solution = (
+            maximise_rates(panel)
+            if mask.any()
+            else RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
+        )
         status, exposure = _classify(panel, solution), _zero_slopes(panel, solution)
     fit = RatesFit(labels, mask, solution, status, exposure, spans, paths, int((~seen).sum()))
     for problem in fit.problems:
@@ -103,9 +114,11 @@ def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
 
 
 def _find_states(
-    start: pd.Series, end: pd.Series, pairs: list[tuple[State, State]] | None
+    frame: pd.DataFrame, columns: Columns, pairs: list[tuple[State, State]] | None
 ) -> tuple[State, ...]:
-    found = [*start.dropna().unique(), *end.dropna().unique()]
+    start, end = frame[columns.start], frame[columns.end]
+    found = [*start.dropna().unique()]
+    found += [label for label in end.dropna().unique() if not respellings(frame, label, found[:99])]
     labels = sort_states([*found, *(state for pair in pairs or [] for state in pair)])
     if not 0 < len(labels) <= _MOST_STATES:
         raise InputError(
@@ -130,7 +143,9 @@ def _allowed_mask(
     return np.array([[(source, target) in pairs for target in labels] for source in labels])
 
 
-def _from_paths(spans: Spans, mask: Mask, index: pd.Index) -> tuple[RateSolution, list[str], Floats]:
+def _from_paths(
+    spans: Spans, mask: Mask, index: pd.Index
+) -> tuple[RateSolution, list[str], Floats]:
     if (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
         raise InputError(f"The jump at {name_rows(bad, index)} is not in allowed. Add it.")
     table = np.zeros(mask.shape)
@@ -173,7 +188,8 @@ def _classify(panel: Panel, solution: RateSolution) -> list[str]:
             status[faster & (rates > 0)] = "unbounded"
     positive = np.flatnonzero(status == "ok")
     values, vectors = np.linalg.eigh(
-        solution.information[np.ix_(positive, positive)] * np.outer(rates[positive], rates[positive])
+        solution.information[np.ix_(positive, positive)]
+        * np.outer(rates[positive], rates[positive])
     )
     sizes = np.sqrt(np.diag(solution.information))[positive] * rates[positive]
     flat = vectors[:, values < 1e-9 * max(sizes.max(initial=0) ** 2, 1)]

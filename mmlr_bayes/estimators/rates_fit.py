@@ -51,7 +51,9 @@ class RatesFit(Displayed):
     @property
     def problems(self) -> list[str]:
         """What is doubtful about the estimate, in words."""
-        problems = [] if self._solution.converged else ["The search for the rates did not converge."]
+        problems = (
+            [] if self._solution.converged else ["The search for the rates did not converge."]
+        )
         for status, text in _TROUBLE.items():
             pairs = zip(self._pairs, self._status, strict=True)
             if found := [pair for pair, word in pairs if word == status]:

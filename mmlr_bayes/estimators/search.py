@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import linalg, optimize
 
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.data.layout import Layout
@@ -55,7 +54,8 @@ def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Fram
     layout, scales = rows.layout, data_scales(rows)
     pilot = reweight(rows, anchor or (scales.centre, scales.spread), _PILOT_ROUNDS)
     units = np.append(np.ones(rows.noise_time.shape[1]), scales.noise)
-    root = linalg.block_diag(pilot.linear.root, np.diag(units * min(0.5, 3 / len(rows) ** 0.5)))
+    root = np.diag(np.append(scales.spread, units * min(0.5, 3 / len(rows) ** 0.5)))
+    root[layout.beta, layout.beta] = pilot.linear.root
     floor = np.full(len(root), -np.inf)
     floor[layout.sigma] = np.log(_FLOOR * scales.sigma)
     return Frame(layout, np.maximum(pilot.free, floor), root, floor)
@@ -70,6 +70,8 @@ def climb(
     tolerance: float = 1e-4,
 ) -> Mode:
     """Go uphill from `start`, leaving the noise parameters in `hold` where they are."""
+    from scipy import optimize  # Slow to import, and GLS does not need it.
+
     start = np.maximum(start, frame.floor)
     base = objective(start)[0]
 

@@ -10,16 +10,17 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from mmlr_bayes._options import as_floats, finite_array
-from mmlr_bayes._threads import core_count, thread_map
+from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError, name_rows
 
 MAX_STATES = 12
 MAX_EVENTS = 1200
 
-_POISSON_TAIL = 1e-7
+_POISSON_TAIL = 3e-7
 _SECONDS_WORTH_A_THREAD = 2e-3
 
 
@@ -70,18 +71,30 @@ def make_plan(spans: Spans) -> Plan:
     m = spans.n_states
     members = np.zeros(((m + 1) ** 2, m), dtype=np.int64)
     chains = np.zeros(((m + 1) ** 2, m + 2, m))
+    # The gradient needs one event more than the value.
+    terms = np.searchsorted(_poisson_thresholds(), spans.events) + 1
     for rows, route in spans.routes:
         kind, size = spans.kind[rows[0]], len(route.members)
         members[kind, :size] = route.members
         chains[kind, :size, :size] = route.jump
         chains[kind, -2:, :size] = route.first, route.last
+        terms[rows] += _longest_detour(route)
     states = spans.visitable.sum(axis=1)
-    # An unlikely end or a far tail forces up to 2 (states - 1) jumps beyond the Poisson count,
-    # and the gradient needs one more.
-    terms = np.searchsorted(_poisson_thresholds(), spans.events) + 2 * states - 1
     schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
     by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
     return Plan(schedule[np.lexsort((terms, states))].astype(np.int64), by_row, members, chains)
+
+
+def _longest_detour(route: Route) -> int:
+    """Count the jumps that an unlikely end or a far tail can force, beyond the Poisson count."""
+    m = len(route.members)
+    moves = route.jump > 0.01  # A much rarer jump is no short cut.
+    steps = np.zeros(m, dtype=int)
+    for reached, forward in ((route.first > 0, moves), (route.last > 0, moves.T)):
+        for _ in range(m - 1):
+            steps += ~reached
+            reached = reached | reached @ forward
+    return int(steps.max())
 
 
 def estimated_seconds(plan: Plan) -> float:
@@ -92,7 +105,7 @@ def estimated_seconds(plan: Plan) -> float:
 
 
 def exact_density(
-    plan: Plan, y: Floats, drift: Floats, sigma: Floats, *, gradient: bool, threads: int = 1
+    plan: Plan, y: Floats, drift: Floats, sigma: Floats, *, gradient: bool, parts: int = 1
 ) -> Density:
     """Run the kernel. Impossible parameters give -inf."""
     from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
@@ -102,16 +115,16 @@ def exact_density(
     result = Density(np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y)))
 
     def run(part: int) -> None:
-        schedule = np.ascontiguousarray(plan.schedule[part::threads])
+        schedule = np.ascontiguousarray(plan.schedule[part::parts])
         exact_rows(inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result)
 
-    thread_map(run, range(threads))
+    thread_map(run, range(parts))
     return result
 
 
-def useful_threads(plan: Plan) -> int:
-    """Count the threads that one call can keep busy."""
-    return max(1, min(core_count(), int(estimated_seconds(plan) / _SECONDS_WORTH_A_THREAD)))
+def part_count(plan: Plan) -> int:
+    """Choose how to split one call over threads, in a way that no machine changes."""
+    return int(np.clip(2 * (estimated_seconds(plan) // (2 * _SECONDS_WORTH_A_THREAD)), 1, 16))
 
 
 def response_logpdf(
@@ -155,7 +168,7 @@ def response_logpdf(
         raise InputError(f"sigma must be positive, and is not at {name_rows(sigma <= 0)}.")
     y, drift = finite_array("y", y, (n,)), finite_array("drift", drift, (n, m))
     plan = make_plan(spans)
-    logp = exact_density(plan, y, drift, sigma, gradient=False, threads=useful_threads(plan)).logp
+    logp = exact_density(plan, y, drift, sigma, gradient=False, parts=part_count(plan)).logp
     if (lost := ~np.isfinite(logp)).any():
         raise InputError(
             f"The log-density is beyond floating point at {name_rows(lost)}. "

@@ -27,7 +27,7 @@ class Likelihood:
         check_choice("likelihood", kind, LIKELIHOODS)
         self.rows, self.kind = rows, kind
         self.plan: exact.Plan | None = None
-        self._threads = 1
+        self._parts = 1
         if kind == "exact" and rows.latent:
             if rows.layout.noise_by_state:
                 raise InputError(
@@ -35,7 +35,7 @@ class Likelihood:
                     "likelihood='moments', or fit(marginalize=False) for the exact model."
                 )
             self.plan = exact.make_plan(rows.spans)
-            self._threads = exact.useful_threads(self.plan)
+            self._parts = exact.part_count(self.plan)
 
     @property
     def seconds(self) -> float:
@@ -46,10 +46,12 @@ class Likelihood:
         """Warn before work that will take very long."""
         seconds = self.seconds * gradients / core_count()
         if seconds > _VERY_LONG_SECONDS:
-            length = f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:.0f} minutes"
+            length = (
+                f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:.0f} minutes"
+            )
             warn(f"This fit will take very long, roughly {length}. {remedy}")
 
-    def _density(self, theta: Floats, *, gradient: bool, threads: int) -> exact.Density:
+    def _density(self, theta: Floats, *, gradient: bool, parts: int) -> exact.Density:
         # Optimisers and proposals may stray to where numbers overflow; that is -inf to them.
         with np.errstate(all="ignore"):
             drift, sigma = self.rows.drift(theta), self.rows.sigma(theta)
@@ -57,7 +59,7 @@ class Likelihood:
                 logp, d_drift, d_sigma = moments_density(self.rows, drift, sigma)
             else:
                 logp, d_drift, d_sigma = exact.exact_density(
-                    self.plan, self.rows.y, drift, sigma[:, 0], gradient=gradient, threads=threads
+                    self.plan, self.rows.y, drift, sigma[:, 0], gradient=gradient, parts=parts
                 )
             return exact.Density(logp, d_drift, d_sigma.reshape(sigma.shape) * sigma)
 
@@ -65,14 +67,14 @@ class Likelihood:
         """Evaluate at each parameter vector: shape (draws, rows), or (draws,) if `summed`."""
 
         def run(part: Floats) -> Floats:
-            values = (self._density(theta, gradient=False, threads=1).logp for theta in part)
+            values = (self._density(theta, gradient=False, parts=1).logp for theta in part)
             return np.array([logp.sum() if summed else logp for logp in values])
 
         return np.concatenate(thread_map(run, np.array_split(draws, -(-len(draws) // 25))))
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         """Return the total, and its gradient with σ on the log scale."""
-        logp, d_drift, d_log_sigma = self._density(theta, gradient=True, threads=self._threads)
+        logp, d_drift, d_log_sigma = self._density(theta, gradient=True, parts=self._parts)
         rows = self.rows
         with np.errstate(all="ignore"):
             beta = (rows.x.T @ d_drift).ravel() @ rows.layout.expansion
@@ -81,6 +83,6 @@ class Likelihood:
 
     def scores(self, theta: Floats) -> Floats:
         """Return each row's share of that gradient, shape (rows, parameters)."""
-        _, d_drift, d_log_sigma = self._density(theta, gradient=True, threads=self._threads)
+        _, d_drift, d_log_sigma = self._density(theta, gradient=True, parts=self._parts)
         slopes = d_log_sigma.sum(axis=1, keepdims=True) * self.rows.z
         return np.column_stack([self.rows.by_coefficient(d_drift), d_log_sigma, slopes])

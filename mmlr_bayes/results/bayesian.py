@@ -147,9 +147,13 @@ class BayesFit(Fit):
             by_row = draw_for_rows(part, likelihood, self._theta, stride, rng)
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
-        prior = self._priors.quantile(rng.random((1, min(by_row.sojourn[..., 0, 0].size, 1000), self._theta.shape[2])))
+        prior = self._priors.quantile(
+            rng.random((1, min(by_row.sojourn[..., 0, 0].size, 1000), self._theta.shape[2]))
+        )
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
-        tree["prior_predictive"] = trees.dataset({"y": trees.predictive_draws(part, prior, rng)}, coords)
+        tree["prior_predictive"] = trees.dataset(
+            {"y": trees.predictive_draws(part, prior, rng)}, coords
+        )
         return tree
 
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:

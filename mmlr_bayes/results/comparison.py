@@ -93,7 +93,9 @@ class Comparison(Displayed):
         parts: list[Part] = [pd.DataFrame(cells).reindex(self._parameters).fillna("")]
         for name, fit in self._fits.items():
             if fit.label == "GLS (paper)" and fit._design.rows.latent:
-                parts.append(f"{name}: its sigma holds the sojourn randomness as well as the noise.")
+                parts.append(
+                    f"{name}: its sigma holds the sojourn randomness as well as the noise."
+                )
             parts += [
                 f"{name}: {'Warning: ' * (finding.status == 'warning')}{finding}"
                 for finding in fit._findings

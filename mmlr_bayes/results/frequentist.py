@@ -152,7 +152,9 @@ class GLSFit(FrequentistFit):
     def _details(self) -> list[Part]:
         lines: list[Part] = [f"Weighted residual sum of squares {number(self.rss)}."]
         if self._is_papers and self._design.rows.latent:
-            lines.append(f"σ̂² = {number(self.sigma**2)} holds the noise and the sojourn randomness.")
+            lines.append(
+                f"σ̂² = {number(self.sigma**2)} holds the noise and the sojourn randomness."
+            )
         return lines
 
 

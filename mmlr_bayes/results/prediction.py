@@ -12,9 +12,7 @@ from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 
 
-def predictive_interval(
-    rows: Rows, draws: Floats, prob: float, rng: np.random.Generator
-) -> Floats:
+def predictive_interval(rows: Rows, draws: Floats, prob: float, rng: np.random.Generator) -> Floats:
     """Simulate each row under each parameter vector, and return the interval's two ends."""
     levels = tails(prob)
     # Far tails need more replicates than a short run has draws.
@@ -39,7 +37,9 @@ def split_variance(rows: Rows, draws: Floats, prob: float) -> pd.DataFrame:
         form = np.zeros((k * k, m * m))
         for part in blocks(n, 10_000):
             x = rows.x[part]
-            outer = (x[:, :, None] * x[:, None] / rows.duration[part, None, None]).reshape(-1, k * k)
+            outer = (x[:, :, None] * x[:, None] / rows.duration[part, None, None]).reshape(
+                -1, k * k
+            )
             form += outer.T @ rows.spans.cov[part].reshape(-1, m * m) / n
         centred = beta - beta[..., :1]
         square = form.reshape(k, k, m, m)
@@ -59,4 +59,6 @@ def summarise(draws: Floats, levels: tuple[float, float], names: list[str]) -> p
     """Tabulate the mean, sd and central interval of each column."""
     lower, upper = np.quantile(draws, levels, axis=0)
     columns = {"estimate": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, pd.Index(names, name="parameter"))
+    return pd.DataFrame(
+        columns | {"lower": lower, "upper": upper}, pd.Index(names, name="parameter")
+    )

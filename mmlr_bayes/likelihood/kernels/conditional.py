@@ -51,7 +51,9 @@ def draw_given_response(
         for draw in range(sojourns.shape[1]):
             for j in range(m):
                 offset[j], spread[j] = miss[row, draw, members[j]], variance[row, draw, members[j]]
-            if not _reject(rng, jump, first, back, cdf, offset, spread, _PLAIN_TRIES, trial, shares):
+            if not _reject(
+                rng, jump, first, back, cdf, offset, spread, _PLAIN_TRIES, trial, shares
+            ):
                 scaled = jump * events
                 tilt = _best_tilt(scaled, first, last, offset, spread)
                 tilted, busy, _ = _tilted_chain(scaled, offset, spread, tilt)

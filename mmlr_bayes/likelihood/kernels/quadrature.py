@@ -21,8 +21,8 @@ from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, store, 
 MASS, SQUARE, POSITION, LAYERS = 0, 1, 2, 3
 STACK = 64
 
-_PANEL = 7.0
-_NEGLIGIBLE = 1e-10
+_PANEL = 6.8
+_NEGLIGIBLE = 1e-9
 _UNRESOLVED = 1e-6
 _HORNER_TERMS = 200
 _RECIPROCALS = 1 / np.maximum(np.arange(_HORNER_TERMS), 1)
@@ -70,9 +70,10 @@ def integrate_ray(
             z = nearest + further + low
             # Halved, since the polynomial may be as large as the Gaussian is small.
             root = math.exp(-0.25 * (further + low) * (nearest + z))
-            if not largest * root * root * min(length - low, 1.3) > _NEGLIGIBLE * sums[MASS]:
+            left_over = largest * root * root * min(length - low, 1.3 / max(z, 1.0))
+            if not left_over > _NEGLIGIBLE * sums[MASS]:
                 return
-            scratch[stack] = min(length, low + _PANEL**2 / (math.hypot(z, _PANEL) + z))
+            scratch[stack] = min(length, low + _PANEL**2 / (math.sqrt(z * z + _PANEL**2) + z))
             depth = 1
         high = scratch[stack + depth - 1]
         step = low + (high - low) * load(RULE, 0)

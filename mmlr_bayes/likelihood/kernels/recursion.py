@@ -74,7 +74,9 @@ def build_polynomials(
                             if m > 2:
                                 mixed += load(old, at + 2) * p2
                                 for other in range(3, m):
-                                    mixed += load(old, at + other) * (take * load(jump, j * m + other))
+                                    mixed += load(old, at + other) * (
+                                        take * load(jump, j * m + other)
+                                    )
                             if source:
                                 mixed += take * load(old, at - base + density + j)
                             value = keep * value + mixed

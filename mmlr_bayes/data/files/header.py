@@ -1,0 +1,92 @@
+"""Find the header and the body in a grid of cells."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from itertools import islice
+
+import pandas as pd
+
+from mmlr_bayes.data.files.cells import Grid
+from mmlr_bayes.errors import InputError, listing, warn
+
+_SEARCHED = 50
+_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,:/ '’\u00a0\u202feETZ+-]*")
+
+
+def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
+    """Return the body as text, indexed by line number. A bare matrix has numbered columns."""
+    if not grid.rows:
+        raise InputError("The file is empty.")
+    if header is not None and header not in grid.rows:
+        raise InputError(f"header={header!r} is not a line with text on it. Lines count from 1.")
+    line = _find_header(grid.rows) if header is None else header
+    names = grid.rows[line]
+    body = {at: row for at, row in grid.rows.items() if at > line and row != names}
+    if header is None and _all_numeric(names):
+        everything = {at: row for at, row in grid.rows.items() if at >= line}
+        size = _filled(names)
+        if len(everything) == size:
+            bare = pd.DataFrame.from_dict(everything, orient="index").fillna("")
+            return bare.loc[:, (bare != "").any()].set_axis(range(size), axis=1)
+        if len(body) != size:
+            raise InputError(
+                f"Line {line} holds numbers where the column names should be, and the table is "
+                "not a square matrix. Add a header, or name its line with header=."
+            )
+    body = _drop_notes(body, len(names))
+    if not body:
+        raise InputError(f"There are no rows below the header on line {line}.")
+    width = Counter(map(len, body.values())).most_common(1)[0][0]
+    if width == len(names) + 1 and any(row[-1] for row in body.values()):
+        if not all(row[0] for row in body.values()) or len({r[0] for r in body.values()}) < len(
+            body
+        ):
+            width = len(names)
+        else:  # R's write.table gives its row names no heading.
+            names = ["", *names]
+    needed = max(place for place, name in enumerate(names) if name) + 1
+    for at, row in body.items():
+        if len(row) < needed or any(row[len(names) :]):
+            raise InputError(
+                f"Line {at} has {len(row)} fields, but the header on line {line} has "
+                f"{len(names)}. Mend the line, or set separator= or header=."
+            )
+    padded = {at: row[: len(names)] + [""] * (len(names) - len(row)) for at, row in body.items()}
+    frame = pd.DataFrame(list(padded.values()), list(padded), names, dtype=object)
+    return frame.loc[:, (frame.columns != "") | (frame != "").any().to_numpy()]
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _all_numeric(row: list[str]) -> bool:
+    return all(_NUMERIC.fullmatch(cell) for cell in row if cell)
+
+
+def _find_header(rows: dict[int, list[str]]) -> int:
+    """The header is the fullest row above the data; titles are narrower."""
+    top = dict(islice(rows.items(), _SEARCHED))
+    lower = list(top.values())[len(top) // 2 :]
+    width = sorted(map(_filled, lower))[len(lower) // 2]
+    wide = [line for line, row in top.items() if _filled(row) >= max(width - 1, min(width, 2))]
+    above = []
+    for line in wide:
+        if any(_NUMERIC.fullmatch(cell) for cell in top[line]):
+            break
+        above.append(line)
+    return max(above, key=lambda line: _filled(top[line])) if above else wide[0]
+
+
+def _drop_notes(body: dict[int, list[str]], width: int) -> dict[int, list[str]]:
+    """Skip comments, and lone lines of text below the table."""
+    lone = {
+        at for at, row in body.items() if _filled(row) == 1 and row[0] and not _all_numeric(row)
+    }
+    last = max(body.keys() - lone, default=0)
+    notes = [at for at in sorted(lone) if width > 2 and (at > last or body[at][0].startswith("#"))]
+    if notes:
+        warn(f"Skipped notes on lines {listing(notes)}: {listing(body[at][0] for at in notes)}.")
+    return {at: row for at, row in body.items() if at not in notes} if notes else body

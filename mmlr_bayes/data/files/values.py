@@ -1,0 +1,124 @@
+"""Give columns of text their types: numbers, truth values, dates or labels."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes.data.clock import parse_iso
+from mmlr_bayes.errors import InputError
+
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
+
+_SPACES = " '’\u00a0\u202f\u2009"
+_CLOCK = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_NAMED_MONTH = (
+    rf"(?i)(?:[a-z]+,? )?(?:\d{{1,2}}[ -]{_MONTH}|{_MONTH} \d{{1,2}})[ ,-]+(?:\d\d){{1,2}}{_CLOCK}"
+)
+
+
+def _number_pattern(decimal: str) -> str:
+    point, group = re.escape(decimal), f"[{_SPACES}{',' if decimal == '.' else '.'}]"
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
+    return rf"[-+−]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[iI]nf)"
+
+
+def type_columns(
+    frame: pd.DataFrame,
+    separator: str | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    missing: Collection[str],
+) -> pd.DataFrame:
+    """Convert every column. The index holds line numbers, for the messages."""
+    columns = [values[~values.isin([*missing, ""])].astype("string") for _, values in frame.items()]
+    marks = [
+        {mark for mark in decimal or ".," if values.str.fullmatch(_number_pattern(mark)).all()}
+        for values in columns
+    ]
+    # A column that reads only one way settles those that read both ways.
+    proven = {mark for found in marks if len(found) == 1 for mark in found}
+    typed = []
+    for values, found in zip(columns, marks, strict=True):
+        if len(found) == 2:
+            found = {_settle_decimal(values, proven, separator)}
+        converted = _numbers(values, *found) if found else _not_numbers(values, dayfirst)
+        if len(converted) < len(frame) and converted.dtype.kind in "ib":
+            converted = converted.convert_dtypes()
+        typed.append(converted.reindex(frame.index))
+    return pd.concat(typed, axis=1).set_axis(frame.columns, axis=1)
+
+
+def _settle_decimal(values: pd.Series, proven: set[str], separator: str | None) -> str:
+    unclear = values[values.str.contains("[.,]")]
+    if len(proven) == 1:
+        return next(iter(proven))
+    if unclear.empty or (separator in {",", " "} and not unclear.str.contains(",").any()):
+        return "."
+    raise InputError(
+        f"Line {unclear.index[0]}, column {values.name!r}: {unclear.iloc[0]!r} may have a decimal "
+        "mark or a thousands separator. Settle it with decimal='.' or decimal=','."
+    )
+
+
+def _numbers(values: pd.Series, decimal: str) -> pd.Series:
+    bare = values.str.replace(f"[{_SPACES}{',' if decimal == '.' else '.'}]", "", regex=True)
+    bare = bare.str.replace(",", ".").str.replace("−", "-").str.removeprefix("+")
+    if len(bare) and bare.str.fullmatch(r"-?\d{1,18}").all():
+        return bare.astype("int64")
+    floats = pd.Series(bare.to_numpy(dtype=object).astype(float), values.index)
+    whole = len(floats) and ((floats.abs() < 2**53) & (floats == np.floor(floats))).all()
+    return floats.astype("int64") if whole else floats
+
+
+def _not_numbers(values: pd.Series, dayfirst: bool | None) -> pd.Series:
+    if values.str.lower().isin(["true", "false"]).all():
+        return (values.str.lower() == "true").astype(bool)
+    dates = _dates(values, dayfirst)
+    if dates is not None and not dates.hasnans:
+        return dates
+    return values.astype(object).infer_objects()
+
+
+def _dates(values: pd.Series, dayfirst: bool | None) -> pd.Series | None:
+    if (
+        values.str.fullmatch(r"\d{4}-\d\d-\d\d" + _CLOCK).all()
+        and not (iso := parse_iso(values)).hasnans
+    ):
+        return iso
+    if values.str.fullmatch(r"\d{4}[-/.]\d\d?[-/.]\d\d?" + _CLOCK).all():
+        return _parse_loosely(values, dayfirst=False)
+    if values.str.fullmatch(_NAMED_MONTH).all():
+        return _parse_loosely(values, dayfirst=False)
+    if not values.str.fullmatch(r"\d\d?[-/.]\d\d?[-/.](?:\d\d){1,2}" + _CLOCK).all():
+        return None
+    first, second = (values.str.extract(r"(\d+)\D(\d+)")[k].astype(int) for k in (0, 1))
+    fits = {True: (second <= 12).all(), False: (first <= 12).all()}
+    if dayfirst is None and all(fits.values()) and (first != second).any():
+        # Dates with points are written day first everywhere.
+        if not values.str.match(r"\d+\.").all():
+            line = (first != second).idxmax()
+            raise InputError(
+                f"Line {line}, column {values.name!r}: {values[line]!r} may be day first or month "
+                "first. Settle it with dayfirst=True or dayfirst=False."
+            )
+    order = bool(fits[True]) if dayfirst is None else dayfirst
+    if not fits[order]:
+        line = ((second if order else first) > 12).idxmax()
+        raise InputError(
+            f"Line {line}, column {values.name!r}: {values[line]!r} is not a "
+            f"{'day' if order else 'month'}-first date like the rest. Mend it, or set dayfirst=."
+        )
+    return _parse_loosely(values, dayfirst=order)
+
+
+def _parse_loosely(values: pd.Series, *, dayfirst: bool) -> pd.Series | None:
+    aware = values.str.contains(r":\d\d\s*(?:Z|UTC|GMT|[+-]\d\d:?\d\d)$").all()
+    try:
+        return pd.to_datetime(values, format="mixed", dayfirst=dayfirst, utc=bool(aware))
+    except ValueError:
+        return None

@@ -1,0 +1,182 @@
+"""From a log of timestamped records to the model's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import cycle
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._options import check_choice, check_count
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.labels import sort_states
+from mmlr_bayes.data.clock import elapsed, read_times
+from mmlr_bayes.data.columns import as_frame, column, holds_numbers, numbers, require_complete
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
+
+
+def intervals(
+    log: Any,
+    *,
+    unit: Hashable | None = None,
+    time: Hashable = "time",
+    state: Hashable = "state",
+    total: Hashable | None = None,
+    amount: Hashable | None = None,
+    amount_covers: str = "previous",
+    regressors: Sequence[Hashable] = (),
+    time_unit: str | None = None,
+    timezone: str | None = None,
+    steps: int | Sequence[int] = 1,
+    max_gap: float | None = None,
+    duplicates: str = "error",
+    sojourns: bool = False,
+) -> pd.DataFrame:
+    """Turn a long table of records, in any order, into one row for each interval.
+
+    A *step* runs from one record of a unit to its next. A missing state, amount or regressor
+    stays missing in the rows that need it.
+
+    Parameters
+    ----------
+    log : pandas or polars DataFrame
+    unit : column name, optional
+        The patient, machine or site. Without it the log is one series.
+    time, state : column names
+        Times are numbers, timedeltas, datetimes or ISO 8601 text.
+    total, amount : column name, optional
+        A running total, or an amount for each step. With neither there is no response.
+    amount_covers : {"previous", "next"}
+        Whether a record's amount accrued since the previous record or until the next.
+    regressors : list of column names
+        A value holds until the next record. Numbers are averaged over time; anything else is
+        taken at the interval's start.
+    time_unit : str, optional
+        The unit of the durations, such as ``"hours"``. Needed unless the times are numbers.
+    timezone : str, optional
+        The zone of clock times that carry none, so that daylight-saving changes count rightly.
+    steps : int or sequence of int
+        The steps in each interval. A sequence is cycled through. A series' last may be shorter.
+    max_gap : float, optional
+        A longer step, in the unit of the durations, is a gap: no interval spans it.
+    duplicates : {"error", "first", "last"}
+        Which of a unit's records at one time to keep. Their amounts are added.
+    sojourns : bool
+        Add ``sojourn_<state>`` columns, taking each state to hold until the next record.
+
+    Returns
+    -------
+    DataFrame
+        The unit, the starting time, ``y``, the regressors, ``duration``, ``start`` and ``end``.
+    """
+    check_choice("amount_covers", amount_covers, ("previous", "next"))
+    check_choice("duplicates", duplicates, ("error", "first", "last"))
+    if total is not None and amount is not None:
+        raise InputError("Give total (a running total) or amount (for each step), not both.")
+    if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
+        raise InputError(f"max_gap is a positive number, in the durations' unit; got {max_gap!r}.")
+    regressors = [regressors] if isinstance(regressors, str) else list(regressors)
+    keys = [time] if unit is None else [unit, time]
+    if taken := {"y", "duration", "start", "end"} & {*keys, *regressors}:
+        raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
+    frame = as_frame(log)
+    roles = {unit: "the unit", time: "the time", state: "the state", total: "the total"}
+    roles |= {amount: "the amount"} | dict.fromkeys(regressors, "a regressor")
+    records = pd.DataFrame(
+        {name: column(frame, name, role).array for name, role in roles.items() if name is not None},
+        frame.index,
+    )
+    require_complete(records[keys], "Fill them in or remove those records.")
+    records[time] = read_times(records[time], timezone).array
+    records = _order(records, keys, amount, duplicates)
+
+    positions = np.arange(len(records))
+    length = elapsed(records[time], positions[:-1], positions[1:], time_unit)
+    usable = (
+        np.full(len(length), True) if unit is None else np.diff(records[unit].factorize()[0]) == 0
+    )
+    if max_gap is not None:
+        usable &= length <= max_gap * (1 + 1e-9)
+    elif amount is not None:
+        _warn_of_gaps(length, usable, records.index[:-1])
+    first, last = _windows(usable, steps)
+
+    def over_windows(by_step: Floats) -> Floats:
+        return np.add.reduceat(np.where(usable, by_step, 0), first)
+
+    rows = {name: records[name].array[first] for name in keys}
+    if total is not None:
+        rows["y"] = numbers(records[total])[last] - numbers(records[total])[first]
+    elif amount is not None:
+        values = numbers(records[amount])
+        rows["y"] = over_windows(values[1:] if amount_covers == "previous" else values[:-1])
+    duration = elapsed(records[time], first, last, time_unit)
+    for name in regressors:
+        rows[name] = records[name].array[first]
+        if holds_numbers(records[name]) and name not in keys:
+            rows[name] = _average(numbers(records[name]), length, usable, first)
+    states = records[state]
+    rows |= {"duration": duration, "start": states.array[first], "end": states.array[last]}
+    for label in sort_states(states.dropna().unique()) if sojourns else ():
+        inside = np.where(states.isna(), np.nan, states.isin([label]))
+        rows[f"sojourn_{label}"] = over_windows(inside[:-1] * length)
+    return pd.DataFrame(rows)
+
+
+def _average(values: Floats, length: Floats, usable: Mask, first: Ints) -> Floats:
+    """Average as a change from the first value, so that a constant code stays exact."""
+    owner = np.maximum(np.searchsorted(first, np.arange(len(length)), side="right") - 1, 0)
+    change = np.where(usable, (values[:-1] - values[first][owner]) * length, 0)
+    return values[first] + np.add.reduceat(change, first) / np.add.reduceat(length * usable, first)
+
+
+def _order(
+    records: pd.DataFrame, keys: list[Hashable], amount: Hashable | None, duplicates: str
+) -> pd.DataFrame:
+    records = records.sort_values(keys, kind="stable")
+    repeated = records.duplicated(keys, keep=False).to_numpy()
+    if not repeated.any():
+        return records
+    if duplicates == "error":
+        hint = "Name the unit with unit=, or k" if len(keys) == 1 else "K"
+        raise InputError(
+            f"Records share one {' and '.join(map(repr, keys))} at "
+            f"{name_rows(repeated, records.index)}. {hint}eep one of each with "
+            "duplicates='first' or 'last'. If the clocks went back, give the UTC offsets."
+        )
+    kept = records.drop_duplicates(keys, keep=duplicates).copy()
+    if amount is not None:
+        kept[amount] = np.add.reduceat(
+            numbers(records[amount]), np.flatnonzero(~records.duplicated(keys))
+        )
+    return kept
+
+
+def _warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:
+    """In a regular log, a long step means records, and so amounts, are missing."""
+    usual = np.median(length[usable]) if usable.any() else np.inf
+    long = usable & (length > 1.5 * usual)
+    if long.any() and np.isclose(length[usable], usual).mean() >= 0.75:
+        warn(
+            f"Most steps last {usual:g}, but those from {name_rows(long, index)} are longer. If "
+            f"records are missing there, so are their amounts: pass max_gap={usual:g} to skip them."
+        )
+
+
+def _windows(usable: Mask, steps: int | Sequence[int]) -> tuple[Ints, Ints]:
+    """Return the positions of each interval's first and last record."""
+    sizes = list(steps) if isinstance(steps, Sequence | np.ndarray) else [steps]
+    for size in sizes or [0]:
+        check_count("steps", size)
+    if not usable.any():
+        raise InputError("No unit has two records close enough to make an interval.")
+    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    bounds, upcoming = [], cycle(sizes)
+    for position, stop in edges.tolist():
+        while position < stop:
+            bounds.append((position, position := min(position + next(upcoming), stop)))
+    first, last = np.array(bounds).T
+    return first, last

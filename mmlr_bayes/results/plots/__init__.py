@@ -1,0 +1,1 @@
+"""Plots. They take arrays and tables, and return a figure."""

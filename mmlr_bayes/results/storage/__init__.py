@@ -1,0 +1,1 @@
+"""Fits in netCDF files. docs/storage.md describes the format."""

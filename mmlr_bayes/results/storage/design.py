@@ -1,0 +1,96 @@
+"""A `Design` as settings and arrays, and back."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.validation import check_durations
+from mmlr_bayes.data.design import Columns, Design
+from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.syntax import check_allowed, parse_side
+from mmlr_bayes.results.storage.codec import decode_column, encode_column
+
+_SIDES = ("response", "regressors", "noise")
+
+
+def _checked(terms: Terms) -> Terms:
+    check_allowed(parse_side(terms.formula, terms.side), terms.columns)
+    return terms
+
+
+def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Flatten a design. A formula that `load` would refuse is refused here already."""
+    rows, data = design.rows, design.data
+    arrays = {
+        "rates": design.env.rates.to_numpy(),
+        "y": rows.y,
+        "x": rows.x,
+        "duration": rows.duration,
+        "start": rows.spans.start,
+        "end": rows.spans.end,
+    }
+    arrays |= {"z": rows.z} if design.noise else {}
+    arrays |= {} if rows.measured is None else {"measured": rows.measured}
+    settings: dict[str, Any] = {
+        "layout": asdict(design.layout),
+        "rates": design.rates,
+        "columns": design.columns._asdict(),
+        "noise_centre": design.noise_centre,
+        "dropped": design.dropped,
+    }
+    for side in _SIDES:
+        terms = getattr(design, side)
+        settings[side] = asdict(_checked(terms)) if terms else None
+    levels = [pd.Series(data.index.get_level_values(k)) for k in range(data.index.nlevels)]
+    for kind, columns in (("data", [values for _, values in data.items()]), ("index", levels)):
+        settings[kind] = []
+        for number, values in enumerate(columns):
+            about, arrays[f"{kind}_{number}"] = encode_column(values)
+            settings[kind].append((values.name, about))
+    return settings, arrays
+
+
+def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
+    """Rebuild a design. Formulas are checked, and not evaluated."""
+    response, regressors = (_checked(Terms(**settings[side])) for side in _SIDES[:2])
+    noise = _checked(Terms(**settings["noise"])) if settings["noise"] else None
+    layout = Layout(**settings["layout"])
+    env = Environment(arrays["rates"], layout.states)
+    n, m = len(arrays["y"]), len(layout.states)
+    z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
+    spans = Spans(generator_of(env), arrays["duration"], arrays["start"], arrays["end"])
+    # The kernels do not check bounds, so a damaged file must stop here.
+    check_durations("The stored duration", spans.duration)
+    ends = np.stack([spans.start, spans.end])
+    shapes = arrays["x"].shape, z.shape, ends.shape, spans.duration.shape
+    if shapes != ((n, len(layout.terms)), (n, len(layout.noise_terms)), (2, n), (n,)):
+        raise ValueError("the arrays differ in shape")
+    if (
+        ends.min() < -1
+        or ends.max() >= m
+        or not (measured is not None or spans.visitable.any(axis=1).all())
+    ):
+        raise ValueError("the states do not fit the rates")
+
+    def columns(kind: str) -> list[pd.Series]:
+        return [
+            decode_column(about, arrays[f"{kind}_{number}"]).rename(name)
+            for number, (name, about) in enumerate(settings[kind])
+        ]
+
+    levels = columns("index")
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    data = pd.concat(columns("data"), axis=1).set_axis(index)
+    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured)
+    return Design(
+        env, settings["rates"], Columns(**settings["columns"]), response, regressors, noise,
+        settings["noise_centre"], data, settings["dropped"], rows,
+    )  # fmt: skip
