@@ -61,7 +61,8 @@ class _Job:
             given = {"n": n}
         rows = simulate(self.env, **self.truth, **given, formula=self.formula, seed=rng)
         formula = self.formula or default_formula(rows, self.env)
-        return Model(formula, rows, **({"environment": self.env} | self.options))
+        options: dict[str, Any] = {"environment": self.env, **self.options}
+        return Model(formula, rows, **options)
 
     def run(self, n: int, replicate: int) -> list[_Outcome]:
         rng = np.random.default_rng([self.seed, n, replicate])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -34,7 +34,7 @@ class SojournStep(BlockedStep):
 
     name = "sojourn"
     default_blocked = False
-    stats_dtypes_shapes = {"moved": (np.float64, [])}  # noqa: RUF012
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"moved": (np.float64, [])}
 
     def __init__(
         self, vars: Any, *, proposals: int = 10, model: Any = None, rng: Any = None, **_: Any

@@ -100,7 +100,7 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
             return RateSolution(rates, information, value, True)
         while damping < 1e8:
             step[free] = np.linalg.solve(scaled + damping * np.eye(len(slope)), slope) / size[free]
-            # Growth is limited, as the likelihood is flat at high rates and a leap would stay there.
+            # The likelihood is flat at high rates, so a leap there would never come back.
             trial = np.clip(rates + step, 0, np.minimum(2 * rates + rates.max() / 10, ceiling))
             if panel.evaluate(trial, slopes=False)[0] > value:
                 break

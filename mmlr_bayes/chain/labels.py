@@ -35,7 +35,8 @@ def sort_states(labels: Iterable[State]) -> tuple[State, ...]:
     found = [plain(label) for label in labels]
     distinct = {int(v) if isinstance(v, float) and v.is_integer() else v for v in found}
     numeric = all(isinstance(label, Real) for label in distinct)
-    return check_states(sorted(distinct, key=float if numeric else str))
+    key: Any = float if numeric else str
+    return check_states(sorted(distinct, key=key))
 
 
 def as_labels(values: Any, states: Sequence[State]) -> pd.Series:

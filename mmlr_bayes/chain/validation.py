@@ -67,7 +67,8 @@ def make_spans(
             f"duration, start and end have lengths {len(times)}, {len(first)} and {len(last)}"
             f"{f', for {rows} rows' if rows != 1 else ''}. Give each one value, or one a row."
         ) from None
-    times, first, last = (np.broadcast_to(part, shape).copy() for part in (times, first, last))
-    spans = Spans(generator, times, first, last)
+    spans = Spans(
+        generator, np.resize(times, shape), np.resize(first, shape), np.resize(last, shape)
+    )
     check_possible(spans, states)
     return spans

@@ -136,7 +136,9 @@ def _check_visited(rows: Rows) -> None:
     visited = (rows.spans.visitable if rows.measured is None else rows.measured > 0).any(axis=0)
     if not visited.all():
         layout = rows.layout
-        states = [state for state, seen in zip(layout.states, visited, strict=True) if not seen]
+        states = [
+            state for state, seen in zip(layout.states, np.ravel(visited), strict=True) if not seen
+        ]
         raise InputError(
             f"No row can visit the state {listing(states)}, so nothing informs its coefficients "
             f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."

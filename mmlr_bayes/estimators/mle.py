@@ -44,6 +44,7 @@ def maximise(likelihood: Likelihood) -> Estimate:
     if likelihood.plan is None:
         modes = [_settle_boundary(objective, frame, max(modes, key=lambda mode: mode.value))]
     best, root, findings = _best_mode(objective, frame, modes, bounded=likelihood.plan is None)
+    cov: Floats
     if root is None:
         cov = frame.root @ frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
     elif likelihood.kind == "moments":

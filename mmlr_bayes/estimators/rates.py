@@ -156,7 +156,7 @@ def _from_paths(
     value = float(jumps @ np.log(np.where(jumps > 0, rates, 1)) - jumps.sum())
     solution = RateSolution(rates, np.diag(time**2 / np.maximum(jumps, 1)), value, True)
     status = np.where(time == 0, "not identified", np.where(jumps == 0, "at zero", "ok"))
-    return solution, status.tolist(), time
+    return solution, status.tolist(), time.astype(float)
 
 
 def _zero_slopes(panel: Panel, solution: RateSolution) -> Floats:

@@ -17,7 +17,8 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import listing
 
 _TROUBLE = {
-    "not identified": "cannot be told apart by these rows (not identified). Rule some out with allowed=",
+    "not identified": "cannot be told apart by these rows (not identified). Rule some out "
+    "with allowed=",
     "unbounded": "have no upper bound: the rows are too long or too few to show how fast the "
     "states mix. Use shorter rows, or merge the states",
 }

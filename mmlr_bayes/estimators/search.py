@@ -80,7 +80,7 @@ def climb(
             value, gradient = objective(start + frame.root @ z)
             slope = gradient @ frame.root
         if not (np.isfinite(value) and np.isfinite(slope).all()):
-            return 1e10 * (1 + z @ z), 2e10 * z
+            return 1e10 * float(1 + z @ z), 2e10 * z
         return base - value, -slope
 
     lower = (frame.floor - start) / np.abs(np.diag(frame.root))

@@ -111,7 +111,7 @@ def exact_density(
     from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
 
     # One array type means one compilation.
-    inputs = [np.require(part, float, "CW") for part in (y, drift, sigma)]
+    inputs = [np.require(part, float, ["C", "W"]) for part in (y, drift, sigma)]
     result = Density(np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y)))
 
     def run(part: int) -> None:

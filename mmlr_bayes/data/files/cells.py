@@ -155,7 +155,8 @@ def workbook_cells(raw: bytes, sheet: str | None) -> Grid:
         raise InputError(f"This is not a readable workbook ({error}). Save it again.") from None
     if len(filled) > 1:
         raise InputError(
-            f"Several sheets hold data: {listing(page.name for page in filled)}. Choose with sheet=."
+            f"Several sheets hold data: {listing(page.name for page in filled)}. "
+            "Choose one with sheet=."
         )
     table = filled[0].to_python(skip_empty_area=False) if filled else []
     rows = {line: [_cell_text(cell) for cell in row] for line, row in enumerate(table, 1)}

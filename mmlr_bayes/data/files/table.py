@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import os
+import re
 import unicodedata
 from collections.abc import Collection
 from pathlib import Path
@@ -15,7 +16,7 @@ from mmlr_bayes._options import check_choice
 from mmlr_bayes.data.columns import FROM_FILE, fold
 from mmlr_bayes.data.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells
 from mmlr_bayes.data.files.header import split_header
-from mmlr_bayes.data.files.values import MISSING, type_columns
+from mmlr_bayes.data.files.values import FORMULA_START, MISSING, type_columns
 from mmlr_bayes.errors import InputError, listing, warn
 
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -122,7 +123,11 @@ def _drop_totals(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _clean(text: object) -> object:
-    return " ".join(unicodedata.normalize("NFC", text).split()) if isinstance(text, str) else text
+    if not isinstance(text, str):
+        return text
+    return re.sub(
+        f"^'(?={FORMULA_START})", "", " ".join(unicodedata.normalize("NFC", text).split())
+    )
 
 
 def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:

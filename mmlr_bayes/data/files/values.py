@@ -12,6 +12,8 @@ from mmlr_bayes.data.clock import parse_iso
 from mmlr_bayes.errors import InputError
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
+FORMULA_START = r"[=+\-@\t\r]"
+"""How a cell begins that a spreadsheet would evaluate, unless an apostrophe guards it."""
 
 _SPACES = " '’\u00a0\u202f\u2009"
 _CLOCK = r"(?:[ T,]+\d{1,2}:\d\d.*)?"
@@ -98,14 +100,13 @@ def _dates(values: pd.Series, dayfirst: bool | None) -> pd.Series | None:
         return None
     first, second = (values.str.extract(r"(\d+)\D(\d+)")[k].astype(int) for k in (0, 1))
     fits = {True: (second <= 12).all(), False: (first <= 12).all()}
-    if dayfirst is None and all(fits.values()) and (first != second).any():
-        # Dates with points are written day first everywhere.
-        if not values.str.match(r"\d+\.").all():
-            line = (first != second).idxmax()
-            raise InputError(
-                f"Line {line}, column {values.name!r}: {values[line]!r} may be day first or month "
-                "first. Settle it with dayfirst=True or dayfirst=False."
-            )
+    dotted = values.str.match(r"\d+\.").all()  # These are written day first everywhere.
+    if dayfirst is None and all(fits.values()) and (first != second).any() and not dotted:
+        line = (first != second).idxmax()
+        raise InputError(
+            f"Line {line}, column {values.name!r}: {values[line]!r} may be day first or month "
+            "first. Settle it with dayfirst=True or dayfirst=False."
+        )
     order = bool(fits[True]) if dayfirst is None else dayfirst
     if not fits[order]:
         line = ((second if order else first) > 12).idxmax()

@@ -25,11 +25,11 @@ def _groups(layouts: list[Layout]) -> dict[tuple[str, str], dict[str, str]]:
     for layout in layouts:
         for term, cells in zip(layout.terms, layout.cells, strict=True):
             ticks = ["all"] * len(cells) if term in layout.shared else map(str, layout.states)
-            names = (layout.names[cell] for cell in cells)
+            names = [layout.names[cell] for cell in cells]
             groups.setdefault((term, "coefficient"), {}).update(zip(names, ticks, strict=True))
     for layout in layouts:
         ticks = map(str, layout.states) if layout.noise_by_state else ["all"]
-        names = iter(layout.names[layout.sigma])
+        names = layout.names[layout.sigma]
         groups.setdefault(("σ", "σ (log scale)"), {}).update(zip(names, ticks, strict=True))
         for term, name in zip(layout.noise_terms, layout.names[layout.noise], strict=True):
             groups[f"noise: {term}", "slope of log σ"] = {name: "all"}

@@ -1,0 +1,150 @@
+"""The command line's grammar and help."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mmlr_bayes._version import __version__
+
+_EXAMPLES = {
+    "demo": ["demo"],
+    "simulate": [
+        "simulate --rows 600 --seed 1 --out data.csv",
+        "simulate --rates rates.csv --beta beta.csv --sigma 2 --rows 100",
+    ],
+    "fit": [
+        'fit data.csv --formula "y ~ x1 + x2" --method gls',
+        'fit data.csv --formula "y ~ x1 + x2" --rates rates.csv --out results',
+        'fit log.xlsx --formula "kwh ~ load" --duration hours --start mode --end state',
+    ],
+    "predict": ["predict results/fit.nc new.csv --prob 0.9 --out predictions.csv"],
+}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mmlr-bayes: error: {message}. See '{self.prog} --help'.\n")
+
+
+def _help_layout(examples: list[str]) -> dict[str, Any]:
+    epilog = "examples:\n" + "\n".join(f"  mmlr-bayes {line}" for line in examples)
+    return {"epilog": epilog, "formatter_class": RawDescriptionHelpFormatter, "allow_abbrev": False}
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _column_or_none(text: str) -> str | None:
+    return None if text.lower() == "none" else text
+
+
+def make_parser() -> ArgumentParser:
+    """Describe every command."""
+    parser = _Parser(
+        prog="mmlr-bayes",
+        description="Markov-modulated linear regression.",
+        **_help_layout([lines[0] for lines in _EXAMPLES.values()]),
+    )
+    parser.add_argument("--version", action="version", version=f"mmlr-bayes {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str) -> ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=text, **_help_layout(_EXAMPLES[name])
+        )
+
+    _fit_options(command("fit", "fit a model to a file, and compare it with the paper's GLS"))
+
+    predict = command("predict", "predict new rows from a saved fit")
+    predict.add_argument("fit", type=Path, help="a fit.nc written by 'fit --out'")
+    predict.add_argument("data", type=Path, help="the new rows")
+    predict.add_argument("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    predict.add_argument("--seed", type=int, help="by default, the fit's own")
+    predict.add_argument("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
+    _file_options(predict)
+
+    simulate = command("simulate", "simulate data; by default, the paper's large-sample design")
+    _rate_options(simulate, "the rate matrix; needs --beta")
+    simulate.add_argument(
+        "--beta",
+        type=Path,
+        metavar="FILE",
+        help="a row for each term, named in the first column, and a column for each state",
+    )
+    simulate.add_argument("--sigma", type=float, default=1.0, help="the noise (1)")
+    simulate.add_argument("--rows", type=int, help="the number of rows (600)")
+    simulate.add_argument(
+        "--data", type=Path, metavar="FILE", help="regressors and durations to use"
+    )
+    simulate.add_argument("--formula", help="by default, y on every column of --data")
+    simulate.add_argument("--seed", type=int, help="makes the data reproducible")
+    simulate.add_argument("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
+    _file_options(simulate)
+
+    demo = command("demo", "fit the paper's example both ways, and save a figure")
+    demo.add_argument(
+        "--out", type=Path, default=Path("demo.png"), metavar="FILE", help="the figure (demo.png)"
+    )
+    demo.add_argument("--draws", type=int, default=1000, help="draws in each of 4 chains (1000)")
+    return parser
+
+
+def _fit_options(parser: ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, help="a CSV, TSV, Excel or Parquet file")
+    parser.add_argument("--formula", required=True, help='such as "y ~ x1 + x2"')
+    _rate_options(parser, "the rate matrix; by default, estimated from the data")
+    parser.add_argument(
+        "--method",
+        choices=["gls", "mle", "bayes", "laplace"],
+        default="bayes",
+        help="the estimator (bayes)",
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="write fit.nc, summary.csv and report.html here"
+    )
+    add = parser.add_argument_group("columns").add_argument
+    add("--duration", default="duration", metavar="NAME", help="the length of each row (duration)")
+    add("--start", default="start", type=_column_or_none, metavar="NAME", help="or 'none' (start)")
+    add("--end", default="end", type=_column_or_none, metavar="NAME", help="or 'none' (end)")
+    add("--time-unit", metavar="UNIT", help="the rates' unit, if durations are time spans")
+    add("--dropna", action="store_true", help="leave out rows with missing values")
+    add = parser.add_argument_group("model and estimator").add_argument
+    add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")
+    add("--noise", metavar="FORMULA", help='a formula for log sigma, such as "~ x1"')
+    add("--noise-by-state", action="store_true", help="give each state its own sigma")
+    add(
+        "--weights", choices=["duration", "variance"], default="duration", help="for gls (duration)"
+    )
+    add(
+        "--likelihood", choices=["exact", "moments"], default="exact", help="for the others (exact)"
+    )
+    add("--draws", type=int, default=1000, help="draws in each chain (1000)")
+    add("--chains", type=int, default=4, help="for bayes (4)")
+    add("--thin", type=int, help="for bayes (automatic)")
+    add("--target-accept", type=float, metavar="P", help="for bayes (automatic)")
+    add("--seed", type=int, help="makes the fit reproducible")
+    add("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    _file_options(parser)
+
+
+def _rate_options(parser: ArgumentParser, text: str) -> None:
+    parser.add_argument("--rates", type=Path, metavar="FILE", help=text)
+    parser.add_argument(
+        "--states", type=_names, metavar="A,B,C", help="the labels of a bare matrix"
+    )
+
+
+def _file_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading files (detected unless ambiguous)").add_argument
+    add("--encoding", help="such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--separator", metavar="CHAR", help="between the data's fields")
+    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2024 is in February")
+    add("--header", type=int, metavar="LINE", help="the line of the data's column names")
+    add("--sheet", metavar="NAME", help="the data's sheet in a workbook")
+    add("--rates-sheet", metavar="NAME", help="the rates' sheet in a workbook")
+    add("--missing", type=_names, metavar="NA,-", help="the cells that mean a missing value")
+    add("--match-case", action="store_true", help="keep apart names that differ in case")

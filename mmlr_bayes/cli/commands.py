@@ -1,0 +1,134 @@
+"""`fit`, `predict` and `simulate`. Each returns the warnings that it has not shown."""
+
+from __future__ import annotations
+
+import os
+import sys
+from argparse import Namespace
+from contextlib import ExitStack, suppress
+from pathlib import Path
+
+import pandas as pd
+
+from mmlr_bayes import datasets
+from mmlr_bayes._files import replacing
+from mmlr_bayes._options import check_count, check_probability, make_rng
+from mmlr_bayes.cli import files
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.model import Model
+from mmlr_bayes.results.comparison import compare
+from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.storage.design import pack_design
+from mmlr_bayes.results.storage.load import load
+from mmlr_bayes.simulate import simulate as simulate_rows
+
+_OUTPUTS = ("fit.nc", "summary.csv", "report.html")
+_MODEL_OPTIONS = (
+    "duration",
+    "start",
+    "end",
+    "shared",
+    "noise",
+    "noise_by_state",
+    "dropna",
+    "time_unit",
+)
+
+
+def fit(options: Namespace, notices: list[str]) -> list[str]:
+    """Fit, print the comparison and the findings, and write the outputs."""
+    check_probability("--prob", options.prob)
+    model = Model(
+        options.formula,
+        files.read_data(options),
+        files.read_environment(options),
+        **{name: getattr(options, name) for name in _MODEL_OPTIONS},
+    )
+    if options.out:  # Whatever would stop the writing should come before the wait.
+        _check_folder(options.out)
+        files.protect_inputs(
+            [options.out / name for name in _OUTPUTS], [options.data, options.rates]
+        )
+        pack_design(model._design)
+    result = _estimate(model, options)
+    fits = [result]
+    if result.label != "GLS (paper)":
+        with suppress(InputError):  # The baseline needs more rows than a posterior does.
+            fits.insert(0, model.fit_gls())
+    comparison, diagnosis = compare(*fits, prob=options.prob), result.diagnose()
+    unsaid = [text for text in notices if text not in map(str, diagnosis)]
+    if options.out:
+        from mmlr_bayes.results.report import render_report
+
+        page = render_report(result, comparison, model.rates_fit or model.environment, unsaid)
+        options.out.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:  # No file is replaced until all three are complete.
+            saved, summary, report = (
+                stack.enter_context(replacing(options.out / n)) for n in _OUTPUTS
+            )
+            result.save(saved)
+            files.write_text(summary, files.as_csv(result.summary(options.prob).reset_index()))
+            report.write_text(page, encoding="utf-8")
+    rates = [model.rates_fit] if model.rates_fit else []
+    print(
+        f"{options.formula}: {model._design.describe()}", *rates, comparison, diagnosis, sep="\n\n"
+    )
+    if options.out:
+        print(f"\nWrote {', '.join(_OUTPUTS)} to {options.out}.")
+    return unsaid
+
+
+def _check_folder(folder: Path) -> None:
+    nearest = next(path for path in (folder, *folder.resolve().parents) if path.exists())
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+        raise InputError(f"--out {folder} cannot be used: {nearest} is not a writable folder.")
+
+
+def _estimate(model: Model, options: Namespace) -> Fit:
+    if options.method == "gls":
+        return model.fit_gls(options.weights)
+    if options.method == "mle":
+        return model.fit_mle(options.likelihood)
+    return model.fit(
+        options.likelihood,
+        method="nuts" if options.method == "bayes" else "laplace",
+        progressbar=sys.stderr.isatty(),
+        **{
+            name: getattr(options, name)
+            for name in ("draws", "chains", "thin", "target_accept", "seed")
+        },
+    )
+
+
+def predict(options: Namespace, notices: list[str]) -> list[str]:
+    """Write the new rows with their predictions."""
+    files.protect_inputs([options.out], [options.fit, options.data])
+    result, data = load(options.fit), files.read_data(options)
+    table = result.predict(data, options.prob, seed=options.seed)
+    while set(table) & set(data):
+        table = table.add_prefix("predicted_")
+    files.emit(pd.concat([data, table], axis=1), options.out)
+    return notices
+
+
+def simulate(options: Namespace, notices: list[str]) -> list[str]:
+    """Write simulated rows."""
+    if (options.rates is None) != (options.beta is None):
+        raise InputError("Give --rates and --beta together, or neither for the paper's example.")
+    if options.data and options.rows is not None:
+        raise InputError("Give --data or --rows, not both: the data set the number of rows.")
+    files.protect_inputs([options.out], [options.rates, options.beta, options.data])
+    rows, rng = 600 if options.rows is None else options.rows, make_rng(options.seed)
+    check_count("--rows", rows)
+    env, data = files.read_environment(options), options.data and files.read_data(options)
+    if env is None:
+        env, beta = datasets.paper_environment(), datasets.paper_truth()["beta"]
+        data = datasets.paper_design(rows, rng) if data is None else data
+    else:
+        beta = files.read_matrix(options.beta, options)
+        if beta.iloc[:, 0].dtype.kind == "O":
+            beta = beta.set_index(beta.columns[0])
+    n = rows if data is None else None
+    table = simulate_rows(env, beta, options.sigma, data, n=n, formula=options.formula, seed=rng)
+    files.emit(table, options.out)
+    return notices
