@@ -8,10 +8,11 @@ import warnings
 
 import numpy as np
 import pandas as pd
-from common import ENV, FORMULA, show, timed
 from scipy import stats
 
 import mmlr_bayes as mb
+
+from common import ENV, FORMULA, show, timed
 
 PRIORS = {
     "beta": mb.Prior("Normal", mu=0, sigma=10),

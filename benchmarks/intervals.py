@@ -1,6 +1,7 @@
 """Coverage and RMSE of the frequentist estimators, and the cost of estimating the rates."""
 
 import pandas as pd
+
 from common import paper_study, show
 
 ESTIMATORS = ["gls", "gls_variance", "mle_moments", "mle_exact"]

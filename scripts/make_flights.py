@@ -27,7 +27,7 @@ def main() -> None:
     flights["late"] = flights["dep_time"].isna() | (flights["dep_delay"] > 15)
     counts = flights.groupby(["origin", "time"])["late"].agg(late="sum", scheduled="size")
 
-    hours = pd.date_range("2013-01-01", weather["time"].max(), freq="h")
+    hours = pd.date_range("2013-01-01", weather["time"].max().ceil("D"), freq="h")
     hours = hours[(hours.hour >= FIRST_HOUR) & (hours.hour <= CLOSING_HOUR)]
     grid = pd.MultiIndex.from_product([["EWR", "JFK", "LGA"], hours], names=["origin", "time"])
     log = weather.set_index(["origin", "time"])[["weather"]].reindex(grid)

@@ -39,7 +39,7 @@ class Environment(Displayed):
     --------
     >>> env = Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
     >>> env.sojourn_mean(5.0, "dry", "wet").round(2)
-    array([[3.35, 1.65]])
+    array([[3.07, 1.93]])
     """
 
     def __init__(self, rates: Any, states: Iterable[State] | None = None) -> None:

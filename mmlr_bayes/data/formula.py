@@ -57,7 +57,7 @@ class Terms:
 
     @classmethod
     def parse(cls, formula: str, side: str, frame: pd.DataFrame) -> Terms:
-        """Find the columns that the formula reads, evaluating nothing."""
+        """Find the columns that the formula reads."""
         return cls(formula, side, tuple(columns_read(parse_side(formula, side), frame.columns)))
 
     def learn(self, frame: pd.DataFrame) -> tuple[Terms, Floats]:

@@ -1,4 +1,4 @@
-"""Look inside a formula without evaluating it: the columns it reads, and whether it is safe."""
+"""Look inside a formula: the columns it reads, and whether it is safe."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ from collections.abc import Collection, Iterator
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
+from formulaic.parser.algos.sanitize_tokens import sanitize_tokens
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
@@ -66,26 +69,41 @@ def columns_read(formula: SimpleFormula, available: Collection[Any]) -> list[str
     return list(dict.fromkeys(names))
 
 
-def check_allowed(formula: SimpleFormula, columns: Collection[str]) -> None:
+def check_allowed(text: str, side: str, columns: Collection[str]) -> None:
     """Refuse anything but arithmetic on columns and the transforms in `ALLOWED`."""
-    for tree, aliases in _factors(formula):
-        pending: list[ast.AST] = [tree]
-        while pending:
-            node = pending.pop()
-            if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in ALLOWED:
-                continue
-            if isinstance(node, ast.Name) and aliases.get(node.id, node.id) in columns:
-                continue
-            if isinstance(node, ast.Call) and ast.unparse(node.func) in ALLOWED:
-                pending += [*node.args, *node.keywords]
-            elif isinstance(node, _PLAIN_NODES):
-                pending += ast.iter_child_nodes(node)
-            else:
-                raise InputError(
-                    f"The formula uses {ast.unparse(node)!r}, which is not an allowed transform. "
-                    "A stored fit must not be able to run code, so compute that term as a column "
-                    "of the data and fit again."
-                )
+    # formulaic's parser evaluates calls on the left side, so the tokens are checked before it runs.
+    for token in sanitize_tokens(tokenize(text)):
+        if token.kind is Token.Kind.PYTHON:
+            _check_tree(*_python(token.token), None)
+    for tree, aliases in _factors(parse_side(text, side)):
+        _check_tree(tree, aliases, columns)
+
+
+def _check_tree(tree: ast.expr, aliases: dict[str, str], columns: Collection[str] | None) -> None:
+    pending: list[ast.AST] = [tree]
+    while pending:
+        node = pending.pop()
+        if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in ALLOWED:
+            continue
+        if isinstance(node, ast.Name) and (
+            columns is None or aliases.get(node.id, node.id) in columns
+        ):
+            continue
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ALLOWED:
+            pending += [*node.args, *node.keywords]
+        elif isinstance(node, _PLAIN_NODES):
+            pending += ast.iter_child_nodes(node)
+        else:
+            raise InputError(
+                f"The formula uses {ast.unparse(node)!r}, which is not an allowed transform. "
+                "A stored fit must not be able to run code, so compute that term as a column "
+                "of the data and fit again."
+            )
+
+
+def _python(code: str) -> tuple[ast.expr, dict[str, str]]:
+    aliases: dict[str, str] = {}
+    return ast.parse(sanitize_variable_names(code, {}, aliases), mode="eval").body, aliases
 
 
 def _factors(formula: SimpleFormula) -> Iterator[tuple[ast.expr, dict[str, str]]]:
@@ -95,6 +113,4 @@ def _factors(formula: SimpleFormula) -> Iterator[tuple[ast.expr, dict[str, str]]
             if factor.eval_method.value == "lookup":
                 yield ast.Name("column", ast.Load()), {"column": factor.expr}
             elif factor.eval_method.value == "python":
-                aliases: dict[str, str] = {}
-                code = sanitize_variable_names(factor.expr, {}, aliases)
-                yield ast.parse(code, mode="eval").body, aliases
+                yield _python(factor.expr)

@@ -14,11 +14,12 @@ class Estimate:
 
     `variant` is the weights of GLS or the likelihood of ML, and `criterion` their residual sum
     or log-likelihood. `dof` gives each parameter's t distribution. A parameter on the boundary
-    has zero variance.
+    has zero variance. Intervals and draws are centred on `free - bias`.
     """
 
     variant: str
     free: Floats
+    bias: Floats
     cov: Floats
     dof: Floats
     criterion: float

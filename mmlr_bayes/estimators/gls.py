@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.linear import LinearFit, solve
-from mmlr_bayes.estimators.noise import NoiseFit, fit_noise
+from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.scales import data_scales
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.moments import response_variance
@@ -25,13 +26,13 @@ class Reweighted(NamedTuple):
     """The last round of variance weighting."""
 
     linear: LinearFit
-    noise: NoiseFit
+    noise: Floats
     converged: bool
 
     @property
     def free(self) -> Floats:
         """The parameter vector, with σ on the log scale."""
-        return np.concatenate([self.linear.coefficients, self.noise.free])
+        return np.concatenate([self.linear.coefficients, self.noise])
 
 
 def require_rows(rows: Rows, parameters: int, method: str) -> None:
@@ -64,8 +65,7 @@ def fit_by_duration(rows: Rows) -> Estimate:
     tiny = float(np.finfo(float).tiny)
     log_sigma = 0.5 * np.log(max(paper_variance(linear), tiny))
     log_sigma_variance = np.var(squares / max(linear.rss, tiny)) * len(rows) / 4
-    noise = NoiseFit(np.array([log_sigma]), np.array([[log_sigma_variance]]))
-    return _estimate("duration", linear, noise, ())
+    return _estimate("duration", linear, np.array([log_sigma]), np.array([[log_sigma_variance]]))
 
 
 def fit_by_variance(rows: Rows) -> Estimate:
@@ -79,7 +79,14 @@ def fit_by_variance(rows: Rows) -> Estimate:
         f"The variance weights did not settle in {_MOST_ROUNDS} rounds.",
         "There may be too few rows: use weights='duration' or fit().",
     )
-    return _estimate("variance", linear, noise, () if converged else (stuck,))
+    return replace(with_noise(rows, linear, noise), findings=() if converged else (stuck,))
+
+
+def with_noise(rows: Rows, linear: LinearFit, noise: Floats | None = None) -> Estimate:
+    """Join a solution with the noise that it leaves, which is estimated if not given."""
+    residuals = Residuals(rows, linear.coefficients, linear.leverage, data_scales(rows))
+    noise = residuals.fit() if noise is None else noise
+    return _estimate("variance", linear, noise, residuals.uncertainty(noise)[0])
 
 
 def reweight(
@@ -89,12 +96,12 @@ def reweight(
     layout, scales = rows.layout, data_scales(rows)
     design, names = rows.by_coefficient(rows.sojourn_mean), layout.names[layout.beta]
     linear = solve(design, rows.y, scales.sigma**2 * rows.duration, names, anchor)
-    beta, start = linear.coefficients, None
+    beta = linear.coefficients
+    noise = Residuals(rows, beta, linear.leverage, scales).fit()
     damping, previous = 1.0, np.zeros(len(beta))
     for _ in range(rounds):
-        noise = fit_noise(rows, beta, linear.leverage, scales, start)
-        start = noise.free
-        variance = response_variance(rows, layout.from_log_sigma(np.append(beta, start)))
+        noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)
+        variance = response_variance(rows, layout.from_log_sigma(np.append(beta, noise)))
         linear = solve(design, rows.y, variance, names, anchor)
         step = linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
@@ -107,12 +114,10 @@ def reweight(
     return Reweighted(linear, noise, False)
 
 
-def _estimate(
-    weights: str, linear: LinearFit, noise: NoiseFit, findings: tuple[Finding, ...]
-) -> Estimate:
-    p, q = len(linear.coefficients), len(noise.free)
+def _estimate(weights: str, linear: LinearFit, noise: Floats, noise_cov: Floats) -> Estimate:
+    p, q = len(linear.coefficients), len(noise)
     cov = np.zeros((p + q, p + q))
-    cov[:p, :p], cov[p:, p:] = linear.influence.T @ linear.influence, noise.cov
+    cov[:p, :p], cov[p:, p:] = linear.influence.T @ linear.influence, noise_cov
     dof = np.append(linear.dof, np.full(q, len(linear.residual) - p))
-    free = np.append(linear.coefficients, noise.free)
-    return Estimate(weights, free, cov, dof, linear.rss, findings)
+    free = np.append(linear.coefficients, noise)
+    return Estimate(weights, free, np.zeros(p + q), cov, dof, linear.rss)

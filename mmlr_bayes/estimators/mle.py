@@ -19,8 +19,8 @@ from mmlr_bayes.estimators.search import (
     polish,
     start_count,
 )
+from mmlr_bayes.estimators.spread import Spread, inverse_information, sandwich
 from mmlr_bayes.findings import Finding
-from mmlr_bayes.likelihood.moments import response_variance, sojourn_variance
 from mmlr_bayes.likelihood.objective import Likelihood
 
 # A second mode competes when it is within this much log-likelihood of the best.
@@ -44,15 +44,15 @@ def maximise(likelihood: Likelihood) -> Estimate:
     if likelihood.plan is None:
         modes = [_settle_boundary(objective, frame, max(modes, key=lambda mode: mode.value))]
     best, root, findings = _best_mode(objective, frame, modes, bounded=likelihood.plan is None)
-    cov: Floats
     if root is None:
         cov = frame.root @ frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
+        spread = Spread(np.zeros(len(cov)), cov, len(rows) - layout.beta.stop)
     elif likelihood.kind == "moments":
-        cov = _sandwich(likelihood, layout.from_log_sigma(best.point), root)
+        spread = sandwich(likelihood, best.point, root)
     else:
-        cov = root @ root.T
-    dof = np.full(len(cov), float(len(rows) - layout.beta.stop))
-    return Estimate(likelihood.kind, best.point, cov, dof, best.value, tuple(findings))
+        spread = inverse_information(rows, root)
+    dof = np.full(len(best.point), float(spread.dof))
+    return Estimate(likelihood.kind, best.point, *spread[:2], dof, best.value, tuple(findings))
 
 
 def _settle_boundary(objective: Objective, frame: Frame, mode: Mode) -> Mode:
@@ -71,7 +71,7 @@ def _best_mode(
 ) -> tuple[Mode, Floats | None, list[Finding]]:
     """Pick the highest point that is a true maximum, and say what is doubtful about it."""
     best, root = modes[0], None
-    for mode in modes:
+    for mode in modes if bounded or not best.collapsed.any() else []:
         moving = ~mode.collapsed
         if not moving[frame.layout.sigma].any():
             moving[frame.layout.noise] = False
@@ -89,7 +89,7 @@ def _best_mode(
             "sojourn randomness alone explains the spread, so σ has no interval. The "
             "coefficients still stand"
             if bounded and root is not None
-            else "a few rows are fitted exactly and no interior mode was found. Do not trust "
+            else "rows that never jump are fitted exactly, and the likelihood is unbounded. Do not trust "
             "this fit; its standard errors are borrowed from GLS"
         )
         message = f"{names} collapsed to 0: {cause}."
@@ -118,17 +118,3 @@ def competing_modes(modes: list[Mode], best: Mode, root: Floats) -> list[Finding
         "are too narrow."
     )
     return [Finding("maximum", "warning", message, "fit() with NUTS averages over the modes.")]
-
-
-def _sandwich(likelihood: Likelihood, theta: Floats, root: Floats) -> Floats:
-    """Return the robust covariance, with each row's score enlarged for its leverage."""
-    rows = likelihood.rows
-    variance = response_variance(rows, theta)[:, None]
-    pull = sojourn_variance(rows, rows.drift(theta))[1]
-    beta_root = root[rows.layout.beta]
-    leverage = sum(
-        np.sum((rows.by_coefficient(direction) @ beta_root) ** 2, axis=1)
-        for direction in (rows.sojourn_mean / np.sqrt(variance), np.sqrt(2) * pull / variance)
-    )
-    influence = likelihood.scores(theta) @ root @ root.T / np.maximum(1 - leverage, 0.2)[:, None]
-    return np.asarray(influence.T @ influence)

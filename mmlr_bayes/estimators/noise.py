@@ -1,8 +1,6 @@
-"""The noise that is left in GLS residuals once the sojourn randomness is taken out."""
+"""The noise that is left in the residuals once the sojourn randomness is taken out."""
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,60 +8,84 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.estimators.scales import Scales
 from mmlr_bayes.likelihood.moments import sojourn_variance
+from mmlr_bayes.likelihood.sojourns import simulate_response
 
 # How far log σ, and a slope in units of its regressor, may move from the data's scale.
 _RANGE = 20.0
 _MOST_STEPS = 100
+_SIMULATED_ROWS = 100_000
+_SIMULATED_EVENTS = 1e7
 
 
-class NoiseFit(NamedTuple):
-    """Log σ and the noise slopes, with their covariance."""
+class Residuals:
+    """The residuals at fixed coefficients, as evidence on log σ and the noise slopes."""
 
-    free: Floats
-    cov: Floats
+    def __init__(self, rows: Rows, beta: Floats, leverage: Floats, scales: Scales) -> None:
+        self._rows, self._beta, self._kept, self._scales = rows, beta, 1 - leverage, scales
+        self._mean = rows.mean(beta)
+        self._spread = sojourn_variance(rows, rows.drift(beta))[0]
+        self._count = rows.noise_time.shape[1]
+        self._unit = np.append(np.ones(self._count), scales.noise)
 
+    def _theta(self, free: Floats) -> Floats:
+        return self._rows.layout.from_log_sigma(np.append(self._beta, free))
 
-def fit_noise(
-    rows: Rows, beta: Floats, leverage: Floats, scales: Scales, start: Floats | None = None
-) -> NoiseFit:
-    """Maximise the residuals' Gaussian likelihood, corrected for leverage, times σ.
-
-    The factor σ keeps the estimate off zero, where the shortest rows would take all the weight.
-    """
-    count = rows.noise_time.shape[1]
-    squares = (rows.y - rows.mean(beta)) ** 2
-    spread = sojourn_variance(rows, rows.drift(beta))[0]
-    kept = 1 - leverage
-    unit = np.append(np.ones(count), scales.noise)
-    origin = np.append(np.full(count, np.log(scales.sigma)), 0 * scales.noise)
-    penalty = np.append(np.full(count, 1 / count), 0 * scales.noise)
-
-    def evaluate(point: Floats) -> tuple[float, Floats, Floats]:
-        """Return the objective, each squared residual over its variance, and d log(sd)."""
-        sigma = rows.sigma(rows.layout.from_log_sigma(np.append(beta, origin + unit * point)))
-        parts = sigma**2 * rows.noise_time
-        variance = parts.sum(axis=1) + spread
+    def _evaluate(self, free: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each row's variance, squared residual over it, and unit-free d log(sd)."""
+        rows = self._rows
+        parts = rows.sigma(self._theta(free)) ** 2 * rows.noise_time
+        variance = parts.sum(axis=1) + self._spread
         shares = parts / variance[:, None]
-        slopes = np.column_stack([shares, shares.sum(axis=1)[:, None] * rows.z * scales.noise])
-        ratio = squares / variance
-        return penalty @ point - 0.5 * (kept @ np.log(variance) + ratio.sum()), ratio, slopes
+        slopes = np.column_stack([shares, shares.sum(axis=1)[:, None] * rows.z]) * self._unit
+        return variance, (rows.y - self._mean) ** 2 / variance, slopes
 
-    point = np.zeros(len(unit)) if start is None else (start - origin) / unit
-    value, ratio, slopes = evaluate(point)
-    for _ in range(_MOST_STEPS):
-        # Weighting by the ratios keeps heavy-tailed residuals from making the step overshoot.
-        curvature = slopes.T * (ratio + kept) @ slopes + 0.1 * np.eye(len(unit))
-        step = np.linalg.solve(curvature, (ratio - kept) @ slopes + penalty)
-        step = np.clip(point + step / max(1, np.abs(step).max()), -_RANGE, _RANGE) - point
-        while np.abs(step).max() > 1e-7:
-            trial = evaluate(point + step)
-            if trial[0] > value:
-                point, (value, ratio, slopes) = point + step, trial
+    def fit(self, start: Floats | None = None) -> Floats:
+        """Maximise the Gaussian likelihood, corrected for leverage, times σ.
+
+        The factor σ keeps the estimate off zero, where the shortest rows would take all the
+        weight.
+        """
+        unit, kept = self._unit, self._kept
+        is_sigma = np.arange(len(unit)) < self._count
+        origin, penalty = is_sigma * np.log(self._scales.sigma), is_sigma / self._count
+
+        def evaluate(point: Floats) -> tuple[float, Floats, Floats]:
+            variance, ratio, slopes = self._evaluate(origin + unit * point)
+            return penalty @ point - 0.5 * (kept @ np.log(variance) + ratio.sum()), ratio, slopes
+
+        point = np.zeros(len(unit)) if start is None else (start - origin) / unit
+        value, ratio, slopes = evaluate(point)
+        for _ in range(_MOST_STEPS):
+            # Weighting by the ratios keeps heavy-tailed residuals from making the step overshoot.
+            curvature = slopes.T * (ratio + kept) @ slopes + 0.1 * np.eye(len(unit))
+            step = np.linalg.solve(curvature, (ratio - kept) @ slopes + penalty)
+            step = np.clip(point + step / max(1, np.abs(step).max()), -_RANGE, _RANGE) - point
+            while np.abs(step).max() > 1e-7:
+                trial = evaluate(point + step)
+                if trial[0] > value:
+                    point, (value, ratio, slopes) = point + step, trial
+                    break
+                step /= 2
+            else:
                 break
-            step /= 2
-        else:
-            break
-    # The ridge leaves a σ that the residuals say nothing about uncertain by a factor of e.
-    bread = np.linalg.inv(2 * slopes.T * kept @ slopes + np.eye(len(unit)))
-    meat = slopes.T * np.maximum((ratio - kept) ** 2, kept) @ slopes + np.eye(len(unit))
-    return NoiseFit(origin + unit * point, bread @ meat @ bread * np.outer(unit, unit))
+        return origin + unit * point
+
+    def uncertainty(self, free: Floats) -> tuple[Floats, Floats]:
+        """Return a robust covariance, and the bias of an estimate that ignores leverage."""
+        rows, unit = self._rows, self._unit
+        variance, ratio, slopes = self._evaluate(free)
+        surprise = (ratio - self._kept) ** 2
+        draws = int(
+            min(_SIMULATED_ROWS / len(rows), _SIMULATED_EVENTS / (1 + rows.spans.events.sum()))
+        )
+        if rows.latent and draws > 1:
+            # σ rests on short rows, whose rare jumps most samples lack. The model knows of them.
+            theta = np.tile(self._theta(free), (draws, 1))
+            replicates = simulate_response(rows, theta, np.random.default_rng(0))
+            expected = np.mean(((replicates - self._mean) ** 2 / variance - 1) ** 2, axis=0)
+            surprise = np.maximum(surprise, (surprise + expected) / 2)
+        # The ridge leaves a σ that the residuals say nothing about uncertain by a factor of e.
+        ridge = np.eye(len(unit))
+        bread = np.linalg.inv(2 * slopes.T * self._kept @ slopes + ridge)
+        cov = bread @ (slopes.T * surprise @ slopes + ridge) @ bread
+        return cov * np.outer(unit, unit), bread @ ((self._kept - 1) @ slopes) * unit

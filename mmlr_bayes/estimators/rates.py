@@ -186,13 +186,12 @@ def _classify(panel: Panel, solution: RateSolution) -> list[str]:
         value = panel.evaluate(np.where(faster, 100 * rates, rates), slopes=False)[0]
         if value > solution.log_likelihood - _PROFILE_DROP:
             status[faster & (rates > 0)] = "unbounded"
-    positive = np.flatnonzero(status == "ok")
-    values, vectors = np.linalg.eigh(
-        solution.information[np.ix_(positive, positive)]
-        * np.outer(rates[positive], rates[positive])
-    )
-    sizes = np.sqrt(np.diag(solution.information))[positive] * rates[positive]
-    flat = vectors[:, values < 1e-9 * max(sizes.max(initial=0) ** 2, 1)]
-    status[positive[np.linalg.norm(flat, axis=1) > 0.01]] = "not identified"
-    status[np.diag(solution.information) == 0] = "not identified"
+    # A rate at zero that does not press on the boundary may be the end of a flat ridge.
+    size = np.sqrt(np.diag(solution.information))
+    loose = np.abs(panel.evaluate(rates)[1]) < 1e-3 * size
+    free = np.flatnonzero(((status == "ok") | ((status == "at zero") & loose)) & (size > 0))
+    correlation = solution.information[np.ix_(free, free)] / np.outer(size[free], size[free])
+    values, vectors = np.linalg.eigh(correlation)
+    status[free[np.linalg.norm(vectors[:, values < 1e-8], axis=1) > 0.01]] = "not identified"
+    status[(size == 0) & (status != "unbounded")] = "not identified"
     return [str(word) for word in status]

@@ -101,7 +101,7 @@ def climb(
 
 
 def find_modes(objective: Objective, frame: Frame, starts: int) -> list[Mode]:
-    """Climb from several starts, and return the distinct modes, interior and highest first.
+    """Climb from several starts, and return the modes, highest first and spurious ones last.
 
     Every other start holds σ high and lowers it in stages. A high σ smooths the peaks of the
     rows that never jump into one, which leads to the mode that most of them agree on.
@@ -120,12 +120,13 @@ def find_modes(objective: Objective, frame: Frame, starts: int) -> list[Mode]:
                 point[sigma] -= 0.8
                 point = climb(objective, frame, point, hold=hold, tolerance=0.1).point
         found.append(climb(objective, frame, point))
-    found.sort(key=lambda mode: (mode.collapsed.any(), -mode.value))
-    distinct: list[Mode] = []
-    for mode in found:
-        if all(abs(mode.value - other.value) > 1e-3 for other in distinct):
-            distinct.append(mode)
-    return distinct
+
+    def spurious(mode: Mode) -> bool:
+        # Any p rows can be fitted exactly. The slope in log σ counts how many are.
+        exact = -objective(mode.point)[1][sigma].sum() if mode.collapsed.any() else np.inf
+        return not exact > sigma.start + 0.5
+
+    return sorted(found, key=lambda mode: (spurious(mode), -mode.value))
 
 
 def start_count(rows: int) -> int:

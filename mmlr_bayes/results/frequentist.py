@@ -16,9 +16,7 @@ from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.estimators.agreement import Agreement
 from mmlr_bayes.estimators.estimate import Estimate
-from mmlr_bayes.estimators.gls import paper_solution
-from mmlr_bayes.estimators.noise import fit_noise
-from mmlr_bayes.estimators.scales import data_scales
+from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.fit import Fit
 
@@ -42,7 +40,7 @@ class FrequentistFit(Fit):
         return self._layout.from_log_sigma(self._estimate.free)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate the parameters, with t intervals; σ's is symmetric in log σ.
+        """Tabulate the parameters, with t intervals; σ's is made on the log scale.
 
         Parameters
         ----------
@@ -57,9 +55,10 @@ class FrequentistFit(Fit):
         estimate, layout = self._estimate, self._layout
         sd = np.sqrt(np.diag(estimate.cov))
         sd[(sd == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
+        centre = estimate.free - estimate.bias
         half = special.stdtrit(estimate.dof, tails(prob)[1]) * sd
         with np.errstate(over="ignore"):
-            lower, upper = (layout.from_log_sigma(estimate.free + s * half) for s in (-1, 1))
+            lower, upper = (layout.from_log_sigma(centre + s * half) for s in (-1, 1))
         sd[layout.sigma] *= self._point[layout.sigma]
         columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
@@ -79,7 +78,7 @@ class FrequentistFit(Fit):
             and the attribute ``distribution`` says so.
         """
         check_count("draws", draws)
-        free = self._sample(self._estimate.free, self._estimate.cov, draws, self._rng(seed))
+        free = self._sample(self._estimate, draws, self._rng(seed))
         arrays = trees.parameter_arrays(self._layout, self._layout.from_log_sigma(free)[None])
         coords = self._design.coords
         groups = {"posterior": trees.dataset(arrays, coords)}
@@ -88,14 +87,15 @@ class FrequentistFit(Fit):
 
     @cached_property
     def _theta(self) -> Floats:
-        free = self._sample(*self._noise_model(), _DRAWS, self._rng(stream=2))
+        free = self._sample(self._for_simulation(), _DRAWS, self._rng(stream=2))
         return self._design.layout.from_log_sigma(free)[None]
 
-    def _noise_model(self) -> tuple[Floats, Floats]:
-        return self._estimate.free, self._estimate.cov
+    def _for_simulation(self) -> Estimate:
+        return self._estimate
 
-    def _sample(self, centre: Floats, cov: Floats, draws: int, rng: np.random.Generator) -> Floats:
+    def _sample(self, estimate: Estimate, draws: int, rng: np.random.Generator) -> Floats:
         """Draw β from a multivariate t, and the log-scale noise parameters from a normal."""
+        centre, cov = estimate.free - estimate.bias, estimate.cov
         sd = np.sqrt(np.diag(cov))
         scale = np.where(sd > 0, sd, 1)
         values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
@@ -105,14 +105,19 @@ class FrequentistFit(Fit):
         sigma = slice(beta.stop, beta.stop + self._design.rows.noise_time.shape[1])
         sd[sigma] = np.minimum(sd[sigma], 1)
         steps = rng.standard_normal((draws, len(sd))) @ root * sd
-        dof = np.median(self._estimate.dof[beta])
+        dof = np.median(estimate.dof[beta])
         steps[:, beta] *= np.sqrt(dof / rng.chisquare(dof, (draws, 1)))
         return np.asarray(centre + steps)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         estimate = self._estimate
         settings = {"variant": estimate.variant, "criterion": estimate.criterion}
-        arrays = {"estimate": estimate.free, "cov": estimate.cov, "dof": estimate.dof}
+        arrays = {
+            "estimate": estimate.free,
+            "bias": estimate.bias,
+            "cov": estimate.cov,
+            "dof": estimate.dof,
+        }
         return {"kind": type(self).__name__, **settings}, arrays
 
 
@@ -138,16 +143,10 @@ class GLSFit(FrequentistFit):
         layout = self._design.layout
         return layout.with_plain_noise() if self._is_papers else layout
 
-    def _noise_model(self) -> tuple[Floats, Floats]:
+    def _for_simulation(self) -> Estimate:
         """The paper's σ̂ holds the sojourn randomness, which simulation would add again."""
-        if not self._is_papers:
-            return super()._noise_model()
-        rows, beta = self._design.rows, self._layout.beta
-        linear = paper_solution(rows)
-        noise = fit_noise(rows, linear.coefficients, linear.leverage, data_scales(rows))
-        cov = np.zeros((rows.layout.noise.stop,) * 2)
-        cov[beta, beta], cov[beta.stop :, beta.stop :] = self._estimate.cov[beta, beta], noise.cov
-        return np.append(self._estimate.free[beta], noise.free), cov
+        rows = self._design.rows
+        return with_noise(rows, paper_solution(rows)) if self._is_papers else self._estimate
 
     def _details(self) -> list[Part]:
         lines: list[Part] = [f"Weighted residual sum of squares {number(self.rss)}."]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections import Counter
 from itertools import islice
 
 import pandas as pd
@@ -38,14 +37,8 @@ def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
     body = _drop_notes(body, len(names))
     if not body:
         raise InputError(f"There are no rows below the header on line {line}.")
-    width = Counter(map(len, body.values())).most_common(1)[0][0]
-    if width == len(names) + 1 and any(row[-1] for row in body.values()):
-        if not all(row[0] for row in body.values()) or len({r[0] for r in body.values()}) < len(
-            body
-        ):
-            width = len(names)
-        else:  # R's write.table gives its row names no heading.
-            names = ["", *names]
+    if _has_row_names(list(body.values()), len(names), grid.separator):
+        names = ["", *names]
     needed = max(place for place, name in enumerate(names) if name) + 1
     for at, row in body.items():
         if len(row) < needed or any(row[len(names) :]):
@@ -56,6 +49,17 @@ def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
     padded = {at: row[: len(names)] + [""] * (len(names) - len(row)) for at, row in body.items()}
     frame = pd.DataFrame(list(padded.values()), list(padded), names, dtype=object)
     return frame.loc[:, (frame.columns != "") | (frame != "").any().to_numpy()]
+
+
+def _has_row_names(rows: list[list[str]], width: int, separator: str | None) -> bool:
+    """R's write.table gives its row names no heading. Unquoted decimal commas look the same."""
+    if any(len(row) != width + 1 for row in rows) or not any(row[-1] for row in rows):
+        return False
+    first = [row[0] for row in rows]
+    numbered = first == [str(number + 1) for number in range(len(rows))]
+    return numbered or (
+        len(set(first)) == len(rows) and (separator != "," or not _all_numeric(first))
+    )
 
 
 def _filled(row: list[str]) -> int:

@@ -15,14 +15,14 @@ from mmlr_bayes.data.design import Columns, Design
 from mmlr_bayes.data.formula import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.syntax import check_allowed, parse_side
+from mmlr_bayes.data.syntax import check_allowed
 from mmlr_bayes.results.storage.codec import decode_column, encode_column
 
 _SIDES = ("response", "regressors", "noise")
 
 
 def _checked(terms: Terms) -> Terms:
-    check_allowed(parse_side(terms.formula, terms.side), terms.columns)
+    check_allowed(terms.formula, terms.side, terms.columns)
     return terms
 
 

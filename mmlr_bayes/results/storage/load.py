@@ -57,8 +57,8 @@ def _rebuild(
     findings = tuple(Finding(*finding) for finding in fit["findings"])
     agreement = Agreement(*fit["agreement"]) if fit["agreement"] else None
     if fit["kind"] != "BayesFit":
-        free, cov, dof = arrays["estimate"], arrays["cov"], arrays["dof"]
-        estimate = Estimate(fit["variant"], free, cov, dof, fit["criterion"], findings)
+        free, bias, cov, dof = (arrays[name] for name in ("estimate", "bias", "cov", "dof"))
+        estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"], findings)
         kinds: dict[str, type[GLSFit | MLEFit]] = {"GLSFit": GLSFit, "MLEFit": MLEFit}
         return kinds[fit["kind"]](design, estimate, agreement)
     each = tuple(Prior(family, **parameters) for family, parameters in fit["priors"])

@@ -1,0 +1,72 @@
+"""What the tests share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mmlr_bayes as mb
+from mmlr_bayes.errors import collect_warnings
+
+DATA = Path(__file__).parent / "data"
+CHAINS = json.loads((DATA / "chains.json").read_text())
+FORMULA = "y ~ x1 + x2"
+ENV = mb.datasets.paper_environment()
+TRUTH = mb.datasets.paper_truth()
+BETA = TRUTH["beta"].to_numpy()
+REFERENCE_PRIORS = {
+    "beta": mb.Prior("Normal", mu=0, sigma=10),
+    "sigma": mb.Prior("Gamma", alpha=2, beta=0.4),
+}
+
+# Tests that sample share a worker, and so its compiled models and its fits.
+nuts = pytest.mark.xdist_group("nuts")
+each_chain = pytest.mark.parametrize("chain", CHAINS, ids=lambda chain: chain["name"])
+
+
+def paper_model(n=None, seed=1, **options):
+    data = mb.datasets.load_paper() if n is None else mb.datasets.simulate_paper(n, seed)
+    return mb.Model(FORMULA, data, ENV, **options)
+
+
+def simulated(n, seed, *, sigma=1.0, env=ENV, beta=BETA):
+    rng = np.random.default_rng(seed)
+    return mb.simulate(env, beta, sigma, mb.datasets.paper_design(n, rng), seed=rng)
+
+
+def quietly(function, *args, **options):
+    """Call a fit that is too short or small for its warnings to mean anything."""
+    with collect_warnings():
+        return function(*args, **options)
+
+
+def short_fit(model, **options):
+    options = {"draws": 200, "chains": 2, "tune": 200, "seed": 1, "progressbar": False} | options
+    return quietly(model.fit, **options)
+
+
+def laplace(model, **options):
+    return quietly(model.fit, **{"method": "laplace", "draws": 400, "seed": 1} | options)
+
+
+def by_state(values):
+    """Turn β listed state by state into the term × state table."""
+    return np.reshape(values, (3, 3)).T
+
+
+def assert_mean(samples, expected, sds=4.5):
+    """Hold the mean of independent samples (axis 0) to its Monte Carlo error."""
+    error = samples.std(axis=0) / np.sqrt(len(samples))
+    gap = np.abs(samples.mean(axis=0) - expected)
+    assert (gap <= sds * error + 1e-9 * np.abs(samples).max() + 1e-30).all(), (gap, error)
+
+
+def assert_recovers(fit, truth, sds=4.0):
+    summary = fit.summary()
+    z = (summary["estimate"] - truth) / summary["sd"]
+    assert (z.abs() < sds).all(), z
+
+
+def true_sojourns(data):
+    return data.filter(like="sojourn_").to_numpy()

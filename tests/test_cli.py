@@ -1,0 +1,166 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mmlr_bayes as mb
+from mmlr_bayes.cli import main
+
+from helpers import ENV, FORMULA, nuts, simulated
+
+FIT = ["fit", "data.csv", "--formula", FORMULA]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulated(150, 1, sigma=5).to_csv("data.csv", index=False)
+    ENV.rates.to_csv("rates.csv")
+    return tmp_path
+
+
+@pytest.mark.parametrize("method", ["gls", "mle", "laplace", pytest.param("bayes", marks=nuts)])
+def test_fit_writes_a_fit_a_summary_and_a_report(method, capsys):
+    options = ["--rates", "rates.csv", "--method", method, "--draws", "200", "--seed", "1"]
+    assert main([*FIT, *options, "--out", "a/b"]) == 0
+    assert "Diagnosis" in capsys.readouterr().out
+    assert sorted(os.listdir("a/b")) == ["fit.nc", "report.html", "summary.csv"]
+    assert_allclose(pd.read_csv("a/b/summary.csv", index_col=0), mb.load("a/b/fit.nc").summary())
+    page = Path("a/b/report.html").read_text(encoding="utf-8")
+    assert page.count('src="data:image/png') == page.count("src=") >= 3
+    assert "href=" not in page
+
+
+def test_simulate_fit_predict(capsys):
+    assert main(["simulate", "--rows", "300", "--seed", "1", "--out", "data.csv"]) == 0
+    assert main([*FIT, "--method", "gls", "--end", "END", "--out", "out"]) == 0
+    assert "Rates estimated from 300 rows" in capsys.readouterr().out
+    assert main(["predict", "out/fit.nc", "data.csv", "--prob", "0.9", "--out", "p.csv"]) == 0
+    expected = mb.Model(FORMULA, pd.read_csv("data.csv")).fit_gls().predict(prob=0.9)
+    assert_allclose(pd.read_csv("p.csv")[list(expected)], expected, rtol=1e-6)
+
+
+def test_names_stay_text():
+    states = ["=1+1", "<script>$x^{$"]
+    pd.DataFrame([[0, 0.3], [0.2, 0]], states, states).to_csv("rates.csv")
+    pd.DataFrame([[1, 5], [2, 0]], ["Intercept", "@x"], states).to_csv("beta.csv")
+    assert (
+        main(
+            [
+                "simulate",
+                "--rates",
+                "rates.csv",
+                "--beta",
+                "beta.csv",
+                "--seed",
+                "1",
+                "--out",
+                "data.csv",
+            ]
+        )
+        == 0
+    )
+    raw = pd.read_csv("data.csv")
+    assert "'@x" in raw
+    assert set(raw["start"]) == {"'=1+1", states[1]}
+    assert (
+        main(
+            [
+                "fit",
+                "data.csv",
+                "--formula",
+                "y ~ `@x`",
+                "--rates",
+                "rates.csv",
+                "--method",
+                "gls",
+                "--out",
+                "out",
+            ]
+        )
+        == 0
+    )
+    assert_allclose(mb.load("out/fit.nc").beta, [[1, 5], [2, 0]], atol=0.6)
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert "&lt;script&gt;" in page
+    assert "<script" not in page
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "absent.csv", "--formula", FORMULA], "absent.csv: The file cannot be opened"),
+        (["fit", "data.csv", "--formula", "y ~ x9"], "no column 'x9'"),
+        ([*FIT, "--end", "stop"], "--end none"),
+        ([*FIT, "--rates", "data.csv"], "data.csv: rates must be a square"),
+        ([*FIT, "--rates", "bare.csv", "--start", "one", "--end", "none"], "--states 1,2,3"),
+        ([*FIT, "--noise-by-state"], "--likelihood 'moments'"),
+        ([*FIT, "--out", "data.csv"], "not a writable folder"),
+        ([*FIT, "--prob", "95"], "between 0 and 1"),
+        (["predict", "data.csv", "data.csv"], "not a fit"),
+        (["predict", "fit.nc", "data.csv", "--out", "data.csv"], "would be overwritten"),
+        (["simulate", "--rates", "rates.csv"], "--beta"),
+        (["simulate", "--out", "no/such.csv"], "folder does not exist"),
+    ],
+)
+def test_bad_input_gives_one_message(arguments, message, capsys):
+    pd.read_csv("data.csv").eval("one = start + 1").to_csv("data.csv", index=False)
+    np.savetxt("bare.csv", ENV.rates, delimiter=",")
+    assert main(arguments) == 2
+    output = capsys.readouterr()
+    assert output.err.count("\n") == 1
+    assert message in output.err
+    assert not output.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        (["--version"], 0, mb.__version__),
+        (["fit", "--help"], 0, "examples:"),
+        (["fit"], 2, "required"),
+    ],
+)
+def test_help_version_and_usage(arguments, status, text, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(arguments)
+    assert stop.value.code == status
+    assert text in "".join(capsys.readouterr())
+
+
+@nuts
+def test_demo(capsys):
+    assert main(["demo", "--draws", "100"]) == 0
+    assert "σ̂ = 30.5" in capsys.readouterr().out
+    assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs process groups")
+def test_ctrl_c_while_sampling_leaves_nothing_behind():
+    script = (
+        "import pathlib, signal, sys, nutpie; from mmlr_bayes.cli import main\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sample = nutpie.sample\n"
+        "def marked(*a, **k): run = sample(*a, **k); pathlib.Path('begun').touch(); return run\n"
+        "marked.__wrapped__ = sample; nutpie.sample = marked; sys.exit(main())"
+    )
+    command = [sys.executable, "-c", script, *FIT, "--draws", "200000", "--out", "out"]
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as run:
+        while run.poll() is None and not Path("begun").exists():
+            time.sleep(0.2)
+        time.sleep(0.5)
+        run.send_signal(signal.SIGINT)
+        error = run.communicate()[1]
+    assert run.returncode == 130
+    assert "Traceback" not in error
+    assert not Path("out").exists()
+    with pytest.raises(ProcessLookupError):
+        os.killpg(run.pid, 0)

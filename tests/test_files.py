@@ -1,0 +1,181 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mmlr_bayes as mb
+from mmlr_bayes.errors import collect_warnings
+
+from helpers import ENV, FORMULA, quietly, simulated
+
+CLEAN = "y,x1,duration,start,end\n1234.5,-2,0.25,sèche,None\n7,3,1.5,None,\n8.125,1,2,sèche,sèche\n"
+EXPECTED = pd.DataFrame(
+    {
+        "y": [1234.5, 7, 8.125],
+        "x1": [-2, 3, 1],
+        "duration": [0.25, 1.5, 2],
+        "start": ["sèche", "None", "sèche"],
+        "end": ["None", np.nan, "sèche"],
+    }
+)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+LINES = CLEAN.replace("None,\n", "None,NA\n").splitlines()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return mb.read_table(path, **options)
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        CLEAN.replace("\n", "\r\n"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace("\n", ",,\n"),
+        CLEAN.replace("\n", "\n\n,,,,\n"),
+        CLEAN.replace("1234.5", '"1,234.5"'),
+        CLEAN.replace("-2", "−2"),
+        CLEAN.replace("duration,start", " Duration,START"),
+        CLEAN.replace("2,sèche", "2,SÈCHE "),
+        CLEAN + "Source: the meter\n",
+        "Readings, by site\n\n" + CLEAN,
+        "Readings,,,,\nexported 2024,,,,\n" + CLEAN,
+        EUROPEAN,
+        EUROPEAN.replace("1234,5", "1.234,5"),
+        EUROPEAN.replace("1234,5", "1\u00a0234,5"),
+        "sep=;\n" + EUROPEAN,
+        "\n".join(f'"{number or ""}",{line}' for number, line in enumerate(LINES)),
+        "\n".join(f"{number or ''} {line.replace(',', ' ')}" for number, line in enumerate(LINES)),
+    ],
+)
+def test_variants_read_as_the_clean_file(read, content):
+    pd.testing.assert_frame_equal(quietly(read, content), EXPECTED, check_dtype=False)
+
+
+def test_excel_and_parquet(tmp_path):
+    EXPECTED.to_excel(tmp_path / "a.xlsx", index=False, startrow=2, startcol=1)
+    EXPECTED.to_parquet(tmp_path / "a.parquet")
+    for name in ("a.xlsx", "a.parquet"):
+        pd.testing.assert_frame_equal(mb.read_table(tmp_path / name), EXPECTED, check_dtype=False)
+    with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
+        for sheet in ("first", "second"):
+            EXPECTED.to_excel(book, sheet_name=sheet, index=False)
+    with pytest.raises(mb.InputError, match=r"'first', 'second'.*sheet="):
+        mb.read_table(tmp_path / "two.xlsx")
+    assert len(mb.read_table(tmp_path / "two.xlsx", sheet="second")) == 3
+
+
+def test_a_guessed_code_page_is_shown(read):
+    text = "y,start\n1,сухая погода\n2,сильный дождь\n"
+    with pytest.warns(mb.MMLRWarning, match="encoding="):
+        assert read(text.encode("cp1251"))["start"][1] == "сильный дождь"
+    assert read("y,start\n1,déšť\n".encode("cp1250"), encoding="cp1250")["start"][0] == "déšť"
+
+
+@pytest.mark.parametrize(
+    ("content", "states"),
+    [
+        ("0,0.2\n0.1,0\n", (0, 1)),
+        ("0;0,2\n0,1;0\n", (0, 1)),
+        ("Rates\n\n-0.2 ,0.2\n0.1,-0.1\n", (0, 1)),
+        ("dry,None\n0,0.2\n0.1,0\n", ("dry", "None")),
+        ("1,2\n0,0.2\n0.1,0\n", (1, 2)),
+        (",dry,None\ndry,0,0.2\nNone,0.1,0\n", ("dry", "None")),
+        ("from, WET ,Dry\ndry,0.2,0\nwet,0,0.1\n", ("dry", "wet")),
+        (",1.0,2.0\n1,0,0.2\n2,0.1,0\n", (1, 2)),
+        ('"","a","b"\n"1",0,0.2\n"2",0.1,0\n', ("a", "b")),
+    ],
+)
+def test_rate_matrices(read, content, states):
+    env = mb.Environment(read(content))
+    assert env.states == states
+    assert env.rates.to_numpy().tolist() == [[0, 0.2], [0.1, 0]]
+
+
+def test_a_model_finds_columns_and_states_in_any_case(read):
+    names = np.array(["dry", "wet", "None"])
+    data, env = simulated(60, 1), mb.Environment(ENV.rates.to_numpy(), names)
+    expected = mb.Model(FORMULA, data, ENV).fit_gls()
+    shouted = read(data.assign(start=names[data["start"]], end=names[data["end"]]).to_csv().upper())
+    fit = mb.Model(FORMULA, shouted, env).fit_gls()
+    assert_allclose(fit.beta, expected.beta)
+    assert_allclose(fit.predict(shouted), expected.predict(data))
+    floats = read(data.astype(float).to_csv(index=False))
+    assert floats["start"].dtype.kind == "i"
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("2024-02-01 13:30", "2024-02-20 00:00"),
+        ("2024/2/1 13:30", "2024/2/20"),
+        ("01/02/2024 13:30", "20/02/2024"),
+        ("2/1/24 1:30 PM", "2/20/24 12:00 AM"),
+        ("01.02.2024 13:30", "20.02.2024"),
+        ("1 Feb 2024 13:30", "20-Feb-24"),
+        ("February 1, 2024 13:30", "Feb 20, 2024"),
+    ],
+)
+def test_dates(read, dates):
+    times = read(f"n;when\n1;{dates[0]}\n2;{dates[1]}\n")["when"]
+    assert times.tolist() == [pd.Timestamp("2024-02-01 13:30"), pd.Timestamp("2024-02-20")]
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "option", "value"),
+    [
+        ("a;b\n1,234;5\n", "Line 2, column 'a'.*decimal=", {"decimal": ","}, 1.234),
+        ("a;b\n1.234;5\n", "decimal=", {"decimal": ","}, 1234),
+        ('a,b\n"1,234",5\n', "decimal=", {"decimal": "."}, 1234),
+        ("a,b\n01/02/2024,5\n", "dayfirst=", {"dayfirst": True}, pd.Timestamp("2024-02-01")),
+    ],
+)
+def test_ambiguity_names_the_option_that_settles_it(read, content, message, option, value):
+    with pytest.raises(mb.InputError, match=message):
+        read(content)
+    assert read(content, **option)["a"][0] == value
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("a,b\n", "no rows"),
+        ("a,b,c\n1,2,3\n4,5\n6,7,8\n", "Line 3 has 2 fields"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", "Line 3 has 3 fields"),
+        ("a,b\n1,2,5\n3,4,5\n6,7,5\n", "fields"),
+        ("a,a\n1,2\n", "Several columns"),
+        ("1,2\n3,4\n5,6\n7,8\n", "header="),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), "not"),
+        (b"PK\x03\x04broken", "workbook"),
+        (b"PAR1broken", "Parquet"),
+    ],
+)
+def test_unreadable_files(read, content, message):
+    with pytest.raises(mb.InputError, match=f"table.csv: .*{message}"):
+        read(content)
+
+
+def test_a_row_of_sums_is_not_data(read):
+    with collect_warnings() as messages:
+        assert len(read("y,t,s\n1,2,a\n3,4,b\n5,1,a\n2,2,b\n11,9,\n")) == 4
+    assert "line 6" in messages[0]
+
+
+def test_size_limit_and_absent_file(tmp_path):
+    with pytest.raises(mb.InputError, match="cannot be opened"):
+        mb.read_table(tmp_path / "big.csv")
+    with (tmp_path / "big.csv").open("wb") as file:
+        file.truncate(251_000_000)
+    with pytest.raises(mb.InputError, match="limit of 250 MB"):
+        mb.read_table(tmp_path / "big.csv")

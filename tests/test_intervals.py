@@ -1,0 +1,105 @@
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import mmlr_bayes as mb
+
+LOG = pd.DataFrame(
+    {
+        "id": list("aaaabb"),
+        "time": [0, 1, 4, 6, 2, 5],
+        "state": ["on", "off", "off", "on", "off", "on"],
+        "meter": [10, 12, 17, 18, 0, 7],
+        "used": [np.nan, 2, 5, 1, np.nan, 7],
+        "x": [1.0, 5, 2, 9, 0.1, 4],
+    }
+)
+
+
+@pytest.mark.parametrize("response", [{"total": "meter"}, {"amount": "used"}])
+@pytest.mark.parametrize("log", [LOG, LOG.iloc[[4, 2, 0, 5, 3, 1]], pl.from_pandas(LOG)])
+def test_steps(log, response):
+    rows = mb.intervals(log, unit="id", regressors=["x"], **response)
+    assert rows.to_dict("list") == {
+        "id": list("aaab"),
+        "time": [0, 1, 4, 2],
+        "y": [2, 5, 1, 7],
+        "x": [1, 5, 2, 0.1],
+        "duration": [1, 3, 2, 3],
+        "start": ["on", "off", "off", "off"],
+        "end": ["off", "off", "on", "on"],
+    }
+
+
+def test_windows_average_regressors_and_add_sojourns():
+    rows = mb.intervals(
+        LOG, unit="id", amount="meter", amount_covers="next", regressors="x", steps=2, sojourns=True
+    )
+    assert rows[["y", "x", "duration", "sojourn_off", "sojourn_on"]].to_numpy().tolist() == [
+        [22, 4, 4, 3, 1],
+        [17, 2, 2, 2, 0],
+        [0, 0.1, 3, 3, 0],
+    ]
+
+
+def test_missing_values_stay_missing():
+    log = LOG.assign(used=LOG["used"].mask(LOG.index == 2), state=LOG["state"].mask(LOG.index == 1))
+    rows = mb.intervals(log, unit="id", amount="used")
+    assert rows["y"].isna().tolist() == [False, True, False, False]
+    assert rows["end"].isna().tolist() == [True, False, False, False]
+
+
+NOONS = pd.Series(pd.to_datetime(["2024-03-09 12:00", "2024-03-10 12:00", "2024-03-11 12:00"]))
+
+
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (NOONS.dt.tz_localize("America/New_York"), {}),
+        (NOONS, {"timezone": "America/New_York"}),
+        (NOONS.astype(str), {"timezone": "America/New_York"}),
+        (["2024-03-09T12:00-05:00", "2024-03-10T12:00-04:00", "2024-03-11T16:00Z"], {}),
+        (pd.to_timedelta([0, 23, 47], "h"), {}),
+    ],
+)
+def test_daylight_saving(times, options):
+    rows = mb.intervals({"time": times, "state": 0}, time_unit="hours", **options)
+    assert rows["duration"].tolist() == [23, 24]
+
+
+@pytest.mark.parametrize(
+    ("times", "options", "message"),
+    [
+        (NOONS, {"time_unit": None}, "time_unit="),
+        (NOONS, {"time_unit": "months"}, "not a fixed length"),
+        (NOONS, {"time_unit": "m"}, "not a fixed length"),
+        (NOONS, {"timezone": "Mars/Base"}, "not a zone"),
+        (["2024-11-03 00:30", "2024-11-03 01:30"], {"timezone": "America/New_York"}, "daylight"),
+        (["2024-01-01 10:00", "2024-01-01 12:00Z"], {}, "with and without"),
+        (["01/02/2024", "02/02/2024"], {}, "not numbers or ISO dates"),
+        ([1, np.nan], {}, "missing in column 'time'"),
+        ([1, 1, 2], {}, "rows 0, 1.*duplicates="),
+        ([1], {}, "two records"),
+        ([1, 2], {"steps": 0}, "steps"),
+    ],
+)
+def test_bad_logs(times, options, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.intervals({"time": times, "state": 0}, **{"time_unit": "h"} | options)
+
+
+@pytest.mark.parametrize(("rule", "state"), [("first", "b"), ("last", "c")])
+def test_duplicates_lose_no_amount(rule, state):
+    log = {"time": [0, 1, 1, 2], "state": list("abcd"), "used": [0, 2, 3, 4]}
+    rows = mb.intervals(log, amount="used", duplicates=rule)
+    assert rows["y"].tolist() == [5, 4]
+    assert rows["end"][0] == state
+
+
+def test_gaps():
+    log = {"time": [0, 1, 2, 3, 9, 10], "state": 0, "used": 1}
+    with pytest.warns(mb.MMLRWarning, match="row 3.*max_gap=1"):
+        mb.intervals(log, amount="used")
+    rows = mb.intervals(log, amount="used", max_gap=1, steps=2)
+    assert rows[["time", "duration", "y"]].to_numpy().tolist() == [[0, 2, 2], [2, 1, 1], [9, 1, 1]]

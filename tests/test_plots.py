@@ -1,0 +1,47 @@
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from matplotlib.text import Text
+
+import mmlr_bayes as mb
+
+from helpers import laplace
+
+LABELS = [r"$\oops{$", "<b>wet</b>", "_x", "é", "e", "f"]
+
+
+@pytest.fixture(scope="module", params=[2, 6])
+def case(request):
+    m = request.param
+    env = mb.Environment((1 - np.eye(m)) * 0.3 / m, LABELS[:m])
+    truth = {"beta": np.outer([3, 1], np.arange(m)), "sigma": 1}
+    model = mb.Model("y ~ x1", mb.simulate(env, **truth, n=300, duration=2, seed=1), env)
+    post = laplace(model, draws=200)
+    return model, post, mb.compare(model.fit_gls(), post, truth=truth)
+
+
+def test_plots_render_with_labelled_axes_and_the_users_names(case):
+    model, post, comparison = case
+    named = [comparison.plot(), post.plot_sojourns(3), post.plot_trace()]
+    others = [post.plot_sigma(), post.plot_predictive(), model.fit_gls().plot_residuals()]
+    for figure in named + others:
+        figure.savefig(io.BytesIO(), dpi=30)  # Mathtext would raise on the first label.
+        assert all(panel.get_xlabel() and panel.get_ylabel() for panel in figure.axes)
+    for figure in named:
+        text = " ".join(item.get_text() for item in figure.findobj(Text)).replace(r"\$", "$")
+        assert all(state in text for state in model.environment.states)
+    assert not plt.get_fignums()
+
+
+def test_tables_keep_labels_as_text(case):
+    for item in (*case, case[0].environment):
+        assert "<b>wet</b>" in repr(item)
+        assert "&lt;b&gt;wet" in item._repr_html_()
+        assert "<b>" not in item._repr_html_()
+
+
+def test_an_unknown_row_is_named(case):
+    with pytest.raises(mb.InputError, match="no row 300"):
+        case[1].plot_sojourns(300)

@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mmlr_bayes as mb
+
+from helpers import BETA, ENV, FORMULA, assert_mean, nuts, paper_model, simulated
+
+FRESH = simulated(2000, 99)
+
+
+def assert_covers(fit):
+    for absent in ([], ["end"], ["y", "start", "end"]):
+        prediction = fit.predict(FRESH.drop(columns=absent), 0.9)
+        assert 0.87 <= FRESH["y"].between(prediction["lower"], prediction["upper"]).mean() <= 0.93
+
+
+@pytest.mark.parametrize(
+    ("method", "variant"),
+    [
+        ("fit_gls", "duration"),
+        ("fit_gls", "variance"),
+        ("fit_mle", "moments"),
+        ("fit_mle", "exact"),
+    ],
+)
+def test_frequentist_intervals_cover(method, variant):
+    assert_covers(getattr(paper_model(600), method)(variant))
+
+
+@nuts
+def test_bayesian_intervals_cover(post600):
+    assert_covers(post600)
+    draws = post600.predict_draws(FRESH[10:15])
+    assert draws.dims == ("chain", "draw", "obs")
+    assert list(draws["obs"]) == [10, 11, 12, 13, 14]
+    assert_mean(draws.to_numpy().reshape(-1, 5), post600.predict(FRESH[10:15])["mean"].to_numpy())
+
+
+@nuts
+def test_intervals_include_parameter_uncertainty(post15, post600):
+    new = pd.DataFrame({"x1": [30], "x2": [0], "duration": [0.01], "start": [0], "end": [0]})
+    few, many = (fit.predict(new).eval("upper - lower").item() for fit in (post15, post600))
+    assert few > 5 * many
+
+
+@pytest.mark.parametrize("count", [0, 1, 3])
+def test_any_number_of_rows_with_their_index(count):
+    fit, new = paper_model(100).fit_gls(), FRESH[:count].set_axis(["a"] * count)
+    prediction = fit.predict(new)
+    assert list(prediction) == ["mean", "lower", "upper"]
+    assert prediction.index.equals(new.index)
+    drift = np.column_stack([np.ones(count), new[["x1", "x2"]]]) @ fit.beta.to_numpy()
+    expected = (drift * ENV.sojourn_mean(new["duration"], new["start"], new["end"])).sum(axis=1)
+    assert_allclose(prediction["mean"], expected)
+    pd.testing.assert_frame_equal(prediction, fit.predict(new))
+
+
+TRAINING = simulated(200, 1).assign(site=list("abcd") * 50, code=[1, 2] * 100)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "scale(x1) + center(x2)",
+        "bs(x1, df=4)",
+        "poly(x1, 2) + site",
+        "C(code, contr.sum) * x1",
+        "cr(x2, df=3) - 1",
+    ],
+)
+def test_transforms_keep_their_training_state(terms):
+    fit = mb.Model(f"y ~ {terms}", TRAINING, ENV).fit_gls()
+    new = TRAINING.iloc[[7, 3]].astype({"site": "category", "code": float})
+    assert_allclose(fit.predict(new)["mean"], fit.predict()["mean"].iloc[[7, 3]])
+
+
+@pytest.mark.parametrize(
+    ("new", "message"),
+    [
+        (TRAINING.assign(site="z"), "'site' has categories.*'z'"),
+        (TRAINING.assign(code=3), r"'C\(code\)' has categories.*3"),
+        (TRAINING.assign(end=7), "'end' has states.*7"),
+        (TRAINING.drop(columns="x1"), "no column 'x1'"),
+        (TRAINING.drop(columns="duration"), "no column 'duration'"),
+        (TRAINING.assign(x1=np.nan), "missing in column 'x1'"),
+        (TRAINING.assign(x1="high"), "'x1' must hold numbers"),
+    ],
+)
+def test_bad_new_rows(new, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.Model("y ~ x1 + site + C(code)", TRAINING, ENV).fit_gls().predict(new)
+
+
+@pytest.mark.parametrize("term", ["I(x1 - x1.mean())", "I(x1 / np.max(x1))"])
+def test_a_term_that_reads_other_rows_is_refused(term):
+    with pytest.raises(mb.InputError, match="depends on the other rows"):
+        mb.Model(f"y ~ {term}", TRAINING, ENV).fit_gls().predict(TRAINING[:5])
+
+
+def test_measured_sojourns_are_used_where_given():
+    measured = {state: f"sojourn_{state}" for state in range(3)}
+    fit = mb.Model(FORMULA, simulated(600, 1), ENV, sojourns=measured).fit_gls()
+    assert_allclose(fit.beta, BETA, atol=0.5)
+    known, unknown = (
+        fit.predict(new, 0.9) for new in (FRESH, FRESH.drop(columns=measured.values()))
+    )
+    for prediction in (known, unknown):
+        assert 0.87 <= FRESH["y"].between(prediction["lower"], prediction["upper"]).mean() <= 0.93
+    assert known.eval("upper - lower").mean() < unknown.eval("upper - lower").mean() / 10

@@ -1,0 +1,108 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, optimize
+
+import mmlr_bayes as mb
+
+from helpers import ENV, FORMULA, simulated
+
+ALLOWED = [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0)]
+
+
+def rows(*counts, duration=1.0):
+    table = [(duration, start, end) for start, end, count in counts for _ in range(count)]
+    return pd.DataFrame(table, columns=["duration", "start", "end"])
+
+
+def test_two_states_at_one_duration_have_a_closed_form():
+    fit = mb.estimate_rates(rows(("a", "a", 80), ("a", "b", 20), ("b", "a", 15), ("b", "b", 35)))
+
+    def closed(p):
+        return -np.log(1 - p.sum()) * p / p.sum()
+
+    p = np.array([0.2, 0.3])
+    slopes = np.array([closed(p + h) - closed(p - h) for h in 1e-6 * np.eye(2)]) / 2e-6
+    assert_allclose(fit.summary()["estimate"], closed(p), rtol=1e-5)
+    assert_allclose(fit.summary()["sd"], np.sqrt(p * (1 - p) / [100, 50] @ slopes**2), rtol=1e-4)
+    assert_allclose(fit.counts["expected"], fit.counts["observed"], rtol=1e-5)
+
+
+def test_the_maximum_matches_a_generic_optimiser():
+    data = simulated(400, 1).assign(duration=lambda d: d["duration"].round() + 0.5)
+    fit = mb.estimate_rates(data, allowed=ALLOWED)
+    times, which = np.unique(data["duration"], return_inverse=True)
+
+    def cost(log_rates):
+        q = np.zeros((3, 3))
+        q[tuple(np.transpose(ALLOWED))] = np.exp(log_rates)
+        matrices = linalg.expm((q - np.diag(q.sum(axis=1))) * times[:, None, None])
+        return -np.log(matrices[which, data["start"], data["end"]]).sum()
+
+    theirs = optimize.minimize(cost, np.full(5, -1.5))
+    assert_allclose(fit.log_likelihood, -theirs.fun, atol=1e-5)
+    assert_allclose(fit.summary()["estimate"], np.exp(theirs.x), atol=1e-3)
+    assert fit.environment.rates.loc[2, 1] == 0
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e8])
+def test_absorbing_states_in_any_unit(unit):
+    truth = {(1, 2): 0.2, (1, 3): 0.05, (2, 1): 0.1, (2, 3): 0.3}
+    data = mb.simulate(mb.Environment(truth), [[0, 0, 0]], 0, n=2000, start=[1, 2] * 1000, seed=1)
+    with pytest.warns(mb.MMLRWarning, match="No row starts in 3"):
+        summary = mb.estimate_rates(data.assign(duration=data["duration"] * unit)).summary()
+    assert list(summary.index) == list(truth)
+    assert (
+        abs(summary["estimate"] - np.array(list(truth.values())) / unit) < 4 * summary["sd"]
+    ).all()
+
+
+def test_boundaries_and_lack_of_identification_are_reported():
+    zero = mb.estimate_rates(rows((0, 0, 50), (0, 1, 10), (1, 1, 30))).summary().loc[(1, 0)]
+    assert (zero["estimate"], zero["status"]) == (0, "at zero")
+    assert 0.05 < zero["upper"] < 0.1  # About 2 jumps in 30 units of time.
+    with pytest.warns(mb.MMLRWarning, match="no upper bound"):
+        mixed = mb.estimate_rates(rows((0, 0, 20), (0, 1, 22), (1, 0, 21), (1, 1, 19)))
+    assert np.isinf(mixed.summary()["upper"]).all()
+    with pytest.warns(mb.MMLRWarning, match="not identified"):
+        blind = mb.estimate_rates(rows((0, 0, 80), (0, 1, 20)), allowed=[(0, 1), (1, 0)])
+    assert "ok" not in set(blind.summary()["status"])
+
+
+def test_fully_observed_paths():
+    stays = pd.DataFrame(
+        {"duration": [2, 1, 3, 4, 2], "start": list("ababa"), "end": [*"baba", None]}
+    )
+    fit = mb.estimate_rates(stays, paths=True)
+    assert_allclose(fit.summary()["estimate"], [2 / 7, 2 / 5])
+    assert_allclose(fit.summary()["sd"], np.sqrt(2) / [7, 5])
+    assert_allclose(fit.log_likelihood, 2 * np.log(2 / 7) + 2 * np.log(2 / 5) - 4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"allowed": [(0, 1)]}, "impossible"),
+        ({"allowed": [0, 1]}, "pairs"),
+        ({"start": "x1"}, "1 to 20"),
+        ({"states": [0, 1]}, "lacks: 2"),
+        ({"allowed": ALLOWED, "paths": True}, "not in allowed"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.estimate_rates(simulated(100, 1), **options)
+
+
+def test_a_model_estimates_its_own_rates_and_says_so():
+    data = simulated(3000, 1)
+    model = mb.Model(FORMULA, data.assign(end=data["end"].mask(data.index < 10)), None)
+    assert model.environment.states == (0, 1, 2)
+    assert "10 without a start or end" in repr(model.rates_fit)
+    summary = model.rates_fit.summary().loc[ALLOWED]
+    assert (
+        abs(summary["estimate"] - [ENV.rates.loc[pair] for pair in ALLOWED]) < 4 * summary["sd"]
+    ).all()
+    for item in (model, model.fit_gls(), model.fit_gls().diagnose()):
+        assert "estimated from these rows" in " ".join(repr(item).split())

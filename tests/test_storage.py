@@ -1,0 +1,155 @@
+import json
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mmlr_bayes as mb
+from mmlr_bayes.results.storage.file import read_container, write_container
+
+from helpers import DATA, ENV, laplace, nuts, paper_model, quietly, simulated
+
+STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
+
+
+def assert_same_fit(fit, path, new):
+    fit.save(path)
+    again = mb.load(path)
+    assert type(again) is type(fit)
+    assert again.environment.states == fit.environment.states
+    assert repr(again) == repr(fit)
+    assert list(again.diagnose()) == list(fit.diagnose())
+    pd.testing.assert_frame_equal(again.summary(), fit.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(again.predict(new), fit.predict(new), check_exact=True)
+    pd.testing.assert_frame_equal(again.data, fit.data)
+    assert again.to_datatree().identical(fit.to_datatree())
+    return again
+
+
+@pytest.mark.parametrize("states", [[10, 20, 30], ["sèche", "雨", "None"], [("a", 1), 2.5, True]])
+@pytest.mark.parametrize("method", ["gls", "mle", "laplace"])
+def test_round_trip(tmp_path, states, method):
+    env = mb.Environment(ENV.rates.to_numpy(), states)
+    data = simulated(200, 1, env=env, sigma=5).assign(
+        site=pd.Categorical(["é", "b"] * 100, ["é", "b"]), k=[1, 2, 2, 1] * 50
+    )
+    data.index = list(pd.date_range("2024-03-01", periods=200, tz="Europe/Riga"))
+    priors = {
+        "beta[site[T.b]]": mb.Prior("Normal", mu=(0, 1, 2), sigma=np.array([5, 6, 7])),
+        "noise": mb.Prior("Normal", sigma=[1]),
+    }
+    model = mb.Model(
+        "y ~ poly(x1, 2) + scale(x2) + site + C(k, contr.sum)",
+        data,
+        env,
+        shared=["C(k, contr.sum)"],
+        noise="~ center(x1)",
+        priors=priors,
+    )
+    fit = {
+        "gls": model.fit_gls,
+        "mle": lambda: quietly(model.fit_mle, "moments"),
+        "laplace": lambda: laplace(model, likelihood="moments", draws=100),
+    }[method]()
+    again = assert_same_fit(fit, tmp_path / "fit.nc", data[5:8])
+    if method == "laplace":
+        assert (again.priors, again.seed) == (model.priors, 1)
+
+
+def test_round_trip_of_measured_sojourns_and_time_spans(tmp_path):
+    data = simulated(60, 1).assign(a=1, b=range(60)).set_index(["a", "b"])
+    data["duration"] = pd.to_timedelta(data["duration"], "h")
+    model = mb.Model(
+        "y ~ bs(x1, df=3)", data, sojourns={k: f"sojourn_{k}" for k in range(3)}, time_unit="h"
+    )
+    assert_same_fit(model.fit_gls(), tmp_path / "fit.nc", data[:2])
+
+
+@nuts
+def test_round_trip_of_nuts(tmp_path, post15):
+    assert_same_fit(post15, tmp_path / "fit.nc", post15.data)
+
+
+@pytest.mark.parametrize("kind", STORED)
+def test_version_one_files_still_open(kind):
+    """Another process wrote these on the PyMC 5 stack. They are never to be regenerated."""
+    fit, expected = mb.load(DATA / "fits-v1" / f"{kind}.nc"), STORED[kind]
+    assert fit.label == expected["label"]
+    assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(fit.predict(fit.data[:3]), expected["prediction"], rtol=1e-7)
+    assert [list(finding[:2]) for finding in fit.diagnose()] == expected["findings"]
+
+
+@pytest.fixture
+def saved(tmp_path):
+    paper_model().fit_gls().save(tmp_path / "fit.nc")
+    return tmp_path / "fit.nc"
+
+
+@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch, error):
+    def fail(*args, **options):
+        raise error
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(h5netcdf.File, "create_variable", fail)
+    with pytest.raises(error):
+        paper_model(60).fit_gls().save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_damaged_foreign_and_newer_files(saved):
+    whole = saved.read_bytes()
+    first_y = np.array([67.0, 230.0]).tobytes()
+    for content, message in (
+        (whole[: len(whole) // 2], "truncated or damaged"),
+        (whole.replace(first_y, bytes(16)), "checksum"),
+        (b"y,x\n1,2\n", "not a fit"),
+        (b"", "not a fit"),
+    ):
+        saved.write_bytes(content)
+        with pytest.raises(mb.InputError, match=message):
+            mb.load(saved)
+    for attrs, message in (
+        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format": "other"}, "not a fit"),
+    ):
+        saved.write_bytes(whole)
+        with h5netcdf.File(saved, "a") as file:
+            file.attrs.update(attrs)
+        with pytest.raises(mb.InputError, match=message):
+            mb.load(saved)
+
+
+@pytest.mark.parametrize("side", ["response", "regressors"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(open(PATH, 'w').write('x'))",
+        "np.save(PATH, x1)",
+        "I(x1.to_csv(PATH))",
+        "C(x1, contrasts=open(PATH, 'w'))",
+        "C(x1, eval)",
+        "I((lambda: x1)())",
+        "I(np.log.__class__)",
+        "{[x1 for _ in (1,)][0]}",
+    ],
+)
+def test_a_stored_formula_cannot_run_code(saved, side, term):
+    settings, arrays = read_container(saved)
+    term = term.replace("PATH", repr(str(saved.with_name("marker"))))
+    settings["design"][side]["formula"] = f"{term} ~ {term}"
+    write_container(saved, settings, arrays)
+    with pytest.raises(mb.InputError, match="not an allowed transform"):
+        mb.load(saved)
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    fit = mb.Model("y ~ I(x1.abs())", simulated(60, 1), ENV).fit_gls()
+    with pytest.raises(mb.InputError, match="compute that term as a column"):
+        fit.save(tmp_path / "fit.nc")
+    assert not list(tmp_path.iterdir())
