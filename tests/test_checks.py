@@ -20,7 +20,15 @@ def test_checks_pass_on_the_right_model_and_flag_faster_rates(post600):
     assert warned(post600) == set()
     assert warned(paper_model(600).fit_gls("variance")) == set()
     data = simulated(600, 1, env=mb.Environment(ENV.rates * 10))
-    assert {"rates", "calibration"} <= warned(laplace(mb.Model(FORMULA, data, ENV)))
+    assert {"rates", "speed"} <= warned(laplace(mb.Model(FORMULA, data, ENV)))
+    assert "ran faster" in " ".join(
+        map(str, laplace(mb.Model(FORMULA, data, ENV, end=None)).diagnose())
+    )
+
+
+def test_calibration_flags_unequal_noise():
+    data = simulated(600, 1, sigma=np.tile([5, 80], 300))
+    assert "calibration" in warned(laplace(mb.Model(FORMULA, data, ENV)))
 
 
 def test_replicates_use_fresh_sojourns(post600):

@@ -20,6 +20,7 @@ from helpers import (
     laplace,
     nuts,
     paper_model,
+    quietly,
     short_fit,
     simulated,
     true_sojourns,
@@ -167,7 +168,7 @@ def test_sojourns_stay_within_the_budget_and_more_can_be_had():
     assert more.shape == (1, 400, 2, 3)
     assert list(more["obs"]) == [3, 7]
     assert fit.to_datatree(draws=100)["log_likelihood"]["y"].shape == (1, 100, 600)
-    assert np.isfinite(fit.loo().elpd)
+    assert np.isfinite(quietly(fit.loo).elpd)
 
 
 def test_a_poor_run_says_so():

@@ -10,23 +10,22 @@ from helpers import BETA, ENV, FORMULA, assert_mean, nuts, paper_model, simulate
 FRESH = simulated(2000, 99)
 
 
-def assert_covers(fit):
+def assert_covers(*fits):
     for absent in ([], ["end"], ["y", "start", "end"]):
-        prediction = fit.predict(FRESH.drop(columns=absent), 0.9)
-        assert 0.87 <= FRESH["y"].between(prediction["lower"], prediction["upper"]).mean() <= 0.93
+        predictions = [fit.predict(FRESH.drop(columns=absent), 0.9) for fit in fits]
+        inside = [FRESH["y"].between(ends["lower"], ends["upper"]) for ends in predictions]
+        assert 0.87 <= np.mean(inside) <= 0.93
 
 
-@pytest.mark.parametrize(
-    ("method", "variant"),
-    [
-        ("fit_gls", "duration"),
-        ("fit_gls", "variance"),
-        ("fit_mle", "moments"),
-        ("fit_mle", "exact"),
-    ],
-)
-def test_frequentist_intervals_cover(method, variant):
-    assert_covers(getattr(paper_model(600), method)(variant))
+@pytest.mark.parametrize("weights", ["duration", "variance"])
+def test_gls_intervals_cover(weights):
+    """One GLS fit's error moves all its intervals at once, by about 0.02 in coverage."""
+    assert_covers(*(paper_model(600, seed).fit_gls(weights) for seed in range(1, 6)))
+
+
+@pytest.mark.parametrize("likelihood", ["exact", "moments"])
+def test_maximum_likelihood_intervals_cover(likelihood):
+    assert_covers(paper_model(600).fit_mle(likelihood))
 
 
 @nuts
@@ -57,7 +56,7 @@ def test_any_number_of_rows_with_their_index(count):
     pd.testing.assert_frame_equal(prediction, fit.predict(new))
 
 
-TRAINING = simulated(200, 1).assign(site=list("abcd") * 50, code=[1, 2] * 100)
+TRAINING = simulated(200, 1).assign(site=list("abcd") * 50, code=np.repeat([1, 2], 100))
 
 
 @pytest.mark.parametrize(

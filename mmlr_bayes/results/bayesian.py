@@ -79,6 +79,10 @@ class BayesFit(Fit):
     def _point(self) -> Floats:
         return np.asarray(trees.flat(self._theta).mean(axis=0))
 
+    @property
+    def _is_exact(self) -> bool:
+        return bool(self._draws.info["likelihood"] == "exact")
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the posterior.
 

@@ -14,7 +14,9 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.draws import MAX_PARETO_K, smooth_weights
 from mmlr_bayes.chain.estimation import transition_counts
 from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import listing
+from mmlr_bayes.estimators.speed import speed_statistic
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 
 SENSITIVITY_LIMIT = 0.05
@@ -112,6 +114,25 @@ def sensitivity_finding(prior: pd.Series) -> Finding:
         f"The priors shape the posterior of {listing(sensitive.index, 4)}.",
         "See prior_sensitivity(), and set priors= from what you know, or add rows.",
     )
+
+
+def speed_findings(rows: Rows, theta: Floats) -> list[Finding]:
+    """Hold the responses against the rates, which works without end states too."""
+    statistic = speed_statistic(rows, theta)
+    if statistic is None:
+        return []
+    p_value = 2 * special.ndtr(-abs(statistic))
+    if p_value >= LEVEL:
+        return [Finding("speed", "ok", f"The responses fit the rates' speed ({p_text(p_value)}).")]
+    return [
+        Finding(
+            "speed",
+            "warning",
+            f"The responses look as if the chain ran {'faster' if statistic > 0 else 'slower'} "
+            f"than its rates say ({p_text(p_value)}).",
+            "Check the rates and their unit of time. Noise that is not Gaussian can do this too.",
+        )
+    ]
 
 
 def rate_findings(design: Design) -> list[Finding]:

@@ -78,6 +78,11 @@ class Fit(Displayed):
         """Draws (chain, draw, parameter) of the design's parameters, for simulation."""
         raise NotImplementedError
 
+    @property
+    def _is_exact(self) -> bool:
+        """Whether the fit used the exact likelihood."""
+        raise NotImplementedError
+
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and arrays that this kind of fit adds to a file."""
         raise NotImplementedError
@@ -181,7 +186,11 @@ class Fit(Displayed):
         return checks.Diagnosis([*self._findings, calibration, *self._further_findings()])
 
     def _further_findings(self) -> list[Finding]:
-        return checks.rate_findings(self._design)
+        findings = checks.rate_findings(self._design)
+        # Rates estimated from these rows are known to be off by their sampling error.
+        if self._is_exact and self._design.rates == "given":
+            findings += checks.speed_findings(self._design.rows.take(self._checked), self._point)
+        return findings
 
     def plot_predictive(self) -> Figure:
         """Plot the response's density against replicates, and the (LOO-)PIT's uniformity.

@@ -39,6 +39,10 @@ class FrequentistFit(Fit):
     def _point(self) -> Floats:
         return self._layout.from_log_sigma(self._estimate.free)
 
+    @property
+    def _is_exact(self) -> bool:
+        return self._estimate.variant == "exact"
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the parameters, with t intervals; σ's is made on the log scale.
 

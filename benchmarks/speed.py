@@ -1,0 +1,160 @@
+"""Speed and memory, beside their targets. Run it twice: the first run fills the caches.
+
+python benchmarks/speed.py [PART ...], with the parts named in PARTS.
+"""
+
+import subprocess
+import sys
+import tracemalloc
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+import mmlr_bayes as mb
+from mmlr_bayes.chain.environment import generator_of, spans_of
+from mmlr_bayes.likelihood.exact import estimated_seconds, exact_density, make_plan
+
+from common import BETA, ENV, FORMULA, hardware, paper_model, show, timed
+
+
+def fresh(script):
+    """Run in a new process, so that imports and compiling count."""
+    command = [sys.executable, "-W", "ignore", "-c", script]
+    options = {"capture_output": True, "text": True, "check": True, "cwd": Path(__file__).parent}
+    return subprocess.run(command, **options).stdout.strip()
+
+
+def kernel_seconds(env, data, drift, repeats):
+    plan = make_plan(spans_of(env, data["duration"], data["start"], data["end"]))
+    y, sigma = data["y"].to_numpy(), np.ones(len(data))
+    seconds = timed(lambda: exact_density(plan, y, drift, sigma, gradient=True), repeats)[0]
+    return seconds / len(y), estimated_seconds(plan) / len(y)
+
+
+def kernel():
+    for n in (6750, 67_500):
+        data = mb.datasets.simulate_paper(n, 1)
+        drift = np.column_stack([np.ones(n), data[["x1", "x2"]]]) @ BETA
+        seconds = kernel_seconds(ENV, data, drift, 9)[0]
+        print(f"density and gradient, {n:,} rows: {seconds * 1e6:.2f} µs a row (target 5)")
+    matrices = generator_of(ENV) * data["duration"].to_numpy()[:, None, None]
+    print(f"scipy.linalg.expm: {timed(lambda: linalg.expm(matrices), 3)[0] / n * 1e6:.1f} µs a row")
+
+
+def scaling():
+    measured, predicted = {}, {}
+    for m in (2, 3, 5, 10):
+        env, beta = mb.Environment((1 - np.eye(m)) / (m - 1)), 10.0 * np.arange(m)[None]
+        for events in (1, 10, 100, 1000):
+            n, repeats = (320, 3) if events < 100 else (16, 1)
+            data = mb.simulate(env, beta, 1, n=n, duration=events, seed=1)
+            measured[m, events], predicted[m, events] = kernel_seconds(
+                env, data, beta.repeat(n, 0), repeats
+            )
+    show("µs a row, by states and Λt", pd.Series(measured).unstack() * 1e6)
+    show(
+        "Measured over what the warning assumes",
+        (pd.Series(measured) / pd.Series(predicted)).unstack(),
+    )
+
+
+def gls():
+    import statsmodels.api as sm
+
+    for n, target in ((67_500, "0.15 s"), (100_000, "none"), (1_000_000, "3 s, 1 GB")):
+        data = mb.datasets.simulate_paper(n, 1)
+
+        def fit(data=data):
+            return mb.Model(FORMULA, data, ENV).fit_gls().summary()
+
+        seconds = timed(fit, 5)[0]
+        tracemalloc.start()
+        fit()
+        peak = tracemalloc.get_traced_memory()[1] / 1e6
+        tracemalloc.stop()
+        rows = mb.Model(FORMULA, data, ENV)._design.rows
+        ready = rows.y, rows.by_coefficient(rows.sojourn_mean), 1 / rows.duration
+        theirs = timed(lambda ready=ready: sm.WLS(*ready).fit().bse, 5)[0]
+        print(
+            f"fit_gls, {n:,} rows: {seconds:.3f} s, {peak:.0f} MB (target {target}); WLS {theirs:.3f} s"
+        )
+
+
+def large():
+    fits = {"fit_mle": lambda m: m.fit_mle(), "laplace": lambda m: m.fit(method="laplace", seed=1)}
+    for name, fit in fits.items():
+        fit(paper_model(150, 1))
+        for n in (6750, 67_500):
+            model = paper_model(n, 1)
+            tracemalloc.start()
+            seconds = timed(lambda fit=fit, model=model: fit(model))[0]
+            peak = tracemalloc.get_traced_memory()[1] / 1e6
+            tracemalloc.stop()
+            print(f"{name}, {n:,} rows: {seconds:.1f} s, {peak:.0f} MB (target 60 s at 67,500)")
+
+
+def nuts():
+    script = (
+        "from common import *\n"
+        "model = mb.Model(FORMULA, mb.datasets.{}, ENV)\n"
+        "seconds, fit = timed(lambda: model.fit(seed=1, progressbar=False, marginalize={}))\n"
+        "table, bad = fit.summary(), fit.idata.attrs['divergences']\n"
+        "print(f'{{seconds:.1f}} s, least ESS {{table.ess.min():.0f}}, {{table.ess.min() / seconds:.2f}} a"
+        " second, R-hat {{table.r_hat.max():.3f}}, {{bad}} divergences')"
+    )
+    for data, target in (("load_paper()", 20), ("simulate_paper(600, 1)", 45)):
+        print(f"fit(), {data} (target {target} s):", fresh(script.format(data, True)))
+        print(f"explicit, {data}:", fresh(script.format(data, False)))
+
+
+def dirichlet():
+    """The obvious PyMC model: shares of time from a Dirichlet with T's mean and spread."""
+    import arviz_stats as azs
+    import pymc as pm
+
+    for data in (mb.datasets.load_paper(), mb.datasets.simulate_paper(600, 1)):
+        rows = mb.Model(FORMULA, data, ENV)._design.rows
+        mean = rows.sojourn_mean / rows.duration[:, None]
+        spread = np.trace(rows.spans.cov, axis1=1, axis2=2) / rows.duration**2
+        strength = (mean * (1 - mean)).sum(axis=1) / spread - 1
+        with pm.Model():
+            beta, sigma = pm.Normal("beta", 0, 10, shape=(3, 3)), pm.Gamma("sigma", 2, 0.4)
+            shares = pm.Dirichlet("shares", mean * strength[:, None])
+            total = (rows.x @ beta * shares).sum(axis=1) * rows.duration
+            pm.Normal("y", total, sigma * np.sqrt(rows.duration), observed=rows.y)
+            seconds, trace = timed(
+                lambda: pm.sample(
+                    250,
+                    tune=250,
+                    chains=4,
+                    nuts_sampler="nutpie",
+                    random_seed=1,
+                    progressbar=False,
+                    compute_convergence_checks=False,
+                )
+            )
+        draws = trace["posterior"]
+        ess = min(float(azs.ess(draws[name]).min()) for name in ("beta", "sigma"))
+        r_hat = max(float(azs.rhat(draws[name]).max()) for name in ("beta", "sigma"))
+        print(
+            f"Dirichlet, {len(data)} rows: {seconds:.0f} s, least ESS {ess:.0f}, {ess / seconds:.2f} a "
+            f"second, R-hat {r_hat:.2f}, {int(trace['sample_stats']['diverging'].sum())} of 1,000 divergent"
+        )
+
+
+def startup():
+    script = "import time; t = time.time(); import mmlr_bayes; print(time.time() - t)"
+    print(f"import: {np.median([float(fresh(script)) for _ in range(5)]):.2f} s (target 1)")
+
+
+PARTS = {part.__name__: part for part in (startup, kernel, scaling, gls, large, nuts, dirichlet)}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(hardware())
+    for name in sys.argv[1:] or PARTS:
+        PARTS[name]()
+        sys.stdout.flush()
