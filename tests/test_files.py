@@ -89,6 +89,7 @@ def test_a_guessed_code_page_is_shown(read):
         ("0;0,2\n0,1;0\n", (0, 1)),
         ("Rates\n\n-0.2 ,0.2\n0.1,-0.1\n", (0, 1)),
         ("dry,None\n0,0.2\n0.1,0\n", ("dry", "None")),
+        ("dry,wet,from\n0,0.2,dry\n0.1,0,wet\n", ("dry", "wet")),
         ("1,2\n0,0.2\n0.1,0\n", (1, 2)),
         (",dry,None\ndry,0,0.2\nNone,0.1,0\n", ("dry", "None")),
         ("from, WET ,Dry\ndry,0.2,0\nwet,0,0.1\n", ("dry", "wet")),

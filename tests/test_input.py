@@ -123,6 +123,7 @@ def test_dropna_counts_and_keeps_rows_without_states():
     model = mb.Model(FORMULA, data, ENV, dropna=True)
     assert model.n_dropped == 1
     assert "59 rows" in repr(model)
+    assert "1 without an end" in repr(model)
     assert "1 rows with missing values dropped" in repr(model.fit_gls())
 
 

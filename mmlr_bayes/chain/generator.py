@@ -74,7 +74,11 @@ def _from_frame(
     rates: pd.DataFrame, labels: tuple[State, ...] | None
 ) -> tuple[Floats, tuple[State, ...] | None]:
     if rates.shape[0] != rates.shape[1]:
-        return np.empty(rates.shape), labels
+        raise InputError(
+            f"rates must be a square matrix, but has {len(rates)} rows and the columns "
+            f"{listing(rates.columns, 12)}. Keep one column for each state; a column of row "
+            "labels must repeat the header exactly."
+        )
     rows, columns = check_states(rates.index), check_states(rates.columns)
     default = tuple(range(len(rates)))
     # A CSV header is text even where the index is numeric.

@@ -88,7 +88,13 @@ class Design:
         """Say in a line what was fitted."""
         layout = self.layout
         facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
+        spans = self.rows.spans
+        starts, ends = (
+            (codes == UNSEEN).sum() * self.rows.latent for codes in (spans.start, spans.end)
+        )
         optional = {
+            f"{starts:,} without a start": starts,
+            f"{ends:,} without an end": ends,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
             "rates estimated from these rows and treated as known": self.rates == "estimated",
             "sojourns measured": self.columns.sojourns,

@@ -132,11 +132,8 @@ def _clean(text: object) -> object:
 
 def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
     frame = frame.rename(columns=_clean)
-    if len(frame) == frame.shape[1] - 1 and _labels_rows(frame):
-        labels = frame.iloc[:, 0].map(_clean).tolist()
-        spelled = {fold(label): label for label in labels}
-        matrix = frame.iloc[:, 1:].rename(columns=lambda name: spelled[fold(name)])
-        return matrix.set_axis(labels)[labels]
+    if (matrix := _labelled_matrix(frame)) is not None:
+        return matrix
     if frame.shape[1] > 1 and frame.columns[0] in {"", "Unnamed: 0"}:
         row_names = frame.iloc[:, 0]
         frame = frame.iloc[:, 1:]
@@ -162,10 +159,17 @@ def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
     return frame
 
 
-def _labels_rows(frame: pd.DataFrame) -> bool:
-    """Tell whether the first column repeats the header, as a labelled matrix's does."""
-    labels = sorted(map(fold, frame.iloc[:, 0]))
-    return len(set(labels)) == len(labels) and labels == sorted(map(fold, frame.columns[1:]))
+def _labelled_matrix(frame: pd.DataFrame) -> pd.DataFrame | None:
+    """Recognise a matrix by the column that repeats the rest of the header."""
+    if len(frame) != frame.shape[1] - 1:
+        return None
+    for place in range(frame.shape[1]):
+        labels = frame.iloc[:, place].map(_clean).tolist()
+        spelled = {fold(label): label for label in labels}
+        rest = frame.iloc[:, np.arange(frame.shape[1]) != place]
+        if sorted(spelled) == sorted(map(fold, rest.columns)):
+            return rest.rename(columns=fold).rename(columns=spelled).set_axis(labels)[labels]
+    return None
 
 
 def _merge_spellings(frame: pd.DataFrame, names: list[str]) -> None:

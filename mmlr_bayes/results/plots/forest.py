@@ -32,7 +32,7 @@ def _groups(layouts: list[Layout]) -> dict[tuple[str, str], dict[str, str]]:
         names = layout.names[layout.sigma]
         groups.setdefault(("σ", "σ (log scale)"), {}).update(zip(names, ticks, strict=True))
         for term, name in zip(layout.noise_terms, layout.names[layout.noise], strict=True):
-            groups[f"noise: {term}", "slope of log σ"] = {name: "all"}
+            groups.setdefault(("noise", "slope of log σ"), {})[name] = term
     return groups
 
 
@@ -58,6 +58,8 @@ def plot_forest(
             entries["truth"] = panel.vlines(known, places - 0.42, places + 0.42, "k", ":", zorder=3)
         panel.set_yticks(places, [literal(tick) for tick in ticks.values()])
         panel.set(ylim=(len(ticks) - 0.5, -0.5), title=literal(title), xlabel=label, ylabel="state")
+        if label.startswith("slope"):
+            panel.set_ylabel("term")
         if label.startswith("σ"):
             label_log_axis(panel)
     figure.suptitle(f"Estimates with {100 * prob:g}% intervals")

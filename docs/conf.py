@@ -1,0 +1,12 @@
+"""Sphinx settings. `make docs` copies the notebooks beside these pages."""
+
+project = "mmlr_bayes"
+copyright = "2026, The mmlr_bayes developers"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+html_theme = "furo"
+html_title = project
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+nb_merge_streams = True
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
