@@ -79,7 +79,8 @@ def gls():
         ready = rows.y, rows.by_coefficient(rows.sojourn_mean), 1 / rows.duration
         theirs = timed(lambda ready=ready: sm.WLS(*ready).fit().bse, 5)[0]
         print(
-            f"fit_gls, {n:,} rows: {seconds:.3f} s, {peak:.0f} MB (target {target}); WLS {theirs:.3f} s"
+            f"fit_gls, {n:,} rows: {seconds:.3f} s, {peak:.0f} MB (target {target}); "
+            f"WLS {theirs:.3f} s"
         )
 
 
@@ -102,8 +103,9 @@ def nuts():
         "model = mb.Model(FORMULA, mb.datasets.{}, ENV)\n"
         "seconds, fit = timed(lambda: model.fit(seed=1, progressbar=False, marginalize={}))\n"
         "table, bad = fit.summary(), fit.idata.attrs['divergences']\n"
-        "print(f'{{seconds:.1f}} s, least ESS {{table.ess.min():.0f}}, {{table.ess.min() / seconds:.2f}} a"
-        " second, R-hat {{table.r_hat.max():.3f}}, {{bad}} divergences')"
+        "print(f'{{seconds:.1f}} s, least ESS {{table.ess.min():.0f}}, "
+        "{{table.ess.min() / seconds:.2f}} a second, "
+        "R-hat {{table.r_hat.max():.3f}}, {{bad}} divergences')"
     )
     for data, target in (("load_paper()", 20), ("simulate_paper(600, 1)", 45)):
         print(f"fit(), {data} (target {target} s):", fresh(script.format(data, True)))
@@ -140,8 +142,9 @@ def dirichlet():
         ess = min(float(azs.ess(draws[name]).min()) for name in ("beta", "sigma"))
         r_hat = max(float(azs.rhat(draws[name]).max()) for name in ("beta", "sigma"))
         print(
-            f"Dirichlet, {len(data)} rows: {seconds:.0f} s, least ESS {ess:.0f}, {ess / seconds:.2f} a "
-            f"second, R-hat {r_hat:.2f}, {int(trace['sample_stats']['diverging'].sum())} of 1,000 divergent"
+            f"Dirichlet, {len(data)} rows: {seconds:.0f} s, least ESS {ess:.0f}, "
+            f"{ess / seconds:.2f} a second, R-hat {r_hat:.2f}, "
+            f"{int(trace['sample_stats']['diverging'].sum())} of 1,000 divergent"
         )
 
 

@@ -122,7 +122,10 @@ def _targets(layout: Layout) -> dict[str, Ints]:
 
 def _spread(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:
     try:
-        values = {k: np.broadcast_to(v, positions.shape) for k, v in prior.parameters.items()}
+        values = {
+            k: np.broadcast_to(v.item() if v.size == 1 else v, positions.shape)
+            for k, v in prior.parameters.items()
+        }
     except ValueError:
         hint = " (terms, states): give one value a term as a column" if key == "beta" else ""
         raise InputError(

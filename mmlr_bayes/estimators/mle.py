@@ -89,8 +89,8 @@ def _best_mode(
             "sojourn randomness alone explains the spread, so σ has no interval. The "
             "coefficients still stand"
             if bounded and root is not None
-            else "rows that never jump are fitted exactly, and the likelihood is unbounded. Do not trust "
-            "this fit; its standard errors are borrowed from GLS"
+            else "rows that never jump are fitted exactly, and the likelihood is unbounded. Do "
+            "not trust this fit; its standard errors are borrowed from GLS"
         )
         message = f"{names} collapsed to 0: {cause}."
         findings.append(Finding("maximum", "warning", message, "fit() gives σ a posterior."))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import Part
-from mmlr_bayes._options import check_count, tails
+from mmlr_bayes._options import check_count
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.bayes.draws import Draws
 from mmlr_bayes.bayes.prior import Prior
@@ -83,21 +83,8 @@ class BayesFit(Fit):
     def _is_exact(self) -> bool:
         return bool(self._draws.info["likelihood"] == "exact")
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate the posterior.
-
-        Parameters
-        ----------
-        prob : float
-            The probability of the central intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each parameter: ``estimate`` (the mean), ``sd``, ``lower``, ``upper``,
-            ``ess`` (bulk) and ``r_hat``.
-        """
-        table = summarise(trees.flat(self._theta), tails(prob), self._layout.names)
+    def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
+        table = summarise(trees.flat(self._theta), levels, self._layout.names)
         return table.assign(ess=self._draws.ess, r_hat=self._draws.r_hat)
 
     @cached_property

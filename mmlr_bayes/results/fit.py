@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._options import make_rng
+from mmlr_bayes._options import make_rng, tails
 from mmlr_bayes._types import Floats, Ints, Seed
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.data.design import Design, row_labels
@@ -59,8 +59,12 @@ class Fit(Displayed):
         -------
         DataFrame
             A row for each parameter: ``estimate``, ``sd``, ``lower`` and ``upper``, and for a
-            Bayesian fit ``ess`` and ``r_hat``.
+            Bayesian fit bulk ``ess`` and ``r_hat``. A frequentist interval for σ is made on the
+            log scale.
         """
+        return self._summary(tails(prob))
+
+    def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         raise NotImplementedError
 
     @property

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from mmlr_bayes._display import Part, number
-from mmlr_bayes._options import check_count, tails
+from mmlr_bayes._options import check_count
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.layout import Layout
@@ -43,24 +43,12 @@ class FrequentistFit(Fit):
     def _is_exact(self) -> bool:
         return self._estimate.variant == "exact"
 
-    def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """Tabulate the parameters, with t intervals; σ's is made on the log scale.
-
-        Parameters
-        ----------
-        prob : float
-            The probability of the intervals.
-
-        Returns
-        -------
-        DataFrame
-            A row for each parameter: ``estimate``, ``sd``, ``lower`` and ``upper``.
-        """
+    def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         estimate, layout = self._estimate, self._layout
         sd = np.sqrt(np.diag(estimate.cov))
         sd[(sd == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
         centre = estimate.free - estimate.bias
-        half = special.stdtrit(estimate.dof, tails(prob)[1]) * sd
+        half = special.stdtrit(estimate.dof, levels[1]) * sd
         with np.errstate(over="ignore"):
             lower, upper = (layout.from_log_sigma(centre + s * half) for s in (-1, 1))
         sd[layout.sigma] *= self._point[layout.sigma]
