@@ -19,6 +19,15 @@ def infer_shape(rule: Callable[[list[Any]], list[Any]]) -> Any:
     return lambda self, node, shapes: rule(shapes)
 
 
+def draw_from(op: Any, *parameters: Any, **options: Any) -> Any:
+    """Apply a random-variable Op. PyTensor 3 wants its generator given and taken back."""
+    if PYTENSOR_2:
+        return op(*parameters, **options)
+    if options.get("rng") is None:
+        options["rng"] = pytensor.tensor.random.shared_rng(seed=None)
+    return op(*parameters, return_next_rng=True, **options)[1]
+
+
 def low_rank_option() -> dict[str, Any]:
     """Return the nutpie argument that asks for a low-rank mass matrix."""
     if "adaptation" in inspect.signature(nutpie.sample).parameters:

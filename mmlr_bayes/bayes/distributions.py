@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.shape_utils import rv_size_is_none
 
+from mmlr_bayes.bayes.compat import draw_from
 from mmlr_bayes.bayes.ops import ExactDensity, PathDensity
 from mmlr_bayes.bayes.step import SojournStep
 from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable
@@ -38,7 +39,7 @@ class Response(pm.Continuous):
     @classmethod
     def rv_op(cls, drift: Any, sigma: Any, *, spans: Spans, **options: Any) -> Any:
         """Make the variable from validated rows."""
-        return ResponseVariable(spans)(drift, sigma, **options)
+        return draw_from(ResponseVariable(spans), drift, sigma, **options)
 
     @classmethod
     def dist(  # type: ignore[override]
@@ -84,7 +85,7 @@ class Sojourn(pm.Continuous):
     @classmethod
     def rv_op(cls, mean: Any, *, spans: Spans, **options: Any) -> Any:
         """Make the variable from validated rows."""
-        return SojournVariable(spans)(mean, **options)
+        return draw_from(SojournVariable(spans), mean, **options)
 
     @classmethod
     def dist(  # type: ignore[override]
