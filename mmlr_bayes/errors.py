@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -55,7 +56,10 @@ def plain(value: Any) -> Any:
 def listing(values: Iterable[Any], limit: int = _SHOWN) -> str:
     """Quote the first few values and count the rest."""
     items = values if isinstance(values, np.ndarray) else list(values)
-    text = ", ".join(repr(plain(item)) for item in items[:limit])
+    text = ", ".join(
+        str(item) if isinstance(item, datetime.date) else repr(plain(item))
+        for item in items[:limit]
+    )
     return text + (f" and {len(items) - limit:,} more" if len(items) > limit else "")
 
 

@@ -66,6 +66,18 @@ def test_a_collapse_is_reported():
     assert not fit.diagnose().ok
 
 
+def test_a_boundary_keeps_its_coefficients():
+    """These rows spread less than their sojourns alone would make them, so σ is best at 0."""
+    env = mb.Environment([[0, 2], [2, 0]])
+    data = mb.simulate(env, [[0, 10]], 0, n=400, duration=3, seed=1)
+    data["y"] = data["y"].mean() + 0.9 * (data["y"] - data["y"].mean())
+    shares = env.sojourn_mean(data["duration"], data["start"], data["end"])
+    data["y"] += 3 * (shares[:, 1] - 1.5)
+    with pytest.warns(mb.MMLRWarning, match="coefficients still stand"):
+        summary = mb.Model("y ~ 1", data, env).fit_mle("moments").summary()
+    assert summary["sd"].notna().tolist() == [True, True, False]
+
+
 def test_competing_modes_are_reported():
     """Two states with equal rates and unseen ends can swap their coefficients."""
     env = mb.Environment([[0, 0.2], [0.2, 0]])

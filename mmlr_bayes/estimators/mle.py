@@ -14,6 +14,7 @@ from mmlr_bayes.estimators.search import (
     Objective,
     climb,
     curvature_root,
+    exact_rows,
     find_modes,
     pilot_frame,
     polish,
@@ -41,9 +42,11 @@ def maximise(likelihood: Likelihood) -> Estimate:
     likelihood.warn_if_slow(100 * starts, "likelihood='moments' or fit_gls is far quicker.")
     objective, frame = log_sigma_objective(likelihood), pilot_frame(rows)
     modes = find_modes(objective, frame, starts)
-    if likelihood.plan is None:
-        modes = [_settle_boundary(objective, frame, max(modes, key=lambda mode: mode.value))]
-    best, root, findings = _best_mode(objective, frame, modes, bounded=likelihood.plan is None)
+    modes[0] = _settle_boundary(objective, frame, modes[0])
+    best, root = _best_maximum(objective, frame, modes)
+    findings = _doubts(layout.names, best, root)
+    if root is not None and not findings:
+        findings = competing_modes(modes, best, root)
     if root is None:
         cov = frame.root @ frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
         spread = Spread(np.zeros(len(cov)), cov, len(rows) - layout.beta.stop)
@@ -56,51 +59,50 @@ def maximise(likelihood: Likelihood) -> Estimate:
 
 
 def _settle_boundary(objective: Objective, frame: Frame, mode: Mode) -> Mode:
-    """A bounded likelihood flattens as σ → 0, so try each σ at its floor."""
-    for place in np.flatnonzero(np.isfinite(frame.floor)):
+    """Where no row is fitted exactly the likelihood flattens as σ → 0, so try each σ there."""
+    for place in np.flatnonzero(np.isfinite(frame.floor) & ~mode.collapsed):
         point = mode.point.copy()
         point[place] = frame.floor[place]
-        if objective(point)[0] > mode.value - 1e-3:
+        value, gradient = objective(point)
+        if value > mode.value - 1e-3 and abs(gradient[place]) < 0.5:
             hold = mode.collapsed | (np.arange(len(point)) == place)
             mode = climb(objective, frame, point, hold=hold)
     return mode
 
 
-def _best_mode(
-    objective: Objective, frame: Frame, modes: list[Mode], *, bounded: bool
-) -> tuple[Mode, Floats | None, list[Finding]]:
-    """Pick the highest point that is a true maximum, and say what is doubtful about it."""
-    best, root = modes[0], None
-    for mode in modes if bounded or not best.collapsed.any() else []:
+def _best_maximum(
+    objective: Objective, frame: Frame, modes: list[Mode]
+) -> tuple[Mode, Floats | None]:
+    """Return the first true maximum and its curvature; without one, the first mode and None."""
+    for mode in modes:
+        if exact_rows(objective, mode) > 0:
+            break
         moving = ~mode.collapsed
         if not moving[frame.layout.sigma].any():
             moving[frame.layout.noise] = False
-        if bounded or moving.all():
-            root = curvature_root(objective, mode.point, frame.root[:, moving])
+        root = curvature_root(objective, mode.point, frame.root[:, moving])
         if root is not None:
-            best = polish(objective, mode, root)
-            break
-    else:
-        best = next((mode for mode in modes if mode.collapsed.any()), best)
-    findings = []
-    if best.collapsed.any():
-        names = listing(np.array(frame.layout.names)[best.collapsed])
-        cause = (
-            "sojourn randomness alone explains the spread, so σ has no interval. The "
-            "coefficients still stand"
-            if bounded and root is not None
-            else "rows that never jump are fitted exactly, and the likelihood is unbounded. Do "
-            "not trust this fit; its standard errors are borrowed from GLS"
+            return polish(objective, mode, root), root
+    return modes[0], None
+
+
+def _doubts(names: list[str], best: Mode, root: Floats | None) -> list[Finding]:
+    advice = "fit() gives σ a posterior."
+    collapsed = f"{listing(np.array(names)[best.collapsed])} collapsed to 0"
+    borrowed = "Do not trust this fit; its standard errors are borrowed from GLS."
+    if best.collapsed.any() and root is None:
+        message = f"{collapsed}: some rows are fitted exactly. {borrowed}"
+    elif best.collapsed.any():
+        message = (
+            f"{collapsed}: sojourn randomness alone explains the spread, so σ has no interval. "
+            "The coefficients still stand."
         )
-        message = f"{names} collapsed to 0: {cause}."
-        findings.append(Finding("maximum", "warning", message, "fit() gives σ a posterior."))
     elif root is None:
-        message = "No proper maximum was found; the standard errors are borrowed from GLS."
+        message = f"No proper maximum was found. {borrowed}"
         advice = "The parameters may not be identified. Simplify the model, or use fit()."
-        findings.append(Finding("maximum", "warning", message, advice))
     else:
-        findings += competing_modes(modes, best, root)
-    return best, root, findings
+        return []
+    return [Finding("maximum", "warning", message, advice)]
 
 
 def competing_modes(modes: list[Mode], best: Mode, root: Floats) -> list[Finding]:

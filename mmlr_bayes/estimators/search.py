@@ -121,12 +121,17 @@ def find_modes(objective: Objective, frame: Frame, starts: int) -> list[Mode]:
                 point = climb(objective, frame, point, hold=hold, tolerance=0.1).point
         found.append(climb(objective, frame, point))
 
-    def spurious(mode: Mode) -> bool:
-        # Any p rows can be fitted exactly. The slope in log σ counts how many are.
-        exact = -objective(mode.point)[1][sigma].sum() if mode.collapsed.any() else np.inf
-        return not exact > sigma.start + 0.5
+    # Any p rows can be fitted exactly, so a collapse means something only if more are.
+    return sorted(
+        found, key=lambda mode: (0 < exact_rows(objective, mode) <= sigma.start, -mode.value)
+    )
 
-    return sorted(found, key=lambda mode: (spurious(mode), -mode.value))
+
+def exact_rows(objective: Objective, mode: Mode) -> int:
+    """Count the rows that a collapse fits exactly: each adds -1 to the slope in log σ."""
+    if not mode.collapsed.any():
+        return 0
+    return round(-float(np.nan_to_num(objective(mode.point)[1][mode.collapsed].sum(), nan=-1)))
 
 
 def start_count(rows: int) -> int:
