@@ -16,6 +16,8 @@ from mmlr_bayes.likelihood.objective import Likelihood
 
 # A proposal a little wider than its target keeps the weights bounded.
 _INFLATION = 1.05
+# Where one evaluation takes longer, the draws are resampled from half as many proposals.
+_SLOW_SECONDS = 0.08
 
 
 def sample_laplace(
@@ -47,8 +49,9 @@ def sample_laplace(
         )
     best = polish(objective, modes[0], root)
 
-    half = rng.standard_normal((-(-draws // 2), len(root)))
-    normal = np.vstack([half, -half])[:draws]
+    proposals = draws if likelihood.seconds < _SLOW_SECONDS else max(draws // 2, 100)
+    half = rng.standard_normal((-(-proposals // 2), len(root)))
+    normal = np.vstack([half, -half])[:proposals]
     free = best.point + _INFLATION * normal @ root.T
     theta = space.constrain(free)[0]
     log_posterior = likelihood.pointwise(theta, summed=True) + space.log_prior(free).sum(axis=1)
@@ -58,9 +61,9 @@ def sample_laplace(
     kept = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
     k, ess = float(pareto_k), float(1 / (weights @ weights))
 
-    figures = f"Pareto k̂ is {k:.2f}, and the weights' ESS is {ess:,.0f} of {draws:,}"
+    figures = f"Pareto k̂ is {k:.2f}, and the weights' ESS is {ess:,.0f} of {proposals:,}"
     finding = Finding("sampler", "ok", f"The Laplace approximation holds: {figures}.")
-    if not (k <= MAX_PARETO_K and ess >= 0.2 * draws):
+    if not (k <= MAX_PARETO_K and ess >= 0.2 * proposals):
         message = f"The posterior is too far from normal for the Laplace fit: {figures}."
         finding = Finding("sampler", "warning", message, "Use method='nuts'.")
     info = {"method": "laplace", "marginalize": True, "pareto_k": k, "importance_ess": ess}

@@ -17,7 +17,7 @@ MEMORY_MB = 128.0
 # On one core, reckoned from operation counts so that the result is the same on any machine.
 _SECONDS = 60.0
 # Once thinning is needed anyway, a smaller sample does, and the fit returns sooner.
-_THINNED_SECONDS = 10.0
+_THINNED_SECONDS = 5.0
 
 
 class RowDraws(NamedTuple):
