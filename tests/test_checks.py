@@ -82,6 +82,8 @@ def test_a_frequentist_fit_shares_a_plot_with_a_posterior(post600):
     plt.switch_backend("agg")
     plot = azp.plot_forest({"GLS": tree, "Bayes": post600.idata}, var_names=["beta"], combined=True)
     assert list(plot.aes["color"].dataset["model"]) == ["GLS", "Bayes"]
+    lines = plot.viz["figure"].item().axes[1].lines
+    assert sum(np.isfinite(line.get_xdata()).all() for line in lines) == 2 * 2 * 9
     plt.close("all")
 
 

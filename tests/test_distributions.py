@@ -101,7 +101,7 @@ def test_other_samplers_are_refused():
             pm.NUTS([model["sojourn"]])
         with pytest.raises(mb.InputError, match="only by SojournStep"):
             pm.sample(5, tune=5, step=pm.Metropolis(model.free_RVs), **SAMPLE)
-        with pytest.raises(ValueError, match=r"NUTS|SojournStep"):
+        with pytest.raises(ValueError, match=r"NUTS|nutpie"):
             pm.sample(5, tune=5, nuts_sampler="nutpie", **SAMPLE)
         with pytest.raises(mb.InputError, match="only Sojourn"):
             mb.SojournStep([model["sigma"]])

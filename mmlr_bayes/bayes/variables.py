@@ -21,6 +21,9 @@ class _RowsVariable(RandomVariable):
         self.spans = spans
         super().__init__(**options)
 
+    def __str__(self) -> str:
+        return f"{self.name}_rv"
+
     def sample_paths(self, rng: np.random.Generator, size: Any) -> Floats:
         """Draw sojourns of shape (*size, states), where `size` ends in the rows."""
         size = (len(self.spans),) if size is None else tuple(size)

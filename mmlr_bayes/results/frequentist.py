@@ -55,12 +55,14 @@ class FrequentistFit(Fit):
         columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
 
-    def to_datatree(self, draws: int = _DRAWS, *, seed: Seed = None) -> xr.DataTree:
+    def to_datatree(self, draws: int = 1000, *, chains: int = 4, seed: Seed = None) -> xr.DataTree:
         """Draw from the estimator's sampling distribution, so that ArviZ can show it.
 
         Parameters
         ----------
-        draws : int
+        draws, chains : int
+            To share a plot with a posterior, match its shape: ArviZ pads unequal shapes with
+            NaN, and then leaves a fit out. The defaults are those of `Model.fit`.
         seed : int or numpy.random.Generator, optional
 
         Returns
@@ -70,8 +72,10 @@ class FrequentistFit(Fit):
             and the attribute ``distribution`` says so.
         """
         check_count("draws", draws)
-        free = self._sample(self._estimate, draws, self._rng(seed))
-        arrays = trees.parameter_arrays(self._layout, self._layout.from_log_sigma(free)[None])
+        check_count("chains", chains)
+        free = self._sample(self._estimate, chains * draws, self._rng(seed))
+        theta = self._layout.from_log_sigma(free).reshape(chains, draws, -1)
+        arrays = trees.parameter_arrays(self._layout, theta)
         coords = self._design.coords
         groups = {"posterior": trees.dataset(arrays, coords)}
         attrs = {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
