@@ -52,7 +52,7 @@ def simulate(
         other columns of `data`.
     duration : float or array, optional
         By default the ``duration`` column, or else exponential with a mean of two stays.
-    start : label or sequence of labels, optional
+    start : state or sequence of states, optional
         By default the ``start`` column. A missing start is drawn from the stationary law.
     seed : int or numpy.random.Generator, optional
 

@@ -94,9 +94,9 @@ class Environment(Displayed):
         Parameters
         ----------
         duration : float or array of shape (n,)
-        start : label or sequence of labels
+        start : state or sequence of states
             A missing start takes the stationary law.
-        end : label or sequence of labels, optional
+        end : state or sequence of states, optional
             A missing end was not seen.
 
         Returns

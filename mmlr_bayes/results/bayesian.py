@@ -250,7 +250,7 @@ class BayesFit(Fit):
 
         Parameters
         ----------
-        row : label
+        row : int or str
             From the data's index if that is unique integers or text, and a position otherwise.
 
         Returns
