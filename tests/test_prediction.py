@@ -100,7 +100,12 @@ def test_a_term_that_reads_other_rows_is_refused(term):
 
 def test_measured_sojourns_are_used_where_given():
     measured = {state: f"sojourn_{state}" for state in range(3)}
-    fit = mb.Model(FORMULA, simulated(600, 1), ENV, sojourns=measured).fit_gls()
+    training = simulated(600, 1).drop(columns=["start", "end"])
+    fit = mb.Model(FORMULA, training, ENV, sojourns=measured).fit_gls()
+    with_ends = fit.predict(FRESH[:1].drop(columns=measured.values()))["mean"].item()
+    row = FRESH.iloc[0]
+    time = ENV.sojourn_mean(row["duration"], row["start"], row["end"])[0]
+    assert_allclose(with_ends, np.array([1, row["x1"], row["x2"]]) @ fit.beta.to_numpy() @ time)
     assert_allclose(fit.beta, BETA, atol=0.5)
     known, unknown = (
         fit.predict(new, 0.9) for new in (FRESH, FRESH.drop(columns=measured.values()))

@@ -36,8 +36,10 @@ def prepare(
     frame = as_frame(data)
     response, regressors = (Terms.parse(formula, side, frame) for side in ("lhs", "rhs"))
     noise_terms = None if noise is None else Terms.parse(noise, "noise", frame)
-    columns = _settle_columns(columns, frame, env, sojourns)
-    used, required = select(frame, columns, [response, regressors, noise_terms])
+    columns = _settle_columns(columns, env, sojourns)
+    # With measured sojourns the ends are optional here, but new rows may still have them.
+    present = columns.present_in(frame) if sojourns else columns
+    used, required = select(frame, present, [response, regressors, noise_terms])
     if dropna:
         used = used.dropna(subset=required)
     require_complete(used[required], "Fill them in, or pass dropna=True to leave those rows out.")
@@ -56,7 +58,7 @@ def prepare(
         env, rates = Environment({}, states=list(sojourns)), "none"
     elif env is None:
         env, rates = estimate(used), "estimated"
-    spans, measured = read_chain_columns(used, columns, env)
+    spans, measured = read_chain_columns(used, present, env)
     layout = Layout(
         regressors.names,
         env.states,
@@ -75,7 +77,6 @@ def prepare(
 
 def _settle_columns(
     columns: Columns,
-    frame: pd.DataFrame,
     env: Environment | None,
     sojourns: Mapping[State, Hashable] | None,
 ) -> Columns:
@@ -92,7 +93,7 @@ def _settle_columns(
         columns = columns._replace(sojourns=tuple(sojourns[state] for state in states))
     if single or (sojourns and env is None):
         return columns._replace(start=None, end=None)
-    return columns.present_in(frame) if sojourns else columns
+    return columns
 
 
 def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None, Floats]:
