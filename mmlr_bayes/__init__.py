@@ -8,7 +8,7 @@ from mmlr_bayes._version import __version__
 from mmlr_bayes.bayes.prior import Prior
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.data.files.table import read_table
-from mmlr_bayes.data.intervals import intervals
+from mmlr_bayes.data.logs.intervals import intervals
 from mmlr_bayes.errors import InputError, MMLRWarning
 from mmlr_bayes.estimators.rates import estimate_rates
 from mmlr_bayes.likelihood.exact import response_logpdf

@@ -9,6 +9,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes.errors import printable
+
 Part: TypeAlias = str | pd.DataFrame
 
 
@@ -25,24 +27,36 @@ class Displayed:
     def _parts(self) -> tuple[str, list[Part]]:
         raise NotImplementedError
 
+    def _tables(self) -> tuple[str, list[Part]]:
+        """The display without its warnings, for where those are shown anyway."""
+        return self._parts()
+
     def __repr__(self) -> str:
-        title, parts = self._parts()
-        lines = [title]
-        for part in parts:
-            if isinstance(part, str):
-                lines.append(textwrap.fill(part, 100, subsequent_indent="  "))
-            else:
-                lines += ["", part.to_string(float_format=number, na_rep=""), ""]
-        return "\n".join(lines).replace("\n\n\n", "\n\n").rstrip()
+        return as_text(*self._parts())
 
     def _repr_html_(self) -> str:
-        title, parts = self._parts()
-        body = "".join(
-            f"<p>{escape(part)}</p>"
-            if isinstance(part, str)
-            else part.to_html(float_format=number, na_rep="", border=0)
-            for part in parts
-        )
-        # The classes keep MathJax from reading a `$` in a user's label as mathematics.
-        opening = '<div class="tex2jax_ignore mathjax_ignore">'
-        return f"{opening}<p><strong>{escape(title)}</strong></p>{body}</div>"
+        return as_html(*self._parts())
+
+
+def as_text(title: str, parts: list[Part]) -> str:
+    """Lay out for a terminal."""
+    lines = [title]
+    for part in parts:
+        if isinstance(part, str):
+            lines.append(textwrap.fill(part, 100, subsequent_indent="  ", break_on_hyphens=False))
+        else:
+            lines += ["", part.to_string(float_format=number, na_rep=""), ""]
+    return printable("\n".join(lines).replace("\n\n\n", "\n\n").rstrip())
+
+
+def as_html(title: str, parts: list[Part]) -> str:
+    """Lay out for a page."""
+    body = "".join(
+        f"<p>{escape(part)}</p>"
+        if isinstance(part, str)
+        else part.to_html(float_format=number, na_rep="", border=0)
+        for part in parts
+    )
+    # The classes keep MathJax from reading a `$` in a user's label as mathematics.
+    opening = '<div class="tex2jax_ignore mathjax_ignore">'
+    return f"{opening}<p><strong>{escape(title)}</strong></p>{body}</div>"

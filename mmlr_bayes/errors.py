@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
@@ -14,21 +14,47 @@ from typing import Any
 import numpy as np
 
 _SHOWN = 5
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_SPELT = {
+    "σ̂": "sigma",
+    "k̂": "k",
+    "σ": "sigma",
+    "β": "beta",
+    "χ": "chi",
+    "Λ": "Lambda ",
+    "²": "^2",
+    "×": "x",
+}
+_Listener = Callable[[str, bool], None]
+_listener: ContextVar[_Listener | None] = ContextVar("listener", default=None)
 
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class MMLRWarning(UserWarning):
     """A result was returned, but there is a reason to doubt it."""
 
 
-def warn(message: str) -> None:
-    """Issue an `MMLRWarning` that points at the caller's own line."""
-    if (collected := _collected.get()) is not None:
-        collected.append(message)
+def printable(text: str) -> str:
+    """Respell what standard output cannot show, as under a Windows code page."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    if text.encode(encoding, "replace").decode(encoding) != text:
+        for sign, spelt in _SPELT.items():
+            text = text.replace(sign, spelt)
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def warn(message: str, *, final: bool = False) -> None:
+    """Issue an `MMLRWarning` that points at the caller's own line.
+
+    A `final` one comes with a finished result, which repeats it when it is shown.
+    """
+    if listener := _listener.get():
+        listener(message, final)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -38,14 +64,21 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def collect_warnings() -> Iterator[list[str]]:
-    """Gather our warnings in a list. Unlike `warnings.catch_warnings`, this is thread-safe."""
-    messages: list[str] = []
-    token = _collected.set(messages)
+def divert_warnings(listener: _Listener) -> Iterator[None]:
+    """Hand our warnings to a function. Unlike `warnings.catch_warnings`, this is thread-safe."""
+    token = _listener.set(listener)
     try:
-        yield messages
+        yield
     finally:
-        _collected.reset(token)
+        _listener.reset(token)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather our warnings in a list."""
+    messages: list[str] = []
+    with divert_warnings(lambda message, _: messages.append(message)):
+        yield messages
 
 
 def plain(value: Any) -> Any:
@@ -68,3 +101,8 @@ def name_rows(bad: Any, index: Any = None) -> str:
     positions = np.flatnonzero(bad)
     labels = positions if index is None else np.asarray(index[positions].astype(object))
     return f"{'row' if len(positions) == 1 else 'rows'} {listing(labels)}"
+
+
+def explain(error: Exception) -> str:
+    """Put any error in a sentence. Ours are sentences already."""
+    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}."

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple
+
+from mmlr_bayes.errors import MMLRWarning, explain
 
 LEVEL = 0.01
 """The significance level of every test that can raise a warning."""
@@ -18,6 +21,16 @@ class Finding(NamedTuple):
 
     def __str__(self) -> str:
         return f"{self.message} {self.advice}".strip()
+
+
+def attempt(check: str, run: Callable[[], list[Finding]]) -> list[Finding]:
+    """Run a check. Its failure is a finding, and never costs the fit that it was checking."""
+    try:
+        return run()
+    except MMLRWarning:  # The user has asked for warnings to be errors.
+        raise
+    except Exception as error:
+        return [Finding(check, "note", f"This check could not be run. {explain(error)}")]
 
 
 def p_text(p_value: float) -> str:

@@ -19,19 +19,22 @@ from mmlr_bayes.bayes.prior import Prior
 from mmlr_bayes.bayes.priors import Priors, resolve_priors
 from mmlr_bayes.bayes.settings import Settings
 from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.scale import out_of_scale
 from mmlr_bayes.data.design import Columns
 from mmlr_bayes.data.prepare import prepare
-from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.estimators.agreement import Agreement, check_agreement
 from mmlr_bayes.estimators.gls import fit_by_duration, fit_by_variance
+from mmlr_bayes.estimators.linear import CollinearError
 from mmlr_bayes.estimators.mle import maximise
 from mmlr_bayes.estimators.rates import estimate_rates
 from mmlr_bayes.estimators.rates_fit import RatesFit
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, attempt
 from mmlr_bayes.likelihood.objective import LIKELIHOODS, Likelihood
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.row_draws import MEMORY_MB, draw_within_budget
+from mmlr_bayes.results.row_draws import MEMORY_MB, RowDraws, draw_within_budget
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -46,8 +49,8 @@ class Model(Displayed):
         Such as ``"y ~ x1 + C(site)"``, in formulaic's syntax. The terms describe the rate of
         accumulation, not the total.
     data : pandas or polars DataFrame
-    environment : Environment, optional
-        If None, the rates are estimated from these rows and then treated as known.
+    environment : Environment or the result of `estimate_rates`, optional
+        If None, the rates are estimated from these rows. Estimated rates are treated as known.
     duration, start, end : column names
         `start` or `end` is None if it was never recorded. Either may be missing on some rows;
         a missing start takes the stationary law.
@@ -72,7 +75,7 @@ class Model(Displayed):
         self,
         formula: str,
         data: Any,
-        environment: Environment | None = None,
+        environment: Environment | RatesFit | None = None,
         *,
         duration: Hashable = "duration",
         start: Hashable | None = "start",
@@ -85,7 +88,7 @@ class Model(Displayed):
         dropna: bool = False,
         time_unit: str | None = None,
     ) -> None:
-        self._rates_fit: RatesFit | None = None
+        self._rates_fit = environment if isinstance(environment, RatesFit) else None
 
         def estimate(frame: pd.DataFrame) -> Environment:
             self._rates_fit = estimate_rates(
@@ -96,7 +99,7 @@ class Model(Displayed):
         self._design = prepare(
             formula,
             data,
-            environment,
+            environment.environment if isinstance(environment, RatesFit) else environment,
             Columns(duration, start, end, time_unit=time_unit),
             sojourns=sojourns,
             shared=shared,
@@ -105,6 +108,9 @@ class Model(Displayed):
             dropna=dropna,
             estimate=estimate,
         )
+        if isinstance(environment, RatesFit):
+            same = environment._is_from(self._design.rows.spans)
+            self._design = replace(self._design, rates="estimated" if same else "external")
         if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
             self._priors = resolve_priors(self._design.rows, priors)
 
@@ -119,7 +125,7 @@ class Model(Displayed):
 
     @property
     def rates_fit(self) -> RatesFit | None:
-        """The estimate of the rates, if the model made one."""
+        """The estimate of the rates, if the model made one or was given one."""
         return self._rates_fit
 
     @property
@@ -146,10 +152,15 @@ class Model(Displayed):
         GLSFit
         """
         check_choice("weights", weights, ("duration", "variance"))
-        estimate = (fit_by_duration if weights == "duration" else fit_by_variance)(
-            self._design.rows
-        )
+        doubts = self._doubts()
+        try:
+            estimate = (fit_by_duration if weights == "duration" else fit_by_variance)(
+                self._design.rows
+            )
+        except CollinearError as error:
+            raise InputError(self._design.rare_category(error.tied) or str(error)) from None
         _announce(estimate.findings)
+        estimate = replace(estimate, findings=(*doubts, *estimate.findings))
         return GLSFit(self._design, estimate)
 
     def fit_mle(self, likelihood: str = "exact") -> MLEFit:
@@ -170,11 +181,15 @@ class Model(Displayed):
         MMLRWarning
             If σ collapses, modes compete, or an exact fit disagrees with GLS.
         """
-        estimate = maximise(Likelihood(self._design.rows, likelihood))
+        objective, doubts = Likelihood(self._design.rows, likelihood), self._doubts()
+        if rare := self._design.rare_category(self._design.layout.names):
+            warn(rare)
+        estimate = maximise(objective)
         theta = self._design.layout.from_log_sigma(estimate.free)
         agreement, verdict = self._test_agreement(likelihood, theta)
         estimate = replace(estimate, findings=(*estimate.findings, *verdict))
         _announce(estimate.findings)
+        estimate = replace(estimate, findings=(*doubts, *estimate.findings))
         return MLEFit(self._design, estimate, agreement)
 
     def build(self, likelihood: str = "exact", marginalize: bool = True) -> pm.Model:
@@ -252,16 +267,35 @@ class Model(Displayed):
         )  # fmt: skip
         seed = resolve_seed(seed)
         design, rng = self._design, np.random.default_rng(seed)
-        sampled = self._sample(self._marginal_likelihood(likelihood, marginalize), settings, rng)
+        objective, doubts = self._marginal_likelihood(likelihood, marginalize), self._doubts()
+        if objective is None:
+            check_path_length(design.rows.spans, 20 * chains * draws)
+        sampled = self._sample(objective, settings, rng)
         findings = sampled.findings or sampler_findings(sampled, design.layout.names)
         agreement, verdict = self._test_agreement(likelihood, sampled.theta.mean(axis=(0, 1)))
         info = sampled.info | {"likelihood": likelihood}
         sampled = replace(sampled, info=info, findings=(*findings, *verdict))
-        by_row = draw_within_budget(
-            design.rows, likelihood, sampled.theta, sampled.sojourns, max_memory, rng
-        )
+        try:
+            by_row = draw_within_budget(
+                design.rows, likelihood, sampled.theta, sampled.sojourns, max_memory, rng
+            )
+        except MMLRWarning:
+            raise
+        except Exception as error:  # The posterior is finished, and worth more than these.
+            by_row = RowDraws(1)
+            warn(f"The fit has no sojourn draws. {explain(error)}")
         _announce(sampled.findings)
+        sampled = replace(sampled, findings=(*doubts, *sampled.findings))
         return BayesFit(design, self._priors, sampled, by_row, seed, agreement)
+
+    def _doubts(self) -> list[Finding]:
+        """Warn of what is wrong before any fitting, so that nobody waits for it."""
+        rows = self._design.rows
+        if not rows.latent or self._design.rates == "estimated":
+            return []
+        if doubt := out_of_scale(rows.spans):
+            warn(doubt)
+        return [Finding("units", "warning", doubt)] if doubt else []
 
     def _marginal_likelihood(self, likelihood: str, marginalize: bool) -> Likelihood | None:
         """Check the route, before any compiling. None means the sojourns stay in the graph."""
@@ -289,8 +323,15 @@ class Model(Displayed):
     ) -> tuple[Agreement | None, list[Finding]]:
         if likelihood != "exact" or not self._design.rows.latent:
             return None, []
-        if agreement := check_agreement(self._design.rows, theta):
-            return agreement, [agreement.finding()]
+        tests: list[Agreement] = []
+
+        def run() -> list[Finding]:
+            found = check_agreement(self._design.rows, theta)
+            tests.extend(found[:1] if found else ())
+            return list(found[1:]) if found else []
+
+        if findings := attempt("agreement", run):
+            return next(iter(tests), None), findings
         message = (
             "The exact fit was not tested against GLS: that needs ten rows a coefficient, a GLS "
             "fit, and an interior mode of the exact density."
@@ -307,4 +348,4 @@ class Model(Displayed):
 def _announce(findings: Iterable[Finding]) -> None:
     for finding in findings:
         if finding.status == "warning":
-            warn(str(finding))
+            warn(str(finding), final=True)

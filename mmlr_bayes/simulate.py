@@ -14,8 +14,8 @@ from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, st
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.columns import as_frame, column, numbers, require_complete
-from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.columns import as_frame, column, gather, has_column, numbers, require_complete
+from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import coefficient_table
 from mmlr_bayes.errors import InputError, listing
 
@@ -70,18 +70,18 @@ def simulate(
     if len(response) != 1 or formula.partition("~")[0].strip(" `") != response[0]:
         raise InputError("To simulate, the formula's response must be a plain name, such as y.")
     terms = Terms.parse(formula, "rhs", frame)
-    for name in terms.columns:
-        require_complete(column(frame, name, "the formula").to_frame(), "Fill them in.")
-    terms, x = terms.learn(frame)
+    used = gather(frame, (column(frame, name, "the formula") for name in terms.columns))
+    require_complete(used, "Fill them in.")
+    terms, x = terms.learn(used)
     drift = x @ coefficient_table(beta, terms.names, env.states)
 
-    if duration is None and "duration" in frame:
+    if duration is None and has_column(frame, "duration"):
         duration = numbers(column(frame, "duration", "the duration"))
     elif duration is None:
         duration = rng.exponential(2 / (-np.diag(generator).mean() or 1), len(frame))
-    spans = spans_of(
-        env, duration, frame.get("start") if start is None else start, None, len(frame)
-    )
+    if start is None and has_column(frame, "start"):
+        start = column(frame, "start", "the start state")
+    spans = spans_of(env, duration, start, None, len(frame))
     if len(spans) != len(frame):
         raise InputError(f"duration and start describe {len(spans)} rows, but data has one.")
     first = spans.start.copy()

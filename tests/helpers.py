@@ -70,3 +70,13 @@ def assert_recovers(fit, truth, sds=4.0):
 
 def true_sojourns(data):
     return data.filter(like="sojourn_").to_numpy()
+
+
+WEATHER = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+TABLE = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=200, seed=1).assign(
+    g=np.resize(list("abc"), 200), k=np.arange(200) % 7 + 1
+)
+
+
+def gls(formula, data=TABLE, **options):
+    return mb.Model(formula, data, WEATHER, **options).fit_gls()

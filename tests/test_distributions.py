@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.bayes.ops import ExactDensity
+from mmlr_bayes.chain.environment import spans_of
+from mmlr_bayes.likelihood.exact import make_plan
 
 from helpers import ENV, assert_mean, paper_model
 
@@ -105,3 +108,79 @@ def test_other_samplers_are_refused():
             pm.sample(5, tune=5, nuts_sampler="nutpie", **SAMPLE)
         with pytest.raises(mb.InputError, match="only Sojourn"):
             mb.SojournStep([model["sigma"]])
+
+
+@pytest.mark.parametrize(
+    ("rows", "options", "shape"),
+    [
+        ({"duration": 2.0, "start": 0}, {"size": 3}, (3,)),
+        ({"duration": 2.0, "start": 0}, {"shape": (4, 5)}, (4, 5)),
+        (ROWS, {"size": (2, 3)}, (2, 3)),
+    ],
+)
+def test_size_and_shape(rows, options, shape):
+    duration = np.broadcast_to(rows["duration"], shape)
+    response = mb.Response.dist(DRIFT, 1e-3, ENV, **rows, **options)
+    y = pm.draw(response, 2000, random_seed=1)
+    assert (np.abs(y / duration - 5) < 4.01).all()
+    assert_mean(y, np.broadcast_to(ENV.sojourn_mean(**rows) @ DRIFT, shape))
+    assert abs(np.corrcoef(y.reshape(2000, -1).T)[0, -1]) < 4.5 / np.sqrt(2000)
+    expected = [mb.response_logpdf(row, DRIFT, 1e-3, ENV, **rows) for row in np.atleast_2d(y[0])]
+    for mode in ("FAST_COMPILE", "NUMBA"):
+        assert_allclose(pm.logp(response, y[0]).eval(mode=mode), np.reshape(expected, shape))
+    sojourn = mb.Sojourn.dist(ENV, **rows, size=shape)
+    assert_allclose(pm.draw(sojourn, random_seed=1).sum(axis=-1), duration)
+    assert pm.logp(sojourn, pm.draw(sojourn)).eval(mode="FAST_COMPILE").shape == shape
+
+
+def test_dims_observations_and_parameters_set_the_shape():
+    drifts = np.outer([1, 10], DRIFT)[:, None]
+    y = pm.draw(mb.Response.dist(drifts, 1e-3, ENV, **ROWS), random_seed=1) / ROWS["duration"]
+    assert y[0].max() < 9.1 < y[1].min()
+    coords = {"unit": range(2), "obs": range(4), "state": range(3)}
+    with pm.Model(coords=coords) as model, pytensor.config.change_flags(mode="FAST_COMPILE"):
+        mb.Response("free", DRIFT, 1, ENV, 2.0, 0, dims=("unit", "obs"))
+        mb.Response("seen", DRIFT, 1, ENV, 2.0, 0, observed=np.array([3.0, 9.0]))
+        sojourn = mb.Sojourn("sojourn", ENV, 2.0, 0, dims=("unit", "obs", "state"))
+        pm.Normal("y", sojourn[..., 0], 1, observed=np.ones((2, 4)))
+        point = model.initial_point()
+        assert point["free"].shape == (2, 4)
+        assert_allclose(
+            model.compile_logp(model["seen"], sum=False)(point)[0],
+            mb.response_logpdf([3, 9], DRIFT, 1, ENV, 2, 0),
+        )
+        moved = mb.SojournStep([sojourn], rng=1).step(point)[0]["sojourn"]
+    assert moved.shape == (2, 4, 3)
+    assert_allclose(moved.sum(axis=-1), 2)
+
+
+@pytest.mark.parametrize("size", [4, (3, 2), ()])
+def test_a_size_that_the_rows_do_not_fit_is_refused(size):
+    with pytest.raises(ValueError, match=r"does not fit|incompatible"):
+        mb.Response.dist(DRIFT, 1, ENV, **ROWS, size=size)
+    with pytest.raises(ValueError, match=r"does not fit|incompatible"):
+        mb.Sojourn.dist(ENV, **ROWS, size=size)
+
+
+@pytest.mark.parametrize("route", [("exact", True), ("moments", True), ("exact", False)])
+def test_set_data_is_applied_whole_or_not_at_all(route):
+    with paper_model().build(*route) as model:
+        x, duration = model["x"].get_value(), model["duration"].get_value()
+        for change in ({"x": 2 * x, "duration": 2 * duration}, {"x": x[:5]}):
+            with pytest.raises(mb.InputError, match="fixed when the model is built"):
+                pm.set_data(change, coords={"obs": range(len(change["x"]))})
+            assert (model["x"].get_value() == x).all()
+            assert (model["duration"].get_value() == duration).all()
+        pm.set_data({"x": 0 * x})
+        y = pm.draw(pm.do(model, {"sigma": 1e-9})["y"], random_seed=1)
+    assert np.abs(y).max() < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
+def test_a_failure_inside_the_kernel_is_an_error():
+    plan = make_plan(spans_of(ENV, **ROWS))
+    plan.schedule[:, 3] = 2**50  # No machine has the memory for so many terms.
+    y = pt.dvector()
+    logp = ExactDensity()(y, np.tile(DRIFT, (3, 1)), np.ones(3), *plan)[0]
+    with pytest.raises(MemoryError, match="exact density failed"):
+        pytensor.function([y], logp, mode="NUMBA")(np.ones(3))

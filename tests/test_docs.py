@@ -9,7 +9,7 @@ import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
-from mmlr_bayes.data.syntax import ALLOWED
+from mmlr_bayes.data.formula.safety import ALLOWED
 
 from helpers import nuts
 

@@ -1,6 +1,12 @@
+import csv
+import datetime
+
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
@@ -180,3 +186,171 @@ def test_size_limit_and_absent_file(tmp_path):
         file.truncate(251_000_000)
     with pytest.raises(mb.InputError, match="limit of 250 MB"):
         mb.read_table(tmp_path / "big.csv")
+
+
+def notes(**cells):
+    lines = [f"{k},{k}.5,a,{cells.get(f'r{k}', 'fine')}" for k in range(200)]
+    return "\n".join(["n,y,s,note", *lines, ""])
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        {"r49": '"check this'},
+        {"r49": '"check this', "r80": '"and this'},
+        {"r49": '"check this', "r80": '5"'},
+        {"r49": '"', "r50": '"'},
+    ],
+)
+def test_a_stray_quote_swallows_no_rows(read, cells):
+    with pytest.raises(mb.InputError, match="Line 51 opens a quotation"):
+        read(notes(**cells))
+
+
+def test_proper_quotes_and_inch_marks_are_read(read):
+    table = read(notes(r3='"two,\nlines" ', r5='5" pipe', r7='"say ""no"""'))
+    assert table["note"][[3, 5, 7]].tolist() == ["two, lines", '5" pipe', 'say "no"']
+    assert len(table) == 200
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,b,c\n1,2,3\na,b,c\n4,5,6\n", "repeats of the header on line 3"),
+        ("site,north\na,b,c,d\n1,2,3,4\n4,5,6,7\n", "above the header on line 1"),
+        ("a,b,c\n1,2,3\n4,5,6\nTotal,7,9\n", "totals on line 4"),
+        ("id,a,b\np,1,2\nq,4,5\nAverage,2.5,3.5\nsource: us\n", "totals on line 4"),
+    ],
+)
+def test_no_line_is_skipped_without_a_word(read, content, message):
+    with collect_warnings() as messages:
+        assert read(content)["a"].tolist() == [1, 4]
+    assert message in messages[0]
+
+
+def test_a_sign_inside_most_cells_is_no_separator(read):
+    assert read("n,s\n1,a\n2,a;b\n3,a;c\n4,b;c\n")["s"].tolist() == ["a", "a;b", "a;c", "b;c"]
+
+
+def test_a_first_row_of_text_is_no_header(read):
+    assert read(",a,b\np,x,NA\nq,y,1\nr,z,2\n")["a"].tolist() == ["x", "y", "z"]
+
+
+def workbook(path, rows, formats=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for letter, style in formats:
+        for cell in book.active[letter]:
+            cell.number_format = style
+    book.save(path)
+    return path
+
+
+def test_a_workbooks_text_cells_are_judged_by_themselves(tmp_path):
+    day = datetime.datetime(2024, 2, 1)
+    rows = [["a", "b", "c", "d"], [0.5, 1.125, day, 0.1], ["1,250", 2.5, "20.02.2024", "x"]]
+    path = workbook(tmp_path / "a.xlsx", rows)
+    with pytest.raises(mb.InputError, match=r"Line 3, column 'a'.*decimal="):
+        mb.read_table(path)
+    assert mb.read_table(path, decimal=".")["a"].tolist() == [0.5, 1250]
+    assert mb.read_table(path, decimal=",").to_dict("list") == {
+        "a": [0.5, 1.25],
+        "b": [1.125, 2.5],
+        "c": [day, day.replace(day=20)],
+        "d": ["0.1", "x"],
+    }
+
+
+SPANS = pd.Series(pd.to_timedelta(["02:30:00", "1 days 02:00:00.5", None]), name="span")
+
+
+def test_time_spans(read, tmp_path):
+    rows = [["n", "span"], [1, 2.5 / 24], [2, 93_600.5 / 86_400], [3, None]]
+    tables = [
+        mb.read_table(workbook(tmp_path / "a.xlsx", rows, [("B", "[h]:mm:ss")])),
+        read(SPANS.to_frame().assign(n=1).to_csv(index=False)),
+        read("n,span\n1,2:30:00\n2,26:00:00.5\n3,\n"),
+        read('n,span\n1,2:30:00\n2,"1 day, 2:00:00.500000"\n3,\n'),
+        read("n,span\n1,PT2H30M\n2,P1DT2H0.5S\n3,\n"),
+    ]
+    for table in tables:
+        assert table["span"].tolist() == SPANS.tolist()
+    table = read("slot,plan,duration\n08:00:00,7 days,2 days\n09:00:00,30 days,3 days\n")
+    assert table.iloc[0].tolist() == ["08:00:00", "7 days", pd.Timedelta(days=2)]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ",dry,wet\ndry,0,0.2\nwet,0.1,0\nTotal,0.1,0.2\n",
+        "from,dry,wet,Total\ndry,0,0.2,0.2\nwet,0.1,0,0.1\nTotal,0.1,0.2,0.3\n",
+        "from,dry,wet,exit rate\ndry,0,0.2,0.2\nwet,0.1,0,0.1\n",
+        "from,dry,wet,remarks\ndry,0,0.2,from the survey\nwet,0.1,0,\n",
+    ],
+)
+def test_totals_and_remarks_beside_a_rate_matrix(read, content):
+    with pytest.warns(mb.MMLRWarning, match="Skipped"):
+        env = mb.Environment(read(content))
+    assert env.rates.to_dict("index") == {
+        "dry": {"dry": 0, "wet": 0.2},
+        "wet": {"dry": 0.1, "wet": 0},
+    }
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("from,dry,wet\ndyr,0,0.2\nwet,0.1,0\n", "no column for the row 'dyr'"),
+        (",dyr,wet\ndry,0,0.2\nwet,0.1,0\n", "no row for the column 'dyr'"),
+        ("from,dry,wet,dead\ndry,0,0.2,0.3\nwet,0.1,0,0.4\n", "no row for the column 'dead'"),
+        ("dry,wet\n0,0.2\n0.1,0\n0.1,0.2\n", "last row holds totals"),
+        ("a;b\ndry;26:00:00\n", "square"),
+        ("Rates\n0,0.2\n0.1\n", r"missing.*\(1, 1\)"),
+        (",dry,wet\ndry,0,#REF!\nwet,0.1,0\n", "'#REF!' in row 'dry', column 'wet'"),
+        ("dry,wet,note\n0,0.2,a\n0.1,0,b\n", "'note' holds text"),
+    ],
+)
+def test_a_faulty_rate_matrix_is_blamed_rightly(read, content, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.Environment(read(content))
+
+
+WORDS = st.text(alphabet='ab é,;"\n\t|', max_size=8).map(lambda text: f"w{text}z")
+
+
+@settings(max_examples=120)
+@given(
+    st.lists(
+        st.tuples(st.integers(-(10**12), 10**12), st.floats(-1e9, 1e9), WORDS),
+        min_size=4,
+        max_size=9,
+    ),
+    st.sampled_from(
+        [(",", "."), (";", ","), (";", "."), ("\t", ","), ("|", "."), "xlsx", "parquet"]
+    ),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+)
+def test_a_written_table_is_read_back_whole_or_refused(tmp_path_factory, rows, form, code, quoting):
+    table, path = (
+        pd.DataFrame(rows, columns=["n", "y", "label"]),
+        tmp_path_factory.mktemp("t") / "t",
+    )
+    if form == "parquet":
+        table.to_parquet(path)
+    elif form == "xlsx":
+        workbook(path, [list(table), *rows])
+    else:
+        table.to_csv(
+            path, sep=form[0], decimal=form[1], encoding=code, quoting=quoting, index=False
+        )
+    try:
+        with collect_warnings() as messages:
+            again = mb.read_table(path)
+    except mb.InputError as error:
+        assert "decimal=" in str(error) or "quotation" in str(error)  # noqa: PT017
+        return
+    if "holds the sums" not in " ".join(messages):
+        assert_allclose(again[["n", "y"]], table[["n", "y"]], rtol=1e-14)
+        assert again["label"].tolist() == [" ".join(label.split()) for label in table["label"]]

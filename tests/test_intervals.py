@@ -103,3 +103,79 @@ def test_gaps():
         mb.intervals(log, amount="used")
     rows = mb.intervals(log, amount="used", max_gap=1, steps=2)
     assert rows[["time", "duration", "y"]].to_numpy().tolist() == [[0, 2, 2], [2, 1, 1], [9, 1, 1]]
+
+
+METER = pd.DataFrame(
+    {
+        "time": pd.date_range("2024-01-29", periods=6),
+        "state": list("aabbab"),
+        "kwh": 1000 + 2.0 * np.arange(6),
+    }
+)
+
+
+def metered(log, **options):
+    return mb.intervals(log, **{"total": "kwh", "time_unit": "hours"} | options)
+
+
+@pytest.mark.parametrize(
+    "log",
+    [
+        METER.set_index("time", drop=False),
+        METER.set_index("time"),
+        METER.convert_dtypes(dtype_backend="pyarrow"),
+        METER.astype(object),
+        METER.astype(str).astype({"kwh": float, "time": "category"}),
+        METER.assign(time=(METER["time"] - METER["time"][0]).astype(str)),
+        METER.assign(time=METER["time"].dt.date.astype("date32[pyarrow]")),
+        METER.assign(time=METER["time"].dt.tz_localize("dateutil/Europe/Riga")),
+    ],
+)
+def test_kinds_of_log(log):
+    columns = ["y", "duration", "start", "end"]
+    assert metered(log)[columns].to_dict() == metered(METER)[columns].to_dict()
+
+
+def test_several_columns_name_a_unit():
+    log = pd.concat([METER.assign(site=site, line=line) for site, line in ("a1", "a2", "b2")])
+    rows = metered(log, unit=["site", "line"], steps=5)
+    assert rows[["site", "line", "y"]].sum().tolist() == ["aab", "122", 30]
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        45320.0 + np.arange(6),
+        METER["time"].dt.strftime("%Y%m%d").astype(int),
+        METER["time"].dt.strftime("%Y%m%d%H%M").astype(float),
+        [202310, 202311, 202312, 202401, 202402, 202403],
+        1_706_486_400 + 3600 * np.arange(6),
+        1_706_486_400_000 + 3_600_000 * np.arange(6),
+    ],
+)
+def test_numbers_that_look_like_dates(times):
+    with pytest.warns(mb.MMLRWarning, match="look like dates.*not converted"):
+        metered(METER.assign(time=times))
+
+
+def test_dates_whose_differences_are_in_the_right_unit():
+    assert set(metered(METER.assign(time=45320 + METER.index), time_unit="days")["duration"]) == {1}
+
+
+@pytest.mark.parametrize(
+    ("readings", "message"),
+    [
+        ([1000, 1002, 1004, 0, 2, 4], r"row 3 \(from 1004 to 0\)"),
+        ([1000, 1002, np.nan, 0, 2, 4], r"row 3 \(from 1002 to 0\)"),
+        ([2, 4, 6, 1, 4, 6, 8, 1, 3], "rows 3, 7"),
+    ],
+)
+def test_a_meter_that_resets(readings, message):
+    log = {"time": range(len(readings)), "state": "a", "kwh": readings}
+    with pytest.warns(mb.MMLRWarning, match=message):
+        metered(log, steps=5)
+
+
+def test_a_total_may_wander():
+    walk = np.random.default_rng(1).normal(0.5, 1, 500).cumsum()
+    assert (metered({"time": range(500), "state": "a", "kwh": walk})["y"] < 0).any()

@@ -4,14 +4,17 @@ import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
+from dateutil import tz
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.results.storage.file import read_container, write_container
 
-from helpers import DATA, ENV, laplace, nuts, paper_model, quietly, simulated
+from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, simulated
 
 STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
+AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
 
 
 def assert_same_fit(fit, path, new):
@@ -114,7 +117,7 @@ def test_damaged_foreign_and_newer_files(saved):
         with pytest.raises(mb.InputError, match=message):
             mb.load(saved)
     for attrs, message in (
-        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format_version": 99}, "version 99.*Upgrade"),
         ({"format": "other"}, "not a fit"),
     ):
         saved.write_bytes(whole)
@@ -153,3 +156,27 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(mb.InputError, match="compute that term as a column"):
         fit.save(tmp_path / "fit.nc")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_version_one_fits_predict_as_they_did(name, tmp_path):
+    """The first release wrote these too, from input that it handled in its own way."""
+    with collect_warnings() as messages:
+        fit = mb.load(DATA / "fits-v1" / f"{name}.nc")
+    assert len(messages) == (name == "integer-arithmetic")
+    assert_allclose(fit.predict(fit.data[:3]), AWKWARD[name], rtol=1e-7)
+    assert_same_fit(fit, tmp_path / "fit.nc", fit.data[:3])
+
+
+def test_a_fit_of_a_file_still_finds_its_states(tmp_path):
+    TABLE.assign(start=TABLE["start"].str.title()).to_csv(tmp_path / "data.csv")
+    fit = gls("y ~ x1", quietly(mb.read_table, tmp_path / "data.csv"))
+    assert_same_fit(fit, tmp_path / "fit.nc", fit.data[:3])
+    again = mb.load(tmp_path / "fit.nc")
+    assert_allclose(again.predict(again.data[:3]), fit.predict(TABLE[:3]))
+
+
+def test_a_zone_without_a_name_keeps_its_instants(tmp_path):
+    times = pd.date_range("2024-03-01", periods=200, tz=tz.tzlocal())
+    gls("y ~ x1", TABLE.set_axis(times)).save(tmp_path / "fit.nc")
+    assert (mb.load(tmp_path / "fit.nc").data.index == times).all()

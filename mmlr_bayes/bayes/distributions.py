@@ -14,11 +14,11 @@ from pymc.distributions.shape_utils import rv_size_is_none
 from mmlr_bayes.bayes.compat import draw_from
 from mmlr_bayes.bayes.ops import ExactDensity, PathDensity
 from mmlr_bayes.bayes.step import SojournStep
-from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable
+from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable, check_size
 from mmlr_bayes.chain.environment import Environment, spans_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.likelihood.exact import Plan, make_plan
+from mmlr_bayes.likelihood.exact import Plan, check_limits, make_plan
 
 
 class Response(pm.Continuous):
@@ -31,7 +31,8 @@ class Response(pm.Continuous):
     sigma : tensor of shape (n,) or ()
     env : Environment
     duration, start, end
-        Fixed data, as in `Environment.sojourn_mean`. They set the number of rows.
+        Fixed data, as in `Environment.sojourn_mean`. They broadcast like any parameter, so
+        ``size``, ``shape`` and ``dims`` end in the rows, or repeat a single one.
     """
 
     rv_type = ResponseVariable
@@ -39,7 +40,9 @@ class Response(pm.Continuous):
     @classmethod
     def rv_op(cls, drift: Any, sigma: Any, *, spans: Spans, **options: Any) -> Any:
         """Make the variable from validated rows."""
-        return draw_from(ResponseVariable(spans), drift, sigma, **options)
+        variable = draw_from(ResponseVariable(spans), drift, sigma, **options)
+        check_size(variable.type.shape, len(spans))
+        return variable
 
     @classmethod
     def dist(  # type: ignore[override]
@@ -54,7 +57,7 @@ class Response(pm.Continuous):
     ) -> Any:
         """Make the distribution outside a model."""
         spans = _as_spans(env, duration, start, end)
-        make_plan(spans)  # Refuses rows past the limits.
+        check_limits(spans)
         n, m = len(spans), spans.n_states
         drift, sigma = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
         return super().dist([drift, sigma], spans=spans, **options)
@@ -77,7 +80,8 @@ class Sojourn(pm.Continuous):
     env : Environment
         Its rates are fixed numbers.
     duration, start, end
-        Fixed data, as in `Environment.sojourn_mean`. They set the number of rows.
+        Fixed data, as in `Environment.sojourn_mean`. They broadcast like any parameter, so
+        ``size`` ends in the rows, or repeats a single one.
     """
 
     rv_type = SojournVariable
@@ -85,7 +89,9 @@ class Sojourn(pm.Continuous):
     @classmethod
     def rv_op(cls, mean: Any, *, spans: Spans, **options: Any) -> Any:
         """Make the variable from validated rows."""
-        return draw_from(SojournVariable(spans), mean, **options)
+        variable = draw_from(SojournVariable(spans), mean, **options)
+        check_size(variable.type.shape[:-1], len(spans))
+        return variable
 
     @classmethod
     def dist(  # type: ignore[override]
@@ -106,7 +112,7 @@ class Sojourn(pm.Continuous):
 
 
 @pm.logprob.abstract._logprob.register(ResponseVariable)
-def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_: Any) -> Any:
+def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
     drift, sigma = inputs[2:]
     n, m = len(op.spans), op.spans.n_states
     plan = (
@@ -114,15 +120,23 @@ def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_: Any) ->
         for name, part in zip(Plan._fields, make_plan(op.spans), strict=True)
     )
     y = _fit_shape("The value of a Response", values[0], (n,))
-    parameters = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
-    logp = ExactDensity()(y, *parameters, *plan)[0]  # type: ignore[index]
+    drift, scale = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
+    if n > 1 and (y.ndim, drift.ndim, scale.ndim) == (1, 2, 1):
+        logp = ExactDensity()(y, drift, scale, *plan)[0]  # type: ignore[index]
+    else:
+        y, scale, _ = pt.broadcast_arrays(y, scale, drift[..., 0])
+        drift = pt.broadcast_to(drift, (*y.shape, m)).reshape((-1, m))
+        logp = ExactDensity()(y.ravel(), drift, scale.ravel(), *plan)[0]  # type: ignore[index]
+        logp = logp.reshape(y.shape, ndim=y.ndim)
     return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
 @pm.logprob.abstract._logprob.register(SojournVariable)
 def _sojourn_logp(op: SojournVariable, values: Any, *_inputs: Any, **_: Any) -> Any:
     sojourns = _fit_shape("A Sojourn", values[0], op.spans.mean.shape)
-    return PathDensity()(sojourns, op.spans.duration)
+    duration = pt.zeros(sojourns.shape[:-1]) + pt.constant(op.spans.duration)
+    logp: Any = PathDensity()(sojourns.reshape((-1, op.spans.n_states)), duration.ravel())
+    return logp.reshape(duration.shape, ndim=duration.ndim)
 
 
 # This list is how PyMC lets a package offer a step method.
@@ -138,11 +152,12 @@ def _as_spans(env: Environment | Spans, duration: Any, start: Any, end: Any) -> 
 
 
 def _fit_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-    """Check what is known of the shape, and broadcast."""
+    """Check what is known of the last axes, and broadcast. One row broadcasts to any number."""
     tensor = pt.as_tensor_variable(value).astype("float64")
-    known = zip(reversed(tensor.type.shape), reversed(shape), strict=False)
-    if tensor.ndim > len(shape) or any(size not in (None, 1, want) for size, want in known):
+    known = list(zip(reversed(tensor.type.shape), reversed(shape), strict=False))
+    known = known[: len(shape) - (shape[0] == 1)]
+    if any(size not in (None, 1, want) for size, want in known):
         raise InputError(f"{name} has shape {tensor.type.shape}, which does not fit {shape}.")
-    if tensor.ndim < len(shape) or 1 in tensor.type.shape:
+    if tensor.ndim < len(shape) or 1 in tensor.type.shape[-len(shape) :]:
         return tensor + np.zeros(shape)
     return tensor

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.findings import Finding
@@ -61,11 +62,11 @@ def sampler_findings(draws: Draws, names: list[str]) -> list[Finding]:
     remedy = "Raise draws= or thin=" + (", or use marginalize=True." if explicit else ".")
     problems = []
     if draws.divergences:
-        advice = "Raise target_accept=, or give σ a prior that keeps it further from 0."
+        advice = "Raise target_accept=, or give sigma a prior that keeps it further from 0."
         total = draws.theta[..., 0].size * draws.info["thin"]
         message = (
             f"{draws.divergences:,} of {total:,} transitions were divergent, so part of the "
-            "posterior, usually its tail at small σ, is under-explored."
+            "posterior, usually its tail at small sigma, is under-explored."
         )
         problems.append((message, advice))
     several = len(draws.theta) > 1
@@ -91,10 +92,22 @@ def sampler_findings(draws: Draws, names: list[str]) -> list[Finding]:
 
 
 def smooth_weights(log_ratios: Floats) -> tuple[Floats, Floats]:
-    """Pareto-smooth importance ratios along the last axis: normalised weights, and k̂."""
+    """Pareto-smooth importance ratios along the last axis: normalised weights, and k̂.
+
+    Where no tail can be fitted, the weights stay raw and k̂ is infinite.
+    """
     from arviz_stats.base import array_stats
 
+    weights, pareto_k = np.empty(log_ratios.shape), np.empty(log_ratios.shape[:-1])
     with np.errstate(all="ignore"):
-        # ArviZ expects log-likelihoods, which are minus the log-ratios of leaving a row out.
-        log_weights, pareto_k = array_stats.psislw(-log_ratios)
-    return np.exp(log_weights), np.asarray(pareto_k)
+        for row in np.ndindex(pareto_k.shape):
+            try:
+                # ArviZ expects log-likelihoods, which are minus the log-ratios.
+                log_weights, pareto_k[row] = array_stats.psislw(-log_ratios[row])
+            except ValueError:  # The draws are too few, or the largest are copies of one.
+                log_weights = np.nan
+            if not np.isfinite(np.exp(log_weights)).all():
+                log_weights = special.log_softmax(np.nan_to_num(log_ratios[row]))
+                pareto_k[row] = np.inf
+            weights[row] = np.exp(log_weights)
+    return weights, pareto_k

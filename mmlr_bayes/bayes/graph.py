@@ -14,9 +14,33 @@ from mmlr_bayes.bayes.distributions import Response, Sojourn
 from mmlr_bayes.bayes.priors import Group, Priors
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError
 
+_DATA = ("x", "z", "duration", "sojourn_mean")
 PYTENSOR_LOCK = threading.RLock()
 """Held while building or compiling: PyTensor keeps its settings in globals."""
+
+
+class FixedRows(pm.Model):
+    """A model whose regressors may be replaced, but not the rows that its chain was built for."""
+
+    def set_data(self, name: str, values: Any, coords: Any = None) -> None:
+        """Set a data variable, or refuse and undo earlier changes, so none is half applied."""
+        built = self.__dict__.setdefault(
+            "_built", {key: self[key].get_value() for key in _DATA if key in self.named_vars}
+        )
+        if name in built and not (
+            np.shape(values) == built[name].shape
+            and (name in {"x", "z"} or np.array_equal(values, built[name]))
+        ):
+            for key, original in built.items():
+                self[key].set_value(original)
+            raise InputError(
+                f"{name!r} cannot be changed like this: the rows, with their durations and states, "
+                "are fixed when the model is built. Its data are back as they were built. For "
+                "other rows use fit.predict, or build another model."
+            )
+        super().set_data(name, values, coords)
 
 
 class Graph(NamedTuple):
@@ -32,7 +56,7 @@ def build_graph(design: Design, priors: Priors, likelihood: str, marginalize: bo
     positions = np.arange(layout.noise.stop)
     slots: dict[Any, Ints] = {}
     # `model=None` keeps it apart from any model in whose context this is called.
-    with PYTENSOR_LOCK, pm.Model(coords=design.coords, model=None) as model:
+    with PYTENSOR_LOCK, FixedRows(coords=design.coords, model=None) as model:
         x = pm.Data("x", rows.x, dims=("obs", "term"))
         duration = pm.Data("duration", rows.duration, dims="obs")
         mean = pm.Data("sojourn_mean", rows.sojourn_mean, dims=("obs", "state"))

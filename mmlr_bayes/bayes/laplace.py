@@ -61,7 +61,7 @@ def sample_laplace(
     kept = rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], marks))
     k, ess = float(pareto_k), float(1 / (weights @ weights))
 
-    figures = f"Pareto k̂ is {k:.2f}, and the weights' ESS is {ess:,.0f} of {proposals:,}"
+    figures = f"Pareto k is {k:.2f}, and the weights' ESS is {ess:,.0f} of {proposals:,}"
     finding = Finding("sampler", "ok", f"The Laplace approximation holds: {figures}.")
     if not (k <= MAX_PARETO_K and ess >= 0.2 * proposals):
         message = f"The posterior is too far from normal for the Laplace fit: {figures}."

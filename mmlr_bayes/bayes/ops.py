@@ -15,6 +15,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from mmlr_bayes._jit import KERNEL_HASH
+from mmlr_bayes._threads import blocks
 from mmlr_bayes.bayes.compat import infer_shape
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.likelihood.exact import Plan, exact_density
@@ -25,6 +26,9 @@ _SOURCE_HASH = hashlib.sha256(KERNEL_HASH.encode() + Path(__file__).read_bytes()
 _CACHE_KEY = int(_SOURCE_HASH[:15], 16)
 
 _MISMATCH = "The value, drift and sigma of a Response need one row for each duration."
+_FAILED = (
+    "The exact density failed, most likely for lack of memory. Use fewer states or shorter rows."
+)
 ONLY_OUR_STEP = (
     "A Sojourn variable can be moved only by SojournStep, which proposes whole paths. Call "
     "pm.sample with PyMC's own sampler (nuts_sampler='pymc'), and give the variable no other step."
@@ -32,7 +36,10 @@ ONLY_OUR_STEP = (
 
 
 class ExactDensity(Op):
-    """(y, drift, σ, *plan) → (logp, d logp / d drift, d logp / d σ), from one kernel call."""
+    """(y, drift, σ, *plan) → (logp, d logp / d drift, d logp / d σ), from the kernel.
+
+    The inputs may hold the plan's rows several times over.
+    """
 
     __props__ = ()
     infer_shape = infer_shape(lambda shapes: [shapes[0], shapes[1], shapes[0]])
@@ -47,15 +54,14 @@ class ExactDensity(Op):
         """Run the kernel from Python."""
         (y, drift, sigma), plan = inputs[:3], Plan(*inputs[3:])
         n, m = len(plan.spans), plan.members.shape[1]
-        if (y.shape, drift.shape, sigma.shape) != (
-            (n,),
-            (n, m),
-            (n,),
-        ):  # The kernel would not check.
-            raise InputError(_MISMATCH)
-        result = exact_density(plan, y, drift, sigma, gradient=True)
-        for storage, value in zip(output_storage, result, strict=True):
-            storage[0] = value
+        if len(y) % n or (drift.shape, sigma.shape) != ((len(y), m), y.shape):
+            raise InputError(_MISMATCH)  # The kernel would not check.
+        parts = [
+            exact_density(plan, y[rows], drift[rows], sigma[rows], gradient=True)
+            for rows in blocks(len(y), n)
+        ]
+        for storage, values in zip(output_storage, zip(*parts, strict=True), strict=True):
+            storage[0] = np.concatenate(values)
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         """The plan has no derivative."""
@@ -67,7 +73,8 @@ class ExactDensity(Op):
             raise NotImplementedError("The exact density has first derivatives only.")
         seed, (_, d_drift, d_sigma) = cotangents[0], outputs
         # Raising every drift by c is the same as lowering y by c × duration.
-        d_y = -d_drift.sum(axis=1) / inputs[4][:, 0]
+        duration = inputs[4][:, 0]
+        d_y = (-d_drift.sum(axis=1).reshape((-1, duration.shape[0])) / duration).ravel()
         unused = [DisconnectedType()() for _ in inputs[3:]]
         return [seed * d_y, seed[:, None] * d_drift, seed * d_sigma, *unused]
 
@@ -82,15 +89,20 @@ def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
     def run(
         y: Any, drift: Any, sigma: Any, schedule: Any, spans: Any, members: Any, chains: Any
     ) -> Any:
-        n, m = drift.shape
-        if not len(y) == len(sigma) == len(spans) == n or members.shape[1] != m:
+        (total, m), n = drift.shape, len(spans)
+        if total % n or not len(y) == len(sigma) == total or members.shape[1] != m:
             raise ValueError(_MISMATCH)
-        logp, d_drift, d_sigma = np.empty(n), np.zeros((n, m)), np.zeros(n)
-        exact_rows_symbol(
-            n, m, np.ascontiguousarray(y).ctypes, np.ascontiguousarray(drift).ctypes,
-            np.ascontiguousarray(sigma).ctypes, schedule.ctypes, spans.ctypes, members.ctypes,
-            chains.ctypes, logp.ctypes, d_drift.ctypes, d_sigma.ctypes,
-        )  # fmt: skip
+        y, sigma = np.ascontiguousarray(y), np.ascontiguousarray(sigma)
+        drift = np.ascontiguousarray(drift)
+        logp, d_drift, d_sigma = np.empty(total), np.zeros((total, m)), np.zeros(total)
+        for at in range(0, total, n):
+            done = exact_rows_symbol(
+                n, m, y[at:].ctypes, drift[at:].ctypes, sigma[at:].ctypes, schedule.ctypes,
+                spans.ctypes, members.ctypes, chains.ctypes, logp[at:].ctypes, d_drift[at:].ctypes,
+                d_sigma[at:].ctypes,
+            )  # fmt: skip
+            if done != 1:
+                raise MemoryError(_FAILED)
         return logp, d_drift, d_sigma
 
     return run, _CACHE_KEY

@@ -193,6 +193,7 @@ def _quiet_pymc() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "QuadPotentialFullAdapt is an experimental")
+            warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous")
             warnings.filterwarnings("ignore", "overflow encountered", RuntimeWarning)
             yield
     finally:

@@ -47,8 +47,11 @@ class SojournStep(BlockedStep):
             raise InputError(f"SojournStep moves only Sojourn variables, and {given} is not one.")
         self.vars = [model.rvs_to_values[variable]]
         self.rng = np.random.default_rng(rng)
-        self._spans, self._proposals = variable.owner.op.spans, proposals
-        self._name = variable.name
+        self._name, self._proposals = variable.name, proposals
+        initial = model.initial_point(0)
+        self._shape = initial[self._name].shape
+        spans, axes = variable.owner.op.spans, len(self._shape) - 1
+        self._spans = spans.take(np.arange(np.prod(self._shape[:-1])) % len(spans))
 
         factors = [
             factor for factor in model.basic_RVs + model.potentials if factor is not variable
@@ -63,21 +66,21 @@ class SojournStep(BlockedStep):
             "accepts each row by itself, so entry i of every term must depend on row i alone. "
             "Leave potentials unsummed, and keep the rows in order."
         )
-        if any(term.ndim == 0 for term in terms.values()):
+        if any(term.ndim < axes for term in terms.values()):
             raise self._coupled
-        by_row = [term.sum(axis=tuple(range(1, term.ndim))) for term in terms.values()]
+        by_row = [term.sum(axis=tuple(range(axes, term.ndim))) for term in terms.values()]
         self._inputs = [value.name for value in model.value_vars]
         self._evaluate = pm.pytensorf.compile(
-            model.value_vars, by_row or [pt.zeros(len(self._spans))], on_unused_input="ignore"
+            model.value_vars, by_row or [pt.zeros(self._shape[:-1])], on_unused_input="ignore"
         )
-        self._check_rows_are_separate(model.initial_point(0))
+        self._check_rows_are_separate(initial)
 
     def _row_logp(self, point: dict[str, Any], sojourns: Floats) -> Floats:
-        values = point | {self._name: sojourns}
+        values = point | {self._name: sojourns.reshape(self._shape)}
         terms = self._evaluate(*(values[name] for name in self._inputs))
-        if any(term.shape != (len(sojourns),) for term in terms):
+        if any(term.shape != self._shape[:-1] for term in terms):
             raise self._coupled
-        return np.asarray(sum(terms))
+        return np.ravel(sum(terms))
 
     def _check_rows_are_separate(self, initial: dict[str, Any]) -> None:
         """Change half the rows at a time, so that every ordered pair of rows gets separated."""
@@ -100,7 +103,7 @@ class SojournStep(BlockedStep):
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Run `proposals` independence Metropolis updates of every row."""
-        current = np.array(point[self._name])
+        current = np.array(point[self._name]).reshape(len(self._spans), -1)
         logp = self._row_logp(point, current)
         # The starting value, the mean, is no path: it must go even if every path fits worse.
         logp[(current == self._spans.mean).all(axis=1) | np.isnan(logp)] = -np.inf
@@ -110,7 +113,7 @@ class SojournStep(BlockedStep):
             accept = proposed > logp - self.rng.standard_exponential(len(logp))
             current[accept], logp[accept] = proposal[accept], proposed[accept]
             moved |= accept
-        return point | {self._name: current}, [{"moved": moved.mean()}]
+        return point | {self._name: current.reshape(self._shape)}, [{"moved": moved.mean()}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:

@@ -10,6 +10,7 @@ from pytensor.tensor.random.op import RandomVariable
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.errors import InputError
 
 
 class _RowsVariable(RandomVariable):
@@ -24,11 +25,20 @@ class _RowsVariable(RandomVariable):
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
-    def sample_paths(self, rng: np.random.Generator, size: Any) -> Floats:
-        """Draw sojourns of shape (*size, states), where `size` ends in the rows."""
-        size = (len(self.spans),) if size is None else tuple(size)
-        sojourns = sample_paths(self.spans, rng, int(np.prod(size[:-1])))[0]
-        return sojourns.reshape(*size, -1)
+    def sample_paths(self, rng: np.random.Generator, size: tuple[int, ...]) -> Floats:
+        """Draw sojourns of shape (*size, states). The rows broadcast along the last of `size`."""
+        n, m = len(self.spans), self.spans.n_states
+        check_size(size, n)
+        return sample_paths(self.spans, rng, int(np.prod(size)) // n)[0].reshape(*size, m)
+
+
+def check_size(size: tuple[int | None, ...], rows: int) -> None:
+    """Require a size that the rows broadcast to. None is a length not yet known."""
+    if rows > 1 and (not size or size[-1] not in (None, rows)):
+        raise InputError(
+            f"The shape {size} does not fit the {rows} rows that duration, start and end describe. "
+            "Its last axis must have one entry for each row."
+        )
 
 
 class ResponseVariable(_RowsVariable):
@@ -39,6 +49,7 @@ class ResponseVariable(_RowsVariable):
 
     def rng_fn(self, rng: Any, drift: Any, sigma: Any, size: Any) -> Any:
         """Draw with a fresh path for each replicate."""
+        size = np.broadcast_shapes(drift.shape[:-1], sigma.shape) if size is None else tuple(size)
         mean = (self.sample_paths(rng, size) * drift).sum(axis=-1)
         return rng.normal(mean, sigma * np.sqrt(self.spans.duration))
 
@@ -51,4 +62,4 @@ class SojournVariable(_RowsVariable):
 
     def rng_fn(self, rng: Any, mean: Any, size: Any) -> Any:
         """Draw exact paths."""
-        return self.sample_paths(rng, size)
+        return self.sample_paths(rng, mean.shape[:-1] if size is None else tuple(size))

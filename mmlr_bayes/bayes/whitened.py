@@ -87,6 +87,7 @@ def compile_whitened(model: pm.Model) -> Any:
     if key not in _compiled:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot cache compiled function")
+            warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous")
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
             _compiled[key] = nutpie.compile_pymc_model(model, freeze_model=False)
         if len(_compiled) > _KEPT:

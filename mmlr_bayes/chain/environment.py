@@ -150,7 +150,11 @@ def generator_of(env: Environment) -> Floats:
     if not isinstance(env, Environment):
         raise InputError(
             f"The environment must be an Environment, not {type(env).__name__}. "
-            "Wrap fixed, numeric rates as mmlr_bayes.Environment(rates)."
+            + (
+                "Pass its .environment."
+                if hasattr(env, "environment")
+                else "Wrap fixed, numeric rates as mmlr_bayes.Environment(rates)."
+            )
         )
     return env._generator.copy()
 

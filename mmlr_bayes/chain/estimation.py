@@ -112,6 +112,17 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
     return RateSolution(rates, information, value, False)
 
 
+def at_maximum(spans: Spans) -> bool:
+    """Tell whether the chain's rates are, within rounding, those that these rows would give."""
+    spans = spans.take((spans.start != UNSEEN) & (spans.end != UNSEEN))
+    allowed = spans.generator > 0
+    panel = Panel(spans.duration, spans.start, spans.end, allowed)
+    _, gradient, information = panel.evaluate(rates := spans.generator[allowed])
+    slope, curvature = gradient * rates, information * np.outer(rates, rates)
+    # The ridge discounts the flat directions of rates that are not identified.
+    return bool(slope @ np.linalg.solve(curvature + np.eye(len(rates)), slope) < 0.1)
+
+
 def transition_counts(spans: Spans) -> Counts:
     """Count the rows whose two ends were seen, and what the rates expect of them."""
     spans = spans.take((spans.start != UNSEEN) & (spans.end != UNSEEN))

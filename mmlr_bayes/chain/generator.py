@@ -76,13 +76,18 @@ def _from_frame(
     if rates.shape[0] != rates.shape[1]:
         raise InputError(
             f"rates must be a square matrix, but has {len(rates)} rows and the columns "
-            f"{listing(rates.columns, 12)}. Keep one column for each state; a column of row "
-            "labels must repeat the header exactly."
+            f"{listing(rates.columns, 12)}. {_why_not_square(rates)}"
         )
     rows, columns = check_states(rates.index), check_states(rates.columns)
     default = tuple(range(len(rates)))
     # A CSV header is text even where the index is numeric.
     position = {str(label): place for place, label in enumerate(columns)}
+    unread = rates.astype(object).apply(pd.to_numeric, errors="coerce").isna() & rates.notna()
+    for i, j in np.argwhere(unread.to_numpy(bool))[:1]:
+        raise InputError(
+            f"rates must hold numbers, but has {rates.iat[i, j]!r} in row {rows[i]!r}, column "
+            f"{columns[j]!r}."
+        )
     matrix = as_floats("rates", rates)
     if set(map(str, rows)) == set(position):
         matrix = matrix[:, [position[str(label)] for label in rows]]
@@ -91,7 +96,7 @@ def _from_frame(
     elif columns != default:
         raise InputError(
             f"The rows of rates are {listing(rows)} but its columns are {listing(columns)}. "
-            "Label both with the same states."
+            f"{_unmatched(rates)} Label both with the same states."
         )
     if labels is None or (rows == default and set(labels) != set(rows)):
         return matrix, labels or rows
@@ -99,6 +104,29 @@ def _from_frame(
         raise InputError(f"states is {listing(labels)} but rates is labelled {listing(rows)}.")
     order = [rows.index(label) for label in labels]
     return matrix[np.ix_(order, order)], labels
+
+
+def _unmatched(rates: pd.DataFrame) -> str:
+    rows, columns = (list(map(str, labels)) for labels in rates.axes)
+    sides = ("row", rows, "column", columns), ("column", columns, "row", rows)
+    return " ".join(
+        f"There is no {other} for the {side} {listing(alone)}."
+        for side, labels, other, partners in sides
+        if (alone := [label for label in labels if label not in partners])
+    )
+
+
+def _why_not_square(rates: pd.DataFrame) -> str:
+    numbers = rates.select_dtypes("number", exclude="timedelta").astype(float).to_numpy()
+    if not isinstance(rates.index, pd.RangeIndex):
+        return f"{_unmatched(rates)} Each state needs one of both, and nothing else may be there."
+    for name, table in (("row", numbers), ("column", numbers.T)):
+        if len(table) > table.shape[1] > 0 and np.allclose(table[:-1].sum(axis=0), table[-1]):
+            return f"Its last {name} holds totals. Remove it."
+    if 0 < numbers.shape[1] == len(rates):
+        text = listing(rates.select_dtypes(exclude="number").columns)
+        return f"{text} holds text: row labels must repeat the header, and remarks must go."
+    return "Keep one row and one column for each state."
 
 
 def _check_entries(matrix: Floats, labels: tuple[State, ...]) -> None:

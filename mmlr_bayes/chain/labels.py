@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -30,13 +31,21 @@ def check_states(states: Iterable[State]) -> tuple[State, ...]:
     return labels
 
 
-def sort_states(labels: Iterable[State]) -> tuple[State, ...]:
+def _sorted(labels: Iterable[State]) -> tuple[State, ...]:
     """Order labels found in data. A gap in a column turns 1 into 1.0, which is undone here."""
     found = [plain(label) for label in labels]
     distinct = {int(v) if isinstance(v, float) and v.is_integer() else v for v in found}
     numeric = all(isinstance(label, Real) for label in distinct)
     key: Any = float if numeric else str
     return check_states(sorted(distinct, key=key))
+
+
+def states_in(columns: Sequence[pd.Series], others: Iterable[State] = ()) -> tuple[State, ...]:
+    """Order the labels of some columns: as an ordered categorical has them, or else sorted."""
+    labels = _sorted([*(v for values in columns for v in values.dropna().unique()), *others])
+    ordered = [list(v.dtype.categories) for v in columns if getattr(v.dtype, "ordered", False)]
+    order = [*chain(*sorted(ordered, key=len, reverse=True)), *labels]
+    return tuple(sorted(labels, key=order.index)) if ordered else labels
 
 
 def as_labels(values: Any, states: Sequence[State]) -> pd.Series:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
-from argparse import Namespace
 from collections.abc import Sequence
 
 from mmlr_bayes.cli import commands, demo
 from mmlr_bayes.cli.arguments import make_parser
-from mmlr_bayes.errors import InputError, collect_warnings
+from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.errors import InputError, divert_warnings
 
 _COMMANDS = {
     "fit": commands.fit,
@@ -23,17 +22,16 @@ _COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return the exit status: 2 for bad input, 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):  # Not every terminal can show σ.
+        if hasattr(stream, "reconfigure"):  # Not every terminal can show a user's labels.
             stream.reconfigure(errors="backslashreplace")
     options = make_parser().parse_args(argv)
+    voice = Voice(options)
     try:
-        with collect_warnings() as notices:
-            unsaid = _COMMANDS[options.command](options, notices)
-        for notice in unsaid:
-            print(f"warning: {_with_flags(notice, options)}", file=sys.stderr)
+        with divert_warnings(voice.warn):
+            _COMMANDS[options.command](options, voice)
         sys.stdout.flush()
     except InputError as error:
-        return _fail(_with_flags(str(error), options))
+        return _fail(voice(str(error)))
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -50,26 +48,3 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _fail(message: str) -> int:
     print(f"mmlr-bayes: error: {message}", file=sys.stderr)
     return 2
-
-
-def _with_flags(message: str, options: Namespace) -> str:
-    """Rewrite the library's ``name=value`` remedies as this command's flags."""
-
-    def flag(match: re.Match[str]) -> str:
-        name, value = match[1], match[2] or ""
-        if name not in vars(options):
-            return match[0]
-        option = f"--{name.replace('_', '-')}"
-        spelled = {"True": option, "False": f"--no-{option[2:]}", "None": f"{option} none"}
-        if value.startswith("["):
-            value = re.sub(r"[\[\] ]", "", value)
-        return spelled.get(value, f"{option} {value}".strip())
-
-    message = re.sub(
-        r"(?:name the states with|pass states=(\S.*) to) Environment(?:\(.*\))?", _states, message
-    )
-    return re.sub(r"(?<![\w'(])([a-z_]+)=(True|False|None|'[^']*'|\[[^]]*\]|\d+)?", flag, message)
-
-
-def _states(match: re.Match[str]) -> str:
-    return f"pass states={match[1]}" if match[1] else "name the states with states="

@@ -1,23 +1,30 @@
-"""`fit`, `predict` and `simulate`. Each returns the warnings that it has not shown."""
+"""`fit`, `predict` and `simulate`."""
 
 from __future__ import annotations
 
 import os
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from html import escape
 from pathlib import Path
 
 import pandas as pd
 
 from mmlr_bayes import datasets
+from mmlr_bayes._display import as_text
 from mmlr_bayes._files import replacing
 from mmlr_bayes._options import check_count, check_probability, make_rng
 from mmlr_bayes.cli import files
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.errors import InputError, explain, printable, warn
+from mmlr_bayes.findings import Finding
 from mmlr_bayes.model import Model
+from mmlr_bayes.results.checks import Diagnosis
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.report import render_report
 from mmlr_bayes.results.storage.design import pack_design
 from mmlr_bayes.results.storage.load import load
 from mmlr_bayes.simulate import simulate as simulate_rows
@@ -35,7 +42,7 @@ _MODEL_OPTIONS = (
 )
 
 
-def fit(options: Namespace, notices: list[str]) -> list[str]:
+def fit(options: Namespace, voice: Voice) -> None:
     """Fit, print the comparison and the findings, and write the outputs."""
     check_probability("--prob", options.prob)
     model = Model(
@@ -55,27 +62,48 @@ def fit(options: Namespace, notices: list[str]) -> list[str]:
     if result.label != "GLS (paper)":
         with suppress(InputError):  # The baseline needs more rows than a posterior does.
             fits.insert(0, model.fit_gls())
-    comparison, diagnosis = compare(*fits, prob=options.prob), result.diagnose()
-    unsaid = [text for text in notices if text not in map(str, diagnosis)]
-    if options.out:
-        from mmlr_bayes.results.report import render_report
+    comparison, found = compare(*fits, prob=options.prob), list(result.diagnose())
+    notices = [
+        Finding("input", "warning", text) for text in voice.said if text not in map(str, found)
+    ]
 
-        page = render_report(result, comparison, model.rates_fit or model.environment, unsaid)
-        options.out.mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack:  # No file is replaced until all three are complete.
-            saved, summary, report = (
-                stack.enter_context(replacing(options.out / n)) for n in _OUTPUTS
-            )
-            result.save(saved)
-            files.write_text(summary, files.as_csv(result.summary(options.prob).reset_index()))
-            report.write_text(page, encoding="utf-8")
-    rates = [model.rates_fit] if model.rates_fit else []
+    def reworded(findings: list[Finding]) -> list[Finding]:
+        return [f._replace(message=voice(f.message), advice=voice(f.advice)) for f in findings]
+
+    if options.out:
+        rates = model.rates_fit or model.environment
+        _write(
+            result,
+            options,
+            lambda: render_report(result, comparison, rates, reworded(notices + found)),
+        )
+    # What standard error has shown already is only pointed to.
+    brief = [
+        Finding(*f[:2], "See the warning above.") if str(f) in voice.said else f for f in found
+    ]
     print(
-        f"{options.formula}: {model._design.describe()}", *rates, comparison, diagnosis, sep="\n\n"
+        printable(f"{options.formula}: {model._design.describe()}"),
+        *([as_text(*model.rates_fit._tables())] if model.rates_fit else []),
+        as_text(*comparison._tables()),
+        Diagnosis(reworded(brief)),
+        sep="\n\n",
     )
     if options.out:
         print(f"\nWrote {', '.join(_OUTPUTS)} to {options.out}.")
-    return unsaid
+
+
+def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
+    try:
+        page = render()
+    except Exception as error:  # The fit is finished, and must be saved whatever else fails.
+        warn(message := f"The report could not be made. {explain(error)}")
+        page = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<p>{escape(message)}</p>\n'
+    options.out.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as stack:  # No file is replaced until all three are complete.
+        saved, summary, report = (stack.enter_context(replacing(options.out / n)) for n in _OUTPUTS)
+        result.save(saved)
+        files.write_text(summary, files.as_csv(result.summary(options.prob).reset_index()))
+        report.write_text(page, encoding="utf-8")
 
 
 def _check_folder(folder: Path) -> None:
@@ -100,7 +128,7 @@ def _estimate(model: Model, options: Namespace) -> Fit:
     )
 
 
-def predict(options: Namespace, notices: list[str]) -> list[str]:
+def predict(options: Namespace, voice: Voice) -> None:
     """Write the new rows with their predictions."""
     files.protect_inputs([options.out], [options.fit, options.data])
     result, data = load(options.fit), files.read_data(options)
@@ -108,10 +136,9 @@ def predict(options: Namespace, notices: list[str]) -> list[str]:
     while set(table) & set(data):
         table = table.add_prefix("predicted_")
     files.emit(pd.concat([data, table], axis=1), options.out)
-    return notices
 
 
-def simulate(options: Namespace, notices: list[str]) -> list[str]:
+def simulate(options: Namespace, voice: Voice) -> None:
     """Write simulated rows."""
     if (options.rates is None) != (options.beta is None):
         raise InputError("Give --rates and --beta together, or neither for the paper's example.")
@@ -131,4 +158,3 @@ def simulate(options: Namespace, notices: list[str]) -> list[str]:
     n = rows if data is None else None
     table = simulate_rows(env, beta, options.sigma, data, n=n, formula=options.formula, seed=rng)
     files.emit(table, options.out)
-    return notices

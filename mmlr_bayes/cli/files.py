@@ -78,6 +78,8 @@ def write_text(path: Path, text: str) -> None:
 def emit(table: pd.DataFrame, path: Path | None) -> None:
     """Write a CSV to a file, whole or not at all, or to standard output."""
     if path is None:
+        if hasattr(sys.stdout, "reconfigure"):  # Data must not be bent to a code page.
+            sys.stdout.reconfigure(encoding="utf-8")
         sys.stdout.write(as_csv(table))
         return
     with replacing(path) as temporary:

@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats
+from mmlr_bayes.data.plain import plain_column, plain_index
+from mmlr_bayes.data.times import is_span, parse_spans, unit_length
 from mmlr_bayes.errors import InputError, listing, name_rows
 
 FROM_FILE = "mmlr_bayes.from_file"
@@ -49,11 +51,13 @@ def fold(label: Any) -> str:
 
 
 def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> pd.Series:
-    """Return the one column of that name; `role` says what it is wanted for."""
+    """Return the one column of that name, in a plain type; `role` says what it is wanted for."""
     if not pd.api.types.is_hashable(name):
         raise InputError(f"Give {role} as the name of a column, not a {type(name).__name__}.")
     if name not in frame.columns and len(alike := respellings(frame, name, frame.columns)) == 1:
         return column(frame, alike[0], role).rename(name)
+    if name not in frame.columns and name is not None and frame.index.names.count(name) == 1:
+        return plain_column(frame.index.get_level_values(name).to_series(frame.index, name))
     if name not in frame.columns:
         spelled = {str(label).casefold(): label for label in frame.columns}
         close = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0.7)
@@ -65,7 +69,30 @@ def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> 
     values = frame[name]
     if isinstance(values, pd.DataFrame):
         raise InputError(f"The data have several columns called {name!r}. Rename or drop one.")
-    return values
+    return plain_column(values)
+
+
+def gather(frame: pd.DataFrame, found: Iterable[pd.Series]) -> pd.DataFrame:
+    """Copy columns of `frame` into a table of their own, with plain row labels."""
+    columns = {values.name: values.reset_index(drop=True) for values in found}
+    table = pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=True)
+    table.index = plain_index(frame.index, columns)
+    table.attrs[FROM_FILE] = bool(frame.attrs.get(FROM_FILE))
+    return table
+
+
+def has_column(frame: pd.DataFrame, name: Hashable | None) -> bool:
+    """Tell whether an optional column is there. One that is only misspelt is not passed over."""
+    if name is None:
+        return False
+    if name in frame or name in frame.index.names or respellings(frame, name, frame.columns):
+        return True
+    if alike := [other for other in frame.columns if fold(other) == fold(name)]:
+        raise InputError(
+            f"The data have no column {name!r}. Did you mean {alike[0]!r}? Rename it to use it, "
+            "or drop it."
+        )
+    return False
 
 
 def holds_numbers(values: pd.Series) -> bool:
@@ -75,6 +102,8 @@ def holds_numbers(values: pd.Series) -> bool:
 
 def numbers(values: pd.Series) -> Floats:
     """Copy a column into floats, with NaN for what is missing."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.astype(object)
     if not holds_numbers(values):
         text = pd.to_numeric(values.astype(str), errors="coerce").isna() & values.notna()
         bad = text if text.any() else values.notna()
@@ -85,33 +114,26 @@ def numbers(values: pd.Series) -> Floats:
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
-    """Parse the unit in which the times in column `name` are to be counted."""
-    if time_unit is None:
-        raise InputError(
-            f"Column {name!r} holds clock times or time spans, so the unit of the rates must be "
-            "named: pass time_unit='hours', 'days' or the like."
-        )
-    text = str(time_unit).strip().lower()
-    calendar = {"week": "7 days", "year": "365.25 days"}.get(text.removesuffix("s"))
-    try:
-        # To pandas a lone "m" is a minute and a bare number is nanoseconds; both would mislead.
-        if text != "m" and text[-1:].isalpha():
-            length = pd.Timedelta(calendar or (text if text[0].isdigit() else f"1 {text}"))
-            if length > pd.Timedelta(0):
-                return length
-    except ValueError:
-        pass
-    raise InputError(
-        f"time_unit={time_unit!r} is not a fixed length of time. Use 'seconds', 'minutes', "
-        "'hours', 'days', 'weeks', 'years' (365.25 days), or a multiple such as '15min'."
-    )
-
-
 def lengths_of_time(values: pd.Series, time_unit: str | None) -> Floats:
-    """Read numbers as they are, and timedeltas in `time_unit`."""
-    if pd.api.types.infer_dtype(values, skipna=True) in {"timedelta", "timedelta64"}:
-        values = pd.to_timedelta(values) / unit_length(time_unit, values.name)
+    """Read numbers as they are, and time spans in `time_unit`."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = plain_column(values.astype(object))
+    if values.dtype.kind == "O" and not holds_numbers(values):
+        spans = parse_spans(values)
+        if spans is None and values.astype(str).str.fullmatch(r"\d+:\d\d").all():
+            raise InputError(
+                f"Column {values.name!r} has spans such as {listing(values[:1])}, which may be "
+                "hours and minutes, or minutes and seconds. Write them as h:mm:ss."
+            )
+        odd = ~is_span(values) & values.notna()
+        if spans is None and 0 < odd.mean() < 0.5:
+            raise InputError(
+                f"Column {values.name!r} holds time spans, but also "
+                f"{listing(values[odd].unique())} ({name_rows(odd, values.index)}). Correct them."
+            )
+        values = values if spans is None else spans
+    if values.dtype.kind == "m":
+        values = values / unit_length(time_unit, values.name)
     return numbers(values)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,20 +13,25 @@ import pandas as pd
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
+from mmlr_bayes.chain.scale import out_of_scale
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations, check_possible
 from mmlr_bayes.data.columns import (
     FROM_FILE,
     as_frame,
     column,
+    gather,
+    has_column,
     lengths_of_time,
     require_complete,
     respellings,
 )
-from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.formula.rowwise import why_not_rowwise
+from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.new_rows import conform, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 
 
 class Columns(NamedTuple):
@@ -40,10 +45,7 @@ class Columns(NamedTuple):
 
     def present_in(self, frame: pd.DataFrame) -> Columns:
         """Treat an absent start or end column as never recorded."""
-        start, end = (
-            name if name in frame or respellings(frame, name, frame.columns) else None
-            for name in (self.start, self.end)
-        )
+        start, end = (name if has_column(frame, name) else None for name in (self.start, self.end))
         return self._replace(start=start, end=end)
 
 
@@ -51,8 +53,8 @@ class Columns(NamedTuple):
 class Design:
     """Everything about a model but its priors.
 
-    `data` holds the columns used, on the rows kept. `rates` is "given", "estimated", or "none"
-    when measured sojourns made them needless.
+    `data` holds the columns used, on the rows kept. `rates` is "given", "estimated" (from these
+    rows), "external" (estimated from others), or "none" when measured sojourns made them needless.
     """
 
     env: Environment
@@ -97,12 +99,24 @@ class Design:
             f"{ends:,} without an end": ends,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
             "rates estimated from these rows and treated as known": self.rates == "estimated",
+            "rates estimated from other rows and treated as known": self.rates == "external",
             "sojourns measured": self.columns.sojourns,
             f"shared: {', '.join(layout.shared)}": layout.shared,
-            f"log σ {self.noise.formula if self.noise else ''}": self.noise,
-            "σ by state": layout.noise_by_state,
+            f"log sigma {self.noise.formula if self.noise else ''}": self.noise,
+            "sigma by state": layout.noise_by_state,
         }
         return "; ".join(facts + [text for text, applies in optional.items() if applies]) + "."
+
+    def rare_category(self, tied: Sequence[str]) -> str | None:
+        """Name a category whose few rows are why the coefficients `tied` cannot be told apart."""
+        layout = self.layout
+        own = [
+            term
+            for term, cells in zip(layout.terms, layout.cells, strict=True)
+            if term not in layout.shared and any(layout.names[cell] in tied for cell in cells)
+        ]
+        found = self.regressors.rare_category(self.data, own, len(layout.states))
+        return found and f"{found} A term listed in shared= needs one coefficient for all states."
 
     def new_rows(self, data: Any) -> tuple[Rows, pd.Index]:
         """Validate rows to be predicted. They need no response, start or end."""
@@ -110,35 +124,29 @@ class Design:
             return self.rows, self.data.index
         frame = as_frame(data)
         columns = self.columns.present_in(frame)
-        if self.rates != "none" and not any(name in frame for name in columns.sojourns):
+        if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):
             columns = columns._replace(sojourns=())
-        used, required = select(frame, columns, [self.regressors, self.noise])
+        used, required = select(frame, columns, [self.regressors, self.noise], named=False)
         require_complete(used[required], "Fill them in or remove those rows.")
-        self._check_rowwise()
+        if not columns.sojourns:
+            absent = {self.columns.start, self.columns.end} - {columns.start, columns.end, None}
+            warn_of_unused_states(frame, absent, self.env.states)
+        if self._not_rowwise:
+            raise InputError(self._not_rowwise)
         spans, measured = read_chain_columns(used, columns, self.env)
-        x, z = self._matrices(used)
-        return Rows(self.layout, np.full(len(used), np.nan), x, z, spans, measured), frame.index
+        if measured is None and (doubt := out_of_scale(spans)):
+            warn(doubt)
+        for name in {*self.regressors.columns, *(self.noise.columns if self.noise else ())}:
+            used[name] = conform(used, name, self.data[name])
+        z = self.noise.matrix(used)[:, 1:] if self.noise else np.empty((len(used), 0))
+        x, y = self.regressors.matrix(used), np.full(len(used), np.nan)
+        return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
 
-    def _matrices(self, frame: pd.DataFrame) -> tuple[Floats, Floats]:
-        z = self.noise.matrix(frame)[:, 1:] if self.noise else np.empty((len(frame), 0))
-        return self.regressors.matrix(frame), z - self.noise_centre
-
-    def _check_rowwise(self) -> None:
+    @cached_property
+    def _not_rowwise(self) -> str | None:
         """A term such as ``I(x - x.mean())`` would silently mean something else on new rows."""
-        known = np.column_stack([self.rows.x, self.rows.z])
-        tolerance = 1e-7 * np.abs(known).max(axis=0)
-        for probe in ([0], [-1], np.arange(len(known))[:-100:-2]):
-            try:
-                again = np.column_stack(self._matrices(self.data.iloc[probe]))
-                same = (np.abs(again - known[probe]) <= tolerance).all()
-            except InputError:
-                same = False
-            if not same:
-                raise InputError(
-                    "A term of the formula depends on the other rows of the table, so it cannot "
-                    "be applied to new rows. Use center() or scale(), which remember their "
-                    "training values, or compute the term as a column."
-                )
+        sides = filter(None, (self.regressors, self.noise))
+        return next(filter(None, (why_not_rowwise(side, self.data) for side in sides)), None)
 
 
 def row_labels(index: pd.Index) -> pd.Index:
@@ -155,20 +163,22 @@ def _coordinate(labels: Iterable[Hashable]) -> list[Any]:
 
 
 def select(
-    frame: pd.DataFrame, columns: Columns, sides: list[Terms | None]
+    frame: pd.DataFrame, columns: Columns, sides: list[Terms | None], *, named: bool = True
 ) -> tuple[pd.DataFrame, list[Hashable]]:
-    """Copy the columns that a model reads, and list those that may have no gaps."""
+    """Copy the columns that a model reads, and list those that may have no gaps.
+
+    `named` says that the caller has arguments that name the columns.
+    """
     found = [column(frame, name, "the formula") for side in sides if side for name in side.columns]
     found += [column(frame, name, "the measured sojourns") for name in columns.sojourns]
-    found.append(column(frame, columns.duration, "the duration", "Name it with duration=."))
+    remedy = "Name it with duration=." if named else "New rows need it under the same name."
+    found.append(column(frame, columns.duration, "the duration", remedy))
     required = list(dict.fromkeys(values.name for values in found))
     for role, name in (("start", columns.start), ("end", columns.end)):
         if name is not None:
             remedy = f"Name it with {role}=, or pass {role}=None if it was never recorded."
             found.append(column(frame, name, f"the {role} state", remedy))
-    used = pd.DataFrame({values.name: values.array for values in found}, frame.index, copy=True)
-    used.attrs[FROM_FILE] = frame.attrs.get(FROM_FILE, False)
-    return used, required
+    return gather(frame, found), required
 
 
 def read_spans(frame: pd.DataFrame, columns: Columns, env: Environment) -> Spans:

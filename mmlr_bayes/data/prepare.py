@@ -10,10 +10,11 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.chain.environment import Environment, generator_of
-from mmlr_bayes.data.columns import as_frame, require_complete
+from mmlr_bayes.data.columns import as_frame, gather, require_complete
 from mmlr_bayes.data.design import Columns, Design, read_chain_columns, select
-from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rank import collinear, triangular_factor
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing
@@ -41,7 +42,8 @@ def prepare(
     present = columns.present_in(frame) if sojourns else columns
     used, required = select(frame, present, [response, regressors, noise_terms])
     if dropna:
-        used = used.dropna(subset=required)
+        kept = used.dropna(subset=required)
+        used = gather(kept, (plain_column(values) for _, values in kept.items()))
     require_complete(used[required], "Fill them in, or pass dropna=True to leave those rows out.")
     if not len(used):
         raise InputError("The data have no complete rows to fit.")
@@ -50,7 +52,7 @@ def prepare(
     if y.shape[1] != 1 or any((response.levels or {}).values()):
         raise InputError(f"The response must be one numeric column; got {listing(response.names)}.")
     regressors, x = regressors.learn(used)
-    _check_rank(x, regressors)
+    _check_rank(x, regressors, used)
     noise_terms, z = _learn_noise(noise_terms, used)
 
     rates = "given"
@@ -103,13 +105,13 @@ def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None
             raise InputError(
                 "The noise formula needs its intercept, which is σ. Remove the 0 or -1."
             )
-        _check_rank(matrix, terms)
+        _check_rank(matrix, terms, frame)
         if len(terms.names) > 1:
             return terms, matrix[:, 1:]
     return None, np.empty((len(frame), 0))
 
 
-def _check_rank(matrix: Floats, terms: Terms) -> None:
+def _check_rank(matrix: Floats, terms: Terms, frame: pd.DataFrame) -> None:
     if not terms.names:
         raise InputError(f"The formula {terms.formula!r} has no terms. Use 'y ~ 1' at least.")
     # With fewer rows than terms there is always a dependence, and priors can still settle it.
@@ -117,8 +119,9 @@ def _check_rank(matrix: Floats, terms: Terms) -> None:
         names := collinear(triangular_factor(matrix), terms.names)
     ):
         raise InputError(
-            f"The terms {listing(names, 10)} of {terms.formula!r} are collinear: one is zero, or "
-            "a combination of the others. Remove one of them."
+            terms.rare_category(frame, names, 1)
+            or f"The terms {listing(names, 10)} of {terms.formula!r} are collinear: one is zero, "
+            "or a combination of the others. Remove one of them."
         )
 
 

@@ -39,22 +39,24 @@ class Agreement(NamedTuple):
 
     def finding(self) -> Finding:
         """Put the result in words."""
-        figures = (
-            f"χ² = {self.statistic:.1f} on {self.dof} degrees of freedom, {p_text(self.p_value)}"
-        )
-        if self.p_value >= LEVEL:
-            return Finding("agreement", "ok", f"The exact fit agrees with GLS ({figures}).")
-        return Finding(
-            "agreement",
-            "warning",
-            f"The exact fit disagrees with GLS ({figures}): {self.parameter} is {self.exact:.4g} "
-            f"against {self.gls:.4g}. The noise is probably not Gaussian with the assumed "
-            "variance, and that biases the exact fit.",
-            "Try likelihood='moments' with noise='~ ...' or noise_by_state=True, or report GLS.",
-        )
+        return _finding(self, f"Wald statistic {self.statistic:.1f}")
 
 
-def check_agreement(rows: Rows, near: Floats) -> Agreement | None:
+def _finding(test: Agreement, law: str) -> Finding:
+    figures = f"{law}, {p_text(test.p_value)}"
+    if test.p_value >= LEVEL:
+        return Finding("agreement", "ok", f"The exact fit agrees with GLS ({figures}).")
+    return Finding(
+        "agreement",
+        "warning",
+        f"The exact fit disagrees with GLS ({figures}): {test.parameter} is {test.exact:.4g} "
+        f"against {test.gls:.4g}. The noise is probably not Gaussian with the assumed "
+        "variance, and that biases the exact fit.",
+        "Try likelihood='moments' with noise='~ ...' or noise_by_state=True, or report GLS.",
+    )
+
+
+def check_agreement(rows: Rows, near: Floats) -> tuple[Agreement, Finding] | None:
     """Test at the exact likelihood's mode nearest to `near`; None if the test cannot be run."""
     layout, n, p = rows.layout, len(rows), rows.layout.beta.stop
     if not rows.latent or n < _ROWS_A_COEFFICIENT * p or exceeded_limit(rows.spans):
@@ -84,7 +86,9 @@ def check_agreement(rows: Rows, near: Floats) -> Agreement | None:
     statistic = float(gap @ np.linalg.solve(cov, gap))
     # Hotelling's law allows for the covariance being estimated.
     spare = max(float(np.median(gls.dof)) - p + 1, p)
-    p_value = float(special.fdtrc(p, spare, statistic * spare / (p * (spare + p - 1))))
+    ratio = statistic * spare / (p * (spare + p - 1))
+    p_value = float(special.fdtrc(p, spare, ratio))
     widest = np.argmax(np.abs(beta - gls.coefficients) / np.linalg.norm(influence, axis=0))
     values = float(beta[widest]), float(gls.coefficients[widest])
-    return Agreement(statistic, p, p_value, layout.names[widest], *values)
+    test = Agreement(statistic, p, p_value, layout.names[widest], *values)
+    return test, _finding(test, f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom")

@@ -13,6 +13,14 @@ from mmlr_bayes.data.rank import collinear, column_norms, triangular_factor
 from mmlr_bayes.errors import InputError, listing
 
 
+class CollinearError(InputError):
+    """Coefficients that cannot be told apart, whose names are in `tied`."""
+
+    def __init__(self, message: str, tied: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.tied = tied
+
+
 @dataclass(frozen=True, eq=False)
 class LinearFit:
     """A solution. `root @ root.T` is (D'WD)⁻¹, `basis` is QR's Q, and `residual` is weighted."""
@@ -78,10 +86,11 @@ def solve(
     system /= norms
     factor = triangular_factor(system)
     if anchor is None and (tied := collinear(factor[:p, :p], names)):
-        raise InputError(
+        raise CollinearError(
             f"GLS cannot tell {listing(tied, 10)} apart: given the expected sojourns they are "
             "collinear. The rows' starts, ends and durations vary too little, or a category "
-            "never meets a state. Remove a term, or list it in shared=."
+            "never meets a state. Remove a term, or list it in shared=.",
+            tied,
         )
     inverse = np.linalg.inv(factor[:p, :p])
     scaled = inverse @ factor[:p, p]

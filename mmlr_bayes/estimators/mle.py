@@ -87,14 +87,14 @@ def _best_maximum(
 
 
 def _doubts(names: list[str], best: Mode, root: Floats | None) -> list[Finding]:
-    advice = "fit() gives σ a posterior."
+    advice = "fit() gives sigma a posterior."
     collapsed = f"{listing(np.array(names)[best.collapsed])} collapsed to 0"
     borrowed = "Do not trust this fit; its standard errors are borrowed from GLS."
     if best.collapsed.any() and root is None:
         message = f"{collapsed}: some rows are fitted exactly. {borrowed}"
     elif best.collapsed.any():
         message = (
-            f"{collapsed}: sojourn randomness alone explains the spread, so σ has no interval. "
+            f"{collapsed}: sojourn randomness alone explains the spread, so sigma has no interval. "
             "The coefficients still stand."
         )
     elif root is None:

@@ -12,7 +12,7 @@ from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.estimation import Panel, RateSolution, maximise_rates
 from mmlr_bayes.chain.generator import with_diagonal
-from mmlr_bayes.chain.labels import UNSEEN, check_states, sort_states
+from mmlr_bayes.chain.labels import UNSEEN, check_states, states_in
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
 from mmlr_bayes.data.columns import as_frame, require_complete, respellings
@@ -47,7 +47,8 @@ def estimate_rates(
         The transitions that can happen directly. By default all can, except out of a state in
         which no row starts: that is taken as absorbing, with a warning.
     states : sequence, optional
-        The labels, in order. By default those in the data and in `allowed`, sorted.
+        The labels, in order. By default those in the data and in `allowed`, sorted, or in the
+        order of an ordered categorical.
     paths : bool
         True if the paths were fully observed: each row is one stay in `start`, which ends in a
         jump to `end` or, if `end` is the same or missing, is cut off. The rates are then the
@@ -117,9 +118,9 @@ def _find_states(
     frame: pd.DataFrame, columns: Columns, pairs: list[tuple[State, State]] | None
 ) -> tuple[State, ...]:
     start, end = frame[columns.start], frame[columns.end]
-    found = [*start.dropna().unique()]
-    found += [label for label in end.dropna().unique() if not respellings(frame, label, found[:99])]
-    labels = sort_states([*found, *(state for pair in pairs or [] for state in pair)])
+    found = list(start.dropna().unique()[:99])
+    respelt = [label for label in end.dropna().unique() if respellings(frame, label, found)]
+    labels = states_in([start, end[~end.isin(respelt)]], (s for pair in pairs or [] for s in pair))
     if not 0 < len(labels) <= _MOST_STATES:
         raise InputError(
             f"Columns {start.name!r} and {end.name!r} hold {len(labels):,} states "

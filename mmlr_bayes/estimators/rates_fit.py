@@ -13,9 +13,12 @@ from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
 from mmlr_bayes.chain.estimation import RateSolution, transition_counts
+from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import listing
 
+# With this sd of its log, a rate's 95% interval would span a factor of 350.
+_VAGUE = 1.5
 _TROUBLE = {
     "not identified": "cannot be told apart by these rows (not identified). Rule some out "
     "with allowed=",
@@ -65,6 +68,15 @@ class RatesFit(Displayed):
     def _pairs(self) -> list[tuple[State, State]]:
         return [(self._states[i], self._states[j]) for i, j in np.argwhere(self._allowed)]
 
+    def _is_from(self, spans: Spans) -> bool:
+        """Tell whether these are the rows behind the estimate, but for a few."""
+        ours, theirs = (
+            pd.MultiIndex.from_arrays([part.duration, part.start, part.end])
+            for part in (self._spans, spans.take((spans.start != UNSEEN) & (spans.end != UNSEEN)))
+        )
+        unmatched = ours.value_counts().sub(theirs.value_counts(), fill_value=0).abs().sum()
+        return bool(unmatched <= 0.02 * len(ours))
+
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the allowed rates.
 
@@ -77,8 +89,9 @@ class RatesFit(Displayed):
         -------
         DataFrame
             By (from, to): ``estimate``, ``sd``, ``lower``, ``upper``, and a ``status`` of "ok",
-            "at zero", "unbounded" or "not identified". Intervals are normal in the log rate. A
-            rate at zero has a rough upper limit from the likelihood's fall.
+            "imprecise", "at zero", "unbounded" or "not identified". Intervals are normal in the
+            log rate. An imprecise rate cannot be told from zero, and its interval is normal in
+            the rate. A rate at zero has a rough upper limit from the likelihood's fall.
         """
         z = special.ndtri(tails(prob)[1])
         rates, status = self._solution.rates, np.array(self._status)
@@ -92,10 +105,14 @@ class RatesFit(Displayed):
             lower, upper = rates * np.exp(-z * log_sd), rates * np.exp(z * log_sd)
             zero = status == "at zero"
             lower[zero], upper[zero] = 0, z**2 / 2 / self._time_at_risk[zero]
+        vague = log_sd > _VAGUE
+        lower[vague], upper[vague] = 0, (rates * (1 + z * log_sd))[vague]
         upper[status == "unbounded"] = np.inf
         columns = {"estimate": rates, "sd": rates * log_sd, "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
-        return pd.DataFrame(columns | {"status": self._status}, index)
+        return pd.DataFrame(
+            columns | {"status": np.where(vague, "imprecise", status).tolist()}, index
+        )
 
     @property
     def counts(self) -> pd.DataFrame:
@@ -109,7 +126,11 @@ class RatesFit(Displayed):
         return pd.concat({key: pd.DataFrame(v, *labels) for key, v in tables.items()}, axis=1)
 
     def _parts(self) -> tuple[str, list[Part]]:
+        title, parts = self._tables()
+        return title, [*parts, *self.problems]
+
+    def _tables(self) -> tuple[str, list[Part]]:
         left_out = f" ({self._dropped:,} without a start or end left out)" if self._dropped else ""
         title = f"Rates estimated from {len(self._spans):,} rows{left_out}"
         fit = f"Log-likelihood {self.log_likelihood:.3f}. Rows by start and end:"
-        return title, [self.summary(), fit, self.counts, *self.problems]
+        return title, [self.summary(), fit, self.counts]

@@ -58,6 +58,12 @@ def exceeded_limit(spans: Spans) -> str | None:
     return None
 
 
+def check_limits(spans: Spans) -> None:
+    """Refuse rows that the exact density cannot handle."""
+    if limit := exceeded_limit(spans):
+        raise InputError(f"The exact likelihood {limit}. Use likelihood='moments'.")
+
+
 @cache
 def _poisson_thresholds() -> Floats:
     """For each count n, the Poisson mean at which P(N > n) reaches the tolerance."""
@@ -66,8 +72,7 @@ def _poisson_thresholds() -> Floats:
 
 def make_plan(spans: Spans) -> Plan:
     """Lay the rows out for the kernel, or refuse them."""
-    if limit := exceeded_limit(spans):
-        raise InputError(f"The exact likelihood {limit}. Use likelihood='moments'.")
+    check_limits(spans)
     m = spans.n_states
     members = np.zeros(((m + 1) ** 2, m), dtype=np.int64)
     chains = np.zeros(((m + 1) ** 2, m + 2, m))

@@ -20,6 +20,8 @@ _BLOCK_DRAWS = 200_000
 _SECONDS_AN_EVENT = 2.5e-8
 _PRIOR_PATHS = 32_768
 _KEPT_PATHS = 256
+# Roughly the paths tried for one that is accepted.
+_TRIES = 10
 
 
 def over_blocks(
@@ -27,8 +29,14 @@ def over_blocks(
     draws: int,
     rng: np.random.Generator,
     work: Callable[[slice, Rows, np.random.Generator], _T],
+    paths: int | None = None,
 ) -> list[_T]:
-    """Run `work` on blocks of rows in threads. Results do not depend on the thread count."""
+    """Run `work` on blocks of rows in threads. Results do not depend on the thread count.
+
+    `paths` is the number that it draws for each row, if that is not `draws`.
+    """
+    if rows.latent:
+        check_path_length(rows.spans, paths or draws)
     pieces = list(blocks(len(rows), _BLOCK_DRAWS // draws))
     jobs = zip(pieces, rng.spawn(len(pieces)), strict=True)
     return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs)
@@ -53,7 +61,6 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
 
     if not rows.latent:
         return rows.sample_sojourns(rng, len(theta)), 0
-    check_path_length(rows.spans)
     result = np.empty((len(theta), len(rows), rows.spans.n_states))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
@@ -73,7 +80,7 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
         result[:, where] = sojourns.swapaxes(0, 1)
         return approximate
 
-    return result, sum(over_blocks(rows, len(theta), rng, work))
+    return result, sum(over_blocks(rows, len(theta), rng, work, _TRIES * len(theta)))
 
 
 def seconds_for_sojourns(rows: Rows, theta: Floats) -> float:
@@ -84,7 +91,8 @@ def seconds_for_sojourns(rows: Rows, theta: Floats) -> float:
         return 0.0
     quietest = rows.sigma(theta).min(axis=1) ** 2 * rows.duration
     tries = 2 * np.sqrt(response_variance(rows, theta) / quietest)
-    return float(np.minimum(tries * (rows.spans.events + 3), WORK_LIMIT).sum() * _SECONDS_AN_EVENT)
+    limit = np.maximum(WORK_LIMIT, 200 * rows.spans.events)
+    return float(np.minimum(tries * (rows.spans.events + 3), limit).sum() * _SECONDS_AN_EVENT)
 
 
 def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
@@ -113,5 +121,5 @@ def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator
         top = terms.max(axis=1, keepdims=True)
         result[:, where] = top + np.log(np.exp(terms - top).sum(axis=1, keepdims=True))
 
-    over_blocks(rows, _BLOCK_DRAWS, rng, work)
+    over_blocks(rows, _BLOCK_DRAWS, rng, work, _PRIOR_PATHS)
     return result

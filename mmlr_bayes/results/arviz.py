@@ -31,10 +31,21 @@ def _arviz() -> Iterator[Any]:
 def loo(tree: Any, label: str) -> Any:
     """Run PSIS-LOO."""
     with _arviz() as stats:
-        result = stats.loo(tree, pointwise=True)
-    if high := int((result.pareto_k > MAX_PARETO_K).sum()):
+        try:
+            result = stats.loo(tree, pointwise=True)
+        except ValueError:  # ArviZ gives up on all rows if it cannot fit the tail of one.
+            values = tree["log_likelihood"]["y"].transpose("obs", "chain", "draw")
+            weights, pareto_k = smooth_weights(-values.to_numpy().reshape(len(values), -1))
+            result = stats.loo(
+                tree,
+                pointwise=True,
+                reff=1.0,
+                log_weights=values.copy(data=np.log(weights).reshape(values.shape)),
+                pareto_k=values.isel(chain=0, draw=0, drop=True).copy(data=pareto_k),
+            )
+    if high := int((~(result.pareto_k <= MAX_PARETO_K)).sum()):
         warn(
-            f"LOO is unreliable for {high} of the rows of {label}: their Pareto k̂ is above "
+            f"LOO is unreliable for {high} of the rows of {label}: their Pareto k is above "
             f"{MAX_PARETO_K}. diagnose() names them."
         )
     return result

@@ -20,7 +20,7 @@ from mmlr_bayes.data.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.agreement import Agreement
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, attempt
 from mmlr_bayes.results import arviz, checks, trees
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise
@@ -100,7 +100,8 @@ class BayesFit(Fit):
         if by_row.log_likelihood is not None:
             return self._tree(slice(None), by_row)
         tree = self._tree(slice(None), None)
-        tree["sojourns"] = trees.dataset({"sojourn": by_row.sojourn}, coords, by_row.stride)
+        if by_row.sojourn is not None:
+            tree["sojourns"] = trees.dataset({"sojourn": by_row.sojourn}, coords, by_row.stride)
         return tree
 
     def to_datatree(
@@ -139,7 +140,7 @@ class BayesFit(Fit):
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         prior = self._priors.quantile(
-            rng.random((1, min(by_row.sojourn[..., 0, 0].size, 1000), self._theta.shape[2]))
+            rng.random((1, min(self._theta[:, ::stride, 0].size, 1000), self._theta.shape[2]))
         )
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
         tree["prior_predictive"] = trees.dataset(
@@ -153,13 +154,13 @@ class BayesFit(Fit):
         theta, layout = self._theta[:, ::stride].copy(), self._layout
         # A shared coefficient fills a cell for each state, but counts once.
         repeats = np.bincount(layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
-        groups = {
+        groups: dict[str, dict[str, Any]] = {
             "posterior": trees.parameter_arrays(layout, theta),
             "log_prior": trees.parameter_arrays(layout, self._priors.logpdf(theta) / repeats),
             "sample_stats": {name: stat[:, ::stride] for name, stat in self._draws.stats.items()},
         }
         if by_row and by_row.log_likelihood is not None and by_row.predictive is not None:
-            groups["posterior"]["sojourn"] = by_row.sojourn
+            groups["posterior"] |= {"sojourn": by_row.sojourn}
             groups["log_likelihood"] = {"y": by_row.log_likelihood}
             groups["posterior_predictive"] = {"y": by_row.predictive}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
@@ -218,17 +219,21 @@ class BayesFit(Fit):
     def _replicates(self) -> checks.Replicates:
         rows, stored = self._design.rows.take(self._checked), self._by_row.predictive
         if stored is None:
-            draws = trees.predictive_draws(rows, self._theta[:, :: self._check_stride], self._rng())
+            draws = self._replicate_draws(self._theta[:, :: self._check_stride])
         else:
             draws = stored[..., self._checked]
         log_likelihood = trees.flat(self._log_likelihood(self._checked))
         return checks.rank_responses(rows.y, trees.flat(draws), log_likelihood)
 
     def _further_findings(self) -> list[Finding]:
-        findings = [checks.sensitivity_finding(self._prior_sensitivity())]
-        if (pareto_k := self._replicates.pareto_k) is not None:
-            findings.append(checks.influence_finding(pareto_k, self._design.obs[self._checked]))
-        return findings + super()._further_findings()
+        findings = attempt(
+            "priors", lambda: [checks.sensitivity_finding(self._prior_sensitivity())]
+        )
+        return findings + attempt("influence", self._influence) + super()._further_findings()
+
+    def _influence(self) -> list[Finding]:
+        pareto_k, labels = self._replicates.pareto_k, self._design.obs[self._checked]
+        return [] if pareto_k is None else [checks.influence_finding(pareto_k, labels)]
 
     def plot_sigma(self) -> Figure:
         """Plot the posterior of σ against the paper's σ̂, and the variance split.

@@ -12,7 +12,7 @@ from scipy import special
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.draws import MAX_PARETO_K, smooth_weights
-from mmlr_bayes.chain.estimation import transition_counts
+from mmlr_bayes.chain.estimation import at_maximum, transition_counts
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import listing
@@ -93,11 +93,11 @@ def influence_finding(pareto_k: Floats, labels: pd.Index) -> Finding:
     """Name the rows that LOO cannot leave out reliably."""
     high = ~(pareto_k <= MAX_PARETO_K)
     if not high.any():
-        return Finding("influence", "ok", f"No row has a Pareto k̂ above {MAX_PARETO_K}.")
+        return Finding("influence", "ok", f"No row has a Pareto k above {MAX_PARETO_K}.")
     return Finding(
         "influence",
         "warning" if high.mean() > 0.01 else "note",
-        f"{high.sum()} of {len(high):,} rows sway the fit (Pareto k̂ above {MAX_PARETO_K}), so "
+        f"{high.sum()} of {len(high):,} rows sway the fit (Pareto k above {MAX_PARETO_K}), so "
         f"LOO is unreliable for them: {listing(labels[high])}.",
         "Check those rows for errors. With few rows this is to be expected.",
     )
@@ -138,8 +138,9 @@ def speed_findings(rows: Rows, theta: Floats) -> list[Finding]:
 def rate_findings(design: Design) -> list[Finding]:
     """Hold the rows' end states against the rates."""
     findings = []
-    if design.rates == "estimated":
-        message = "The rates were estimated from these rows, and are treated as known."
+    if design.rates in {"estimated", "external"}:
+        source = "these" if design.rates == "estimated" else "other"
+        message = f"The rates were estimated from {source} rows, and are treated as known."
         findings.append(Finding("rates", "note", message, "Intervals leave their error out."))
     if not design.rows.latent:
         return findings
@@ -155,5 +156,12 @@ def rate_findings(design: Design) -> list[Finding]:
     if p_value >= LEVEL:
         return [*findings, Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
     advice = "Check the rates and their unit of time, or estimate them with environment=None."
+    if design.rates == "estimated" or at_maximum(design.rows.spans):
+        advice = (
+            "They are already the best fit to these rows, so no constant rates will do. They may "
+            "change with time or between units, or a transition may have been ruled out."
+        )
+    elif design.rates == "external":
+        advice = "These rows follow other rates than the rows that the estimate came from."
     message = f"The end states do not fit the rates ({figures})."
     return [*findings, Finding("rates", "warning", message, advice)]

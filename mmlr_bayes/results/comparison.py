@@ -83,7 +83,7 @@ class Comparison(Displayed):
         }
         return pd.DataFrame(columns, list(fits)).sort_values("elpd", ascending=False)
 
-    def _parts(self) -> tuple[str, list[Part]]:
+    def _tables(self) -> tuple[str, list[Part]]:
         cells = {
             name: {row.Index: _interval(row) for row in table.itertuples()}
             for name, table in self._summaries.items()
@@ -96,12 +96,16 @@ class Comparison(Displayed):
                 parts.append(
                     f"{name}: its sigma holds the sojourn randomness as well as the noise."
                 )
-            parts += [
-                f"{name}: {'Warning: ' * (finding.status == 'warning')}{finding}"
-                for finding in fit._findings
-                if finding.status == "warning" or finding.check == "agreement"
-            ]
         return f"Estimates with {100 * self._prob:g}% intervals", parts
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        title, parts = self._tables()
+        return title, parts + [
+            f"{name}: {'Warning: ' * (finding.status == 'warning')}{finding}"
+            for name, fit in self._fits.items()
+            for finding in fit._findings
+            if finding.status == "warning" or finding.check == "agreement"
+        ]
 
 
 def _interval(row: Any) -> str:

@@ -14,11 +14,12 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import make_rng, tails
 from mmlr_bayes._types import Floats, Ints, Seed
 from mmlr_bayes.chain.environment import Environment, state_index
+from mmlr_bayes.chain.paths import long_work
 from mmlr_bayes.data.design import Design, row_labels
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.agreement import Agreement
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, attempt
 from mmlr_bayes.results import checks, trees
 from mmlr_bayes.results.prediction import predictive_interval, split_variance
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 
 # Checks look at no more than this many rows, spread evenly through the data.
 _CHECKED_ROWS = 4000
+_CHECKED_EVENTS = 1e9
 
 
 class Fit(Displayed):
@@ -186,14 +188,15 @@ class Fit(Displayed):
         -------
         Diagnosis
         """
-        calibration = checks.calibration_finding(self._replicates)
-        return checks.Diagnosis([*self._findings, calibration, *self._further_findings()])
+        calibration = attempt("calibration", lambda: [checks.calibration_finding(self._replicates)])
+        return checks.Diagnosis([*self._findings, *calibration, *self._further_findings()])
 
     def _further_findings(self) -> list[Finding]:
-        findings = checks.rate_findings(self._design)
+        findings = attempt("rates", lambda: checks.rate_findings(self._design))
         # Rates estimated from these rows are known to be off by their sampling error.
         if self._is_exact and self._design.rates == "given":
-            findings += checks.speed_findings(self._design.rows.take(self._checked), self._point)
+            rows = self._design.rows.take(self._checked)
+            findings += attempt("speed", lambda: checks.speed_findings(rows, self._point))
         return findings
 
     def plot_predictive(self) -> Figure:
@@ -241,10 +244,20 @@ class Fit(Displayed):
         n = len(self._design.rows)
         return np.arange(min(n, _CHECKED_ROWS)) * n // min(n, _CHECKED_ROWS)
 
+    def _replicate_draws(self, theta: Floats) -> Floats:
+        """Simulate the checked rows, unless their paths are too long for a check to wait for."""
+        rows = self._design.rows.take(self._checked)
+        if rows.latent and long_work(rows.spans) * theta[..., 0].size > _CHECKED_EVENTS:
+            raise InputError(
+                "The rows hold too many jumps to simulate. Check that the rates and the durations "
+                "use one unit of time."
+            )
+        return trees.predictive_draws(rows, theta, self._rng())
+
     @cached_property
     def _replicates(self) -> checks.Replicates:
         rows = self._design.rows.take(self._checked)
-        draws = trees.predictive_draws(rows, self._theta[:, :1000], self._rng())
+        draws = self._replicate_draws(self._theta[:, :1000])
         return checks.rank_responses(rows.y, trees.flat(draws), None)
 
     def _positions(self, labels: Sequence[Hashable] | None) -> Ints:

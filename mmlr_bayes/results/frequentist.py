@@ -148,7 +148,8 @@ class GLSFit(FrequentistFit):
         lines: list[Part] = [f"Weighted residual sum of squares {number(self.rss)}."]
         if self._is_papers and self._design.rows.latent:
             lines.append(
-                f"σ̂² = {number(self.sigma**2)} holds the noise and the sojourn randomness."
+                f"The paper's sigma^2 = {number(self.sigma**2)} holds the noise and the sojourn "
+                "randomness."
             )
         return lines
 

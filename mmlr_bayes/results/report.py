@@ -4,15 +4,20 @@ from __future__ import annotations
 
 import base64
 import io
+from collections.abc import Callable
 from html import escape
+from typing import TYPE_CHECKING
 
-from matplotlib.figure import Figure
-
-from mmlr_bayes._display import Displayed, number
+from mmlr_bayes._display import Displayed, as_html, number
 from mmlr_bayes._version import __version__
+from mmlr_bayes.errors import explain
+from mmlr_bayes.findings import Finding
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import Comparison
 from mmlr_bayes.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
@@ -33,9 +38,12 @@ footer { color: #5b6773; font-size: 0.85rem; margin-top: 2rem; }
 """
 
 
-def _image(figure: Figure, description: str) -> str:
+def _image(draw: Callable[[], Figure], description: str) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
+    try:
+        draw().savefig(buffer, format="png", dpi=110)
+    except Exception as error:  # One plot is not worth the page.
+        return _finding("note", "Plot", f"{description}: not drawn. {explain(error)}")
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
 
@@ -44,32 +52,31 @@ def _finding(status: str, check: str, text: str) -> str:
     return f'<p class="finding {status}"><strong>{check}: {status}.</strong> {escape(text)}</p>'
 
 
-def render_report(fit: Fit, comparison: Comparison, rates: Displayed, notices: list[str]) -> str:
+def render_report(fit: Fit, comparison: Comparison, rates: Displayed, found: list[Finding]) -> str:
     """Lay out the findings, the estimates and the plots."""
-    findings = [_finding("warning", "Input", text) for text in notices]
-    findings += [_finding(f.status, f.check.capitalize(), str(f)) for f in fit.diagnose()]
+    findings = [_finding(f.status, f.check.capitalize(), str(f)) for f in found]
     split = fit.variance_split().rename_axis(None).to_html(float_format=number, border=0)
     sections = {
         "Findings": findings,
-        "Estimates": [comparison._repr_html_(), _image(comparison.plot(), "Forest plot")],
+        "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
         "Noise and sojourn randomness": [
             "<p>Variance per unit of time, with 95% intervals.</p>",
             split,
         ],
         "Predictive checks": [
-            _image(fit.plot_predictive(), "The data against predictive draws, and calibration"),
-            _image(fit.plot_residuals(), "Residuals against duration and fitted value"),
+            _image(fit.plot_predictive, "The data against predictive draws, and calibration"),
+            _image(fit.plot_residuals, "Residuals against duration and fitted value"),
         ],
     }
     if isinstance(fit, BayesFit):
-        sections["Noise and sojourn randomness"].append(_image(fit.plot_sigma(), "Posterior of σ"))
+        sections["Noise and sojourn randomness"].append(_image(fit.plot_sigma, "Posterior of σ"))
         table = fit.summary().assign(prior=list(map(repr, fit.priors.values()))).rename_axis(None)
         sections["Posterior and sampling"] = [
             f"<p>Means and 95% intervals, from seed {fit.seed}.</p>",
             table.to_html(float_format=number, na_rep="", border=0),
-            _image(fit.plot_trace(), "Traces"),
+            _image(fit.plot_trace, "Traces"),
         ]
-    sections["Rates"] = [rates._repr_html_()]
+    sections["Rates"] = [as_html(*rates._tables())]
     title = escape(f"{fit.label}: {fit._design.response.formula}")
     body = "\n".join(
         f"<h2>{heading}</h2>\n<section>{''.join(parts)}</section>"

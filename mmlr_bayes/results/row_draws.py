@@ -24,7 +24,7 @@ class RowDraws(NamedTuple):
     """Arrays by (chain, draw, row), at every `stride`-th draw of the parameters."""
 
     stride: int
-    sojourn: Floats
+    sojourn: Floats | None = None
     log_likelihood: Floats | None = None
     predictive: Floats | None = None
 
@@ -73,7 +73,7 @@ def _sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
     sojourns, approximate = posterior_sojourns(rows, trees.flat(theta), rng)
     if (share := approximate / sojourns[..., 0].size) > 0.01:
         warn(
-            f"{share:.0%} of the sojourn draws are approximate: σ is so small, or some rows so "
-            "outlying, that no path was accepted. β and σ are not affected."
+            f"{share:.0%} of the sojourn draws are approximate: sigma is so small, or some rows so "
+            "outlying, that no path was accepted. beta and sigma are not affected."
         )
     return sojourns.reshape(*theta.shape[:2], *sojourns.shape[1:])

@@ -79,5 +79,5 @@ class Study(Displayed):
         failures = (
             [f"{len(errors)} fits failed, the first with: {errors.iloc[0]}"] if len(errors) else []
         )
-        title = f"Study of β with {100 * self._prob:g}% intervals (seed {self._seed})"
+        title = f"Study of beta with {100 * self._prob:g}% intervals (seed {self._seed})"
         return title, [self.table.set_index(_RUN[:2]), *failures]

@@ -9,8 +9,10 @@ import io
 import re
 import zipfile
 from collections import Counter
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any, NamedTuple
+
+import pandas as pd
 
 from mmlr_bayes.errors import InputError, listing, warn
 
@@ -26,6 +28,10 @@ _MARKS = (
 _CODE_PAGES = [f"cp{n}" for n in (1252, 1250, 1257, 1251, 1253, 1254, 1255, 1256, 932, 936, 949)]
 # A comma comes last because it also turns up inside numbers.
 _SEPARATORS = "\t;|,"
+
+
+class Typed(str):
+    """The text of a workbook's number, date or time span, which needs no guessing."""
 
 
 class Grid(NamedTuple):
@@ -52,42 +58,75 @@ def text_cells(raw: bytes, encoding: str | None, separator: str | None) -> Grid:
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's own hint.
         text, separator = text[declared.end() - 1 :], separator or declared[1]
     separator = "\t" if separator == "\\t" else separator or _find_separator(text)
-    if len(separator) != 1:
-        raise InputError(f"separator must be one character; got {separator!r}.")
-    reader, rows, line = _reader(text, separator), {}, 1
+    if len(separator) != 1 or separator in '"\r\n':
+        raise InputError(f"separator must be one character, and no quote; got {separator!r}.")
+    reader, rows, line, spread = _reader(text, separator), {}, 1, {}
     try:
         for row in reader:
             cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
             if any(cells):
                 rows[line] = cells
+            if reader.line_num > line:
+                spread[line] = reader.line_num
             line = reader.line_num + 1
     except csv.Error as error:
         raise InputError(
             f"Line {line} cannot be read ({error}). Check its quotation marks."
         ) from None
+    if spread and rows:
+        _check_quotes(text, separator, spread, max(map(len, islice(rows.values(), 50))))
     return Grid(rows, separator)
 
 
-def _reader(text: str, separator: str) -> Any:
+def _check_quotes(text: str, separator: str, spread: dict[int, int], width: int) -> None:
+    """A quoted cell may hold line breaks, but a stray quotation mark swallows whole rows."""
+    lines, doubtful = io.StringIO(text, newline="").readlines(), []
+    for first, last in spread.items():
+        record = lines[first - 1 : last]
+        full = [line.count(separator) >= width - 1 for line in record if line.strip()]
+        try:
+            trimmed = re.sub(r'" +(?=[\t;|,\r\n]|$)', '"', "".join(record))
+            list(_reader(trimmed if separator != " " else "".join(record), separator, strict=True))
+            stray = all(full) and len(full) > 1 and width > 2
+        except csv.Error:
+            stray = len(full) > 1
+        if stray:
+            raise InputError(
+                f"Line {first} opens a quotation that runs on to line {last}, and would swallow "
+                "the rows between. Close or remove the quotation mark."
+            )
+        doubtful += [first] * (sum(full) > 1)
+    if doubtful:
+        warn(
+            f"A quoted cell runs over several lines from line {listing(doubtful)}. If those lines "
+            "are rows, remove the stray quotation marks."
+        )
+
+
+def _reader(text: str, separator: str, *, strict: bool = False) -> Any:
     if separator == " ":
         text = re.sub(r"(?m)^ +| +(?=\r?$)", "", text)
-    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+    lines = io.StringIO(text, newline="")
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _find_separator(text: str) -> str:
-    def regularity(separator: str) -> float:
+    def regularity(separator: str) -> tuple[float, int]:
         try:
             widths = [len(row) for row in islice(_reader(text[:100_000], separator), 200) if row]
         except csv.Error:
-            return 0
+            return 0, 0
         # The bottom half is data, whatever titles stand above it.
         counts = Counter(width for width in widths[len(widths) // 2 :] if width > 1)
-        return max(counts.values(), default=0) / max(len(widths) - len(widths) // 2, 1)
+        usual, count = next(iter(counts.most_common(1)), (0, 0))
+        # A sign that recurs inside the cells is absent from the header, so its run is shorter.
+        run = max((len([*same]) for width, same in groupby(widths) if width == usual), default=0)
+        return count / max(len(widths) - len(widths) // 2, 1), run
 
     best = max(_SEPARATORS, key=regularity)
-    if regularity(best) >= 0.5:
+    if regularity(best)[0] >= 0.5:
         return best
-    return " " if regularity(" ") == 1 else ","
+    return " " if regularity(" ")[0] == 1 else ","
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
@@ -164,7 +203,8 @@ def workbook_cells(raw: bytes, sheet: str | None) -> Grid:
 
 
 def _cell_text(cell: Any) -> str:
-    if isinstance(cell, float):
-        # The exponent marks the point as a decimal one, whatever text cells look like.
-        return str(int(cell)) if cell.is_integer() else f"{cell:.17e}"
-    return cell.isoformat() if isinstance(cell, datetime.date) else str(cell).strip()
+    if isinstance(cell, int | float) and not isinstance(cell, bool):
+        return Typed(int(cell) if float(cell).is_integer() and abs(cell) < 1e18 else repr(cell))
+    if isinstance(cell, datetime.timedelta):
+        return Typed(pd.Timedelta(cell))
+    return Typed(cell.isoformat()) if isinstance(cell, datetime.date) else str(cell).strip()

@@ -16,6 +16,7 @@ from mmlr_bayes._options import check_choice
 from mmlr_bayes.data.columns import FROM_FILE, fold
 from mmlr_bayes.data.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells
 from mmlr_bayes.data.files.header import split_header
+from mmlr_bayes.data.files.matrix import labelled_matrix
 from mmlr_bayes.data.files.values import FORMULA_START, MISSING, type_columns
 from mmlr_bayes.errors import InputError, listing, warn
 
@@ -111,7 +112,7 @@ def _read_parquet(raw: bytes) -> pd.DataFrame:
 
 def _drop_totals(frame: pd.DataFrame) -> pd.DataFrame:
     """A spreadsheet's row of sums would pass for one very long interval."""
-    values = frame.select_dtypes("number").astype(float).to_numpy()
+    values = frame.select_dtypes("number", exclude="timedelta").astype(float).to_numpy()
     if len(frame) < 5 or len(frame) <= frame.shape[1]:
         return frame
     sums = np.isclose(np.nansum(values[:-1], axis=0), values[-1], rtol=1e-6, atol=0)
@@ -132,7 +133,7 @@ def _clean(text: object) -> object:
 
 def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
     frame = frame.rename(columns=_clean)
-    if (matrix := _labelled_matrix(frame)) is not None:
+    if (matrix := labelled_matrix(frame, _clean)) is not None:
         return matrix
     if frame.shape[1] > 1 and frame.columns[0] in {"", "Unnamed: 0"}:
         row_names = frame.iloc[:, 0]
@@ -157,19 +158,6 @@ def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
         ]
         frame.attrs[FROM_FILE] = True
     return frame
-
-
-def _labelled_matrix(frame: pd.DataFrame) -> pd.DataFrame | None:
-    """Recognise a matrix by the column that repeats the rest of the header."""
-    if len(frame) != frame.shape[1] - 1:
-        return None
-    for place in range(frame.shape[1]):
-        labels = frame.iloc[:, place].map(_clean).tolist()
-        spelled = {fold(label): label for label in labels}
-        rest = frame.iloc[:, np.arange(frame.shape[1]) != place]
-        if sorted(spelled) == sorted(map(fold, rest.columns)):
-            return rest.rename(columns=fold).rename(columns=spelled).set_axis(labels)[labels]
-    return None
 
 
 def _merge_spellings(frame: pd.DataFrame, names: list[str]) -> None:

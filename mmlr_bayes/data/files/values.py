@@ -8,7 +8,9 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.data.clock import parse_iso
+from mmlr_bayes.data.columns import fold
+from mmlr_bayes.data.files.cells import Typed
+from mmlr_bayes.data.times import parse_iso, parse_spans
 from mmlr_bayes.errors import InputError
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
@@ -37,22 +39,44 @@ def type_columns(
     missing: Collection[str],
 ) -> pd.DataFrame:
     """Convert every column. The index holds line numbers, for the messages."""
-    columns = [values[~values.isin([*missing, ""])].astype("string") for _, values in frame.items()]
+    columns = [_split(values, missing, separator) for _, values in frame.items()]
     marks = [
-        {mark for mark in decimal or ".," if values.str.fullmatch(_number_pattern(mark)).all()}
-        for values in columns
+        {mark for mark in decimal or ".," if text.str.fullmatch(_number_pattern(mark)).all()}
+        if typed.str.fullmatch(_number_pattern(".")).all()
+        else set()
+        for typed, text in columns
     ]
     # A column that reads only one way settles those that read both ways.
-    proven = {mark for found in marks if len(found) == 1 for mark in found}
-    typed = []
-    for values, found in zip(columns, marks, strict=True):
+    proven = {
+        mark
+        for found, (_, text) in zip(marks, columns, strict=True)
+        if len(found) == 1 and len(text)
+        for mark in found
+    }
+    result = []
+    for (typed, text), found in zip(columns, marks, strict=True):
         if len(found) == 2:
-            found = {_settle_decimal(values, proven, separator)}
-        converted = _numbers(values, *found) if found else _not_numbers(values, dayfirst)
+            found = {_settle_decimal(text, proven, separator)}
+        if found:
+            converted = _numbers(pd.concat([typed, _with_point(text, *found)]))
+        else:
+            converted = _not_numbers(typed, text, dayfirst)
         if len(converted) < len(frame) and converted.dtype.kind in "ib":
             converted = converted.convert_dtypes()
-        typed.append(converted.reindex(frame.index))
-    return pd.concat(typed, axis=1).set_axis(frame.columns, axis=1)
+        result.append(converted.reindex(frame.index))
+    return pd.concat(result, axis=1).set_axis(frame.columns, axis=1)
+
+
+def _split(
+    values: pd.Series, missing: Collection[str], separator: str | None
+) -> tuple[pd.Series, pd.Series]:
+    """Part a workbook's typed cells from text, which is judged by itself."""
+    values = values[~values.isin([*missing, ""])]
+    typed = np.zeros(len(values), dtype=bool)
+    if separator is None:
+        typed[:] = [isinstance(cell, Typed) for cell in values]
+        values = values.map(str)
+    return values[typed].astype("string"), values[~typed].astype("string")
 
 
 def _settle_decimal(values: pd.Series, proven: set[str], separator: str | None) -> str:
@@ -67,23 +91,44 @@ def _settle_decimal(values: pd.Series, proven: set[str], separator: str | None) 
     )
 
 
-def _numbers(values: pd.Series, decimal: str) -> pd.Series:
+def _with_point(values: pd.Series, decimal: str) -> pd.Series:
     bare = values.str.replace(f"[{_SPACES}{',' if decimal == '.' else '.'}]", "", regex=True)
-    bare = bare.str.replace(",", ".").str.replace("−", "-").str.removeprefix("+")
+    return bare.str.replace(",", ".").str.replace("−", "-").str.removeprefix("+")
+
+
+def _numbers(bare: pd.Series) -> pd.Series:
     if len(bare) and bare.str.fullmatch(r"-?\d{1,18}").all():
         return bare.astype("int64")
-    floats = pd.Series(bare.to_numpy(dtype=object).astype(float), values.index)
+    if (
+        len(bare)
+        and bare.str.fullmatch(r"\d{1,100}").all()
+        and bare.nunique() > bare.astype(float).nunique()
+    ):
+        return bare.astype(object).infer_objects()  # Long identifiers, which floats would merge.
+    floats = pd.Series(bare.to_numpy(dtype=object).astype(float), bare.index)
     whole = len(floats) and ((floats.abs() < 2**53) & (floats == np.floor(floats))).all()
     return floats.astype("int64") if whole else floats
 
 
-def _not_numbers(values: pd.Series, dayfirst: bool | None) -> pd.Series:
+def _not_numbers(typed: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd.Series:
+    values = pd.concat([typed, text]).rename(text.name)
     if values.str.lower().isin(["true", "false"]).all():
         return (values.str.lower() == "true").astype(bool)
-    dates = _dates(values, dayfirst)
-    if dates is not None and not dates.hasnans:
-        return dates
+    if _means_spans(values) and (spans := parse_spans(values)) is not None:
+        return spans
+    parts = [_dates(part, dayfirst) for part in (typed, text) if len(part)]
+    if all(part is not None and not part.hasnans for part in parts):
+        dates = pd.concat(parts)
+        if dates.dtype.kind == "M":
+            return dates
     return values.astype(object).infer_objects()
+
+
+def _means_spans(values: pd.Series) -> bool:
+    """08:00:00 may be a time of day, and "30 days" or "P1D" a label; those need another sign."""
+    named = re.match("duration|sojourn", fold(values.name))
+    sign = r"days?,? \+?\d|^[01] days$|^(?:-\d+|2[4-9]|[3-9]\d|\d{3,}):|^P.*T\d"
+    return bool(named or values.str.contains(sign).any())
 
 
 def _dates(values: pd.Series, dayfirst: bool | None) -> pd.Series | None:

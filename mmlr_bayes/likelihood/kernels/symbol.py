@@ -16,10 +16,13 @@ from mmlr_bayes.likelihood.kernels.density import exact_rows
 
 _NAME = f"mmlr_bayes_exact_rows_{KERNEL_HASH}"
 _F, _I = types.CPointer(types.float64), types.CPointer(types.int64)
-_SIGNATURE = types.void(types.int64, types.int64, _F, _F, _F, _I, _F, _I, _F, _F, _F, _F)
+_SIGNATURE = types.int64(types.int64, types.int64, _F, _F, _F, _I, _F, _I, _F, _F, _F, _F)
 
 exact_rows_symbol: Any = types.ExternalFunction(_NAME, _SIGNATURE)
-"""Takes the numbers of rows and states, then pointers to the arrays of `exact_rows`."""
+"""Takes the numbers of rows and states, then pointers to the arrays of `exact_rows`.
+
+Returns 1 when it is done. No exception can cross a C call: numba prints it, and returns 0.
+"""
 
 
 def _entry(
@@ -35,13 +38,14 @@ def _entry(
     logp: Any,
     d_drift: Any,
     d_sigma: Any,
-) -> None:
+) -> int:
     kinds = (m + 1) ** 2
     exact_rows(
         carray(y, n), carray(drift, (n, m)), carray(sigma, n), carray(schedule, (n, 4)),
         carray(spans, (n, 3)), carray(members, (kinds, m)), carray(chains, (kinds, m + 2, m)),
         n > 0, carray(logp, n), carray(d_drift, (n, m)), carray(d_sigma, n),
     )  # fmt: skip
+    return 1
 
 
 @cache

@@ -55,6 +55,9 @@ def density(values: Floats) -> tuple[Floats, Floats]:
     """Return a grid and ArviZ's kernel density on it."""
     from arviz_stats.base import array_stats
 
+    if np.ptp(values) <= 1e-12 * np.abs(values).max():  # ArviZ cannot smooth one value.
+        width = 1e-3 * (abs(values[0]) or 1)
+        return values[0] + width * np.arange(-1, 2), np.array([0, 1 / width, 0])
     with np.errstate(all="ignore"):
         grid, height, _ = array_stats.kde(values, bw="silverman")
     return grid, height

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes.data.plain import named_zone
 from mmlr_bayes.errors import InputError, plain
 
 _FROM_TEXT: dict[str, Any] = {
@@ -35,8 +36,12 @@ def encode(value: Any) -> Any:
             return {"tuple": encode(list(value))}
         case dict():
             return {"dict": [[encode(key), encode(item)] for key, item in value.items()]}
+        case np.datetime64() | np.timedelta64():
+            return encode(pd.Series([value]).iloc[0])
         case np.ndarray():
             return {"array": encode(value.tolist())}
+        case _ if value is pd.NaT or value is pd.NA:
+            return None
         case datetime.datetime():
             return {"timestamp": value.isoformat()}
         case datetime.date():
@@ -97,4 +102,6 @@ def decode_column(about: dict[str, Any], array: Any) -> pd.Series:
         values = values.astype(about["dtype"]) if about["dtype"] else values.infer_objects()
         return values.reset_index(drop=True)
     values = pd.Series(array.astype(np.dtype(about["dtype"])))
-    return values.dt.tz_localize("UTC").dt.tz_convert(about["zone"]) if "zone" in about else values
+    if "zone" not in about:
+        return values
+    return values.dt.tz_localize("UTC").dt.tz_convert(named_zone(about["zone"]) or "UTC")

@@ -11,12 +11,15 @@ import pandas as pd
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
+from mmlr_bayes.data.columns import FROM_FILE, gather
 from mmlr_bayes.data.design import Columns, Design
-from mmlr_bayes.data.formula import Terms
+from mmlr_bayes.data.formula.safety import check_allowed
+from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.syntax import check_allowed
-from mmlr_bayes.results.storage.codec import decode_column, encode_column
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.results.storage.codec import decode, decode_column, encode, encode_column
 
 _SIDES = ("response", "regressors", "noise")
 
@@ -45,21 +48,38 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "columns": design.columns._asdict(),
         "noise_centre": design.noise_centre,
         "dropped": design.dropped,
+        "from_file": bool(data.attrs.get(FROM_FILE)),
     }
     for side in _SIDES:
         terms = getattr(design, side)
         settings[side] = asdict(_checked(terms)) if terms else None
-    levels = [pd.Series(data.index.get_level_values(k)) for k in range(data.index.nlevels)]
+    levels = [data.index.get_level_values(k).to_series() for k in range(data.index.nlevels)]
     for kind, columns in (("data", [values for _, values in data.items()]), ("index", levels)):
         settings[kind] = []
         for number, values in enumerate(columns):
             about, arrays[f"{kind}_{number}"] = encode_column(values)
             settings[kind].append((values.name, about))
+    _check_reopens(design, settings, arrays)
     return settings, arrays
 
 
+def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Rehearse `load`, so that no file is written that it would refuse or misread."""
+    stored = decode(encode(settings))
+    try:
+        again = unpack_design(stored, arrays)
+        labels = [(d.layout, d.columns, d.regressors.levels) for d in (design, again)]
+        if labels[0] != labels[1]:
+            raise ValueError("a label would change")
+    except Exception as error:  # Labels are the user's objects, and can fail in any way.
+        raise InputError(
+            f"This fit could not be opened again ({error}), so it was not saved. Use text, "
+            "numbers or dates for the row labels, states and categories."
+        ) from error
+
+
 def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
-    """Rebuild a design. Formulas are checked, and not evaluated."""
+    """Rebuild a design. Formulas are checked before anything can evaluate them."""
     response, regressors = (_checked(Terms(**settings[side])) for side in _SIDES[:2])
     noise = _checked(Terms(**settings["noise"])) if settings["noise"] else None
     layout = Layout(**settings["layout"])
@@ -87,8 +107,13 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
         ]
 
     levels = columns("index")
-    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
-    data = pd.concat(columns("data"), axis=1).set_axis(index)
+    index = (
+        pd.MultiIndex.from_arrays(levels)
+        if len(levels) > 1
+        else pd.Index(levels[0], tupleize_cols=False)
+    )
+    data = gather(pd.DataFrame(index=index), map(plain_column, columns("data")))
+    data.attrs[FROM_FILE] = settings["from_file"]
     rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured)
     return Design(
         env, settings["rates"], Columns(**settings["columns"]), response, regressors, noise,

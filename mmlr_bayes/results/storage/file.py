@@ -15,9 +15,10 @@ from mmlr_bayes.data.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.results.storage.codec import decode, encode
 from mmlr_bayes.results.storage.design import pack_design
+from mmlr_bayes.results.storage.migrate import migrate
 
 FORMAT = "mmlr_bayes fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_file(
@@ -70,7 +71,8 @@ def read_container(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[s
         arrays = {name: np.asarray(variable[...]) for name, variable in file.variables.items()}
     if digest != _digest(text, arrays):
         raise ValueError("the checksum does not match")
-    return {key: decode(value) for key, value in json.loads(text).items()}, arrays
+    settings = {key: decode(value) for key, value in json.loads(text).items()}
+    return migrate(version, settings, arrays), arrays
 
 
 def _digest(text: str, arrays: dict[str, Any]) -> str:

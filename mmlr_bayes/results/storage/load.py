@@ -67,6 +67,6 @@ def _rebuild(
         stats["diverging"] = stats["diverging"].astype(bool)
     draws = Draws(arrays["theta"], stats, fit["info"], findings=findings)
     by_row = RowDraws(
-        fit["stride"], arrays["sojourn"], arrays.get("log_likelihood"), arrays.get("predictive")
+        fit["stride"], arrays.get("sojourn"), arrays.get("log_likelihood"), arrays.get("predictive")
     )
     return BayesFit(design, Priors(design.layout, each), draws, by_row, fit["seed"], agreement)

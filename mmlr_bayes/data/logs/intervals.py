@@ -12,16 +12,24 @@ import pandas as pd
 
 from mmlr_bayes._options import check_choice, check_count
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.labels import sort_states
-from mmlr_bayes.data.clock import elapsed, read_times
-from mmlr_bayes.data.columns import as_frame, column, holds_numbers, numbers, require_complete
-from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.chain.labels import states_in
+from mmlr_bayes.data.columns import (
+    as_frame,
+    column,
+    gather,
+    holds_numbers,
+    numbers,
+    require_complete,
+)
+from mmlr_bayes.data.logs.clock import elapsed, read_times, warn_of_dates
+from mmlr_bayes.data.logs.doubts import warn_of_gaps, warn_of_resets
+from mmlr_bayes.errors import InputError, listing, name_rows
 
 
 def intervals(
     log: Any,
     *,
-    unit: Hashable | None = None,
+    unit: Hashable | list[Hashable] | None = None,
     time: Hashable = "time",
     state: Hashable = "state",
     total: Hashable | None = None,
@@ -43,7 +51,7 @@ def intervals(
     Parameters
     ----------
     log : pandas or polars DataFrame
-    unit : column name, optional
+    unit : column name or list of them, optional
         The patient, machine or site. Without it the log is one series.
     time, state : column names
         Times are numbers, timedeltas, datetimes or ISO 8601 text.
@@ -79,29 +87,29 @@ def intervals(
     if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
         raise InputError(f"max_gap is a positive number, in the durations' unit; got {max_gap!r}.")
     regressors = [regressors] if isinstance(regressors, str) else list(regressors)
-    keys = [time] if unit is None else [unit, time]
+    units = list(unit) if isinstance(unit, list | pd.Index) else [] if unit is None else [unit]
+    keys = [*units, time]
+    frame = as_frame(log)
+    roles = [(name, "the unit") for name in units] + [(time, "the time"), (state, "the state")]
+    roles += [(name, "the response") for name in (total, amount) if name is not None]
+    roles += [(name, "a regressor") for name in regressors]
+    records = gather(frame, (column(frame, name, role) for name, role in roles))
     if taken := {"y", "duration", "start", "end"} & {*keys, *regressors}:
         raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
-    frame = as_frame(log)
-    roles = {unit: "the unit", time: "the time", state: "the state", total: "the total"}
-    roles |= {amount: "the amount"} | dict.fromkeys(regressors, "a regressor")
-    records = pd.DataFrame(
-        {name: column(frame, name, role).array for name, role in roles.items() if name is not None},
-        frame.index,
-    )
     require_complete(records[keys], "Fill them in or remove those records.")
     records[time] = read_times(records[time], timezone).array
+    warn_of_dates(records[time], time_unit)
     records = _order(records, keys, amount, duplicates)
 
     positions = np.arange(len(records))
     length = elapsed(records[time], positions[:-1], positions[1:], time_unit)
-    usable = (
-        np.full(len(length), True) if unit is None else np.diff(records[unit].factorize()[0]) == 0
-    )
+    usable = np.full(len(length), True)
+    for name in units:
+        usable &= np.diff(records[name].factorize()[0]) == 0
     if max_gap is not None:
         usable &= length <= max_gap * (1 + 1e-9)
     elif amount is not None:
-        _warn_of_gaps(length, usable, records.index[:-1])
+        warn_of_gaps(length, usable, records.index[:-1])
     first, last = _windows(usable, steps)
 
     def over_windows(by_step: Floats) -> Floats:
@@ -109,7 +117,9 @@ def intervals(
 
     rows = {name: records[name].array[first] for name in keys}
     if total is not None:
-        rows["y"] = numbers(records[total])[last] - numbers(records[total])[first]
+        meter = numbers(records[total])
+        warn_of_resets(meter, usable, records.index, total)
+        rows["y"] = meter[last] - meter[first]
     elif amount is not None:
         values = numbers(records[amount])
         rows["y"] = over_windows(values[1:] if amount_covers == "previous" else values[:-1])
@@ -120,7 +130,7 @@ def intervals(
             rows[name] = _average(numbers(records[name]), length, usable, first)
     states = records[state]
     rows |= {"duration": duration, "start": states.array[first], "end": states.array[last]}
-    for label in sort_states(states.dropna().unique()) if sojourns else ():
+    for label in states_in([states]) if sojourns else ():
         inside = np.where(states.isna(), np.nan, states.isin([label]))
         rows[f"sojourn_{label}"] = over_windows(inside[:-1] * length)
     return pd.DataFrame(rows)
@@ -153,17 +163,6 @@ def _order(
             numbers(records[amount]), np.flatnonzero(~records.duplicated(keys))
         )
     return kept
-
-
-def _warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:
-    """In a regular log, a long step means records, and so amounts, are missing."""
-    usual = np.median(length[usable]) if usable.any() else np.inf
-    long = usable & (length > 1.5 * usual)
-    if long.any() and np.isclose(length[usable], usual).mean() >= 0.75:
-        warn(
-            f"Most steps last {usual:g}, but those from {name_rows(long, index)} are longer. If "
-            f"records are missing there, so are their amounts: pass max_gap={usual:g} to skip them."
-        )
 
 
 def _windows(usable: Mask, steps: int | Sequence[int]) -> tuple[Ints, Ints]:

@@ -1,0 +1,54 @@
+"""Say the library's messages in the command line's words, and each once."""
+
+from __future__ import annotations
+
+import re
+import sys
+from argparse import Namespace
+
+_PHRASES = {
+    r"name the states with Environment\(.*\)": "name the states with states=",
+    r"pass states=(\S.*) to Environment": r"pass states=\1",
+    r"estimate them with environment=None": "leave out --rates to estimate them",
+    r"method='nuts'|\bfit\(\)(?: with NUTS)?": "--method bayes",
+    r"method='laplace'": "--method laplace",
+    r"\bfit_gls\b(?:\(\))?": "--method gls",
+    r"plot_predictive\(\) and plot_residuals\(\)": "the report's predictive checks (--out)",
+    r"plot_trace\(\)": "the report's traces (--out)",
+    r"See prior_sensitivity\(\), and set priors= from what you know": "Set priors in Python",
+    r"give sigma a prior": "in Python give sigma a prior",
+    r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
+    r"with allowed=": "in a --rates file",
+    r"allowed= overrides that": "A --rates file overrides that",
+}
+
+
+class Voice:
+    """Rewrites messages, and prints warnings as they come. `said` lists those."""
+
+    def __init__(self, options: Namespace) -> None:
+        self._options = options
+        self.said: list[str] = []
+
+    def __call__(self, message: str) -> str:
+        """Rewrite the library's calls and ``name=value`` remedies as this command's flags."""
+        for pattern, phrase in _PHRASES.items():
+            message = re.sub(pattern, phrase, message)
+        pattern = r"(?<![\w'(])([a-z_]+)=(True|False|None|'[^']*'|\[[^]]*\]|\d+(?:\.\d+)?)?"
+        return re.sub(pattern, self._flag, message)
+
+    def _flag(self, match: re.Match[str]) -> str:
+        name, value = match[1], match[2] or ""
+        if name not in vars(self._options):
+            return match[0]
+        option = f"--{name.replace('_', '-')}"
+        spelled = {"True": option, "False": f"--no-{option[2:]}", "None": f"{option} none"}
+        if value.startswith("["):
+            value = re.sub(r"[\[\] ]", "", value)
+        return spelled.get(value, f"{option} {value}".strip())
+
+    def warn(self, message: str, final: bool) -> None:
+        """Print a new warning. A final one is left to the result, which shows it."""
+        if not final and message not in self.said:
+            self.said.append(message)
+            print(f"warning: {self(message)}", file=sys.stderr, flush=True)

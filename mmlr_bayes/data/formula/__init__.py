@@ -1,0 +1,1 @@
+"""Formulas: their grammar, their arithmetic, and what may be stored."""

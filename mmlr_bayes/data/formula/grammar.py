@@ -1,0 +1,149 @@
+"""Split a formula into terms, and notice operators that do not do what they seem to.
+
+formulaic's parser runs the calls on a formula's left side and garbles some quoted names. So it
+sees only the operators, with a stand-in for each column and each piece of Python.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from formulaic import Formula, SimpleFormula
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Factor, Term, Token
+
+from mmlr_bayes.data.formula import expression
+from mmlr_bayes.errors import InputError
+
+_MOST_PRODUCTS = 100_000
+_ARITHMETIC = "Arithmetic goes inside I(), as in I(a - b), I(a / 2) or I(a**2)."
+
+
+class Doubt(NamedTuple):
+    """A warning that holds if all the factors in `if_numeric` are numbers."""
+
+    message: str
+    if_numeric: tuple[str, ...] = ()
+
+
+class Side(NamedTuple):
+    """The terms, each factor's syntax tree by its name, and what may have been misread."""
+
+    terms: SimpleFormula
+    trees: dict[str, ast.expr]
+    doubts: list[Doubt]
+
+
+def parse_side(text: str, side: str) -> Side:
+    """Parse one side of a formula: "lhs" or "rhs" of ``y ~ x``, or "noise" for ``~ x``."""
+    example = "'~ x1'" if side == "noise" else "'y ~ x1 + x2'"
+    if not isinstance(text, str):
+        raise InputError(f"A formula is text such as {example}, not a {type(text).__name__}.")
+    try:
+        parsed = _parse(text, side)
+    except InputError:
+        raise
+    except Exception as error:  # The parser raises SyntaxError and its own kinds alike.
+        reason = str(error).partition("\n")[0]
+        if "literal" in reason or "scaling" in reason:
+            reason = f"{reason.partition(' (tip')[0].rstrip('.')}. {_ARITHMETIC}"
+        if "_mmlr_" in reason:
+            reason = (
+                "two terms have no operator between them. Put a column's name in backticks if it "
+                "has spaces, as in `wind speed`."
+            )
+        raise InputError(f"The formula {text!r} cannot be read: {reason}") from None
+    if parsed is None:
+        raise InputError(f"The formula {text!r} must have the form {example}.")
+    return parsed
+
+
+@lru_cache(maxsize=64)
+def _parse(text: str, side: str) -> Side | None:
+    skeleton, factors, trees = _skeleton(text)
+
+    def restore(terms: Any) -> list[Term]:
+        return [Term(factors.get(part.expr, part) for part in term.factors) for term in terms]
+
+    root: Any = DefaultFormulaParser().get_ast(skeleton)
+    halves = list(root.args) if isinstance(root, ASTNode) and root.operator.symbol == "~" else []
+    if side != "noise" and len(halves) != 2:
+        return None
+    doubts = [list(_doubts(half, restore, side == "lhs")) for half in halves or [root]]
+    parsed: Any = Formula(skeleton)
+    part = parsed if side == "noise" else getattr(parsed, side, None)
+    if not isinstance(part, SimpleFormula) or not len(part):
+        return None
+    terms = SimpleFormula(restore(part))
+    used = {factor.expr for term in terms for factor in term.factors}
+    return Side(
+        terms,
+        {name: tree for name, tree in trees.items() if name in used},
+        doubts[0 if side == "lhs" else -1],
+    )
+
+
+def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
+    words, trees = [], {}
+    stand_ins: dict[str, str] = {}
+    for token in tokenize(text):
+        name = token.token
+        if name == ".":
+            raise InputError(
+                "The formula has a '.', but 'every other column' is not supported: that would "
+                "take in the duration and the states. List the terms, as in 'y ~ x1 + x2'."
+            )
+        if token.kind is Token.Kind.PYTHON:
+            name = ast.unparse(tree := expression.parse(name)).replace("\n", " ")
+        elif token.kind is Token.Kind.NAME:
+            tree = ast.Name(f"`{name}`", ast.Load())
+            name = "`1`" if name == "1" else name  # A bare 1 is the intercept.
+        else:
+            words.append(f"%{name}%" if name.isalpha() else name)
+            continue
+        trees[name] = tree
+        words.append(stand_ins.setdefault(name, f"_mmlr_{len(stand_ins)}"))
+    factors = {word: Factor(name, eval_method="python") for name, word in stand_ins.items()}
+    return " ".join(words), factors, trees
+
+
+def _doubts(root: Any, restore: Any, response: bool) -> Iterator[Doubt]:
+    nodes = [root] * isinstance(root, ASTNode)
+    for node in nodes:
+        nodes += [child for child in node.args if isinstance(child, ASTNode)]
+    for node in reversed(nodes):  # Innermost first, so that nothing huge is ever expanded.
+        symbol = node.operator.symbol
+        if symbol in {"+", "|", "~"}:
+            continue
+        *others, right = (restore(child.to_terms()) for child in node.args)
+        left = others[0] if others else []
+        a, b = (" + ".join(map(str, terms)) for terms in (left, right))
+        if symbol == "-":
+            for term in right:
+                if term not in left and (str(term) != "1" or response):
+                    yield Doubt(
+                        f"'- {term}' removes a term that is not there, so it does nothing. To "
+                        f"subtract, write I(... - {term})."
+                    )
+        elif symbol in {"**", "^"}:
+            if b.isdecimal() and len(left) ** min(int(b), 99) + int(b) > _MOST_PRODUCTS:
+                raise InputError(f"The formula's power {b} makes too many terms. {_ARITHMETIC}")
+            if len(left) == 1 and b != "1":
+                yield Doubt(f"'{a}{symbol}{b}' is just {a}. For a power, write I({a}**{b}).")
+        elif len(left) * len(right) > _MOST_PRODUCTS:
+            raise InputError("The formula's products make too many terms.")
+        elif len(left) == len(right) == 1 and set(left[0].factors) & set(right[0].factors):
+            yield Doubt(
+                f"'{a}{symbol}{b}' counts a repeated factor once. For arithmetic, write "
+                f"I({a} {symbol.replace(':', '*')} {b})."
+            )
+        elif symbol == "/":
+            yield Doubt(
+                f"'{a}/{b}' nests one term in another, and is no ratio. To divide, write "
+                f"I({a} / {b}); to nest numbers, write the terms out with ':'.",
+                tuple(factor.expr for term in left + right for factor in term.factors),
+            )

@@ -1,0 +1,73 @@
+"""Refuse to predict with a term whose value in one row depends on the other rows."""
+
+from __future__ import annotations
+
+import ast
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes.data.formula import expression
+from mmlr_bayes.data.formula.grammar import parse_side
+from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.errors import InputError
+
+
+def why_not_rowwise(terms: Terms, training: pd.DataFrame) -> str | None:
+    """Evaluate on some training rows alone, and say so if their values differ from those among all.
+
+    Each call is tried by itself, since a comparison around it can hide a change of its value.
+    """
+    probes = [[0], [-1], np.arange(len(training))[:-100:-2]]
+    for name, tree in parse_side(terms.formula, terms.side).trees.items():
+        reads = expression.column_nodes(tree, terms.columns)
+        for part in expression.row_parts(tree):
+            if any(node in reads for node in ast.walk(part)) and not _is_rowwise(
+                terms, part, training, probes
+            ):
+                return _refusal(f"The term {name!r}")
+    matrix = terms.matrix(training)
+    for probe in probes:
+        try:
+            same = _same(terms.matrix(training.iloc[probe]), matrix, probe)
+        except InputError:
+            same = False
+        if not same:
+            return _refusal("A term of the formula")
+    return None
+
+
+def _is_rowwise(terms: Terms, part: ast.expr, training: pd.DataFrame, probes: list[Any]) -> bool:
+    try:
+        whole = terms.value(part, training)
+        if isinstance(whole, Number | str | np.generic | pd.Timestamp | pd.Timedelta):
+            return False
+        if not isinstance(whole, np.ndarray | pd.Series):
+            return True  # A method or an accessor, whose result is tried in its turn.
+        return len(whole) == len(training) and all(
+            _same(terms.value(part, training.iloc[probe]), whole, probe) for probe in probes
+        )
+    except NameError:  # It reads a comprehension's variable, and so cannot stand alone.
+        return True
+    except Exception:  # A formula is Python, so on fewer rows it can fail in any way.
+        return False
+
+
+def _same(part: Any, whole: Any, probe: Any) -> bool:
+    part, whole = np.asarray(part), np.asarray(whole)
+    if part.shape != whole[probe].shape:
+        return False
+    if whole.dtype.kind != "f":
+        return bool(((part == whole[probe]) | (pd.isna(part) & pd.isna(whole[probe]))).all())
+    size = np.abs(np.where(np.isfinite(whole), whole, 0)).max(axis=0)
+    return bool(np.isclose(part, whole[probe], 0, 1e-7 * size, equal_nan=True).all())
+
+
+def _refusal(subject: str) -> str:
+    return (
+        f"{subject} depends on the other rows of the table, so it cannot be applied to new rows. "
+        "Use center() or scale(), which remember their training values, write the number in the "
+        "formula, or compute the term as a column."
+    )

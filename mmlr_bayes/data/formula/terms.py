@@ -1,0 +1,259 @@
+"""One side of a formula, with the state that it learned from the training rows."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic import ModelSpec
+from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.columns import holds_numbers, numbers, require_finite
+from mmlr_bayes.data.formula import expression
+from mmlr_bayes.data.formula.arithmetic import as_real
+from mmlr_bayes.data.formula.grammar import Side, parse_side
+from mmlr_bayes.errors import InputError, listing, name_rows, plain, warn
+
+_MANY = 20
+
+
+class _Materializer(PandasMaterializer):
+    """Leaves formulaic only the coding of categories and the products of factors."""
+
+    values: dict[str, Any]
+
+    @PandasMaterializer.override
+    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+        return self.values[expr], set()
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A recipe for a matrix. Every field is plain data, so it can be stored.
+
+    `names` are the matrix's columns and `origins` the formula term behind each. `levels` has
+    an entry for every factor: its categories, or None if it is numeric. `real` is false only
+    for a stored fit whose terms were computed in the columns' own types.
+    """
+
+    formula: str
+    side: str
+    columns: tuple[str, ...]
+    names: tuple[str, ...] = ()
+    origins: tuple[str, ...] = ()
+    transforms: dict[str, Any] | None = None
+    levels: dict[str, list[Any] | None] | None = None
+    real: bool = True
+
+    @classmethod
+    def parse(cls, formula: str, side: str, frame: pd.DataFrame) -> Terms:
+        """Find the columns that the formula reads."""
+        parsed, available = parse_side(formula, side), {*frame.columns, *frame.index.names}
+        if side == "lhs" and parsed.doubts:
+            raise InputError(f"In the response of {formula!r}, {parsed.doubts[0].message}")
+        found = [expression.column_nodes(tree, available) for tree in parsed.trees.values()]
+        return cls(formula, side, tuple({name: 0 for nodes in found for name in nodes.values()}))
+
+    @property
+    def _side(self) -> Side:
+        return parse_side(self.formula, self.side)
+
+    def learn(self, frame: pd.DataFrame) -> tuple[Terms, Floats]:
+        """Evaluate on the training rows, and remember the transforms' state."""
+        state: dict[str, Any] = {}
+        values = self._factors(frame, state)
+        _check_categories(self._listed_levels(frame), values, frame.index)
+        matrix, spec = self._assemble(values, frame.index)
+        levels = {
+            factor: [*map(plain, found["categories"])] if "categories" in found else None
+            for factor, (_, found) in spec.encoder_state.items()
+        }
+        origins = [str(term) for term, places in spec.term_indices.items() for _ in places]
+        names = tuple(spec.column_names)
+        if twice := [name for name, count in Counter(names).items() if count > 1]:
+            raise InputError(f"Two terms are called {listing(twice)}. Rename a column or category.")
+        learned = replace(
+            self, names=names, origins=tuple(origins), transforms=state, levels=levels
+        )
+        for message in learned._doubts():
+            warn(f"In {self.formula!r}, {message}")
+        return learned, matrix
+
+    def _doubts(self) -> Iterator[str]:
+        levels = self.levels or {}
+        for doubt in self._side.doubts:
+            if not any(levels.get(factor) for factor in doubt.if_numeric):
+                yield doubt.message
+        for term in self._side.terms:
+            if str(term) not in self.origins:
+                yield (
+                    f"the term {str(term)!r} is left out: it has a single category, or the other "
+                    "terms already cover it."
+                )
+
+    def matrix(self, frame: pd.DataFrame) -> Floats:
+        """Evaluate on new rows, with the training state."""
+        if not len(frame):
+            return np.empty((0, len(self.names)))
+        values = self._factors(frame, copy.deepcopy(self.transforms or {}))
+        _check_categories(self.levels or {}, values, frame.index)
+        matrix, spec = self._assemble(values, frame.index)
+        if tuple(spec.column_names) != self.names:
+            raise InputError(
+                f"On these rows the formula gives {listing(spec.column_names, 20)}, but the fit "
+                f"has {listing(self.names, 20)}. Give each column the type it had in training."
+            )
+        return matrix
+
+    def value(self, tree: ast.expr, frame: pd.DataFrame) -> Any:
+        """Evaluate a part of a term, with the training state."""
+        state = copy.deepcopy(self.transforms or {})
+        return expression.evaluate(tree, self._data(frame), state, real=self.real)
+
+    def rare_category(self, frame: pd.DataFrame, tied: Sequence[str], each: int) -> str | None:
+        """Name a category of the `tied` columns that has too few rows for `each` slope a term."""
+        involved = {self.origins[self.names.index(name)] for name in tied}
+        values = self._factors(frame, copy.deepcopy(self.transforms or {}))
+        for name, value in values.items():
+            terms = [str(t) for t in self._side.terms if name in [f.expr for f in t.factors]]
+            if np.ndim(value) != 1 or not involved.intersection(terms):
+                continue
+            labels = _labels(value)
+            counts = labels.value_counts().loc[lambda found: found > 0]
+            coded = (self.levels or {}).get(name) or len(counts) == 2
+            if coded and len(counts) > 1 and counts.iloc[-1] < each * len(terms):
+                rows = name_rows(labels == counts.index[-1], frame.index)
+                return (
+                    f"The category {listing(counts.index[-1:])} of {name!r} has only {rows}, too "
+                    f"few for its {each * len(terms)} coefficients. Merge it with another, or "
+                    "leave it out."
+                )
+        return None
+
+    def _data(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        return {name: frame[name].reset_index(drop=True) for name in self.columns}
+
+    def _factors(self, frame: pd.DataFrame, state: dict[str, Any]) -> dict[str, Any]:
+        data, values = self._data(frame), {}
+        for name, tree in self._side.trees.items():
+            if name in data and isinstance(tree, ast.Name):
+                values[name] = self._bare(frame[name]).reset_index(drop=True)
+                continue
+            try:
+                value = expression.evaluate(tree, data, state, real=self.real)
+            except Exception as error:  # A formula is Python, so it can fail in any way.
+                raise InputError(
+                    f"The term {name!r} cannot be evaluated. {_cause(error, tree, frame, data)}"
+                ) from None
+            if not isinstance(value, dict) and np.shape(value)[:1] != (len(frame),):
+                raise InputError(f"The term {name!r} does not have a value for each row.")
+            if isinstance(value, np.ndarray) and value.dtype.kind in "OU" and value.ndim == 1:
+                value = value if hasattr(value, "__wrapped__") else pd.Series(value, dtype=object)
+            values[name] = value
+        return values
+
+    def _bare(self, values: pd.Series) -> pd.Series:
+        """Read a column that is a term by itself as the user means it."""
+        if self.levels is not None:
+            if self.levels.get(str(values.name)) is not None:
+                return values.astype(object)
+        elif isinstance(values.dtype, pd.CategoricalDtype) and self.side != "lhs":
+            return values.cat.remove_unused_categories()
+        elif not holds_numbers(values):
+            _refuse_disguised_numbers(values, response=self.side == "lhs")
+            if self.side != "lhs":
+                return values
+        return values if values.dtype.kind in "bif" else pd.Series(numbers(values), values.index)
+
+    def _listed_levels(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Find each ``C(g, levels=...)``, which may have left a category out."""
+        return {
+            name: list(found)
+            for name, tree in self._side.trees.items()
+            if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "C"
+            for word in tree.keywords
+            if word.arg == "levels" and np.iterable(found := self.value(word.value, frame))
+        }
+
+    def _assemble(self, values: dict[str, Any], index: pd.Index) -> tuple[Floats, ModelSpec]:
+        spec = ModelSpec(
+            formula=self._side.terms,
+            output="numpy",
+            na_action="ignore",  # type: ignore[arg-type]
+            encoder_state={
+                factor: (Factor.Kind.NUMERICAL, {})
+                if found is None
+                else (Factor.Kind.CATEGORICAL, {"categories": list(found)})
+                for factor, found in (self.levels or {}).items()
+            },
+        )
+        materializer = _Materializer(pd.DataFrame(index=range(len(index))), context={})
+        materializer.values = {name: self._numeric(name, value) for name, value in values.items()}
+        try:
+            with np.errstate(all="ignore"):
+                result: Any = materializer.get_model_matrix(spec)
+            matrix = np.array(result, dtype=float, order="C")
+        except Exception as error:  # Contrasts and levels are the user's, and can fail in any way.
+            raise InputError(f"The formula {self.formula!r} cannot be evaluated: {error}") from None
+        for name, column in zip(result.model_spec.column_names, matrix.T, strict=True):
+            require_finite(f"The term {name!r}", column, index)
+        return matrix, result.model_spec
+
+    def _numeric(self, name: str, value: Any) -> Any:
+        if hasattr(value, "__formulaic_metadata__"):
+            return value
+        if getattr(getattr(value, "dtype", None), "kind", "f") in "mMc":
+            raise InputError(
+                f"The term {name!r} holds times or complex numbers, not real ones. Compute it as "
+                "a column of numbers, or use C() for categories."
+            )
+        value = np.asarray(value) if isinstance(value, list | tuple) else value
+        return as_real(value) if self.real else value
+
+
+def _check_categories(levels: dict[str, Any], values: dict[str, Any], index: pd.Index) -> None:
+    """Refuse an unseen category, which formulaic would code as the reference level."""
+    for name, known in levels.items():
+        if known is not None and (unseen := ~_labels(values[name]).isin(known)).any():
+            raise InputError(
+                f"{name!r} has categories that the model was not given: "
+                f"{listing(_labels(values[name])[unseen].unique())} ({name_rows(unseen, index)}). "
+                f"It knows {listing(known, 20)}. Recode or remove those rows."
+            )
+
+
+def _labels(value: Any) -> pd.Series:
+    return pd.Series(getattr(value, "__wrapped__", value))
+
+
+def _cause(error: Exception, tree: ast.expr, frame: pd.DataFrame, data: dict[str, Any]) -> str:
+    """Text among a term's columns is a likelier cause than whatever NumPy made of it."""
+    if isinstance(error, TypeError | ValueError) and not isinstance(error, InputError):
+        for name in expression.column_nodes(tree, data).values():
+            try:
+                numbers(frame[name])
+            except InputError as cause:
+                return f"{cause} ({error})"
+    return str(error)
+
+
+def _refuse_disguised_numbers(values: pd.Series, *, response: bool) -> None:
+    """One stray word would turn a numeric column into hundreds of categories."""
+    distinct = pd.Series(values.unique()).astype(str).str.replace(",", ".")
+    if len(distinct) > _MANY:  # Amounts such as (1.5), 1.5- or $5; a few may be real labels.
+        distinct = distinct.str.strip("()$€£%- ")
+    mostly_numbers = pd.to_numeric(distinct, errors="coerce").notna().mean() > 0.75
+    if response or mostly_numbers or values.dtype.kind in "mMc":
+        try:
+            numbers(values)
+        except InputError as error:
+            hint = "" if response else f" For categories, write C({values.name}) in the formula."
+            raise InputError(f"{error}{hint}") from None

@@ -1,0 +1,1 @@
+"""From logs of timestamped records to rows."""
