@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks docs
+.PHONY: demo test test-stack lint notebooks docs
 
 demo: $(VENV)/.base
 	$(BIN)/mmlr-bayes demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+# The tests that depend on the versions of PyMC, ArviZ or pandas.
+STACK := checks distributions package plots posterior priors storage structure surface tables
+test-stack: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import mmlr_bayes as mb
-from mmlr_bayes.estimators.speed import speed_statistic
+from mmlr_bayes.checks.speed import speed_statistic
 
 from common import BETA, ENV, FORMULA, show
 
@@ -29,7 +29,7 @@ def trial(noise, sigma, n, speed, number):
     fit = model.fit_mle()
     return {
         "agreement": fit.agreement is not None and fit.agreement.p_value < 0.01,
-        "speed": abs(speed_statistic(fit._design.rows, fit._point)) > 2.576,
+        "speed": abs(speed_statistic(fit._case.likelihood, fit._point)) > 2.576,
         "not run": fit.agreement is None,
         "RMSE exact": np.mean((fit.beta.to_numpy() - BETA) ** 2),
         "RMSE GLS": np.mean((model.fit_gls().beta.to_numpy() - BETA) ** 2),

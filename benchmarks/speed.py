@@ -15,7 +15,7 @@ from scipy import linalg
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import generator_of, spans_of
-from mmlr_bayes.likelihood.exact import estimated_seconds, exact_density, make_plan
+from mmlr_bayes.likelihood.plan import estimated_seconds, exact_density, make_plan
 
 from common import BETA, ENV, FORMULA, hardware, paper_model, show, timed
 

@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 from mmlr_bayes import datasets
 from mmlr_bayes._version import __version__
-from mmlr_bayes.bayes.prior import Prior
+from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.data.files.table import read_table
 from mmlr_bayes.data.logs.intervals import intervals
 from mmlr_bayes.errors import InputError, MMLRWarning
-from mmlr_bayes.estimators.rates import estimate_rates
 from mmlr_bayes.likelihood.exact import response_logpdf
 from mmlr_bayes.model import Model
+from mmlr_bayes.rates.estimation import estimate_rates
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.storage.load import load
+from mmlr_bayes.results.load import load
 from mmlr_bayes.simulate import simulate
-from mmlr_bayes.study import study
+from mmlr_bayes.study.runner import study
 
 if TYPE_CHECKING:
     from mmlr_bayes.bayes.distributions import Response, Sojourn

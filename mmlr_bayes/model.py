@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,29 +12,28 @@ import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, resolve_seed
-from mmlr_bayes._types import Floats, Seed, State
-from mmlr_bayes.bayes.draws import Draws, sampler_findings
-from mmlr_bayes.bayes.laplace import sample_laplace
-from mmlr_bayes.bayes.prior import Prior
-from mmlr_bayes.bayes.priors import Priors, resolve_priors
-from mmlr_bayes.bayes.settings import Settings
+from mmlr_bayes._types import Seed, State
+from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
+from mmlr_bayes.bayes.priors.marginal import Prior
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.laplace import sample_laplace
+from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.chain.scale import out_of_scale
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, run_checks
 from mmlr_bayes.data.design import Columns
 from mmlr_bayes.data.prepare import prepare
-from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
-from mmlr_bayes.estimators.agreement import Agreement, check_agreement
-from mmlr_bayes.estimators.gls import fit_by_duration, fit_by_variance
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.gls import WEIGHTS
 from mmlr_bayes.estimators.linear import CollinearError
-from mmlr_bayes.estimators.mle import maximise
-from mmlr_bayes.estimators.rates import estimate_rates
-from mmlr_bayes.estimators.rates_fit import RatesFit
-from mmlr_bayes.findings import Finding, attempt
-from mmlr_bayes.likelihood.objective import LIKELIHOODS, Likelihood
+from mmlr_bayes.estimators.mle import Peak, estimate_at, find_peak
+from mmlr_bayes.likelihood.choice import choose_likelihood
+from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.rates.estimation import estimate_rates
+from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.row_draws import MEMORY_MB, RowDraws, draw_within_budget
+from mmlr_bayes.results.row_draws import MEMORY_MB, draw_within_budget
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -111,6 +110,7 @@ class Model(Displayed):
         if isinstance(environment, RatesFit):
             same = environment._is_from(self._design.rows.spans)
             self._design = replace(self._design, rates="estimated" if same else "external")
+        self._peaks: dict[type[Likelihood], Peak] = {}
         if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
             self._priors = resolve_priors(self._design.rows, priors)
 
@@ -151,17 +151,14 @@ class Model(Displayed):
         -------
         GLSFit
         """
-        check_choice("weights", weights, ("duration", "variance"))
-        doubts = self._doubts()
+        check_choice("weights", weights, list(WEIGHTS))
+        case = self._open(None)
         try:
-            estimate = (fit_by_duration if weights == "duration" else fit_by_variance)(
-                self._design.rows
-            )
+            case.estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
             raise InputError(self._design.rare_category(error.tied) or str(error)) from None
-        _announce(estimate.findings)
-        estimate = replace(estimate, findings=(*doubts, *estimate.findings))
-        return GLSFit(self._design, estimate)
+        run_checks(case, WITH_FIT)
+        return GLSFit(case)
 
     def fit_mle(self, likelihood: str = "exact") -> MLEFit:
         """Fit by maximum likelihood, at the best interior mode.
@@ -181,16 +178,12 @@ class Model(Displayed):
         MMLRWarning
             If σ collapses, modes compete, or an exact fit disagrees with GLS.
         """
-        objective, doubts = Likelihood(self._design.rows, likelihood), self._doubts()
-        if rare := self._design.rare_category(self._design.layout.names):
-            warn(rare)
-        estimate = maximise(objective)
-        theta = self._design.layout.from_log_sigma(estimate.free)
-        agreement, verdict = self._test_agreement(likelihood, theta)
-        estimate = replace(estimate, findings=(*estimate.findings, *verdict))
-        _announce(estimate.findings)
-        estimate = replace(estimate, findings=(*doubts, *estimate.findings))
-        return MLEFit(self._design, estimate, agreement)
+        chosen = self._choose(likelihood, marginalize=True)
+        case = self._open(chosen)
+        peak = self._peak(chosen)
+        case.summit, case.estimate = peak.summit, estimate_at(peak)
+        run_checks(case, WITH_FIT)
+        return MLEFit(case)
 
     def build(self, likelihood: str = "exact", marginalize: bool = True) -> pm.Model:
         """Return the PyMC model, to inspect or extend.
@@ -206,10 +199,10 @@ class Model(Displayed):
             With ``beta``, ``sigma``, the observed ``y``, the data ``x``, ``duration`` and
             ``sojourn_mean``, and the free variable ``sojourn`` unless it is marginalized.
         """
-        self._marginal_likelihood(likelihood, marginalize)
+        chosen = self._choose(likelihood, marginalize)
         from mmlr_bayes.bayes.graph import build_graph
 
-        return build_graph(self._design, self._priors, likelihood, marginalize).model
+        return build_graph(self._design, self._priors, chosen, marginalize).model
 
     def fit(
         self,
@@ -266,86 +259,54 @@ class Model(Displayed):
             max_memory,
         )  # fmt: skip
         seed = resolve_seed(seed)
-        design, rng = self._design, np.random.default_rng(seed)
-        objective, doubts = self._marginal_likelihood(likelihood, marginalize), self._doubts()
-        if objective is None:
-            check_path_length(design.rows.spans, 20 * chains * draws)
-        sampled = self._sample(objective, settings, rng)
-        findings = sampled.findings or sampler_findings(sampled, design.layout.names)
-        agreement, verdict = self._test_agreement(likelihood, sampled.theta.mean(axis=(0, 1)))
-        info = sampled.info | {"likelihood": likelihood}
-        sampled = replace(sampled, info=info, findings=(*findings, *verdict))
-        try:
-            by_row = draw_within_budget(
-                design.rows, likelihood, sampled.theta, sampled.sojourns, max_memory, rng
-            )
-        except MMLRWarning:
-            raise
-        except Exception as error:  # The posterior is finished, and worth more than these.
-            by_row = RowDraws(1)
-            warn(f"The fit has no sojourn draws. {explain(error)}")
-        _announce(sampled.findings)
-        sampled = replace(sampled, findings=(*doubts, *sampled.findings))
-        return BayesFit(design, self._priors, sampled, by_row, seed, agreement)
+        rng, chosen = np.random.default_rng(seed), self._choose(likelihood, marginalize)
+        case = self._open(chosen, self._priors)
+        sampled = self._sample(chosen, settings, rng)
+        case.draws, case.summit = replace(sampled, sojourns=None), sampled.summit
+        case.point = sampled.theta.mean(axis=(0, 1))
+        by_row = draw_within_budget(chosen, sampled.theta, sampled.sojourns, max_memory, rng)
+        run_checks(case, WITH_FIT)
+        return BayesFit(case, by_row, seed)
 
-    def _doubts(self) -> list[Finding]:
-        """Warn of what is wrong before any fitting, so that nobody waits for it."""
-        rows = self._design.rows
-        if not rows.latent or self._design.rates == "estimated":
-            return []
-        if doubt := out_of_scale(rows.spans):
-            warn(doubt)
-        return [Finding("units", "warning", doubt)] if doubt else []
+    def _choose(self, name: str, marginalize: bool) -> Likelihood:
+        """Make the likelihood, and check the route before any compiling."""
+        likelihood = choose_likelihood(name, self._design.rows)
+        if marginalize:
+            likelihood.require_density()
+        elif not likelihood.trusts_shape:
+            raise InputError(f"likelihood={name!r} has no latent sojourns. Use marginalize=True.")
+        return likelihood
 
-    def _marginal_likelihood(self, likelihood: str, marginalize: bool) -> Likelihood | None:
-        """Check the route, before any compiling. None means the sojourns stay in the graph."""
-        check_choice("likelihood", likelihood, LIKELIHOODS)
-        if not marginalize and likelihood == "moments":
-            raise InputError("likelihood='moments' has no latent sojourns. Use marginalize=True.")
-        rows = self._design.rows
-        return Likelihood(rows, likelihood) if marginalize or not rows.latent else None
+    def _open(self, likelihood: Likelihood | None, priors: Priors | None = None) -> Case:
+        """Start a fit's case, and warn of what is wrong already, so that nobody waits for it."""
+        case = Case(self._design, likelihood, priors=priors)
+        if likelihood and not likelihood.obstacle:
+            case.peak = partial(self._peak, likelihood)
+        run_checks(case, BEFORE_FIT)
+        return case
+
+    def _peak(self, likelihood: Likelihood) -> Peak:
+        if type(likelihood) not in self._peaks:
+            self._peaks[type(likelihood)] = find_peak(likelihood)
+        return self._peaks[type(likelihood)]
 
     def _sample(
-        self, likelihood: Likelihood | None, settings: Settings, rng: np.random.Generator
+        self, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
     ) -> Draws:
-        if likelihood is None:
-            from mmlr_bayes.bayes.explicit import sample_explicit
-
-            return sample_explicit(self._design, self._priors, settings, rng)
         if settings.method == "laplace":
-            return sample_laplace(likelihood, self._priors, settings.draws, rng)
-        from mmlr_bayes.bayes.sampling import sample_marginal
+            return sample_laplace(
+                likelihood, self._priors, settings.draws, rng, partial(self._peak, likelihood)
+            )
+        if not settings.marginalize and self._design.rows.latent:
+            from mmlr_bayes.bayes.samplers.explicit import sample_explicit
+
+            return sample_explicit(self._design, self._priors, likelihood, settings, rng)
+        from mmlr_bayes.bayes.samplers.nuts import sample_marginal
 
         return sample_marginal(self._design, self._priors, likelihood, settings, rng)
-
-    def _test_agreement(
-        self, likelihood: str, theta: Floats
-    ) -> tuple[Agreement | None, list[Finding]]:
-        if likelihood != "exact" or not self._design.rows.latent:
-            return None, []
-        tests: list[Agreement] = []
-
-        def run() -> list[Finding]:
-            found = check_agreement(self._design.rows, theta)
-            tests.extend(found[:1] if found else ())
-            return list(found[1:]) if found else []
-
-        if findings := attempt("agreement", run):
-            return next(iter(tests), None), findings
-        message = (
-            "The exact fit was not tested against GLS: that needs ten rows a coefficient, a GLS "
-            "fit, and an interior mode of the exact density."
-        )
-        return None, [Finding("agreement", "note", message)]
 
     def _parts(self) -> tuple[str, list[Part]]:
         design = self._design
         priors = pd.DataFrame({"prior": {name: repr(p) for name, p in self.priors.items()}})
         rates = [] if design.rates == "none" else ["Rates:", design.env.rates]
         return f"Model: {design.response.formula}", [design.describe(), *rates, priors]
-
-
-def _announce(findings: Iterable[Finding]) -> None:
-    for finding in findings:
-        if finding.status == "warning":
-            warn(str(finding), final=True)

@@ -18,6 +18,7 @@ from mmlr_bayes.data.columns import as_frame, column, gather, has_column, number
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import coefficient_table
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.families.gaussian import Gaussian
 
 
 def simulate(
@@ -87,9 +88,9 @@ def simulate(
     first = spans.start.copy()
     if (unseen := first == UNSEEN).any():
         first[unseen] = rng.choice(len(generator), unseen.sum(), p=env.stationary.to_numpy())
-    sojourns, last = sample_paths(Spans(generator, spans.duration, first, spans.end), rng)
-    variance = (_noise(sigma, env, len(frame)) ** 2 * sojourns[0]).sum(axis=1)
-    y = (drift * sojourns[0]).sum(axis=1) + np.sqrt(variance) * rng.standard_normal(len(frame))
+    sojourns, last = sample_paths(Spans.on_chain(generator, spans.duration, first, spans.end), rng)
+    mean = (drift * sojourns[0]).sum(axis=1)
+    y = Gaussian().draw(rng, mean, _noise(sigma, env, len(frame)), sojourns[0])
 
     labels = state_index(env.states)
     values = [spans.duration, labels[first].array, labels[last[0]].array, *sojourns[0].T]

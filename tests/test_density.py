@@ -5,8 +5,8 @@ from scipy import special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import spans_of
-from mmlr_bayes.likelihood.exact import exact_density, make_plan
-from mmlr_bayes.likelihood.objective import Likelihood
+from mmlr_bayes.likelihood.choice import choose_likelihood
+from mmlr_bayes.likelihood.plan import exact_density, make_plan
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns, simulated_log_likelihood
 
 import reference
@@ -127,14 +127,14 @@ def test_bad_arguments(y, drift, sigma):
 )
 def test_parameter_gradients(kind, options):
     rows = paper_model(40, shared=["x2"], noise="~ x1", **options)._design.rows
-    likelihood, layout = Likelihood(rows, kind), rows.layout
-    free = np.r_[0, 2, 4, 1, 3, 6, 5, np.linspace(1, 0.1, layout.noise.stop - 7)]
+    likelihood, layout = choose_likelihood(kind, rows), rows.layout
+    free = np.r_[0, 2, 4, 1, 3, 6, 5, np.linspace(1, 0.1, layout.size - 7)]
 
     def value(point):
-        return likelihood.value_and_gradient(layout.from_log_sigma(point))[0]
+        return likelihood.value_and_gradient(layout.constrain(point))[0]
 
     expected = [(value(free + h) - value(free - h)) / 2e-5 for h in 1e-5 * np.eye(len(free))]
-    theta = layout.from_log_sigma(free)
+    theta = layout.constrain(free)
     assert_allclose(likelihood.value_and_gradient(theta)[1], expected, 1e-5, 1e-4)
     assert_allclose(likelihood.scores(theta).sum(axis=0), expected, 1e-5, 1e-4)
 
@@ -153,7 +153,7 @@ def test_sojourns_given_the_response_match_the_score(y):
     )
     assert approximate == 0
     scores = draws[:, 0] * (y - draws[:, 0] @ theta[:3])[:, None] / 5
-    assert_mean(scores, Likelihood(rows, "exact").scores(theta)[0, :3])
+    assert_mean(scores, choose_likelihood("exact", rows).scores(theta)[0, :3])
 
 
 def test_hopeless_outliers_still_get_valid_sojourns():

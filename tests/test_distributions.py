@@ -9,7 +9,7 @@ from scipy import special, stats
 import mmlr_bayes as mb
 from mmlr_bayes.bayes.ops import ExactDensity
 from mmlr_bayes.chain.environment import spans_of
-from mmlr_bayes.likelihood.exact import make_plan
+from mmlr_bayes.likelihood.plan import make_plan
 
 from helpers import ENV, assert_mean, paper_model
 

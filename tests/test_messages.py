@@ -94,10 +94,10 @@ def fail(*args, **options):
 @pytest.mark.parametrize(
     "target",
     [
-        "mmlr_bayes.model.check_agreement",
-        "mmlr_bayes.model.draw_within_budget",
-        "mmlr_bayes.results.checks.smooth_weights",
-        "mmlr_bayes.results.plots.forest.plot_forest",
+        "mmlr_bayes.checks.agreement.paper_solution",
+        "mmlr_bayes.results.row_draws.posterior_sojourns",
+        "mmlr_bayes.checks.calibration.smooth_weights",
+        "mmlr_bayes.plots.forest.plot_forest",
         "mmlr_bayes.results.fit.split_variance",
     ],
 )

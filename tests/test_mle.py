@@ -5,8 +5,7 @@ from scipy import optimize, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.estimators.mle import competing_modes
-from mmlr_bayes.estimators.search import Mode
+from mmlr_bayes.estimators.search import Mode, Summit
 
 from helpers import (
     BETA,
@@ -86,7 +85,7 @@ def test_competing_modes_are_reported():
         mb.Model("y ~ 1", data, env, start=None, end=None).fit_mle()
     assert any("Modes compete" in message for message in messages)
     best, far = (Mode(np.array([at]), -at, np.array([False])) for at in (0.0, 5.0))
-    assert not competing_modes([best, far], best, np.eye(1))
+    assert Summit.among([best, far], best, np.eye(1)).lead == 5
 
 
 def test_a_very_long_fit_warns_first():

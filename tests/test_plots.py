@@ -7,7 +7,7 @@ from matplotlib.text import Text
 
 import mmlr_bayes as mb
 
-from helpers import laplace
+from helpers import DATA, TABLE, gls, laplace, quietly
 
 LABELS = [r"$\oops{$", "<b>wet</b>", "_x", "é", "e", "f"]
 
@@ -45,3 +45,29 @@ def test_tables_keep_labels_as_text(case):
 def test_an_unknown_row_is_named(case):
     with pytest.raises(mb.InputError, match="no row 300"):
         case[1].plot_sojourns(300)
+
+
+def test_a_laplace_fit_shows_no_r_hat(case):
+    assert "r_hat" in case[1].summary()
+    assert "r_hat" not in repr(case[1])
+
+
+def test_whole_number_durations_get_a_bin_each():
+    data = TABLE.assign(duration=TABLE["k"])
+    panel = quietly(gls, "y ~ x1", data).plot_residuals().axes[0]
+    assert list(panel.containers[0].lines[0].get_xdata()) == list(range(1, 8))
+
+
+@pytest.mark.parametrize("power", [1, 3])
+def test_the_band_and_the_finding_tell_one_story(power):
+    fit = gls("y ~ x1", TABLE.assign(y=TABLE["y"] ** power))
+    (finding,) = (found for found in fit.diagnose() if found.check == "calibration")
+    story = finding.status, fit.plot_predictive().axes[1].get_title().split()[1]
+    assert story == (("ok", "inside") if power == 1 else ("warning", "outside"))
+
+
+def test_traces_have_each_chain_and_its_ranks():
+    figure = mb.load(DATA / "fits-v1" / "nuts.nc").plot_trace()
+    assert len(figure.axes) == 10
+    assert all(sum(len(line.get_xdata()) > 9 for line in panel.lines) == 2 for panel in figure.axes)
+    assert not plt.get_fignums()

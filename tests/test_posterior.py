@@ -6,9 +6,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
-from mmlr_bayes.bayes.draws import Draws, sampler_findings
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.checks.mixing import sampler_findings
 from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.likelihood.objective import Likelihood
+from mmlr_bayes.likelihood.choice import choose_likelihood
 
 from helpers import (
     BETA,
@@ -188,7 +189,7 @@ def test_the_built_model(likelihood):
     assert built.named_vars_to_dims["beta"] == ("term", "state")
     assert_allclose(built["sojourn_mean"].get_value()[0], [1.797, 1.989, 1.214], atol=5e-4)
     point = {"beta": BETA, "sigma_log__": np.log(2), "noise": np.array([0.1])}
-    value, gradient = Likelihood(model._design.rows, likelihood).value_and_gradient(
+    value, gradient = choose_likelihood(likelihood, model._design.rows).value_and_gradient(
         np.r_[BETA.ravel(), 2, 0.1]
     )
     logp = built.logp(built["y"])

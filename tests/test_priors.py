@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
-from mmlr_bayes.bayes.space import Space
+from mmlr_bayes.bayes.priors.space import Space
 
 from helpers import ENV, FORMULA, laplace, paper_model, simulated
 
@@ -85,7 +85,7 @@ def test_every_family_agrees_with_pymc_in_density_and_coordinates():
     options = {"noise": "~ x1", "noise_by_state": True}
     names = paper_model(**options).priors
     model = paper_model(priors=dict(zip(names, families, strict=True)), **options)
-    graph, slots = build_graph(model._design, model._priors, "moments", True)
+    graph, slots = build_graph(model._design, model._priors, model._choose("moments", True), True)
     space, free = Space(model._priors), np.random.default_rng(1).normal(size=13)
     point = {graph.rvs_to_values[variable]: free[where] for variable, where in slots.items()}
     theirs = graph.logp(graph.free_RVs).eval(point, mode="FAST_COMPILE")

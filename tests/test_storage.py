@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.results.storage.file import read_container, write_container
+from mmlr_bayes.storage.container import read_container, write_container
 
 from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, simulated
 

@@ -18,7 +18,7 @@ from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable, check_
 from mmlr_bayes.chain.environment import Environment, spans_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.likelihood.exact import Plan, check_limits, make_plan
+from mmlr_bayes.likelihood.plan import Plan, check_limits, make_plan
 
 
 class Response(pm.Continuous):

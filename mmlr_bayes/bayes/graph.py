@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,36 +12,17 @@ import pytensor.tensor as pt
 
 from mmlr_bayes._types import Ints
 from mmlr_bayes.bayes.distributions import Response, Sojourn
-from mmlr_bayes.bayes.priors import Group, Priors
+from mmlr_bayes.bayes.fixed_rows import FixedRows
+from mmlr_bayes.bayes.priors.joint import Group, Priors
 from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.layout import Block
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.likelihood.moments import Moments
+from mmlr_bayes.likelihood.protocol import Likelihood
 
-_DATA = ("x", "z", "duration", "sojourn_mean")
 PYTENSOR_LOCK = threading.RLock()
 """Held while building or compiling: PyTensor keeps its settings in globals."""
-
-
-class FixedRows(pm.Model):
-    """A model whose regressors may be replaced, but not the rows that its chain was built for."""
-
-    def set_data(self, name: str, values: Any, coords: Any = None) -> None:
-        """Set a data variable, or refuse and undo earlier changes, so none is half applied."""
-        built = self.__dict__.setdefault(
-            "_built", {key: self[key].get_value() for key in _DATA if key in self.named_vars}
-        )
-        if name in built and not (
-            np.shape(values) == built[name].shape
-            and (name in {"x", "z"} or np.array_equal(values, built[name]))
-        ):
-            for key, original in built.items():
-                self[key].set_value(original)
-            raise InputError(
-                f"{name!r} cannot be changed like this: the rows, with their durations and states, "
-                "are fixed when the model is built. Its data are back as they were built. For "
-                "other rows use fit.predict, or build another model."
-            )
-        super().set_data(name, values, coords)
 
 
 class Graph(NamedTuple):
@@ -50,38 +32,62 @@ class Graph(NamedTuple):
     slots: dict[Any, Ints]
 
 
-def build_graph(design: Design, priors: Priors, likelihood: str, marginalize: bool) -> Graph:
+class Parts(NamedTuple):
+    """The tensors that a likelihood makes the observed `y` from."""
+
+    drift: Any
+    sigma: Any
+    duration: Any
+    sojourn_mean: Any
+
+    def given(self, rows: Rows, sojourns: Any) -> tuple[Any, Any, Any]:
+        """Mirror `Rows.given`."""
+        time = sojourns if rows.layout.noise_by_state else self.duration[:, None]
+        return (self.drift * sojourns).sum(axis=1), self.sigma, time
+
+
+def build_graph(design: Design, priors: Priors, likelihood: Likelihood, marginalize: bool) -> Graph:
     """Build the model. Its options were checked by the caller."""
     rows, layout = design.rows, design.layout
-    positions = np.arange(layout.noise.stop)
     slots: dict[Any, Ints] = {}
     # `model=None` keeps it apart from any model in whose context this is called.
     with PYTENSOR_LOCK, FixedRows(coords=design.coords, model=None) as model:
         x = pm.Data("x", rows.x, dims=("obs", "term"))
         duration = pm.Data("duration", rows.duration, dims="obs")
         mean = pm.Data("sojourn_mean", rows.sojourn_mean, dims=("obs", "state"))
-
-        drift = x @ _block("beta", layout.cells, ("term", "state"), priors, slots)
-        if layout.noise_by_state:
-            sigma = _block("sigma", positions[layout.sigma], ("state",), priors, slots)[None]
-        else:
-            sigma = _block("sigma", np.array(layout.sigma.start), (), priors, slots)[None, None]
+        values = {name: _block(block, priors, slots) for name, block in layout.blocks.items()}
+        sigma = pt.atleast_2d(values.get("sigma", np.empty(0)))
         if layout.noise_terms:
             z = pm.Data("z", rows.z, dims=("obs", "noise_term"))
-            slopes = _block("noise", positions[layout.noise], ("noise_term",), priors, slots)
-            sigma = sigma * pt.exp(z @ slopes)[:, None]
-
-        if rows.latent and likelihood == "exact" and marginalize:
-            Response("y", drift, sigma[:, 0], rows.spans, observed=rows.y, dims="obs")
-            return Graph(model, slots)
-        time = mean
-        if rows.latent and not marginalize:
-            time = Sojourn("sojourn", rows.spans, dims=("obs", "state"))
-        variance = (sigma**2 * (time if layout.noise_by_state else duration[:, None])).sum(axis=1)
+            sigma = sigma * pt.exp(z @ values["noise"])[:, None]
+        parts = Parts(layout.family.drift(x @ values["beta"]), sigma, duration, mean)
         if rows.latent and marginalize:
-            variance += _sojourn_variance(rows, drift)
-        pm.Normal("y", (drift * time).sum(axis=1), pt.sqrt(variance), observed=rows.y, dims="obs")
+            observe(likelihood, parts)
+        else:
+            time = Sojourn("sojourn", rows.spans, dims=("obs", "state")) if rows.latent else mean
+            name, parameters = layout.family.pymc_form(*parts.given(rows, time))
+            getattr(pm, name)("y", **parameters, observed=rows.y, dims="obs")
     return Graph(model, slots)
+
+
+@singledispatch
+def observe(likelihood: Likelihood, parts: Parts) -> None:
+    """Add the observations, with the sojourns integrated out as this likelihood does it."""
+    raise NotImplementedError(f"The {likelihood.name} likelihood has no PyMC form.")
+
+
+@observe.register
+def _observe_exact(likelihood: Exact, parts: Parts) -> None:
+    rows = likelihood.rows
+    Response("y", parts.drift, parts.sigma[:, 0], rows.spans, observed=rows.y, dims="obs")
+
+
+@observe.register
+def _observe_moments(likelihood: Moments, parts: Parts) -> None:
+    rows = likelihood.rows
+    given = parts.given(rows, parts.sojourn_mean)
+    variance = rows.layout.family.variance(*given) + _sojourn_variance(rows, parts.drift)
+    pm.Normal("y", given[0], pt.sqrt(variance), observed=rows.y, dims="obs")
 
 
 def _sojourn_variance(rows: Rows, drift: Any) -> Any:
@@ -92,10 +98,9 @@ def _sojourn_variance(rows: Rows, drift: Any) -> Any:
     return (-rows.spans.cov[:, first, second] * gaps**2).sum(axis=1)
 
 
-def _block(
-    name: str, positions: Ints, dims: tuple[str, ...], priors: Priors, slots: dict[Any, Ints]
-) -> Any:
+def _block(block: Block, priors: Priors, slots: dict[Any, Ints]) -> Any:
     """Make one variable where one prior covers the block, and assemble it otherwise."""
+    name, positions, dims = block.name, block.cells, block.dims
     groups = [group for group in priors.groups if group.block == name]
     if len(groups) == 1 and len(groups[0].positions) == positions.size:
         variable = _variable(name, groups[0], positions.shape, dims=dims)

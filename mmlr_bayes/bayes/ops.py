@@ -18,8 +18,8 @@ from mmlr_bayes._jit import KERNEL_HASH
 from mmlr_bayes._threads import blocks
 from mmlr_bayes.bayes.compat import infer_shape
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.likelihood.exact import Plan, exact_density
 from mmlr_bayes.likelihood.kernels.symbol import exact_rows_symbol, publish
+from mmlr_bayes.likelihood.plan import Plan, exact_density
 
 # Without this in its cache key, PyTensor would serve an old kernel after an upgrade.
 _SOURCE_HASH = hashlib.sha256(KERNEL_HASH.encode() + Path(__file__).read_bytes()).hexdigest()
@@ -97,9 +97,9 @@ def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
         logp, d_drift, d_sigma = np.empty(total), np.zeros((total, m)), np.zeros(total)
         for at in range(0, total, n):
             done = exact_rows_symbol(
-                n, m, y[at:].ctypes, drift[at:].ctypes, sigma[at:].ctypes, schedule.ctypes,
-                spans.ctypes, members.ctypes, chains.ctypes, logp[at:].ctypes, d_drift[at:].ctypes,
-                d_sigma[at:].ctypes,
+                n, m, len(members), y[at:].ctypes, drift[at:].ctypes, sigma[at:].ctypes,
+                schedule.ctypes, spans.ctypes, members.ctypes, chains.ctypes, logp[at:].ctypes,
+                d_drift[at:].ctypes, d_sigma[at:].ctypes,
             )  # fmt: skip
             if done != 1:
                 raise MemoryError(_FAILED)

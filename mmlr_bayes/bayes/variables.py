@@ -11,6 +11,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.families.gaussian import Gaussian
 
 
 class _RowsVariable(RandomVariable):
@@ -51,7 +52,7 @@ class ResponseVariable(_RowsVariable):
         """Draw with a fresh path for each replicate."""
         size = np.broadcast_shapes(drift.shape[:-1], sigma.shape) if size is None else tuple(size)
         mean = (self.sample_paths(rng, size) * drift).sum(axis=-1)
-        return rng.normal(mean, sigma * np.sqrt(self.spans.duration))
+        return Gaussian().draw(rng, mean, sigma[..., None], self.spans.duration[:, None])
 
 
 class SojournVariable(_RowsVariable):

@@ -35,7 +35,7 @@ def eigen_moments(
 ) -> tuple[Moments, Mask]:
     """Return the moments, and the rows on which rounding has left them accurate.
 
-    `first` holds each row's start law and `last` its indicator of allowed end states.
+    `first` holds each row's start law and `last` its weights of the end states.
     """
     n, m = first.shape
     values, vectors = np.linalg.eig(generator)

@@ -1,4 +1,4 @@
-"""Rows of (duration, start, end) on one chain, and the law of their sojourns."""
+"""Rows of a chain, each with its duration and its law, and the moments of their sojourns."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ import numpy as np
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import Moments, eigen_moments
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.series import series_moments
-from mmlr_bayes.chain.structure import Route, make_route, reachable, stationary_law
+from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError, name_rows
 
 # Numbers in one block of work: enough to hide Python, few enough to stay in cache.
@@ -22,68 +24,72 @@ _BLOCK = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    """Validated rows. States are integer codes, and `UNSEEN` indexes the last table row."""
+    """Validated rows. `kind` is each one's place in `laws`.
 
-    generator: Floats
+    `start` and `end` are the codes of the states that were seen. The numerics read only the laws.
+    """
+
+    laws: Laws
+    kind: Ints
     duration: Floats
     start: Ints
     end: Ints
+
+    @classmethod
+    def on_chain(cls, generator: Floats, duration: Floats, start: Ints, end: Ints) -> Spans:
+        """Make rows that share one generator."""
+        size = len(generator) + 1
+        codes = np.append(np.arange(size - 1), UNSEEN)
+        chain = np.zeros(size * size, dtype=np.int64)
+        laws = Laws.of_states(generator[None], chain, codes.repeat(size), np.tile(codes, size))
+        return cls(laws, start % size * size + end % size, duration, start, end)
 
     def __len__(self) -> int:
         return len(self.duration)
 
     def take(self, rows: Any) -> Spans:
         """Select rows by slice, mask or position."""
-        return replace(
-            self, duration=self.duration[rows], start=self.start[rows], end=self.end[rows]
-        )
+        parts = self.kind, self.duration, self.start, self.end
+        return Spans(self.laws, *(part[rows] for part in parts))
+
+    def with_generator(self, generator: Floats) -> Spans:
+        """Put the same rows on another chain."""
+        return Spans.on_chain(generator, self.duration, self.start, self.end)
+
+    def faster(self, factor: float) -> Spans:
+        """Multiply every rate."""
+        return replace(self, laws=replace(self.laws, generators=self.laws.generators * factor))
+
+    @property
+    def generator(self) -> Floats:
+        """The generator of rows that share one."""
+        (generator,) = self.laws.generators
+        return np.asarray(generator)
 
     @property
     def n_states(self) -> int:
         """The number of states."""
-        return len(self.generator)
+        return self.laws.first.shape[1]
 
-    @cached_property
-    def _first(self) -> Floats:
-        law = stationary_law(self.generator)
-        return np.vstack([np.eye(self.n_states), np.zeros(self.n_states) if law is None else law])
-
-    @cached_property
-    def _last(self) -> Floats:
-        return np.vstack([np.eye(self.n_states), np.ones(self.n_states)])
-
-    @cached_property
-    def _between(self) -> Mask:
-        reach = reachable(self.generator)
-        return (self._first @ reach > 0)[:, None] & (self._last @ reach.T > 0)
+    @property
+    def both_seen(self) -> Mask:
+        """The rows whose start and end were both recorded."""
+        return np.asarray((self.start != UNSEEN) & (self.end != UNSEEN))
 
     @property
     def visitable(self) -> Mask:
         """For each row, the states on some path from its start to its end."""
-        return self._between[self.start, self.end]
-
-    @cached_property
-    def kind(self) -> Ints:
-        """For each row, a code of its (start, end) below (states + 1)²."""
-        size = self.n_states + 1
-        return self.start % size * size + self.end % size
+        return self.laws.visitable[self.kind]
 
     @cached_property
     def routes(self) -> list[tuple[Ints, Route]]:
         """The positions of the rows of each kind, with their route."""
-        order = np.argsort(self.kind, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(self.kind[order])) + 1)
-        return [(rows, self._route(rows[0])) for rows in groups if len(rows)]
-
-    def _route(self, row: int) -> Route:
-        i, j = self.start[row], self.end[row]
-        return make_route(self.generator, self._first[i], self._last[j], self._between[i, j])
+        return [(rows, self.laws.route(self.kind[rows[0]])) for rows in _groups(self.kind)]
 
     @cached_property
     def events(self) -> Floats:
         """For each row, Λt: the largest exit rate on its route, times its duration."""
-        rates = (self._between * -np.diag(self.generator)).max(axis=-1)
-        return rates[self.start, self.end] * self.duration
+        return self.laws.rate[self.kind] * self.duration
 
     @cached_property
     def _first_order(self) -> Moments:
@@ -117,11 +123,9 @@ class Spans:
         m = self.n_states
         result = Moments.zeros(len(self), m, order)
         accurate = np.zeros(len(self), dtype=bool)
-        for rows in blocks(len(self), max(_BLOCK // m ** (order + 1), 512)):
-            first, last = self._first[self.start[rows]], self._last[self.end[rows]]
-            part, accurate[rows] = eigen_moments(
-                self.generator, self.duration[rows], first, last, order
-            )
+        for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
+            first, last = self.laws.first[self.kind[rows]], self.laws.last[self.kind[rows]]
+            part, accurate[rows] = eigen_moments(generator, self.duration[rows], first, last, order)
             for whole, piece in zip(result, part, strict=True):
                 whole[rows] = piece
         for positions, members, part in self._by_series(np.flatnonzero(~accurate), order):
@@ -137,6 +141,17 @@ class Spans:
             )
         return result
 
+    def _by_generator(self, size: int) -> Iterator[tuple[Floats, Any]]:
+        generators = self.laws.generators
+        if len(generators) == 1:  # Slices spare large data a sort and several copies.
+            yield from ((generators[0], rows) for rows in blocks(len(self), size))
+            return
+        chain = self.laws.chain[self.kind]
+        for group in _groups(chain):
+            yield from (
+                (generators[chain[group[0]]], group[rows]) for rows in blocks(len(group), size)
+            )
+
     def _by_series(self, wanted: Ints, order: int) -> Iterator[tuple[Ints, Ints, Moments]]:
         for rows, route in self.take(wanted).routes:
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
@@ -146,3 +161,8 @@ class Spans:
                     route.members,
                     series_moments(route, self.duration[positions], order),
                 )
+
+
+def _groups(codes: Ints) -> list[Ints]:
+    order = np.argsort(codes, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []

@@ -24,9 +24,9 @@ class Route(NamedTuple):
 
 def reachable(generator: Floats) -> Mask:
     """Tell for each (from, to) whether some path, maybe empty, joins them."""
-    reach = (generator > 0) | np.eye(len(generator), dtype=bool)
-    for via in range(len(reach)):
-        reach |= reach[:, [via]] & reach[[via]]
+    reach = (generator > 0) | np.eye(generator.shape[-1], dtype=bool)
+    for via in range(generator.shape[-1]):
+        reach |= reach[..., [via]] & reach[..., [via], :]
     return reach
 
 
@@ -52,10 +52,3 @@ def uniformize(generator: Floats) -> tuple[float, Floats]:
     """Return the event rate Λ and the jump matrix I + Q/Λ."""
     rate = abs(float(np.diag(generator).min()))
     return rate, np.eye(len(generator)) + generator / (rate or 1.0)
-
-
-def make_route(generator: Floats, first: Floats, last: Floats, visitable: Mask) -> Route:
-    """Restrict the chain, its start law `first` and its end indicator `last`."""
-    members = np.flatnonzero(visitable)
-    rate, jump = uniformize(generator[np.ix_(members, members)])
-    return Route(members, rate, jump, first[members], last[members])

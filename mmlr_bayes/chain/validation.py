@@ -11,7 +11,6 @@ from mmlr_bayes._options import as_floats
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.chain.labels import UNSEEN, as_labels, encode_states
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.structure import stationary_law
 from mmlr_bayes.errors import InputError, listing, name_rows
 
 
@@ -28,7 +27,7 @@ def check_durations(name: str, duration: Floats, index: Any = None) -> None:
 def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> None:
     """Require that the rates allow every row."""
     unseen = spans.start == UNSEEN
-    if unseen.any() and stationary_law(spans.generator) is None:
+    if (unseen & (spans.laws.first.sum(axis=1) == 0)[spans.kind]).any():
         raise InputError(
             f"The start state is missing at {name_rows(unseen, index)}, and these rates have no "
             "single stationary law to stand in for it. Fill in the start or remove those rows."
@@ -67,7 +66,7 @@ def make_spans(
             f"duration, start and end have lengths {len(times)}, {len(first)} and {len(last)}"
             f"{f', for {rows} rows' if rows != 1 else ''}. Give each one value, or one a row."
         ) from None
-    spans = Spans(
+    spans = Spans.on_chain(
         generator, np.resize(times, shape), np.resize(first, shape), np.resize(last, shape)
     )
     check_possible(spans, states)

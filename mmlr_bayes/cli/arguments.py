@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mmlr_bayes._version import __version__
+from mmlr_bayes.estimators.gls import WEIGHTS
+from mmlr_bayes.likelihood.choice import LIKELIHOODS
 
 _EXAMPLES = {
     "demo": ["demo"],
@@ -115,12 +117,8 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")
     add("--noise", metavar="FORMULA", help='a formula for log sigma, such as "~ x1"')
     add("--noise-by-state", action="store_true", help="give each state its own sigma")
-    add(
-        "--weights", choices=["duration", "variance"], default="duration", help="for gls (duration)"
-    )
-    add(
-        "--likelihood", choices=["exact", "moments"], default="exact", help="for the others (exact)"
-    )
+    add("--weights", choices=list(WEIGHTS), default="duration", help="for gls (duration)")
+    add("--likelihood", choices=list(LIKELIHOODS), default="exact", help="for the others (exact)")
     add("--draws", type=int, default=1000, help="draws in each chain (1000)")
     add("--chains", type=int, default=4, help="for bayes (4)")
     add("--thin", type=int, help="for bayes (automatic)")

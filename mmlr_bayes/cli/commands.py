@@ -13,21 +13,21 @@ from pathlib import Path
 import pandas as pd
 
 from mmlr_bayes import datasets
+from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
-from mmlr_bayes._files import replacing
 from mmlr_bayes._options import check_count, check_probability, make_rng
-from mmlr_bayes.cli import files
+from mmlr_bayes.checks.diagnosis import Diagnosis
+from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.errors import InputError, explain, printable, warn
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.model import Model
-from mmlr_bayes.results.checks import Diagnosis
+from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
-from mmlr_bayes.results.report import render_report
-from mmlr_bayes.results.storage.design import pack_design
-from mmlr_bayes.results.storage.load import load
+from mmlr_bayes.results.load import load
 from mmlr_bayes.simulate import simulate as simulate_rows
+from mmlr_bayes.storage.packing import pack_design
 
 _OUTPUTS = ("fit.nc", "summary.csv", "report.html")
 _MODEL_OPTIONS = (
@@ -47,19 +47,19 @@ def fit(options: Namespace, voice: Voice) -> None:
     check_probability("--prob", options.prob)
     model = Model(
         options.formula,
-        files.read_data(options),
-        files.read_environment(options),
+        streams.read_data(options),
+        streams.read_environment(options),
         **{name: getattr(options, name) for name in _MODEL_OPTIONS},
     )
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
-        files.protect_inputs(
+        streams.protect_inputs(
             [options.out / name for name in _OUTPUTS], [options.data, options.rates]
         )
         pack_design(model._design)
     result = _estimate(model, options)
     fits = [result]
-    if result.label != "GLS (paper)":
+    if (options.method, options.weights) != ("gls", "duration"):
         with suppress(InputError):  # The baseline needs more rows than a posterior does.
             fits.insert(0, model.fit_gls())
     comparison, found = compare(*fits, prob=options.prob), list(result.diagnose())
@@ -102,7 +102,7 @@ def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
     with ExitStack() as stack:  # No file is replaced until all three are complete.
         saved, summary, report = (stack.enter_context(replacing(options.out / n)) for n in _OUTPUTS)
         result.save(saved)
-        files.write_text(summary, files.as_csv(result.summary(options.prob).reset_index()))
+        streams.write_text(summary, streams.as_csv(result.summary(options.prob).reset_index()))
         report.write_text(page, encoding="utf-8")
 
 
@@ -130,12 +130,12 @@ def _estimate(model: Model, options: Namespace) -> Fit:
 
 def predict(options: Namespace, voice: Voice) -> None:
     """Write the new rows with their predictions."""
-    files.protect_inputs([options.out], [options.fit, options.data])
-    result, data = load(options.fit), files.read_data(options)
+    streams.protect_inputs([options.out], [options.fit, options.data])
+    result, data = load(options.fit), streams.read_data(options)
     table = result.predict(data, options.prob, seed=options.seed)
     while set(table) & set(data):
         table = table.add_prefix("predicted_")
-    files.emit(pd.concat([data, table], axis=1), options.out)
+    streams.emit(pd.concat([data, table], axis=1), options.out)
 
 
 def simulate(options: Namespace, voice: Voice) -> None:
@@ -144,17 +144,17 @@ def simulate(options: Namespace, voice: Voice) -> None:
         raise InputError("Give --rates and --beta together, or neither for the paper's example.")
     if options.data and options.rows is not None:
         raise InputError("Give --data or --rows, not both: the data set the number of rows.")
-    files.protect_inputs([options.out], [options.rates, options.beta, options.data])
+    streams.protect_inputs([options.out], [options.rates, options.beta, options.data])
     rows, rng = 600 if options.rows is None else options.rows, make_rng(options.seed)
     check_count("--rows", rows)
-    env, data = files.read_environment(options), options.data and files.read_data(options)
+    env, data = streams.read_environment(options), options.data and streams.read_data(options)
     if env is None:
         env, beta = datasets.paper_environment(), datasets.paper_truth()["beta"]
         data = datasets.paper_design(rows, rng) if data is None else data
     else:
-        beta = files.read_matrix(options.beta, options)
+        beta = streams.read_matrix(options.beta, options)
         if beta.iloc[:, 0].dtype.kind == "O":
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None
     table = simulate_rows(env, beta, options.sigma, data, n=n, formula=options.formula, seed=rng)
-    files.emit(table, options.out)
+    streams.emit(table, options.out)

@@ -6,8 +6,8 @@ import sys
 from argparse import Namespace
 
 from mmlr_bayes import datasets
+from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import number
-from mmlr_bayes._files import replacing
 from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.errors import InputError, listing, printable
 from mmlr_bayes.model import Model

@@ -13,7 +13,6 @@ import pandas as pd
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
-from mmlr_bayes.chain.scale import out_of_scale
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations, check_possible
 from mmlr_bayes.data.columns import (
@@ -31,7 +30,7 @@ from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.new_rows import conform, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.errors import InputError, listing, name_rows
 
 
 class Columns(NamedTuple):
@@ -76,9 +75,7 @@ class Design:
     @property
     def coords(self) -> dict[str, Any]:
         """Labels for the dimensions of draws."""
-        coords = {"term": list(self.layout.terms), "state": _coordinate(self.env.states)}
-        if self.noise:
-            coords["noise_term"] = list(self.layout.noise_terms)
+        coords = {dim: _coordinate(labels) for dim, labels in self.layout.labels.items() if labels}
         return {**coords, "obs": self.obs}
 
     @cached_property
@@ -134,8 +131,6 @@ class Design:
         if self._not_rowwise:
             raise InputError(self._not_rowwise)
         spans, measured = read_chain_columns(used, columns, self.env)
-        if measured is None and (doubt := out_of_scale(spans)):
-            warn(doubt)
         for name in {*self.regressors.columns, *(self.noise.columns if self.noise else ())}:
             used[name] = conform(used, name, self.data[name])
         z = self.noise.matrix(used)[:, 1:] if self.noise else np.empty((len(used), 0))
@@ -191,7 +186,7 @@ def read_spans(frame: pd.DataFrame, columns: Columns, env: Environment) -> Spans
         else encode_states(f"Column {name!r}", _state_column(frame, name, env), env.states)
         for name in (columns.start, columns.end)
     )
-    return Spans(generator_of(env), duration, start, end)
+    return Spans.on_chain(generator_of(env), duration, start, end)
 
 
 def _state_column(frame: pd.DataFrame, name: Hashable, env: Environment) -> pd.Series:

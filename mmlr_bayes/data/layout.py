@@ -2,77 +2,164 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._options import as_floats, finite_array
-from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.families.family import Family
+from mmlr_bayes.families.gaussian import Gaussian
+
+if TYPE_CHECKING:
+    from mmlr_bayes.data.scales import Scales
+
+
+class Block(NamedTuple):
+    """Parameters of one kind.
+
+    `cells` has the block's shape, with the axes `dims`, and holds each entry's position in the
+    flat vector. A `positive` block is searched and summarised on the log scale. `default_prior`
+    gives a `Prior`'s family and parameters from the data's scales.
+    """
+
+    name: str
+    meaning: str
+    dims: tuple[str, ...]
+    cells: Ints
+    names: list[str]
+    positive: bool
+    default_prior: Callable[[Scales], tuple[str, dict[str, Any]]]
+
+    @property
+    def where(self) -> slice:
+        """The block's positions."""
+        return slice(int(self.cells.min()), int(self.cells.max()) + 1)
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The vector is β (term by term), then σ (one, or one a state), then the noise slopes."""
+    """The vector is the blocks in order: β (term by term), σ, and the noise slopes."""
 
     terms: tuple[str, ...]
     states: tuple[State, ...]
     shared: tuple[str, ...] = ()
     noise_terms: tuple[str, ...] = ()
     noise_by_state: bool = False
+    family: Family = field(default_factory=Gaussian)
 
     @cached_property
-    def cells(self) -> Ints:
-        """The position of each (term, state) coefficient; a shared term has one for all."""
+    def blocks(self) -> dict[str, Block]:
+        """The blocks that this model has, by name."""
+        found, size = {}, 0
+        for block in filter(None, (self._beta(), self._sigma(), self._noise())):
+            found[block.name] = block._replace(cells=block.cells + size)
+            size += len(block.names)
+        return found
+
+    def _beta(self) -> Block:
         new = np.ones((len(self.terms), len(self.states)), dtype=np.int64)
         new[[term in self.shared for term in self.terms], 1:] = 0
-        return new.cumsum().reshape(new.shape) - 1
+        names = dict.fromkeys(
+            f"beta[{term}]" if term in self.shared else f"beta[{term}, {state}]"
+            for term in self.terms
+            for state in self.states
+        )
+        cells = new.cumsum().reshape(new.shape) - 1
+        return Block("beta", "coefficient", ("term", "state"), cells, [*names], False, _beta_prior)
+
+    def _sigma(self) -> Block | None:
+        if not self.family.has_sigma:
+            return None
+        if not self.noise_by_state:
+            return Block("sigma", "σ", (), np.array(0), ["sigma"], True, _sigma_prior)
+        names = [f"sigma[{state}]" for state in self.states]
+        return Block("sigma", "σ", ("state",), np.arange(len(names)), names, True, _sigma_prior)
+
+    def _noise(self) -> Block | None:
+        names, dims = [f"noise[{term}]" for term in self.noise_terms], ("noise_term",)
+        cells = np.arange(len(names))
+        return (
+            Block("noise", "slope of log σ", dims, cells, names, False, _noise_prior)
+            if names
+            else None
+        )
+
+    @property
+    def labels(self) -> dict[str, tuple[Any, ...]]:
+        """The labels along each of the blocks' axes."""
+        return {"term": self.terms, "state": self.states, "noise_term": self.noise_terms}
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The name of each parameter."""
+        return [name for block in self.blocks.values() for name in block.names]
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.names)
+
+    @cached_property
+    def positive(self) -> Mask:
+        """The parameters that are searched and summarised on the log scale."""
+        return np.array([block.positive for block in self.blocks.values() for _ in block.names])
+
+    def _where(self, name: str) -> slice:
+        return self.blocks[name].where if name in self.blocks else slice(self.size, self.size)
 
     @cached_property
     def beta(self) -> slice:
         """The positions of the coefficients."""
-        return slice(0, int(self.cells.max()) + 1)
+        return self._where("beta")
 
     @cached_property
     def sigma(self) -> slice:
-        """The positions of σ."""
-        count = len(self.states) if self.noise_by_state else 1
-        return slice(self.beta.stop, self.beta.stop + count)
+        """The positions of σ, if any."""
+        return self._where("sigma")
 
     @cached_property
     def noise(self) -> slice:
-        """The positions of the slopes of log σ."""
-        return slice(self.sigma.stop, self.sigma.stop + len(self.noise_terms))
+        """The positions of the slopes of log σ, if any."""
+        return self._where("noise")
+
+    @property
+    def cells(self) -> Ints:
+        """The position of each (term, state) coefficient; a shared term has one for all."""
+        return self.blocks["beta"].cells
 
     @cached_property
     def expansion(self) -> Floats:
         """The 0/1 matrix that maps the coefficients to the flattened term × state table."""
         return np.eye(self.beta.stop)[self.cells.ravel()]
 
-    @cached_property
-    def names(self) -> list[str]:
-        """The name of each parameter."""
-        beta = [
-            f"beta[{term}]" if term in self.shared else f"beta[{term}, {state}]"
-            for term in self.terms
-            for state in self.states
-        ]
-        sigma = [f"sigma[{state}]" for state in self.states] if self.noise_by_state else ["sigma"]
-        return [*dict.fromkeys(beta), *sigma, *(f"noise[{term}]" for term in self.noise_terms)]
-
     def with_plain_noise(self) -> Layout:
         """The layout of the paper's estimator, which has a single σ."""
         return replace(self, noise_terms=(), noise_by_state=False)
 
-    def from_log_sigma(self, free: Floats) -> Floats:
-        """Turn vectors that hold log σ into vectors that hold σ."""
+    def constrain(self, free: Floats) -> Floats:
+        """Turn vectors that hold logs of the positive parameters into vectors that hold them."""
         theta = np.array(free)
-        theta[..., self.sigma] = np.exp(theta[..., self.sigma])
+        theta[..., self.positive] = np.exp(theta[..., self.positive])
         return theta
+
+
+def _beta_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
+    return "Normal", {"mu": scales.centre, "sigma": scales.spread}
+
+
+def _sigma_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
+    # Shape 2 vanishes at σ = 0, where the exact likelihood is unbounded.
+    return "Gamma", {"alpha": 2, "beta": 4 / scales.sigma}
+
+
+def _noise_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
+    return "Normal", {"mu": 0, "sigma": scales.noise}
 
 
 def coefficient_table(beta: Any, terms: Sequence[str], states: Sequence[State]) -> Floats:

@@ -59,7 +59,7 @@ class Rows:
         return np.repeat(self.sojourn_mean[None], draws, axis=0)
 
     def by_coefficient(self, by_state: Floats) -> Floats:
-        """Apply the chain rule from drifts to coefficients, row by row: x ⊗ `by_state`."""
+        """Apply the chain rule from each state's xβ to coefficients, row by row: x ⊗ `by_state`."""
         product = (self.x[:, :, None] * by_state[:, None, :]).reshape(
             len(self), self.layout.cells.size
         )
@@ -67,7 +67,7 @@ class Rows:
 
     def drift(self, theta: Floats) -> Floats:
         """The rate in each state, shape (..., rows, states)."""
-        return self.x @ theta[..., self.layout.cells]
+        return np.asarray(self.layout.family.drift(self.x @ theta[..., self.layout.cells]))
 
     def mean(self, theta: Floats) -> Floats:
         """E[y], shape (..., rows)."""
@@ -77,6 +77,11 @@ class Rows:
         """The noise over a unit of time, shape (..., rows, 1 or states)."""
         factor = np.exp(theta[..., self.layout.noise] @ self.z.T)
         return factor[..., None] * theta[..., None, self.layout.sigma]
+
+    def given(self, theta: Floats, sojourns: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return what the family needs to know of y given T: its mean, σ and σ's time."""
+        time = sojourns if self.layout.noise_by_state else self.duration[:, None]
+        return np.einsum("...j,...j->...", self.drift(theta), sojourns), self.sigma(theta), time
 
     @property
     def noise_time(self) -> Floats:

@@ -9,12 +9,11 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.linear import LinearFit, solve
 from mmlr_bayes.estimators.noise import Residuals
-from mmlr_bayes.estimators.scales import data_scales
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.likelihood.moments import response_variance
 
 _MOST_ROUNDS = 300
@@ -71,15 +70,9 @@ def fit_by_duration(rows: Rows) -> Estimate:
 def fit_by_variance(rows: Rows) -> Estimate:
     """Weight each row by σ²t + r'Cr, and iterate."""
     paper_solution(rows)
-    require_rows(rows, rows.layout.noise.stop, "Variance-weighted GLS")
+    require_rows(rows, rows.layout.size, "Variance-weighted GLS")
     linear, noise, converged = reweight(rows)
-    stuck = Finding(
-        "convergence",
-        "warning",
-        f"The variance weights did not settle in {_MOST_ROUNDS} rounds.",
-        "There may be too few rows: use weights='duration' or fit().",
-    )
-    return replace(with_noise(rows, linear, noise), findings=() if converged else (stuck,))
+    return replace(with_noise(rows, linear, noise), converged=converged)
 
 
 def with_noise(rows: Rows, linear: LinearFit, noise: Floats | None = None) -> Estimate:
@@ -101,7 +94,7 @@ def reweight(
     damping, previous = 1.0, np.zeros(len(beta))
     for _ in range(rounds):
         noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)
-        variance = response_variance(rows, layout.from_log_sigma(np.append(beta, noise)))
+        variance = response_variance(rows, layout.constrain(np.append(beta, noise)))
         linear = solve(design, rows.y, variance, names, anchor)
         step = linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
@@ -121,3 +114,6 @@ def _estimate(weights: str, linear: LinearFit, noise: Floats, noise_cov: Floats)
     dof = np.append(linear.dof, np.full(q, len(linear.residual) - p))
     free = np.append(linear.coefficients, noise)
     return Estimate(weights, free, np.zeros(p + q), cov, dof, linear.rss)
+
+
+WEIGHTS = {"duration": fit_by_duration, "variance": fit_by_variance}

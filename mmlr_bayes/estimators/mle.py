@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.errors import listing
-from mmlr_bayes.estimators.estimate import Estimate
+from mmlr_bayes.estimators.covariance import Spread, inverse_information, sandwich
 from mmlr_bayes.estimators.gls import require_rows
+from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import (
     Frame,
     Mode,
     Objective,
+    Summit,
     climb,
     curvature_root,
     exact_rows,
@@ -20,42 +23,53 @@ from mmlr_bayes.estimators.search import (
     polish,
     start_count,
 )
-from mmlr_bayes.estimators.spread import Spread, inverse_information, sandwich
-from mmlr_bayes.findings import Finding
-from mmlr_bayes.likelihood.objective import Likelihood
-
-# A second mode competes when it is within this much log-likelihood of the best.
-_CLOSE_MODES = 3.0
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 
-def log_sigma_objective(likelihood: Likelihood) -> Objective:
-    """View the likelihood as a function of (β, log σ, slopes)."""
-    layout = likelihood.rows.layout
-    return lambda free: likelihood.value_and_gradient(layout.from_log_sigma(free))
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """A likelihood's best mode. The estimate and the checks share it, and what follows from it."""
+
+    likelihood: Likelihood
+    summit: Summit
+    frame: Frame
+
+    @property
+    def theta(self) -> Floats:
+        """The parameters at the mode."""
+        return self.frame.layout.constrain(self.summit.mode.point)
+
+    @property
+    def scores(self) -> Floats:
+        """Each row's gradient there."""
+        return self.likelihood.scores(self.theta)
 
 
-def maximise(likelihood: Likelihood) -> Estimate:
-    """Find the estimate and its covariance."""
-    rows, layout = likelihood.rows, likelihood.rows.layout
-    require_rows(rows, layout.noise.stop, "Maximum likelihood")
-    starts = start_count(len(rows)) if likelihood.plan else min(start_count(len(rows)), 4)
+def find_peak(likelihood: Likelihood) -> Peak:
+    """Climb from several starts."""
+    rows = likelihood.rows
+    require_rows(rows, rows.layout.size, "Maximum likelihood")
+    starts = start_count(len(rows)) if likelihood.rough else min(start_count(len(rows)), 4)
     likelihood.warn_if_slow(100 * starts, "likelihood='moments' or fit_gls is far quicker.")
-    objective, frame = log_sigma_objective(likelihood), pilot_frame(rows)
+    objective, frame = likelihood.objective, pilot_frame(rows)
     modes = find_modes(objective, frame, starts)
     modes[0] = _settle_boundary(objective, frame, modes[0])
-    best, root = _best_maximum(objective, frame, modes)
-    findings = _doubts(layout.names, best, root)
-    if root is not None and not findings:
-        findings = competing_modes(modes, best, root)
+    return Peak(likelihood, Summit.among(modes, *_best_maximum(objective, frame, modes)), frame)
+
+
+def estimate_at(peak: Peak) -> Estimate:
+    """Give the mode its sampling distribution."""
+    likelihood, (best, root, _) = peak.likelihood, peak.summit
+    rows = likelihood.rows
     if root is None:
-        cov = frame.root @ frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
-        spread = Spread(np.zeros(len(cov)), cov, len(rows) - layout.beta.stop)
-    elif likelihood.kind == "moments":
-        spread = sandwich(likelihood, best.point, root)
-    else:
+        cov = peak.frame.root @ peak.frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
+        spread = Spread(np.zeros(len(cov)), cov, len(rows) - rows.layout.beta.stop)
+    elif likelihood.trusts_shape:
         spread = inverse_information(rows, root)
+    else:
+        spread = sandwich(rows, best.point, root, peak.scores)
     dof = np.full(len(best.point), float(spread.dof))
-    return Estimate(likelihood.kind, best.point, *spread[:2], dof, best.value, tuple(findings))
+    return Estimate(likelihood.name, best.point, *spread[:2], dof, best.value)
 
 
 def _settle_boundary(objective: Objective, frame: Frame, mode: Mode) -> Mode:
@@ -84,39 +98,3 @@ def _best_maximum(
         if root is not None:
             return polish(objective, mode, root), root
     return modes[0], None
-
-
-def _doubts(names: list[str], best: Mode, root: Floats | None) -> list[Finding]:
-    advice = "fit() gives sigma a posterior."
-    collapsed = f"{listing(np.array(names)[best.collapsed])} collapsed to 0"
-    borrowed = "Do not trust this fit; its standard errors are borrowed from GLS."
-    if best.collapsed.any() and root is None:
-        message = f"{collapsed}: some rows are fitted exactly. {borrowed}"
-    elif best.collapsed.any():
-        message = (
-            f"{collapsed}: sojourn randomness alone explains the spread, so sigma has no interval. "
-            "The coefficients still stand."
-        )
-    elif root is None:
-        message = f"No proper maximum was found. {borrowed}"
-        advice = "The parameters may not be identified. Simplify the model, or use fit()."
-    else:
-        return []
-    return [Finding("maximum", "warning", message, advice)]
-
-
-def competing_modes(modes: list[Mode], best: Mode, root: Floats) -> list[Finding]:
-    """Warn of another interior mode that is nearly as high and a standard error away or more."""
-    sd = np.linalg.norm(root, axis=1)
-    gaps = [
-        abs(best.value - mode.value)
-        for mode in modes
-        if not mode.collapsed.any() and (np.abs(mode.point - best.point) > sd).any()
-    ]
-    if min(gaps, default=np.inf) > _CLOSE_MODES:
-        return []
-    message = (
-        f"Modes compete: another is only {min(gaps):.1f} away in log-density, so the intervals "
-        "are too narrow."
-    )
-    return [Finding("maximum", "warning", message, "fit() with NUTS averages over the modes.")]

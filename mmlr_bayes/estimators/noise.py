@@ -6,7 +6,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.estimators.scales import Scales
+from mmlr_bayes.data.scales import Scales
 from mmlr_bayes.likelihood.moments import sojourn_variance
 from mmlr_bayes.likelihood.sojourns import simulate_response
 
@@ -28,7 +28,7 @@ class Residuals:
         self._unit = np.append(np.ones(self._count), scales.noise)
 
     def _theta(self, free: Floats) -> Floats:
-        return self._rows.layout.from_log_sigma(np.append(self._beta, free))
+        return self._rows.layout.constrain(np.append(self._beta, free))
 
     def _evaluate(self, free: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each row's variance, squared residual over it, and unit-free d log(sd)."""

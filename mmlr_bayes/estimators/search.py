@@ -11,8 +11,8 @@ import numpy as np
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight
-from mmlr_bayes.estimators.scales import data_scales
 
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]
 
@@ -27,6 +27,29 @@ class Mode(NamedTuple):
     point: Floats
     value: float
     collapsed: Mask
+
+
+class Summit(NamedTuple):
+    """The best of several modes.
+
+    `root` is its `curvature_root`, or None if it is no proper maximum. `lead` is its distance in
+    log-density from the nearest other interior mode that is a standard error away or more.
+    """
+
+    mode: Mode
+    root: Floats | None
+    lead: float
+
+    @classmethod
+    def among(cls, modes: list[Mode], best: Mode, root: Floats | None) -> Summit:
+        """Measure the lead."""
+        sd = np.inf if root is None else np.linalg.norm(root, axis=1)
+        gaps = [
+            abs(best.value - mode.value)
+            for mode in modes
+            if not mode.collapsed.any() and (np.abs(mode.point - best.point) > sd).any()
+        ]
+        return cls(best, root, min(gaps, default=np.inf))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,135 +1,87 @@
-"""The exact density of the response: its plan, its limits and its public entry point."""
+"""The exact likelihood, which trusts the whole law of the sojourns and of the noise."""
 
 from __future__ import annotations
 
-from functools import cache
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from mmlr_bayes._options import as_floats, finite_array
-from mmlr_bayes._threads import thread_map
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
-from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError, name_rows
-
-MAX_STATES = 12
-MAX_EVENTS = 1200
-
-_POISSON_TAIL = 3e-7
-_SECONDS_WORTH_A_THREAD = 2e-3
-
-
-class Plan(NamedTuple):
-    """What the kernel needs that no parameter changes.
-
-    `schedule` is (row, kind, states, terms), sorted so that like rows share a block. `spans` is
-    (duration, Λt, log P(end)) by row. By kind, `members` lists the states a path can visit and
-    `chains` stacks their jump matrix, start law and end indicator.
-    """
-
-    schedule: Ints
-    spans: Floats
-    members: Ints
-    chains: Floats
+from mmlr_bayes.likelihood.plan import (
+    Density,
+    estimated_seconds,
+    exact_density,
+    exceeded_limit,
+    make_plan,
+    part_count,
+)
+from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.likelihood.sojourns import simulated_log_likelihood
 
 
-class Density(NamedTuple):
-    """Each row's log-density, and its derivatives in the drifts and in σ."""
+class Exact(Likelihood):
+    """The family's density, with the sojourns integrated out unless they are known."""
 
-    logp: Floats
-    d_drift: Floats
-    d_sigma: Floats
+    name = "exact"
+    trusts_shape = True
 
+    @property
+    def obstacle(self) -> str | None:
+        """The kernel has limits, and knows one σ a row."""
+        rows, family = self.rows, self.rows.layout.family
+        if not rows.latent:
+            return None
+        if rows.layout.noise_by_state or not family.has_kernel:
+            what = "noise_by_state=True" if family.has_kernel else f"The {family.name} family"
+            return (
+                f"{what} has no exact marginal density. Use likelihood='moments', or "
+                "fit(marginalize=False) for the exact model."
+            )
+        limit = exceeded_limit(rows.spans)
+        return limit and f"The exact likelihood {limit}. Use likelihood='moments'."
 
-def exceeded_limit(spans: Spans) -> str | None:
-    """Say which limit of the exact density the rows pass, if any."""
-    if spans.n_states > MAX_STATES:
-        return f"handles up to {MAX_STATES} states, and there are {spans.n_states}"
-    if (most := spans.events.max(initial=0)) > MAX_EVENTS:
+    @property
+    def rough(self) -> bool:
+        """Rows that never jump put sharp peaks in it."""
+        return self.rows.latent
+
+    @property
+    def seconds(self) -> float:
+        """Reckon from the kernel's operation count."""
         return (
-            f"handles a largest exit rate × duration (Λt) up to {MAX_EVENTS:,}, and it reaches "
-            f"{most:,.0f} (check that the rates and the durations use one unit of time)"
+            estimated_seconds(make_plan(self.rows.spans)) if self.rows.latent else super().seconds
         )
-    return None
 
+    @cached_property
+    def _parts(self) -> int:
+        return part_count(make_plan(self.rows.spans))
 
-def check_limits(spans: Spans) -> None:
-    """Refuse rows that the exact density cannot handle."""
-    if limit := exceeded_limit(spans):
-        raise InputError(f"The exact likelihood {limit}. Use likelihood='moments'.")
+    def density(self, theta: Floats, *, gradient: bool) -> Density:
+        """Run the kernel. Only gradients are split over threads; values come many at a time."""
+        rows, family = self.rows, self.rows.layout.family
+        if not rows.latent:
+            given = rows.given(theta, rows.sojourn_mean)
+            in_mean, in_sigma = family.slopes(rows.y, *given)
+            return Density(
+                family.logpdf(rows.y, *given), in_mean[:, None] * rows.sojourn_mean, in_sigma
+            )
+        return exact_density(
+            make_plan(rows.spans), rows.y, rows.drift(theta), rows.sigma(theta)[:, 0],
+            gradient=gradient, parts=self._parts if gradient else 1,
+        )  # fmt: skip
 
-
-@cache
-def _poisson_thresholds() -> Floats:
-    """For each count n, the Poisson mean at which P(N > n) reaches the tolerance."""
-    return np.asarray(special.gammaincinv(np.arange(1, 2 * MAX_EVENTS), _POISSON_TAIL))
-
-
-def make_plan(spans: Spans) -> Plan:
-    """Lay the rows out for the kernel, or refuse them."""
-    check_limits(spans)
-    m = spans.n_states
-    members = np.zeros(((m + 1) ** 2, m), dtype=np.int64)
-    chains = np.zeros(((m + 1) ** 2, m + 2, m))
-    # The gradient needs one event more than the value.
-    terms = np.searchsorted(_poisson_thresholds(), spans.events) + 1
-    for rows, route in spans.routes:
-        kind, size = spans.kind[rows[0]], len(route.members)
-        members[kind, :size] = route.members
-        chains[kind, :size, :size] = route.jump
-        chains[kind, -2:, :size] = route.first, route.last
-        terms[rows] += _longest_detour(route)
-    states = spans.visitable.sum(axis=1)
-    schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
-    by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
-    return Plan(schedule[np.lexsort((terms, states))].astype(np.int64), by_row, members, chains)
-
-
-def _longest_detour(route: Route) -> int:
-    """Count the jumps that an unlikely end or a far tail can force, beyond the Poisson count."""
-    m = len(route.members)
-    moves = route.jump > 0.01  # A much rarer jump is no short cut.
-    steps = np.zeros(m, dtype=int)
-    for reached, forward in ((route.first > 0, moves), (route.last > 0, moves.T)):
-        for _ in range(m - 1):
-            steps += ~reached
-            reached = reached | reached @ forward
-    return int(steps.max())
-
-
-def estimated_seconds(plan: Plan) -> float:
-    """Roughly time one gradient on one core, from the kernel's operation count."""
-    states, terms = plan.schedule[:, 2:].T.astype(float)
-    operations = (states - 1) ** 2 * states * (states + 3) * terms**2
-    return float(np.sum(1e-6 + 4e-11 * operations))
-
-
-def exact_density(
-    plan: Plan, y: Floats, drift: Floats, sigma: Floats, *, gradient: bool, parts: int = 1
-) -> Density:
-    """Run the kernel. Impossible parameters give -inf."""
-    from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
-
-    # One array type means one compilation.
-    inputs = [np.require(part, float, ["C", "W"]) for part in (y, drift, sigma)]
-    result = Density(np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y)))
-
-    def run(part: int) -> None:
-        schedule = np.ascontiguousarray(plan.schedule[part::parts])
-        exact_rows(inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result)
-
-    thread_map(run, range(parts))
-    return result
-
-
-def part_count(plan: Plan) -> int:
-    """Choose how to split one call over threads, in a way that no machine changes."""
-    return int(np.clip(2 * (estimated_seconds(plan) // (2 * _SECONDS_WORTH_A_THREAD)), 1, 16))
+    def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        """Without a marginal density, integrate by importance sampling."""
+        return (
+            simulated_log_likelihood(self.rows, draws, rng)
+            if self.obstacle
+            else self.pointwise(draws)
+        )
 
 
 def response_logpdf(

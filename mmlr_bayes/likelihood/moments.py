@@ -6,7 +6,9 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.likelihood.exact import Density
+from mmlr_bayes.families.gaussian import normal_logpdf, normal_slopes
+from mmlr_bayes.likelihood.plan import Density
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
@@ -20,20 +22,23 @@ def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
 
 def response_variance(rows: Rows, theta: Floats) -> Floats:
     """Return Var[y] for each row: the noise plus the sojourn randomness."""
-    noise = (rows.sigma(theta) ** 2 * rows.noise_time).sum(axis=-1)
+    noise = rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean))
     return np.asarray(noise + sojourn_variance(rows, rows.drift(theta))[0])
 
 
-def moments_density(rows: Rows, drift: Floats, sigma: Floats) -> Density:
-    """Evaluate y ~ N(r·μ, σ²t + r'Cr), with `sigma` as `Rows.sigma` gives it."""
-    spread, pull = sojourn_variance(rows, drift)
-    exposure = sigma * rows.noise_time
-    variance = np.einsum("nj,nj->n", exposure, sigma) + spread
-    residual = rows.y - np.einsum("nj,nj->n", drift, rows.sojourn_mean)
-    slope = residual / variance
-    excess = (slope * slope - 1 / variance)[:, None]
-    return Density(
-        -0.5 * (np.log(2 * np.pi * variance) + residual * slope),
-        slope[:, None] * rows.sojourn_mean + excess * pull,
-        excess * exposure,
-    )
+class Moments(Likelihood):
+    """y ~ N(r·μ, σ²t + r'Cr)."""
+
+    name = "moments"
+
+    def density(self, theta: Floats, *, gradient: bool) -> Density:
+        """Evaluate that normal density."""
+        rows = self.rows
+        drift, sigma = rows.drift(theta), rows.sigma(theta)
+        spread, pull = sojourn_variance(rows, drift)
+        exposure = sigma * rows.noise_time
+        variance = np.einsum("nj,nj->n", exposure, sigma) + spread
+        residual = rows.y - np.einsum("nj,nj->n", drift, rows.sojourn_mean)
+        in_mean, in_variance = (part[:, None] for part in normal_slopes(residual, variance))
+        d_drift = in_mean * rows.sojourn_mean + 2 * in_variance * pull
+        return Density(normal_logpdf(residual, variance), d_drift, 2 * in_variance * exposure)

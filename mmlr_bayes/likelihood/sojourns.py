@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._resampling import resample
 from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.paths import check_path_length
@@ -44,15 +45,19 @@ def over_blocks(
 
 def simulate_response(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
     """Draw y with a fresh path for each parameter vector, shape (draws, rows)."""
-    sojourns = rows.sample_sojourns(rng, len(theta))
-    mean, variance = _given_sojourns(rows, theta, sojourns)
-    return mean + np.sqrt(variance) * rng.standard_normal(mean.shape)
+    return rows.layout.family.draw(rng, *rows.given(theta, rows.sample_sojourns(rng, len(theta))))
 
 
-def _given_sojourns(rows: Rows, theta: Floats, sojourns: Floats) -> tuple[Floats, Floats]:
-    time = sojourns if rows.layout.noise_by_state else rows.duration[:, None]
-    mean = np.einsum("...j,...j->...", rows.drift(theta), sojourns)
-    return mean, (rows.sigma(theta) ** 2 * time).sum(axis=-1)
+def predictive_draws(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Do the same in threads, for vectors by (chain, draw): shape (chain, draw, row)."""
+    draws = theta.reshape(-1, theta.shape[-1])
+    result = np.empty((len(draws), len(rows)))
+
+    def work(where: slice, part: Rows, rng: np.random.Generator) -> None:
+        result[:, where] = simulate_response(part, draws, rng)
+
+    over_blocks(rows, len(draws), rng, work)
+    return result.reshape(*theta.shape[:2], len(rows))
 
 
 def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> tuple[Floats, int]:
@@ -74,7 +79,7 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
         )
         sojourns = np.zeros(miss.shape)
         approximate = sum(
-            draw_given_response(rng, group, time[:, 0].copy(), *route, miss, variance, sojourns)
+            draw_given_response(rng, group, time[:, 0].copy(), route, miss, variance, sojourns)
             for group, route in part.spans.routes
         )
         result[:, where] = sojourns.swapaxes(0, 1)
@@ -104,9 +109,7 @@ def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator
     guides = theta[:: -(-len(theta) // 8)]
 
     def log_density(row: Rows, draws: Floats, paths: Floats) -> Floats:
-        mean = row.drift(draws)[:, 0] @ paths.T
-        variance = (row.sigma(draws)[:, 0] ** 2 * np.ones(paths.shape[1])) @ paths.T
-        return np.asarray(-0.5 * (np.log(2 * np.pi * variance) + (row.y - mean) ** 2 / variance))
+        return row.layout.family.logpdf(row.y, *row.given(draws, paths))
 
     def work(where: slice, row: Rows, rng: np.random.Generator) -> None:
         paths = row.sample_sojourns(rng, _PRIOR_PATHS)[:, 0]
@@ -114,8 +117,7 @@ def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator
         guided = special.softmax(log_density(row, guides, paths), axis=1).mean(axis=0)
         chance = 0.9 * guided + 0.1 / _PRIOR_PATHS
         ranking = np.argsort(paths @ row.drift(guides[0])[0])
-        marks = (np.arange(_KEPT_PATHS) + rng.random()) / _KEPT_PATHS
-        kept = ranking[np.searchsorted(np.cumsum(chance[ranking])[:-1], marks)]
+        kept = ranking[resample(chance[ranking], _KEPT_PATHS, rng)]
         terms = log_density(row, theta, paths[kept])
         terms -= np.log(chance[kept] * _PRIOR_PATHS * _KEPT_PATHS)
         top = terms.max(axis=1, keepdims=True)

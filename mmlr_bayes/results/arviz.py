@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
-from mmlr_bayes.bayes.draws import MAX_PARETO_K, smooth_weights
+from mmlr_bayes._resampling import MAX_PARETO_K, smooth_weights
 from mmlr_bayes.errors import warn
 
 _FILTER_LOCK = threading.RLock()
@@ -49,21 +48,3 @@ def loo(tree: Any, label: str) -> Any:
             f"{MAX_PARETO_K}. diagnose() names them."
         )
     return result
-
-
-def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
-    """Measure how far each parameter moves as a density's power goes from 0.99 to 1.01."""
-    from arviz_stats.base import array_stats
-
-    total = log_density.ravel()
-    if np.ptp(total) < 1e-9:  # A flat prior has no power to scale.
-        return np.zeros(theta.shape[-1])
-    weights = (smooth_weights(power * total)[0].reshape(theta.shape[:2]) for power in (-0.01, 0.01))
-    lower, upper = weights
-    with np.errstate(all="ignore"):
-        return np.array(
-            [
-                array_stats.power_scale_sense(draws, lower, upper, 0.99, 1.01)
-                for draws in np.moveaxis(theta, 2, 0)
-            ]
-        )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,15 +12,14 @@ import pandas as pd
 from mmlr_bayes._display import Part
 from mmlr_bayes._options import check_count
 from mmlr_bayes._types import Floats, Seed
-from mmlr_bayes.bayes.draws import Draws
-from mmlr_bayes.bayes.prior import Prior
-from mmlr_bayes.bayes.priors import Priors
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.bayes.priors.marginal import Prior
+from mmlr_bayes.checks import sensitivity
+from mmlr_bayes.checks.calibration import rank_responses, replicate
+from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.agreement import Agreement
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
-from mmlr_bayes.findings import Finding, attempt
-from mmlr_bayes.results import arviz, checks, trees
+from mmlr_bayes.likelihood.sojourns import predictive_draws
+from mmlr_bayes.results import arviz, trees
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise
 from mmlr_bayes.results.row_draws import RowDraws, draw_for_rows
@@ -37,24 +35,24 @@ _CHECK_DRAWS = 500
 class BayesFit(Fit):
     """The result of `Model.fit`. See `Fit` for what it shares with other fits."""
 
-    def __init__(
-        self,
-        design: Design,
-        priors: Priors,
-        draws: Draws,
-        by_row: RowDraws,
-        seed: int,
-        agreement: Agreement | None,
-    ) -> None:
-        super().__init__(design, seed, draws.findings, agreement)
-        self._priors, self._draws, self._by_row = priors, replace(draws, sojourns=None), by_row
+    def __init__(self, case: Case, by_row: RowDraws, seed: int) -> None:
+        super().__init__(case, seed)
+        assert case.likelihood
+        assert case.priors
+        assert case.draws
+        self._likelihood, self._priors, self._draws = case.likelihood, case.priors, case.draws
+        self._by_row = by_row
 
     @property
     def label(self) -> str:
         """A short name of the estimator."""
-        info = self._draws.info
-        name = "Laplace" if info["method"] == "laplace" else "Bayes"
-        return f"{name} ({info['likelihood']}{'' if info['marginalize'] else ', explicit'})"
+        name = "Laplace" if self._draws.approximate else "Bayes"
+        route = "" if self._draws.info["marginalize"] else ", explicit"
+        return f"{name} ({self._likelihood.name}{route})"
+
+    @property
+    def _info(self) -> dict[str, Any]:
+        return self._draws.info | {"likelihood": self._likelihood.name}
 
     @property
     def seed(self) -> int:
@@ -78,10 +76,6 @@ class BayesFit(Fit):
     @property
     def _point(self) -> Floats:
         return np.asarray(trees.flat(self._theta).mean(axis=0))
-
-    @property
-    def _is_exact(self) -> bool:
-        return bool(self._draws.info["likelihood"] == "exact")
 
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         table = summarise(trees.flat(self._theta), levels, self._layout.names)
@@ -135,17 +129,14 @@ class BayesFit(Fit):
             check_count("draws", draws)
             stride = self._stride_for(draws)
         if by_row.log_likelihood is None or stride > 1 or rows is not None or seed is not None:
-            likelihood = self._draws.info["likelihood"]
-            by_row = draw_for_rows(part, likelihood, self._theta, stride, rng)
+            by_row = draw_for_rows(self._likelihood.on(part), self._theta, stride, rng)
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         prior = self._priors.quantile(
             rng.random((1, min(self._theta[:, ::stride, 0].size, 1000), self._theta.shape[2]))
         )
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
-        tree["prior_predictive"] = trees.dataset(
-            {"y": trees.predictive_draws(part, prior, rng)}, coords
-        )
+        tree["prior_predictive"] = trees.dataset({"y": predictive_draws(part, prior, rng)}, coords)
         return tree
 
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
@@ -165,7 +156,7 @@ class BayesFit(Fit):
             groups["posterior_predictive"] = {"y": by_row.predictive}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
         datasets |= trees.data_groups(self._design.rows.take(positions), coords)
-        info = {k: int(v) if isinstance(v, bool) else v for k, v in self._draws.info.items()}
+        info = {k: int(v) if isinstance(v, bool) else v for k, v in self._info.items()}
         return trees.make_tree(datasets, {"estimator": self.label, **info})
 
     def _stride_for(self, draws: int) -> int:
@@ -180,7 +171,8 @@ class BayesFit(Fit):
         if self._by_row.log_likelihood is not None:
             return self._by_row.log_likelihood[..., positions]
         rows, theta = self._design.rows.take(positions), self._theta[:, :: self._check_stride]
-        return trees.log_likelihood(rows, self._draws.info["likelihood"], theta, self._rng())
+        values = self._likelihood.on(rows).log_densities(trees.flat(theta), self._rng())
+        return values.reshape(*theta.shape[:2], -1)
 
     def loo(self) -> Any:
         """Estimate the leave-one-out predictive density, with the sojourns integrated out.
@@ -204,36 +196,27 @@ class BayesFit(Fit):
         DataFrame
             ``prior``, ``likelihood`` and a ``diagnosis``. Values above 0.05 mean sensitive.
         """
-        theta, prior = self._theta[:, :: self._check_stride], self._prior_sensitivity()
-        likelihood = arviz.power_sensitivity(theta, self._log_likelihood().sum(axis=2))
-        limit = checks.SENSITIVITY_LIMIT
+        theta, limit = self._theta, sensitivity.LIMIT
+        prior = sensitivity.power_sensitivity(theta, self._priors.logpdf(theta).sum(axis=2))
+        likelihood = sensitivity.power_sensitivity(
+            theta[:, :: self._check_stride], self._log_likelihood().sum(axis=2)
+        )
         cause = np.where(likelihood > limit, "prior and data both matter", "the prior dominates")
-        diagnosis = np.where(prior > limit, cause, "ok")
-        return prior.to_frame().assign(likelihood=likelihood, diagnosis=diagnosis)
-
-    def _prior_sensitivity(self) -> pd.Series:
-        values = arviz.power_sensitivity(self._theta, self._priors.logpdf(self._theta).sum(axis=2))
-        return pd.Series(values, pd.Index(self._layout.names, name="parameter"), name="prior")
+        columns = {
+            "prior": prior,
+            "likelihood": likelihood,
+            "diagnosis": np.where(prior > limit, cause, "ok"),
+        }
+        return pd.DataFrame(columns, pd.Index(self._layout.names, name="parameter"))
 
     @cached_property
-    def _replicates(self) -> checks.Replicates:
-        rows, stored = self._design.rows.take(self._checked), self._by_row.predictive
+    def _replicates(self) -> Replicates:
+        rows, checked, stored = self._case.checked_rows, self._case.checked, self._by_row.predictive
         if stored is None:
-            draws = self._replicate_draws(self._theta[:, :: self._check_stride])
+            draws = replicate(rows, self._theta[:, :: self._check_stride], self._rng())
         else:
-            draws = stored[..., self._checked]
-        log_likelihood = trees.flat(self._log_likelihood(self._checked))
-        return checks.rank_responses(rows.y, trees.flat(draws), log_likelihood)
-
-    def _further_findings(self) -> list[Finding]:
-        findings = attempt(
-            "priors", lambda: [checks.sensitivity_finding(self._prior_sensitivity())]
-        )
-        return findings + attempt("influence", self._influence) + super()._further_findings()
-
-    def _influence(self) -> list[Finding]:
-        pareto_k, labels = self._replicates.pareto_k, self._design.obs[self._checked]
-        return [] if pareto_k is None else [checks.influence_finding(pareto_k, labels)]
+            draws = stored[..., checked]
+        return rank_responses(rows.y, trees.flat(draws), trees.flat(self._log_likelihood(checked)))
 
     def plot_sigma(self) -> Figure:
         """Plot the posterior of σ against the paper's σ̂, and the variance split.
@@ -242,7 +225,7 @@ class BayesFit(Fit):
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.results.plots.posterior import plot_sigma
+        from mmlr_bayes.plots.posterior import plot_sigma
 
         try:
             paper = paper_variance(paper_solution(self._design.rows))
@@ -262,28 +245,32 @@ class BayesFit(Fit):
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.results.plots.posterior import plot_sojourns
+        from mmlr_bayes.plots.posterior import plot_sojourns
 
         rows = self._design.rows.take(self._positions([row]))
         return plot_sojourns(rows, trees.flat(self._theta), self._rng(), str(row))
 
     def plot_trace(self) -> Figure:
-        """Plot each parameter's draws, chain by chain, with divergences marked.
+        """Plot each parameter's trace, with divergences marked, beside its chains' ranks.
+
+        A Laplace fit has no chain to trace, so it shows each parameter's density instead.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.results.plots.posterior import plot_trace
+        from mmlr_bayes.plots.traces import plot_densities, plot_traces
 
-        return plot_trace(self._layout, self._theta, self._draws.stats.get("diverging"))
+        if self._draws.approximate:
+            return plot_densities(self._layout.names, self._theta)
+        return plot_traces(self._layout.names, self._theta, self._draws.stats["diverging"])
 
     def _details(self) -> list[Part]:
         return [str(finding) for finding in self._findings if finding.status != "warning"]
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         priors = [(prior.family, prior.parameters) for prior in self._priors.each]
-        settings = {"info": self._draws.info, "priors": priors, "stride": self._by_row.stride}
+        settings = {"info": self._info, "priors": priors, "stride": self._by_row.stride}
         stats = {f"stat_{name}": values for name, values in self._draws.stats.items()}
         by_row = {k: v for k, v in self._by_row._asdict().items() if isinstance(v, np.ndarray)}
         return {"kind": "BayesFit", **settings}, {"theta": self._theta, **stats, **by_row}

@@ -25,8 +25,10 @@ class Comparison(Displayed):
     def __init__(self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None) -> None:
         self._fits, self._prob = fits, prob
         self._summaries = {name: fit.summary(prob).iloc[:, :4] for name, fit in fits.items()}
-        found = dict.fromkeys(name for table in self._summaries.values() for name in table.index)
-        self._parameters = sorted(found, key=lambda name: "bsn".index(name[0]))
+        blocks = [block for fit in fits.values() for block in fit._layout.blocks.values()]
+        kinds = list(dict.fromkeys(block.name for block in blocks))
+        ranked = sorted(blocks, key=lambda block: kinds.index(block.name))
+        self._parameters = list(dict.fromkeys(name for block in ranked for name in block.names))
         self._truth: dict[str, float] = {}
         if truth is not None:
             for fit in fits.values():
@@ -49,7 +51,7 @@ class Comparison(Displayed):
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.results.plots.forest import plot_forest
+        from mmlr_bayes.plots.forest import plot_forest
 
         known = self._truth if truth is None else Comparison(self._fits, self._prob, truth)._truth
         layouts = [fit._layout for fit in self._fits.values()]
@@ -92,7 +94,7 @@ class Comparison(Displayed):
             cells = {"truth": {name: number(value) for name, value in self._truth.items()}} | cells
         parts: list[Part] = [pd.DataFrame(cells).reindex(self._parameters).fillna("")]
         for name, fit in self._fits.items():
-            if fit.label == "GLS (paper)" and fit._design.rows.latent:
+            if fit._sigma_holds_sojourns:
                 parts.append(
                     f"{name}: its sigma holds the sojourn randomness as well as the noise."
                 )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -14,22 +15,23 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import make_rng, tails
 from mmlr_bayes._types import Floats, Ints, Seed
 from mmlr_bayes.chain.environment import Environment, state_index
-from mmlr_bayes.chain.paths import long_work
-from mmlr_bayes.data.design import Design, row_labels
+from mmlr_bayes.checks.agreement import Agreement
+from mmlr_bayes.checks.calibration import rank_responses, replicate
+from mmlr_bayes.checks.case import Case, Replicates
+from mmlr_bayes.checks.diagnosis import Diagnosis
+from mmlr_bayes.checks.registry import IN_DIAGNOSE, run_checks
+from mmlr_bayes.checks.units import out_of_scale
+from mmlr_bayes.data.design import row_labels
 from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.estimators.agreement import Agreement
-from mmlr_bayes.findings import Finding, attempt
-from mmlr_bayes.results import checks, trees
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError, listing, warn
+from mmlr_bayes.likelihood.sojourns import predictive_draws
+from mmlr_bayes.results import trees
 from mmlr_bayes.results.prediction import predictive_interval, split_variance
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
-
-# Checks look at no more than this many rows, spread evenly through the data.
-_CHECKED_ROWS = 4000
-_CHECKED_EVENTS = 1e9
 
 
 class Fit(Displayed):
@@ -38,11 +40,10 @@ class Fit(Displayed):
     Methods that simulate are repeatable: without a `seed` they use the fit's own.
     """
 
-    def __init__(
-        self, design: Design, seed: int, findings: Sequence[Finding], agreement: Agreement | None
-    ) -> None:
-        self._design, self._seed = design, seed
-        self._findings, self._agreement = tuple(findings), agreement
+    def __init__(self, case: Case, seed: int = 0) -> None:
+        # The mode and the means to find it belong to the model, and go no further.
+        self._case = replace(case, peak=None, summit=None)
+        self._design, self._seed, self._findings = case.design, seed, tuple(case.findings)
 
     @property
     def label(self) -> str:
@@ -85,9 +86,9 @@ class Fit(Displayed):
         raise NotImplementedError
 
     @property
-    def _is_exact(self) -> bool:
-        """Whether the fit used the exact likelihood."""
-        raise NotImplementedError
+    def _sigma_holds_sojourns(self) -> bool:
+        """Whether the reported σ is more than the noise."""
+        return False
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and arrays that this kind of fit adds to a file."""
@@ -125,7 +126,7 @@ class Fit(Displayed):
     @property
     def agreement(self) -> Agreement | None:
         """The test of an exact fit against GLS, or None where it does not apply."""
-        return self._agreement
+        return self._case.tests.get("agreement")
 
     def predict(self, new: Any = None, prob: float = 0.95, *, seed: Seed = None) -> pd.DataFrame:
         """Predict the response, allowing for noise, unknown sojourns and unknown parameters.
@@ -144,7 +145,7 @@ class Fit(Displayed):
         DataFrame
             ``mean``, ``lower`` and ``upper``, with the index of `new`.
         """
-        rows, index = self._design.new_rows(new)
+        rows, index = self._new_rows(new)
         lower, upper = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
         return pd.DataFrame({"mean": rows.mean(self._point), "lower": lower, "upper": upper}, index)
 
@@ -161,8 +162,8 @@ class Fit(Displayed):
         DataArray
             With dimensions chain, draw and obs.
         """
-        rows, index = self._design.new_rows(new)
-        draws = trees.predictive_draws(rows, self._theta, self._rng(seed))
+        rows, index = self._new_rows(new)
+        draws = predictive_draws(rows, self._theta, self._rng(seed))
         return trees.dataset({"y": draws}, {"obs": row_labels(index)})["y"]
 
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
@@ -181,23 +182,15 @@ class Fit(Displayed):
         """
         return split_variance(self._design.rows, trees.flat(self._theta), prob)
 
-    def diagnose(self) -> checks.Diagnosis:
+    def diagnose(self) -> Diagnosis:
         """Run the checks, and say in plain words what they found and what to do.
 
         Returns
         -------
         Diagnosis
         """
-        calibration = attempt("calibration", lambda: [checks.calibration_finding(self._replicates)])
-        return checks.Diagnosis([*self._findings, *calibration, *self._further_findings()])
-
-    def _further_findings(self) -> list[Finding]:
-        findings = attempt("rates", lambda: checks.rate_findings(self._design))
-        # Rates estimated from these rows are known to be off by their sampling error.
-        if self._is_exact and self._design.rates == "given":
-            rows = self._design.rows.take(self._checked)
-            findings += attempt("speed", lambda: checks.speed_findings(rows, self._point))
-        return findings
+        case = replace(self._case, point=self._point, replicates=lambda: self._replicates)
+        return Diagnosis([*self._findings, *run_checks(case, IN_DIAGNOSE)])
 
     def plot_predictive(self) -> Figure:
         """Plot the response's density against replicates, and the (LOO-)PIT's uniformity.
@@ -206,7 +199,7 @@ class Fit(Displayed):
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.results.plots.checks import plot_predictive
+        from mmlr_bayes.plots.predictive import plot_predictive
 
         return plot_predictive(self._replicates, self._design.response.names[0])
 
@@ -217,11 +210,11 @@ class Fit(Displayed):
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.results.plots.checks import plot_residuals
+        from mmlr_bayes.plots.residuals import plot_residuals
 
         theta = np.median(trees.flat(self._theta), axis=0)
         theta[self._layout.beta] = self._point[self._layout.beta]
-        return plot_residuals(self._design.rows.take(self._checked), theta)
+        return plot_residuals(self._case.checked_rows, theta)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one netCDF file, which `load` reads. A failure leaves an old file whole.
@@ -230,35 +223,26 @@ class Fit(Displayed):
         ----------
         path : str or Path
         """
-        from mmlr_bayes.results.storage.file import write_file
+        from mmlr_bayes.storage.container import write_file
 
         settings, arrays = self._stored()
-        common = {"seed": self._seed, "findings": self._findings, "agreement": self._agreement}
+        common = {"seed": self._seed, "findings": self._findings, "agreement": self.agreement}
         write_file(path, self._design, settings | common, arrays)
 
     def _rng(self, seed: Seed = None, stream: int = 1) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream]) if seed is None else make_rng(seed)
 
-    @property
-    def _checked(self) -> Ints:
-        n = len(self._design.rows)
-        return np.arange(min(n, _CHECKED_ROWS)) * n // min(n, _CHECKED_ROWS)
-
-    def _replicate_draws(self, theta: Floats) -> Floats:
-        """Simulate the checked rows, unless their paths are too long for a check to wait for."""
-        rows = self._design.rows.take(self._checked)
-        if rows.latent and long_work(rows.spans) * theta[..., 0].size > _CHECKED_EVENTS:
-            raise InputError(
-                "The rows hold too many jumps to simulate. Check that the rates and the durations "
-                "use one unit of time."
-            )
-        return trees.predictive_draws(rows, theta, self._rng())
+    def _new_rows(self, new: Any) -> tuple[Rows, pd.Index]:
+        rows, index = self._design.new_rows(new)
+        if new is not None and rows.latent and (doubt := out_of_scale(rows.spans)):
+            warn(doubt)
+        return rows, index
 
     @cached_property
-    def _replicates(self) -> checks.Replicates:
-        rows = self._design.rows.take(self._checked)
-        draws = self._replicate_draws(self._theta[:, :1000])
-        return checks.rank_responses(rows.y, trees.flat(draws), None)
+    def _replicates(self) -> Replicates:
+        rows = self._case.checked_rows
+        draws = replicate(rows, self._theta[:, :1000], self._rng())
+        return rank_responses(rows.y, trees.flat(draws), None)
 
     def _positions(self, labels: Sequence[Hashable] | None) -> Ints:
         obs = self._design.obs
@@ -269,10 +253,14 @@ class Fit(Displayed):
             raise InputError(f"There is no row {listing(unknown)}. The rows are {listing(obs)}.")
         return obs.get_indexer(pd.Index(wanted))
 
+    def _shown(self) -> pd.DataFrame:
+        """The summary, without a column that does not apply to this fit."""
+        return self.summary().dropna(axis=1, how="all")
+
     def _details(self) -> list[Part]:
         return []
 
     def _parts(self) -> tuple[str, list[Part]]:
         warnings = [f"Warning: {found}" for found in self._findings if found.status == "warning"]
         title = f"{self.label}: {self._design.response.formula}"
-        return title, [self._design.describe(), self.summary(), *self._details(), *warnings]
+        return title, [self._design.describe(), self._shown(), *self._details(), *warnings]

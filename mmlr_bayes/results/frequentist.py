@@ -12,11 +12,10 @@ from scipy import special
 from mmlr_bayes._display import Part, number
 from mmlr_bayes._options import check_count
 from mmlr_bayes._types import Floats, Seed
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.estimators.agreement import Agreement
-from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
+from mmlr_bayes.estimators.sampling_law import Estimate, sample_estimate
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.fit import Fit
 
@@ -29,19 +28,14 @@ _DRAWS = 4000
 class FrequentistFit(Fit):
     """A point estimate with a sampling distribution."""
 
-    def __init__(
-        self, design: Design, estimate: Estimate, agreement: Agreement | None = None
-    ) -> None:
-        super().__init__(design, 0, estimate.findings, agreement)
-        self._estimate = estimate
+    def __init__(self, case: Case) -> None:
+        super().__init__(case)
+        assert case.estimate
+        self._estimate = case.estimate
 
     @property
     def _point(self) -> Floats:
-        return self._layout.from_log_sigma(self._estimate.free)
-
-    @property
-    def _is_exact(self) -> bool:
-        return self._estimate.variant == "exact"
+        return self._layout.constrain(self._estimate.free)
 
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         estimate, layout = self._estimate, self._layout
@@ -50,8 +44,8 @@ class FrequentistFit(Fit):
         centre = estimate.free - estimate.bias
         half = special.stdtrit(estimate.dof, levels[1]) * sd
         with np.errstate(over="ignore"):
-            lower, upper = (layout.from_log_sigma(centre + s * half) for s in (-1, 1))
-        sd[layout.sigma] *= self._point[layout.sigma]
+            lower, upper = (layout.constrain(centre + s * half) for s in (-1, 1))
+        sd[layout.positive] *= self._point[layout.positive]
         columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
 
@@ -73,8 +67,8 @@ class FrequentistFit(Fit):
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        free = self._sample(self._estimate, chains * draws, self._rng(seed))
-        theta = self._layout.from_log_sigma(free).reshape(chains, draws, -1)
+        free = sample_estimate(self._estimate, self._layout, chains * draws, self._rng(seed))
+        theta = self._layout.constrain(free).reshape(chains, draws, -1)
         arrays = trees.parameter_arrays(self._layout, theta)
         coords = self._design.coords
         groups = {"posterior": trees.dataset(arrays, coords)}
@@ -83,27 +77,13 @@ class FrequentistFit(Fit):
 
     @cached_property
     def _theta(self) -> Floats:
-        free = self._sample(self._for_simulation(), _DRAWS, self._rng(stream=2))
-        return self._design.layout.from_log_sigma(free)[None]
+        free = sample_estimate(
+            self._for_simulation(), self._design.layout, _DRAWS, self._rng(stream=2)
+        )
+        return self._design.layout.constrain(free)[None]
 
     def _for_simulation(self) -> Estimate:
         return self._estimate
-
-    def _sample(self, estimate: Estimate, draws: int, rng: np.random.Generator) -> Floats:
-        """Draw β from a multivariate t, and the log-scale noise parameters from a normal."""
-        centre, cov = estimate.free - estimate.bias, estimate.cov
-        sd = np.sqrt(np.diag(cov))
-        scale = np.where(sd > 0, sd, 1)
-        values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))
-        root = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        beta = self._layout.beta
-        # A log σ that is all but unknown would give draws that swamp every prediction.
-        sigma = slice(beta.stop, beta.stop + self._design.rows.noise_time.shape[1])
-        sd[sigma] = np.minimum(sd[sigma], 1)
-        steps = rng.standard_normal((draws, len(sd))) @ root * sd
-        dof = np.median(estimate.dof[beta])
-        steps[:, beta] *= np.sqrt(dof / rng.chisquare(dof, (draws, 1)))
-        return np.asarray(centre + steps)
 
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         estimate = self._estimate
@@ -139,6 +119,10 @@ class GLSFit(FrequentistFit):
         layout = self._design.layout
         return layout.with_plain_noise() if self._is_papers else layout
 
+    @property
+    def _sigma_holds_sojourns(self) -> bool:
+        return self._is_papers and self._design.rows.latent
+
     def _for_simulation(self) -> Estimate:
         """The paper's σ̂ holds the sojourn randomness, which simulation would add again."""
         rows = self._design.rows
@@ -146,7 +130,7 @@ class GLSFit(FrequentistFit):
 
     def _details(self) -> list[Part]:
         lines: list[Part] = [f"Weighted residual sum of squares {number(self.rss)}."]
-        if self._is_papers and self._design.rows.latent:
+        if self._sigma_holds_sojourns:
             lines.append(
                 f"The paper's sigma^2 = {number(self.sigma**2)} holds the noise and the sojourn "
                 "randomness."

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.structure import Route
 
 
 @kernel
@@ -60,6 +61,20 @@ def event_cdf(log_weight: Floats, events: float, states: int) -> Floats:
     return cdf
 
 
+@kernel
+def bridge(jump: Floats, first: Floats, last: Floats, events: float) -> tuple[Floats, Floats]:
+    """Return the two tables that `draw_shares` needs, for one row."""
+    back, log_weight = look_back(jump, first, last, event_limit(events, len(first)))
+    return back, event_cdf(log_weight, events, len(first))
+
+
+@leaf
+def record(shares: Floats, members: Ints, duration: float, sojourn: Floats) -> None:
+    """Write a route's shares of time as a row's sojourns."""
+    for j in range(len(members)):
+        sojourn[members[j]] = shares[j] * duration
+
+
 @leaf
 def draw_shares(
     rng: np.random.Generator,
@@ -103,15 +118,12 @@ def draw_rows(
     rng: np.random.Generator,
     rows: Ints,
     duration: Floats,
-    members: Ints,
-    rate: float,
-    jump: Floats,
-    first: Floats,
-    last: Floats,
+    route: Route,
     sojourns: Floats,
     ends: Ints,
 ) -> None:
     """Fill `sojourns` (draw, row, state) and `ends` (draw, row) for the rows of one route."""
+    members, rate, jump, first, last = route
     m = len(members)
     longest = 0.0
     for row in rows:
@@ -122,5 +134,4 @@ def draw_rows(
         cdf = event_cdf(log_weight, rate * duration[row], m)
         for draw in range(len(sojourns)):
             ends[draw, row] = members[draw_shares(rng, jump, first, back, cdf, shares)]
-            for j in range(m):
-                sojourns[draw, row, members[j]] = shares[j] * duration[row]
+            record(shares, members, duration[row], sojourns[draw, row])

@@ -13,7 +13,8 @@ import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.kernels.bridge import draw_shares, event_cdf, event_limit, look_back
+from mmlr_bayes.chain.kernels.bridge import bridge, draw_shares, record
+from mmlr_bayes.chain.structure import Route
 
 _PLAIN_TRIES = 200
 _MOST_TILTED_EVENTS = 2000.0
@@ -26,11 +27,7 @@ def draw_given_response(
     rng: np.random.Generator,
     rows: Ints,
     duration: Floats,
-    members: Ints,
-    rate: float,
-    jump: Floats,
-    first: Floats,
-    last: Floats,
+    route: Route,
     miss: Floats,
     variance: Floats,
     sojourns: Floats,
@@ -40,14 +37,14 @@ def draw_given_response(
     For a row spent wholly in one state, `miss` is the mean less the response, and `variance`
     is the noise variance. Both have the shape of `sojourns`.
     """
+    members, rate, jump, first, last = route
     m = len(members)
     shares, offset, spread = np.empty(m), np.empty(m), np.empty(m)
     trial = np.empty(m)
     approximate = 0
     for row in rows:
         events = rate * duration[row]
-        back, log_weight = look_back(jump, first, last, event_limit(events, m))
-        cdf = event_cdf(log_weight, events, m)
+        back, cdf = bridge(jump, first, last, events)
         for draw in range(sojourns.shape[1]):
             for j in range(m):
                 offset[j], spread[j] = miss[row, draw, members[j]], variance[row, draw, members[j]]
@@ -57,15 +54,13 @@ def draw_given_response(
                 scaled = jump * events
                 tilt = _best_tilt(scaled, first, last, offset, spread)
                 tilted, busy, _ = _tilted_chain(scaled, offset, spread, tilt)
-                behind, log_tilted = look_back(tilted, first, last, event_limit(busy, m))
-                counts = event_cdf(log_tilted, busy, m)
+                behind, counts = bridge(tilted, first, last, busy)
                 shifted = offset + tilt * spread
                 tries = max(int(WORK_LIMIT / (busy + 3)), _PLAIN_TRIES)
                 approximate += not _reject(
                     rng, tilted, first, behind, counts, shifted, spread, tries, trial, shares
                 )
-            for j in range(m):
-                sojourns[row, draw, members[j]] = shares[j] * duration[row]
+            record(shares, members, duration[row], sojourns[row, draw])
     return approximate
 
 

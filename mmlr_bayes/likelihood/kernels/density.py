@@ -46,7 +46,7 @@ def exact_rows(
 ) -> None:
     """Fill the outputs for the rows in `schedule`; the derivatives must start at zero.
 
-    The four tables are those of `mmlr_bayes.likelihood.exact.Plan`.
+    The four tables are those of `mmlr_bayes.likelihood.plan.Plan`.
     """
     most, longest = 1, 1
     for entry in range(len(schedule)):

@@ -16,10 +16,10 @@ from mmlr_bayes.likelihood.kernels.density import exact_rows
 
 _NAME = f"mmlr_bayes_exact_rows_{KERNEL_HASH}"
 _F, _I = types.CPointer(types.float64), types.CPointer(types.int64)
-_SIGNATURE = types.int64(types.int64, types.int64, _F, _F, _F, _I, _F, _I, _F, _F, _F, _F)
+_SIGNATURE = types.int64(*[types.int64] * 3, _F, _F, _F, _I, _F, _I, _F, _F, _F, _F)
 
 exact_rows_symbol: Any = types.ExternalFunction(_NAME, _SIGNATURE)
-"""Takes the numbers of rows and states, then pointers to the arrays of `exact_rows`.
+"""Takes the numbers of rows, states and laws, then pointers to the arrays of `exact_rows`.
 
 Returns 1 when it is done. No exception can cross a C call: numba prints it, and returns 0.
 """
@@ -28,6 +28,7 @@ Returns 1 when it is done. No exception can cross a C call: numba prints it, and
 def _entry(
     n: int,
     m: int,
+    kinds: int,
     y: Any,
     drift: Any,
     sigma: Any,
@@ -39,7 +40,6 @@ def _entry(
     d_drift: Any,
     d_sigma: Any,
 ) -> int:
-    kinds = (m + 1) ** 2
     exact_rows(
         carray(y, n), carray(drift, (n, m)), carray(sigma, n), carray(schedule, (n, 4)),
         carray(spans, (n, 3)), carray(members, (kinds, m)), carray(chains, (kinds, m + 2, m)),

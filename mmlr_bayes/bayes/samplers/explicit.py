@@ -1,0 +1,89 @@
+"""The explicit-latent route: NUTS on (β, σ) given the sojourns, in turn with `SojournStep`."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+from scipy import linalg
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.compat import group_arrays
+from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.nuts import Effort, collect, run_pymc
+from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.bayes.step import SojournStep
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import warn
+from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.likelihood.sojourns import posterior_sojourns
+
+_EFFORT = Effort(0.9, 1000, 3)
+_PROPOSALS = 20
+_VERY_MANY_EVENTS = 7e10
+
+
+def sample_explicit(
+    design: Design,
+    priors: Priors,
+    likelihood: Likelihood,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Draws:
+    """Sample with `sojourn` as a free variable. Its draws are kept if they fit in memory."""
+    rows, space, effort = design.rows, Space(priors), _EFFORT.overridden_by(settings)
+    iterations = settings.chains * settings.draws * effort.thin
+    check_path_length(rows.spans, iterations * _PROPOSALS)
+    if iterations * _PROPOSALS * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
+        warn("This fit will take very long. marginalize=True is far quicker.")
+    keep = 8e-6 * iterations * rows.sojourn_mean.size <= settings.max_memory
+    frame = space.frame(rows)
+    free = frame.disperse(rng, settings.chains)
+    sojourns = posterior_sojourns(rows, space.constrain(free)[0], rng)[0]
+    cov = _conditional_cov(rows, space, frame.centre, frame.root)
+    with PYTENSOR_LOCK:
+        model, slots = build_graph(design, priors, likelihood, False)
+        names = {model.rvs_to_values[variable].name: where for variable, where in slots.items()}
+        starts = [
+            {name: point[where] for name, where in names.items()} | {"sojourn": paths}
+            for point, paths in zip(free, sojourns, strict=True)
+        ]
+        order = np.concatenate([where.ravel() for where in slots.values()])
+        nuts = pm.NUTS(
+            list(slots),
+            scaling=cov[np.ix_(order, order)],
+            is_cov=True,
+            target_accept=effort.target_accept,
+            model=model,
+        )
+        steps = [SojournStep([model["sojourn"]], proposals=_PROPOSALS, model=model), nuts]
+        recorded = [variable.name for variable in slots] + ["sojourn"] * keep
+        trace = run_pymc(model, settings, effort, rng, starts, step=steps, var_names=recorded)
+    found = {k: v[:, :: effort.thin] for k, v in group_arrays(trace, "posterior").items()}
+    theta = np.empty((settings.chains, settings.draws, len(frame.centre)))
+    for variable, where in slots.items():
+        theta[..., where] = found[variable.name]
+    draws = collect(theta, trace, effort, "pymc")
+    kept = found["sojourn"].copy() if keep else None
+    return replace(draws, sojourns=kept, info=draws.info | {"marginalize": False})
+
+
+def _conditional_cov(rows: Rows, space: Space, centre: Floats, root: Floats) -> Floats:
+    """Approximate the covariance given the sojourns, which is what NUTS moves in.
+
+    Adapting to the draws would learn the far wider marginal covariance.
+    """
+    beta = rows.layout.beta
+    theta, slope = space.constrain(centre)
+    sd = np.sqrt(rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean)))[:, None]
+    paths = rows.sample_sojourns(np.random.default_rng(0), 1)[0]
+    whitened = rows.by_coefficient(paths / sd) * slope[beta] @ root[beta, beta]
+    precision = whitened.T @ whitened + np.eye(beta.stop)
+    inner = linalg.block_diag(np.linalg.inv(precision), np.eye(len(root) - beta.stop) / 9)
+    return np.asarray(root @ inner @ root.T)

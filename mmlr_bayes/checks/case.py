@@ -1,0 +1,77 @@
+"""What the checks may look at."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.mle import Peak
+from mmlr_bayes.estimators.sampling_law import Estimate
+from mmlr_bayes.estimators.search import Summit
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+_CHECKED_ROWS = 4000
+
+
+class Replicates(NamedTuple):
+    """Responses, their replicates (draw, row), and each one's rank among its replicates.
+
+    With `pareto_k`, the ranks are LOO-PIT values; without, they are in-sample.
+    """
+
+    y: Floats
+    draws: Floats
+    pit: Floats
+    pareto_k: Floats | None
+
+
+@dataclass(eq=False)
+class Case:
+    """A fit as far as it has got. What is costly is a function, called when a check needs it.
+
+    `likelihood` is None for GLS. `peak` finds its mode once. `summit` is the mode that the fit
+    itself reports, and `point` its estimate. A check may leave its statistics in `tests`.
+    """
+
+    design: Design
+    likelihood: Likelihood | None = None
+    peak: Callable[[], Peak] | None = None
+    summit: Summit | None = None
+    point: Floats | None = None
+    estimate: Estimate | None = None
+    draws: Draws | None = None
+    priors: Priors | None = None
+    replicates: Callable[[], Replicates] | None = None
+    findings: list[Finding] = field(default_factory=list)
+    tests: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def rows(self) -> Rows:
+        """All the rows."""
+        return self.design.rows
+
+    @property
+    def trusts_shape(self) -> bool:
+        """Whether the fit leans on the whole law of hidden sojourns and of the noise."""
+        return self.rows.latent and self.likelihood is not None and self.likelihood.trusts_shape
+
+    @cached_property
+    def checked(self) -> Ints:
+        """The positions of the rows that costly checks look at, spread evenly through the data."""
+        n = len(self.rows)
+        return np.arange(min(n, _CHECKED_ROWS)) * n // min(n, _CHECKED_ROWS)
+
+    @cached_property
+    def checked_rows(self) -> Rows:
+        """Those rows."""
+        return self.rows if len(self.rows) <= _CHECKED_ROWS else self.rows.take(self.checked)

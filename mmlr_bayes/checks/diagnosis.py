@@ -1,0 +1,35 @@
+"""The findings on one fit, as the user sees them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+
+import pandas as pd
+
+from mmlr_bayes._display import Displayed, Part
+from mmlr_bayes.findings import Finding
+
+
+class Diagnosis(Displayed):
+    """The findings on one fit. Iterate for (check, status, message, advice) tuples."""
+
+    def __init__(self, findings: Iterable[Finding]) -> None:
+        self._findings = sorted(findings, key=lambda f: ("warning", "note", "ok").index(f.status))
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(self._findings)
+
+    @property
+    def ok(self) -> bool:
+        """Whether no check gave a warning."""
+        return all(finding.status != "warning" for finding in self)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each finding: check, status, message and advice."""
+        return pd.DataFrame(self._findings, columns=list(Finding._fields))
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        count = sum(finding.status == "warning" for finding in self)
+        title = f"Diagnosis: {count or 'no'} warning{'' if count == 1 else 's'}"
+        return title, [f"[{finding.status}] {finding.check}: {finding}" for finding in self]

@@ -1,0 +1,43 @@
+"""Whether the rows' end states fit the rates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.findings import LEVEL, Finding, p_text
+from mmlr_bayes.rates.counts import transition_counts
+from mmlr_bayes.rates.panel import at_maximum
+
+
+def check(case: Case) -> list[Finding]:
+    """Hold the rows' end states against the rates."""
+    design, findings = case.design, []
+    if design.rates in {"estimated", "external"}:
+        source = "these" if design.rates == "estimated" else "other"
+        message = f"The rates were estimated from {source} rows, and are treated as known."
+        findings.append(Finding("rates", "note", message, "Intervals leave their error out."))
+    if not design.rows.latent:
+        return findings
+    counts = transition_counts(design.rows.spans)
+    if not counts.dof:
+        return findings
+    p_value = special.chdtrc(counts.dof, counts.statistic)
+    figures = (
+        f"{counts.observed.sum() - np.trace(counts.observed):,.0f} rows end in another state, "
+        f"against {counts.expected.sum() - np.trace(counts.expected):,.0f} expected; "
+        f"{p_text(p_value)}"
+    )
+    if p_value >= LEVEL:
+        return [*findings, Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
+    advice = "Check the rates and their unit of time, or estimate them with environment=None."
+    if design.rates == "estimated" or at_maximum(design.rows.spans):
+        advice = (
+            "They are already the best fit to these rows, so no constant rates will do. They may "
+            "change with time or between units, or a transition may have been ruled out."
+        )
+    elif design.rates == "external":
+        advice = "These rows follow other rates than the rows that the estimate came from."
+    message = f"The end states do not fit the rates ({figures})."
+    return [*findings, Finding("rates", "warning", message, advice)]

@@ -1,0 +1,24 @@
+"""Rows that sway the posterior so much that LOO cannot leave them out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes._resampling import MAX_PARETO_K
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.errors import listing
+from mmlr_bayes.findings import Finding
+
+
+def check(case: Case) -> list[Finding]:
+    """Name the rows whose Pareto k̂ is high."""
+    assert case.replicates
+    high = ~(np.asarray(case.replicates().pareto_k) <= MAX_PARETO_K)
+    if not high.any():
+        return [Finding("influence", "ok", f"No row has a Pareto k above {MAX_PARETO_K}.")]
+    message = (
+        f"{high.sum()} of {len(high):,} rows sway the fit (Pareto k above {MAX_PARETO_K}), so "
+        f"LOO is unreliable for them: {listing(case.design.obs[case.checked][high])}."
+    )
+    advice = "Check those rows for errors. With few rows this is to be expected."
+    return [Finding("influence", "warning" if high.mean() > 0.01 else "note", message, advice)]

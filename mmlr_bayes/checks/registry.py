@@ -1,0 +1,89 @@
+"""The list of checks: when each applies, and when it runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+from mmlr_bayes.checks import (
+    agreement,
+    calibration,
+    categories,
+    convergence,
+    end_states,
+    influence,
+    maximum,
+    mixing,
+    sensitivity,
+    speed,
+    units,
+)
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.errors import MMLRWarning, explain, warn
+from mmlr_bayes.findings import Finding
+
+
+class Stage(Enum):
+    """When a check runs. The first two warn by themselves, and their findings stay in the fit."""
+
+    BEFORE_FIT = 1
+    WITH_FIT = 2
+    IN_DIAGNOSE = 3
+
+
+class Check(NamedTuple):
+    """One line of the list."""
+
+    name: str
+    run: Callable[[Case], list[Finding]]
+    stage: Stage
+    applies: Callable[[Case], object]
+
+
+BEFORE_FIT, WITH_FIT, IN_DIAGNOSE = Stage
+
+CHECKS = [
+    Check(
+        "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
+    ),
+    Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
+    Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
+    Check("maximum", maximum.check, WITH_FIT, lambda c: c.summit),
+    Check("convergence", convergence.check, WITH_FIT, lambda c: c.estimate),
+    Check("agreement", agreement.check, WITH_FIT, lambda c: c.trusts_shape),
+    Check("calibration", calibration.check, IN_DIAGNOSE, lambda c: True),
+    Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
+    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.draws),
+    Check("rates", end_states.check, IN_DIAGNOSE, lambda c: True),
+    # Estimated rates are known to be off by their sampling error.
+    Check(
+        "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"
+    ),
+]
+
+
+def run_checks(case: Case, stage: Stage) -> list[Finding]:
+    """Run one stage's checks, and return their findings."""
+    found = [
+        finding
+        for check in CHECKS
+        if check.stage is stage and check.applies(case)
+        for finding in _attempt(check, case)
+    ]
+    if stage is not IN_DIAGNOSE:
+        case.findings += found
+        for finding in found:
+            if finding.status == "warning":
+                warn(str(finding), final=stage is WITH_FIT)
+    return found
+
+
+def _attempt(check: Check, case: Case) -> list[Finding]:
+    """A check's failure is a finding, and never costs the fit that it was checking."""
+    try:
+        return check.run(case)
+    except MMLRWarning:  # The user has asked for warnings to be errors.
+        raise
+    except Exception as error:
+        return [Finding(check.name, "note", f"This check could not be run. {explain(error)}")]

@@ -1,0 +1,45 @@
+"""Whether the posterior moves when the priors are strengthened."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes._resampling import smooth_weights
+from mmlr_bayes._types import Floats
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.errors import listing
+from mmlr_bayes.findings import Finding
+
+LIMIT = 0.05
+
+
+def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
+    """Measure how far each parameter moves as a density's power goes from 0.99 to 1.01."""
+    from arviz_stats.base import array_stats
+
+    total = log_density.ravel()
+    if np.ptp(total) < 1e-9:  # A flat prior has no power to scale.
+        return np.zeros(theta.shape[-1])
+    weights = (smooth_weights(power * total)[0].reshape(theta.shape[:2]) for power in (-0.01, 0.01))
+    lower, upper = weights
+    with np.errstate(all="ignore"):
+        return np.array(
+            [
+                array_stats.power_scale_sense(draws, lower, upper, 0.99, 1.01)
+                for draws in np.moveaxis(theta, 2, 0)
+            ]
+        )
+
+
+def check(case: Case) -> list[Finding]:
+    """Name the parameters that move."""
+    assert case.draws
+    assert case.priors
+    theta = case.draws.theta
+    moves = power_sensitivity(theta, case.priors.logpdf(theta).sum(axis=2))
+    names = [case.design.layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
+    if not names:
+        return [Finding("priors", "ok", "The posterior is not sensitive to the priors.")]
+    advice = "See prior_sensitivity(), and set priors= from what you know, or add rows."
+    message = f"The priors shape the posterior of {listing(names, 4)}."
+    return [Finding("priors", "warning", message, advice)]

@@ -1,0 +1,96 @@
+"""The tables that commands read and write."""
+
+from __future__ import annotations
+
+import re
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mmlr_bayes._atomic import replacing
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.data.files.table import read_table
+from mmlr_bayes.data.files.values import FORMULA_START
+from mmlr_bayes.errors import InputError
+
+
+def read_data(options: Namespace) -> pd.DataFrame:
+    """Read the data file."""
+    names = (
+        "encoding",
+        "decimal",
+        "separator",
+        "dayfirst",
+        "header",
+        "sheet",
+        "missing",
+        "match_case",
+    )
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    return read_table(options.data, **given)
+
+
+def read_matrix(path: Path, options: Namespace, sheet: str | None = None) -> pd.DataFrame:
+    """Read a small side table. It may be saved unlike the data, so options are a last resort."""
+    try:
+        return read_table(path, encoding=options.encoding, sheet=sheet)
+    except InputError:
+        return read_table(path, encoding=options.encoding, sheet=sheet, decimal=options.decimal)
+
+
+def read_environment(options: Namespace) -> Environment | None:
+    """Read the rate matrix, if one was named."""
+    if options.rates is None:
+        if options.states:
+            raise InputError("--states labels a rate matrix, so it needs --rates.")
+        return None
+    try:
+        rates = read_matrix(options.rates, options, options.rates_sheet)
+    except InputError as error:
+        raise InputError(str(error).replace("sheet=", "rates_sheet=")) from None
+    states = options.states
+    if states and all(re.fullmatch(r"-?\d+", state) for state in states):
+        states = list(map(int, states))
+    try:
+        return Environment(rates, states)
+    except InputError as error:
+        raise InputError(f"{options.rates}: {error}") from None
+
+
+def as_csv(table: pd.DataFrame) -> str:
+    """Format a table so that a spreadsheet reads its text as text, never as a formula."""
+
+    def guard(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and re.match(FORMULA_START, cell) else cell
+
+    safe = table.apply(lambda values: values if values.dtype.kind != "O" else values.map(guard))
+    return str(safe.rename(columns=guard).to_csv(index=False, lineterminator="\n"))
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8, with the mark that Excel needs if there is more than ASCII."""
+    path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")
+
+
+def emit(table: pd.DataFrame, path: Path | None) -> None:
+    """Write a CSV to a file, whole or not at all, or to standard output."""
+    if path is None:
+        if hasattr(sys.stdout, "reconfigure"):  # Data must not be bent to a code page.
+            sys.stdout.reconfigure(encoding="utf-8")
+        sys.stdout.write(as_csv(table))
+        return
+    with replacing(path) as temporary:
+        write_text(temporary, as_csv(table))
+    print(f"Wrote {len(table):,} rows to {path}.")
+
+
+def protect_inputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
+    """Refuse to write over a file that the command reads."""
+    for output in outputs:
+        if output and any(source and source.resolve() == output.resolve() for source in inputs):
+            raise InputError(
+                f"{output} is an input, and would be overwritten. Choose another --out."
+            )

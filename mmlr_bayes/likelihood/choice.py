@@ -1,0 +1,17 @@
+"""The one place that reads a likelihood's name."""
+
+from __future__ import annotations
+
+from mmlr_bayes._options import check_choice
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.likelihood.moments import Moments
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+LIKELIHOODS: dict[str, type[Likelihood]] = {kind.name: kind for kind in (Exact, Moments)}
+
+
+def choose_likelihood(name: str, rows: Rows) -> Likelihood:
+    """Make the likelihood that a user or a stored fit names."""
+    check_choice("likelihood", name, list(LIKELIHOODS))
+    return LIKELIHOODS[name](rows)

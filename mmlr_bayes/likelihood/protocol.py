@@ -1,0 +1,111 @@
+"""What every likelihood offers: values and gradients as functions of the parameter vector."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Self
+
+import numpy as np
+
+from mmlr_bayes._threads import core_count, thread_map
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.likelihood.plan import Density
+
+_VERY_LONG_SECONDS = 900
+
+
+class Likelihood(ABC):
+    """How much of the model is trusted for its parameters, on some rows."""
+
+    name: ClassVar[str]
+    trusts_shape: ClassVar[bool] = False
+    """Whether it uses the whole law of y. Then it needs checks, and the others a sandwich."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self._scored: dict[bytes, Floats] = {}
+
+    def on(self, rows: Rows) -> Self:
+        """Apply the same likelihood to other rows."""
+        return self if rows is self.rows else type(self)(rows)
+
+    @abstractmethod
+    def density(self, theta: Floats, *, gradient: bool) -> Density:
+        """Evaluate each row, with the sojourns integrated out."""
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why `density` cannot be had on these rows, if it cannot."""
+        return None
+
+    def require_density(self) -> None:
+        """Refuse rows on which it cannot."""
+        if self.obstacle:
+            raise InputError(self.obstacle)
+
+    @property
+    def rough(self) -> bool:
+        """Whether it may have many modes."""
+        return False
+
+    @property
+    def seconds(self) -> float:
+        """Roughly, the time of one gradient on one core."""
+        return 1e-7 * len(self.rows)
+
+    def warn_if_slow(self, gradients: int, remedy: str) -> None:
+        """Warn before work that will take very long."""
+        seconds = self.seconds * gradients / core_count()
+        if seconds > _VERY_LONG_SECONDS:
+            length = (
+                f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:.0f} minutes"
+            )
+            warn(f"This fit will take very long, roughly {length}. {remedy}")
+
+    def _slopes(self, theta: Floats) -> Density:
+        """Return the density with its derivatives in each state's xβ, and in log σ."""
+        rows = self.rows
+        # Optimisers and proposals may stray to where numbers overflow; that is -inf to them.
+        with np.errstate(all="ignore"):
+            logp, d_drift, d_sigma = self.density(theta, gradient=True)
+            sigma, link = rows.sigma(theta), rows.layout.family.drift_slope(rows.drift(theta))
+            return Density(logp, d_drift * link, d_sigma.reshape(sigma.shape) * sigma)
+
+    def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
+        """Evaluate each row under each draw, for checks and LOO."""
+        return self.pointwise(draws)
+
+    def pointwise(self, draws: Floats, *, summed: bool = False) -> Floats:
+        """Evaluate at each parameter vector: shape (draws, rows), or (draws,) if `summed`."""
+
+        def run(part: Floats) -> Floats:
+            with np.errstate(all="ignore"):
+                values = (self.density(theta, gradient=False).logp for theta in part)
+                return np.array([logp.sum() if summed else logp for logp in values])
+
+        return np.concatenate(thread_map(run, np.array_split(draws, -(-len(draws) // 25))))
+
+    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
+        """Return the total, and its gradient with σ on the log scale."""
+        logp, d_drift, d_log_sigma = self._slopes(theta)
+        rows = self.rows
+        with np.errstate(all="ignore"):
+            beta = (rows.x.T @ d_drift).ravel() @ rows.layout.expansion
+            noise = d_log_sigma.sum(axis=0), d_log_sigma.sum(axis=1) @ rows.z
+            return float(logp.sum()), np.concatenate([beta, *noise])
+
+    def objective(self, free: Floats) -> tuple[float, Floats]:
+        """Return the same for a vector that holds log σ."""
+        return self.value_and_gradient(self.rows.layout.constrain(free))
+
+    def scores(self, theta: Floats) -> Floats:
+        """Return each row's share of that gradient, shape (rows, parameters)."""
+        key, kept = theta.tobytes(), self._scored
+        if key not in kept:  # The estimate and several checks want them at the same point.
+            _, d_drift, d_log_sigma = self._slopes(theta)
+            slopes = d_log_sigma.sum(axis=1, keepdims=True) * self.rows.z
+            beta = self.rows.by_coefficient(d_drift)
+            kept = self._scored = {key: np.column_stack([beta, d_log_sigma, slopes])}
+        return kept[key]

@@ -1,0 +1,78 @@
+"""Estimates and intervals of several fits."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.plots.canvas import (
+    COLOURS,
+    MARKERS,
+    label_log_axis,
+    legend,
+    literal,
+    panels,
+)
+
+
+class _Panel(NamedTuple):
+    title: str
+    xlabel: str
+    ylabel: str
+    positive: bool
+
+
+def _groups(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
+    """Give each row of each block a panel, and map it to its parameters and their tick labels."""
+    groups: dict[_Panel, dict[str, str]] = {}
+    kinds = dict.fromkeys(name for layout in layouts for name in layout.blocks)
+    for layout, block in (
+        (lay, lay.blocks[k]) for k in kinds for lay in layouts if k in lay.blocks
+    ):
+        *outer, inner = block.dims or ("state",)
+        titles = layout.labels[outer[0]] if outer else [block.meaning]
+        xlabel = block.meaning + " (log scale)" * block.positive
+        for title, cells in zip(titles, np.atleast_2d(block.cells), strict=True):
+            shared = not block.dims or len(set(cells)) < len(cells)
+            ticks = ["all"] * len(cells) if shared else map(str, layout.labels[inner])
+            panel = _Panel(title, xlabel, inner.replace("_", " "), block.positive)
+            groups.setdefault(panel, {}).update(
+                zip((layout.names[k] for k in cells), ticks, strict=True)
+            )
+    return groups
+
+
+def plot_forest(
+    summaries: dict[str, pd.DataFrame], layouts: list[Layout], truth: dict[str, float], prob: float
+) -> Figure:
+    """Draw a panel for each term, with a line for each state and fit."""
+    groups = _groups(layouts)
+    tallest = max(map(len, groups.values()))
+    height = 1.3 + tallest * max(0.16 * len(summaries), 0.4)
+    figure, axes = panels(len(groups), 4 if len(groups) != 5 else 3, 2.9, height)
+    shifts = (np.arange(len(summaries)) - (len(summaries) - 1) / 2) * 0.7 / max(len(summaries), 2)
+    entries: dict[str, Any] = {}
+    for panel, ((title, xlabel, ylabel, positive), ticks) in zip(axes, groups.items(), strict=True):
+        places = np.arange(len(ticks))
+        for number, (name, summary) in enumerate(summaries.items()):
+            table, at = summary.reindex(list(ticks)), places + shifts[number]
+            colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
+            # A hollow marker leaves even the narrowest interval in sight.
+            (entries[name],) = panel.plot(
+                table["estimate"], at, marker, color=colour, ms=8, mfc="none", mew=0.8
+            )
+            panel.hlines(at, table["lower"], table["upper"], color=colour, linewidth=2.5, zorder=3)
+        if truth:
+            known = [truth.get(name, np.nan) for name in ticks]
+            entries["truth"] = panel.vlines(known, places - 0.42, places + 0.42, "k", ":", zorder=3)
+        panel.set_yticks(places, [literal(tick) for tick in ticks.values()])
+        panel.set(ylim=(len(ticks) - 0.5, -0.5), title=literal(title), xlabel=xlabel, ylabel=ylabel)
+        if positive:
+            label_log_axis(panel)
+    figure.suptitle(f"Estimates with {100 * prob:g}% intervals")
+    legend(figure, entries)
+    return figure

@@ -1,0 +1,1 @@
+"""Estimating the chain's rates."""

@@ -1,0 +1,193 @@
+"""Estimate an environment's rates from a table."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.generator import with_diagonal
+from mmlr_bayes.chain.labels import UNSEEN, check_states, states_in
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.validation import check_possible
+from mmlr_bayes.data.columns import as_frame, require_complete, respellings
+from mmlr_bayes.data.design import Columns, read_spans, select
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
+from mmlr_bayes.rates.rates_fit import RatesFit
+
+_MOST_STATES = 20
+# Half the 95% point of χ² on one degree of freedom.
+_PROFILE_DROP = 1.92
+
+
+def estimate_rates(
+    data: Any,
+    *,
+    duration: Hashable = "duration",
+    start: Hashable = "start",
+    end: Hashable = "end",
+    allowed: Iterable[tuple[State, State]] | None = None,
+    states: Iterable[State] | None = None,
+    paths: bool = False,
+    time_unit: str | None = None,
+) -> RatesFit:
+    """Find the maximum-likelihood rates from (duration, start, end) rows.
+
+    Parameters
+    ----------
+    data : DataFrame
+        Rows without a start or an end are left out, and counted.
+    duration, start, end : column names
+    allowed : list of (from, to), optional
+        The transitions that can happen directly. By default all can, except out of a state in
+        which no row starts: that is taken as absorbing, with a warning.
+    states : sequence, optional
+        The labels, in order. By default those in the data and in `allowed`, sorted, or in the
+        order of an ordered categorical.
+    paths : bool
+        True if the paths were fully observed: each row is one stay in `start`, which ends in a
+        jump to `end` or, if `end` is the same or missing, is cut off. The rates are then the
+        jumps over the time spent.
+    time_unit : str, optional
+        The unit of the rates, such as ``"hours"``, when `duration` holds timedeltas.
+
+    Returns
+    -------
+    RatesFit
+
+    Warns
+    -----
+    MMLRWarning
+        If a rate is not identified or has no upper bound.
+    """
+    if start is None or end is None:
+        raise InputError("Rates can be estimated only from start and end states. Give the rates.")
+    columns = Columns(duration, start, end, time_unit=time_unit)
+    frame, required = select(as_frame(data), columns, [])
+    require_complete(frame[required], "Fill them in or remove those rows.")
+    pairs = None if allowed is None else _check_pairs(allowed)
+    labels = _find_states(frame, columns, pairs) if states is None else check_states(states)
+    spans = read_spans(frame, columns, Environment({}, labels))
+    if paths:
+        cut_off = np.where(spans.end == UNSEEN, spans.start, spans.end)
+        spans = Spans.on_chain(spans.generator, spans.duration, spans.start, cut_off)
+    seen = spans.both_seen
+    if not seen.any():
+        raise InputError(
+            "No row has both a start and an end state, so the rates cannot be estimated."
+        )
+    spans, index = spans.take(seen), frame.index[seen]
+    mask = _allowed_mask(pairs, labels, spans)
+    check_possible(spans.with_generator(with_diagonal(mask.astype(float))), labels, index)
+
+    if paths:
+        solution, status, exposure = _from_paths(spans, mask, index)
+    else:
+        panel = Panel(spans.duration, spans.start, spans.end, mask)
+        solution = (
+            maximise_rates(panel)
+            if mask.any()
+            else RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
+        )
+        status, exposure = _classify(panel, solution), _zero_slopes(panel, solution)
+    fit = RatesFit(labels, mask, solution, status, exposure, spans, paths, int((~seen).sum()))
+    for problem in fit.problems:
+        warn(problem)
+    return fit
+
+
+def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
+    pairs = list(allowed)
+    bad = [p for p in pairs if not isinstance(p, tuple | list) or len(p) != 2 or p[0] == p[1]]
+    if bad:
+        raise InputError(f"allowed must list (from, to) pairs of two states; got {listing(bad)}.")
+    return [(source, target) for source, target in pairs]
+
+
+def _find_states(
+    frame: pd.DataFrame, columns: Columns, pairs: list[tuple[State, State]] | None
+) -> tuple[State, ...]:
+    start, end = frame[columns.start], frame[columns.end]
+    found = list(start.dropna().unique()[:99])
+    respelt = [label for label in end.dropna().unique() if respellings(frame, label, found)]
+    labels = states_in([start, end[~end.isin(respelt)]], (s for pair in pairs or [] for s in pair))
+    if not 0 < len(labels) <= _MOST_STATES:
+        raise InputError(
+            f"Columns {start.name!r} and {end.name!r} hold {len(labels):,} states "
+            f"({listing(labels)}). Rates can be estimated for 1 to {_MOST_STATES}."
+        )
+    return labels
+
+
+def _allowed_mask(
+    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], spans: Spans
+) -> Mask:
+    m = len(labels)
+    if pairs is None:
+        starts = np.bincount(spans.start, minlength=m) > 0
+        if not starts.all():
+            never = listing(label for label, flag in zip(labels, starts, strict=True) if not flag)
+            warn(f"No row starts in {never}, so it is taken as absorbing. allowed= overrides that.")
+        return starts[:, None] & ~np.eye(m, dtype=bool)
+    if unknown := [state for pair in pairs for state in pair if state not in labels]:
+        raise InputError(f"allowed names {listing(unknown)}, which states lacks.")
+    return np.array([[(source, target) in pairs for target in labels] for source in labels])
+
+
+def _from_paths(
+    spans: Spans, mask: Mask, index: pd.Index
+) -> tuple[RateSolution, list[str], Floats]:
+    if (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
+        raise InputError(f"The jump at {name_rows(bad, index)} is not in allowed. Add it.")
+    table = np.zeros(mask.shape)
+    np.add.at(table, (spans.start, spans.end), 1)
+    jumps = table[mask]
+    time = np.bincount(spans.start, spans.duration, len(mask))[np.nonzero(mask)[0]]
+    rates = jumps / np.where(time > 0, time, 1)
+    value = float(jumps @ np.log(np.where(jumps > 0, rates, 1)) - jumps.sum())
+    solution = RateSolution(rates, np.diag(time**2 / np.maximum(jumps, 1)), value, True)
+    status = np.where(time == 0, "not identified", np.where(jumps == 0, "at zero", "ok"))
+    return solution, status.tolist(), time.astype(float)
+
+
+def _zero_slopes(panel: Panel, solution: RateSolution) -> Floats:
+    """For a rate at zero, the time at risk that would make the likelihood fall as it does."""
+    exposure = np.zeros(len(solution.rates))
+    for place in np.flatnonzero(solution.rates == 0):
+        trial = solution.rates.copy()
+        trial[place] = 0.1 / (panel.counts.sum(axis=1) @ panel.duration)
+        for _ in range(60):
+            if solution.log_likelihood - panel.evaluate(trial, slopes=False)[0] > _PROFILE_DROP:
+                exposure[place] = _PROFILE_DROP / trial[place]
+                break
+            trial[place] *= 1.25
+    return exposure
+
+
+def _classify(panel: Panel, solution: RateSolution) -> list[str]:
+    rates = solution.rates
+    status = np.where(rates > 0, "ok", "at zero").astype(object)
+    # If a much faster exchange between two states fits as well, its rates have no upper bound.
+    sources, targets = np.nonzero(panel.allowed)
+    together = [
+        ((sources == i) & (targets == j)) | ((sources == j) & (targets == i))
+        for i, j in zip(sources, targets, strict=True)
+    ]
+    for faster in [*together, *(sources == i for i in np.unique(sources)), rates > 0]:
+        value = panel.evaluate(np.where(faster, 100 * rates, rates), slopes=False)[0]
+        if value > solution.log_likelihood - _PROFILE_DROP:
+            status[faster & (rates > 0)] = "unbounded"
+    # A rate at zero that does not press on the boundary may be the end of a flat ridge.
+    size = np.sqrt(np.diag(solution.information))
+    loose = np.abs(panel.evaluate(rates)[1]) < 1e-3 * size
+    free = np.flatnonzero(((status == "ok") | ((status == "at zero") & loose)) & (size > 0))
+    correlation = solution.information[np.ix_(free, free)] / np.outer(size[free], size[free])
+    values, vectors = np.linalg.eigh(correlation)
+    status[free[np.linalg.norm(vectors[:, values < 1e-8], axis=1) > 0.01]] = "not identified"
+    status[(size == 0) & (status != "unbounded")] = "not identified"
+    return [str(word) for word in status]

@@ -1,0 +1,91 @@
+"""One self-contained HTML page about a fit."""
+
+from __future__ import annotations
+
+import base64
+import io
+from collections.abc import Callable
+from html import escape
+from typing import TYPE_CHECKING
+
+from mmlr_bayes._display import Displayed, as_html, number
+from mmlr_bayes._version import __version__
+from mmlr_bayes.errors import explain
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.results.bayesian import BayesFit
+from mmlr_bayes.results.comparison import Comparison
+from mmlr_bayes.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1c2530; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
+h1 { font-size: 1.6rem; margin-bottom: 0; }
+h2 { font-size: 1.2rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dbe1; }
+section { overflow-x: auto; }
+img { max-width: 100%; height: auto; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.9rem; }
+th, td { padding: 0.2rem 0.8rem; text-align: right; white-space: nowrap; }
+tbody th { text-align: left; font-weight: 500; }
+tbody tr { border-top: 1px solid #e6eaee; }
+.finding { border-left: 4px solid #009e73; background: #f5f7f9;
+           padding: 0.4rem 0.8rem; margin: 0.5rem 0; }
+.note { border-color: #8a97a5; }
+.warning { border-color: #d55e00; background: #fdf1e8; }
+footer { color: #5b6773; font-size: 0.85rem; margin-top: 2rem; }
+"""
+
+
+def _image(draw: Callable[[], Figure], description: str) -> str:
+    buffer = io.BytesIO()
+    try:
+        draw().savefig(buffer, format="png", dpi=110)
+    except Exception as error:  # One plot is not worth the page.
+        return _finding("note", "Plot", f"{description}: not drawn. {explain(error)}")
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
+
+
+def _finding(status: str, check: str, text: str) -> str:
+    return f'<p class="finding {status}"><strong>{check}: {status}.</strong> {escape(text)}</p>'
+
+
+def render_report(fit: Fit, comparison: Comparison, rates: Displayed, found: list[Finding]) -> str:
+    """Lay out the findings, the estimates and the plots."""
+    findings = [_finding(f.status, f.check.capitalize(), str(f)) for f in found]
+    split = fit.variance_split().rename_axis(None).to_html(float_format=number, border=0)
+    sections = {
+        "Findings": findings,
+        "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
+        "Noise and sojourn randomness": [
+            "<p>Variance per unit of time, with 95% intervals.</p>",
+            split,
+        ],
+        "Predictive checks": [
+            _image(fit.plot_predictive, "The data against predictive draws, and calibration"),
+            _image(fit.plot_residuals, "Residuals against duration and fitted value"),
+        ],
+    }
+    if isinstance(fit, BayesFit):
+        sections["Noise and sojourn randomness"].append(_image(fit.plot_sigma, "Posterior of σ"))
+        table = fit._shown().assign(prior=list(map(repr, fit.priors.values()))).rename_axis(None)
+        sections["Posterior and sampling"] = [
+            f"<p>Means and 95% intervals, from seed {fit.seed}.</p>",
+            table.to_html(float_format=number, na_rep="", border=0),
+            "" if fit._draws.approximate else _image(fit.plot_trace, "Traces and ranks"),
+        ]
+    sections["Rates"] = [as_html(*rates._tables())]
+    title = escape(f"{fit.label}: {fit._design.response.formula}")
+    body = "\n".join(
+        f"<h2>{heading}</h2>\n<section>{''.join(parts)}</section>"
+        for heading, parts in sections.items()
+    )
+    return (
+        '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
+        f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
+        f"<h1>{title}</h1>\n<p>{escape(fit._design.describe())}</p>\n{body}\n"
+        f"<footer>Made by mmlr_bayes {__version__}.</footer>\n</body>\n</html>\n"
+    )

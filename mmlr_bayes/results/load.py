@@ -1,0 +1,79 @@
+"""Open a saved fit."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.priors.marginal import Prior
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.checks.agreement import Agreement
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.sampling_law import Estimate
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.likelihood.choice import choose_likelihood
+from mmlr_bayes.results.bayesian import BayesFit
+from mmlr_bayes.results.frequentist import GLSFit, MLEFit
+from mmlr_bayes.results.row_draws import RowDraws
+from mmlr_bayes.storage.container import read_container
+from mmlr_bayes.storage.packing import unpack_design
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def load(path: str | os.PathLike[str]) -> GLSFit | MLEFit | BayesFit:
+    """Open a fit written by `Fit.save`. Nothing in the file is run as code.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    GLSFit, MLEFit or BayesFit
+    """
+    try:
+        with open(path, "rb") as file:
+            signature = file.read(len(_HDF5))
+    except OSError as error:
+        raise InputError(f"{path}: The file cannot be opened: {error.strerror}.") from None
+    if signature != _HDF5:
+        raise InputError(f"{path}: This is not a fit saved by mmlr_bayes, nor any netCDF-4 file.")
+    try:
+        settings, arrays = read_container(path)
+        return _rebuild(unpack_design(settings["design"], arrays), settings["fit"], arrays)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except Exception as error:  # Damage can surface as any error of HDF5, JSON or NumPy.
+        raise InputError(
+            f"{path}: The file is truncated or damaged ({error}). Copy or save it again."
+        ) from error
+
+
+def _rebuild(
+    design: Design, fit: dict[str, Any], arrays: dict[str, Any]
+) -> GLSFit | MLEFit | BayesFit:
+    case = Case(design, findings=[Finding(*finding) for finding in fit["findings"]])
+    if fit["agreement"]:
+        case.tests["agreement"] = Agreement(*fit["agreement"])
+    if fit["kind"] != "BayesFit":
+        free, bias, cov, dof = (arrays[name] for name in ("estimate", "bias", "cov", "dof"))
+        case.estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"])
+        if fit["kind"] == "GLSFit":
+            return GLSFit(case)
+        case.likelihood = choose_likelihood(fit["variant"], design.rows)
+        return MLEFit(case)
+    each = tuple(Prior(family, **parameters) for family, parameters in fit["priors"])
+    stats = {name[5:]: values for name, values in arrays.items() if name.startswith("stat_")}
+    if "diverging" in stats:
+        stats["diverging"] = stats["diverging"].astype(bool)
+    case.likelihood = choose_likelihood(fit["info"]["likelihood"], design.rows)
+    case.priors, case.draws = (
+        Priors(design.layout, each),
+        Draws(arrays["theta"], stats, fit["info"]),
+    )
+    by_row = RowDraws(fit["stride"], *map(arrays.get, RowDraws._fields[1:]))
+    return BayesFit(case, by_row, fit["seed"])

@@ -1,0 +1,70 @@
+"""Bring the settings of older files up to today's format."""
+
+from __future__ import annotations
+
+import ast
+import copy
+import re
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.formula.expression import is_stateful
+from mmlr_bayes.data.formula.grammar import parse_side
+from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.storage.packing import unpack_design
+
+
+def migrate(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
+    """Apply each step from `version` on."""
+    for step in _STEPS[version - 1 :]:
+        step(settings, arrays)
+    return settings
+
+
+def _from_version_1(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    about = settings["design"]
+    about["from_file"], about["layout"]["family"] = False, "gaussian"
+    sides = [side for side in ("regressors", "noise") if about[side]]
+    for side in sides:
+        _rename_transforms(about[side])
+    design = unpack_design(about, arrays)
+    # States spelt unlike the environment's were accepted only from a file.
+    ends = [name for name in design.columns[1:3] if name in design.data]
+    about["from_file"] = not all(
+        design.data[n].dropna().isin(design.env.states).all() for n in ends
+    )
+    for side in sides:
+        if not _reproduces(design, getattr(design, side)):
+            about[side]["real"] = False
+            warn(
+                f"This fit's terms in {about[side]['formula']!r} were not computed as they read: "
+                "integers wrapped round, ^ was no power, or the like. It predicts as it did when "
+                "it was saved. Fit it again."
+            )
+
+
+def _rename_transforms(terms: dict[str, Any]) -> None:
+    """Version 1 filed a transform's state under a name with `_` for each sign in a column's."""
+    old, terms["transforms"] = terms["transforms"], {}
+    for tree in parse_side(terms["formula"], terms["side"]).trees.values():
+        for key in map(ast.unparse, filter(is_stateful, ast.walk(tree))):
+            was = re.sub("`([^`]*)`", lambda name: re.sub(r"\W|^(?=\d)", "_", name[1]), key)
+            terms["transforms"][key] = copy.deepcopy(old.get(was, {}))
+
+
+def _reproduces(design: Design, terms: Terms) -> bool:
+    stored: Floats = design.rows.x
+    if terms is design.noise:
+        stored = np.column_stack([np.ones(len(stored)), design.rows.z + design.noise_centre])
+    try:
+        matrix = terms.matrix(design.data)
+    except InputError:
+        return False
+    return bool((np.abs(matrix - stored) <= 1e-7 * np.abs(stored).max(axis=0)).all())
+
+
+_STEPS = [_from_version_1]

@@ -1,0 +1,122 @@
+"""A `Design` as settings and arrays, and back."""
+
+from __future__ import annotations
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.validation import check_durations
+from mmlr_bayes.data.columns import FROM_FILE, gather
+from mmlr_bayes.data.design import Columns, Design
+from mmlr_bayes.data.formula.safety import check_allowed
+from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.plain import plain_column
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.families import FAMILIES
+from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
+
+_SIDES = ("response", "regressors", "noise")
+
+
+def _checked(terms: Terms) -> Terms:
+    check_allowed(terms.formula, terms.side, terms.columns)
+    return terms
+
+
+def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Flatten a design. A formula that `load` would refuse is refused here already."""
+    rows, data = design.rows, design.data
+    arrays = {
+        "rates": design.env.rates.to_numpy(),
+        "y": rows.y,
+        "x": rows.x,
+        "duration": rows.duration,
+        "start": rows.spans.start,
+        "end": rows.spans.end,
+    }
+    arrays |= {"z": rows.z} if design.noise else {}
+    arrays |= {} if rows.measured is None else {"measured": rows.measured}
+    settings: dict[str, Any] = {
+        "layout": asdict(design.layout) | {"family": design.layout.family.name},
+        "rates": design.rates,
+        "columns": design.columns._asdict(),
+        "noise_centre": design.noise_centre,
+        "dropped": design.dropped,
+        "from_file": bool(data.attrs.get(FROM_FILE)),
+    }
+    for side in _SIDES:
+        terms = getattr(design, side)
+        settings[side] = asdict(_checked(terms)) if terms else None
+    levels = [data.index.get_level_values(k).to_series() for k in range(data.index.nlevels)]
+    for kind, columns in (("data", [values for _, values in data.items()]), ("index", levels)):
+        settings[kind] = []
+        for number, values in enumerate(columns):
+            about, arrays[f"{kind}_{number}"] = encode_column(values)
+            settings[kind].append((values.name, about))
+    _check_reopens(design, settings, arrays)
+    return settings, arrays
+
+
+def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """Rehearse `load`, so that no file is written that it would refuse or misread."""
+    stored = decode(encode(settings))
+    try:
+        again = unpack_design(stored, arrays)
+        labels = [(d.layout, d.columns, d.regressors.levels) for d in (design, again)]
+        if labels[0] != labels[1]:
+            raise ValueError("a label would change")
+    except Exception as error:  # Labels are the user's objects, and can fail in any way.
+        raise InputError(
+            f"This fit could not be opened again ({error}), so it was not saved. Use text, "
+            "numbers or dates for the row labels, states and categories."
+        ) from error
+
+
+def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
+    """Rebuild a design. Formulas are checked before anything can evaluate them."""
+    response, regressors = (_checked(Terms(**settings[side])) for side in _SIDES[:2])
+    noise = _checked(Terms(**settings["noise"])) if settings["noise"] else None
+    layout = Layout(**settings["layout"] | {"family": FAMILIES[settings["layout"]["family"]]})
+    env = Environment(arrays["rates"], layout.states)
+    n, m = len(arrays["y"]), len(layout.states)
+    z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
+    spans = Spans.on_chain(generator_of(env), arrays["duration"], arrays["start"], arrays["end"])
+    # The kernels do not check bounds, so a damaged file must stop here.
+    check_durations("The stored duration", spans.duration)
+    ends = np.stack([spans.start, spans.end])
+    shapes = arrays["x"].shape, z.shape, ends.shape, spans.duration.shape
+    if shapes != ((n, len(layout.terms)), (n, len(layout.noise_terms)), (2, n), (n,)):
+        raise ValueError("the arrays differ in shape")
+    if (
+        ends.min() < -1
+        or ends.max() >= m
+        or not (measured is not None or spans.visitable.any(axis=1).all())
+    ):
+        raise ValueError("the states do not fit the rates")
+
+    def columns(kind: str) -> list[pd.Series]:
+        return [
+            decode_column(about, arrays[f"{kind}_{number}"]).rename(name)
+            for number, (name, about) in enumerate(settings[kind])
+        ]
+
+    levels = columns("index")
+    index = (
+        pd.MultiIndex.from_arrays(levels)
+        if len(levels) > 1
+        else pd.Index(levels[0], tupleize_cols=False)
+    )
+    data = gather(pd.DataFrame(index=index), map(plain_column, columns("data")))
+    data.attrs[FROM_FILE] = settings["from_file"]
+    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured)
+    return Design(
+        env, settings["rates"], Columns(**settings["columns"]), response, regressors, noise,
+        settings["noise_centre"], data, settings["dropped"], rows,
+    )  # fmt: skip

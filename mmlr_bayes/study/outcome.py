@@ -1,0 +1,83 @@
+"""The outcome of a simulation study."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._display import Displayed, Part
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_RUN = ["n", "estimator", "replicate"]
+
+
+class Study(Displayed):
+    """The result of `study`."""
+
+    def __init__(self, runs: pd.DataFrame, estimates: pd.DataFrame, prob: float, seed: int) -> None:
+        self._runs, self._estimates, self._prob, self._seed = runs, estimates, prob, seed
+
+    @property
+    def runs(self) -> pd.DataFrame:
+        """A row for each fit: n, estimator, replicate, ``seconds``, ``warning`` and ``error``."""
+        return self._runs.copy()
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each parameter of each successful fit: its summary and its ``truth``."""
+        return self._estimates.copy()
+
+    @property
+    def by_parameter(self) -> pd.DataFrame:
+        """``bias``, ``rmse`` and ``coverage`` for each n, estimator and parameter."""
+        rows = self._estimates.dropna(subset="truth")
+        error = rows["estimate"] - rows["truth"]
+        covered = rows["truth"].between(rows["lower"], rows["upper"])
+        measures = rows.assign(bias=error, rmse=error**2, coverage=covered)
+        groups = measures.groupby(["n", "estimator", "parameter"], sort=False)
+        table = groups[["bias", "rmse", "coverage"]].mean().astype(float)
+        return table.assign(rmse=np.sqrt(table["rmse"])).reset_index()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A row for each n and estimator, over the coefficients.
+
+        ``bias`` and ``rmse`` are root mean squares, ``coverage`` and ``seconds`` are means, and
+        ``fits``, ``warned`` and ``failed`` are counts.
+        """
+        keys, runs = _RUN[:2], self._runs
+        beta = self.by_parameter.loc[lambda rows: rows["parameter"].astype(str).str.match("beta")]
+        squares = beta.assign(bias=beta["bias"] ** 2, rmse=beta["rmse"] ** 2)
+        means = squares.groupby(keys)[["bias", "rmse", "coverage"]].mean()
+        means[["bias", "rmse"]] **= 0.5
+        counts = runs.assign(warned=runs["warning"] != "", failed=runs["error"] != "")
+        totals = counts.groupby(keys, sort=False).agg(
+            seconds=("seconds", "mean"),
+            fits=("replicate", "size"),
+            warned=("warned", "sum"),
+            failed=("failed", "sum"),
+        )
+        return pd.concat([means.reindex(totals.index), totals], axis=1).reset_index()
+
+    def plot(self) -> Figure:
+        """Plot RMSE, bias, coverage and time against the number of rows.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.plots.accuracy import plot_convergence
+
+        return plot_convergence(self.table.sort_values("n", kind="stable"), self._prob)
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        errors = self._runs["error"][self._runs["error"] != ""]
+        failures = (
+            [f"{len(errors)} fits failed, the first with: {errors.iloc[0]}"] if len(errors) else []
+        )
+        title = f"Study of beta with {100 * self._prob:g}% intervals (seed {self._seed})"
+        return title, [self.table.set_index(_RUN[:2]), *failures]

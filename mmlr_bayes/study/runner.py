@@ -1,0 +1,204 @@
+"""Repeat simulate-and-fit over sample sizes and estimators."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mmlr_bayes._options import check_choice, check_count, check_probability, resolve_seed
+from mmlr_bayes._types import Seed
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.data.columns import as_frame
+from mmlr_bayes.errors import InputError, collect_warnings, warn
+from mmlr_bayes.model import Model
+from mmlr_bayes.results.comparison import true_values
+from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.simulate import default_formula, simulate
+from mmlr_bayes.study.outcome import Study
+
+_Estimator: TypeAlias = Callable[[Model, int], Fit]
+_Outcome: TypeAlias = tuple[dict[str, Any], pd.DataFrame | None]
+
+# A study reads only the parameters, so it keeps the fewest sojourn draws.
+_QUIET: dict[str, Any] = {"progressbar": False, "max_memory": 1e-9}
+_BUILT_IN: dict[str, _Estimator] = {
+    "gls": lambda model, seed: model.fit_gls(),
+    "gls_variance": lambda model, seed: model.fit_gls("variance"),
+    "mle_moments": lambda model, seed: model.fit_mle("moments"),
+    "mle_exact": lambda model, seed: model.fit_mle("exact"),
+    "laplace": lambda model, seed: model.fit(method="laplace", seed=seed, **_QUIET),
+    "bayes": lambda model, seed: model.fit(seed=seed, **_QUIET),
+}
+_COLUMNS = ["n", "estimator", "replicate", "parameter", "truth", "estimate", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class _Job:
+    """All that a worker needs. It pickles if the user's own functions do."""
+
+    env: Environment
+    truth: dict[str, Any]
+    data: Any
+    formula: str | None
+    options: dict[str, Any]
+    estimators: dict[str, _Estimator | None]
+    prob: float
+    seed: int
+
+    def make_model(self, n: int, rng: np.random.Generator) -> Model:
+        if callable(self.data):
+            given = {"data": self.data(n, rng)}
+        elif self.data is not None:
+            given = {"data": self.data.iloc[rng.integers(len(self.data), size=n)]}
+        else:
+            given = {"n": n}
+        rows = simulate(self.env, **self.truth, **given, formula=self.formula, seed=rng)
+        formula = self.formula or default_formula(rows, self.env)
+        options: dict[str, Any] = {"environment": self.env, **self.options}
+        return Model(formula, rows, **options)
+
+    def run(self, n: int, replicate: int) -> list[_Outcome]:
+        rng = np.random.default_rng([self.seed, n, replicate])
+        try:
+            with collect_warnings() as earlier:
+                model = self.make_model(n, rng)
+        except Exception as error:
+            return self.failed(n, replicate, error)
+        seed, outcomes = resolve_seed(rng), []
+        for name, estimator in self.estimators.items():
+            began = time.perf_counter()
+            try:
+                with collect_warnings() as messages:
+                    fit = (estimator or _BUILT_IN[name])(model, seed)
+                seconds = time.perf_counter() - began
+                truth = pd.Series(true_values(self.truth, fit._layout), dtype=float)
+                table = fit.summary(self.prob).assign(truth=truth).reset_index()
+            except Exception as error:
+                outcomes += self.failed(n, replicate, error, [name])
+                continue
+            key = {"n": n, "estimator": name, "replicate": replicate}
+            run = {"seconds": seconds, "warning": " ".join(earlier + messages), "error": ""}
+            outcomes.append((key | run, table.assign(**key)[_COLUMNS]))
+        return outcomes
+
+    def failed(
+        self, n: int, replicate: int, error: BaseException, names: list[str] | None = None
+    ) -> list[_Outcome]:
+        run = {"seconds": np.nan, "warning": "", "error": f"{type(error).__name__}: {error}"}
+        return [
+            ({"n": n, "estimator": name, "replicate": replicate} | run, None)
+            for name in names or self.estimators
+        ]
+
+
+def study(
+    env: Environment,
+    beta: ArrayLike | pd.DataFrame,
+    sigma: Any,
+    data: Any = None,
+    *,
+    sizes: Sequence[int],
+    estimators: Sequence[str] | Mapping[str, _Estimator] = ("gls", "gls_variance", "mle_exact"),
+    replicates: int = 100,
+    formula: str | None = None,
+    model_options: Mapping[str, Any] | None = None,
+    prob: float = 0.95,
+    seed: Seed = None,
+    executor: Executor | None = None,
+    progressbar: bool = True,
+) -> Study:
+    """Measure bias, RMSE, coverage and time by simulation.
+
+    Every estimator sees the same data sets. A fit that fails is recorded, and the study goes on.
+
+    Parameters
+    ----------
+    env, beta, sigma, formula
+        The truth, as in `simulate`.
+    data : function or DataFrame, optional
+        The regressors and durations: ``data(n, rng)``, such as `datasets.paper_design`, or a
+        frame whose rows are resampled. By default they are as in `simulate`.
+    sizes : sequence of int
+        The numbers of rows.
+    estimators : sequence of str, or dict
+        From "gls", "gls_variance", "mle_moments", "mle_exact", "laplace" and "bayes", or your
+        own as ``{name: function(model, seed)}`` returning a fit.
+    replicates : int
+        The data sets at each size.
+    model_options : dict, optional
+        Arguments for `Model`, such as ``{"end": None}`` or ``{"environment": None}``.
+    prob : float
+        The probability of the intervals.
+    seed : int or numpy.random.Generator, optional
+        It alone decides the results, whatever the executor.
+    executor : concurrent.futures.Executor, optional
+        Threads, processes, or Dask's ``client.get_executor()``. By default, one fit at a time.
+    progressbar : bool
+
+    Returns
+    -------
+    Study
+    """
+    from tqdm import tqdm
+
+    sizes = list(dict.fromkeys(np.atleast_1d(sizes).tolist()))
+    for size in sizes or [0]:
+        check_count("Each of sizes", size)
+    check_count("replicates", replicates)
+    check_probability("prob", prob)
+    job = _Job(
+        env,
+        {"beta": beta, "sigma": sigma},
+        data if data is None or callable(data) else as_frame(data),
+        formula,
+        dict(model_options or {}),
+        _named(estimators),
+        prob,
+        resolve_seed(seed),
+    )
+    with collect_warnings():  # A mistake in the arguments should stop the study, not fill it.
+        job.make_model(max(*sizes, 1000), np.random.default_rng(0))
+
+    tasks = [(n, replicate) for n in sizes for replicate in range(replicates)]
+    done: dict[tuple[int, int], list[_Outcome]] = {}
+    with tqdm(total=len(tasks), desc="study", unit="data set", disable=not progressbar) as bar:
+        futures = {executor.submit(job.run, *task): task for task in tasks} if executor else {}
+        try:
+            for future in as_completed(futures):
+                error, task = future.exception(), futures[future]
+                done[task] = job.failed(*task, error) if error else future.result()
+                bar.update()
+        finally:
+            for future in futures:
+                future.cancel()
+        for task in () if executor else tasks:
+            done[task] = job.run(*task)
+            bar.update()
+
+    outcomes = [outcome for task in tasks for outcome in done[task]]
+    runs = pd.DataFrame([run for run, _ in outcomes])
+    tables = [table for _, table in outcomes if table is not None]
+    if not tables:
+        warn(f"Every fit of the study failed, the first with: {runs['error'][0]}")
+    estimates = pd.concat(tables or [pd.DataFrame(columns=_COLUMNS)], ignore_index=True)
+    return Study(runs, estimates, prob, job.seed)
+
+
+def _named(estimators: Sequence[str] | Mapping[str, _Estimator]) -> dict[str, _Estimator | None]:
+    if not estimators or (
+        isinstance(estimators, Mapping) and not all(map(callable, estimators.values()))
+    ):
+        raise InputError("estimators must list names, or map names to functions of (model, seed).")
+    if isinstance(estimators, Mapping):
+        return dict(estimators)
+    names = [estimators] if isinstance(estimators, str) else estimators
+    for name in names:
+        check_choice("estimators", name, list(_BUILT_IN))
+    return dict.fromkeys(names)
