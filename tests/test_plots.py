@@ -6,6 +6,7 @@ import pytest
 from matplotlib.text import Text
 
 import mmlr_bayes as mb
+from mmlr_bayes.plots.traces import plot_traces
 
 from helpers import DATA, TABLE, gls, laplace, quietly
 
@@ -71,3 +72,10 @@ def test_traces_have_each_chain_and_its_ranks():
     assert len(figure.axes) == 10
     assert all(sum(len(line.get_xdata()) > 9 for line in panel.lines) == 2 for panel in figure.axes)
     assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("chains", [1, 3])
+def test_divergences_are_marked(chains):
+    theta = np.random.default_rng(1).normal(size=(chains, 100, 1))
+    panel = plot_traces(["a"], theta, np.tile(np.arange(100) == 7, (chains, 1))).axes[0]
+    assert [marks.get_offsets()[:, 0].tolist() for marks in panel.collections] == [[7]] * chains

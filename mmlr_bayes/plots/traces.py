@@ -37,7 +37,7 @@ def plot_traces(names: list[str], theta: Floats, diverging: Mask) -> Figure:
         {"diverging": (("chain", "draw"), diverging)}, posterior.coords
     )
     colours = [COLOURS[chain % len(COLOURS)] for chain in range(len(theta))]
-    style: dict[str, Any] = {"aes": {"color": ["chain"]}, "colours": colours}
+    style: dict[str, Any] = {"aes": {"color": ["chain"], "overlay": ["chain"]}, "colours": colours}
     traces = dict(zip(posterior, axes[::each], strict=True))
     arviz_on(traces, "plot_trace", groups, visuals={"trace": {"width": 0.4, "alpha": 0.7}}, **style)
     _label(axes[::each], names, "draw", "value")
