@@ -3,6 +3,7 @@
 import os
 import platform
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import mmlr_bayes as mb
@@ -19,6 +20,19 @@ def paper_model(n, seed):
 
 def paper_study(*, env=ENV, sigma=1.0, **options):
     return mb.study(env, BETA, sigma, mb.datasets.paper_design, progressbar=False, **options)
+
+
+def in_parallel(function, cases):
+    """Map over tuples of arguments, with a process for each core."""
+    with ProcessPoolExecutor() as pool:
+        return list(pool.map(function, *zip(*cases, strict=True)))
+
+
+def scores(fit):
+    """Return the coefficients' mean squared error, and whether each is covered."""
+    table, truth = fit.summary()[:9], BETA.ravel()
+    covered = (table["lower"] <= truth) & (truth <= table["upper"])
+    return ((table["estimate"] - truth) ** 2).mean(), covered.to_numpy()
 
 
 def timed(function, repeats=1):

@@ -148,12 +148,63 @@ def dirichlet():
         )
 
 
+def grouped():
+    data = mb.datasets.simulate_paper(1_000_000, 1)
+    rng, place = np.random.default_rng(1), np.arange(len(data))
+    groupings = {
+        "none": None,
+        "pairs": place // 2,
+        "1,000 groups, shuffled": rng.integers(1000, size=len(data)),
+        "9,000 groups": place % 9000,
+        "one group of half the rows": np.where(place % 2, 0, place // 20),
+    }
+    seconds = {}
+    for name, codes in groupings.items():
+        table, column = data.assign(g=codes), None if codes is None else "g"
+
+        def fit(table=table, column=column):
+            return mb.Model(FORMULA, table, ENV, groups=column).fit_gls().summary()
+
+        seconds[name] = timed(fit, 3)[0]
+    table = pd.DataFrame({"seconds": seconds})
+    show("GLS of a million rows (target: ratio 5)", table.assign(ratio=table / seconds["none"]))
+
+
+def robust():
+    setup = (
+        "from common import *\n"
+        "data = mb.datasets.load_flights().assign(day=lambda rows: rows['time'].dt.date)\n"
+        "began = time.perf_counter()\n"
+    )
+    scripts = {
+        "robust": "mb.Model('y ~ scheduled + hour', data, groups='day')"
+        ".fit('robust', seed=1, progressbar=False).summary()\n",
+        "plain PyMC regression": "import pymc as pm\n"
+        "with pm.Model():\n"
+        "    x = data[['scheduled', 'hour']].assign(one=1.0).to_numpy()\n"
+        "    mean = x @ pm.Normal('beta', 0, 50, shape=3)\n"
+        "    pm.Normal('y', mean, pm.HalfNormal('sigma', 50), observed=data['y'])\n"
+        "    pm.sample(chains=4, nuts_sampler='nutpie', random_seed=1, progressbar=False)\n",
+    }
+    runs = [
+        {
+            name: float(fresh(f"{setup}{code}print(time.perf_counter() - began)"))
+            for name, code in scripts.items()
+        }
+        for _ in range(3)
+    ]
+    show("The flights in a new process, median seconds", pd.DataFrame(runs).median())
+
+
 def startup():
     script = "import time; t = time.time(); import mmlr_bayes; print(time.time() - t)"
     print(f"import: {np.median([float(fresh(script)) for _ in range(5)]):.2f} s (target 1)")
 
 
-PARTS = {part.__name__: part for part in (startup, kernel, scaling, gls, large, nuts, dirichlet)}
+PARTS = {
+    part.__name__: part
+    for part in (startup, kernel, scaling, gls, large, nuts, dirichlet, grouped, robust)
+}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

@@ -19,15 +19,18 @@ from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, run_checks
+from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
 from mmlr_bayes.data.design import Columns
 from mmlr_bayes.data.prepare import prepare
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
 from mmlr_bayes.estimators.linear import CollinearError
 from mmlr_bayes.estimators.mle import Peak, estimate_at, find_peak
-from mmlr_bayes.likelihood.choice import choose_likelihood
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.rates.estimation import estimate_rates
 from mmlr_bayes.rates.rates_fit import RatesFit
@@ -37,6 +40,9 @@ from mmlr_bayes.results.row_draws import MEMORY_MB, draw_within_budget
 
 if TYPE_CHECKING:
     import pymc as pm
+
+# Roughly what a default run takes.
+_NUTS_GRADIENTS = 45_000
 
 
 class Model(Displayed):
@@ -49,7 +55,8 @@ class Model(Displayed):
         accumulation, not the total.
     data : pandas or polars DataFrame
     environment : Environment or the result of `estimate_rates`, optional
-        If None, the rates are estimated from these rows. Estimated rates are treated as known.
+        If None, the rates are estimated from these rows. The error of estimated rates goes into
+        the intervals of GLS, maximum likelihood and the robust posterior.
     duration, start, end : column names
         `start` or `end` is None if it was never recorded. Either may be missing on some rows;
         a missing start takes the stationary law.
@@ -68,6 +75,9 @@ class Model(Displayed):
         Leave out rows that lack the response, a regressor or the duration, and count them.
     time_unit : str, optional
         The unit of the rates, such as ``"hours"``, when durations are timedeltas.
+    groups : column name or list of them, optional
+        Rows that share a value may be dependent, such as those of one day or one patient. GLS,
+        maximum likelihood and the robust posterior then allow for that.
     """
 
     def __init__(
@@ -86,6 +96,7 @@ class Model(Displayed):
         priors: Mapping[str, Prior] | None = None,
         dropna: bool = False,
         time_unit: str | None = None,
+        groups: Hashable | list[Hashable] | None = None,
     ) -> None:
         self._rates_fit = environment if isinstance(environment, RatesFit) else None
 
@@ -95,11 +106,14 @@ class Model(Displayed):
             )
             return self._rates_fit.environment
 
+        grouping = (
+            tuple(groups) if isinstance(groups, list) else () if groups is None else (groups,)
+        )
         self._design = prepare(
             formula,
             data,
             environment.environment if isinstance(environment, RatesFit) else environment,
-            Columns(duration, start, end, time_unit=time_unit),
+            Columns(duration, start, end, (), time_unit, grouping),
             sojourns=sojourns,
             shared=shared,
             noise=noise,
@@ -107,9 +121,12 @@ class Model(Displayed):
             dropna=dropna,
             estimate=estimate,
         )
-        if isinstance(environment, RatesFit):
-            same = environment._is_from(self._design.rows.spans)
-            self._design = replace(self._design, rates="estimated" if same else "external")
+        if self._rates_fit:
+            error = self._rates_fit._error_for(self._design.rows.spans)
+            rows = replace(self._design.rows, rate_error=error)
+            self._design = replace(
+                self._design, rows=rows, rates="estimated" if error.own else "external"
+            )
         self._peaks: dict[type[Likelihood], Peak] = {}
         if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
             self._priors = resolve_priors(self._design.rows, priors)
@@ -157,6 +174,7 @@ class Model(Displayed):
             case.estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
             raise InputError(self._design.rare_category(error.tied) or str(error)) from None
+        case.point = case.estimate.free
         run_checks(case, WITH_FIT)
         return GLSFit(case)
 
@@ -179,9 +197,14 @@ class Model(Displayed):
             If σ collapses, modes compete, or an exact fit disagrees with GLS.
         """
         chosen = self._choose(likelihood, marginalize=True)
+        if not chosen.by_row:
+            raise InputError(
+                f"likelihood={likelihood!r} makes a posterior, so it needs fit(). Its frequentist "
+                "twin is fit_gls with weights='variance'."
+            )
         case = self._open(chosen)
         peak = self._peak(chosen)
-        case.summit, case.estimate = peak.summit, estimate_at(peak)
+        case.summit, case.point, case.estimate = peak.summit, peak.theta, estimate_at(peak)
         run_checks(case, WITH_FIT)
         return MLEFit(case)
 
@@ -198,8 +221,9 @@ class Model(Displayed):
         pymc.Model
             With ``beta``, ``sigma``, the observed ``y``, the data ``x``, ``duration`` and
             ``sojourn_mean``, and the free variable ``sojourn`` unless it is marginalized.
+            The robust model has two potentials in place of ``y`` and the data.
         """
-        chosen = self._choose(likelihood, marginalize)
+        chosen, _ = self._decide(likelihood, marginalize, _NUTS_GRADIENTS)
         from mmlr_bayes.bayes.graph import build_graph
 
         return build_graph(self._design, self._priors, chosen, marginalize).model
@@ -224,8 +248,11 @@ class Model(Displayed):
 
         Parameters
         ----------
-        likelihood : {"exact", "moments"}
-            As in `fit_mle`.
+        likelihood : {"exact", "moments", "robust", "auto"}
+            "exact" and "moments" are as in `fit_mle`, and take the rows as independent and the
+            rates as known. "robust" trusts only the mean, and allows for `groups` and estimated
+            rates. "auto" is "exact" if its checks pass or cannot be run, and "robust" if they
+            fail or it would take very long; the result says which and why.
         marginalize : bool
             True integrates the sojourns out and draws them back afterwards. False samples them
             as a variable of the model, which is slower but allows ``noise_by_state``.
@@ -252,21 +279,38 @@ class Model(Displayed):
         Warns
         -----
         MMLRWarning
-            On divergences, high R-hat or low ESS, and if an exact fit disagrees with GLS.
+            Before sampling, if an exact fit disagrees with GLS or ignores groups that matter.
+            After it, on divergences, high R-hat, low ESS or dependent rows.
         """
         settings = Settings(
             method, marginalize, sampler, draws, tune, chains, thin, target_accept, progressbar,
             max_memory,
         )  # fmt: skip
         seed = resolve_seed(seed)
-        rng, chosen = np.random.default_rng(seed), self._choose(likelihood, marginalize)
+        rng, gradients = np.random.default_rng(seed), _NUTS_GRADIENTS if method == "nuts" else 3000
+        chosen, reasons = self._decide(likelihood, marginalize, gradients)
         case = self._open(chosen, self._priors)
+        record(case, reasons)
         sampled = self._sample(chosen, settings, rng)
         case.draws, case.summit = replace(sampled, sojourns=None), sampled.summit
         case.point = sampled.theta.mean(axis=(0, 1))
         by_row = draw_within_budget(chosen, sampled.theta, sampled.sojourns, max_memory, rng)
         run_checks(case, WITH_FIT)
         return BayesFit(case, by_row, seed)
+
+    def _decide(
+        self, name: str, marginalize: bool, gradients: int
+    ) -> tuple[Likelihood, list[Finding]]:
+        """Choose a posterior's likelihood, with the reason if it was left to us."""
+        if name != AUTO:
+            return self._choose(name, marginalize), []
+        if not marginalize:
+            raise InputError(
+                "likelihood='auto' may leave no latent sojourns. Use marginalize=True."
+            )
+        chosen, reason = auto.choose(self._case(Exact(self._design.rows), self._priors), gradients)
+        chosen.require_density()
+        return chosen, [reason]
 
     def _choose(self, name: str, marginalize: bool) -> Likelihood:
         """Make the likelihood, and check the route before any compiling."""
@@ -279,10 +323,14 @@ class Model(Displayed):
 
     def _open(self, likelihood: Likelihood | None, priors: Priors | None = None) -> Case:
         """Start a fit's case, and warn of what is wrong already, so that nobody waits for it."""
-        case = Case(self._design, likelihood, priors=priors)
-        if likelihood and not likelihood.obstacle:
-            case.peak = partial(self._peak, likelihood)
+        case = self._case(likelihood, priors)
         run_checks(case, BEFORE_FIT)
+        return case
+
+    def _case(self, likelihood: Likelihood | None, priors: Priors | None) -> Case:
+        case = Case(self._design, likelihood, priors=priors)
+        if likelihood and likelihood.by_row and not likelihood.obstacle:
+            case.peak = partial(self._peak, likelihood)
         return case
 
     def _peak(self, likelihood: Likelihood) -> Peak:

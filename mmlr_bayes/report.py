@@ -5,8 +5,11 @@ from __future__ import annotations
 import base64
 import io
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from mmlr_bayes._display import Displayed, as_html, number
 from mmlr_bayes._version import __version__
@@ -52,11 +55,34 @@ def _finding(status: str, check: str, text: str) -> str:
     return f'<p class="finding {status}"><strong>{check}: {status}.</strong> {escape(text)}</p>'
 
 
-def render_report(fit: Fit, comparison: Comparison, rates: Displayed, found: list[Finding]) -> str:
+def _table(table: pd.DataFrame) -> str:
+    return str(table.rename_axis(None).to_html(float_format=number, border=0))
+
+
+def _effects(fit: Fit, prob: float) -> list[str]:
+    first, *others = fit.environment.states
+    parts = [
+        f"<p>Each state's drift per unit of time, averaged over the rows, with {100 * prob:g}% "
+        "intervals. Read them with the findings below.</p>",
+        _table(fit.effects(prob=prob)),
+    ]
+    if others:
+        parts.append(f"<p>Differences from {escape(str(first))}:</p>")
+        parts.append(_table(fit.effects(baseline=first, prob=prob)))
+    return parts + [
+        _image(partial(fit.plot_effects, name, prob=prob), f"Drift against {name}")
+        for name in fit._design.regressors.columns[:4]
+    ]
+
+
+def render_report(
+    fit: Fit, comparison: Comparison, rates: Displayed, found: list[Finding], prob: float
+) -> str:
     """Lay out the findings, the estimates and the plots."""
     findings = [_finding(f.status, f.check.capitalize(), str(f)) for f in found]
-    split = fit.variance_split().rename_axis(None).to_html(float_format=number, border=0)
+    split = _table(fit._split(0.95))
     sections = {
+        "Effects": _effects(fit, prob),
         "Findings": findings,
         "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
         "Noise and sojourn randomness": [

@@ -80,3 +80,20 @@ TABLE = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=200, seed=1).assign(
 
 def gls(formula, data=TABLE, **options):
     return mb.Model(formula, data, WEATHER, **options).fit_gls()
+
+
+def flights():
+    data = mb.datasets.load_flights()
+    return data.assign(day=data["time"].dt.date, month=data["time"].dt.month)
+
+
+def shocked(seed):
+    """Skewed noise, and a shift in the drift that each day's rows share."""
+    rng = np.random.default_rng(seed)
+    data = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 0, n=600, seed=rng).assign(
+        day=np.arange(600) // 12
+    )
+    noise = np.sqrt(data["duration"]) * (rng.exponential(size=600) - 1)
+    return data.assign(
+        y=data["y"] + 2 * noise + data["duration"] * rng.normal(0, 1.5, 50)[data["day"]]
+    )

@@ -5,7 +5,7 @@ from scipy import special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import spans_of
-from mmlr_bayes.likelihood.choice import choose_likelihood
+from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.likelihood.plan import exact_density, make_plan
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns, simulated_log_likelihood
 

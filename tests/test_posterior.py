@@ -9,7 +9,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks.mixing import sampler_findings
 from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.likelihood.choice import choose_likelihood
+from mmlr_bayes.estimators.choice import choose_likelihood
 
 from helpers import (
     BETA,

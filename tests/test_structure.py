@@ -13,9 +13,9 @@ from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks import calibration, registry
+from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL, Finding
-from mmlr_bayes.likelihood.choice import choose_likelihood
 from mmlr_bayes.likelihood.plan import exact_density, make_plan
 from mmlr_bayes.likelihood.sojourns import simulate_response
 from mmlr_bayes.results.trees import parameter_arrays

@@ -17,6 +17,7 @@ from mmlr_bayes.bayes.priors.joint import Group, Priors
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.layout import Block
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.moments import Moments
 from mmlr_bayes.likelihood.protocol import Likelihood
@@ -52,42 +53,65 @@ def build_graph(design: Design, priors: Priors, likelihood: Likelihood, marginal
     slots: dict[Any, Ints] = {}
     # `model=None` keeps it apart from any model in whose context this is called.
     with PYTENSOR_LOCK, FixedRows(coords=design.coords, model=None) as model:
-        x = pm.Data("x", rows.x, dims=("obs", "term"))
-        duration = pm.Data("duration", rows.duration, dims="obs")
-        mean = pm.Data("sojourn_mean", rows.sojourn_mean, dims=("obs", "state"))
         values = {name: _block(block, priors, slots) for name, block in layout.blocks.items()}
-        sigma = pt.atleast_2d(values.get("sigma", np.empty(0)))
-        if layout.noise_terms:
-            z = pm.Data("z", rows.z, dims=("obs", "noise_term"))
-            sigma = sigma * pt.exp(z @ values["noise"])[:, None]
-        parts = Parts(layout.family.drift(x @ values["beta"]), sigma, duration, mean)
-        if rows.latent and marginalize:
-            observe(likelihood, parts)
+        if rows.latent and not marginalize:
+            parts = _parts(rows, values)
+            _observe_given(rows, parts, Sojourn("sojourn", rows.spans, dims=("obs", "state")))
         else:
-            time = Sojourn("sojourn", rows.spans, dims=("obs", "state")) if rows.latent else mean
-            name, parameters = layout.family.pymc_form(*parts.given(rows, time))
-            getattr(pm, name)("y", **parameters, observed=rows.y, dims="obs")
+            observe(likelihood, values)
     return Graph(model, slots)
 
 
+def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
+    x = pm.Data("x", rows.x, dims=("obs", "term"))
+    duration = pm.Data("duration", rows.duration, dims="obs")
+    mean = pm.Data("sojourn_mean", rows.sojourn_mean, dims=("obs", "state"))
+    sigma = pt.atleast_2d(values.get("sigma", np.empty(0)))
+    if "noise" in values:
+        z = pm.Data("z", rows.z, dims=("obs", "noise_term"))
+        sigma = sigma * pt.exp(z @ values["noise"])[:, None]
+    return Parts(rows.layout.family.drift(x @ values["beta"]), sigma, duration, mean)
+
+
+def _observe_given(rows: Rows, parts: Parts, sojourns: Any) -> None:
+    name, parameters = rows.layout.family.pymc_form(*parts.given(rows, sojourns))
+    getattr(pm, name)("y", **parameters, observed=rows.y, dims="obs")
+
+
 @singledispatch
-def observe(likelihood: Likelihood, parts: Parts) -> None:
-    """Add the observations, with the sojourns integrated out as this likelihood does it."""
+def observe(likelihood: Likelihood, values: dict[str, Any]) -> None:
+    """Add this likelihood of the blocks' `values`, with no sojourns among the variables."""
     raise NotImplementedError(f"The {likelihood.name} likelihood has no PyMC form.")
 
 
 @observe.register
-def _observe_exact(likelihood: Exact, parts: Parts) -> None:
-    rows = likelihood.rows
-    Response("y", parts.drift, parts.sigma[:, 0], rows.spans, observed=rows.y, dims="obs")
+def _observe_exact(likelihood: Exact, values: dict[str, Any]) -> None:
+    rows, parts = likelihood.rows, _parts(likelihood.rows, values)
+    if rows.latent:
+        Response("y", parts.drift, parts.sigma[:, 0], rows.spans, observed=rows.y, dims="obs")
+    else:
+        _observe_given(rows, parts, parts.sojourn_mean)
 
 
 @observe.register
-def _observe_moments(likelihood: Moments, parts: Parts) -> None:
-    rows = likelihood.rows
+def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
+    rows, parts = likelihood.rows, _parts(likelihood.rows, values)
     given = parts.given(rows, parts.sojourn_mean)
-    variance = rows.layout.family.variance(*given) + _sojourn_variance(rows, parts.drift)
+    variance = rows.layout.family.variance(*given)
+    if rows.latent:
+        variance += _sojourn_variance(rows, parts.drift)
     pm.Normal("y", given[0], pt.sqrt(variance), observed=rows.y, dims="obs")
+
+
+@observe.register
+def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
+    (estimate, noise), layout = likelihood.statistics, likelihood.rows.layout
+    beta = values["beta"].ravel()
+    if layout.shared:
+        beta = beta[np.unique(layout.cells, return_index=True)[1]]
+    expected = likelihood.expected_noise(values["sigma"].ravel(), values.get("noise"), pt.exp)
+    pm.Potential("beta_estimate", estimate.log_density(beta, pt.log1p))
+    pm.Potential("noise_balance", noise.log_density(expected, pt.log1p))
 
 
 def _sojourn_variance(rows: Rows, drift: Any) -> Any:

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.plan import exceeded_limit
 
@@ -21,10 +21,11 @@ _ROWS_A_COEFFICIENT = 10
 # This share of GLS's own covariance is added. Where the estimators all but coincide, their
 # difference is second-order and its estimated covariance would be far too small.
 _RIDGE = 0.05
+_SURE = 2.0
 
 
 class Agreement(NamedTuple):
-    """The test: Wald statistic, degrees of freedom, p-value, and the widest gap."""
+    """The test: Wald statistic, degrees of freedom, p-value, and the weightiest gap."""
 
     statistic: float
     dof: int
@@ -38,17 +39,18 @@ class Agreement(NamedTuple):
         return _finding(self, f"Wald statistic {self.statistic:.1f}")
 
 
-def _finding(test: Agreement, law: str) -> Finding:
+def _finding(test: Agreement, law: str, gap: str = "") -> Finding:
     figures = f"{law}, {p_text(test.p_value)}"
     if test.p_value >= LEVEL:
         return Finding("agreement", "ok", f"The exact fit agrees with GLS ({figures}).")
+    gap = gap or f"{test.parameter} is {test.exact:.4g} against {test.gls:.4g}"
     return Finding(
         "agreement",
         "warning",
-        f"The exact fit disagrees with GLS ({figures}): {test.parameter} is {test.exact:.4g} "
-        f"against {test.gls:.4g}. The noise is probably not Gaussian with the assumed "
-        "variance, and that biases the exact fit.",
-        "Try likelihood='moments' with noise='~ ...' or noise_by_state=True, or report GLS.",
+        f"The exact fit disagrees with GLS ({figures}): {gap}. The noise is probably not Gaussian "
+        "with the assumed variance, and that biases the exact fit.",
+        "Use fit('robust'), which trusts only the mean. A richer noise model, as with "
+        "noise_by_state=True, may leave much of the bias.",
     )
 
 
@@ -57,21 +59,24 @@ def check(case: Case) -> list[Finding]:
     found = _test(case)
     if found is None:
         message = (
-            "The exact fit was not tested against GLS: that needs ten rows a coefficient, a GLS "
-            "fit, and an interior mode of the exact density."
+            "The exact fit was not tested against GLS: that needs ten rows (and two groups) a "
+            "coefficient, a GLS fit, and an interior mode of the exact density."
         )
         return [Finding("agreement", "note", message)]
     case.tests["agreement"] = found[0]
     return [found[1]]
 
 
+def enough_rows(case: Case) -> bool:
+    """Tell whether tests at the mode mean anything."""
+    return len(case.rows) >= _ROWS_A_COEFFICIENT * case.rows.layout.beta.stop
+
+
 def _test(case: Case) -> tuple[Agreement, Finding] | None:
     rows, layout, p = case.rows, case.rows.layout, case.rows.layout.beta.stop
-    if len(rows) < _ROWS_A_COEFFICIENT * p or exceeded_limit(rows.spans):
+    if not enough_rows(case) or exceeded_limit(rows.spans) or (gls := case.gls) is None:
         return None
-    try:
-        gls = paper_solution(rows)
-    except InputError:
+    if len(gls.influence) < 2 * p:  # The groups are too few for a covariance of this size.
         return None
     if case.peak is None:  # Without a marginal score, GLS's covariance bounds the difference's.
         assert case.point is not None
@@ -82,7 +87,7 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
         if root is None or mode.collapsed.any():
             return None
         beta = mode.point[layout.beta]
-        influence = gls.influence - peak.scores @ root @ root[layout.beta].T
+        influence = gls.influence - group_sums(peak.scores, rows.group) @ root @ root[layout.beta].T
     # Whitening by GLS keeps the solve well conditioned whatever the units.
     whiten = np.linalg.inv(gls.root).T
     difference, own = influence @ whiten, gls.influence @ whiten
@@ -93,7 +98,31 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
     spare = max(float(np.median(gls.dof)) - p + 1, p)
     ratio = statistic * spare / (p * (spare + p - 1))
     p_value = float(special.fdtrc(p, spare, ratio))
-    widest = np.argmax(np.abs(beta - gls.coefficients) / np.linalg.norm(influence, axis=0))
-    values = float(beta[widest]), float(gls.coefficients[widest])
-    test = Agreement(statistic, p, p_value, layout.names[widest], *values)
-    return test, _finding(test, f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom")
+    by_term = np.sqrt(np.mean(rows.x**2, axis=0))
+    size = np.zeros(p)
+    size[layout.cells] = by_term[:, None]
+    worst = _most_important(beta - gls.coefficients, influence, size)
+    values = float(beta[worst]), float(gls.coefficients[worst])
+    test = Agreement(statistic, p, p_value, layout.names[worst], *values)
+    law = f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom"
+    return test, _finding(test, law, _gap_in_drift(case, beta, gls.coefficients, influence))
+
+
+def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
+    """Choose the gap that moves a drift most, among those too large for chance if any are."""
+    z = np.abs(gaps) / np.linalg.norm(influence, axis=0)
+    return int(np.argmax(np.abs(gaps) * size * (z > _SURE) if z.max() > _SURE else z))
+
+
+def _gap_in_drift(case: Case, exact: Floats, gls: Floats, influence: Floats) -> str:
+    """Describe the state whose average drift differs most, unless that could be chance."""
+    layout = case.rows.layout
+    weights = layout.drift_weights(case.design.mean_regressors(None)).T
+    ours, theirs, error = exact @ weights, gls @ weights, influence @ weights
+    j = _most_important(ours - theirs, error, np.ones(len(ours)))
+    if abs(ours[j] - theirs[j]) <= _SURE * np.linalg.norm(error[:, j]):
+        return ""
+    share = f" ({ours[j] / theirs[j] - 1:+.0%})" if ours[j] * theirs[j] > 0 else ""
+    return (
+        f"the average drift in {layout.states[j]!r} is {ours[j]:.4g} against {theirs[j]:.4g}{share}"
+    )

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._resampling import smooth_weights
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.paths import long_work
 from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 
@@ -43,8 +44,9 @@ def replicate(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
     return predictive_draws(rows, theta, rng)
 
 
-def rank_responses(y: Floats, draws: Floats, log_likelihood: Floats | None) -> Replicates:
+def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> Replicates:
     """Compute PIT values, leaving each row out by PSIS when there is a likelihood."""
+    y = rows.y
     below, pareto_k = draws <= y, None
     share, count = below.mean(axis=0), np.full(len(y), float(len(draws)))
     if log_likelihood is not None:
@@ -52,18 +54,23 @@ def rank_responses(y: Floats, draws: Floats, log_likelihood: Floats | None) -> R
         share, count = np.clip((weights * below.T).sum(axis=1), 0, 1), 1 / (weights**2).sum(axis=1)
     # A rank among few replicates is spread over its step, or 0 and 1 would be too common.
     pit = (share * count + np.random.default_rng(0).random(len(y))) / (count + 1)
-    return Replicates(y, draws, pit, pareto_k)
+    return Replicates(y, draws, pit, pareto_k, rows.group)
 
 
-def uniformity_band(pit: Floats) -> Band:
-    """Test by the smallest binomial tail over the grid, against its law for uniform values."""
-    n, points = len(pit), np.arange(len(GRID))
+def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
+    """Test by the smallest binomial tail over the grid, against its law for uniform values.
+
+    Dependent rows count as the number of independent ones that would be as precise.
+    """
+    wider = widening((pit[:, None] <= GRID[10:-1:10]).astype(float), group)
+    n, points = max(round(len(pit) / np.mean(wider**2)), 1), np.arange(len(GRID))
     possible = np.arange(n + 1)[:, None]
     tails = np.minimum(special.bdtr(possible, n, GRID), special.bdtr(n - possible, n, 1 - GRID))
     uniform = np.random.default_rng(0).multinomial(n, np.diff(GRID), _SIMULATIONS).cumsum(axis=1)
     null = np.sort(tails[uniform, points[1:]].min(axis=1))
     p_values = (np.searchsorted(null, tails, side="right") + 1) / (_SIMULATIONS + 1)
     inside, counts = p_values >= LEVEL, np.searchsorted(np.sort(pit), GRID, side="right")
+    counts = np.round(counts * n / len(pit)).astype(int)
     lower, upper = inside.argmax(axis=0), n - inside[::-1].argmax(axis=0)
     return Band(counts / n, lower / n, upper / n, float(p_values[counts, points].min()))
 
@@ -71,8 +78,8 @@ def uniformity_band(pit: Floats) -> Band:
 def check(case: Case) -> list[Finding]:
     """Test the PIT values for uniformity, by the band that `plot_predictive` draws."""
     assert case.replicates
-    pit, pareto_k = case.replicates()[2:]
-    p_value = uniformity_band(pit).p_value
+    pit, pareto_k, group = case.replicates()[2:]
+    p_value = uniformity_band(pit, group).p_value
     figures = (
         f"90% predictive intervals hold {np.mean(np.abs(pit - 0.5) <= 0.45):.0%} of {len(pit):,} "
         f"rows; {'PIT' if pareto_k is None else 'LOO-PIT'} uniformity {p_text(p_value, 0.001)}"
@@ -84,4 +91,6 @@ def check(case: Case) -> list[Finding]:
         "See plot_predictive() and plot_residuals(). Check the rates and the formula, and try "
         "noise='~ ...' or noise_by_state=True."
     )
+    if not (case.likelihood and case.likelihood.by_row):
+        advice += " This is about predictive intervals: the coefficients need only the mean."
     return [Finding("calibration", "warning", message, advice)]

@@ -14,6 +14,9 @@ from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.mle import Peak
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import Summit
@@ -33,6 +36,7 @@ class Replicates(NamedTuple):
     draws: Floats
     pit: Floats
     pareto_k: Floats | None
+    group: Ints | None
 
 
 @dataclass(eq=False)
@@ -40,7 +44,8 @@ class Case:
     """A fit as far as it has got. What is costly is a function, called when a check needs it.
 
     `likelihood` is None for GLS. `peak` finds its mode once. `summit` is the mode that the fit
-    itself reports, and `point` its estimate. A check may leave its statistics in `tests`.
+    itself reports, `point` its estimate, and `simulated` the draws that it predicts with.
+    A check may leave its statistics in `tests`.
     """
 
     design: Design
@@ -51,6 +56,7 @@ class Case:
     estimate: Estimate | None = None
     draws: Draws | None = None
     priors: Priors | None = None
+    simulated: Callable[[], Floats] | None = None
     replicates: Callable[[], Replicates] | None = None
     findings: list[Finding] = field(default_factory=list)
     tests: dict[str, Any] = field(default_factory=dict)
@@ -64,6 +70,19 @@ class Case:
     def trusts_shape(self) -> bool:
         """Whether the fit leans on the whole law of hidden sojourns and of the noise."""
         return self.rows.latent and self.likelihood is not None and self.likelihood.trusts_shape
+
+    @property
+    def assumes_design(self) -> bool:
+        """Whether the fit's intervals take rows as independent and rates as known, regardless."""
+        return self.priors is not None and self.likelihood is not None and self.likelihood.by_row
+
+    @cached_property
+    def gls(self) -> LinearFit | None:
+        """The paper's solution, if there is one."""
+        try:
+            return paper_solution(self.rows)
+        except InputError:
+            return None
 
     @cached_property
     def checked(self) -> Ints:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.findings import Finding
 
 
 def check(case: Case) -> list[Finding]:
     """Report weights that kept moving."""
-    if case.estimate is None or case.estimate.converged:
+    fit = case.likelihood.weighted if isinstance(case.likelihood, Robust) else case.estimate
+    if fit is None or fit.converged:
         return []
     advice = "There may be too few rows: use weights='duration' or fit()."
     return [Finding("convergence", "warning", "The variance weights did not settle.", advice)]

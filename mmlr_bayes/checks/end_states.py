@@ -14,10 +14,18 @@ from mmlr_bayes.rates.panel import at_maximum
 def check(case: Case) -> list[Finding]:
     """Hold the rows' end states against the rates."""
     design, findings = case.design, []
-    if design.rates in {"estimated", "external"}:
+    if design.rates in {"estimated", "external"} and design.rows.latent:
         source = "these" if design.rates == "estimated" else "other"
-        message = f"The rates were estimated from {source} rows, and are treated as known."
-        findings.append(Finding("rates", "note", message, "Intervals leave their error out."))
+        message = f"The rates were estimated from {source} rows"
+        if design.rows.rate_error and not case.assumes_design:
+            findings.append(
+                Finding("rates", "ok", f"{message}; the intervals include their error.")
+            )
+        else:
+            advice = "Intervals leave their error out; those of fit('robust') include it."
+            findings.append(
+                Finding("rates", "note", f"{message}, and are treated as known.", advice)
+            )
     if not design.rows.latent:
         return findings
     counts = transition_counts(design.rows.spans)
@@ -27,7 +35,7 @@ def check(case: Case) -> list[Finding]:
     figures = (
         f"{counts.observed.sum() - np.trace(counts.observed):,.0f} rows end in another state, "
         f"against {counts.expected.sum() - np.trace(counts.expected):,.0f} expected; "
-        f"{p_text(p_value)}"
+        f"{p_text(p_value)}{'' if design.rows.group is None else ', ignoring the groups'}"
     )
     if p_value >= LEVEL:
         return [*findings, Finding("rates", "ok", f"The end states fit the rates ({figures}).")]

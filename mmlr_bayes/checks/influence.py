@@ -21,4 +21,6 @@ def check(case: Case) -> list[Finding]:
         f"LOO is unreliable for them: {listing(case.design.obs[case.checked][high])}."
     )
     advice = "Check those rows for errors. With few rows this is to be expected."
+    if case.rows.group is not None:
+        advice += " This looks at single rows, not at groups."
     return [Finding("influence", "warning" if high.mean() > 0.01 else "note", message, advice)]

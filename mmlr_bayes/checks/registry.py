@@ -8,13 +8,17 @@ from typing import NamedTuple
 
 from mmlr_bayes.checks import (
     agreement,
+    balance,
     calibration,
     categories,
     convergence,
+    dependence,
     end_states,
+    groups,
     influence,
     maximum,
     mixing,
+    noise_limit,
     sensitivity,
     speed,
     units,
@@ -48,19 +52,38 @@ CHECKS = [
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
+    Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
+    Check(
+        "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.peak
+    ),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
     Check("maximum", maximum.check, WITH_FIT, lambda c: c.summit),
-    Check("convergence", convergence.check, WITH_FIT, lambda c: c.estimate),
-    Check("agreement", agreement.check, WITH_FIT, lambda c: c.trusts_shape),
+    Check("convergence", convergence.check, WITH_FIT, lambda c: True),
+    Check("groups", groups.check, WITH_FIT, lambda c: c.rows.group is not None and not c.priors),
+    Check(
+        "agreement",
+        agreement.check,
+        WITH_FIT,
+        lambda c: c.trusts_shape and not (c.priors and c.peak),
+    ),
+    Check("dependence", dependence.check, WITH_FIT, lambda c: c.rows.group is None),
+    Check("noise", noise_limit.check, WITH_FIT, lambda c: c.draws),
     Check("calibration", calibration.check, IN_DIAGNOSE, lambda c: True),
+    Check("balance", balance.check, IN_DIAGNOSE, lambda c: c.rows.latent),
     Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
-    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.draws),
+    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.assumes_design),
     Check("rates", end_states.check, IN_DIAGNOSE, lambda c: True),
     # Estimated rates are known to be off by their sampling error.
     Check(
         "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"
     ),
 ]
+
+
+def run_named(case: Case, *names: str) -> list[Finding]:
+    """Run some checks whatever their stage, without a warning or a record."""
+    checks = [check for check in CHECKS if check.name in names and check.applies(case)]
+    return [finding for check in checks for finding in _attempt(check, case)]
 
 
 def run_checks(case: Case, stage: Stage) -> list[Finding]:
@@ -72,11 +95,16 @@ def run_checks(case: Case, stage: Stage) -> list[Finding]:
         for finding in _attempt(check, case)
     ]
     if stage is not IN_DIAGNOSE:
-        case.findings += found
-        for finding in found:
-            if finding.status == "warning":
-                warn(str(finding), final=stage is WITH_FIT)
+        record(case, found, final=stage is WITH_FIT)
     return found
+
+
+def record(case: Case, findings: list[Finding], *, final: bool = False) -> None:
+    """Keep findings with the fit, and announce the warnings."""
+    case.findings += findings
+    for finding in findings:
+        if finding.status == "warning":
+            warn(str(finding), final=final)
 
 
 def _attempt(check: Check, case: Case) -> list[Finding]:

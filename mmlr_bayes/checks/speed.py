@@ -9,6 +9,7 @@ from scipy import special
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.protocol import Likelihood
 
@@ -49,5 +50,5 @@ def speed_statistic(likelihood: Likelihood, theta: Floats) -> float | None:
     low, high = (part.pointwise(theta[None])[0] for part in (slower, faster))
     others = np.linalg.qr(likelihood.scores(theta))[0]
     score = high - low - others @ ((high - low) @ others)
-    size = float(np.linalg.norm(score))
+    size = float(np.linalg.norm(group_sums(score, rows.group)))
     return float(score.sum()) / size if size > 0 else None

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mmlr_bayes._version import __version__
+from mmlr_bayes.estimators.choice import AUTO, LIKELIHOODS
 from mmlr_bayes.estimators.gls import WEIGHTS
-from mmlr_bayes.likelihood.choice import LIKELIHOODS
 
 _EXAMPLES = {
     "demo": ["demo"],
@@ -19,6 +19,7 @@ _EXAMPLES = {
     "fit": [
         'fit data.csv --formula "y ~ x1 + x2" --method gls',
         'fit data.csv --formula "y ~ x1 + x2" --rates rates.csv --out results',
+        'fit data.csv --formula "y ~ x1 + x2" --likelihood auto --groups day --out results',
         'fit log.xlsx --formula "kwh ~ load" --duration hours --start mode --end state',
     ],
     "predict": ["predict results/fit.nc new.csv --prob 0.9 --out predictions.csv"],
@@ -112,13 +113,21 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--start", default="start", type=_column_or_none, metavar="NAME", help="or 'none' (start)")
     add("--end", default="end", type=_column_or_none, metavar="NAME", help="or 'none' (end)")
     add("--time-unit", metavar="UNIT", help="the rates' unit, if durations are time spans")
+    add(
+        "--groups", action="append", metavar="NAME", help="rows that share a value may be dependent"
+    )
     add("--dropna", action="store_true", help="leave out rows with missing values")
     add = parser.add_argument_group("model and estimator").add_argument
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")
     add("--noise", metavar="FORMULA", help='a formula for log sigma, such as "~ x1"')
     add("--noise-by-state", action="store_true", help="give each state its own sigma")
     add("--weights", choices=list(WEIGHTS), default="duration", help="for gls (duration)")
-    add("--likelihood", choices=list(LIKELIHOODS), default="exact", help="for the others (exact)")
+    add(
+        "--likelihood",
+        choices=[*LIKELIHOODS, AUTO],
+        default="exact",
+        help="for the others (exact); robust and auto are for bayes and laplace",
+    )
     add("--draws", type=int, default=1000, help="draws in each chain (1000)")
     add("--chains", type=int, default=4, help="for bayes (4)")
     add("--thin", type=int, help="for bayes (automatic)")

@@ -39,6 +39,7 @@ _MODEL_OPTIONS = (
     "noise_by_state",
     "dropna",
     "time_unit",
+    "groups",
 )
 
 
@@ -75,7 +76,9 @@ def fit(options: Namespace, voice: Voice) -> None:
         _write(
             result,
             options,
-            lambda: render_report(result, comparison, rates, reworded(notices + found)),
+            lambda: render_report(
+                result, comparison, rates, reworded(notices + found), options.prob
+            ),
         )
     # What standard error has shown already is only pointed to.
     brief = [
@@ -84,6 +87,9 @@ def fit(options: Namespace, voice: Voice) -> None:
     print(
         printable(f"{options.formula}: {model._design.describe()}"),
         *([as_text(*model.rates_fit._tables())] if model.rates_fit else []),
+        as_text(
+            f"Average drift in each state, by {result.label}", [result.effects(prob=options.prob)]
+        ),
         as_text(*comparison._tables()),
         Diagnosis(reworded(brief)),
         sep="\n\n",

@@ -10,6 +10,7 @@ _PHRASES = {
     r"name the states with Environment\(.*\)": "name the states with states=",
     r"pass states=(\S.*) to Environment": r"pass states=\1",
     r"estimate them with environment=None": "leave out --rates to estimate them",
+    r"fit\('robust'\)": "--method bayes --likelihood robust",
     r"method='nuts'|\bfit\(\)(?: with NUTS)?": "--method bayes",
     r"method='laplace'": "--method laplace",
     r"\bfit_gls\b(?:\(\))?": "--method gls",

@@ -10,13 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.data.plain import plain_column, plain_index
 from mmlr_bayes.data.times import is_span, parse_spans, unit_length
 from mmlr_bayes.errors import InputError, listing, name_rows
 
 FROM_FILE = "mmlr_bayes.from_file"
 """The key in `DataFrame.attrs` by which `read_table` asks for lenient matching of names."""
+
+UNITS = "mmlr_bayes.units"
+"""The key under which `intervals` lists the columns that name a row's unit."""
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -79,6 +82,15 @@ def gather(frame: pd.DataFrame, found: Iterable[pd.Series]) -> pd.DataFrame:
     table.index = plain_index(frame.index, columns)
     table.attrs[FROM_FILE] = bool(frame.attrs.get(FROM_FILE))
     return table
+
+
+def group_codes(frame: pd.DataFrame, names: Iterable[Hashable]) -> Ints:
+    """Number the combinations of some columns' values, from 0."""
+    codes = np.zeros(len(frame), dtype=np.int64)
+    for name in names:
+        found, labels = pd.factorize(frame[name], use_na_sentinel=False)
+        codes = pd.factorize(codes * len(labels) + found)[0] if codes.any() else found
+    return codes
 
 
 def has_column(frame: pd.DataFrame, name: Hashable | None) -> bool:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
 from mmlr_bayes.chain.spans import Spans
@@ -34,13 +34,14 @@ from mmlr_bayes.errors import InputError, listing, name_rows
 
 
 class Columns(NamedTuple):
-    """The columns that describe the chain. `sojourns` has one for each state, or none."""
+    """The columns outside the formulas. `sojourns` has one for each state, or none."""
 
     duration: Hashable
     start: Hashable | None
     end: Hashable | None
     sojourns: tuple[Hashable, ...] = ()
     time_unit: str | None = None
+    groups: tuple[Hashable, ...] = ()
 
     def present_in(self, frame: pd.DataFrame) -> Columns:
         """Treat an absent start or end column as never recorded."""
@@ -54,6 +55,7 @@ class Design:
 
     `data` holds the columns used, on the rows kept. `rates` is "given", "estimated" (from these
     rows), "external" (estimated from others), or "none" when measured sojourns made them needless.
+    `unit` numbers the units of the log that the rows were cut from, if that is known.
     """
 
     env: Environment
@@ -66,6 +68,7 @@ class Design:
     data: pd.DataFrame
     dropped: int
     rows: Rows
+    unit: Ints | None = None
 
     @property
     def layout(self) -> Layout:
@@ -91,12 +94,14 @@ class Design:
         starts, ends = (
             (codes == UNSEEN).sum() * self.rows.latent for codes in (spans.start, spans.end)
         )
+        groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         optional = {
             f"{starts:,} without a start": starts,
             f"{ends:,} without an end": ends,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
-            "rates estimated from these rows and treated as known": self.rates == "estimated",
-            "rates estimated from other rows and treated as known": self.rates == "external",
+            f"{groups:,} groups by {listing(self.columns.groups)}": groups,
+            "rates estimated from these rows": self.rates == "estimated",
+            "rates estimated from other rows": self.rates == "external",
             "sojourns measured": self.columns.sojourns,
             f"shared: {', '.join(layout.shared)}": layout.shared,
             f"log sigma {self.noise.formula if self.noise else ''}": self.noise,
@@ -120,7 +125,7 @@ class Design:
         if data is None:
             return self.rows, self.data.index
         frame = as_frame(data)
-        columns = self.columns.present_in(frame)
+        columns = self.columns.present_in(frame)._replace(groups=())
         if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):
             columns = columns._replace(sojourns=())
         used, required = select(frame, columns, [self.regressors, self.noise], named=False)
@@ -128,14 +133,31 @@ class Design:
         if not columns.sojourns:
             absent = {self.columns.start, self.columns.end} - {columns.start, columns.end, None}
             warn_of_unused_states(frame, absent, self.env.states)
+        spans, measured = read_chain_columns(used, columns, self.env)
+        z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
+        x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
+        return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
+
+    def mean_regressors(self, data: Any) -> Floats:
+        """Average the regressors by duration. New rows that have none count equally."""
+        if data is None:
+            return np.asarray(np.average(self.rows.x, axis=0, weights=self.rows.duration))
+        frame, name, weights = as_frame(data), self.columns.duration, None
+        used = gather(frame, (column(frame, n, "the formula") for n in self.regressors.columns))
+        require_complete(used, "Fill them in or remove those rows.")
+        if not len(used):
+            raise InputError("There are no rows to average over.")
+        if has_column(frame, name):
+            weights = lengths_of_time(column(frame, name, "the duration"), self.columns.time_unit)
+            check_durations(f"Column {name!r}", weights, frame.index)
+        return np.asarray(np.average(self.matrix(self.regressors, used), axis=0, weights=weights))
+
+    def matrix(self, terms: Terms, used: pd.DataFrame) -> Floats:
+        """Evaluate one of the formulas on other rows than the training ones."""
         if self._not_rowwise:
             raise InputError(self._not_rowwise)
-        spans, measured = read_chain_columns(used, columns, self.env)
-        for name in {*self.regressors.columns, *(self.noise.columns if self.noise else ())}:
-            used[name] = conform(used, name, self.data[name])
-        z = self.noise.matrix(used)[:, 1:] if self.noise else np.empty((len(used), 0))
-        x, y = self.regressors.matrix(used), np.full(len(used), np.nan)
-        return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
+        conformed = [conform(used, name, self.data[name]).rename(name) for name in terms.columns]
+        return terms.matrix(gather(used, conformed))
 
     @cached_property
     def _not_rowwise(self) -> str | None:
@@ -166,6 +188,7 @@ def select(
     """
     found = [column(frame, name, "the formula") for side in sides if side for name in side.columns]
     found += [column(frame, name, "the measured sojourns") for name in columns.sojourns]
+    found += [column(frame, name, "the groups") for name in columns.groups]
     remedy = "Name it with duration=." if named else "New rows need it under the same name."
     found.append(column(frame, columns.duration, "the duration", remedy))
     required = list(dict.fromkeys(values.name for values in found))

@@ -138,6 +138,10 @@ class Layout:
         """The 0/1 matrix that maps the coefficients to the flattened term × state table."""
         return np.eye(self.beta.stop)[self.cells.ravel()]
 
+    def drift_weights(self, x: Floats) -> Floats:
+        """Return the matrix that maps the coefficients to each state's xβ, at one row `x`."""
+        return np.kron(x, np.eye(len(self.states))) @ self.expansion
+
     def with_plain_noise(self) -> Layout:
         """The layout of the paper's estimator, which has a single σ."""
         return replace(self, noise_terms=(), noise_by_state=False)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.environment import Environment, generator_of
-from mmlr_bayes.data.columns import as_frame, gather, require_complete
+from mmlr_bayes.data.columns import UNITS, as_frame, gather, group_codes, require_complete
 from mmlr_bayes.data.design import Columns, Design, read_chain_columns, select
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
@@ -41,8 +41,11 @@ def prepare(
     # With measured sojourns the ends are optional here, but new rows may still have them.
     present = columns.present_in(frame) if sojourns else columns
     used, required = select(frame, present, [response, regressors, noise_terms])
+    units = [name for name in frame.attrs.get(UNITS, ()) if list(frame.columns).count(name) == 1]
+    unit = group_codes(frame, units) if units else None
     if dropna:
-        kept = used.dropna(subset=required)
+        complete = used[required].notna().all(axis=1).to_numpy()
+        kept, unit = used[complete], None if unit is None else unit[complete]
         used = gather(kept, (plain_column(values) for _, values in kept.items()))
     require_complete(used[required], "Fill them in, or pass dropna=True to leave those rows out.")
     if not len(used):
@@ -69,12 +72,24 @@ def prepare(
         bool(noise_by_state),
     )
     centre = z.mean(axis=0)
-    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured)
+    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, _groups(used, columns))
     _check_visited(rows)
     dropped = len(frame) - len(used)
     return Design(
-        env, rates, columns, response, regressors, noise_terms, centre, used, dropped, rows
+        env, rates, columns, response, regressors, noise_terms, centre, used, dropped, rows, unit
     )
+
+
+def _groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:
+    if not columns.groups:
+        return None
+    codes = group_codes(frame, columns.groups)
+    if not codes.any():
+        raise InputError(
+            f"groups={listing(columns.groups)} puts every row in one group, which leaves nothing "
+            "to measure the error by. Use smaller groups, such as days."
+        )
+    return codes
 
 
 def _settle_columns(

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.layout import Layout
+
+
+class RateError(NamedTuple):
+    """The covariance of the positive rates, in row-major order. `own` if these rows gave them."""
+
+    cov: Floats
+    own: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +26,7 @@ class Rows:
     """Validated rows: response, regressors, centred noise regressors, and the chain's part.
 
     `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted.
+    `group` numbers the groups of rows that may be dependent, from 0.
     """
 
     layout: Layout
@@ -26,16 +35,18 @@ class Rows:
     z: Floats
     spans: Spans
     measured: Floats | None = None
+    group: Ints | None = None
+    rate_error: RateError | None = None
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, rows: Any) -> Rows:
-        """Select rows by slice, mask or position."""
+        """Select rows by slice, mask or position. The rates count as known for them."""
         measured = None if self.measured is None else self.measured[rows]
-        return Rows(
-            self.layout, self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows), measured
-        )
+        group = None if self.group is None else pd.factorize(self.group[rows])[0]
+        parts = self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows)
+        return Rows(self.layout, *parts, measured, group)
 
     @property
     def duration(self) -> Floats:

@@ -9,8 +9,11 @@ import numpy as np
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.estimators.grouping import cr2
 from mmlr_bayes.estimators.noise import Residuals
+from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.likelihood.moments import response_variance, sojourn_variance
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 class Spread(NamedTuple):
@@ -18,7 +21,7 @@ class Spread(NamedTuple):
 
     bias: Floats
     cov: Floats
-    dof: float
+    dof: Floats | float
 
 
 def inverse_information(rows: Rows, root: Floats) -> Spread:
@@ -58,3 +61,27 @@ def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Spread:
     widen[noise] = np.sqrt(np.maximum(np.diag(noise_cov) / np.where(own > 0, own, np.inf), 1))
     bias[noise] = noise_bias * (own > 0)
     return Spread(bias, cov * np.outer(widen, widen), len(rows) - beta.stop)
+
+
+def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root: Floats) -> Spread:
+    """Widen a spread that took the rows as independent and the rates as known."""
+    rows, inverse = likelihood.rows, root @ root.T
+    if rows.group is None and rows.rate_error is None:
+        return spread
+
+    def refit(other: Rows) -> Floats:
+        return inverse @ likelihood.on(other).value_and_gradient(theta)[1]
+
+    if rows.group is None:
+        # The responses' scores have mean zero given the ends, so the two errors are uncorrelated.
+        from_rates = with_rate_error(rows, np.zeros((len(rows), len(theta))), refit)
+        return spread._replace(cov=spread.cov + from_rates.T @ from_rates)
+    # The estimate's error is that of a regression of ones on the scores.
+    basis, factor = np.linalg.qr(likelihood.scores(theta) @ root)
+    influence, dof = cr2(basis, np.ones(len(rows)), root @ factor.T, rows.group)
+    influence = with_rate_error(rows, influence, refit)
+    cov, beta = influence.T @ influence, rows.layout.beta
+    # The noise rests on rare rows, for which the ungrouped spread makes its own allowance.
+    wider = np.sqrt(np.maximum(np.diag(spread.cov) / np.diag(cov).clip(1e-300), 1))
+    wider[beta] = 1
+    return Spread(spread.bias, cov * np.outer(wider, wider), dof)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,10 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.estimators.linear import LinearFit, solve
 from mmlr_bayes.estimators.noise import Residuals
+from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.likelihood.moments import response_variance
 
@@ -49,7 +52,8 @@ def paper_solution(rows: Rows) -> LinearFit:
     """Solve the paper's formula (10), which is (7) if measured and (3) with one state."""
     require_rows(rows, rows.layout.beta.stop + 1, "GLS")
     names = rows.layout.names[rows.layout.beta]
-    return solve(rows.by_coefficient(rows.sojourn_mean), rows.y, rows.duration, names)
+    linear = solve(rows.by_coefficient(rows.sojourn_mean), rows.y, rows.duration, names)
+    return replace(linear, group=rows.group)
 
 
 def paper_variance(linear: LinearFit) -> float:
@@ -64,7 +68,17 @@ def fit_by_duration(rows: Rows) -> Estimate:
     tiny = float(np.finfo(float).tiny)
     log_sigma = 0.5 * np.log(max(paper_variance(linear), tiny))
     log_sigma_variance = np.var(squares / max(linear.rss, tiny)) * len(rows) / 4
-    return _estimate("duration", linear, np.array([log_sigma]), np.array([[log_sigma_variance]]))
+    if rows.group is not None:
+        log_sigma_variance *= widening(squares[:, None], rows.group)[0] ** 2
+    influence = with_rate_error(rows, linear.influence, partial(shift_in_beta, linear))
+    return _estimate(
+        "duration", linear, influence, np.array([log_sigma]), np.array([[log_sigma_variance]])
+    )
+
+
+def shift_in_beta(linear: LinearFit, rows: Rows) -> Floats:
+    """Return how the coefficients move, up to a constant, when other rates move the means."""
+    return -linear.effect_of(rows.mean(linear.coefficients))
 
 
 def fit_by_variance(rows: Rows) -> Estimate:
@@ -77,9 +91,18 @@ def fit_by_variance(rows: Rows) -> Estimate:
 
 def with_noise(rows: Rows, linear: LinearFit, noise: Floats | None = None) -> Estimate:
     """Join a solution with the noise that it leaves, which is estimated if not given."""
-    residuals = Residuals(rows, linear.coefficients, linear.leverage, data_scales(rows))
-    noise = residuals.fit() if noise is None else noise
-    return _estimate("variance", linear, noise, residuals.uncertainty(noise)[0])
+    beta, scales = linear.coefficients, data_scales(rows)
+    residuals = Residuals(rows, beta, linear.leverage, scales)
+    fitted = residuals.fit() if noise is None else noise
+
+    def refit(other: Rows) -> Floats:
+        moved = beta + shift_in_beta(linear, other) - shift_in_beta(linear, rows)
+        return np.append(moved, Residuals(other, moved, linear.leverage, scales).fit(fitted))
+
+    both = with_rate_error(rows, np.pad(linear.influence, ((0, 0), (0, len(fitted)))), refit)
+    influence, from_rates = np.hsplit(both, [len(beta)])
+    noise_cov = residuals.uncertainty(fitted)[0] + from_rates.T @ from_rates
+    return _estimate("variance", linear, influence, fitted, noise_cov)
 
 
 def reweight(
@@ -99,19 +122,24 @@ def reweight(
         step = linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
         if np.abs(size).max() < _TOLERANCE:
-            return Reweighted(linear, noise, True)
+            return Reweighted(replace(linear, group=rows.group), noise, True)
         # Plain iteration can swing between two answers for ever.
         swinging = size @ previous < -0.5 * (previous @ previous)
         damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
         beta, previous = beta + damping * step, size
-    return Reweighted(linear, noise, False)
+    return Reweighted(replace(linear, group=rows.group), noise, False)
 
 
-def _estimate(weights: str, linear: LinearFit, noise: Floats, noise_cov: Floats) -> Estimate:
+def _estimate(
+    weights: str, linear: LinearFit, influence: Floats, noise: Floats, noise_cov: Floats
+) -> Estimate:
     p, q = len(linear.coefficients), len(noise)
     cov = np.zeros((p + q, p + q))
-    cov[:p, :p], cov[p:, p:] = linear.influence.T @ linear.influence, noise_cov
-    dof = np.append(linear.dof, np.full(q, len(linear.residual) - p))
+    cov[:p, :p], cov[p:, p:] = influence.T @ influence, noise_cov
+    dof = np.append(
+        linear.dof,
+        np.full(q, len(linear.residual) - p if linear.group is None else linear.group.max()),
+    )
     free = np.append(linear.coefficients, noise)
     return Estimate(weights, free, np.zeros(p + q), cov, dof, linear.rss)
 

@@ -8,9 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.data.rank import collinear, column_norms, triangular_factor
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.grouping import Sandwich, cr2
 
 
 class CollinearError(InputError):
@@ -23,12 +24,17 @@ class CollinearError(InputError):
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    """A solution. `root @ root.T` is (D'WD)⁻¹, `basis` is QR's Q, and `residual` is weighted."""
+    """A solution. `root @ root.T` is (D'WD)⁻¹, `basis` is QR's Q, and `residual` is weighted.
+
+    `sd` is one over the root of each row's weight, and `group` is as in `Rows`.
+    """
 
     coefficients: Floats
     root: Floats
     basis: Floats
     residual: Floats
+    sd: Floats
+    group: Ints | None = None
 
     @cached_property
     def leverage(self) -> Floats:
@@ -44,8 +50,22 @@ class LinearFit:
     def _reach(self) -> Floats:
         return self.basis @ self.root.T
 
+    def effect_of(self, y: Floats) -> Floats:
+        """Return the coefficients for another response."""
+        return (y / self.sd) @ self._reach
+
     @cached_property
+    def _grouped(self) -> Sandwich:
+        assert self.group is not None
+        return cr2(self.basis, self.residual, self.root, self.group)
+
+    @property
     def influence(self) -> Floats:
+        """Each group's effect on the coefficients, or each row's if there are none."""
+        return self.row_influence if self.group is None else self._grouped.influence
+
+    @cached_property
+    def row_influence(self) -> Floats:
         """Each row's effect on the coefficients; its cross-product is the HC2 sandwich."""
         free = 1 - self.leverage
         # A row that is fitted exactly says nothing of its own variance, so it takes the average.
@@ -55,7 +75,9 @@ class LinearFit:
 
     @property
     def dof(self) -> Floats:
-        """Bell and McCaffrey's degrees of freedom for each coefficient's HC2 variance."""
+        """Bell and McCaffrey's degrees of freedom for each coefficient's variance."""
+        if self.group is not None:
+            return self._grouped.dof
         free = np.maximum(1 - self.leverage, 1e-4)
         weights = self._reach**2 / free[:, None]
         weights /= weights.max(axis=0)
@@ -78,7 +100,8 @@ def solve(
     n, p = design.shape
     system = np.empty((n, p + 1))
     system[:, :p], system[:, p] = design, y
-    system /= np.sqrt(variance)[:, None]
+    row_sd = np.sqrt(variance)
+    system /= row_sd[:, None]
     if anchor is not None:
         mean, sd = anchor
         system = np.vstack([system, np.column_stack([np.diag(1 / sd), mean / sd])])
@@ -96,4 +119,6 @@ def solve(
     scaled = inverse @ factor[:p, p]
     residual = system[:n] @ np.append(-scaled, 1) * norms[p]
     coefficients = scaled * norms[p] / norms[:p]
-    return LinearFit(coefficients, inverse / norms[:p, None], system[:n, :p] @ inverse, residual)
+    return LinearFit(
+        coefficients, inverse / norms[:p, None], system[:n, :p] @ inverse, residual, row_sd
+    )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.estimators.covariance import Spread, inverse_information, sandwich
+from mmlr_bayes.estimators.covariance import Spread, allow_for_design, inverse_information, sandwich
 from mmlr_bayes.estimators.gls import require_rows
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import (
@@ -68,7 +68,9 @@ def estimate_at(peak: Peak) -> Estimate:
         spread = inverse_information(rows, root)
     else:
         spread = sandwich(rows, best.point, root, peak.scores)
-    dof = np.full(len(best.point), float(spread.dof))
+    if root is not None:
+        spread = allow_for_design(spread, likelihood, peak.theta, root)
+    dof = np.full(len(best.point), spread.dof, dtype=float)
     return Estimate(likelihood.name, best.point, *spread[:2], dof, best.value)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import Scales
+from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.likelihood.moments import sojourn_variance
 from mmlr_bayes.likelihood.sojourns import simulate_response
 
@@ -88,4 +89,7 @@ class Residuals:
         ridge = np.eye(len(unit))
         bread = np.linalg.inv(2 * slopes.T * self._kept @ slopes + ridge)
         cov = bread @ (slopes.T * surprise @ slopes + ridge) @ bread
+        if rows.group is not None:
+            wider = widening(slopes * (ratio - self._kept)[:, None] @ bread, rows.group)
+            cov *= np.outer(wider, wider)
         return cov * np.outer(unit, unit), bread @ ((self._kept - 1) @ slopes) * unit

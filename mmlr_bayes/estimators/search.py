@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import singledispatch
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]
 
@@ -82,6 +84,12 @@ def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Fram
     floor = np.full(len(root), -np.inf)
     floor[layout.sigma] = np.log(_FLOOR * scales.sigma)
     return Frame(layout, np.maximum(pilot.free, floor), root, floor)
+
+
+@singledispatch
+def rough_frame(likelihood: Likelihood, anchor: tuple[Floats, Floats]) -> Frame:
+    """Locate a likelihood times a normal prior. One that knows its own place can say so."""
+    return pilot_frame(likelihood.rows, anchor)
 
 
 def climb(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.families.gaussian import normal_logpdf, normal_slopes
@@ -24,6 +25,32 @@ def response_variance(rows: Rows, theta: Floats) -> Floats:
     """Return Var[y] for each row: the noise plus the sojourn randomness."""
     noise = rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean))
     return np.asarray(noise + sojourn_variance(rows, rows.drift(theta))[0])
+
+
+def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
+    """Return the means over the rows of σ² and of r'Cr / t, for each parameter vector."""
+    layout = rows.layout
+    beta = draws[:, layout.cells]
+    spread = np.zeros(len(draws))
+    if rows.latent:
+        n, k, m = len(rows), *layout.cells.shape
+        form = np.zeros((k * k, m * m))
+        for part in blocks(n, 10_000):
+            x = rows.x[part]
+            outer = (x[:, :, None] * x[:, None] / rows.duration[part, None, None]).reshape(
+                -1, k * k
+            )
+            form += outer.T @ rows.spans.cov[part].reshape(-1, m * m) / n
+        centred = beta - beta[..., :1]
+        square = form.reshape(k, k, m, m)
+        spread = np.einsum("dia,ijab,djb->d", centred, square, centred, optimize=True)
+    shares = rows.noise_time / rows.duration[:, None]
+    exposure = shares.mean(axis=0)
+    if layout.noise_terms:
+        slopes = draws[:, layout.noise]
+        exposure = np.array([np.exp(2 * rows.z @ slope) @ shares for slope in slopes]) / len(rows)
+    noise = (draws[:, layout.sigma] ** 2 * exposure).sum(axis=1)
+    return noise, spread
 
 
 class Moments(Likelihood):

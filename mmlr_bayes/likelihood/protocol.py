@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -22,6 +23,8 @@ class Likelihood(ABC):
     name: ClassVar[str]
     trusts_shape: ClassVar[bool] = False
     """Whether it uses the whole law of y. Then it needs checks, and the others a sandwich."""
+    by_row: ClassVar[bool] = True
+    """Whether it is the product of the rows' densities, and so takes them as independent."""
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
@@ -51,6 +54,11 @@ class Likelihood(ABC):
         return False
 
     @property
+    def dof(self) -> float:
+        """The degrees of freedom of the t distribution whose tails it has in the parameters."""
+        return np.inf
+
+    @property
     def seconds(self) -> float:
         """Roughly, the time of one gradient on one core."""
         return 1e-7 * len(self.rows)
@@ -77,13 +85,20 @@ class Likelihood(ABC):
         """Evaluate each row under each draw, for checks and LOO."""
         return self.pointwise(draws)
 
-    def pointwise(self, draws: Floats, *, summed: bool = False) -> Floats:
-        """Evaluate at each parameter vector: shape (draws, rows), or (draws,) if `summed`."""
+    def pointwise(self, draws: Floats) -> Floats:
+        """Evaluate `density` at each parameter vector, shape (draws, rows)."""
+        return self._map(draws, lambda logp: logp)
 
+    def totals(self, draws: Floats) -> Floats:
+        """Return the log-likelihood at each parameter vector."""
+        return self._map(draws, np.sum)
+
+    def _map(self, draws: Floats, reduce: Callable[[Floats], Any]) -> Floats:
         def run(part: Floats) -> Floats:
             with np.errstate(all="ignore"):
-                values = (self.density(theta, gradient=False).logp for theta in part)
-                return np.array([logp.sum() if summed else logp for logp in values])
+                return np.array(
+                    [reduce(self.density(theta, gradient=False).logp) for theta in part]
+                )
 
         return np.concatenate(thread_map(run, np.array_split(draws, -(-len(draws) // 25))))
 

@@ -26,7 +26,9 @@ from mmlr_bayes.plots.canvas import (
 )
 
 
-def plot_sigma(layout: Layout, draws: Floats, split: pd.DataFrame, paper: float | None) -> Figure:
+def plot_sigma(
+    layout: Layout, draws: Floats, split: pd.DataFrame, paper: float | None, limit: bool
+) -> Figure:
     """Draw σ's posterior beside the paper's σ̂, and the parts of the paper's σ̂²."""
     figure, (left, right) = panels(2, 2, 5.2, 3.2)
     entries: dict[str, Any] = {}
@@ -40,7 +42,8 @@ def plot_sigma(layout: Layout, draws: Floats, split: pd.DataFrame, paper: float 
             paper**0.5, color=ORANGE, lw=2
         )
     label_log_axis(left)
-    left.set(xlabel="σ (log scale)", ylabel="density of log σ", title="The noise", ylim=(0, None))
+    left.set(xlabel="σ (log scale)", ylabel="density of log σ", ylim=(0, None))
+    left.set_title("The noise: only its upper limit is known" if limit else "The noise")
 
     names = ["noise σ²", "sojourn\nrandomness", "their sum"]
     values = split["estimate"].tolist()
@@ -51,7 +54,8 @@ def plot_sigma(layout: Layout, draws: Floats, split: pd.DataFrame, paper: float 
         right.barh(["the paper's σ̂²"], [paper], color=ORANGE)
         values, ends = [*values, paper], [*ends, paper]
     for place, (value, end) in enumerate(zip(values, ends, strict=True)):
-        right.annotate(number(value), (end, place), (4, 0), textcoords="offset points", va="center")
+        text = f"at most {number(end)}" if limit and not place else number(value)
+        right.annotate(text, (end, place), (4, 0), textcoords="offset points", va="center")
     right.invert_yaxis()
     right.set(xlabel="variance per unit of time", ylabel="source", xlim=(0, 1.18 * max(ends)))
     right.set_title("Where the paper's σ̂² comes from")

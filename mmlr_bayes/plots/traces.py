@@ -43,7 +43,8 @@ def plot_traces(names: list[str], theta: Floats, diverging: Mask) -> Figure:
     _label(axes[::each], names, "draw", "value")
     if each == 2:
         ranks = dict(zip(posterior, axes[1::2], strict=True))
-        arviz_on(ranks, "plot_rank", groups, visuals={"remove_axis": False}, **style)
+        style |= {"visuals": {"remove_axis": False}, "stats": {"ecdf_pit": {"n_simulations": 200}}}
+        arviz_on(ranks, "plot_rank", groups, **style)
         _label(axes[1::2], ["ranks"] * len(names), "fractional rank", "Δ ECDF")
     entries = {f"chain {k}": Line2D([], [], color=colour) for k, colour in enumerate(colours)}
     if diverging.any():

@@ -13,6 +13,7 @@ from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.rows import RateError
 from mmlr_bayes.errors import listing
 from mmlr_bayes.rates.counts import transition_counts
 from mmlr_bayes.rates.panel import RateSolution
@@ -67,6 +68,16 @@ class RatesFit(Displayed):
     @property
     def _pairs(self) -> list[tuple[State, State]]:
         return [(self._states[i], self._states[j]) for i, j in np.argwhere(self._allowed)]
+
+    def _error_for(self, spans: Spans) -> RateError:
+        """Describe the error of the positive rates to a model of `spans`."""
+        rates = self._solution.rates
+        information = self._solution.information[np.ix_(rates > 0, rates > 0)]
+        # The ridge leaves a rate that the rows say nothing about as uncertain as the largest.
+        ridge = np.eye(len(information)) / (rates.max(initial=0) or 1) ** 2
+        return RateError(
+            np.linalg.inv(information + ridge), not self._paths and self._is_from(spans)
+        )
 
     def _is_from(self, spans: Spans) -> bool:
         """Tell whether these are the rows behind the estimate, but for a few."""

@@ -9,9 +9,12 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from mmlr_bayes._resampling import MAX_PARETO_K, smooth_weights
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.errors import warn
+from mmlr_bayes.estimators.grouping import group_sums
 
 _FILTER_LOCK = threading.RLock()
 
@@ -48,3 +51,26 @@ def loo(tree: Any, label: str) -> Any:
             f"{MAX_PARETO_K}. diagnose() names them."
         )
     return result
+
+
+def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
+    """Make ArviZ's result from log-densities that have left their rows out already."""
+    fitted = tree["log_likelihood"]["y"]
+    count = fitted.sizes["chain"] * fitted.sizes["draw"]
+    within = float((special.logsumexp(fitted, axis=(0, 1)) - np.log(count)).sum())
+    tree["log_likelihood"]["y"] = fitted.copy(data=left_out)
+    with _arviz() as stats:
+        result = stats.loo(
+            tree,
+            pointwise=True,
+            reff=1.0,
+            log_weights=fitted * 0 - np.log(count),
+            pareto_k=fitted.isel(chain=0, draw=0, drop=True) * 0,
+        )
+    result.p, result.se = within - result.elpd, total_error(result.elpd_i.to_numpy(), group)
+    return result
+
+
+def total_error(pointwise: Floats, group: Ints | None) -> float:
+    """Return the standard error of a sum over rows."""
+    return float(np.linalg.norm(group_sums(pointwise - pointwise.mean(), group)))

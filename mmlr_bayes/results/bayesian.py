@@ -11,13 +11,15 @@ import pandas as pd
 
 from mmlr_bayes._display import Part
 from mmlr_bayes._options import check_count
+from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.bayes.priors.marginal import Prior
-from mmlr_bayes.checks import sensitivity
+from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case, Replicates
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, warn
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
+from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import arviz, trees
 from mmlr_bayes.results.fit import Fit
@@ -51,6 +53,11 @@ class BayesFit(Fit):
         return f"{name} ({self._likelihood.name}{route})"
 
     @property
+    def likelihood(self) -> str:
+        """The name of the likelihood that was used: the choice, after ``fit("auto")``."""
+        return self._likelihood.name
+
+    @property
     def _info(self) -> dict[str, Any]:
         return self._draws.info | {"likelihood": self._likelihood.name}
 
@@ -79,7 +86,30 @@ class BayesFit(Fit):
 
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         table = summarise(trees.flat(self._theta), levels, self._layout.names)
+        if self._noise_is_a_limit:
+            table.loc[self._layout.positive, "lower"] = self._priors.bounds[
+                0, self._layout.positive
+            ]
         return table.assign(ess=self._draws.ess, r_hat=self._draws.r_hat)
+
+    @property
+    def _noise_is_a_limit(self) -> bool:
+        return any(finding.check == noise_limit.NAME for finding in self._findings)
+
+    def _split(self, prob: float) -> pd.DataFrame:
+        table = super()._split(prob)
+        if self._noise_is_a_limit:
+            table.loc["noise", "lower"] = self._priors.bounds[0, self._layout.positive].min() ** 2
+        return table
+
+    def _cov(self) -> Floats:
+        return np.atleast_2d(np.cov(trees.flat(self._theta).T))
+
+    def _combine(self, weights: Floats, levels: tuple[float, float]) -> pd.DataFrame:
+        draws = trees.flat(self._theta)[:, self._layout.beta]
+        parts = [weights[part] for part in blocks(len(weights), 1000)] or [weights]
+        tables = [summarise(draws @ part.T, levels, [""] * len(part)) for part in parts]
+        return pd.concat(tables, ignore_index=True)
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -177,6 +207,9 @@ class BayesFit(Fit):
     def loo(self) -> Any:
         """Estimate the leave-one-out predictive density, with the sojourns integrated out.
 
+        A robust fit leaves out each row's whole group. The others leave out single rows, and warn
+        if there are groups.
+
         Returns
         -------
         arviz_stats.ELPDData
@@ -186,7 +219,16 @@ class BayesFit(Fit):
             "posterior": trees.dataset(trees.parameter_arrays(self._layout, theta), coords),
             "log_likelihood": trees.dataset({"y": self._log_likelihood()}, coords),
         }
-        return arviz.loo(trees.make_tree(groups, {}), self.label)
+        tree, rows = trees.make_tree(groups, {}), self._design.rows
+        if isinstance(self._likelihood, Robust):
+            left_out = self._likelihood.on(self._likelihood.left_out).pointwise(trees.flat(theta))
+            return arviz.loo_from(tree, left_out.reshape(*theta.shape[:2], -1), rows.group)
+        if rows.group is not None:
+            warn(
+                f"LOO for {self.label} leaves out single rows, not groups, so it flatters the fit "
+                "and its standard error is too small."
+            )
+        return arviz.loo(tree, self.label)
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Measure how each parameter moves when the prior or the likelihood is power-scaled.
@@ -198,9 +240,11 @@ class BayesFit(Fit):
         """
         theta, limit = self._theta, sensitivity.LIMIT
         prior = sensitivity.power_sensitivity(theta, self._priors.logpdf(theta).sum(axis=2))
-        likelihood = sensitivity.power_sensitivity(
-            theta[:, :: self._check_stride], self._log_likelihood().sum(axis=2)
-        )
+        if self._likelihood.by_row:
+            theta, totals = theta[:, :: self._check_stride], self._log_likelihood().sum(axis=2)
+        else:
+            totals = self._likelihood.totals(trees.flat(theta))
+        likelihood = sensitivity.power_sensitivity(theta, totals)
         cause = np.where(likelihood > limit, "prior and data both matter", "the prior dominates")
         columns = {
             "prior": prior,
@@ -216,7 +260,9 @@ class BayesFit(Fit):
             draws = replicate(rows, self._theta[:, :: self._check_stride], self._rng())
         else:
             draws = stored[..., checked]
-        return rank_responses(rows.y, trees.flat(draws), trees.flat(self._log_likelihood(checked)))
+        if isinstance(self._likelihood, Robust):
+            return rank_responses(rows, trees.flat(draws), None)
+        return rank_responses(rows, trees.flat(draws), trees.flat(self._log_likelihood(checked)))
 
     def plot_sigma(self) -> Figure:
         """Plot the posterior of σ against the paper's σ̂, and the variance split.
@@ -231,7 +277,9 @@ class BayesFit(Fit):
             paper = paper_variance(paper_solution(self._design.rows))
         except InputError:  # GLS needs more rows than a posterior does.
             paper = None
-        return plot_sigma(self._layout, trees.flat(self._theta), self.variance_split(), paper)
+        return plot_sigma(
+            self._layout, trees.flat(self._theta), self._split(0.95), paper, self._noise_is_a_limit
+        )
 
     def plot_sojourns(self, row: Hashable) -> Figure:
         """Plot one row's time in each state, before and after seeing its response.

@@ -12,6 +12,7 @@ from mmlr_bayes._display import Displayed, Part, number
 from mmlr_bayes._options import finite_array
 from mmlr_bayes.data.layout import Layout, coefficient_table
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.fit import Fit
 
@@ -64,7 +65,7 @@ class Comparison(Displayed):
         -------
         DataFrame
             Best first: ``elpd``, its ``se``, ``p_loo``, ``elpd_diff`` from the best (0 or
-            less) and that difference's ``dse``.
+            less) and that difference's ``dse``. The errors allow for groups.
         """
         fits = {name: fit for name, fit in self._fits.items() if isinstance(fit, BayesFit)}
         if not fits:
@@ -75,13 +76,14 @@ class Comparison(Displayed):
         results = [fit.loo() for fit in fits.values()]
         pointwise = np.array([result.elpd_i.to_numpy() for result in results])
         gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
-        root = np.sqrt(pointwise.shape[1])
+        groupings = (fit._design.rows.group for fit in fits.values())
+        group = next((found for found in groupings if found is not None), None)
         columns = {
             "elpd": pointwise.sum(axis=1),
-            "se": root * pointwise.std(axis=1),
+            "se": [total_error(values, group) for values in pointwise],
             "p_loo": [float(result.p) for result in results],
             "elpd_diff": gaps.sum(axis=1),
-            "dse": root * gaps.std(axis=1),
+            "dse": [total_error(values, group) for values in gaps],
         }
         return pd.DataFrame(columns, list(fits)).sort_values("elpd", ascending=False)
 
@@ -106,7 +108,7 @@ class Comparison(Displayed):
             f"{name}: {'Warning: ' * (finding.status == 'warning')}{finding}"
             for name, fit in self._fits.items()
             for finding in fit._findings
-            if finding.status == "warning" or finding.check == "agreement"
+            if finding.status == "warning" or finding.check in {"agreement", "auto", "noise"}
         ]
 
 
@@ -149,7 +151,8 @@ def compare(
     ----------
     *fits : Fit
     names : sequence of str, optional
-        A name for each fit; by default its estimator's.
+        A name for each fit; by default its estimator's. Beside a fit on hidden paths, one on
+        measured sojourns has ", measured paths" added.
     prob : float
         The probability of the intervals.
     truth : dict, optional
@@ -163,7 +166,11 @@ def compare(
         kinds = listing(type(fit).__name__ for fit in fits) or "nothing"
         raise InputError(f"compare takes fits, as in compare(gls, post); got {kinds}.")
     if names is None:
-        labels = [fit.label for fit in fits]
+        mixed = any(fit._design.rows.latent for fit in fits)
+        labels = [
+            fit.label + ", measured paths" * (mixed and bool(fit._design.columns.sojourns))
+            for fit in fits
+        ]
         names = [
             f"{label} {labels[:place].count(label) + 1}" if labels.count(label) > 1 else label
             for place, label in enumerate(labels)

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._options import make_rng, tails
-from mmlr_bayes._types import Floats, Ints, Seed
+from mmlr_bayes._options import check_choice, make_rng, tails
+from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.checks.diagnosis import Diagnosis
-from mmlr_bayes.checks.registry import IN_DIAGNOSE, run_checks
+from mmlr_bayes.checks.registry import IN_DIAGNOSE, run_checks, run_named
 from mmlr_bayes.checks.units import out_of_scale
 from mmlr_bayes.data.design import row_labels
 from mmlr_bayes.data.layout import Layout
@@ -28,6 +28,7 @@ from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.prediction import predictive_interval, split_variance
+from mmlr_bayes.results.sweep import sweep
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,6 +91,13 @@ class Fit(Displayed):
         """Whether the reported σ is more than the noise."""
         return False
 
+    def _cov(self) -> Floats:
+        raise NotImplementedError
+
+    def _combine(self, weights: Floats, levels: tuple[float, float]) -> pd.DataFrame:
+        """Summarise linear combinations of the coefficients, one for each row of `weights`."""
+        raise NotImplementedError
+
     def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and arrays that this kind of fit adds to a file."""
         raise NotImplementedError
@@ -128,7 +136,75 @@ class Fit(Displayed):
         """The test of an exact fit against GLS, or None where it does not apply."""
         return self._case.tests.get("agreement")
 
-    def predict(self, new: Any = None, prob: float = 0.95, *, seed: Seed = None) -> pd.DataFrame:
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the parameters, labelled as `summary`, whose ``sd`` it matches."""
+        names = pd.Index(self._layout.names, name="parameter")
+        return pd.DataFrame(self._cov(), names, names)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """Each row's response less its mean, with the index of `data`."""
+        rows = self._design.rows
+        return pd.Series(rows.y - rows.mean(self._point), self._design.data.index, name="residual")
+
+    def effects(
+        self, new: Any = None, *, baseline: State | None = None, prob: float = 0.95
+    ) -> pd.DataFrame:
+        """Estimate each state's drift, averaged over the rows by duration.
+
+        Every state is averaged over the same rows, so a difference is that of the state alone.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The regressors; by default the training rows. Without a duration, rows count equally.
+        baseline : state, optional
+            Give the other states' differences from this one instead.
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            By state: ``estimate``, ``sd``, ``lower`` and ``upper``, per unit of time.
+        """
+        states = list(self._layout.states)
+        weights = self._layout.drift_weights(self._design.mean_regressors(new))
+        if baseline is not None:
+            if baseline not in states:
+                raise InputError(
+                    f"baseline={baseline!r} is not among the states {listing(states, 20)}."
+                )
+            place = states.index(baseline)
+            weights = np.delete(weights - weights[place], place, axis=0)
+            del states[place]
+        return self._combine(weights, tails(prob)).set_axis(state_index(states))
+
+    def plot_effects(self, column: Hashable, *, prob: float = 0.95) -> Figure:
+        """Plot each state's drift against one column, averaged over the others as in `effects`.
+
+        Parameters
+        ----------
+        column : column name
+            One that the formula's right side reads.
+        prob : float
+            The probability of the bands.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from mmlr_bayes.plots.drifts import plot_drifts
+
+        values, regressors = sweep(self._design, column)
+        weights = np.vstack([self._layout.drift_weights(x) for x in regressors])
+        table, response = self._combine(weights, tails(prob)), self._design.response.names[0]
+        return plot_drifts(values, table, self._layout.states, response, prob)
+
+    def predict(
+        self, new: Any = None, prob: float = 0.95, *, seed: Seed = None, interval: str = "response"
+    ) -> pd.DataFrame:
         """Predict the response, allowing for noise, unknown sojourns and unknown parameters.
 
         Parameters
@@ -139,13 +215,20 @@ class Fit(Displayed):
         prob : float
             The probability of the central intervals.
         seed : int or numpy.random.Generator, optional
+        interval : {"response", "mean"}
+            "mean" gives an interval for the row's expected response, which allows only for the
+            error in the coefficients.
 
         Returns
         -------
         DataFrame
             ``mean``, ``lower`` and ``upper``, with the index of `new`.
         """
+        check_choice("interval", interval, ("response", "mean"))
         rows, index = self._new_rows(new)
+        if interval == "mean":
+            table = self._combine(rows.by_coefficient(rows.sojourn_mean), tails(prob))
+            return table.drop(columns="sd").rename(columns={"estimate": "mean"}).set_axis(index)
         lower, upper = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
         return pd.DataFrame({"mean": rows.mean(self._point), "lower": lower, "upper": upper}, index)
 
@@ -179,7 +262,19 @@ class Fit(Displayed):
         DataFrame
             Rows "noise", "sojourn randomness" and "total"; columns ``estimate``, ``sd``,
             ``lower``, ``upper`` and ``share``.
+
+        Warns
+        -----
+        MMLRWarning
+            If the total is at odds with the paper's σ̂².
         """
+        tails(prob)
+        for finding in run_named(self._finished_case(), "balance"):
+            if finding.status == "warning":
+                warn(str(finding), final=True)
+        return self._split(prob)
+
+    def _split(self, prob: float) -> pd.DataFrame:
         return split_variance(self._design.rows, trees.flat(self._theta), prob)
 
     def diagnose(self) -> Diagnosis:
@@ -189,8 +284,15 @@ class Fit(Displayed):
         -------
         Diagnosis
         """
-        case = replace(self._case, point=self._point, replicates=lambda: self._replicates)
-        return Diagnosis([*self._findings, *run_checks(case, IN_DIAGNOSE)])
+        return Diagnosis([*self._findings, *run_checks(self._finished_case(), IN_DIAGNOSE)])
+
+    def _finished_case(self) -> Case:
+        return replace(
+            self._case,
+            point=self._point,
+            simulated=lambda: trees.flat(self._theta),
+            replicates=lambda: self._replicates,
+        )
 
     def plot_predictive(self) -> Figure:
         """Plot the response's density against replicates, and the (LOO-)PIT's uniformity.
@@ -242,7 +344,7 @@ class Fit(Displayed):
     def _replicates(self) -> Replicates:
         rows = self._case.checked_rows
         draws = replicate(rows, self._theta[:, :1000], self._rng())
-        return rank_responses(rows.y, trees.flat(draws), None)
+        return rank_responses(rows, trees.flat(draws), None)
 
     def _positions(self, labels: Sequence[Hashable] | None) -> Ints:
         obs = self._design.obs

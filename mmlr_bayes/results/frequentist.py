@@ -49,6 +49,22 @@ class FrequentistFit(Fit):
         columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
 
+    def _cov(self) -> Floats:
+        scale = np.where(self._layout.positive, self._point, 1)
+        scale[self.summary()["sd"].isna()] = np.nan
+        return self._estimate.cov * np.outer(scale, scale)
+
+    def _combine(self, weights: Floats, levels: tuple[float, float]) -> pd.DataFrame:
+        beta, dof = self._layout.beta, self._estimate.dof
+        centre, cov = weights @ self._point[beta], self._estimate.cov[beta, beta]
+        sd = np.sqrt(np.maximum(np.sum(weights @ cov * weights, axis=1), 0))
+        # A combination takes the degrees of freedom of the coefficients that it leans on.
+        shares = weights**2 * np.diag(cov) + 1e-300
+        half = special.stdtrit(shares.sum(axis=1) / (shares @ (1 / dof[beta])), levels[1]) * sd
+        return pd.DataFrame(
+            {"estimate": centre, "sd": sd, "lower": centre - half, "upper": centre + half}
+        )
+
     def to_datatree(self, draws: int = 1000, *, chains: int = 4, seed: Seed = None) -> xr.DataTree:
         """Draw from the estimator's sampling distribution, so that ArviZ can show it.
 
@@ -145,6 +161,11 @@ class MLEFit(FrequentistFit):
     def label(self) -> str:
         """A short name of the estimator."""
         return f"MLE ({self._estimate.variant})"
+
+    @property
+    def likelihood(self) -> str:
+        """The name of the likelihood that was maximised."""
+        return self._estimate.variant
 
     @property
     def log_likelihood(self) -> float:

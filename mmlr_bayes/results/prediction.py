@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._options import tails
-from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 
 
@@ -29,29 +29,9 @@ def predictive_interval(rows: Rows, draws: Floats, prob: float, rng: np.random.G
 
 def split_variance(rows: Rows, draws: Floats, prob: float) -> pd.DataFrame:
     """Summarise σ², the mean of r'Cr / t, and their sum over parameter vectors."""
-    layout, levels = rows.layout, tails(prob)
-    beta = draws[:, layout.cells]
-    spread = np.zeros(len(draws))
-    if rows.latent:
-        n, k, m = len(rows), *layout.cells.shape
-        form = np.zeros((k * k, m * m))
-        for part in blocks(n, 10_000):
-            x = rows.x[part]
-            outer = (x[:, :, None] * x[:, None] / rows.duration[part, None, None]).reshape(
-                -1, k * k
-            )
-            form += outer.T @ rows.spans.cov[part].reshape(-1, m * m) / n
-        centred = beta - beta[..., :1]
-        square = form.reshape(k, k, m, m)
-        spread = np.einsum("dia,ijab,djb->d", centred, square, centred, optimize=True)
-    shares = rows.noise_time / rows.duration[:, None]
-    exposure = shares.mean(axis=0)
-    if layout.noise_terms:
-        slopes = draws[:, layout.noise]
-        exposure = np.array([np.exp(2 * rows.z @ slope) @ shares for slope in slopes]) / len(rows)
-    noise = (draws[:, layout.sigma] ** 2 * exposure).sum(axis=1)
+    noise, spread = variance_parts(rows, draws)
     parts = np.column_stack([noise, spread, noise + spread])
-    table = summarise(parts, levels, ["noise", "sojourn randomness", "total"])
+    table = summarise(parts, tails(prob), ["noise", "sojourn randomness", "total"])
     return table.assign(share=(parts / parts[:, 2:]).mean(axis=0)).rename_axis("source")
 
 

@@ -11,13 +11,13 @@ import pandas as pd
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
-from mmlr_bayes.data.columns import FROM_FILE, gather
+from mmlr_bayes.data.columns import FROM_FILE, gather, group_codes
 from mmlr_bayes.data.design import Columns, Design
 from mmlr_bayes.data.formula.safety import check_allowed
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.rows import RateError, Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
@@ -43,6 +43,9 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     arrays |= {"z": rows.z} if design.noise else {}
     arrays |= {} if rows.measured is None else {"measured": rows.measured}
+    arrays |= {} if design.unit is None else {"unit": design.unit}
+    if rows.rate_error and rows.rate_error.cov.size:
+        arrays["rates_cov"] = rows.rate_error.cov
     settings: dict[str, Any] = {
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "rates": design.rates,
@@ -115,8 +118,11 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     )
     data = gather(pd.DataFrame(index=index), map(plain_column, columns("data")))
     data.attrs[FROM_FILE] = settings["from_file"]
-    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured)
+    named, cov = Columns(**settings["columns"]), arrays.get("rates_cov")
+    group = group_codes(data, named.groups) if named.groups else None
+    error = None if cov is None else RateError(cov, settings["rates"] == "estimated")
+    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error)
     return Design(
-        env, settings["rates"], Columns(**settings["columns"]), response, regressors, noise,
-        settings["noise_centre"], data, settings["dropped"], rows,
+        env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
+        settings["dropped"], rows, arrays.get("unit"),
     )  # fmt: skip

@@ -35,6 +35,8 @@ _BUILT_IN: dict[str, _Estimator] = {
     "mle_exact": lambda model, seed: model.fit_mle("exact"),
     "laplace": lambda model, seed: model.fit(method="laplace", seed=seed, **_QUIET),
     "bayes": lambda model, seed: model.fit(seed=seed, **_QUIET),
+    "robust": lambda model, seed: model.fit("robust", seed=seed, **_QUIET),
+    "auto": lambda model, seed: model.fit("auto", seed=seed, **_QUIET),
 }
 _COLUMNS = ["n", "estimator", "replicate", "parameter", "truth", "estimate", "sd", "lower", "upper"]
 
@@ -128,8 +130,8 @@ def study(
     sizes : sequence of int
         The numbers of rows.
     estimators : sequence of str, or dict
-        From "gls", "gls_variance", "mle_moments", "mle_exact", "laplace" and "bayes", or your
-        own as ``{name: function(model, seed)}`` returning a fit.
+        From "gls", "gls_variance", "mle_moments", "mle_exact", "laplace", "bayes", "robust" and
+        "auto", or your own as ``{name: function(model, seed)}`` returning a fit.
     replicates : int
         The data sets at each size.
     model_options : dict, optional

@@ -9,8 +9,8 @@ from scipy import special
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.estimators.search import Frame, pilot_frame
+from mmlr_bayes.estimators.search import Frame, rough_frame
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 class Space:
@@ -46,11 +46,12 @@ class Space:
         with np.errstate(all="ignore"):
             return self.priors.logpdf(theta) + np.log(np.abs(slope))
 
-    def frame(self, rows: Rows) -> Frame:
-        """Locate the posterior roughly, by variance-weighted GLS under the priors."""
+    def frame(self, likelihood: Likelihood) -> Frame:
+        """Locate the posterior roughly."""
+        rows = likelihood.rows
         priors, beta, logged = self.priors, rows.layout.beta, rows.layout.positive
         spread = (priors.quantile(0.84) - priors.quantile(0.16)) / 2
-        pilot = pilot_frame(rows, (priors.quantile(0.5)[beta], spread[beta]))
+        pilot = rough_frame(likelihood, (priors.quantile(0.5)[beta], spread[beta]))
         theta = rows.layout.constrain(pilot.centre)
         bounded = self._one | self._two
         inside = np.clip(theta, priors.quantile(1e-4), priors.quantile(1 - 1e-4))

@@ -43,7 +43,7 @@ def sample_explicit(
     if iterations * _PROPOSALS * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
         warn("This fit will take very long. marginalize=True is far quicker.")
     keep = 8e-6 * iterations * rows.sojourn_mean.size <= settings.max_memory
-    frame = space.frame(rows)
+    frame = space.frame(likelihood)
     free = frame.disperse(rng, settings.chains)
     sojourns = posterior_sojourns(rows, space.constrain(free)[0], rng)[0]
     cov = _conditional_cov(rows, space, frame.centre, frame.root)

@@ -40,9 +40,9 @@ def sample_laplace(
 ) -> Draws:
     """Return one chain of equally weighted draws. `peak` gives the likelihood's own mode."""
     rows, space = likelihood.rows, Space(priors)
-    starts = start_count(len(rows))
+    starts = start_count(len(rows)) if likelihood.by_row else 2
     likelihood.warn_if_slow(100 * starts + draws, "likelihood='moments' is far quicker.")
-    frame = space.frame(rows)
+    frame = space.frame(likelihood)
     step = 1e-4 * np.linalg.norm(frame.root, axis=1)
 
     def objective(free: Floats) -> tuple[float, Floats]:
@@ -53,7 +53,7 @@ def sample_laplace(
         below, here, above = space.log_prior(free + np.outer([-1, 0, 1], step))
         return value + here.sum(), gradient * slope + (above - below) / (2 * step)
 
-    near = peak().theta if len(rows) > _ONE_MODE else None
+    near = peak().theta if likelihood.by_row and len(rows) > _ONE_MODE else None
     if near is not None and np.isfinite(priors.logpdf(near)).all():
         modes = [climb(objective, frame, space.unconstrain(near))]
     else:
@@ -71,11 +71,17 @@ def sample_laplace(
     proposals = draws if likelihood.seconds < _SLOW_SECONDS else max(draws // 2, 100)
     half = rng.standard_normal((-(-proposals // 2), len(root)))
     normal = np.vstack([half, -half])[:proposals]
+    log_proposal = -0.5 * (normal**2).sum(axis=1)
+    if np.isfinite(likelihood.dof):  # A t is wider than its curvature says, and has heavy tails.
+        dof = min(likelihood.dof, 15)
+        normal *= np.sqrt(dof / rng.chisquare(dof, (proposals, 1)))
+        log_proposal = -0.5 * (dof + len(root)) * np.log1p((normal**2).sum(axis=1) / dof)
+        normal *= np.sqrt(1 + len(root) / likelihood.dof) / _INFLATION
     free = best.point + _INFLATION * normal @ root.T
     theta = space.constrain(free)[0]
-    log_posterior = likelihood.pointwise(theta, summed=True) + space.log_prior(free).sum(axis=1)
+    log_posterior = likelihood.totals(theta) + space.log_prior(free).sum(axis=1)
     ratios = np.nan_to_num(log_posterior - best.value, nan=-1e6, neginf=-1e6)
-    weights, pareto_k = smooth_weights(ratios + 0.5 * (normal**2).sum(axis=1))
+    weights, pareto_k = smooth_weights(ratios - log_proposal)
     kept = rng.permutation(resample(weights, draws, rng))
     info = {"method": "laplace", "marginalize": True, "proposals": proposals}
     info |= {"pareto_k": float(pareto_k), "importance_ess": float(1 / (weights @ weights))}

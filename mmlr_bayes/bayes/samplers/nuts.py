@@ -61,9 +61,9 @@ class Effort(NamedTuple):
         )
 
 
-def _first_effort(rows: Rows) -> Effort:
+def _first_effort(rows: Rows | None) -> Effort:
     """Few rows a parameter make a rough posterior, but also cheap gradients."""
-    plenty = len(rows) / rows.layout.size if rows.latent else np.inf
+    plenty = len(rows) / rows.layout.size if rows and rows.latent else np.inf
     return Effort(0.9 if plenty < 10 else 0.8, 300, 1)
 
 
@@ -99,12 +99,12 @@ def sample_marginal(
         8 * settings.chains * (settings.draws + 400),
         "method='laplace' or likelihood='moments' is far quicker.",
     )
-    frame = space.frame(rows)
+    frame = space.frame(likelihood)
     sampler = settings.sampler or "nutpie"
     with PYTENSOR_LOCK:
         model = whiten(build_graph(design, priors, likelihood, True), frame)
         compiled = compile_whitened(model) if sampler == "nutpie" else None
-    effort = _first_effort(rows).overridden_by(settings)
+    effort = _first_effort(rows if likelihood.by_row else None).overridden_by(settings)
     runs = 1 if settings.target_accept or settings.tune or settings.thin else _MOST_RUNS
     # From a high σ, which smooths the posterior, a chain cools into the main mode.
     offset = np.zeros(len(frame.centre))

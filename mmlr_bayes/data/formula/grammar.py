@@ -97,6 +97,12 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
                 "The formula has a '.', but 'every other column' is not supported: that would "
                 "take in the duration and the states. List the terms, as in 'y ~ x1 + x2'."
             )
+        if token.kind is Token.Kind.OPERATOR and "|" in name:
+            raise InputError(
+                "A term such as (1 | g) asks for a varying intercept, which a formula cannot have. "
+                "For intervals that allow for dependence within g, pass groups='g'. To model it, "
+                "see 'A varying intercept' in docs/pymc.md, which uses mmlr_bayes.Response."
+            )
         if token.kind is Token.Kind.PYTHON:
             name = ast.unparse(tree := expression.parse(name)).replace("\n", " ")
         elif token.kind is Token.Kind.NAME:
@@ -117,7 +123,7 @@ def _doubts(root: Any, restore: Any, response: bool) -> Iterator[Doubt]:
         nodes += [child for child in node.args if isinstance(child, ASTNode)]
     for node in reversed(nodes):  # Innermost first, so that nothing huge is ever expanded.
         symbol = node.operator.symbol
-        if symbol in {"+", "|", "~"}:
+        if symbol in {"+", "~"}:
             continue
         *others, right = (restore(child.to_terms()) for child in node.args)
         left = others[0] if others else []

@@ -14,6 +14,7 @@ from mmlr_bayes._options import check_choice, check_count
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import states_in
 from mmlr_bayes.data.columns import (
+    UNITS,
     as_frame,
     column,
     gather,
@@ -42,6 +43,7 @@ def intervals(
     max_gap: float | None = None,
     duplicates: str = "error",
     sojourns: bool = False,
+    keep: Sequence[Hashable] = (),
 ) -> pd.DataFrame:
     """Turn a long table of records, in any order, into one row for each interval.
 
@@ -74,11 +76,14 @@ def intervals(
         Which of a unit's records at one time to keep. Their amounts are added.
     sojourns : bool
         Add ``sojourn_<state>`` columns, taking each state to hold until the next record.
+    keep : list of column names
+        Columns to copy from each interval's first record, such as an id for ``Model(groups=)``.
 
     Returns
     -------
     DataFrame
-        The unit, the starting time, ``y``, the regressors, ``duration``, ``start`` and ``end``.
+        The unit, the starting time, the kept columns, ``y``, the regressors, ``duration``,
+        ``start`` and ``end``.
     """
     check_choice("amount_covers", amount_covers, ("previous", "next"))
     check_choice("duplicates", duplicates, ("error", "first", "last"))
@@ -87,14 +92,17 @@ def intervals(
     if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
         raise InputError(f"max_gap is a positive number, in the durations' unit; got {max_gap!r}.")
     regressors = [regressors] if isinstance(regressors, str) else list(regressors)
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    if both := [name for name in keep if name in regressors]:
+        raise InputError(f"{listing(both)} is in both keep and regressors. Choose one.")
     units = list(unit) if isinstance(unit, list | pd.Index) else [] if unit is None else [unit]
     keys = [*units, time]
     frame = as_frame(log)
     roles = [(name, "the unit") for name in units] + [(time, "the time"), (state, "the state")]
     roles += [(name, "the response") for name in (total, amount) if name is not None]
-    roles += [(name, "a regressor") for name in regressors]
+    roles += [(name, "a regressor") for name in regressors] + [(name, "keep") for name in keep]
     records = gather(frame, (column(frame, name, role) for name, role in roles))
-    if taken := {"y", "duration", "start", "end"} & {*keys, *regressors}:
+    if taken := {"y", "duration", "start", "end"} & {*keys, *regressors, *keep}:
         raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
     require_complete(records[keys], "Fill them in or remove those records.")
     records[time] = read_times(records[time], timezone).array
@@ -115,7 +123,7 @@ def intervals(
     def over_windows(by_step: Floats) -> Floats:
         return np.add.reduceat(np.where(usable, by_step, 0), first)
 
-    rows = {name: records[name].array[first] for name in keys}
+    rows = {name: records[name].array[first] for name in [*keys, *keep]}
     if total is not None:
         meter = numbers(records[total])
         warn_of_resets(meter, usable, records.index, total)
@@ -133,7 +141,9 @@ def intervals(
     for label in states_in([states]) if sojourns else ():
         inside = np.where(states.isna(), np.nan, states.isin([label]))
         rows[f"sojourn_{label}"] = over_windows(inside[:-1] * length)
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    table.attrs[UNITS] = [name for name in units if isinstance(name, str | int)]
+    return table
 
 
 def _average(values: Floats, length: Floats, usable: Mask, first: Ints) -> Floats:

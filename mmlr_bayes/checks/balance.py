@@ -1,0 +1,38 @@
+"""Whether the noise and the sojourn randomness add up to the spread that is there."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._display import number
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.estimators.gls import paper_variance
+from mmlr_bayes.estimators.grouping import widening
+from mmlr_bayes.findings import LEVEL, Finding
+from mmlr_bayes.likelihood.moments import variance_parts
+
+# A smaller gap, as a log ratio, is not worth a warning however sure it is.
+_MATTERS = 0.1
+
+
+def check(case: Case) -> list[Finding]:
+    """Hold the variance split's total against the paper's σ̂²."""
+    assert case.simulated
+    gls = case.gls
+    if gls is None or len(case.rows) < 10 * len(gls.coefficients) or not gls.rss > 0:
+        return []
+    draws = case.simulated()
+    totals = np.add(*variance_parts(case.rows, draws[:: -(-len(draws) // 400)]))
+    paper, squares = paper_variance(gls), gls.residual[:, None] ** 2
+    error = squares.std() / squares.mean() * widening(squares, case.rows.group)[0]
+    gap = np.log(totals.mean() / paper)
+    sd = np.hypot(error / np.sqrt(len(squares)), np.log(totals).std())
+    figures = f"{number(totals.mean())}, against {number(paper)} for the paper's sigma^2"
+    if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, _MATTERS):
+        return [Finding("balance", "ok", f"The variance split adds up ({figures}).")]
+    message = f"The variance split does not add up: its total is {figures}."
+    advice = "Do not trust the split. fit('robust') takes the noise from that balance."
+    if case.likelihood and not case.likelihood.by_row:
+        advice = "The rates imply more sojourn randomness than the data have, or the priors bind."
+    return [Finding("balance", "warning", message, advice)]

@@ -1,0 +1,52 @@
+"""Whether there are groups enough, and whether a posterior that ignores them may."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes._types import Ints
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.dependence import MATTERS, tamed, within_p_value
+from mmlr_bayes.errors import listing
+from mmlr_bayes.estimators.grouping import widening
+from mmlr_bayes.findings import LEVEL, Finding
+
+_FEW = 20
+_FEW_DOF = 3
+
+
+def check(case: Case) -> list[Finding]:
+    """Warn of few groups, or of groups that matter to a fit that cannot use them."""
+    assert case.rows.group is not None
+    return _ignored(case, case.rows.group) if case.assumes_design else _few(case, case.rows.group)
+
+
+def _few(case: Case, group: Ints) -> list[Finding]:
+    advice = "Use more and smaller groups, if rows of different ones are still independent."
+    if (count := group.max() + 1) < _FEW:
+        message = f"There are only {count} groups, so the intervals are wide and rough."
+        return [Finding("groups", "warning", message, advice)]
+    if case.estimate is not None:
+        dof = case.estimate.dof[case.rows.layout.beta]
+    else:
+        dof = np.empty(0) if case.gls is None else case.gls.dof
+    if thin := [case.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
+        message = f"Only a few groups inform {listing(thin, 4)}, so those intervals are rough."
+        return [Finding("groups", "warning", message, advice)]
+    return [Finding("groups", "ok", f"The intervals allow for dependence within {count:,} groups.")]
+
+
+def _ignored(case: Case, group: Ints) -> list[Finding]:
+    message, gls = "This posterior takes the rows as independent", case.gls
+    if gls is None:
+        return [Finding("groups", "note", f"{message}; the rows are too few to test that.")]
+    factor = widening(gls.row_influence, group).max()
+    # Groups matter through a shared level, or through a slope that they share.
+    columns = [gls.residual, *gls.row_influence.T]
+    p_value = len(columns) * min(within_p_value(tamed(column), group) for column in columns)
+    if p_value >= LEVEL or factor <= MATTERS:
+        return [Finding("groups", "ok", f"{message}, and the groups show little dependence.")]
+    message += (
+        f", but the groups matter: its intervals are up to about {factor:.1f} times too narrow."
+    )
+    return [Finding("groups", "warning", message, "Use fit('robust'), which allows for them.")]

@@ -1,0 +1,75 @@
+"""The sandwich for groups of dependent rows, in time and memory linear in the rows.
+
+CR2 is written with each group's p × p matrix M = Q'Q, never with its n × n hat matrix.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._threads import blocks
+from mmlr_bayes._types import Floats, Ints
+
+# Below this leverage, (I - M)^(-1/2) is I + M/2 to six digits. Few groups can be above it.
+_SLIGHT = 1e-3
+
+
+class Sandwich(NamedTuple):
+    """Each group's effect on the coefficients, and each coefficient's degrees of freedom."""
+
+    influence: Floats
+    dof: Floats
+
+
+def _summing(group: Ints) -> Any:
+    from scipy import sparse  # Only grouped fits need it.
+
+    return sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
+
+
+def group_sums(values: Floats, group: Ints | None) -> Floats:
+    """Add rows within groups. Without groups, each row is its own."""
+    return values if group is None else np.asarray(_summing(group) @ values)
+
+
+def widening(scores: Floats, group: Ints | None) -> Floats:
+    """Return the factor, at least 1, by which groups raise the sd of each column's total."""
+    centred = scores - scores.mean(axis=0)
+    alone, together = (np.sum(group_sums(centred, g) ** 2, axis=0) for g in (None, group))
+    return np.asarray(np.sqrt(np.maximum(together / np.where(alone > 0, alone, 1), 1)))
+
+
+def cr2(basis: Floats, residual: Floats, root: Floats, group: Ints) -> Sandwich:
+    """Return Bell and McCaffrey's CR2 sandwich, with Satterthwaite's degrees of freedom.
+
+    `basis` is the orthonormal Q of a regression whose coefficients are ``root @ Q'y``.
+    """
+    (n, p), summing = basis.shape, _summing(group)
+    totals = summing @ (basis * residual[:, None])
+    leverage = summing @ np.einsum("np,np->n", basis, basis)
+    along = np.einsum("np,np->n", basis, totals[group])
+    corrected = totals + 0.5 * (summing @ (basis * along[:, None]))
+    directions = root / np.linalg.norm(root, axis=1, keepdims=True).clip(1e-300)
+    shares = summing @ (basis @ directions.T) ** 2
+
+    heavy, typical = (
+        np.flatnonzero(leverage > _SLIGHT),
+        np.sqrt(residual @ residual / max(n - p, 1)),
+    )
+    between, within = np.zeros((len(root), p, p)), np.zeros(len(root))
+    for part in blocks(len(heavy), 2_000_000 // p**2):
+        members = (summing.indices[summing.indptr[g] : summing.indptr[g + 1]] for g in heavy[part])
+        values, vectors = np.linalg.eigh([q.T @ q for q in (basis[rows] for rows in members)])
+        free = values < 1 - 1e-8
+        factor = free / np.sqrt(np.where(free, 1 - values, 1))
+        sizes = np.einsum("gp,gpk->gk", totals[heavy[part]], vectors) * factor
+        # What one group alone fixes says nothing of its own variance, so it takes the average.
+        corrected[heavy[part]] = np.einsum("gpk,gk->gp", vectors, np.where(free, sizes, typical))
+        pulls = ((vectors * (values * factor)[:, None]) @ (directions @ vectors).swapaxes(1, 2)).T
+        between += pulls @ pulls.swapaxes(1, 2)
+        within += np.sum(np.sum(pulls**2, axis=1) ** 2, axis=1)
+    spread = np.sum(shares**2, axis=0) + np.sum(between**2, axis=(1, 2)) - within
+    dof = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300)
+    return Sandwich(corrected @ root.T, np.clip(dof, 1, max(len(totals) - 1, 1)))

@@ -1,0 +1,228 @@
+"""The robust likelihood: the sampling law of statistics that need only the mean to be right."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.gls import (
+    Reweighted,
+    paper_solution,
+    require_rows,
+    reweight,
+    shift_in_beta,
+)
+from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.estimators.linear import LinearFit
+from mmlr_bayes.estimators.rate_error import with_rate_error
+from mmlr_bayes.estimators.search import Frame, rough_frame
+from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.likelihood.moments import Moments, sojourn_variance
+from mmlr_bayes.likelihood.plan import Density
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+# Few groups leave directions with next to no variance. Each keeps this share of the rows' own.
+_LEAST_SHARE = 0.1
+# Rows are scored by the exact density while it takes less than this for each.
+_SECONDS_A_ROW = 5e-5
+
+
+class Statistic(NamedTuple):
+    """An observed vector whose error is `root` times a standard multivariate t."""
+
+    value: Floats
+    root: Floats
+    dof: float
+
+    @property
+    def sd(self) -> Floats:
+        """Each entry's standard error."""
+        return np.asarray(np.linalg.norm(self.root, axis=1))
+
+    def log_density(self, expected: Any, log1p: Any = np.log1p) -> Any:
+        """Evaluate, up to a constant, at vectors or at a tensor."""
+        z = (expected - self.value) @ np.linalg.inv(self.root).T
+        return -0.5 * (self.dof + len(self.value)) * log1p((z**2).sum(axis=-1) / self.dof)
+
+    def slope(self, expected: Floats) -> Floats:
+        """Return that log-density's gradient."""
+        z = np.linalg.solve(self.root, expected - self.value)
+        return -(self.dof + len(z)) / (self.dof + z @ z) * np.linalg.solve(self.root.T, z)
+
+
+class Robust(Likelihood):
+    """β from the variance-weighted estimate, and the noise from the unweighted balance.
+
+    The two are kept apart, so that a wrong variance cannot move β.
+    """
+
+    name = "robust"
+    by_row = False
+
+    @property
+    def obstacle(self) -> str | None:
+        """It rests on GLS."""
+        try:
+            require_rows(self.rows, self.rows.layout.size, "The robust likelihood")
+            _ = self._paper
+        except InputError as error:
+            return str(error)
+        return None
+
+    @property
+    def seconds(self) -> float:
+        """Only a noise formula makes it look at the rows."""
+        return 1e-5 + 2e-8 * self.rows.z.size
+
+    @property
+    def dof(self) -> float:
+        """Satterthwaite's, at their median over the coefficients."""
+        return self.statistics[0].dof
+
+    @cached_property
+    def _paper(self) -> LinearFit:
+        return paper_solution(self.rows)
+
+    @cached_property
+    def weighted(self) -> Reweighted:
+        """The variance-weighted fit."""
+        return reweight(self.rows)
+
+    @cached_property
+    def instruments(self) -> Floats:
+        """The weights of the averages of the rows' noise: one for each σ, and for each slope."""
+        rows = self.rows
+        return np.column_stack([rows.noise_time / rows.duration[:, None], rows.z]) / len(rows)
+
+    @cached_property
+    def statistics(self) -> tuple[Statistic, Statistic]:
+        """The estimate of β, and the averages of what the squared residuals leave for the noise."""
+        rows, linear, weights = self.rows, self.weighted.linear, self.instruments
+        beta, p = linear.coefficients, len(linear.coefficients)
+        spread, pull = sojourn_variance(rows, rows.drift(beta))
+        squares = self._paper.residual**2 / np.maximum(1 - self._paper.leverage, 0.05)
+        parts = weights * (squares - spread / rows.duration)[:, None]
+        in_beta = -2 * rows.by_coefficient(pull / rows.duration[:, None]).T @ weights
+        # Each row's part is measured from a linear fit of the noise to the weights.
+        level = np.linalg.lstsq(weights, squares - spread / rows.duration, rcond=None)[0]
+        centred = parts - weights * (weights @ level)[:, None]
+
+        def joined(influence: Floats, own: Floats) -> Floats:
+            return np.column_stack([influence, own + influence @ in_beta])
+
+        def refit(other: Rows) -> Floats:
+            shift = shift_in_beta(linear, other)
+            moved = sojourn_variance(other, rows.drift(beta))[0] / rows.duration
+            return np.append(shift, shift @ in_beta - moved @ weights)
+
+        alone = joined(linear.row_influence, centred)
+        influence = with_rate_error(
+            rows, joined(linear.influence, group_sums(centred, rows.group)), refit
+        )
+        roots = [_root(influence[:, part], alone[:, part]) for part in (slice(p), slice(p, None))]
+        # The error in β adds to r'Cr on average, which would otherwise come off the noise.
+        bias = sum(sojourn_variance(rows, rows.drift(column))[0] for column in roots[0].T)
+        noise = parts.sum(axis=0) + bias / rows.duration @ weights
+        dof = max(float(np.median(linear.dof)), 2.0)
+        scale = _match_tails(rows, linear.dof, dof)
+        return Statistic(beta, scale[:, None] * roots[0], dof), Statistic(noise, roots[1], dof)
+
+    def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
+        """Return what the noise statistic estimates, for one vector of σ or a tensor."""
+        rows = self.rows
+        shares = rows.noise_time / rows.duration[:, None]
+        if not rows.z.size:
+            return sigma**2 @ (shares.T @ self.instruments)
+        return (exp(slopes @ (2 * rows.z.T)) * (sigma**2 @ shares.T)) @ self.instruments
+
+    def totals(self, draws: Floats) -> Floats:
+        """Evaluate both statistics."""
+        (estimate, noise), layout = self.statistics, self.rows.layout
+        expected = [
+            self.expected_noise(theta[layout.sigma], theta[layout.noise]) for theta in draws
+        ]
+        return np.asarray(
+            estimate.log_density(draws[:, layout.beta]) + noise.log_density(np.array(expected))
+        )
+
+    def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
+        """Return the total, and its gradient with σ on the log scale."""
+        (estimate, noise), rows, layout = self.statistics, self.rows, self.rows.layout
+        by_row = rows.sigma(theta) ** 2 * rows.noise_time / rows.duration[:, None]
+        pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
+        parts = (
+            estimate.slope(theta[layout.beta]),
+            pull @ by_row,
+            pull * by_row.sum(axis=1) @ rows.z,
+        )
+        return float(self.totals(theta[None])[0]), np.concatenate(parts)
+
+    @cached_property
+    def _predictive(self) -> Likelihood:
+        exact = Exact(self.rows)
+        cheap = not exact.obstacle and exact.seconds < _SECONDS_A_ROW * len(self.rows)
+        return exact if cheap else Moments(self.rows)
+
+    def density(self, theta: Floats, *, gradient: bool) -> Density:
+        """Score rows as the model predicts them. This never informs the parameters."""
+        return self._predictive.density(theta, gradient=gradient)
+
+    @cached_property
+    def left_out(self) -> Rows:
+        """The rows, with y moved so that its residual is that of a fit without its group."""
+        rows, linear = self.rows, self.weighted.linear
+        own = linear.influence if rows.group is None else linear.influence[rows.group]
+        shift = np.einsum("np,np->n", rows.by_coefficient(rows.sojourn_mean), own)
+        return replace(rows, y=rows.y + shift)
+
+    @property
+    def unseen_noise(self) -> bool:
+        """Whether the data cannot tell the noise from zero, and so give only an upper limit."""
+        noise, count = self.statistics[1], self.rows.noise_time.shape[1]
+        error = np.linalg.norm(noise.root[:count].sum(axis=0))
+        return self.rows.latent and bool(noise.value[:count].sum() < 3 * error)
+
+
+def _root(influence: Floats, alone: Floats) -> Floats:
+    """Return a root of the covariance, kept from being singular by that of independent rows."""
+    size = np.linalg.norm(alone, axis=0).clip(1e-150)
+    base = np.linalg.cholesky((alone / size).T @ (alone / size) + 1e-12 * np.eye(len(size)))
+    whitened = np.linalg.solve(base, (influence / size).T)
+    values, vectors = np.linalg.eigh(whitened @ whitened.T)
+    return size[:, None] * base @ (vectors * np.sqrt(np.maximum(values, _LEAST_SHARE))) @ vectors.T
+
+
+def _match_tails(rows: Rows, each: Floats, common: float) -> Floats:
+    """Scale a t with `common` degrees of freedom to the 95% points that each state's own give.
+
+    One factor a state keeps the correlation between its intercept and its slopes.
+    """
+    cells, scale = rows.layout.cells, special.stdtrit(each, 0.975) / special.stdtrit(common, 0.975)
+    own = np.array([term not in rows.layout.shared for term in rows.layout.terms])
+    if own.any():
+        scale[cells[own]] = scale[cells[own]].mean(axis=0)
+    return np.asarray(scale)
+
+
+@rough_frame.register
+def _robust_frame(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Frame:
+    (estimate, noise), (mean, sd), rows = likelihood.statistics, anchor, likelihood.rows
+    layout, count, scales = rows.layout, rows.noise_time.shape[1], data_scales(rows)
+    whitened = estimate.root / sd[:, None]
+    inner = np.linalg.inv(np.eye(len(sd)) + whitened.T @ whitened)
+    beta = estimate.value + estimate.root @ inner @ whitened.T @ ((mean - estimate.value) / sd)
+    error = noise.sd[:count].sum()
+    variance = max(noise.value[:count].sum(), error, (1e-4 * scales.sigma) ** 2)
+    width = np.clip(error / variance / 2, 1e-3, 0.7) * np.append(np.ones(count), scales.noise)
+    root = np.diag(np.append(sd, width))
+    root[layout.beta, layout.beta] = estimate.root @ np.linalg.cholesky(inner)
+    centre = np.concatenate([beta, np.full(count, np.log(variance) / 2), np.zeros(rows.z.shape[1])])
+    return Frame(layout, centre, root, np.where(layout.positive, centre - 15, -np.inf))

@@ -1,0 +1,233 @@
+"""Dependent rows and estimated rates."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import mmlr_bayes as mb
+from mmlr_bayes.errors import collect_warnings
+
+from helpers import (
+    BETA,
+    ENV,
+    FORMULA,
+    TABLE,
+    WEATHER,
+    flights,
+    gls,
+    laplace,
+    quietly,
+    shocked,
+    simulated,
+)
+
+# CR2 and Satterthwaite by the R package clubSandwich 0.5.8.
+CLUB_SANDWICH = {
+    "day": (
+        [0.117720, 0.503389, 0.609284, 0.020087, 0.070186, 0.094822, 0.020918, 0.091445, 0.143587],
+        [313.8, 49.7, 33.6, 200.9, 28.7, 20.4, 314.3, 51.4, 35.8],
+    ),
+    "month": (
+        [0.312035, 0.532672, 0.471565, 0.038263, 0.066284, 0.113395, 0.046360, 0.110958, 0.134551],
+        [10.87, 7.90, 7.39, 10.71, 7.33, 5.97, 10.88, 8.32, 7.84],
+    ),
+}
+
+
+def status(fit, check):
+    return [finding.status for finding in fit.diagnose() if finding.check == check]
+
+
+@pytest.mark.parametrize("groups", CLUB_SANDWICH)
+def test_club_sandwichs_errors_and_degrees_of_freedom(groups):
+    from scipy import stats
+
+    data, (sd, dof) = flights(), CLUB_SANDWICH[groups]
+    model = mb.Model(
+        "y ~ scheduled + hour", data, mb.estimate_rates(data).environment, groups=groups
+    )
+    with collect_warnings() as messages:
+        fit = model.fit_gls()
+    table = fit.summary()[:9]
+    assert_allclose(table["sd"], sd, atol=1e-6)
+    assert_allclose(fit._estimate.dof[:9], dof, atol=0.051 if groups == "day" else 0.0051)
+    assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, dof) * sd, rtol=1e-3)
+    assert ["only 12 groups" in message for message in messages] == [True] * (groups == "month")
+
+
+@pytest.mark.parametrize("sizes", [[1500] + [1] * 1500, [2] * 1500, [700, 300] + [50] * 40])
+def test_cr2_against_its_definition(sizes):
+    data = (
+        simulated(3000, 1)
+        .assign(g=np.repeat(range(len(sizes)), sizes))
+        .sample(frac=1, random_state=1)
+    )
+    fit = quietly(mb.Model("y ~ 1", data, ENV, groups="g").fit_gls)
+    root = np.sqrt(data[["duration"]].to_numpy())
+    x = ENV.sojourn_mean(data["duration"], data["start"], data["end"]) / root
+    bread, residual = np.linalg.inv(x.T @ x), fit.residuals.to_numpy() / root[:, 0]
+    weights = np.zeros((3, len(sizes), 3000))
+    for g in range(len(sizes)):
+        own = (data["g"] == g).to_numpy()
+        values, vectors = np.linalg.eigh(np.eye(own.sum()) - x[own] @ bread @ x[own].T)
+        weights[:, g, own] = bread @ x[own].T @ (vectors / np.sqrt(values)) @ vectors.T
+    assert_allclose(fit.cov.iloc[:3, :3], (weights @ residual) @ (weights @ residual).T, rtol=1e-5)
+    projected = weights - weights @ x @ bread @ x.T
+    inner = projected @ projected.swapaxes(1, 2)
+    dof = np.trace(inner, axis1=1, axis2=2) ** 2 / (inner**2).sum(axis=(1, 2))
+    assert_allclose(fit._estimate.dof[:3], dof, rtol=5e-3)
+
+
+def test_a_coefficient_of_one_group_keeps_an_error_and_is_named():
+    with pytest.warns(mb.MMLRWarning, match=r"few groups inform 'beta\[I\(day == 3\)"):
+        fit = gls("y ~ I(day == 3)", TABLE.assign(day=TABLE.index // 8), groups="day")
+    assert (fit.summary()["sd"] > 0.5 * gls("y ~ I(k == 3)").summary()["sd"].to_numpy()).all()
+
+
+def test_grouped_intervals_cover_with_estimated_rates():
+    covered = {"gls": [], "variance": [], "robust": [], "plain": []}
+    for seed in range(60):
+        data = shocked(seed)
+        with collect_warnings():
+            model = mb.Model("y ~ x1", data, groups="day")
+            fits = (
+                model.fit_gls(),
+                model.fit_gls("variance"),
+                laplace(model, likelihood="robust", max_memory=1e-9),
+            )
+            plain = mb.Model("y ~ x1", data, model.environment).fit_gls()
+        assert plain._findings[0][:2] == ("dependence", "warning")
+        for name, fit in zip(covered, (*fits, plain), strict=True):
+            table = fit.summary()[:4]
+            covered[name].append(
+                (table["lower"] < [1, 6, 0.5, 2]) & (table["upper"] > [1, 6, 0.5, 2])
+            )
+    # The four intervals of a fit are dependent, so the error is taken from the fits' means.
+    for name, inside in covered.items():
+        means = np.mean(inside, axis=1)
+        error = max(means.std() / np.sqrt(60), np.sqrt(0.95 * 0.05 / 240))
+        assert (abs(means.mean() - 0.95) < 3 * error) == (name != "plain")
+
+
+@pytest.mark.parametrize("method", ["exact", "moments"])
+def test_grouped_maximum_likelihood_counts_copies_once(method):
+    data = simulated(400, 1, sigma=20).assign(id=range(400))
+    single = quietly(mb.Model("y ~ 1", data, ENV, groups="id").fit_mle, method).summary()
+    copies = quietly(mb.Model("y ~ 1", pd.concat([data] * 4), ENV, groups="id").fit_mle, method)
+    assert_allclose(copies.summary()["sd"][:3], single["sd"][:3], rtol=1e-3)
+    model_based = quietly(mb.Model("y ~ 1", data, ENV).fit_mle, method).summary()
+    assert_allclose(single["sd"], model_based["sd"], rtol=0.25)
+
+
+FITS = {
+    "gls": lambda model: model.fit_gls(),
+    "variance": lambda model: model.fit_gls("variance"),
+    "moments": lambda model: model.fit_mle("moments"),
+    "exact": lambda model: model.fit_mle(),
+    "robust": lambda model: laplace(model, likelihood="robust", draws=4000, max_memory=1e-9),
+}
+
+
+@pytest.mark.parametrize("method", FITS)
+def test_the_rates_error_is_what_refitting_gives(method):
+    """Rates from few other rows dominate the error. Refit a standard error either side of each."""
+    data = mb.simulate(WEATHER, [[0, 10]], 2, n=4000, duration=3, seed=1)
+    rates = mb.estimate_rates(mb.simulate(WEATHER, [[0, 0]], 0, n=300, duration=2, seed=2))
+    point = rates.summary()["estimate"].to_numpy()
+
+    def fit(environment):
+        return quietly(FITS[method], mb.Model("y ~ 1", data, environment))
+
+    def refit(step):
+        other = mb.Environment(dict(zip(rates.summary().index, point + step, strict=True)))
+        return fit(other).beta.to_numpy()[0]
+
+    root = np.linalg.cholesky(np.linalg.inv(rates._solution.information))
+    shifts = np.array([(refit(column) - refit(-column)) / 2 for column in root.T])
+    known, estimated = (fit(given).summary()["sd"][:2] for given in (rates.environment, rates))
+    assert_allclose(estimated, np.sqrt(known**2 + (shifts**2).sum(axis=0)), rtol=0.1)
+    assert (estimated > 1.3 * known).any()
+
+
+def test_rates_from_the_same_rows_match_the_jackknife():
+    data = mb.simulate(WEATHER, [[0, 10]], 0.5, n=900, duration=3, seed=1).assign(
+        g=np.arange(900) // 10
+    )
+    left_out = [mb.Model("y ~ 1", data[data["g"] != g]).fit_gls().beta.iloc[0] for g in range(90)]
+    fit = mb.Model("y ~ 1", data, groups="g").fit_gls()
+    assert_allclose(fit.summary()["sd"][:2], np.sqrt(89) * np.std(left_out, axis=0), rtol=0.1)
+    known = mb.Model("y ~ 1", data, fit.environment, groups="g").fit_gls()
+    assert (fit.summary()["sd"][:2] > 1.05 * known.summary()["sd"][:2]).any()
+
+
+def test_the_dependence_check_says_how_narrow():
+    data = shocked(1)
+    with pytest.warns(mb.MMLRWarning, match=r"Neighbouring.*times too narrow.*groups=") as caught:
+        plain = gls("y ~ x1", data)
+    said = float(str(caught[0].message).split("about ")[1].split()[0])
+    true = (gls("y ~ x1", data, groups="day").summary()["sd"] / plain.summary()["sd"])[:4].max()
+    assert said == pytest.approx(true, rel=0.35)
+    assert status(gls("y ~ x1"), "dependence") == ["ok"]
+
+
+def test_dependence_within_a_logs_units_is_found_in_any_order():
+    rng = np.random.default_rng(1)
+    log = pd.DataFrame({"patient": np.arange(600) // 10, "time": np.arange(600) % 10, "state": "a"})
+    log = log.assign(
+        cost=rng.normal(size=600) + rng.normal(size=60)[log["patient"]], ward=log["patient"] % 4
+    )
+    rows = mb.intervals(log, unit="patient", amount="cost", keep=["ward"]).sample(
+        frac=1, random_state=1
+    )
+    assert (rows["ward"] == rows["patient"] % 4).all()
+    with pytest.warns(mb.MMLRWarning, match=r"^Rows of one unit"):
+        mb.Model("y ~ 1", rows, mb.Environment([[0]], ["a"])).fit_gls()
+
+
+@pytest.mark.parametrize("likelihood", ["exact", "moments"])
+def test_a_posterior_that_ignores_groups_says_when_they_matter(likelihood):
+    model = mb.Model("y ~ x1", shocked(1), WEATHER, groups="day")
+    with pytest.raises(mb.MMLRWarning, match=r"groups matter.*robust"):  # Warnings are errors here.
+        model.fit(likelihood, draws=10**7)
+    harmless = mb.Model("y ~ x1", TABLE.assign(day=TABLE.index // 5), WEATHER, groups="day")
+    fit = laplace(harmless, likelihood=likelihood)
+    assert status(fit, "groups") == ["ok"]
+    with collect_warnings() as messages:
+        fit.loo()
+    assert "single rows, not groups" in messages[0]
+
+
+def test_checks_hold_their_level_on_copies_of_rows():
+    copies = pd.concat([simulated(300, 1, sigma=10).assign(id=range(300))] * 12)
+    grouped, plain = (
+        quietly(mb.Model(FORMULA, copies, ENV, groups=g).fit_mle) for g in ("id", None)
+    )
+    for check in ("agreement", "calibration", "speed", "balance"):
+        assert status(grouped, check) == ["ok"]
+    assert status(plain, "calibration") == ["warning"]
+    assert_allclose(grouped.beta, plain.beta)
+    assert_allclose(grouped.beta, BETA, atol=4 * grouped.summary()["sd"].max())
+
+
+@pytest.mark.parametrize(
+    ("formula", "data", "message"),
+    [
+        ("y ~ x1", TABLE, "no column 'day', needed for the groups"),
+        ("y ~ x1", TABLE.assign(day=1), "one group"),
+        ("y ~ x1", TABLE.assign(day=TABLE["g"].mask(TABLE.index == 4)), "'day' at row 4"),
+        ("y ~ x1 + (1 | g)", TABLE, "groups='g'.*Response"),
+    ],
+)
+def test_bad_groups(formula, data, message):
+    with pytest.raises(mb.InputError, match=message):
+        gls(formula, data, groups="day")
+
+
+def test_several_columns_name_a_group_and_new_rows_need_none():
+    fit = gls("y ~ x1", groups=["g", "k"])
+    assert "21 groups" in repr(fit)
+    assert fit.summary().equals(
+        gls("y ~ x1", TABLE.assign(gk=TABLE.index % 21), groups="gk").summary()
+    )
+    assert len(fit.predict(TABLE[:2].drop(columns=["g", "k"]))) == 2

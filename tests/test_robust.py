@@ -1,0 +1,205 @@
+"""The robust posterior, and the automatic choice."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mmlr_bayes as mb
+from mmlr_bayes.cli import main
+from mmlr_bayes.errors import collect_warnings
+
+from helpers import (
+    BETA,
+    ENV,
+    FORMULA,
+    TABLE,
+    WEATHER,
+    assert_recovers,
+    flights,
+    laplace,
+    nuts,
+    paper_model,
+    quietly,
+    shocked,
+    short_fit,
+    simulated,
+)
+
+
+@pytest.fixture(scope="module")
+def on_flights():
+    """No warning is due."""
+    model = mb.Model("y ~ scheduled + hour", flights(), groups="day")
+    return model, model.fit("auto", seed=1, progressbar=False)
+
+
+@nuts
+def test_the_flights_match_the_known_paths(on_flights):
+    model, post = on_flights
+    times = {state: f"sojourn_{state}" for state in post.environment.states}
+    known = mb.Model("y ~ scheduled + hour", flights(), sojourns=times, groups="day").fit_gls()
+    assert post.likelihood == "robust"
+    assert "robust likelihood was chosen, because" in repr(post)
+    assert_allclose(post.effects()["estimate"], known.effects()["estimate"], rtol=0.05)
+    assert_allclose(post.variance_split().loc["noise", "estimate"], known.sigma**2, rtol=0.2)
+    names = mb.compare(known, model.fit_gls(), post).table.columns.unique(0)
+    assert list(names) == ["GLS (paper), measured paths", "GLS (paper)", "Bayes (robust)"]
+
+
+@nuts
+def test_under_vague_priors_it_is_the_weighted_estimate(on_flights):
+    model, post = on_flights
+    ours, theirs = post.summary()[:9], model.fit_gls("variance").summary()[:9]
+    error = theirs["sd"] / np.sqrt(ours["ess"])
+    assert (abs(ours["estimate"] - theirs["estimate"]) < 4 * error).all()
+    # A 2.5% point has 2.7 times the error of a mean, and each state's tails are matched as one.
+    for end in ("lower", "upper"):
+        assert (abs(ours[end] - theirs[end]) < 11 * error + 0.05 * theirs["sd"]).all()
+
+
+@nuts
+def test_an_exact_fit_warns_before_it_samples(on_flights):
+    model = mb.Model("y ~ scheduled + hour", flights(), on_flights[1].environment)
+    with pytest.raises(mb.MMLRWarning, match=r"average drift in 'wet'.*\+2\d%.*fit\('robust'\)"):
+        model.fit(draws=10**7)  # Warnings are errors here, and sampling would never end.
+    with pytest.warns(mb.MMLRWarning, match="does not add up"):
+        quietly(model.fit_mle).variance_split()
+
+
+def test_the_priors_multiply_it():
+    data = shocked(1)
+    table = mb.Model("y ~ 1", data, WEATHER, shared="Intercept", groups="day").fit_gls("variance")
+    (centre, sd), dof = table.summary().iloc[0, :2], table._estimate.dof[0]
+    priors = {"beta": mb.Prior("Normal", mu=centre + 2 * sd, sigma=sd)}
+    model = mb.Model("y ~ 1", data, WEATHER, shared="Intercept", groups="day", priors=priors)
+    row = laplace(model, likelihood="robust", draws=4000, max_memory=1e-9).summary().iloc[0]
+    grid = np.linspace(-8, 8, 2001)
+    weights = stats.t.pdf(grid, dof) * stats.norm.pdf(grid, 2)
+    expected = centre + sd * np.average(grid, weights=weights)
+    assert abs(row["estimate"] - expected) < 4 * row["sd"] / np.sqrt(row["ess"])
+
+
+@pytest.mark.parametrize("options", [{}, {"shared": "x2", "noise": "~ x1", "noise_by_state": True}])
+def test_the_built_model_is_the_likelihood(options):
+    import pytensor
+
+    model = paper_model(300, **options)
+    built, likelihood = model.build("robust"), model._choose("robust", True)
+    layout = likelihood.rows.layout
+    theta = layout.constrain(np.linspace(3, 0.1, layout.size))
+    point = {
+        "beta": theta[layout.cells],
+        "sigma_log__": np.log(theta[layout.blocks["sigma"].cells]),
+    }
+    if options:
+        point = {
+            "beta_0": theta[layout.beta],
+            "sigma_log__": point["sigma_log__"],
+            "noise": theta[-1:],
+        }
+    logp = built.logp(built.potentials)
+    outputs = [logp, *pytensor.grad(logp, built.value_vars)]
+    theirs = built.compile_fn(outputs, inputs=built.value_vars, mode="FAST_COMPILE")(point)
+    value, gradient = likelihood.value_and_gradient(theta)
+    assert_allclose(
+        np.concatenate([np.ravel(part) for part in theirs]), [value, *gradient], rtol=1e-7
+    )
+
+
+@nuts
+def test_both_noise_options_are_recovered():
+    data = mb.simulate(WEATHER, [[1, 3], [1, 1]], 0, n=4000, seed=1)
+    variance = (
+        data[["sojourn_dry", "sojourn_wet"]]
+        @ [4, 25]
+        * np.exp(0.6 * (data["x1"] - data["x1"].mean()))
+    )
+    data["y"] += np.sqrt(variance) * (np.random.default_rng(2).exponential(size=4000) - 1)
+    model = mb.Model("y ~ x1", data, WEATHER, shared="x1", noise="~ x1", noise_by_state=True)
+    assert_recovers(short_fit(model, likelihood="robust", max_memory=1), [1, 3, 1, 2, 5, 0.3])
+
+
+def test_hidden_noise_reads_as_an_upper_limit():
+    fit = laplace(paper_model(600), likelihood="robust")
+    assert_allclose(fit.beta, BETA, atol=4 * fit.summary()["sd"][:9].max())
+    assert fit.summary().loc["sigma", "lower"] == fit.variance_split().loc["noise", "lower"] == 0
+    assert "only an upper limit" in repr(fit)
+    assert "upper limit" in fit.plot_sigma().axes[0].get_title()
+    seen = laplace(mb.Model(FORMULA, simulated(600, 1, sigma=40), ENV), likelihood="robust")
+    assert 0 < seen.summary().loc["sigma", "lower"] < 40 < seen.summary().loc["sigma", "upper"]
+
+
+def test_it_is_a_fit_like_any_other(tmp_path):
+    data = shocked(1)[:300]
+    fit = laplace(mb.Model("y ~ x1", data, groups="day"), likelihood="robust")
+    assert_allclose(fit.idata["posterior"]["sojourn"].sum("state")[0, 0], data["duration"])
+    assert "could not be run" not in repr(fit.diagnose())
+    assert set(fit.prior_sensitivity()["diagnosis"][:4]) == {"ok"}
+    fit.save(tmp_path / "fit.nc")
+    again = mb.load(tmp_path / "fit.nc")
+    assert (repr(again), list(again.diagnose())) == (repr(fit), list(fit.diagnose()))
+    assert again.idata.identical(fit.idata)
+    assert (again.likelihood, again.loo().elpd) == ("robust", fit.loo().elpd)
+
+
+def test_its_loo_is_that_of_refitting_without_each_group():
+    data = shocked(1)[:240]
+
+    def fit(rows):
+        return laplace(
+            mb.Model("y ~ x1", rows, WEATHER, groups="day"), likelihood="robust", max_memory=1e-9
+        )
+
+    whole = fit(data)
+    moved = whole._likelihood.left_out.y - data["y"] + whole.residuals
+    refitted = []
+    for day, rows in data.groupby("day"):
+        other = quietly(mb.Model("y ~ x1", data[data["day"] != day], WEATHER).fit_gls, "variance")
+        refitted += list(rows["y"] - other.predict(rows, interval="mean")["mean"])
+    assert np.std(refitted - moved) < 0.5 * np.std(refitted - whole.residuals)
+    loo = whole.loo()
+    assert loo.p > 0
+    assert_allclose(mb.compare(whole).loo()[["elpd", "se"]].iloc[0], [loo.elpd, loo.se])
+
+
+@pytest.mark.parametrize(
+    ("make", "choice", "reason"),
+    [
+        (lambda: paper_model(600), "exact", "passed its checks"),
+        (lambda: paper_model(), "exact", "too few"),
+        (lambda: paper_model(30_000), "robust", "very long"),
+        (lambda: paper_model(300, noise_by_state=True), "robust", "no exact marginal density"),
+        (lambda: mb.Model("y ~ x1", shocked(1), WEATHER), "robust", "dependence"),
+        (lambda: mb.Model("y ~ x1", TABLE, mb.Environment(WEATHER.rates * 300)), "robust", "1,200"),
+    ],
+)
+def test_auto_says_which_and_why(make, choice, reason):
+    chosen, (finding,) = make()._decide("auto", True, 45_000)
+    assert chosen.name == choice
+    assert f"{choice} likelihood was chosen" in finding.message
+    assert reason in finding.message
+
+
+def test_what_it_cannot_do_is_refused_with_what_can():
+    model = paper_model(100)
+    for name in ("robust", "auto"):
+        with pytest.raises(mb.InputError, match=r"needs fit\(\)"):
+            model.fit_mle(name)
+        with pytest.raises(mb.InputError, match="marginalize=True"):
+            model.fit(name, marginalize=False)
+    with pytest.raises(mb.InputError, match="robust likelihood needs at least 11 rows"):
+        mb.Model(FORMULA, simulated(9, 1), ENV).fit("robust")
+
+
+def test_the_command_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    shocked(1).to_csv("data.csv", index=False)
+    options = ["--groups", "day", "--likelihood", "auto", "--method", "laplace", "--seed", "1"]
+    assert main(["fit", "data.csv", "--formula", "y ~ x1", *options, "--out", "out"]) == 0
+    assert "50 groups" in capsys.readouterr().out
+    with collect_warnings():
+        assert mb.load("out/fit.nc").likelihood == "robust"
+    page = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert page.index("<h2>Effects") == page.index("<h2>")
+    assert "not drawn" not in page
