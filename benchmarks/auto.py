@@ -38,7 +38,7 @@ def trial(sigma, misfit, number):
         noise = noise * size / np.sqrt(np.mean(size**2))
     data["y"] += sigma * np.sqrt(data["duration"]) * noise
     model = mb.Model(FORMULA, data, ENV)
-    options = {"method": "laplace", "seed": number, "max_memory": 1e-9}
+    options = {"method": "laplace", "draws": 400, "seed": number, "max_memory": 1e-9}
     with collect_warnings():
         fits = {"auto": model.fit("auto", **options)}
         for name in ("exact", "robust"):
@@ -53,8 +53,8 @@ def trial(sigma, misfit, number):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 50
-    cases = [(*case, k) for case in CASES for k in range(count * (3 if case == (1, 0) else 1))]
+    count = int(sys.argv[1]) if sys.argv[1:] else 25
+    cases = [(*case, k) for case in CASES for k in range(count * (4 if case == (1, 0) else 1))]
     table = pd.DataFrame(in_parallel(trial, cases)).groupby(["σ", "misfit"], sort=False).mean()
     table[table.filter(like="RMSE").columns] **= 0.5
     show("Targets on the first line: picks exact 0.93, covers 0.93", table)

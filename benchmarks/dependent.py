@@ -17,11 +17,12 @@ ROWS, SIGMA, SHOCK = 1200, 10, 8
 
 
 def simulate(groups, rng):
-    """The noise is exponential. A group's rows are neighbours, and share a shift in the drift."""
+    """The noise is exponential. A group's rows are neighbours, and share a level and a slope."""
     data = mb.simulate(ENV, BETA, 0, mb.datasets.paper_design(ROWS, rng), seed=rng)
     data["group"] = np.arange(ROWS) * groups // ROWS
     data["y"] += SIGMA * np.sqrt(data["duration"]) * (rng.exponential(size=ROWS) - 1)
-    data["y"] += data["duration"] * rng.normal(0, SHOCK, groups)[data["group"]]
+    level, slope = rng.normal(0, SHOCK, (2, groups))[:, data["group"]]
+    data["y"] += data["duration"] * (level + slope * (data["x1"] - data["x1"].mean()) / 2)
     return data
 
 
@@ -30,7 +31,7 @@ def trial(groups, source, number):
     data = simulate(groups, rng)
     with collect_warnings():
         rates = mb.estimate_rates(
-            data if source == "same" else mb.datasets.simulate_paper(150, rng)
+            data if source == "same" else mb.datasets.simulate_paper(600, rng)
         )
         model = mb.Model(FORMULA, data, rates, groups="group")
         with collect_warnings() as messages:
@@ -54,7 +55,7 @@ def trial(groups, source, number):
 
 
 if __name__ == "__main__":
-    count = int(sys.argv[1]) if sys.argv[1:] else 300
+    count = int(sys.argv[1]) if sys.argv[1:] else 150
     cases = [
         (*case, k) for case in ((40, "same"), (200, "same"), (40, "other")) for k in range(count)
     ]

@@ -161,12 +161,24 @@ def test_rates_from_the_same_rows_match_the_jackknife():
     assert (fit.summary()["sd"][:2] > 1.05 * known.summary()["sd"][:2]).any()
 
 
-def test_the_dependence_check_says_how_narrow():
-    data = shocked(1)
+def level_shocked():
+    """A level for each day widens the drifts' errors far more than any coefficient's."""
+    data = simulated(1200, 1, sigma=10).assign(day=np.arange(1200) // 30)
+    shock = np.random.default_rng(1).normal(0, 10, 40)[data["day"]]
+    return data.assign(y=data["y"] + data["duration"] * shock), FORMULA, ENV
+
+
+@pytest.mark.parametrize("case", [lambda: (shocked(1), "y ~ x1", WEATHER), level_shocked])
+def test_the_dependence_check_says_how_narrow(case):
+    data, formula, env = case()
     with pytest.warns(mb.MMLRWarning, match=r"Neighbouring.*times too narrow.*groups=") as caught:
-        plain = gls("y ~ x1", data)
+        plain = mb.Model(formula, data, env).fit_gls()
     said = float(str(caught[0].message).split("about ")[1].split()[0])
-    true = (gls("y ~ x1", data, groups="day").summary()["sd"] / plain.summary()["sd"])[:4].max()
+    wide, narrow = (
+        np.append(fit.summary()["sd"][:-1], fit.effects()["sd"])
+        for fit in (mb.Model(formula, data, env, groups="day").fit_gls(), plain)
+    )
+    true = (wide / narrow).max()
     assert said == pytest.approx(true, rel=0.35)
     assert status(gls("y ~ x1"), "dependence") == ["ok"]
 

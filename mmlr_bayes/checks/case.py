@@ -85,6 +85,16 @@ class Case:
             return None
 
     @cached_property
+    def influence(self) -> Floats:
+        """Each row's effect on that solution's coefficients, and on each state's average drift.
+
+        A shared level can leave every coefficient's error alone, and still double a drift's.
+        """
+        assert self.gls
+        weights = self.rows.layout.drift_weights(self.design.mean_regressors(None))
+        return np.column_stack([self.gls.row_influence, self.gls.row_influence @ weights.T])
+
+    @cached_property
     def checked(self) -> Ints:
         """The positions of the rows that costly checks look at, spread evenly through the data."""
         n = len(self.rows)

@@ -34,7 +34,7 @@ def check(case: Case) -> list[Finding]:
         tests["Rows of one unit have like residuals"] = runs if tests and unit.max() < 10 else unit
     if not tests or case.gls is None:
         return [] if tests else [Finding("dependence", "ok", "The rows show no dependence.")]
-    factor = max(widening(case.gls.row_influence, group).max() for group in tests.values())
+    factor = max(widening(case.influence, group).max() for group in tests.values())
     message = f"{'. '.join(tests)}. Intervals are up to about {factor:.1f} times too narrow."
     advice = (
         "Name the rows that may move together with groups=, such as a day or a patient. Sorted "

@@ -40,7 +40,7 @@ def _ignored(case: Case, group: Ints) -> list[Finding]:
     message, gls = "This posterior takes the rows as independent", case.gls
     if gls is None:
         return [Finding("groups", "note", f"{message}; the rows are too few to test that.")]
-    factor = widening(gls.row_influence, group).max()
+    factor = widening(case.influence, group).max()
     # Groups matter through a shared level, or through a slope that they share.
     columns = [gls.residual, *gls.row_influence.T]
     p_value = len(columns) * min(within_p_value(tamed(column), group) for column in columns)

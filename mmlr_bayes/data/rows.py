@@ -15,8 +15,9 @@ from mmlr_bayes.data.layout import Layout
 
 
 class RateError(NamedTuple):
-    """The covariance of the positive rates, in row-major order. `own` if these rows gave them."""
+    """The covariance of the rates at (from, to) in `cells`. `own` if these rows gave them."""
 
+    cells: Ints
     cov: Floats
     own: bool
 

@@ -33,6 +33,17 @@ class Peak:
     likelihood: Likelihood
     summit: Summit
     frame: Frame
+    modes: list[Mode]
+
+    @property
+    def starts(self) -> list[Floats]:
+        """The parameters at each distinct interior mode, from which to seek a posterior's."""
+        sd = np.linalg.norm(self.frame.root, axis=1)
+        kept: list[Floats] = []
+        for mode in self.modes:
+            new = all((np.abs(mode.point - point) > 0.01 * sd).any() for point in kept)
+            kept += [mode.point] * bool(new and not mode.collapsed.any())
+        return [self.frame.layout.constrain(point) for point in kept]
 
     @property
     def theta(self) -> Floats:
@@ -54,7 +65,8 @@ def find_peak(likelihood: Likelihood) -> Peak:
     objective, frame = likelihood.objective, pilot_frame(rows)
     modes = find_modes(objective, frame, starts)
     modes[0] = _settle_boundary(objective, frame, modes[0])
-    return Peak(likelihood, Summit.among(modes, *_best_maximum(objective, frame, modes)), frame)
+    summit = Summit.among(modes, *_best_maximum(objective, frame, modes))
+    return Peak(likelihood, summit, frame, modes)
 
 
 def estimate_at(peak: Peak) -> Estimate:

@@ -24,16 +24,16 @@ def with_rate_error(rows: Rows, influence: Floats, estimate: Callable[[Rows], Fl
     """
     if rows.rate_error is None or not rows.latent or not rows.rate_error.cov.size:
         return influence
-    (cov, own), spans = rows.rate_error, rows.spans
+    (cells, cov, own), spans = rows.rate_error, rows.spans
     base, slopes, scores = estimate(rows), [], []
-    for cell, step in zip(
-        np.argwhere(spans.generator > 0), _STEP * np.diag(cov) ** 0.5, strict=True
-    ):
+    for cell, step in zip(cells, _STEP * np.diag(cov) ** 0.5, strict=True):
         generator = spans.generator.copy()
         generator[tuple(cell)] += step
         moved = spans.with_generator(with_diagonal(generator))
         slopes.append((estimate(replace(rows, spans=moved)) - base) / step)
         scores.append((moved.log_prob - spans.log_prob) / step * spans.both_seen)
     if own:
-        return np.asarray(influence + group_sums(np.transpose(scores), rows.group) @ cov @ slopes)
+        # The scores of a rate at zero do not sum to zero.
+        centred = np.transpose(scores) - np.mean(scores, axis=1)
+        return np.asarray(influence + group_sums(centred, rows.group) @ cov @ slopes)
     return np.vstack([influence, np.linalg.cholesky(cov).T @ slopes])

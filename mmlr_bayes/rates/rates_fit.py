@@ -70,14 +70,12 @@ class RatesFit(Displayed):
         return [(self._states[i], self._states[j]) for i, j in np.argwhere(self._allowed)]
 
     def _error_for(self, spans: Spans) -> RateError:
-        """Describe the error of the positive rates to a model of `spans`."""
-        rates = self._solution.rates
-        information = self._solution.information[np.ix_(rates > 0, rates > 0)]
+        """Describe the rates' error to a model of `spans`. One found at zero may not be zero."""
+        rates, information = self._solution.rates, self._solution.information
         # The ridge leaves a rate that the rows say nothing about as uncertain as the largest.
-        ridge = np.eye(len(information)) / (rates.max(initial=0) or 1) ** 2
-        return RateError(
-            np.linalg.inv(information + ridge), not self._paths and self._is_from(spans)
-        )
+        ridge = np.eye(len(rates)) / (rates.max(initial=0) or 1) ** 2
+        own = not self._paths and self._is_from(spans)
+        return RateError(np.argwhere(self._allowed), np.linalg.inv(information + ridge), own)
 
     def _is_from(self, spans: Spans) -> bool:
         """Tell whether these are the rows behind the estimate, but for a few."""

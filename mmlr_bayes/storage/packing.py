@@ -45,7 +45,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {} if rows.measured is None else {"measured": rows.measured}
     arrays |= {} if design.unit is None else {"unit": design.unit}
     if rows.rate_error and rows.rate_error.cov.size:
-        arrays["rates_cov"] = rows.rate_error.cov
+        arrays |= {"rates_cells": rows.rate_error.cells, "rates_cov": rows.rate_error.cov}
     settings: dict[str, Any] = {
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "rates": design.rates,
@@ -120,7 +120,8 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     data.attrs[FROM_FILE] = settings["from_file"]
     named, cov = Columns(**settings["columns"]), arrays.get("rates_cov")
     group = group_codes(data, named.groups) if named.groups else None
-    error = None if cov is None else RateError(cov, settings["rates"] == "estimated")
+    own = settings["rates"] == "estimated"
+    error = None if cov is None else RateError(arrays["rates_cells"], cov, own)
     rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error)
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,

@@ -29,6 +29,8 @@ _INFLATION = 1.05
 _SLOW_SECONDS = 0.08
 # Past this many rows the priors cannot favour another mode than the likelihood does.
 _ONE_MODE = 5000
+# With this many, the likelihood's modes are good starts.
+_ROWS_A_PARAMETER = 30
 
 
 def sample_laplace(
@@ -53,9 +55,13 @@ def sample_laplace(
         below, here, above = space.log_prior(free + np.outer([-1, 0, 1], step))
         return value + here.sum(), gradient * slope + (above - below) / (2 * step)
 
-    near = peak().theta if likelihood.by_row and len(rows) > _ONE_MODE else None
-    if near is not None and np.isfinite(priors.logpdf(near)).all():
-        modes = [climb(objective, frame, space.unconstrain(near))]
+    many = likelihood.by_row and len(rows) >= _ROWS_A_PARAMETER * rows.layout.size
+    near = peak().starts if many else []
+    if near and np.isfinite(priors.logpdf(np.array(near))).all():
+        modes = [climb(objective, frame, space.unconstrain(theta)) for theta in near]
+        if len(rows) <= _ONE_MODE:  # The frame's centre has heard the priors.
+            modes.append(climb(objective, frame, frame.centre))
+        modes.sort(key=lambda mode: -mode.value)
     else:
         modes = find_modes(objective, frame, starts)
     root = (
