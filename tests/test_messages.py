@@ -94,7 +94,7 @@ def fail(*args, **options):
 @pytest.mark.parametrize(
     "target",
     [
-        "mmlr_bayes.checks.agreement.paper_solution",
+        "mmlr_bayes.checks.case.paper_solution",
         "mmlr_bayes.results.row_draws.posterior_sojourns",
         "mmlr_bayes.checks.calibration.smooth_weights",
         "mmlr_bayes.plots.forest.plot_forest",

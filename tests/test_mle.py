@@ -12,6 +12,7 @@ from helpers import (
     ENV,
     FORMULA,
     assert_recovers,
+    flights,
     laplace,
     paper_model,
     quietly,
@@ -146,14 +147,17 @@ def test_the_agreement_check():
 
 
 def test_flights():
-    data = mb.datasets.load_flights()
+    data = flights()
     formula, env = "y ~ scheduled + hour", mb.estimate_rates(data).environment
     measured = {state: f"sojourn_{state}" for state in env.states}
-    known = mb.Model(formula, data, env, sojourns=measured).fit_gls().beta.loc["Intercept"]
+    known = mb.Model(formula, data, env, sojourns=measured, groups="day").fit_gls().beta
+    known = known.loc["Intercept"]
     assert set(data["duration"]) == {3, 4, 5, 6, 7}
     # An independent cut of the same source into other windows gave these.
     assert_allclose(known, [3.9, 6.5, 9.6], rtol=0.06)
     with pytest.warns(mb.MMLRWarning, match="disagrees with GLS"):
-        mb.Model(formula, data, env).fit_mle()
-    better = mb.Model(formula, data, env, noise="~ scheduled + hour", noise_by_state=True)
+        mb.Model(formula, data, env, groups="day").fit_mle()
+    better = mb.Model(
+        formula, data, env, groups="day", noise="~ scheduled + hour", noise_by_state=True
+    )
     assert_allclose(better.fit_mle("moments").beta.loc["Intercept"], known, rtol=0.1)

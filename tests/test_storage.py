@@ -82,7 +82,10 @@ def test_version_one_files_still_open(kind):
     assert fit.label == expected["label"]
     assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.predict(fit.data[:3]), expected["prediction"], rtol=1e-7)
-    assert [list(finding[:2]) for finding in fit.diagnose()] == expected["findings"]
+    found = [list(finding[:2]) for finding in fit.diagnose()]
+    assert [pair for pair in found if pair[0] != "balance"] == expected[
+        "findings"
+    ]  # A newer check.
 
 
 @pytest.fixture

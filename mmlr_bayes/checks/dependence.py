@@ -12,6 +12,7 @@ from mmlr_bayes.findings import LEVEL, Finding
 
 # The check runs with every fit, so a false alarm must be rarer than for the others.
 _LEVEL = LEVEL / 10
+_REACH = 15
 MATTERS = 1.15
 """The factor on a standard error that is worth a warning."""
 
@@ -25,9 +26,12 @@ def check(case: Case) -> list[Finding]:
     if len(rows) < 30 or not products.any():
         return []
     tests: dict[str, Ints] = {}
+    correlation = products.sum() / (residual @ residual)
     runs = np.arange(len(rows)) // int(np.sqrt(len(rows)))
-    if special.ndtr(-products.sum() / np.linalg.norm(products)) < _LEVEL:
-        correlation = products.sum() / (residual @ residual)
+    # A weak dependence over many rows shows best against the sum of those before.
+    before = np.convolve(residual, np.arange(_REACH, 0, -1))[: len(rows) - 1]
+    z = max(part.sum() / np.linalg.norm(part) for part in (products, residual[1:] * before))
+    if 2 * special.ndtr(-z) < _LEVEL:
         tests[f"Neighbouring rows' residuals correlate at {correlation:.2f}"] = runs
     if unit is not None and within_p_value(residual, unit) < _LEVEL:
         # A handful of units gives too rough a factor to set beside that of the runs.
@@ -35,6 +39,8 @@ def check(case: Case) -> list[Finding]:
     if not tests or case.gls is None:
         return [] if tests else [Finding("dependence", "ok", "The rows show no dependence.")]
     factor = max(widening(case.influence, group).max() for group in tests.values())
+    # That figure is noisy, and the next row alone widens a plain mean by this much.
+    factor = max(factor, np.sqrt(1 + 2 * max(correlation, 0)))
     message = f"{'. '.join(tests)}. Intervals are up to about {factor:.1f} times too narrow."
     advice = (
         "Name the rows that may move together with groups=, such as a day or a patient. Sorted "
