@@ -1,5 +1,7 @@
 """Coverage and RMSE of the frequentist estimators, and the cost of estimating the rates."""
 
+from concurrent.futures import ProcessPoolExecutor
+
 import pandas as pd
 
 from common import paper_study, show
@@ -17,6 +19,7 @@ def report(title, result):
 
 if __name__ == "__main__":
     options = {"sizes": [600], "estimators": ESTIMATORS, "replicates": 400, "seed": 1}
+    options["executor"] = ProcessPoolExecutor()
     report("600 rows, rates known (target: coverage 0.92 to 0.98)", paper_study(**options))
     estimated = paper_study(**options | {"replicates": 200}, model_options={"environment": None})
     report("600 rows, rates estimated from the same rows", estimated)

@@ -210,6 +210,17 @@ def test_a_posterior_that_ignores_groups_says_when_they_matter(likelihood):
     assert "single rows, not groups" in messages[0]
 
 
+def test_an_outlying_group_does_not_swamp_the_errors_of_maximum_likelihood():
+    data = flights().query("month % 3 != 0")
+    options = {"noise": "~ scheduled + hour", "noise_by_state": True}
+    plain, grouped = (
+        quietly(mb.Model("y ~ scheduled + hour", data, groups=g, **options).fit_mle, "moments")
+        for g in (None, "day")
+    )
+    # No dependence can raise an error by more than the root of the group's size.
+    assert (grouped.summary()["sd"] / plain.summary()["sd"]).between(0.8, 3).all()
+
+
 def test_checks_hold_their_level_on_copies_of_rows():
     copies = pd.concat([simulated(300, 1, sigma=10).assign(id=range(300))] * 12)
     grouped, plain = (

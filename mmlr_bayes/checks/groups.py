@@ -37,7 +37,8 @@ def _few(case: Case, group: Ints) -> list[Finding]:
 
 
 def _ignored(case: Case, group: Ints) -> list[Finding]:
-    message, gls = "This posterior takes the rows as independent", case.gls
+    assert case.likelihood
+    message, gls = f"The {case.likelihood.name} posterior takes the rows as independent", case.gls
     if gls is None:
         return [Finding("groups", "note", f"{message}; the rows are too few to test that.")]
     factor = widening(case.influence, group).max()

@@ -85,6 +85,11 @@ class Rows:
         """E[y], shape (..., rows)."""
         return np.asarray(np.einsum("...nm,nm->...n", self.drift(theta), self.sojourn_mean))
 
+    def mean_slopes(self, theta: Floats) -> Floats:
+        """The derivative of E[y] in the coefficients, shape (rows, coefficients)."""
+        link = self.layout.family.drift_slope(self.drift(theta))
+        return self.by_coefficient(self.sojourn_mean * link)
+
     def sigma(self, theta: Floats) -> Floats:
         """The noise over a unit of time, shape (..., rows, 1 or states)."""
         factor = np.exp(theta[..., self.layout.noise] @ self.z.T)

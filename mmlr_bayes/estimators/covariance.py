@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rank import column_norms
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
-from mmlr_bayes.estimators.grouping import cr2
+from mmlr_bayes.estimators.grouping import cr2, group_sums
 from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.likelihood.moments import response_variance, sojourn_variance
@@ -76,11 +77,18 @@ def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root
         # The responses' scores have mean zero given the ends, so the two errors are uncorrelated.
         from_rates = with_rate_error(rows, np.zeros((len(rows), len(theta))), refit)
         return spread._replace(cov=spread.cov + from_rates.T @ from_rates)
-    # The estimate's error is that of a regression of ones on the scores.
-    basis, factor = np.linalg.qr(likelihood.scores(theta) @ root)
-    influence, dof = cr2(basis, np.ones(len(rows)), root @ factor.T, rows.group)
-    influence = with_rate_error(rows, influence, refit)
-    cov, beta = influence.T @ influence, rows.layout.beta
+    # Leverage is that of a weighted regression. The scores' own would blow up an outlying group.
+    beta, scores = rows.layout.beta, likelihood.scores(theta)
+    basis, factor = np.linalg.qr(
+        rows.mean_slopes(theta) / np.sqrt(response_variance(rows, theta))[:, None]
+    )
+    working = np.linalg.pinv(factor / column_norms(factor)) / column_norms(factor)[:, None]
+    moves, dof = cr2(basis, scores[:, beta] @ working, working, rows.group)
+    totals = group_sums(scores, rows.group)
+    totals[:, beta] = moves @ factor.T @ factor
+    influence = with_rate_error(rows, totals @ inverse, refit)
+    cov = influence.T @ influence
+    dof = np.append(dof, np.full(len(theta) - len(dof), np.median(dof)))
     # The noise rests on rare rows, for which the ungrouped spread makes its own allowance.
     wider = np.sqrt(np.maximum(np.diag(spread.cov) / np.diag(cov).clip(1e-300), 1))
     wider[beta] = 1

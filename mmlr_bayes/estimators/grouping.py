@@ -41,23 +41,22 @@ def widening(scores: Floats, group: Ints | None) -> Floats:
     return np.asarray(np.sqrt(np.maximum(together / np.where(alone > 0, alone, 1), 1)))
 
 
-def cr2(basis: Floats, residual: Floats, root: Floats, group: Ints) -> Sandwich:
+def cr2(basis: Floats, scores: Floats, root: Floats, group: Ints) -> Sandwich:
     """Return Bell and McCaffrey's CR2 sandwich, with Satterthwaite's degrees of freedom.
 
     `basis` is the orthonormal Q of a regression whose coefficients are ``root @ Q'y``.
+    `scores` is Q times each row's residual, or a likelihood's scores in the same coordinates.
     """
     (n, p), summing = basis.shape, _summing(group)
-    totals = summing @ (basis * residual[:, None])
+    totals = summing @ scores
     leverage = summing @ np.einsum("np,np->n", basis, basis)
     along = np.einsum("np,np->n", basis, totals[group])
     corrected = totals + 0.5 * (summing @ (basis * along[:, None]))
     directions = root / np.linalg.norm(root, axis=1, keepdims=True).clip(1e-300)
     shares = summing @ (basis @ directions.T) ** 2
 
-    heavy, typical = (
-        np.flatnonzero(leverage > _SLIGHT),
-        np.sqrt(residual @ residual / max(n - p, 1)),
-    )
+    heavy = np.flatnonzero(leverage > _SLIGHT)
+    typical = np.linalg.norm(scores) * np.sqrt(n / p / max(n - p, 1))
     between, within = np.zeros((len(root), p, p)), np.zeros(len(root))
     for part in blocks(len(heavy), 2_000_000 // p**2):
         members = (summing.indices[summing.indptr[g] : summing.indptr[g + 1]] for g in heavy[part])

@@ -57,7 +57,7 @@ class LinearFit:
     @cached_property
     def _grouped(self) -> Sandwich:
         assert self.group is not None
-        return cr2(self.basis, self.residual, self.root, self.group)
+        return cr2(self.basis, self.basis * self.residual[:, None], self.root, self.group)
 
     @property
     def influence(self) -> Floats:
