@@ -4,13 +4,13 @@ python benchmarks/calibration.py ROWS [REPLICATES]
 """
 
 import sys
-import warnings
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.errors import collect_warnings
 
 from common import ENV, FORMULA, show, timed
 
@@ -25,7 +25,8 @@ def replicate(n, number):
     beta, sigma = rng.normal(0, 10, (3, 3)), rng.gamma(2, 1 / 0.4)
     data = mb.simulate(ENV, beta, sigma, mb.datasets.paper_design(n, rng), seed=rng)
     model = mb.Model(FORMULA, data, ENV, priors=PRIORS)
-    seconds, fit = timed(lambda: model.fit(seed=rng, progressbar=False, max_memory=1e-3))
+    with collect_warnings() as messages:
+        seconds, fit = timed(lambda: model.fit(seed=rng, progressbar=False, max_memory=1e-9))
     posterior, summary = fit.idata["posterior"], fit.summary()
     draws = np.column_stack(
         [posterior["beta"].to_numpy().reshape(-1, 9), posterior["sigma"].to_numpy().ravel()]
@@ -34,16 +35,17 @@ def replicate(n, number):
     ranks = (draws[::40][:99] < np.append(beta, sigma)).sum(axis=0)
     health = {
         "seconds": round(seconds, 1),
-        "r_hat": float(summary["r_hat"].max()),
+        "warned": bool(messages),
+        "r_hat": round(float(summary["r_hat"].max()), 3),
         "divergences": posterior.attrs["divergences"],
-        "repeated": posterior.attrs["tune"] > 300,
+        "repeated": posterior.attrs["tune"] > 300 or posterior.attrs["thin"] > 1,
     }
     print(number, health, ranks.tolist(), file=sys.stderr, flush=True)
     return pd.Series(ranks, summary.index), health
 
 
 def main(n, replicates=100):
-    warnings.simplefilter("ignore", mb.MMLRWarning)
+    replicate(n, replicates)  # Imports and compiling are not to be timed.
     ranks, health = map(
         pd.DataFrame, zip(*(replicate(n, k) for k in range(replicates)), strict=True)
     )
@@ -56,8 +58,9 @@ def main(n, replicates=100):
         f"{n} rows, {replicates} replicates",
         pd.DataFrame({"p, uniform": uniform, "in 90%": inside}),
     )
-    bad = (health["r_hat"] > 1.01) | (health["divergences"] > 0)
-    print(f"R-hat > 1.01 or divergences: {bad.mean():.0%} (target: under 5%)")
+    median, longest = health["seconds"].median(), health["seconds"].max()
+    print(f"warned: {health['warned'].mean():.0%} (target: at most 2%)")
+    print(f"median {median:.1f} s; longest {longest / median:.1f} times that (target: under 10)")
     print(f"repeated with more effort: {health['repeated'].mean():.0%}")
 
 

@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
@@ -36,6 +37,31 @@ def leaf(function: _F) -> _F:
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function with C's calling convention."""
     return _cached(partial(numba.cfunc, signature), function)
+
+
+def cached_by_key(key: str, make: Callable[[], Any], example: tuple[Any, ...]) -> Any:
+    """Return the numba function that `make` builds, calling it only if the disk lacks `key`."""
+    signature, names = (
+        (numba.types.StarArgTuple.from_types(list(map(numba.typeof, example))),),
+        {"__name__": __name__},
+    )
+
+    def attempt() -> Any:
+        function = FunctionType(_forward.__code__, names)
+        function.__qualname__ = f"model_{key}"
+        compiled: Any = kernel(function)
+        compiled.compile(signature)
+        return compiled
+
+    try:
+        return attempt()
+    except numba.TypingError:  # Only a miss looks up the name.
+        names["_target"] = make()
+        return attempt()
+
+
+def _forward(*arguments: Any) -> Any:
+    return _target(*arguments)  # type: ignore[name-defined]  # noqa: F821
 
 
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
+from mmlr_bayes._progress import progress
+
 _T = TypeVar("_T")
 _R = TypeVar("_R")
 
@@ -18,14 +20,28 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def thread_map(function: Callable[[_T], _R], items: Iterable[_T]) -> list[_R]:
-    """Map in order. The pool lives for one call, so a later fork is safe."""
-    work = list(items)
+def thread_map(
+    function: Callable[[_T], _R],
+    items: Iterable[_T],
+    label: str | None = None,
+    interrupted: Callable[[], None] = lambda: None,
+) -> list[_R]:
+    """Map in order, with a progress bar if there is a `label`.
+
+    The pool lives for one call, so a later fork is safe. `interrupted` tells long work to stop.
+    """
+    work, results = list(items), []
     workers = min(core_count(), len(work))
-    if workers <= 1:
-        return [function(item) for item in work]
-    with ThreadPoolExecutor(workers) as pool:
-        return list(pool.map(function, work))
+    with progress(label, len(work)) as tick, ThreadPoolExecutor(max(workers, 1)) as pool:
+        try:
+            for result in (pool.map if workers > 1 else map)(function, work):
+                results.append(result)
+                tick()
+        except BaseException:
+            interrupted()
+            pool.shutdown(cancel_futures=True)
+            raise
+    return results
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, resolve_seed
+from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Seed, State
 from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
 from mmlr_bayes.bayes.priors.marginal import Prior
@@ -36,13 +37,13 @@ from mmlr_bayes.rates.estimation import estimate_rates
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.row_draws import MEMORY_MB, draw_within_budget
+from mmlr_bayes.results.row_draws import MEMORY_MB, RowDraws, extent_within
 
 if TYPE_CHECKING:
     import pymc as pm
 
 # Roughly what a default run takes.
-_NUTS_GRADIENTS = 45_000
+_NUTS_GRADIENTS = 20_000
 
 
 class Model(Displayed):
@@ -178,7 +179,7 @@ class Model(Displayed):
         run_checks(case, WITH_FIT)
         return GLSFit(case)
 
-    def fit_mle(self, likelihood: str = "exact") -> MLEFit:
+    def fit_mle(self, likelihood: str = "exact", *, progressbar: bool = True) -> MLEFit:
         """Fit by maximum likelihood, at the best interior mode.
 
         Parameters
@@ -186,6 +187,8 @@ class Model(Displayed):
         likelihood : {"exact", "moments"}
             "exact" uses the whole law of the sojourns. "moments" is a Gaussian with the right
             mean and variance, and has robust standard errors.
+        progressbar : bool
+            Show the search's progress if it takes more than a few seconds.
 
         Returns
         -------
@@ -203,7 +206,8 @@ class Model(Displayed):
                 "twin is fit_gls with weights='variance'."
             )
         case = self._open(chosen)
-        peak = self._peak(chosen)
+        with showing_progress(progressbar):
+            peak = self._peak(chosen)
         case.summit, case.point, case.estimate = peak.summit, peak.theta, estimate_at(peak)
         run_checks(case, WITH_FIT)
         return MLEFit(case)
@@ -288,13 +292,20 @@ class Model(Displayed):
         )  # fmt: skip
         seed = resolve_seed(seed)
         rng, gradients = np.random.default_rng(seed), _NUTS_GRADIENTS if method == "nuts" else 3000
-        chosen, reasons = self._decide(likelihood, marginalize, gradients)
-        case = self._open(chosen, self._priors)
-        record(case, reasons)
-        sampled = self._sample(chosen, settings, rng)
+        with showing_progress(progressbar):
+            chosen, reasons = self._decide(likelihood, marginalize, gradients)
+            case = self._open(chosen, self._priors)
+            record(case, reasons)
+            sampled = self._sample(chosen, settings, rng)
         case.draws, case.summit = replace(sampled, sojourns=None), sampled.summit
         case.point = sampled.theta.mean(axis=(0, 1))
-        by_row = draw_within_budget(chosen, sampled.theta, sampled.sojourns, max_memory, rng)
+        extent = extent_within(chosen, sampled.theta, max_memory, sampled.sojourns is not None)
+        given = (
+            {"sojourn": sampled.sojourns}
+            if extent.complete and sampled.sojourns is not None
+            else {}
+        )
+        by_row = RowDraws(chosen, sampled.theta, seed, extent, given, progressbar)
         run_checks(case, WITH_FIT)
         return BayesFit(case, by_row, seed)
 
@@ -341,17 +352,12 @@ class Model(Displayed):
     def _sample(
         self, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
     ) -> Draws:
+        peak = partial(self._peak, likelihood)
         if settings.method == "laplace":
-            return sample_laplace(
-                likelihood, self._priors, settings.draws, rng, partial(self._peak, likelihood)
-            )
-        if not settings.marginalize and self._design.rows.latent:
-            from mmlr_bayes.bayes.samplers.explicit import sample_explicit
+            return sample_laplace(likelihood, self._priors, settings.draws, rng, peak)
+        from mmlr_bayes.bayes.samplers.route import sample_chains
 
-            return sample_explicit(self._design, self._priors, likelihood, settings, rng)
-        from mmlr_bayes.bayes.samplers.nuts import sample_marginal
-
-        return sample_marginal(self._design, self._priors, likelihood, settings, rng)
+        return sample_chains(self._design, self._priors, likelihood, settings, rng, peak)
 
     def _parts(self) -> tuple[str, list[Part]]:
         design = self._design

@@ -12,6 +12,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
+from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
 from mmlr_bayes._jit import KERNEL_HASH
@@ -22,8 +23,8 @@ from mmlr_bayes.likelihood.kernels.symbol import exact_rows_symbol, publish
 from mmlr_bayes.likelihood.plan import Plan, exact_density
 
 # Without this in its cache key, PyTensor would serve an old kernel after an upgrade.
-_SOURCE_HASH = hashlib.sha256(KERNEL_HASH.encode() + Path(__file__).read_bytes()).hexdigest()
-_CACHE_KEY = int(_SOURCE_HASH[:15], 16)
+SOURCE_HASH = hashlib.sha256(KERNEL_HASH.encode() + Path(__file__).read_bytes()).hexdigest()
+_CACHE_KEY = int(SOURCE_HASH[:15], 16)
 
 _MISMATCH = "The value, drift and sigma of a Response need one row for each duration."
 _FAILED = (
@@ -106,6 +107,12 @@ def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
         return logp, d_drift, d_sigma
 
     return run, _CACHE_KEY
+
+
+def publish_kernels(graph: Any) -> None:
+    """Make the kernels that a graph calls resolvable, before its compiled form is loaded."""
+    if any(isinstance(node.op, ExactDensity) for node in toposort([graph])):
+        publish()
 
 
 class PathDensity(Op):

@@ -53,6 +53,9 @@ def sampler_findings(draws: Draws, names: list[str]) -> list[Finding]:
             f"The effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
         )
         problems.append((message, remedy))
+    if problems and "stopped_after" in draws.info:
+        stopped = f"Trying harder was stopped after {draws.info['stopped_after']:.0f} seconds"
+        problems[0] = f"{problems[0][0]} {stopped}, and this is the best run.", problems[0][1]
     if problems:
         return [Finding("sampler", "warning", *problem) for problem in problems]
     mixing = f"R-hat is at most {draws.r_hat.max():.3f}" if several else "one chain gives no R-hat"

@@ -122,7 +122,7 @@ def _estimate(model: Model, options: Namespace) -> Fit:
     if options.method == "gls":
         return model.fit_gls(options.weights)
     if options.method == "mle":
-        return model.fit_mle(options.likelihood)
+        return model.fit_mle(options.likelihood, progressbar=sys.stderr.isatty())
     return model.fit(
         options.likelihood,
         method="nuts" if options.method == "bayes" else "laplace",

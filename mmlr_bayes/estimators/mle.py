@@ -21,6 +21,7 @@ from mmlr_bayes.estimators.search import (
     find_modes,
     pilot_frame,
     polish,
+    searching,
     start_count,
 )
 from mmlr_bayes.likelihood.protocol import Likelihood
@@ -62,10 +63,11 @@ def find_peak(likelihood: Likelihood) -> Peak:
     require_rows(rows, rows.layout.size, "Maximum likelihood")
     starts = start_count(len(rows)) if likelihood.rough else min(start_count(len(rows)), 4)
     likelihood.warn_if_slow(100 * starts, "likelihood='moments' or fit_gls is far quicker.")
-    objective, frame = likelihood.objective, pilot_frame(rows)
-    modes = find_modes(objective, frame, starts)
-    modes[0] = _settle_boundary(objective, frame, modes[0])
-    summit = Summit.among(modes, *_best_maximum(objective, frame, modes))
+    frame = pilot_frame(rows)
+    with searching(likelihood.objective) as objective:
+        modes = find_modes(objective, frame, starts)
+        modes[0] = _settle_boundary(objective, frame, modes[0])
+        summit = Summit.among(modes, *_best_maximum(objective, frame, modes))
     return Peak(likelihood, summit, frame, modes)
 
 

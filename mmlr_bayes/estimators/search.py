@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import singledispatch
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mmlr_bayes._progress import progress
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
@@ -70,6 +72,10 @@ class Frame:
         """Draw starting points."""
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
 
+    def hot_starts(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draw them at twice the σ, where a posterior is smooth. Chains cool into its main mode."""
+        return self.disperse(rng, count) + 0.7 * self.layout.positive
+
 
 def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Frame:
     """Take coordinates from variance-weighted GLS, held to a normal prior `anchor`.
@@ -90,6 +96,18 @@ def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Fram
 def rough_frame(likelihood: Likelihood, anchor: tuple[Floats, Floats]) -> Frame:
     """Locate a likelihood times a normal prior. One that knows its own place can say so."""
     return pilot_frame(likelihood.rows, anchor)
+
+
+@contextmanager
+def searching(objective: Objective) -> Iterator[Objective]:
+    """Count an objective's calls on a progress bar."""
+    with progress("Searching for the mode") as tick:
+
+        def counted(point: Floats) -> tuple[float, Floats]:
+            tick()
+            return objective(point)
+
+        yield counted
 
 
 def climb(

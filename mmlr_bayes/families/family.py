@@ -21,6 +21,8 @@ class Family(ABC):
 
     name: ClassVar[str]
     has_sigma: ClassVar[bool] = True
+    linear: ClassVar[bool] = False
+    """Whether y given the path is a normal regression on β."""
     has_kernel: ClassVar[bool] = False
     """Whether the compiled kernels can integrate the sojourns out of this law."""
 

@@ -14,7 +14,7 @@ class Gaussian(Family):
     """y ~ N(mean, Σ σ² time), with an identity link."""
 
     name = "gaussian"
-    has_kernel = True
+    linear = has_kernel = True
 
     def drift(self, linear: Any) -> Any:
         """The drift is xβ itself."""

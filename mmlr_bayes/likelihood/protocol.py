@@ -100,7 +100,8 @@ class Likelihood(ABC):
                     [reduce(self.density(theta, gradient=False).logp) for theta in part]
                 )
 
-        return np.concatenate(thread_map(run, np.array_split(draws, -(-len(draws) // 25))))
+        parts = np.array_split(draws, -(-len(draws) // 25))
+        return np.concatenate(thread_map(run, parts, "Evaluating the likelihood"))
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         """Return the total, and its gradient with σ on the log scale."""

@@ -40,7 +40,7 @@ def over_blocks(
         check_path_length(rows.spans, paths or draws)
     pieces = list(blocks(len(rows), _BLOCK_DRAWS // draws))
     jobs = zip(pieces, rng.spawn(len(pieces)), strict=True)
-    return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs)
+    return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs, "Drawing paths")
 
 
 def simulate_response(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:

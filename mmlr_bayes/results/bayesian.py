@@ -10,21 +10,22 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import Part
-from mmlr_bayes._options import check_count
+from mmlr_bayes._options import check_count, resolve_seed
+from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case, Replicates
-from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import arviz, trees
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise
-from mmlr_bayes.results.row_draws import RowDraws, draw_for_rows
+from mmlr_bayes.results.row_draws import Extent, RowDraws
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -119,13 +120,21 @@ class BayesFit(Fit):
         ``posterior_predictive``, ``log_prior``, ``sample_stats`` and the data. Where draws for
         every row would pass the fit's budget, thinned sojourns are in a group ``sojourns``
         instead, and `to_datatree` makes the rest.
+
+        The draws for each row are made at the first use, and are the same whenever that is.
         """
-        by_row, coords = self._by_row, self._design.coords
-        if by_row.log_likelihood is not None:
-            return self._tree(slice(None), by_row)
+        by_row, (complete, chains, stride) = self._by_row, self._by_row.extent
         tree = self._tree(slice(None), None)
-        if by_row.sojourn is not None:
-            tree["sojourns"] = trees.dataset({"sojourn": by_row.sojourn}, coords, by_row.stride)
+        try:
+            if complete:
+                return self._tree(slice(None), by_row)
+            if chains:
+                arrays = {"sojourn": by_row["sojourn"]}
+                tree["sojourns"] = trees.dataset(arrays, self._design.coords, stride)
+        except MMLRWarning:
+            raise
+        except Exception as error:  # The posterior is finished, and worth more than these.
+            warn(f"The fit has no sojourn draws. {explain(error)}")
         return tree
 
     def to_datatree(
@@ -158,8 +167,12 @@ class BayesFit(Fit):
         if draws is not None:
             check_count("draws", draws)
             stride = self._stride_for(draws)
-        if by_row.log_likelihood is None or stride > 1 or rows is not None or seed is not None:
-            by_row = draw_for_rows(self._likelihood.on(part), self._theta, stride, rng)
+        if not by_row.extent.complete or stride > 1 or rows is not None or seed is not None:
+            extent = Extent(True, len(self._theta), stride)
+            by_row = RowDraws(
+                self._likelihood.on(part), self._theta, resolve_seed(rng), extent,
+                progressbar=by_row.progressbar,
+            )  # fmt: skip
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         prior = self._priors.quantile(
@@ -171,7 +184,7 @@ class BayesFit(Fit):
 
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
         coords = self._design.coords | {"obs": self._design.obs[positions]}
-        stride = by_row.stride if by_row else 1
+        stride = by_row.extent.stride if by_row else 1
         theta, layout = self._theta[:, ::stride].copy(), self._layout
         # A shared coefficient fills a cell for each state, but counts once.
         repeats = np.bincount(layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
@@ -180,10 +193,10 @@ class BayesFit(Fit):
             "log_prior": trees.parameter_arrays(layout, self._priors.logpdf(theta) / repeats),
             "sample_stats": {name: stat[:, ::stride] for name, stat in self._draws.stats.items()},
         }
-        if by_row and by_row.log_likelihood is not None and by_row.predictive is not None:
-            groups["posterior"] |= {"sojourn": by_row.sojourn}
-            groups["log_likelihood"] = {"y": by_row.log_likelihood}
-            groups["posterior_predictive"] = {"y": by_row.predictive}
+        if by_row:
+            groups["posterior"] |= {"sojourn": by_row["sojourn"]}
+            groups["log_likelihood"] = {"y": by_row["log_likelihood"]}
+            groups["posterior_predictive"] = {"y": by_row["predictive"]}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
         datasets |= trees.data_groups(self._design.rows.take(positions), coords)
         info = {k: int(v) if isinstance(v, bool) else v for k, v in self._info.items()}
@@ -194,14 +207,15 @@ class BayesFit(Fit):
 
     @property
     def _check_stride(self) -> int:
-        return self._stride_for(_CHECK_DRAWS) if self._by_row.log_likelihood is None else 1
+        return 1 if self._by_row.extent.complete else self._stride_for(_CHECK_DRAWS)
 
     def _log_likelihood(self, positions: Any = slice(None)) -> Floats:
         """Pointwise values at every `_check_stride`-th draw."""
-        if self._by_row.log_likelihood is not None:
-            return self._by_row.log_likelihood[..., positions]
+        if self._by_row.extent.complete:
+            return self._by_row["log_likelihood"][..., positions]
         rows, theta = self._design.rows.take(positions), self._theta[:, :: self._check_stride]
-        values = self._likelihood.on(rows).log_densities(trees.flat(theta), self._rng())
+        with showing_progress(self._by_row.progressbar):
+            values = self._likelihood.on(rows).log_densities(trees.flat(theta), self._rng())
         return values.reshape(*theta.shape[:2], -1)
 
     def loo(self) -> Any:
@@ -255,11 +269,11 @@ class BayesFit(Fit):
 
     @cached_property
     def _replicates(self) -> Replicates:
-        rows, checked, stored = self._case.checked_rows, self._case.checked, self._by_row.predictive
-        if stored is None:
-            draws = replicate(rows, self._theta[:, :: self._check_stride], self._rng())
+        rows, checked = self._case.checked_rows, self._case.checked
+        if self._by_row.extent.complete:
+            draws = self._by_row["predictive"][..., checked]
         else:
-            draws = stored[..., checked]
+            draws = replicate(rows, self._theta[:, :: self._check_stride], self._rng())
         if isinstance(self._likelihood, Robust):
             return rank_responses(rows, trees.flat(draws), None)
         return rank_responses(rows, trees.flat(draws), trees.flat(self._log_likelihood(checked)))
@@ -316,9 +330,10 @@ class BayesFit(Fit):
     def _details(self) -> list[Part]:
         return [str(finding) for finding in self._findings if finding.status != "warning"]
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         priors = [(prior.family, prior.parameters) for prior in self._priors.each]
-        settings = {"info": self._info, "priors": priors, "stride": self._by_row.stride}
+        settings = {"info": self._info, "priors": priors, "extent": self._by_row.extent._asdict()}
         stats = {f"stat_{name}": values for name, values in self._draws.stats.items()}
-        by_row = {k: v for k, v in self._by_row._asdict().items() if isinstance(v, np.ndarray)}
-        return {"kind": "BayesFit", **settings}, {"theta": self._theta, **stats, **by_row}
+        by_row = self._by_row
+        arrays = {kind: by_row[kind] for kind in (by_row.kinds if full else by_row.given)}
+        return {"kind": "BayesFit", **settings}, {"theta": self._theta, **stats, **arrays}

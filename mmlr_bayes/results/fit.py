@@ -98,7 +98,7 @@ class Fit(Displayed):
         """Summarise linear combinations of the coefficients, one for each row of `weights`."""
         raise NotImplementedError
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and arrays that this kind of fit adds to a file."""
         raise NotImplementedError
 
@@ -318,16 +318,19 @@ class Fit(Displayed):
         theta[self._layout.beta] = self._point[self._layout.beta]
         return plot_residuals(self._case.checked_rows, theta)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, full: bool = False) -> None:
         """Write the fit to one netCDF file, which `load` reads. A failure leaves an old file whole.
 
         Parameters
         ----------
         path : str or Path
+        full : bool
+            Store a posterior's draws for each row too. By default they are left out, and made
+            again from the seed when they are needed.
         """
         from mmlr_bayes.storage.container import write_file
 
-        settings, arrays = self._stored()
+        settings, arrays = self._stored(full)
         common = {"seed": self._seed, "findings": self._findings, "agreement": self.agreement}
         write_file(path, self._design, settings | common, arrays)
 

@@ -101,7 +101,7 @@ class FrequentistFit(Fit):
     def _for_simulation(self) -> Estimate:
         return self._estimate
 
-    def _stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         estimate = self._estimate
         settings = {"variant": estimate.variant, "criterion": estimate.criterion}
         arrays = {

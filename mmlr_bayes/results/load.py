@@ -17,7 +17,7 @@ from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.row_draws import RowDraws
+from mmlr_bayes.results.row_draws import KINDS, Extent, RowDraws
 from mmlr_bayes.storage.container import read_container
 from mmlr_bayes.storage.packing import unpack_design
 
@@ -75,5 +75,6 @@ def _rebuild(
         Priors(design.layout, each),
         Draws(arrays["theta"], stats, fit["info"]),
     )
-    by_row = RowDraws(fit["stride"], *map(arrays.get, RowDraws._fields[1:]))
+    given = {kind: arrays[kind] for kind in KINDS if kind in arrays}
+    by_row = RowDraws(case.likelihood, arrays["theta"], fit["seed"], Extent(**fit["extent"]), given)
     return BayesFit(case, by_row, fit["seed"])

@@ -28,6 +28,9 @@ def migrate(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> d
 def _from_version_1(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = settings["design"]
     about["from_file"], about["layout"]["family"] = False, "gaussian"
+    if "stride" in (fit := settings["fit"]):
+        chains, complete = len(arrays.get("sojourn", ())), "log_likelihood" in arrays
+        fit["extent"] = {"complete": complete, "chains": chains, "stride": fit.pop("stride")}
     sides = [side for side in ("regressors", "noise") if about[side]]
     for side in sides:
         _rename_transforms(about[side])

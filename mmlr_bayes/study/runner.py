@@ -26,13 +26,12 @@ from mmlr_bayes.study.outcome import Study
 _Estimator: TypeAlias = Callable[[Model, int], Fit]
 _Outcome: TypeAlias = tuple[dict[str, Any], pd.DataFrame | None]
 
-# A study reads only the parameters, so it keeps the fewest sojourn draws.
-_QUIET: dict[str, Any] = {"progressbar": False, "max_memory": 1e-9}
+_QUIET: dict[str, Any] = {"progressbar": False}
 _BUILT_IN: dict[str, _Estimator] = {
     "gls": lambda model, seed: model.fit_gls(),
     "gls_variance": lambda model, seed: model.fit_gls("variance"),
-    "mle_moments": lambda model, seed: model.fit_mle("moments"),
-    "mle_exact": lambda model, seed: model.fit_mle("exact"),
+    "mle_moments": lambda model, seed: model.fit_mle("moments", **_QUIET),
+    "mle_exact": lambda model, seed: model.fit_mle("exact", **_QUIET),
     "laplace": lambda model, seed: model.fit(method="laplace", seed=seed, **_QUIET),
     "bayes": lambda model, seed: model.fit(seed=seed, **_QUIET),
     "robust": lambda model, seed: model.fit("robust", seed=seed, **_QUIET),

@@ -1,4 +1,4 @@
-"""The explicit-latent route: NUTS on (β, σ) given the sojourns, in turn with `SojournStep`."""
+"""The explicit route where `PathStep` cannot serve: NUTS in turn with `SojournStep`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.bayes.samplers.nuts import Effort, collect, run_pymc
+from mmlr_bayes.bayes.samplers.engines import Effort, collect, run_pymc
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.step import SojournStep
 from mmlr_bayes.chain.paths import check_path_length

@@ -23,6 +23,11 @@ class Settings:
     progressbar: bool
     max_memory: float
 
+    @property
+    def automatic(self) -> bool:
+        """Whether the effort is left to the sampler, which may then repeat a poor run."""
+        return not (self.target_accept or self.tune or self.thin)
+
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("nuts", "laplace"))
         check_count("draws", self.draws, 100 if self.method == "laplace" else 10)

@@ -13,6 +13,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 16
@@ -113,6 +114,17 @@ def _exp(_context: Any, _value: Any) -> Any:
     return _lanes(_lanes), codegen
 
 
+def _sqrt(_context: Any, _value: Any) -> Any:
+    """Take each lane's square root."""
+
+    def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        root = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        return builder.call(root, args)
+
+    return _lanes(_lanes), codegen
+
+
 def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
     @intrinsic
     def apply(_context: Any, left: Any, right: Any) -> Any:
@@ -140,3 +152,4 @@ store: Any = intrinsic(_store)
 splat: Any = intrinsic(_splat)
 total: Any = intrinsic(_total)
 exp: Any = intrinsic(_exp)
+sqrt: Any = intrinsic(_sqrt)

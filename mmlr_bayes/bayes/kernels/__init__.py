@@ -1,0 +1,1 @@
+"""Compiled kernels of the samplers. They take plain, validated arrays."""

@@ -1,0 +1,61 @@
+"""The posterior's mode and its curvature, in the unconstrained coordinates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.estimators.mle import Peak
+from mmlr_bayes.estimators.search import (
+    Frame,
+    Summit,
+    climb,
+    curvature_root,
+    find_modes,
+    polish,
+    searching,
+    start_count,
+)
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+# Past this many rows the priors cannot favour another mode than the likelihood does.
+_ONE_MODE = 5000
+_ROWS_A_PARAMETER = 30
+
+
+def many_rows(likelihood: Likelihood) -> bool:
+    """Tell whether the posterior should be near normal, and near the likelihood's own mode."""
+    rows = likelihood.rows
+    return likelihood.by_row and len(rows) >= _ROWS_A_PARAMETER * rows.layout.size
+
+
+def posterior_summit(
+    likelihood: Likelihood, space: Space, frame: Frame, peak: Callable[[], Peak]
+) -> Summit:
+    """Find the best mode. `peak` gives the likelihood's own."""
+    rows = likelihood.rows
+    step = 1e-4 * np.linalg.norm(frame.root, axis=1)
+
+    def log_posterior(free: Floats) -> tuple[float, Floats]:
+        theta, slope = space.constrain(free)
+        value, gradient = likelihood.value_and_gradient(theta)
+        gradient[rows.layout.positive] /= theta[rows.layout.positive]
+        # The priors are independent, so one difference gives every derivative.
+        below, here, above = space.log_prior(free + np.outer([-1, 0, 1], step))
+        return value + here.sum(), gradient * slope + (above - below) / (2 * step)
+
+    near = peak().starts if many_rows(likelihood) else []
+    with searching(log_posterior) as objective:
+        if near and np.isfinite(space.priors.logpdf(np.array(near))).all():
+            modes = [climb(objective, frame, space.unconstrain(theta)) for theta in near]
+            if len(rows) <= _ONE_MODE:  # The frame's centre has heard the priors.
+                modes.append(climb(objective, frame, frame.centre))
+            modes.sort(key=lambda mode: -mode.value)
+        else:
+            modes = find_modes(objective, frame, start_count(len(rows)) if likelihood.by_row else 2)
+        best = modes[0]
+        root = None if best.collapsed.any() else curvature_root(objective, best.point, frame.root)
+        return Summit.among(modes, best if root is None else polish(objective, best, root), root)

@@ -1,0 +1,139 @@
+"""Sample the paths with `PathStep`, which is the quick and sure way when the rows are few."""
+
+from __future__ import annotations
+
+import copy
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._progress import progress
+from mmlr_bayes._threads import thread_map
+from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
+from mmlr_bayes.bayes.path_step import PathStep
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.patience import Patience, shortfall
+from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.errors import warn
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+_TUNE = 200
+# Rows visited for one draw, within these numbers of sweeps.
+_VISITS, _SWEEPS = 900, (12, 60)
+# While runs are this cheap, they aim well above the least ESS that passes.
+_CHEAP_ROWS, _CHEAP_SHARE = 100, 0.3
+_VERY_MANY_EVENTS = 7e10
+
+
+class _Chain:
+    """One chain's step and point. Threads drive it, so a script needs no ``__main__`` guard."""
+
+    def __init__(self, step: PathStep, point: dict[str, Any]) -> None:
+        self.step, self.point, self.records = step, point, list[dict[str, Any]]()
+
+    def run(self, count: int, thin: int, keep_paths: bool, tick: Callable[[], None]) -> None:
+        for _ in range(count):
+            for _ in range(thin):
+                self.point, (stats,) = self.step.step(self.point)
+                tick()
+            paths = {"sojourn": self.point["sojourn"]} if keep_paths else {}
+            self.records.append({"free": self.step.vector_at(self.point), **stats, **paths})
+
+
+def sample_paths(
+    design: Design,
+    priors: Priors,
+    likelihood: Likelihood,
+    settings: Settings,
+    rng: np.random.Generator,
+) -> Draws:
+    """Sample, and double the chains' length while they mix poorly and there is time."""
+    rows, space, count = design.rows, Space(priors), settings.draws
+    sweeps, tune = int(np.clip(_VISITS / len(rows), *_SWEEPS)), settings.tune or _TUNE
+    thin = settings.thin or 1
+    paths = 4 * sweeps * settings.chains * (tune + count * thin)
+    check_path_length(rows.spans, paths)
+    if paths * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
+        warn("This fit will take very long. marginalize=True with sampler='nutpie' is quicker.")
+    size = 8e-6 * settings.chains * count * rows.sojourn_mean.size
+    keep = not settings.marginalize and size <= settings.max_memory
+    frame = space.frame(likelihood)
+    with PYTENSOR_LOCK:
+        graph = build_graph(design, priors, likelihood, False)
+        step = PathStep(graph.model.free_RVs, graph, rows, space, frame, sweeps, model=graph.model)
+    chains = []
+    for free, stream in zip(
+        frame.hot_starts(rng, settings.chains), rng.spawn(settings.chains), strict=True
+    ):
+        chains.append(
+            _Chain(own := copy.copy(step), step.point_at(free, rows.sample_sojourns(stream, 1)[0]))
+        )
+        own.set_rng(stream)
+
+    def extend(warm_up: int, draws: int) -> Draws:
+        _advance(chains, warm_up, draws, thin, keep)
+        return _collect(chains, space, settings, tune, thin)
+
+    step.step(chains[0].point)  # Compiling is not to be timed.
+    patience = Patience()
+    draws = extend(tune, count)
+    seconds = patience.spent
+    patience.allow_for(seconds)
+    share = _CHEAP_SHARE if len(rows) <= _CHEAP_ROWS else 0.1
+    while settings.automatic and shortfall(draws, share) > 1:
+        if seconds * thin * count / (tune + count) > patience.left:
+            return patience.give_up(draws)
+        for chain in chains:
+            chain.records = chain.records[1::2]
+        thin *= 2
+        draws = extend(0, count - count // 2)
+    return draws
+
+
+def _advance(chains: list[_Chain], warm_up: int, draws: int, thin: int, keep: bool) -> None:
+    stop = threading.Event()
+    with progress("Sampling paths", len(chains) * (warm_up + draws * thin)) as tick:
+
+        def tick_or_stop() -> None:
+            if stop.is_set():
+                raise KeyboardInterrupt
+            tick()
+
+        def work(chain: _Chain) -> None:
+            if warm_up:
+                chain.run(1, warm_up, False, tick_or_stop)
+                chain.records.clear()
+            chain.run(draws, thin, keep, tick_or_stop)
+
+        thread_map(work, chains, interrupted=stop.set)
+
+
+def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, thin: int) -> Draws:
+    found = {
+        name: np.array([[record[name] for record in chain.records] for chain in chains])
+        for name in chains[0].records[0]
+    }
+    lp, step = found["log_likelihood"] + space.log_prior(found["free"]).sum(axis=2), chains[0].step
+    # NUTS's statistics keep their places, with what comes nearest to each.
+    stats = {
+        "diverging": np.zeros(lp.shape, dtype=bool),
+        "energy": -lp,
+        "step_size": np.full(lp.shape, step.step_size),
+        "n_steps": np.full(lp.shape, step.sweeps),
+        "tree_depth": np.zeros(lp.shape, dtype=int),
+        "lp": lp,
+    } | ({} if settings.marginalize else {"moved": found["moved"]})
+    info = {"method": "gibbs", "marginalize": settings.marginalize, "sampler": step.name}
+    info |= {
+        "target_accept": np.nan,
+        "tune": tune,
+        "thin": thin,
+        "divergences": 0,
+    }
+    return Draws(space.constrain(found["free"])[0], stats, info, found.get("sojourn"))
