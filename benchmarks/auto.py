@@ -38,7 +38,7 @@ def trial(sigma, misfit, number):
         noise = noise * size / np.sqrt(np.mean(size**2))
     data["y"] += sigma * np.sqrt(data["duration"]) * noise
     model = mb.Model(FORMULA, data, ENV)
-    options = {"method": "laplace", "draws": 400, "seed": number, "max_memory": 1e-9}
+    options = {"method": "laplace", "draws": 400, "seed": number, "progressbar": False}
     with collect_warnings():
         fits = {"auto": model.fit("auto", **options)}
         for name in ("exact", "robust"):

@@ -38,7 +38,7 @@ def replicate(n, number):
         "warned": bool(messages),
         "r_hat": round(float(summary["r_hat"].max()), 3),
         "divergences": posterior.attrs["divergences"],
-        "repeated": posterior.attrs["tune"] > 300 or posterior.attrs["thin"] > 1,
+        "repeated": posterior.attrs["thin"] > 1,
     }
     print(number, health, ranks.tolist(), file=sys.stderr, flush=True)
     return pd.Series(ranks, summary.index), health

@@ -39,7 +39,7 @@ def trial(groups, source, number):
         fits = {
             "GLS, no groups, rates as known": plain,
             "GLS": model.fit_gls(),
-            "robust": model.fit("robust", method="laplace", seed=number, max_memory=1e-9),
+            "robust": model.fit("robust", method="laplace", seed=number),
             "moments ML": model.fit_mle("moments"),
         }
     truth = (

@@ -3,8 +3,10 @@
 python benchmarks/speed.py [PART ...], with the parts named in PARTS.
 """
 
+import os
 import subprocess
 import sys
+import tempfile
 import tracemalloc
 import warnings
 from pathlib import Path
@@ -19,12 +21,25 @@ from mmlr_bayes.likelihood.plan import estimated_seconds, exact_density, make_pl
 
 from common import BETA, ENV, FORMULA, hardware, paper_model, show, timed
 
+REGRESSION = (
+    "import pymc as pm\n"
+    "with pm.Model():\n"
+    "    x = data[{terms}].assign(one=1.0).to_numpy()\n"
+    "    mean = x @ pm.Normal('beta', 0, 50, shape=3)\n"
+    "    pm.Normal('y', mean, pm.HalfNormal('sigma', 50), observed=data['y'])\n"
+    "    pm.sample(chains=4, nuts_sampler='nutpie', random_seed=1, progressbar=False)\n"
+)
 
-def fresh(script):
-    """Run in a new process, so that imports and compiling count."""
+
+def fresh(script, *, empty_caches=False):
+    """Run in a new process, so that imports and compiling count. Return its time and output."""
     command = [sys.executable, "-W", "ignore", "-c", script]
     options = {"capture_output": True, "text": True, "check": True, "cwd": Path(__file__).parent}
-    return subprocess.run(command, **options).stdout.strip()
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+        env = os.environ | (caches if empty_caches else {})
+        seconds, done = timed(lambda: subprocess.run(command, env=env, **options))
+    return seconds, done.stdout.strip()
 
 
 def kernel_seconds(env, data, drift, repeats):
@@ -85,7 +100,10 @@ def gls():
 
 
 def large():
-    fits = {"fit_mle": lambda m: m.fit_mle(), "laplace": lambda m: m.fit(method="laplace", seed=1)}
+    fits = {
+        "fit_mle": lambda m: m.fit_mle(progressbar=False),
+        "laplace": lambda m: m.fit(method="laplace", seed=1, progressbar=False),
+    }
     for name, fit in fits.items():
         fit(paper_model(150, 1))
         for n in (6750, 67_500):
@@ -97,19 +115,47 @@ def large():
             print(f"{name}, {n:,} rows: {seconds:.1f} s, {peak:.0f} MB (target 60 s at 67,500)")
 
 
-def nuts():
-    script = (
-        "from common import *\n"
-        "model = mb.Model(FORMULA, mb.datasets.{}, ENV)\n"
-        "seconds, fit = timed(lambda: model.fit(seed=1, progressbar=False, marginalize={}))\n"
-        "table, bad = fit.summary(), fit.idata.attrs['divergences']\n"
-        "print(f'{{seconds:.1f}} s, least ESS {{table.ess.min():.0f}}, "
-        "{{table.ess.min() / seconds:.2f}} a second, "
-        "R-hat {{table.r_hat.max():.3f}}, {{bad}} divergences')"
+def beside_regression(cases, **options):
+    """Time fit() on (rows, its options) in new processes, beside the regression of 600 rows."""
+    with tempfile.TemporaryDirectory() as folder:
+        mb.datasets.simulate_paper(600, 1).to_csv(f"{folder}/600.csv")
+        mb.datasets.load_paper().to_csv(f"{folder}/15.csv")
+        read = f"import pandas as pd\ndata = pd.read_csv({folder!r} + '/{{}}.csv')\n"
+        script = read.format(600) + REGRESSION.format(terms=["x1", "x2"])
+        plain = min(fresh(script, **options)[0] for _ in range(1 if options else 2))
+        print(f"plain PyMC regression, 600 rows: {plain:.1f} s")
+        for rows, arguments in cases:
+            seconds, figures = fresh(
+                f"{read.format(rows)}from common import *\n"
+                f"fit = mb.Model(FORMULA, data, ENV).fit(progressbar=False, **{arguments})\n"
+                "table, sigma = fit.summary(), fit._theta[..., -1]\n"
+                "print(f'ESS {table.ess.min():.0f}, R-hat {table.r_hat.max():.3f},', "
+                "repr(fit).count('Warning'), f'warnings, P(sigma < 2) {(sigma < 2).mean():.3f}')",
+                **options,
+            )
+            print(
+                f"{rows} rows, {arguments}: {seconds:.1f} s, ratio {seconds / plain:.2f}, {figures}"
+            )
+
+
+def sampling():
+    print("Targets: at 15 rows ratio 1 and ESS 1,000; at 600 rows ratio 1.5 and ESS 2,000.")
+    few = [(15, {"seed": seed}) for seed in range(10)]
+    beside_regression([*few, *((600, {"seed": seed}) for seed in range(3))])
+    with tempfile.TemporaryDirectory() as folder:
+        paper_model(600, 1).fit(seed=1, progressbar=False).save(path := Path(folder, "fit.nc"))
+        print(f"saved posterior of 600 rows: {path.stat().st_size / 1e6:.2f} MB (target 3)")
+
+
+def first_run():
+    print("With empty caches. Target: ratio 2.")
+    beside_regression([(15, {"seed": 1}), (600, {"seed": 1})], empty_caches=True)
+
+
+def other_routes():
+    beside_regression(
+        [(15, {"seed": 1, "sampler": "nutpie"}), (600, {"seed": 1, "marginalize": False})]
     )
-    for data, target in (("load_paper()", 20), ("simulate_paper(600, 1)", 45)):
-        print(f"fit(), {data} (target {target} s):", fresh(script.format(data, True)))
-        print(f"explicit, {data}:", fresh(script.format(data, False)))
 
 
 def dirichlet():
@@ -174,36 +220,36 @@ def robust():
     setup = (
         "from common import *\n"
         "data = mb.datasets.load_flights().assign(day=lambda rows: rows['time'].dt.date)\n"
-        "began = time.perf_counter()\n"
     )
     scripts = {
         "robust": "mb.Model('y ~ scheduled + hour', data, groups='day')"
-        ".fit('robust', seed=1, progressbar=False).summary()\n",
-        "plain PyMC regression": "import pymc as pm\n"
-        "with pm.Model():\n"
-        "    x = data[['scheduled', 'hour']].assign(one=1.0).to_numpy()\n"
-        "    mean = x @ pm.Normal('beta', 0, 50, shape=3)\n"
-        "    pm.Normal('y', mean, pm.HalfNormal('sigma', 50), observed=data['y'])\n"
-        "    pm.sample(chains=4, nuts_sampler='nutpie', random_seed=1, progressbar=False)\n",
+        ".fit('robust', seed=1, progressbar=False).summary()",
+        "plain PyMC regression": REGRESSION.format(terms=["scheduled", "hour"]),
     }
-    runs = [
-        {
-            name: float(fresh(f"{setup}{code}print(time.perf_counter() - began)"))
-            for name, code in scripts.items()
-        }
-        for _ in range(3)
-    ]
+    runs = [{name: fresh(setup + code)[0] for name, code in scripts.items()} for _ in range(3)]
     show("The flights in a new process, median seconds", pd.DataFrame(runs).median())
 
 
 def startup():
     script = "import time; t = time.time(); import mmlr_bayes; print(time.time() - t)"
-    print(f"import: {np.median([float(fresh(script)) for _ in range(5)]):.2f} s (target 1)")
+    print(f"import: {np.median([float(fresh(script)[1]) for _ in range(5)]):.2f} s (target 1)")
 
 
 PARTS = {
     part.__name__: part
-    for part in (startup, kernel, scaling, gls, large, nuts, dirichlet, grouped, robust)
+    for part in (
+        startup,
+        kernel,
+        scaling,
+        gls,
+        grouped,
+        large,
+        sampling,
+        first_run,
+        other_routes,
+        dirichlet,
+        robust,
+    )
 }
 
 if __name__ == "__main__":

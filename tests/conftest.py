@@ -1,7 +1,7 @@
 import pytest
 from hypothesis import HealthCheck, settings
 
-from helpers import REFERENCE_PRIORS, paper_model, quietly
+from helpers import REFERENCE_PRIORS, paper_model
 
 settings.register_profile(
     "seeded",
@@ -22,5 +22,4 @@ def post600():
 
 @pytest.fixture(scope="session")
 def post15():
-    model = paper_model(priors=REFERENCE_PRIORS)
-    return quietly(model.fit, seed=1, target_accept=0.95, progressbar=False)
+    return paper_model(priors=REFERENCE_PRIORS).fit(seed=1, progressbar=False)

@@ -50,6 +50,13 @@ def laplace(model, **options):
     return quietly(model.fit, **{"method": "laplace", "draws": 400, "seed": 1} | options)
 
 
+def assert_same_posterior(first, second):
+    first, second = first.summary(), second.summary()
+    error = np.sqrt(first["sd"] ** 2 / first["ess"] + second["sd"] ** 2 / second["ess"])
+    assert (np.abs(first["estimate"] - second["estimate"]) < 4 * error).all()
+    assert (np.abs(first["sd"] - second["sd"]) < 5 * error).all()
+
+
 def by_state(values):
     """Turn β listed state by state into the term × state table."""
     return np.reshape(values, (3, 3)).T

@@ -95,7 +95,7 @@ def fail(*args, **options):
     "target",
     [
         "mmlr_bayes.checks.case.paper_solution",
-        "mmlr_bayes.results.row_draws.posterior_sojourns",
+        "mmlr_bayes.results.row_draws.predictive_draws",
         "mmlr_bayes.checks.calibration.smooth_weights",
         "mmlr_bayes.plots.forest.plot_forest",
         "mmlr_bayes.results.fit.split_variance",
@@ -108,7 +108,7 @@ def test_a_failed_check_or_plot_never_costs_the_fit(target, monkeypatch, tmp_pat
     options = ["--method", "laplace", "--draws", "100", "--seed", "1", "--out", "out"]
     assert main(["fit", "data.csv", "--formula", "y ~ x1", *options]) == 0
     assert "ValueError: broken" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
-    assert mb.load("out/fit.nc").idata["posterior"]["beta"].shape == (1, 100, 2, 2)
+    assert quietly(lambda: mb.load("out/fit.nc").idata)["posterior"]["beta"].shape == (1, 100, 2, 2)
 
 
 @pytest.mark.parametrize("method", ["gls", "mle", "laplace"])

@@ -17,6 +17,7 @@ from helpers import (
     FORMULA,
     REFERENCE_PRIORS,
     assert_recovers,
+    assert_same_posterior,
     by_state,
     laplace,
     nuts,
@@ -32,13 +33,6 @@ pytestmark = nuts
 # From a path-sampling Gibbs run whose ESS was over 1,100.
 MEAN = np.append(by_state([0.06, 1.12, 4.69, -3.19, -0.73, 10.34, 2.07, 8.40, 4.71]), 4.60)
 SD = np.append(by_state([8.81, 4.70, 7.03, 7.79, 3.56, 4.74, 7.00, 3.25, 4.61]), 3.04)
-
-
-def assert_same_posterior(first, second):
-    first, second = first.summary(), second.summary()
-    error = np.sqrt(first["sd"] ** 2 / first["ess"] + second["sd"] ** 2 / second["ess"])
-    assert (np.abs(first["estimate"] - second["estimate"]) < 4 * error).all()
-    assert (np.abs(first["sd"] - second["sd"]) < 5 * error).all()
 
 
 def test_the_reference_posterior(post15):
@@ -97,7 +91,8 @@ def test_laplace_says_when_it_fails():
 
 def test_the_explicit_route_gives_the_same_posterior(post15):
     model = paper_model(priors=REFERENCE_PRIORS)
-    explicit = short_fit(model, marginalize=False, draws=1500, tune=500)
+    explicit = short_fit(model, marginalize=False, draws=600)
+    assert (explicit.label, post15.label) == ("Bayes (exact, explicit)", "Bayes (exact)")
     assert_same_posterior(explicit, post15)
     sojourns = [fit.idata["posterior"]["sojourn"] for fit in (explicit, post15)]
     error = np.sqrt(
@@ -117,10 +112,13 @@ def assert_marginal_log_likelihood(fit, data):
     assert_allclose(fit.idata["log_likelihood"]["y"][1, 7], expected, rtol=1e-6)
 
 
-def test_noise_by_state_on_the_explicit_route():
+@pytest.mark.parametrize("priors", [None, {"beta": mb.Prior("StudentT", nu=3, sigma=10)}])
+def test_noise_by_state_on_the_explicit_route(priors):
     env = mb.Environment([[0, 0.3], [0.3, 0]])
     data = mb.simulate(env, [[0, 4]], {0: 1, 1: 3}, n=200, duration=2, seed=1)
-    fit = short_fit(mb.Model("y ~ 1", data, env, noise_by_state=True), marginalize=False, thin=1)
+    model = mb.Model("y ~ 1", data, env, noise_by_state=True, priors=priors)
+    fit = short_fit(model, marginalize=False, thin=1)
+    assert fit.idata.attrs["sampler"] == ("pymc" if priors else "paths")
     assert_recovers(fit, [0, 4, 1, 3])
     assert ("calibration", "ok") in [finding[:2] for finding in fit.diagnose()]
 

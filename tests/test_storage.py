@@ -11,7 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.storage.container import read_container, write_container
 
-from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, simulated
+from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, short_fit, simulated
 
 STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
 AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
@@ -73,6 +73,27 @@ def test_round_trip_of_measured_sojourns_and_time_spans(tmp_path):
 @nuts
 def test_round_trip_of_nuts(tmp_path, post15):
     assert_same_fit(post15, tmp_path / "fit.nc", post15.data)
+
+
+@nuts
+def test_a_saved_posterior_is_small_unless_it_is_to_be_full(tmp_path, post600, monkeypatch):
+    post600.save(tmp_path / "small.nc")
+    assert (tmp_path / "small.nc").stat().st_size < 3e6
+    fit = laplace(paper_model(100))
+    fit.save(tmp_path / "full.nc", full=True)
+    tree = fit.idata
+    monkeypatch.setattr("mmlr_bayes.results.row_draws.posterior_sojourns", None)
+    assert mb.load(tmp_path / "full.nc").idata.identical(tree)
+
+
+def test_draws_that_cannot_be_made_again_are_kept(tmp_path):
+    old = DATA / "fits-v1" / "nuts.nc"
+    mb.load(old).save(tmp_path / "old.nc")
+    tree, arrays = mb.load(tmp_path / "old.nc").idata, read_container(old)[1]
+    assert np.array_equal(tree["posterior"]["sojourn"], arrays["sojourn"])
+    assert np.array_equal(tree["posterior_predictive"]["y"], arrays["predictive"])
+    explicit = short_fit(paper_model(), marginalize=False, draws=20)
+    assert_same_fit(explicit, tmp_path / "explicit.nc", explicit.data)
 
 
 @pytest.mark.parametrize("kind", STORED)

@@ -57,3 +57,10 @@ class Draws:
     def divergences(self) -> int:
         """The divergent transitions after tuning, thinned-out ones included."""
         return int(self.info.get("divergences", 0))
+
+
+def stats_without_gradients(lp: Floats, steps: int, step_size: float) -> dict[str, Any]:
+    """Give another sampler NUTS's statistics, so that every posterior's tree has one shape."""
+    constants = {"diverging": False, "step_size": step_size, "n_steps": steps, "tree_depth": 0}
+    stats = {name: np.full(lp.shape, value) for name, value in constants.items()}
+    return stats | {"energy": -lp, "lp": lp}

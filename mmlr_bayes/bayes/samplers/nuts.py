@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.compat import group_arrays
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.priors.joint import Priors
@@ -15,7 +14,7 @@ from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.engines import Effort, collect, run_nutpie, run_pymc
 from mmlr_bayes.bayes.samplers.mode import many_rows, posterior_summit
-from mmlr_bayes.bayes.samplers.patience import Patience, shortfall
+from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.whitened import compile_density, whitened_model
 from mmlr_bayes.data.design import Design
@@ -27,11 +26,7 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 _SOLE_MODE = 15.0
 # Up to this many parameters, three steps cross a whitened normal.
 _SHORT_TRIPS = 16
-_HEALTHY_STEPS = 15
-# A chain whose region holds this much less log-mass than another's is stuck.
-_NO_MASS = 8.0
-# Chains with this R-hat are in separate modes. Another run could only hide one.
-_APART = 1.3
+_HEALTHY_STEPS = 12
 _MOST_RUNS = 4
 _STARTS = 256
 
@@ -70,12 +65,8 @@ class Nuts:
 
     def first_run(self, rng: np.random.Generator, patience: Patience) -> Draws:
         """Sample once, and set the patience by the time that it takes."""
-        began, frame = patience.spent, self._fitted or self._rough
-        if self._fitted:
-            starts = frame.centre + 1.5 * (frame.disperse(rng, _STARTS) - frame.centre)
-        else:
-            starts = frame.hot_starts(rng, _STARTS)
-        draws = self._run(frame, starts, rng, np.inf)
+        began = patience.spent
+        draws = self._run(self._fitted, rng, np.inf)
         self._seconds = patience.spent - began
         patience.allow_for(self._seconds * min(_HEALTHY_STEPS / draws.stats["n_steps"].mean(), 1))
         return draws
@@ -84,42 +75,23 @@ class Nuts:
         """Answer divergences with shorter steps, and poor mixing with more, while there is time."""
         best = draws
         for _ in range(_MOST_RUNS - 1):
-            if _fault(draws) == 0:
+            if not fault(draws):
                 break
-            sound = self._without_stuck_chains(draws)
-            if np.nan_to_num(sound.r_hat).max() > _APART:
-                return draws
-            before, self._effort = self._effort, _harder(self._effort, sound)
+            before, self._effort = self._effort, _harder(self._effort, draws)
             if self._seconds * self._effort.thin / before.thin > patience.left:
                 return patience.give_up(best)
             began = patience.spent
             try:
-                draws = self._run(*self._resume(sound, rng), rng, patience.left)
+                draws = self._run(None, rng, patience.left)
             except TimeoutError:
                 return patience.give_up(best)
-            best, self._seconds = min(draws, best, key=_fault), patience.spent - began
+            best, self._seconds = min(draws, best, key=fault), patience.spent - began
         return best
 
-    def _whiten(self, draws: Draws) -> Floats:
-        free = self._space.unconstrain(draws.theta) - self._rough.centre
-        return np.asarray(free @ np.linalg.inv(self._rough.root).T)
-
-    def _without_stuck_chains(self, draws: Draws) -> Draws:
-        """Leave out chains whose region, taken as normal, holds next to no mass."""
-        volume = [np.log(np.diag(_spread(chain))).sum() for chain in self._whiten(draws)]
-        log_mass = draws.stats["lp"].mean(axis=1) + volume
-        return replace(draws, theta=draws.theta[log_mass > log_mass.max() - _NO_MASS])
-
-    def _resume(self, draws: Draws, rng: np.random.Generator) -> tuple[Frame, Floats]:
-        """Take coordinates and starts from a run."""
-        rough, z = self._rough, np.concatenate(self._whiten(draws))
-        free = rough.centre + z @ rough.root.T
-        frame = replace(rough, centre=free.mean(axis=0), root=rough.root @ _spread(z))
-        return frame, rng.choice(free, _STARTS)
-
-    def _run(self, frame: Frame, starts: Floats, rng: np.random.Generator, seconds: float) -> Draws:
-        settings, effort, fitted = self._settings, self._effort, frame is self._fitted
-        starts = np.linalg.solve(frame.root, (starts - frame.centre).T).T
+    def _run(self, fitted: Frame | None, rng: np.random.Generator, seconds: float) -> Draws:
+        frame, settings, effort = fitted or self._rough, self._settings, self._effort
+        starts = (frame.disperse if fitted else frame.hot_starts)(rng, _STARTS)
+        starts = np.linalg.solve(frame.root, (starts - frame.centre).T).T * (1.5 if fitted else 1)
         if self._density is None:
             with PYTENSOR_LOCK:
                 trace = run_pymc(
@@ -130,36 +102,17 @@ class Nuts:
                 )  # fmt: skip
         else:
             trace = run_nutpie(
-                self._density,
-                frame,
-                starts,
-                settings,
-                effort,
-                rng,
-                low_rank=not fitted,
+                self._density, frame, starts, settings, effort, rng, low_rank=not fitted,
                 seconds=seconds,
-            )
+            )  # fmt: skip
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
         theta = self._space.constrain(frame.centre + z @ frame.root.T)[0]
         return collect(theta, trace, effort, settings.sampler or "nutpie")
 
 
-def _spread(z: Floats) -> Floats:
-    """Return a root of the draws' covariance, even if they are few or did not move."""
-    cov = np.atleast_2d(np.cov(z.T))
-    return np.linalg.cholesky(cov + np.diag(1e-3 * np.diag(cov) + 1e-12))
-
-
-def _fault(draws: Draws) -> float:
-    """Rank runs: 0 is sound, and poor mixing is worse than a few divergences."""
-    lacking = shortfall(draws)
-    return lacking * (lacking > 1) + 100 * draws.stats["diverging"].mean()
-
-
 def _harder(effort: Effort, draws: Draws) -> Effort:
-    rejection = (1 - effort.target_accept) / (
-        8 if draws.divergences > 2 else 4 if draws.divergences else 2
-    )
+    shrink = 8 if draws.divergences > 2 else 4 if draws.divergences else 1
+    rejection = (1 - effort.target_accept) / shrink
     lacking = shortfall(draws)
     longer = int(np.clip(np.ceil(1.5 * lacking), 2, 4)) if lacking > 1 and effort.depth > 2 else 1
     return Effort(

@@ -15,7 +15,7 @@ from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.draws import Draws, stats_without_gradients
 from mmlr_bayes.bayes.samplers.patience import Patience, shortfall
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.paths import check_path_length
@@ -52,8 +52,12 @@ def sample_paths(
     likelihood: Likelihood,
     settings: Settings,
     rng: np.random.Generator,
+    rescue: Callable[[Draws, Patience], Draws] | None = None,
 ) -> Draws:
-    """Sample, and double the chains' length while they mix poorly and there is time."""
+    """Sample, and double the chains' length while they mix poorly and there is time.
+
+    A `rescue` takes over if doubling once does not do.
+    """
     rows, space, count = design.rows, Space(priors), settings.draws
     sweeps, tune = int(np.clip(_VISITS / len(rows), *_SWEEPS)), settings.tune or _TUNE
     thin = settings.thin or 1
@@ -87,6 +91,8 @@ def sample_paths(
     patience.allow_for(seconds)
     share = _CHEAP_SHARE if len(rows) <= _CHEAP_ROWS else 0.1
     while settings.automatic and shortfall(draws, share) > 1:
+        if rescue and shortfall(draws, share) * thin > 2:
+            return rescue(draws, patience)
         if seconds * thin * count / (tune + count) > patience.left:
             return patience.give_up(draws)
         for chain in chains:
@@ -120,15 +126,8 @@ def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, 
         for name in chains[0].records[0]
     }
     lp, step = found["log_likelihood"] + space.log_prior(found["free"]).sum(axis=2), chains[0].step
-    # NUTS's statistics keep their places, with what comes nearest to each.
-    stats = {
-        "diverging": np.zeros(lp.shape, dtype=bool),
-        "energy": -lp,
-        "step_size": np.full(lp.shape, step.step_size),
-        "n_steps": np.full(lp.shape, step.sweeps),
-        "tree_depth": np.zeros(lp.shape, dtype=int),
-        "lp": lp,
-    } | ({} if settings.marginalize else {"moved": found["moved"]})
+    stats = stats_without_gradients(lp, step.sweeps, step.step_size)
+    stats |= {} if settings.marginalize else {"moved": found["moved"]}
     info = {"method": "gibbs", "marginalize": settings.marginalize, "sampler": step.name}
     info |= {
         "target_accept": np.nan,

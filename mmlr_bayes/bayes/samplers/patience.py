@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
 
 # All runs together may take this many times as long as a healthy one.
-_FACTOR = 8.5
+_FACTOR = 8.0
 _LEAST_SECONDS, _MOST_SECONDS = 5.0, 300.0
 
 
@@ -24,6 +26,12 @@ def shortfall(draws: Draws, share: float = 0.1) -> float:
     excess = (MAX_RHAT - 1) * max(1, 4000 / total)
     disagreement = (np.nan_to_num(draws.r_hat, nan=1).max() - 1) / excess
     return float(max(disagreement, share * total / np.nan_to_num(draws.ess, nan=1).min()))
+
+
+def fault(draws: Draws) -> float:
+    """Rank runs: 0 is sound, and poor mixing is worse than a few divergences."""
+    lacking = shortfall(draws)
+    return float(lacking * (lacking > 1) + 100 * draws.stats["diverging"].mean())
 
 
 class Patience:
@@ -41,6 +49,13 @@ class Patience:
     def left(self) -> float:
         """The seconds that further runs may take."""
         return self._allowed - self.spent
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Stop the clock, as for compiling."""
+        spent = self.spent
+        yield
+        self._began += self.spent - spent
 
     def allow_for(self, healthy: float) -> None:
         """Set the limit from the measured seconds of a healthy run."""

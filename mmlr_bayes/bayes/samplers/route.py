@@ -8,11 +8,13 @@ import numpy as np
 
 from mmlr_bayes.bayes.path_step import serves
 from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.explicit import sample_explicit
+from mmlr_bayes.bayes.samplers.independence import MOST_PARAMETERS, reweigh
 from mmlr_bayes.bayes.samplers.nuts import Nuts
 from mmlr_bayes.bayes.samplers.paths import sample_paths
-from mmlr_bayes.bayes.samplers.patience import Patience
+from mmlr_bayes.bayes.samplers.patience import Patience, fault
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.estimators.mle import Peak
@@ -35,9 +37,16 @@ def sample_chains(
     by_paths = likelihood.trusts_shape and serves(rows, priors)
     if rows.latent and not settings.marginalize:
         return sample_paths(*problem, rng) if by_paths else sample_explicit(*problem, rng)
-    by_paths &= not (settings.sampler or settings.target_accept)
-    if by_paths and len(rows) < _FEW * rows.layout.size:
-        return sample_paths(*problem, rng)
+    free_hand = not (settings.sampler or settings.target_accept)
+
+    def rescue(draws: Draws, patience: Patience) -> Draws:
+        return reweigh(draws, likelihood, Space(priors), rng, patience)
+
+    rescuable = free_hand and likelihood.rough and rows.layout.size <= MOST_PARAMETERS
+    if by_paths and free_hand and len(rows) < _FEW * rows.layout.size:
+        return sample_paths(*problem, rng, rescue if rescuable else None)
     nuts, patience = Nuts(*problem, peak), Patience()
     draws = nuts.first_run(rng, patience)
-    return nuts.improve(draws, rng, patience) if settings.automatic else draws
+    if not (settings.automatic and fault(draws)):
+        return draws
+    return rescue(draws, patience) if rescuable else nuts.improve(draws, rng, patience)

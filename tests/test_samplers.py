@@ -1,0 +1,185 @@
+"""The path sampler, the mixture that rescues a poor run, and the limits on waiting."""
+
+import subprocess
+import sys
+
+import arviz_stats as azs
+import numpy as np
+import pymc as pm
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import mmlr_bayes as mb
+from mmlr_bayes import _progress
+from mmlr_bayes.bayes.graph import build_graph
+from mmlr_bayes.bayes.path_step import PathStep
+from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers import patience, whitened
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.independence import reweigh
+from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.likelihood.exact import Exact
+
+from helpers import (
+    ENV,
+    FORMULA,
+    REFERENCE_PRIORS,
+    TABLE,
+    WEATHER,
+    assert_same_posterior,
+    laplace,
+    nuts,
+    paper_model,
+    quietly,
+    short_fit,
+    simulated,
+)
+
+pytestmark = nuts
+
+
+def assert_expectations(draws, expected, reference_ess=np.inf):
+    """Hold the means of (chain, draw, ...) to their Monte Carlo error."""
+    for values, truth in zip(np.moveaxis(draws, 2, 0), expected, strict=True):
+        ess = float(azs.ess(values.astype(float), method="mean"))
+        assert abs(values.mean() - truth) < 4 * values.std() * np.sqrt(1 / ess + 1 / reference_ess)
+
+
+def test_the_papers_rows_sample_cleanly_into_the_tail_of_sigma(post600):
+    fit = paper_model().fit(seed=1, progressbar=False)  # A warning would be an error.
+    assert fit.summary()["ess"].min() > 1000
+    # From an independent implementation, with an ESS of 5,800.
+    below = fit.idata["posterior"]["sigma"].to_numpy()[..., None] < [0.87, 1.39, 2, 9.1, 26.7]
+    assert_expectations(below, [0.01, 0.025, 0.047, 0.5, 0.975], 5800)
+    assert fit.label == post600.label
+    assert fit.idata.attrs.keys() == post600.idata.attrs.keys()
+    for name, group in post600.idata.children.items():
+        assert {k: v.dims for k, v in fit.idata[name].items()} == {
+            k: v.dims for k, v in group.items()
+        }
+
+
+def test_the_path_sampler_matches_nuts_with_shared_terms_a_noise_formula_and_odd_priors():
+    priors = {
+        "beta[x1]": mb.Prior("Normal", mu=1, sigma=0.3),
+        "sigma": mb.Prior("Uniform", lower=0.5, upper=1.1),
+        "noise": mb.Prior("Laplace", mu=0.2, b=0.1),
+    }
+    data = TABLE[:60].assign(end=TABLE["end"].mask(TABLE.index % 3 == 0))
+    model = mb.Model("y ~ x1 + k", data, WEATHER, shared="k", noise="~ x1", priors=priors)
+    paths = short_fit(model, marginalize=False, draws=1500)
+    assert paths.idata.attrs["sampler"] == "paths"
+    assert_same_posterior(paths, short_fit(model, sampler="nutpie", draws=1500))
+
+
+def test_noise_by_state_matches_quadrature():
+    """With two states, a path is one number, and so the posterior can be had on a grid."""
+    data = mb.simulate(WEATHER, [[0, 3]], {"dry": 1, "wet": 3}, n=12, duration=2, seed=1)
+    priors = {"beta": mb.Prior("Normal", mu=[0, 3], sigma=1e-3), "sigma": mb.Prior("LogNormal")}
+    model = mb.Model("y ~ 1", data, WEATHER, noise_by_state=True, priors=priors)
+    fit = short_fit(model, marginalize=False, draws=1500)
+    grid = np.stack(np.meshgrid(*[np.linspace(-4, 4, 41)] * 2), axis=2).reshape(-1, 2)
+    log_posterior = stats.norm.logpdf(grid).sum(axis=1)
+    for row in data.itertuples():
+        paths = WEATHER.sample_sojourns(np.full(200_000, 2), row.start, row.end, seed=1)
+        paths = np.quantile(paths[:, 1], (np.arange(500) + 0.5) / 500)
+        sd = np.sqrt(np.exp(2 * grid) @ [2 - paths, paths])
+        log_posterior += special.logsumexp(stats.norm.logpdf(row.y, 3 * paths, sd), axis=1)
+    assert_expectations(np.log(fit._theta[..., 2:]), special.softmax(log_posterior) @ grid)
+
+
+def test_the_step_runs_in_pymcs_own_loop(post15):
+    model = paper_model(priors=REFERENCE_PRIORS)
+    rows, space = model._design.rows, Space(model._priors)
+    graph = build_graph(model._design, model._priors, Exact(rows), False)
+    with graph.model:
+        step = PathStep(graph.model.free_RVs, graph, rows, space, space.frame(Exact(rows)), 40)
+        options = {"progressbar": False, "compute_convergence_checks": False}
+        trace = pm.sample(600, tune=50, step=step, chains=2, cores=1, random_seed=1, **options)
+    draws = trace["posterior"]
+    both = np.dstack([draws["beta"].to_numpy().reshape(2, 600, 9), draws["sigma"]])
+    assert_expectations(both, post15.summary()["estimate"], post15.summary()["ess"].min())
+
+
+def test_the_mixture_weighs_modes_that_the_first_run_did_not():
+    """Two states that differ only in name give two modes, whose odds the prior alone sets."""
+    env = mb.Environment([[0, 0.2], [0.2, 0]])
+    data = mb.simulate(env, [[-3, 3]], 0.3, n=40, duration=1, seed=1)
+    priors = {"beta": mb.Prior("Normal", mu=[-1, 0], sigma=2.5)}
+    model = mb.Model("y ~ 1", data, env, start=None, end=None, priors=priors)
+    rng, likelihood = np.random.default_rng(1), Exact(model._design.rows)
+    stuck = [-3, 3, 0.3] + 0.05 * rng.standard_normal((4, 1000, 3))
+    stuck[2:, :, :2] *= -1
+    first = Draws(stuck, {"diverging": np.zeros((4, 1000), bool)}, {"marginalize": True})
+    theta = reweigh(first, likelihood, Space(model._priors), rng, patience.Patience()).theta
+    folded = np.sort(theta[..., :2], axis=2)
+    odds = np.subtract(
+        *(stats.norm.logpdf(b, [-1, 0], 2.5).sum(axis=2) for b in (folded, folded[..., ::-1]))
+    )
+    assert special.expit(odds).mean() > 0.7
+    assert_expectations(theta[..., :1] < 0, [special.expit(odds).mean()])
+
+
+@pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}, {"marginalize": False}])
+def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
+    monkeypatch.setattr(patience.Patience, "left", 0.01)
+    monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)  # No run is good enough.
+    model = mb.Model(FORMULA, simulated(45, 1), ENV)
+    with collect_warnings() as messages:
+        fit = model.fit(draws=50, seed=1, progressbar=False, **options)
+    assert sum("Trying harder was stopped" in message for message in messages) == 1
+    assert fit._theta.shape == (4, 50, 10)
+
+
+def test_a_repeat_is_cut_off_when_its_time_is_up(monkeypatch):
+    left = iter([np.inf, 0.001])
+    monkeypatch.setattr(patience.Patience, "left", property(lambda self: next(left)))
+    monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)
+    fit = quietly(paper_model(150).fit, draws=50, seed=1, sampler="nutpie", progressbar=False)
+    assert (fit.idata.attrs["tune"], "stopped_after" in fit.idata.attrs) == (300, True)
+
+
+@pytest.mark.parametrize("shown", [True, False])
+def test_long_work_shows_its_progress(shown, monkeypatch, capsys):
+    monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
+    mb.Model("y ~ x1", TABLE, WEATHER).fit_mle(progressbar=shown)
+    assert ("Searching" in capsys.readouterr().err) == shown
+    fit = laplace(mb.Model("y ~ x1", TABLE, WEATHER), progressbar=shown)
+    text = capsys.readouterr().err
+    assert ("Evaluating" in text, "Drawing" in text) == (shown, False)
+    assert "sojourn" in fit.idata["posterior"]
+    assert ("Drawing paths" in capsys.readouterr().err) == shown
+
+
+def test_draws_for_rows_are_the_same_in_any_order():
+    first, second = (laplace(mb.Model("y ~ x1", TABLE, WEATHER)) for _ in range(2))
+    second.diagnose()
+    second.to_datatree(draws=20)
+    assert first.idata.identical(second.idata)
+
+
+def compiled(model):
+    likelihood = Exact(model._design.rows)
+    return whitened.compile_density(build_graph(model._design, model._priors, likelihood, True))
+
+
+def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():
+    point = np.append(np.arange(9.0), 1)
+    for n, sd in ((100, 5), (70, 9)):
+        model = paper_model(n, priors={"beta": mb.Prior("Normal", mu=2, sigma=sd)})
+        expected = (
+            Exact(model._design.rows).objective(point)[0]
+            + Space(model._priors).log_prior(point).sum()
+        )
+        assert_allclose(compiled(model)(point)[0], expected)
+    script = (
+        "import sys; sys.path[:0] = sys.argv[1:]; from test_samplers import *\n"
+        "whitened._to_numba = None\n"
+        "model = paper_model(70, priors={'beta': mb.Prior('Normal', mu=2, sigma=9)})\n"
+        "print(compiled(model)(np.append(np.arange(9.0), 1))[0])"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script, *sys.path], capture_output=True, check=True
+    )
+    assert_allclose(float(done.stdout), expected)
