@@ -40,23 +40,20 @@ def c_function(function: Callable[..., Any], signature: Any) -> Any:
 
 
 def cached_by_key(key: str, make: Callable[[], Any], example: tuple[Any, ...]) -> Any:
-    """Return the numba function that `make` builds, calling it only if the disk lacks `key`."""
-    signature, names = (
-        (numba.types.StarArgTuple.from_types(list(map(numba.typeof, example))),),
-        {"__name__": __name__},
-    )
+    """Compile the function that `make` builds, calling it only if the disk lacks `key`."""
+    names: dict[str, Any] = {"__name__": __name__}
 
     def attempt() -> Any:
         function = FunctionType(_forward.__code__, names)
         function.__qualname__ = f"model_{key}"
         compiled: Any = kernel(function)
-        compiled.compile(signature)
+        compiled(*example)
         return compiled
 
     try:
         return attempt()
     except numba.TypingError:  # Only a miss looks up the name.
-        names["_target"] = make()
+        names["_target"] = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True)(make())
         return attempt()
 
 

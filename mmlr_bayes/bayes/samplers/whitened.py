@@ -36,7 +36,11 @@ def _log_density(graph: Graph, free: Any) -> Any:
     values = {}
     for variable, positions in graph.slots.items():
         value = graph.model.rvs_to_values[variable]
-        values[value] = value.type.filter_variable(free[pt.constant(positions)])
+        # The gradient of indexing would take seconds longer to compile than that of a product.
+        chosen = pt.constant(np.eye(free.type.shape[0])[positions.ravel()]) @ free
+        values[value] = value.type.filter_variable(
+            chosen.reshape(positions.shape) if positions.ndim else chosen.sum()
+        )
     return clone_replace(graph.model.logp(), values)
 
 
@@ -84,12 +88,12 @@ def compile_density(graph: Graph) -> Callable[[Floats], tuple[Any, Floats]]:
 
 def _to_numba(logp: Any, inputs: list[Any]) -> Any:
     logp = pm.pytensorf.rewrite_pregrad(logp)
-    # The priors were checked, and the transforms keep σ positive.
-    with pm.Model(model=None, check_bounds=False):
-        function = pm.pytensorf.compile(
-            inputs, [logp, pytensor.grad(logp, inputs[-1])], mode="NUMBA", on_unused_input="ignore"
-        )
-    return function.vm.jit_fn
+    outputs = [logp, pytensor.grad(logp, inputs[-1])]
+    # The priors were checked, and the transforms keep σ positive. The whole function is cached,
+    # so caching each Op as well would only cost time.
+    with pm.Model(model=None, check_bounds=False), pytensor.config.change_flags(numba__cache=False):
+        function = pm.pytensorf.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+    return function.vm.jit_fn.py_func
 
 
 def _is_data(leaf: Any) -> bool:
