@@ -258,20 +258,23 @@ class Model(Displayed):
             rates. "auto" is "exact" if its checks pass or cannot be run, and "robust" if they
             fail or it would take very long; the result says which and why.
         marginalize : bool
-            True integrates the sojourns out and draws them back afterwards. False samples them
-            as a variable of the model, which is slower but allows ``noise_by_state``.
+            True leaves the sojourns out of the sampler's output, and draws them back when they
+            are asked for. False keeps them as a variable of the model, which is slower on many
+            rows but allows ``noise_by_state``.
         method : {"nuts", "laplace"}
+            "nuts" runs Markov chains: NUTS, or a sampler of the paths when the rows are few.
             "laplace" is for large data: one chain of `draws` from a normal approximation,
             corrected by Pareto-smoothed importance sampling.
         draws, chains : int
             The draws kept in each chain, and the chains.
         tune, target_accept, thin : optional
             With none of them given, a run that fails its diagnostics is repeated with more
-            effort while that is affordable.
+            effort, for a limited time.
         seed : int or numpy.random.Generator, optional
         sampler : {"nutpie", "pymc"}, optional
-            By default nutpie, except with ``marginalize=False``.
+            Whose NUTS to use, even on few rows. Giving `target_accept` also asks for NUTS.
         progressbar : bool
+            For sampling, long searches, and the later draws for each row.
         max_memory : float
             The budget, in MB, for draws that have a value for every row. Past it the sojourns
             are thinned; see `BayesFit.idata`.

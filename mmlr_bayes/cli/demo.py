@@ -25,7 +25,7 @@ def run(options: Namespace, voice: Voice) -> None:
         "The paper's 15 rows": datasets.load_paper(),
         "600 rows simulated from the paper's design": datasets.simulate_paper(600, seed=1),
     }
-    print("The true sigma is 1. The first run compiles the model, which takes about a minute.")
+    print("The true sigma is 1. The first run compiles the model, which takes about half a minute.")
     with replacing(options.out) as figure:
         for title, data in cases.items():
             print(f"\n== {title} ==\n", flush=True)

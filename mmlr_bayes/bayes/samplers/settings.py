@@ -43,6 +43,6 @@ class Settings:
             raise InputError(f"max_memory is a positive number of MB; got {self.max_memory!r}.")
         if not self.marginalize and (self.sampler == "nutpie" or self.method == "laplace"):
             raise InputError(
-                "marginalize=False moves the sojourns with a step method that only PyMC's own "
-                "sampler can take. Leave sampler= and method= out, or use marginalize=True."
+                "marginalize=False moves the sojourns with a step method that nutpie and Laplace "
+                "cannot take. Leave sampler= and method= out, or use marginalize=True."
             )
