@@ -9,6 +9,7 @@ import sys
 import tempfile
 import tracemalloc
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -57,6 +58,24 @@ def kernel():
         print(f"density and gradient, {n:,} rows: {seconds * 1e6:.2f} µs a row (target 5)")
     matrices = generator_of(ENV) * data["duration"].to_numpy()[:, None, None]
     print(f"scipy.linalg.expm: {timed(lambda: linalg.expm(matrices), 3)[0] / n * 1e6:.1f} µs a row")
+
+
+def families():
+    flights = mb.datasets.load_flights().query("y > 0")
+    paper = mb.datasets.simulate_paper(3000, 1).eval("y = abs(y) // 1 + 1")
+    ratios = {}
+    for name, formula, data in (
+        ("flights", "y ~ scheduled + hour", flights),
+        ("paper", FORMULA, paper),
+    ):
+        seconds, env = {}, mb.estimate_rates(data).environment
+        for family in ("gaussian", "poisson", "negative_binomial", "gamma"):
+            model = mb.Model(formula, data, env, family=family)
+            likelihood = model._choose("exact", True)
+            likelihood._parts, theta = 1, model._peak(likelihood).theta
+            seconds[family] = timed(partial(likelihood.value_and_gradient, theta), 51)[0]
+        ratios[name] = pd.Series(seconds) / seconds["gaussian"]
+    show("A gradient at the mode, over the Gaussian one (target 2)", pd.DataFrame(ratios))
 
 
 def scaling():
@@ -240,6 +259,7 @@ PARTS = {
     for part in (
         startup,
         kernel,
+        families,
         scaling,
         gls,
         grouped,

@@ -30,6 +30,7 @@ from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
 from mmlr_bayes.estimators.linear import CollinearError
 from mmlr_bayes.estimators.mle import Peak, estimate_at, find_peak
+from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.protocol import Likelihood
@@ -47,7 +48,7 @@ _NUTS_GRADIENTS = 20_000
 
 
 class Model(Displayed):
-    """A Markov-modulated linear regression: ``y = Σ_j (x β_j) T_j + σ √t z``.
+    """A Markov-modulated linear regression: by default, ``y = Σ_j (x β_j) T_j + σ √t z``.
 
     Parameters
     ----------
@@ -79,6 +80,9 @@ class Model(Displayed):
     groups : column name or list of them, optional
         Rows that share a value may be dependent, such as those of one day or one patient. GLS,
         maximum likelihood and the robust posterior then allow for that.
+    family : {"gaussian", "poisson", "negative_binomial", "gamma"}
+        The law of y given the path. All but the first are for responses that cannot be negative,
+        and have the drifts ``exp(x β_j)``.
     """
 
     def __init__(
@@ -98,6 +102,7 @@ class Model(Displayed):
         dropna: bool = False,
         time_unit: str | None = None,
         groups: Hashable | list[Hashable] | None = None,
+        family: str = "gaussian",
     ) -> None:
         self._rates_fit = environment if isinstance(environment, RatesFit) else None
 
@@ -119,6 +124,7 @@ class Model(Displayed):
             shared=shared,
             noise=noise,
             noise_by_state=noise_by_state,
+            family=choose_family(family),
             dropna=dropna,
             estimate=estimate,
         )
@@ -159,6 +165,8 @@ class Model(Displayed):
     def fit_gls(self, weights: str = "duration") -> GLSFit:
         """Fit by generalised least squares on the expected sojourns.
 
+        This is the paper's linear model, whatever the `family`.
+
         Parameters
         ----------
         weights : {"duration", "variance"}
@@ -170,7 +178,8 @@ class Model(Displayed):
         GLSFit
         """
         check_choice("weights", weights, list(WEIGHTS))
-        case = self._open(None)
+        case = Case(self._design.as_linear())
+        run_checks(case, BEFORE_FIT)
         try:
             case.estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
@@ -331,19 +340,24 @@ class Model(Displayed):
         likelihood = choose_likelihood(name, self._design.rows)
         if marginalize:
             likelihood.require_density()
+        elif not (family := self._design.layout.family).linear:
+            raise InputError(
+                f"marginalize=False is not built for family={family.name!r}. Use marginalize=True, "
+                "which gives the sojourns too."
+            )
         elif not likelihood.trusts_shape:
             raise InputError(f"likelihood={name!r} has no latent sojourns. Use marginalize=True.")
         return likelihood
 
-    def _open(self, likelihood: Likelihood | None, priors: Priors | None = None) -> Case:
+    def _open(self, likelihood: Likelihood, priors: Priors | None = None) -> Case:
         """Start a fit's case, and warn of what is wrong already, so that nobody waits for it."""
         case = self._case(likelihood, priors)
         run_checks(case, BEFORE_FIT)
         return case
 
-    def _case(self, likelihood: Likelihood | None, priors: Priors | None) -> Case:
+    def _case(self, likelihood: Likelihood, priors: Priors | None) -> Case:
         case = Case(self._design, likelihood, priors=priors)
-        if likelihood and likelihood.by_row and not likelihood.obstacle:
+        if likelihood.by_row and not likelihood.obstacle:
             case.peak = partial(self._peak, likelihood)
         return case
 

@@ -16,7 +16,7 @@ from mmlr_bayes._version import __version__
 from mmlr_bayes.errors import explain
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.results.bayesian import BayesFit
-from mmlr_bayes.results.comparison import Comparison
+from mmlr_bayes.results.comparison import Comparison, compare
 from mmlr_bayes.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -94,6 +94,8 @@ def render_report(
             _image(fit.plot_residuals, "Residuals against duration and fitted value"),
         ],
     }
+    if comparison._by_effects:
+        sections["Estimates"].append(as_html(*compare(fit, prob=prob)._tables()))
     if isinstance(fit, BayesFit):
         sections["Noise and sojourn randomness"].append(_image(fit.plot_sigma, "Posterior of σ"))
         table = fit._shown().assign(prior=list(map(repr, fit.priors.values()))).rename_axis(None)

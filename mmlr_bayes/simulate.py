@@ -17,8 +17,8 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.columns import as_frame, column, gather, has_column, numbers, require_complete
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import coefficient_table
-from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.families.gaussian import Gaussian
+from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.families import choose_family
 
 
 def simulate(
@@ -32,6 +32,7 @@ def simulate(
     duration: ArrayLike | None = None,
     start: Any = None,
     seed: Seed = None,
+    family: str = "gaussian",
 ) -> pd.DataFrame:
     """Simulate rows, with their true sojourns.
 
@@ -56,6 +57,9 @@ def simulate(
     start : state or sequence of states, optional
         By default the ``start`` column. A missing start is drawn from the stationary law.
     seed : int or numpy.random.Generator, optional
+    family : str
+        As for `Model`. Under a log link `beta` is on the log scale, and Poisson counts
+        ignore `sigma`.
 
     Returns
     -------
@@ -63,7 +67,7 @@ def simulate(
         The response, the regressors, ``duration``, ``start``, ``end``, and ``sojourn_<state>``
         for each state.
     """
-    generator, rng = generator_of(env), make_rng(seed)
+    generator, rng, law = generator_of(env), make_rng(seed), choose_family(family)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
     formula = default_formula(frame, env) if formula is None else formula
@@ -74,7 +78,13 @@ def simulate(
     used = gather(frame, (column(frame, name, "the formula") for name in terms.columns))
     require_complete(used, "Fill them in.")
     terms, x = terms.learn(used)
-    drift = x @ coefficient_table(beta, terms.names, env.states)
+    with np.errstate(over="ignore"):
+        drift = law.drift(x @ coefficient_table(beta, terms.names, env.states))
+    if not law.linear and (huge := (drift > 1e15).any(axis=1)).any():
+        raise InputError(
+            f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With family={family!r}, "
+            "beta is on the log scale."
+        )
 
     if duration is None and has_column(frame, "duration"):
         duration = numbers(column(frame, "duration", "the duration"))
@@ -90,7 +100,11 @@ def simulate(
         first[unseen] = rng.choice(len(generator), unseen.sum(), p=env.stationary.to_numpy())
     sojourns, last = sample_paths(Spans.on_chain(generator, spans.duration, first, spans.end), rng)
     mean = (drift * sojourns[0]).sum(axis=1)
-    y = Gaussian().draw(rng, mean, _noise(sigma, env, len(frame)), sojourns[0])
+    noise = _noise(sigma if law.has_sigma else 0, env, len(frame))
+    if not law.linear and np.ptp(noise, axis=1).any():
+        raise InputError(f"family={family!r} has one sigma for all states.")
+    y = law.draw(rng, mean, noise, sojourns[0])
+    y = y.astype(np.int64) if law.discrete else y
 
     labels = state_index(env.states)
     values = [spans.duration, labels[first].array, labels[last[0]].array, *sojourns[0].T]

@@ -94,7 +94,7 @@ def fail(*args, **options):
 @pytest.mark.parametrize(
     "target",
     [
-        "mmlr_bayes.checks.case.paper_solution",
+        "mmlr_bayes.checks.case.mean_solution",
         "mmlr_bayes.results.row_draws.predictive_draws",
         "mmlr_bayes.checks.calibration.smooth_weights",
         "mmlr_bayes.plots.forest.plot_forest",

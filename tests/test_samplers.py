@@ -175,7 +175,7 @@ def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():
         assert_allclose(compiled(model)(point)[0], expected)
     script = (
         "import sys; sys.path[:0] = sys.argv[1:]; from test_samplers import *\n"
-        "whitened._to_numba = None\n"
+        "whitened._to_numba = lambda *_: 1 / 0\n"
         "model = paper_model(70, priors={'beta': mb.Prior('Normal', mu=2, sigma=9)})\n"
         "print(compiled(model)(np.append(np.arange(9.0), 1))[0])"
     )

@@ -18,29 +18,44 @@ from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable, check_
 from mmlr_bayes.chain.environment import Environment, spans_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.families import check_response, choose_family
+from mmlr_bayes.families.family import Family
 from mmlr_bayes.likelihood.plan import Plan, check_limits, make_plan
 
 
 class Response(pm.Continuous):
-    """The response ``drift·T + sigma √duration z``, with the sojourns T integrated out.
+    """A response whose mean is ``drift·T``, with the sojourns T integrated out.
 
     Parameters
     ----------
     name : str
     drift : tensor of shape (n, m) or (m,)
     sigma : tensor of shape (n,) or ()
+        None for Poisson counts.
     env : Environment
     duration, start, end
         Fixed data, as in `Environment.sojourn_mean`. They broadcast like any parameter, so
         ``size``, ``shape`` and ``dims`` end in the rows, or repeat a single one.
+    family : str
+        As in `Model`. `drift` is the drift itself in every family, and not its logarithm.
     """
 
     rv_type = ResponseVariable
 
+    def __new__(cls, *arguments: Any, **options: Any) -> Any:
+        """Refuse observed numbers that the family cannot give."""
+        observed = options.get("observed")
+        if observed is not None and not isinstance(observed, pt.Variable):
+            y = np.asarray(observed, dtype=float).ravel()
+            check_response(
+                choose_family(options.get("family", "gaussian")), np.nan_to_num(y, nan=1)
+            )
+        return super().__new__(cls, *arguments, **options)
+
     @classmethod
-    def rv_op(cls, drift: Any, sigma: Any, *, spans: Spans, **options: Any) -> Any:
+    def rv_op(cls, drift: Any, sigma: Any, *, spans: Spans, family: Family, **options: Any) -> Any:
         """Make the variable from validated rows."""
-        variable = draw_from(ResponseVariable(spans), drift, sigma, **options)
+        variable = draw_from(ResponseVariable(spans, family), drift, sigma, **options)
         check_size(variable.type.shape, len(spans))
         return variable
 
@@ -53,18 +68,22 @@ class Response(pm.Continuous):
         duration: ArrayLike | None = None,
         start: Any = None,
         end: Any = None,
+        *,
+        family: str = "gaussian",
         **options: Any,
     ) -> Any:
         """Make the distribution outside a model."""
-        spans = _as_spans(env, duration, start, end)
+        spans, law = _as_spans(env, duration, start, end), choose_family(family)
         check_limits(spans)
+        sigma = sigma if law.has_sigma else 1.0
         n, m = len(spans), spans.n_states
         drift, sigma = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
-        return super().dist([drift, sigma], spans=spans, **options)
+        return super().dist([drift, sigma], spans=spans, family=law, **options)
 
     def support_point(rv: Any, size: Any, drift: Any, sigma: Any) -> Any:
         """Return the mean."""
         mean = (drift * rv.owner.op.spans.mean).sum(axis=-1)
+        mean = pt.round(mean) if rv.owner.op.family.discrete else mean
         return mean if rv_size_is_none(size) else pt.full(size, mean)
 
 
@@ -113,7 +132,7 @@ class Sojourn(pm.Continuous):
 
 @pm.logprob.abstract._logprob.register(ResponseVariable)
 def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
-    drift, sigma = inputs[2:]
+    (drift, sigma), density = inputs[2:], ExactDensity(op.family.kernel_code or 0)
     n, m = len(op.spans), op.spans.n_states
     plan = (
         pt.constant(part, name)
@@ -122,11 +141,11 @@ def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: 
     y = _fit_shape("The value of a Response", values[0], (n,))
     drift, scale = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
     if n > 1 and (y.ndim, drift.ndim, scale.ndim) == (1, 2, 1):
-        logp = ExactDensity()(y, drift, scale, *plan)[0]  # type: ignore[index]
+        logp = density(y, drift, scale, *plan)[0]  # type: ignore[index]
     else:
         y, scale, _ = pt.broadcast_arrays(y, scale, drift[..., 0])
         drift = pt.broadcast_to(drift, (*y.shape, m)).reshape((-1, m))
-        logp = ExactDensity()(y.ravel(), drift, scale.ravel(), *plan)[0]  # type: ignore[index]
+        logp = density(y.ravel(), drift, scale.ravel(), *plan)[0]  # type: ignore[index]
         logp = logp.reshape(y.shape, ndim=y.ndim)
     return check_parameters(logp, sigma > 0, msg="sigma > 0")
 

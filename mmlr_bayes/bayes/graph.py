@@ -88,7 +88,11 @@ def observe(likelihood: Likelihood, values: dict[str, Any]) -> None:
 def _observe_exact(likelihood: Exact, values: dict[str, Any]) -> None:
     rows, parts = likelihood.rows, _parts(likelihood.rows, values)
     if rows.latent:
-        Response("y", parts.drift, parts.sigma[:, 0], rows.spans, observed=rows.y, dims="obs")
+        family = rows.layout.family
+        sigma = parts.sigma[:, 0] if family.has_sigma else None
+        Response(
+            "y", parts.drift, sigma, rows.spans, family=family.name, observed=rows.y, dims="obs"
+        )
     else:
         _observe_given(rows, parts, parts.sojourn_mean)
 
@@ -109,9 +113,10 @@ def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
     beta = values["beta"].ravel()
     if layout.shared:
         beta = beta[np.unique(layout.cells, return_index=True)[1]]
-    expected = likelihood.expected_noise(values["sigma"].ravel(), values.get("noise"), pt.exp)
     pm.Potential("beta_estimate", estimate.log_density(beta, pt.log1p))
-    pm.Potential("noise_balance", noise.log_density(expected, pt.log1p))
+    if "sigma" in values:
+        expected = likelihood.expected_noise(values["sigma"].ravel(), values.get("noise"), pt.exp)
+        pm.Potential("noise_balance", noise.log_density(expected, pt.log1p))
 
 
 def _sojourn_variance(rows: Rows, drift: Any) -> Any:

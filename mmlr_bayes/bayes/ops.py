@@ -19,7 +19,7 @@ from mmlr_bayes._jit import KERNEL_HASH
 from mmlr_bayes._threads import blocks
 from mmlr_bayes.bayes.compat import infer_shape
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.likelihood.kernels.symbol import exact_rows_symbol, publish
+from mmlr_bayes.likelihood.kernels.symbol import publish
 from mmlr_bayes.likelihood.plan import Plan, exact_density
 
 # Without this in its cache key, PyTensor would serve an old kernel after an upgrade.
@@ -39,11 +39,14 @@ ONLY_OUR_STEP = (
 class ExactDensity(Op):
     """(y, drift, σ, *plan) → (logp, d logp / d drift, d logp / d σ), from the kernel.
 
-    The inputs may hold the plan's rows several times over.
+    The inputs may hold the plan's rows several times over. `code` is a `Family.kernel_code`.
     """
 
-    __props__ = ()
+    __props__ = ("code",)
     infer_shape = infer_shape(lambda shapes: [shapes[0], shapes[1], shapes[0]])
+
+    def __init__(self, code: int) -> None:
+        self.code = code
 
     def make_node(self, *inputs: Any) -> Apply[Any]:
         """Declare the outputs."""
@@ -58,7 +61,7 @@ class ExactDensity(Op):
         if len(y) % n or (drift.shape, sigma.shape) != ((len(y), m), y.shape):
             raise InputError(_MISMATCH)  # The kernel would not check.
         parts = [
-            exact_density(plan, y[rows], drift[rows], sigma[rows], gradient=True)
+            exact_density(plan, y[rows], drift[rows], sigma[rows], gradient=True, code=self.code)
             for rows in blocks(len(y), n)
         ]
         for storage, values in zip(output_storage, zip(*parts, strict=True), strict=True):
@@ -73,18 +76,19 @@ class ExactDensity(Op):
         if not all(isinstance(part.type, DisconnectedType) for part in cotangents[1:]):
             raise NotImplementedError("The exact density has first derivatives only.")
         seed, (_, d_drift, d_sigma) = cotangents[0], outputs
-        # Raising every drift by c is the same as lowering y by c × duration.
+        # Under Gaussian noise, raising every drift by c is the same as lowering y by c × duration.
         duration = inputs[4][:, 0]
         d_y = (-d_drift.sum(axis=1).reshape((-1, duration.shape[0])) / duration).ravel()
         unused = [DisconnectedType()() for _ in inputs[3:]]
-        return [seed * d_y, seed[:, None] * d_drift, seed * d_sigma, *unused]
+        in_y = grad_not_implemented(self, 0, inputs[0]) if self.code else seed * d_y
+        return [in_y, seed[:, None] * d_drift, seed * d_sigma, *unused]
 
     L_op = pullback
 
 
 @register_funcify_default_op_cache_key(ExactDensity)
 def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
-    publish()
+    code, symbol = op.code, publish(not op.code)[0]
 
     @numba.njit
     def run(
@@ -97,8 +101,8 @@ def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
         drift = np.ascontiguousarray(drift)
         logp, d_drift, d_sigma = np.empty(total), np.zeros((total, m)), np.zeros(total)
         for at in range(0, total, n):
-            done = exact_rows_symbol(
-                n, m, len(members), y[at:].ctypes, drift[at:].ctypes, sigma[at:].ctypes,
+            done = symbol(
+                code, n, m, len(members), y[at:].ctypes, drift[at:].ctypes, sigma[at:].ctypes,
                 schedule.ctypes, spans.ctypes, members.ctypes, chains.ctypes, logp[at:].ctypes,
                 d_drift[at:].ctypes, d_sigma[at:].ctypes,
             )  # fmt: skip
@@ -111,8 +115,9 @@ def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
 
 def publish_kernels(graph: Any) -> None:
     """Make the kernels that a graph calls resolvable, before its compiled form is loaded."""
-    if any(isinstance(node.op, ExactDensity) for node in toposort([graph])):
-        publish()
+    for node in toposort([graph]):
+        if isinstance(node.op, ExactDensity):
+            publish(not node.op.code)
 
 
 class PathDensity(Op):

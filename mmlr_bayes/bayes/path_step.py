@@ -120,7 +120,7 @@ def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
     mean, sd = np.transpose([list(prior.parameters.values()) for prior in priors.each[beta]])
     whitened = root / sd[:, None]
 
-    count = rows.noise_time.shape[1]
+    count = layout.sigma_count
     noise_design = np.empty((n, m, layout.size - beta.stop))
     noise_design[..., :count] = np.eye(m) if layout.noise_by_state else 1
     noise_design[..., count:] = rows.z[:, None]

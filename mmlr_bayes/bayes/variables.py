@@ -11,7 +11,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.families.gaussian import Gaussian
+from mmlr_bayes.families.family import Family
 
 
 class _RowsVariable(RandomVariable):
@@ -45,14 +45,19 @@ def check_size(size: tuple[int | None, ...], rows: int) -> None:
 class ResponseVariable(_RowsVariable):
     """The Op behind `Response`."""
 
+    __props__ = (*_RowsVariable.__props__, "family")
     name, signature, dtype = "response", "(m),()->()", "float64"
     _print_name = ("Response", "\\operatorname{Response}")
+
+    def __init__(self, spans: Spans, family: Family, **options: Any) -> None:
+        self.family = family
+        super().__init__(spans, **options)
 
     def rng_fn(self, rng: Any, drift: Any, sigma: Any, size: Any) -> Any:
         """Draw with a fresh path for each replicate."""
         size = np.broadcast_shapes(drift.shape[:-1], sigma.shape) if size is None else tuple(size)
         mean = (self.sample_paths(rng, size) * drift).sum(axis=-1)
-        return Gaussian().draw(rng, mean, sigma[..., None], self.spans.duration[:, None])
+        return self.family.draw(rng, mean, sigma[..., None], self.spans.duration[:, None])
 
 
 class SojournVariable(_RowsVariable):

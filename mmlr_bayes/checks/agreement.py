@@ -1,4 +1,4 @@
-"""A Hausman-type test of the exact likelihood against the paper's GLS.
+"""A Hausman-type test of the exact likelihood against a fit of the mean alone.
 
 GLS needs only the mean to be right. The exact likelihood needs the noise law too. If that law
 is wrong, the two estimate different things.
@@ -14,6 +14,7 @@ from scipy import special
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.plan import exceeded_limit
 
@@ -39,18 +40,21 @@ class Agreement(NamedTuple):
         return _finding(self, f"Wald statistic {self.statistic:.1f}")
 
 
-def _finding(test: Agreement, law: str, gap: str = "") -> Finding:
+def _finding(test: Agreement, law: str, gap: str = "", family: Family | None = None) -> Finding:
     figures = f"{law}, {p_text(test.p_value)}"
+    other, noise, richer = "GLS", "Gaussian", "noise_by_state=True"
+    if family and not family.linear:
+        other, noise, richer = "the robust estimate", family.name.replace("_", " "), "noise="
     if test.p_value >= LEVEL:
-        return Finding("agreement", "ok", f"The exact fit agrees with GLS ({figures}).")
+        return Finding("agreement", "ok", f"The exact fit agrees with {other} ({figures}).")
     gap = gap or f"{test.parameter} is {test.exact:.4g} against {test.gls:.4g}"
     return Finding(
         "agreement",
         "warning",
-        f"The exact fit disagrees with GLS ({figures}): {gap}. The noise is probably not Gaussian "
-        "with the assumed variance, and that biases the exact fit.",
+        f"The exact fit disagrees with {other} ({figures}): {gap}. The noise is probably not "
+        f"{noise} with the assumed variance, and that biases the exact fit.",
         "Use fit('robust'), which trusts only the mean. A richer noise model, as with "
-        "noise_by_state=True, may leave much of the bias.",
+        f"{richer}, may leave much of the bias.",
     )
 
 
@@ -105,7 +109,9 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
     values = float(beta[worst]), float(gls.coefficients[worst])
     test = Agreement(statistic, p, p_value, layout.names[worst], *values)
     law = f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom"
-    return test, _finding(test, law, _gap_in_drift(case, beta, gls.coefficients, influence))
+    return test, _finding(
+        test, law, _gap_in_drift(case, beta, gls.coefficients, influence), layout.family
+    )
 
 
 def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
@@ -117,8 +123,8 @@ def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
 def _gap_in_drift(case: Case, exact: Floats, gls: Floats, influence: Floats) -> str:
     """Describe the state whose average drift differs most, unless that could be chance."""
     layout = case.rows.layout
-    weights = layout.drift_weights(case.design.mean_regressors(None)).T
-    ours, theirs, error = exact @ weights, gls @ weights, influence @ weights
+    ours, theirs = case.drifts.values(np.array([exact, gls]))
+    error = influence @ case.drifts.slopes(gls).T
     j = _most_important(ours - theirs, error, np.ones(len(ours)))
     if abs(ours[j] - theirs[j]) <= _SURE * np.linalg.norm(error[:, j]):
         return ""

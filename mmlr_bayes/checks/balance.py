@@ -7,7 +7,6 @@ from scipy import special
 
 from mmlr_bayes._display import number
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.estimators.gls import paper_variance
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import LEVEL, Finding
 from mmlr_bayes.likelihood.moments import variance_parts
@@ -24,11 +23,13 @@ def check(case: Case) -> list[Finding]:
         return []
     draws = case.simulated()
     totals = np.add(*variance_parts(case.rows, draws[:: -(-len(draws) // 400)]))
-    paper, squares = paper_variance(gls), gls.residual[:, None] ** 2
+    squares = ((gls.residual * gls.sd) ** 2 / case.rows.duration)[:, None]
+    paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)
+    name = "for the paper's sigma^2" if case.rows.layout.family.linear else "in the residuals"
     error = squares.std() / squares.mean() * widening(squares, case.rows.group)[0]
     gap = np.log(totals.mean() / paper)
     sd = np.hypot(error / np.sqrt(len(squares)), np.log(totals).std())
-    figures = f"{number(totals.mean())}, against {number(paper)} for the paper's sigma^2"
+    figures = f"{number(totals.mean())}, against {number(paper)} {name}"
     if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, _MATTERS):
         return [Finding("balance", "ok", f"The variance split adds up ({figures}).")]
     message = f"The variance split does not add up: its total is {figures}."

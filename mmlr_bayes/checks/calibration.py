@@ -14,12 +14,16 @@ from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.grouping import widening
+from mmlr_bayes.families.gamma import Gamma
+from mmlr_bayes.families.negative_binomial import NegativeBinomial
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 
 GRID = np.linspace(0, 1, 101)
 _SIMULATIONS = 4000
 _MOST_EVENTS = 1e9
+# A gap of this many √(p(1 - p)) matters: five points at the median, and two at the 5% point.
+_MATTERS = 0.1
 
 
 class Band(NamedTuple):
@@ -47,8 +51,10 @@ def replicate(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
 def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> Replicates:
     """Compute PIT values, leaving each row out by PSIS when there is a likelihood."""
     y = rows.y
-    below, pareto_k = draws <= y, None
-    share, count = below.mean(axis=0), np.full(len(y), float(len(draws)))
+    # A count shares its value with some replicates, and takes a random place among them.
+    below = (draws < y) + (draws == y) * np.random.default_rng(1).random(len(y), np.float32)
+    pareto_k = None
+    share, count = below.mean(axis=0, dtype=float), np.full(len(y), float(len(draws)))
     if log_likelihood is not None:
         weights, pareto_k = smooth_weights(-log_likelihood.T)
         share, count = np.clip((weights * below.T).sum(axis=1), 0, 1), 1 / (weights**2).sum(axis=1)
@@ -79,18 +85,36 @@ def check(case: Case) -> list[Finding]:
     """Test the PIT values for uniformity, by the band that `plot_predictive` draws."""
     assert case.replicates
     pit, pareto_k, group = case.replicates()[2:]
-    p_value = uniformity_band(pit, group).p_value
+    band = uniformity_band(pit, group)
+    test = f"{'PIT' if pareto_k is None else 'LOO-PIT'} uniformity {p_text(band.p_value, 0.001)}"
+    if band.p_value >= LEVEL:
+        held = f"90% predictive intervals hold {np.mean(np.abs(pit - 0.5) <= 0.45):.0%}"
+        message = f"The predictions match the data ({held} of {len(pit):,} rows; {test})."
+        return [Finding("calibration", "ok", message)]
+    outside = (band.ecdf < band.lower) | (band.ecdf > band.upper)
+    gaps = outside * np.abs(band.ecdf - GRID) / np.sqrt((GRID * (1 - GRID)).clip(1e-3))
+    worst = int(np.argmax(gaps))
     figures = (
-        f"90% predictive intervals hold {np.mean(np.abs(pit - 0.5) <= 0.45):.0%} of {len(pit):,} "
-        f"rows; {'PIT' if pareto_k is None else 'LOO-PIT'} uniformity {p_text(p_value, 0.001)}"
+        f"{band.ecdf[worst]:.1%} of {len(pit):,} responses are below their predicted "
+        f"{GRID[worst]:.0%} point; {test}"
     )
-    if p_value >= LEVEL:
-        return [Finding("calibration", "ok", f"The predictions match the data ({figures}).")]
+    if gaps[worst] < _MATTERS:
+        message = f"The predictions miss the data's shape, but too little to matter ({figures})."
+        return [Finding("calibration", "note", message)]
     message = f"The predictions do not match the spread or shape of the data ({figures})."
-    advice = (
-        "See plot_predictive() and plot_residuals(). Check the rates and the formula, and try "
-        "noise='~ ...' or noise_by_state=True."
-    )
+    advice = f"See plot_predictive() and plot_residuals(). {_remedy(case.rows)}"
     if not (case.likelihood and case.likelihood.by_row):
         advice += " This is about predictive intervals: the coefficients need only the mean."
     return [Finding("calibration", "warning", message, advice)]
+
+
+def _remedy(rows: Rows) -> str:
+    family = rows.layout.family
+    if not family.has_sigma:
+        return "Try family='negative_binomial', which lets counts vary more."
+    if not family.linear:
+        return "Check the rates and the formula, and try noise='~ ...'."
+    for other, kind in ((NegativeBinomial(), "whole numbers"), (Gamma(), "all positive")):
+        if not other.unsupported(rows.y)[0].any():
+            return f"The responses are {kind}, so try family={other.name!r}."
+    return "Check the rates and the formula, and try noise='~ ...' or noise_by_state=True."

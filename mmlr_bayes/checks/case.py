@@ -15,7 +15,8 @@ from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.estimators.derived import Derived, average_drifts
+from mmlr_bayes.estimators.gls import mean_solution
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.mle import Peak
 from mmlr_bayes.estimators.sampling_law import Estimate
@@ -78,11 +79,16 @@ class Case:
 
     @cached_property
     def gls(self) -> LinearFit | None:
-        """The paper's solution, if there is one."""
+        """The fit of the mean alone, if there is one: the paper's, or its like under a log link."""
         try:
-            return paper_solution(self.rows)
+            return mean_solution(self.rows)
         except InputError:
             return None
+
+    @cached_property
+    def drifts(self) -> Derived:
+        """Each state's average drift."""
+        return average_drifts(self.rows.layout, self.rows.x, self.rows.duration)
 
     @cached_property
     def influence(self) -> Floats:
@@ -91,7 +97,7 @@ class Case:
         A shared level can leave every coefficient's error alone, and still double a drift's.
         """
         assert self.gls
-        weights = self.rows.layout.drift_weights(self.design.mean_regressors(None))
+        weights = self.drifts.slopes(self.gls.coefficients)
         return np.column_stack([self.gls.row_influence, self.gls.row_influence @ weights.T])
 
     @cached_property

@@ -21,6 +21,9 @@ def check(case: Case) -> list[Finding]:
     borrowed = "Do not trust this fit; its standard errors are borrowed from GLS."
     if best.collapsed.any() and root is None:
         message = f"{collapsed}: some rows are fitted exactly. {borrowed}"
+    elif best.collapsed.any() and case.design.layout.family.discrete:
+        message = f"{collapsed}: the counts vary no more than Poisson ones. The coefficients stand."
+        advice = "Use family='poisson'."
     elif best.collapsed.any():
         message = (
             f"{collapsed}: sojourn randomness alone explains the spread, so sigma has no interval. "

@@ -20,6 +20,7 @@ from mmlr_bayes.checks import (
     mixing,
     noise_limit,
     sensitivity,
+    silent,
     speed,
     units,
 )
@@ -52,6 +53,7 @@ CHECKS = [
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
+    Check("silent", silent.check, BEFORE_FIT, lambda c: c.rows.layout.family.discrete),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
     Check(
         "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.peak

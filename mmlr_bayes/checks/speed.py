@@ -31,7 +31,7 @@ def check(case: Case) -> list[Finding]:
         f"The responses look as if the chain ran {'faster' if statistic > 0 else 'slower'} than "
         f"its rates say ({p_text(p_value)})."
     )
-    advice = "Check the rates and their unit of time. Noise that is not Gaussian can do this too."
+    advice = "Check the rates and their unit of time. Noise of another shape can do this too."
     return [Finding("speed", "warning", message, advice)]
 
 

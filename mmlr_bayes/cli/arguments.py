@@ -9,7 +9,13 @@ from typing import Any, NoReturn
 from mmlr_bayes._version import __version__
 from mmlr_bayes.estimators.choice import AUTO, LIKELIHOODS
 from mmlr_bayes.estimators.gls import WEIGHTS
+from mmlr_bayes.families import FAMILIES
 
+_FAMILY: dict[str, Any] = {
+    "choices": list(FAMILIES),
+    "default": "gaussian",
+    "help": "the noise (gaussian); the others put the coefficients on the log scale",
+}
 _EXAMPLES = {
     "demo": ["demo"],
     "simulate": [
@@ -78,6 +84,7 @@ def make_parser() -> ArgumentParser:
         help="a row for each term, named in the first column, and a column for each state",
     )
     simulate.add_argument("--sigma", type=float, default=1.0, help="the noise (1)")
+    simulate.add_argument("--family", **_FAMILY)
     simulate.add_argument("--rows", type=int, help="the number of rows (600)")
     simulate.add_argument(
         "--data", type=Path, metavar="FILE", help="regressors and durations to use"
@@ -118,6 +125,7 @@ def _fit_options(parser: ArgumentParser) -> None:
     )
     add("--dropna", action="store_true", help="leave out rows with missing values")
     add = parser.add_argument_group("model and estimator").add_argument
+    add("--family", **_FAMILY)
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")
     add("--noise", metavar="FORMULA", help='a formula for log sigma, such as "~ x1"')
     add("--noise-by-state", action="store_true", help="give each state its own sigma")

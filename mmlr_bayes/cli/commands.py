@@ -20,6 +20,7 @@ from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.errors import InputError, explain, printable, warn
+from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.model import Model
 from mmlr_bayes.report import render_report
@@ -40,6 +41,7 @@ _MODEL_OPTIONS = (
     "dropna",
     "time_unit",
     "groups",
+    "family",
 )
 
 
@@ -91,6 +93,7 @@ def fit(options: Namespace, voice: Voice) -> None:
             f"Average drift in each state, by {result.label}", [result.effects(prob=options.prob)]
         ),
         as_text(*comparison._tables()),
+        *([as_text(*compare(result, prob=options.prob)._tables())] * comparison._by_effects),
         Diagnosis(reworded(brief)),
         sep="\n\n",
     )
@@ -155,6 +158,10 @@ def simulate(options: Namespace, voice: Voice) -> None:
     check_count("--rows", rows)
     env, data = streams.read_environment(options), options.data and streams.read_data(options)
     if env is None:
+        if not choose_family(options.family).linear:
+            raise InputError(
+                f"--family {options.family} needs --rates, and a --beta on the log scale."
+            )
         env, beta = datasets.paper_environment(), datasets.paper_truth()["beta"]
         data = datasets.paper_design(rows, rng) if data is None else data
     else:
@@ -162,5 +169,14 @@ def simulate(options: Namespace, voice: Voice) -> None:
         if beta.iloc[:, 0].dtype.kind == "O":
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None
-    table = simulate_rows(env, beta, options.sigma, data, n=n, formula=options.formula, seed=rng)
+    table = simulate_rows(
+        env,
+        beta,
+        options.sigma,
+        data,
+        n=n,
+        formula=options.formula,
+        seed=rng,
+        family=options.family,
+    )
     streams.emit(table, options.out)

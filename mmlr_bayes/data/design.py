@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -31,6 +31,7 @@ from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.new_rows import conform, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.families.gaussian import Gaussian
 
 
 class Columns(NamedTuple):
@@ -86,9 +87,17 @@ class Design:
         """The rows' labels in xarray: the data's index where that can serve."""
         return row_labels(self.data.index)
 
+    def as_linear(self) -> Design:
+        """The same rows under the paper's model."""
+        if self.layout.family.linear:
+            return self
+        return replace(
+            self, rows=replace(self.rows, layout=replace(self.layout, family=Gaussian()))
+        )
+
     def describe(self) -> str:
         """Say in a line what was fitted."""
-        layout = self.layout
+        layout, family = self.layout, self.layout.family
         facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
         spans = self.rows.spans
         starts, ends = (
@@ -96,6 +105,7 @@ class Design:
         )
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         optional = {
+            f"{family.name} family, with coefficients on the log scale": not family.linear,
             f"{starts:,} without a start": starts,
             f"{ends:,} without an end": ends,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
@@ -138,10 +148,10 @@ class Design:
         x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
         return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
 
-    def mean_regressors(self, data: Any) -> Floats:
-        """Average the regressors by duration. New rows that have none count equally."""
+    def weighted_regressors(self, data: Any) -> tuple[Floats, Floats | None]:
+        """Return the regressors, and the durations to average them by if the rows have any."""
         if data is None:
-            return np.asarray(np.average(self.rows.x, axis=0, weights=self.rows.duration))
+            return self.rows.x, self.rows.duration
         frame, name, weights = as_frame(data), self.columns.duration, None
         used = gather(frame, (column(frame, n, "the formula") for n in self.regressors.columns))
         require_complete(used, "Fill them in or remove those rows.")
@@ -150,7 +160,7 @@ class Design:
         if has_column(frame, name):
             weights = lengths_of_time(column(frame, name, "the duration"), self.columns.time_unit)
             check_durations(f"Column {name!r}", weights, frame.index)
-        return np.asarray(np.average(self.matrix(self.regressors, used), axis=0, weights=weights))
+        return self.matrix(self.regressors, used), weights
 
     def matrix(self, terms: Terms, used: pd.DataFrame) -> Floats:
         """Evaluate one of the formulas on other rows than the training ones."""

@@ -71,7 +71,8 @@ class Layout:
             for state in self.states
         )
         cells = new.cumsum().reshape(new.shape) - 1
-        return Block("beta", "coefficient", ("term", "state"), cells, [*names], False, _beta_prior)
+        meaning = "coefficient" if self.family.linear else "coefficient of log drift"
+        return Block("beta", meaning, ("term", "state"), cells, [*names], False, _beta_prior)
 
     def _sigma(self) -> Block | None:
         if not self.family.has_sigma:
@@ -138,9 +139,10 @@ class Layout:
         """The 0/1 matrix that maps the coefficients to the flattened term × state table."""
         return np.eye(self.beta.stop)[self.cells.ravel()]
 
-    def drift_weights(self, x: Floats) -> Floats:
-        """Return the matrix that maps the coefficients to each state's xβ, at one row `x`."""
-        return np.kron(x, np.eye(len(self.states))) @ self.expansion
+    @property
+    def sigma_count(self) -> int:
+        """The number of σ's."""
+        return self.sigma.stop - self.sigma.start
 
     def with_plain_noise(self) -> Layout:
         """The layout of the paper's estimator, which has a single σ."""

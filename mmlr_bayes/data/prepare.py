@@ -18,6 +18,8 @@ from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rank import collinear, triangular_factor
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.families import check_response
+from mmlr_bayes.families.family import Family
 
 
 def prepare(
@@ -30,10 +32,12 @@ def prepare(
     shared: Iterable[str] | str | None,
     noise: str | None,
     noise_by_state: bool,
+    family: Family,
     dropna: bool,
     estimate: Callable[[pd.DataFrame], Environment],
 ) -> Design:
     """Validate a model's input. `estimate` supplies the rates when `env` is None."""
+    _check_noise_options(family, noise, noise_by_state)
     frame = as_frame(data)
     response, regressors = (Terms.parse(formula, side, frame) for side in ("lhs", "rhs"))
     noise_terms = None if noise is None else Terms.parse(noise, "noise", frame)
@@ -54,6 +58,7 @@ def prepare(
     response, y = response.learn(used)
     if y.shape[1] != 1 or any((response.levels or {}).values()):
         raise InputError(f"The response must be one numeric column; got {listing(response.names)}.")
+    check_response(family, y[:, 0], used.index)
     regressors, x = regressors.learn(used)
     _check_rank(x, regressors, used)
     noise_terms, z = _learn_noise(noise_terms, used)
@@ -70,6 +75,7 @@ def prepare(
         _shared_columns(shared, regressors),
         noise_terms.names[1:] if noise_terms else (),
         bool(noise_by_state),
+        family,
     )
     centre = z.mean(axis=0)
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, _groups(used, columns))
@@ -78,6 +84,19 @@ def prepare(
     return Design(
         env, rates, columns, response, regressors, noise_terms, centre, used, dropped, rows, unit
     )
+
+
+def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> None:
+    if not family.has_sigma and (noise is not None or by_state):
+        raise InputError(
+            f"family={family.name!r} has no σ for a noise option to act on. Use "
+            "family='negative_binomial' with noise=."
+        )
+    if by_state and not family.linear:
+        raise InputError(
+            f"noise_by_state=True is not built for family={family.name!r}, whose noise grows with "
+            "the drift already. Use noise=."
+        )
 
 
 def _groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:

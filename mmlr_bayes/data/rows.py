@@ -27,7 +27,7 @@ class Rows:
     """Validated rows: response, regressors, centred noise regressors, and the chain's part.
 
     `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted.
-    `group` numbers the groups of rows that may be dependent, from 0.
+    `group` numbers the groups of rows that may be dependent, from 0. `offset` is added to each xβ.
     """
 
     layout: Layout
@@ -38,6 +38,7 @@ class Rows:
     measured: Floats | None = None
     group: Ints | None = None
     rate_error: RateError | None = None
+    offset: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -47,7 +48,8 @@ class Rows:
         measured = None if self.measured is None else self.measured[rows]
         group = None if self.group is None else pd.factorize(self.group[rows])[0]
         parts = self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows)
-        return Rows(self.layout, *parts, measured, group)
+        offset = None if self.offset is None else self.offset[rows]
+        return Rows(self.layout, *parts, measured, group, None, offset)
 
     @property
     def duration(self) -> Floats:
@@ -79,7 +81,10 @@ class Rows:
 
     def drift(self, theta: Floats) -> Floats:
         """The rate in each state, shape (..., rows, states)."""
-        return np.asarray(self.layout.family.drift(self.x @ theta[..., self.layout.cells]))
+        linear = self.x @ theta[..., self.layout.cells]
+        if self.offset is not None:
+            linear += self.offset[:, None]
+        return np.asarray(self.layout.family.drift(linear))
 
     def mean(self, theta: Floats) -> Floats:
         """E[y], shape (..., rows)."""

@@ -34,7 +34,7 @@ def inverse_information(rows: Rows, root: Floats) -> Spread:
     layout, cov = rows.layout, root @ root.T
     p = layout.beta.stop
     variances = np.diag(cov)[layout.sigma]
-    effective = np.sum(0.5 / variances) if variances.all() else len(rows)
+    effective = np.sum(0.5 / variances) if layout.family.linear and variances.all() else len(rows)
     spare = max(effective - p, min(p, len(rows) - p))
     inflation = 1 + p / spare
     bias = np.zeros(len(cov))

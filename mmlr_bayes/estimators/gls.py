@@ -22,6 +22,10 @@ from mmlr_bayes.likelihood.moments import response_variance
 _MOST_ROUNDS = 300
 # Convergence, in standard errors of the coefficients.
 _TOLERANCE = 1e-5
+# Under a log link a drift of zero is infinitely far away. A prior this many times the default's
+# width stops the search on the way, and moves nothing else.
+_VAGUE = 100
+_LOG_LINK_ROUNDS = 40
 
 
 class Reweighted(NamedTuple):
@@ -54,6 +58,12 @@ def paper_solution(rows: Rows) -> LinearFit:
     names = rows.layout.names[rows.layout.beta]
     linear = solve(rows.by_coefficient(rows.sojourn_mean), rows.y, rows.duration, names)
     return replace(linear, group=rows.group)
+
+
+def mean_solution(rows: Rows) -> LinearFit:
+    """Fit the mean alone: as the paper does or, under a log link, by the quasi-score."""
+    paper = paper_solution(rows)
+    return paper if rows.layout.family.linear else reweight(rows).linear
 
 
 def paper_variance(linear: LinearFit) -> float:
@@ -110,15 +120,29 @@ def reweight(
 ) -> Reweighted:
     """Alternate between the coefficients and the variances that they imply."""
     layout, scales = rows.layout, data_scales(rows)
-    design, names = rows.by_coefficient(rows.sojourn_mean), layout.names[layout.beta]
-    linear = solve(design, rows.y, scales.sigma**2 * rows.duration, names, anchor)
-    beta = linear.coefficients
+    names, straight = layout.names[layout.beta], layout.family.linear
+    if not straight:
+        anchor, rounds = (
+            anchor or (scales.centre, _VAGUE * scales.spread),
+            max(rounds, _LOG_LINK_ROUNDS),
+        )
+    design = rows.mean_slopes(scales.centre)
+
+    def regress(beta: Floats, variance: Floats) -> LinearFit:
+        if straight:
+            return solve(design, rows.y, variance, names, anchor)
+        slopes = rows.mean_slopes(beta)  # A step of Gauss and Newton.
+        return solve(slopes, rows.y - rows.mean(beta) + slopes @ beta, variance, names, anchor)
+
+    rough = scales.sigma**2 * (rows.duration if straight else rows.mean(scales.centre) ** 2)
+    linear = regress(scales.centre, rough)
+    beta = linear.coefficients if straight else scales.centre
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
     damping, previous = 1.0, np.zeros(len(beta))
     for _ in range(rounds):
         noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)
         variance = response_variance(rows, layout.constrain(np.append(beta, noise)))
-        linear = solve(design, rows.y, variance, names, anchor)
+        linear = regress(beta, variance)
         step = linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
         if np.abs(size).max() < _TOLERANCE:
@@ -126,7 +150,11 @@ def reweight(
         # Plain iteration can swing between two answers for ever.
         swinging = size @ previous < -0.5 * (previous @ previous)
         damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
+        if not straight:  # No drift moves by more than a factor of e in a round.
+            step /= max(1, np.abs(rows.x @ step[layout.cells]).max())
         beta, previous = beta + damping * step, size
+    if not straight:
+        linear = replace(linear, coefficients=beta)
     return Reweighted(replace(linear, group=rows.group), noise, False)
 
 

@@ -8,7 +8,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import Scales
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.likelihood.moments import sojourn_variance
+from mmlr_bayes.likelihood.moments import variance_terms
 from mmlr_bayes.likelihood.sojourns import simulate_response
 
 # How far log σ, and a slope in units of its regressor, may move from the data's scale.
@@ -24,8 +24,8 @@ class Residuals:
     def __init__(self, rows: Rows, beta: Floats, leverage: Floats, scales: Scales) -> None:
         self._rows, self._beta, self._kept, self._scales = rows, beta, 1 - leverage, scales
         self._mean = rows.mean(beta)
-        self._spread = sojourn_variance(rows, rows.drift(beta))[0]
-        self._count = rows.noise_time.shape[1]
+        spread, fixed, self._exposure = variance_terms(rows, beta)
+        self._spread, self._count = spread + fixed, rows.layout.sigma_count
         self._unit = np.append(np.ones(self._count), scales.noise)
 
     def _theta(self, free: Floats) -> Floats:
@@ -34,7 +34,7 @@ class Residuals:
     def _evaluate(self, free: Floats) -> tuple[Floats, Floats, Floats]:
         """Return each row's variance, squared residual over it, and unit-free d log(sd)."""
         rows = self._rows
-        parts = rows.sigma(self._theta(free)) ** 2 * rows.noise_time
+        parts = rows.sigma(self._theta(free)) ** 2 * self._exposure
         variance = parts.sum(axis=1) + self._spread
         shares = parts / variance[:, None]
         slopes = np.column_stack([shares, shares.sum(axis=1)[:, None] * rows.z]) * self._unit
@@ -47,6 +47,8 @@ class Residuals:
         weight.
         """
         unit, kept = self._unit, self._kept
+        if not len(unit):
+            return unit
         is_sigma = np.arange(len(unit)) < self._count
         origin, penalty = is_sigma * np.log(self._scales.sigma), is_sigma / self._count
 

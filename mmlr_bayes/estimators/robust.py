@@ -24,8 +24,9 @@ from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.estimators.search import Frame, rough_frame
+from mmlr_bayes.families.gaussian import normal_logpdf
 from mmlr_bayes.likelihood.exact import Exact
-from mmlr_bayes.likelihood.moments import Moments, sojourn_variance
+from mmlr_bayes.likelihood.moments import response_variance, variance_terms
 from mmlr_bayes.likelihood.plan import Density
 from mmlr_bayes.likelihood.protocol import Likelihood
 
@@ -100,28 +101,43 @@ class Robust(Likelihood):
     def instruments(self) -> Floats:
         """The weights of the averages of the rows' noise: one for each σ, and for each slope."""
         rows = self.rows
-        return np.column_stack([rows.noise_time / rows.duration[:, None], rows.z]) / len(rows)
+        shares = rows.noise_time[:, : rows.layout.sigma_count] / rows.duration[:, None]
+        return np.column_stack([shares, rows.z]) / len(rows)
+
+    @cached_property
+    def _exposure(self) -> Floats:
+        """Each σ²'s factor in a row's noise over a unit of time."""
+        beta = self.weighted.linear.coefficients
+        return variance_terms(self.rows, beta)[2] / self.rows.duration[:, None]
 
     @cached_property
     def statistics(self) -> tuple[Statistic, Statistic]:
         """The estimate of β, and the averages of what the squared residuals leave for the noise."""
         rows, linear, weights = self.rows, self.weighted.linear, self.instruments
         beta, p = linear.coefficients, len(linear.coefficients)
-        spread, pull = sojourn_variance(rows, rows.drift(beta))
-        squares = self._paper.residual**2 / np.maximum(1 - self._paper.leverage, 0.05)
-        parts = weights * (squares - spread / rows.duration)[:, None]
-        in_beta = -2 * rows.by_coefficient(pull / rows.duration[:, None]).T @ weights
-        # Each row's part is measured from a linear fit of the noise to the weights.
-        level = np.linalg.lstsq(weights, squares - spread / rows.duration, rcond=None)[0]
-        centred = parts - weights * (weights @ level)[:, None]
+        plain = self._paper if rows.layout.family.linear else linear
+        squares = (plain.residual * plain.sd) ** 2 / np.maximum(1 - plain.leverage, 0.05)
+        excess = (squares - np.add(*variance_terms(rows, beta)[:2])) / rows.duration
+        parts = weights * excess[:, None]
+        # Each row's part is measured from a fit of the noise to the weights.
+        shaped = weights * self._exposure.sum(axis=1, keepdims=True)
+        level = np.linalg.lstsq(weights.T @ shaped, excess @ weights, rcond=None)[0]
+        centred = parts - weights * (shaped @ level)[:, None]
+
+        def implied(other: Rows, step: Floats | float) -> Floats:
+            theta = rows.layout.constrain(np.append(beta + step, self.weighted.noise))
+            return response_variance(other, theta) / rows.duration @ weights
+
+        steps = 1e-3 * linear.root.T
+        rises = np.array([implied(rows, step) - implied(rows, -step) for step in steps])
+        in_beta = -np.linalg.solve(2 * steps, rises)
 
         def joined(influence: Floats, own: Floats) -> Floats:
             return np.column_stack([influence, own + influence @ in_beta])
 
         def refit(other: Rows) -> Floats:
             shift = shift_in_beta(linear, other)
-            moved = sojourn_variance(other, rows.drift(beta))[0] / rows.duration
-            return np.append(shift, shift @ in_beta - moved @ weights)
+            return np.append(shift, shift @ in_beta - implied(other, 0))
 
         alone = joined(linear.row_influence, centred)
         influence = with_rate_error(
@@ -129,16 +145,17 @@ class Robust(Likelihood):
         )
         roots = [_root(influence[:, part], alone[:, part]) for part in (slice(p), slice(p, None))]
         # The error in β adds to r'Cr on average, which would otherwise come off the noise.
-        bias = sum(sojourn_variance(rows, rows.drift(column))[0] for column in roots[0].T)
-        noise = parts.sum(axis=0) + bias / rows.duration @ weights
+        noise = parts.sum(axis=0)
+        if rows.layout.family.linear:
+            bias = sum(variance_terms(rows, column)[0] for column in roots[0].T)
+            noise += bias / rows.duration @ weights
         dof = max(float(np.median(linear.dof)), 2.0)
         scale = _match_tails(rows, linear.dof, dof)
         return Statistic(beta, scale[:, None] * roots[0], dof), Statistic(noise, roots[1], dof)
 
     def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
         """Return what the noise statistic estimates, for one vector of σ or a tensor."""
-        rows = self.rows
-        shares = rows.noise_time / rows.duration[:, None]
+        rows, shares = self.rows, self._exposure
         if not rows.z.size:
             return sigma**2 @ (shares.T @ self.instruments)
         return (exp(slopes @ (2 * rows.z.T)) * (sigma**2 @ shares.T)) @ self.instruments
@@ -156,7 +173,7 @@ class Robust(Likelihood):
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         """Return the total, and its gradient with σ on the log scale."""
         (estimate, noise), rows, layout = self.statistics, self.rows, self.rows.layout
-        by_row = rows.sigma(theta) ** 2 * rows.noise_time / rows.duration[:, None]
+        by_row = rows.sigma(theta) ** 2 * self._exposure
         pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
         parts = (
             estimate.slope(theta[layout.beta]),
@@ -166,29 +183,36 @@ class Robust(Likelihood):
         return float(self.totals(theta[None])[0]), np.concatenate(parts)
 
     @cached_property
-    def _predictive(self) -> Likelihood:
+    def _exact(self) -> Exact | None:
         exact = Exact(self.rows)
         cheap = not exact.obstacle and exact.seconds < _SECONDS_A_ROW * len(self.rows)
-        return exact if cheap else Moments(self.rows)
+        return exact if cheap else None
 
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Score rows as the model predicts them. This never informs the parameters."""
-        return self._predictive.density(theta, gradient=gradient)
+        if self._exact:
+            return self._exact.density(theta, gradient=False)
+        rows, none = self.rows, np.empty(0)
+        logp = normal_logpdf(rows.y - rows.mean(theta), response_variance(rows, theta))
+        return Density(logp, none, none)
 
     @cached_property
     def left_out(self) -> Rows:
-        """The rows, with y moved so that its residual is that of a fit without its group."""
+        """The rows, each with its drifts moved to those of a fit without its group."""
         rows, linear = self.rows, self.weighted.linear
         own = linear.influence if rows.group is None else linear.influence[rows.group]
-        shift = np.einsum("np,np->n", rows.by_coefficient(rows.sojourn_mean), own)
-        return replace(rows, y=rows.y + shift)
+        beta = linear.coefficients
+        shift = np.einsum("np,np->n", rows.mean_slopes(beta), own)
+        scale = (rows.sojourn_mean * rows.layout.family.drift_slope(rows.drift(beta))).sum(axis=1)
+        return replace(rows, offset=-shift / np.where(scale > 0, scale, 1))
 
     @property
     def unseen_noise(self) -> bool:
         """Whether the data cannot tell the noise from zero, and so give only an upper limit."""
-        noise, count = self.statistics[1], self.rows.noise_time.shape[1]
+        noise, count = self.statistics[1], self.rows.layout.sigma_count
         error = np.linalg.norm(noise.root[:count].sum(axis=0))
-        return self.rows.latent and bool(noise.value[:count].sum() < 3 * error)
+        hidden = self.rows.latent or self.rows.layout.family.discrete
+        return hidden and bool(noise.value[:count].sum() < 3 * error)
 
 
 def _root(influence: Floats, alone: Floats) -> Floats:
@@ -215,12 +239,13 @@ def _match_tails(rows: Rows, each: Floats, common: float) -> Floats:
 @rough_frame.register
 def _robust_frame(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Frame:
     (estimate, noise), (mean, sd), rows = likelihood.statistics, anchor, likelihood.rows
-    layout, count, scales = rows.layout, rows.noise_time.shape[1], data_scales(rows)
+    layout, count, scales = rows.layout, rows.layout.sigma_count, data_scales(rows)
     whitened = estimate.root / sd[:, None]
     inner = np.linalg.inv(np.eye(len(sd)) + whitened.T @ whitened)
     beta = estimate.value + estimate.root @ inner @ whitened.T @ ((mean - estimate.value) / sd)
-    error = noise.sd[:count].sum()
-    variance = max(noise.value[:count].sum(), error, (1e-4 * scales.sigma) ** 2)
+    factor = likelihood.expected_noise(np.ones(count), np.zeros(rows.z.shape[1]))[:count].sum() or 1
+    error = noise.sd[:count].sum() / factor
+    variance = max(noise.value[:count].sum() / factor, error, (1e-4 * scales.sigma) ** 2)
     width = np.clip(error / variance / 2, 1e-3, 0.7) * np.append(np.ones(count), scales.noise)
     root = np.diag(np.append(sd, width))
     root[layout.beta, layout.beta] = estimate.root @ np.linalg.cholesky(inner)

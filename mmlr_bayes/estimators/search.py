@@ -84,7 +84,7 @@ def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Fram
     """
     layout, scales = rows.layout, data_scales(rows)
     pilot = reweight(rows, anchor or (scales.centre, scales.spread), _PILOT_ROUNDS)
-    units = np.append(np.ones(rows.noise_time.shape[1]), scales.noise)
+    units = np.append(np.ones(layout.sigma_count), scales.noise)
     root = np.diag(np.append(scales.spread, units * min(0.5, 3 / len(rows) ** 0.5)))
     root[layout.beta, layout.beta] = pilot.linear.root
     floor = np.full(len(root), -np.inf)

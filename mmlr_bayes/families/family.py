@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Mask
 
 
 @dataclass(frozen=True)
@@ -23,8 +23,20 @@ class Family(ABC):
     has_sigma: ClassVar[bool] = True
     linear: ClassVar[bool] = False
     """Whether y given the path is a normal regression on β."""
-    has_kernel: ClassVar[bool] = False
-    """Whether the compiled kernels can integrate the sojourns out of this law."""
+    discrete: ClassVar[bool] = False
+    kernel_code: ClassVar[int | None] = None
+    """Its number in `likelihood.kernels.noise`, if the kernels can integrate the sojourns out."""
+
+    def unsupported(self, y: Floats) -> tuple[Mask, str]:
+        """Mark the responses that it cannot give, and say what to use for them."""
+        return np.zeros(len(y), dtype=bool), ""
+
+    def noise_parts(self, mean: Floats, spread: Floats, time: Floats) -> tuple[Floats, Floats]:
+        """Split the expected variance given the path into a fixed part, and a factor for each σ².
+
+        `spread` is the variance of the accumulated drift. This default is for a family without σ.
+        """
+        return self.variance(mean, None, time), np.empty((*mean.shape, 0))
 
     @abstractmethod
     def drift(self, linear: Any) -> Any:
@@ -53,3 +65,15 @@ class Family(ABC):
     @abstractmethod
     def pymc_form(self, mean: Any, sigma: Any, time: Any) -> tuple[str, dict[str, Any]]:
         """Return the name of the PyMC distribution, and its parameters."""
+
+
+class LogLinked(Family):
+    """A family whose drifts are exp(xβ), and whose σ is a coefficient of variation."""
+
+    def drift(self, linear: Any) -> Any:
+        """Exponentiate an array or a tensor."""
+        return linear.exp() if hasattr(linear, "exp") else np.exp(linear)
+
+    def drift_slope(self, drift: Floats) -> Floats:
+        """The exponential is its own slope."""
+        return drift

@@ -14,7 +14,7 @@ class Gaussian(Family):
     """y ~ N(mean, Σ σ² time), with an identity link."""
 
     name = "gaussian"
-    linear = has_kernel = True
+    linear, kernel_code = True, 0
 
     def drift(self, linear: Any) -> Any:
         """The drift is xβ itself."""
@@ -27,6 +27,10 @@ class Gaussian(Family):
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:
         """It does not depend on the mean."""
         return (sigma**2 * time).sum(axis=-1)
+
+    def noise_parts(self, mean: Floats, spread: Floats, time: Floats) -> tuple[Floats, Floats]:
+        """Each σ² counts for its time."""
+        return np.zeros(mean.shape), time
 
     def draw(self, rng: np.random.Generator, mean: Floats, sigma: Floats, time: Floats) -> Floats:
         """Add the noise."""

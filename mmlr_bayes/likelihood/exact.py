@@ -12,6 +12,7 @@ from mmlr_bayes._options import as_floats, finite_array
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
 from mmlr_bayes.errors import InputError, name_rows
+from mmlr_bayes.families import check_response, choose_family
 from mmlr_bayes.likelihood.plan import (
     Density,
     estimated_seconds,
@@ -36,14 +37,18 @@ class Exact(Likelihood):
         rows, family = self.rows, self.rows.layout.family
         if not rows.latent:
             return None
-        if rows.layout.noise_by_state or not family.has_kernel:
-            what = "noise_by_state=True" if family.has_kernel else f"The {family.name} family"
+        if family.kernel_code is None:
             return (
-                f"{what} has no exact marginal density. Use likelihood='moments', or "
+                f"The {family.name} family has no exact marginal density. Use likelihood='robust'."
+            )
+        if rows.layout.noise_by_state:
+            return (
+                "noise_by_state=True has no exact marginal density. Use likelihood='moments', or "
                 "fit(marginalize=False) for the exact model."
             )
         limit = exceeded_limit(rows.spans)
-        return limit and f"The exact likelihood {limit}. Use likelihood='moments'."
+        instead = "likelihood='moments'" if family.linear else "fit('robust')"
+        return limit and f"The exact likelihood {limit}. Use {instead}."
 
     @property
     def rough(self) -> bool:
@@ -70,10 +75,12 @@ class Exact(Likelihood):
             return Density(
                 family.logpdf(rows.y, *given), in_mean[:, None] * rows.sojourn_mean, in_sigma
             )
-        return exact_density(
-            make_plan(rows.spans), rows.y, rows.drift(theta), rows.sigma(theta)[:, 0],
-            gradient=gradient, parts=self._parts if gradient else 1,
+        sigma = rows.sigma(theta)
+        logp, d_drift, d_sigma = exact_density(
+            make_plan(rows.spans), rows.y, rows.drift(theta), sigma.prod(axis=1), gradient=gradient,
+            parts=self._parts if gradient else 1, code=family.kernel_code or 0,
         )  # fmt: skip
+        return Density(logp, d_drift, d_sigma[:, None][:, : sigma.shape[1]])
 
     def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
         """Without a marginal density, integrate by importance sampling."""
@@ -87,13 +94,15 @@ class Exact(Likelihood):
 def response_logpdf(
     y: ArrayLike,
     drift: ArrayLike,
-    sigma: ArrayLike,
+    sigma: ArrayLike | None,
     env: Environment,
     duration: ArrayLike,
     start: Any,
     end: Any = None,
+    *,
+    family: str = "gaussian",
 ) -> Floats:
-    """Return the exact log-density of ``y = drift·T + sigma √duration z``, given `end`.
+    """Return the exact log-density of y, whose mean is ``drift·T``, given `end`.
 
     The sojourns T are integrated out. There may be up to 12 states, and the largest exit rate
     times the duration may be up to 1,200.
@@ -102,18 +111,21 @@ def response_logpdf(
     ----------
     y : float or array of shape (n,)
     drift : array of shape (m,) or (n, m)
-        The rate of accumulation in each state.
+        The rate of accumulation in each state: the drift itself, and not its logarithm.
     sigma : float or array of shape (n,)
-        The noise over one unit of time; positive.
+        Positive. For Gaussian noise, its sd over one unit of time. Poisson counts ignore it.
     env : Environment
     duration, start, end
         As in `Environment.sojourn_mean`.
+    family : str
+        As in `Model`.
 
     Returns
     -------
     ndarray of shape (n,)
     """
-    m = len(generator_of(env))
+    m, law = len(generator_of(env)), choose_family(family)
+    sigma = sigma if law.has_sigma else 1.0
     y, drift, sigma = as_floats("y", y), as_floats("drift", drift), as_floats("sigma", sigma)
     if drift.shape[-1:] != (m,) and m > 1:
         raise InputError(f"drift needs a column for each of {m} states; got shape {drift.shape}.")
@@ -124,8 +136,15 @@ def response_logpdf(
     if (sigma <= 0).any():
         raise InputError(f"sigma must be positive, and is not at {name_rows(sigma <= 0)}.")
     y, drift = finite_array("y", y, (n,)), finite_array("drift", drift, (n, m))
+    check_response(law, y)
+    if not law.linear and (bad := (drift < 0).any(axis=1)).any():
+        raise InputError(
+            f"family={family!r} needs drifts of 0 or more, unlike at {name_rows(bad)}."
+        )
     plan = make_plan(spans)
-    logp = exact_density(plan, y, drift, sigma, gradient=False, parts=part_count(plan)).logp
+    logp = exact_density(
+        plan, y, drift, sigma, gradient=False, parts=part_count(plan), code=law.kernel_code or 0
+    ).logp
     if (lost := ~np.isfinite(logp)).any():
         raise InputError(
             f"The log-density is beyond floating point at {name_rows(lost)}. "

@@ -21,15 +21,32 @@ def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
     return np.maximum(np.einsum("...a,...a->...", pull, centred), 0), pull
 
 
+def variance_terms(rows: Rows, beta: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return r'Cr, the noise that no σ scales, and each σ²'s factor in the rest of the noise."""
+    spread = sojourn_variance(rows, rows.drift(beta))[0]
+    return spread, *rows.layout.family.noise_parts(rows.mean(beta), spread, rows.noise_time)
+
+
 def response_variance(rows: Rows, theta: Floats) -> Floats:
     """Return Var[y] for each row: the noise plus the sojourn randomness."""
-    noise = rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean))
-    return np.asarray(noise + sojourn_variance(rows, rows.drift(theta))[0])
+    spread, fixed, exposure = variance_terms(rows, theta)
+    return np.asarray(spread + fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=-1))
 
 
 def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
-    """Return the means over the rows of σ² and of r'Cr / t, for each parameter vector."""
+    """Return the means over the rows of the noise variance and of r'Cr, per unit of time.
+
+    There is one for each parameter vector or, under a log link, for as many as can be afforded.
+    """
     layout = rows.layout
+    if not layout.family.linear:
+        draws = draws[:: -(-len(draws) // int(np.clip(1e7 / len(rows), 100, 1000)))]
+        parts = np.empty((2, len(draws)))
+        for place, theta in enumerate(draws):
+            own, fixed, exposure = variance_terms(rows, theta)
+            noise = fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=1)
+            parts[:, place] = np.mean([noise, own] / rows.duration, axis=1)
+        return parts[0], parts[1]
     beta = draws[:, layout.cells]
     spread = np.zeros(len(draws))
     if rows.latent:
@@ -57,6 +74,17 @@ class Moments(Likelihood):
     """y ~ N(r·μ, σ²t + r'Cr)."""
 
     name = "moments"
+
+    @property
+    def obstacle(self) -> str | None:
+        """It is written for the Gaussian family."""
+        family = self.rows.layout.family
+        if family.linear:
+            return None
+        return (
+            f"likelihood='moments' is not built for family={family.name!r}. "
+            "Use 'exact' or 'robust'."
+        )
 
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Evaluate that normal density."""

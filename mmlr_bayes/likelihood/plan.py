@@ -117,9 +117,16 @@ def estimated_seconds(plan: Plan) -> float:
 
 
 def exact_density(
-    plan: Plan, y: Floats, drift: Floats, sigma: Floats, *, gradient: bool, parts: int = 1
+    plan: Plan,
+    y: Floats,
+    drift: Floats,
+    sigma: Floats,
+    *,
+    gradient: bool,
+    parts: int = 1,
+    code: int = 0,
 ) -> Density:
-    """Run the kernel. Impossible parameters give -inf."""
+    """Run the kernel for a family's `code`. Impossible parameters give -inf."""
     from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
 
     # One array type means one compilation.
@@ -128,7 +135,9 @@ def exact_density(
 
     def run(part: int) -> None:
         schedule = np.ascontiguousarray(plan.schedule[part::parts])
-        exact_rows(inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result)
+        exact_rows(
+            code or None, inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result
+        )
 
     thread_map(run, range(parts))
     return result

@@ -69,17 +69,25 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
     result = np.empty((len(theta), len(rows), rows.spans.n_states))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
-        time = part.duration[:, None]
-        miss, variance = (
-            np.ascontiguousarray(array.swapaxes(0, 1))
-            for array in (
-                part.drift(theta) * time - part.y[:, None],
-                part.sigma(theta) ** 2 * time * np.ones(part.spans.n_states),
+        time, family, sigma = part.duration[:, None], part.layout.family, part.sigma(theta)
+        ends = part.drift(theta) * time
+        variance, shape = sigma**2 * time, np.ones(ends.shape[:2])
+        if not family.linear:
+            near = np.clip(part.y, ends.min(axis=2), ends.max(axis=2))
+            near = np.maximum(near, 1e-3 * np.minimum(ends.max(axis=2), 1))
+            variance, shape = (
+                family.variance(near, sigma, time)[..., None],
+                sigma.prod(axis=2) ** -2,
             )
+        miss, variance, shape = (
+            np.ascontiguousarray(array.swapaxes(0, 1))
+            for array in (ends - part.y[:, None], variance * np.ones(ends.shape), shape)
         )
-        sojourns = np.zeros(miss.shape)
+        law, sojourns = (family.kernel_code or None, np.array(part.y), shape), np.zeros(miss.shape)
         approximate = sum(
-            draw_given_response(rng, group, time[:, 0].copy(), route, miss, variance, sojourns)
+            draw_given_response(
+                rng, group, time[:, 0].copy(), route, miss, variance, *law, sojourns
+            )
             for group, route in part.spans.routes
         )
         result[:, where] = sojourns.swapaxes(0, 1)
@@ -94,7 +102,8 @@ def seconds_for_sojourns(rows: Rows, theta: Floats) -> float:
 
     if not rows.latent:
         return 0.0
-    quietest = rows.sigma(theta).min(axis=1) ** 2 * rows.duration
+    least = np.min(rows.sigma(theta), axis=1, keepdims=True, initial=np.inf)
+    quietest = rows.layout.family.variance(rows.mean(theta), least, rows.duration[:, None]) + 1e-300
     tries = 2 * np.sqrt(response_variance(rows, theta) / quietest)
     limit = np.maximum(WORK_LIMIT, 200 * rows.spans.events)
     return float(np.minimum(tries * (rows.spans.events + 3), limit).sum() * _SECONDS_AN_EVENT)

@@ -26,7 +26,12 @@ class _Panel(NamedTuple):
     positive: bool
 
 
-def _groups(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
+def effect_panel(ticks: dict[str, str]) -> dict[_Panel, dict[str, str]]:
+    """Give the states' effects one panel."""
+    return {_Panel("average drift", "per unit of time", "state", False): ticks}
+
+
+def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
     """Give each row of each block a panel, and map it to its parameters and their tick labels."""
     groups: dict[_Panel, dict[str, str]] = {}
     kinds = dict.fromkeys(name for layout in layouts for name in layout.blocks)
@@ -47,13 +52,17 @@ def _groups(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
 
 
 def plot_forest(
-    summaries: dict[str, pd.DataFrame], layouts: list[Layout], truth: dict[str, float], prob: float
+    summaries: dict[str, pd.DataFrame],
+    groups: dict[_Panel, dict[str, str]],
+    truth: dict[str, float],
+    prob: float,
 ) -> Figure:
     """Draw a panel for each term, with a line for each state and fit."""
-    groups = _groups(layouts)
     tallest = max(map(len, groups.values()))
     height = 1.3 + tallest * max(0.16 * len(summaries), 0.4)
-    figure, axes = panels(len(groups), 4 if len(groups) != 5 else 3, 2.9, height)
+    figure, axes = panels(
+        len(groups), 4 if len(groups) != 5 else 3, 2.9 if len(groups) > 1 else 6, height
+    )
     shifts = (np.arange(len(summaries)) - (len(summaries) - 1) / 2) * 0.7 / max(len(summaries), 2)
     entries: dict[str, Any] = {}
     for panel, ((title, xlabel, ylabel, positive), ticks) in zip(axes, groups.items(), strict=True):

@@ -30,7 +30,20 @@ def plot_sigma(
     layout: Layout, draws: Floats, split: pd.DataFrame, paper: float | None, limit: bool
 ) -> Figure:
     """Draw σ's posterior beside the paper's σ̂, and the parts of the paper's σ̂²."""
-    figure, (left, right) = panels(2, 2, 5.2, 3.2)
+    count = 1 + layout.family.has_sigma
+    figure, axes = panels(count, count, 5.2, 3.2)
+    if layout.family.has_sigma:
+        legend(
+            figure,
+            _draw_sigma(axes[0], layout, draws, paper if layout.family.linear else None, limit),
+        )
+    _draw_split(axes[-1], split, paper, limit and layout.family.linear)
+    return figure
+
+
+def _draw_sigma(
+    left: Any, layout: Layout, draws: Floats, paper: float | None, limit: bool
+) -> dict[str, Any]:
     entries: dict[str, Any] = {}
     for place, name in enumerate(layout.names[layout.sigma]):
         grid, height = density(np.log(draws[:, layout.sigma][:, place]))
@@ -44,8 +57,11 @@ def plot_sigma(
     label_log_axis(left)
     left.set(xlabel="σ (log scale)", ylabel="density of log σ", ylim=(0, None))
     left.set_title("The noise: only its upper limit is known" if limit else "The noise")
+    return entries
 
-    names = ["noise σ²", "sojourn\nrandomness", "their sum"]
+
+def _draw_split(right: Any, split: pd.DataFrame, paper: float | None, limit: bool) -> None:
+    names = ["noise", "sojourn\nrandomness", "their sum"]
     values = split["estimate"].tolist()
     right.barh(names, values, color=[BLUE, GREY, "#555555"])
     right.hlines(names, split["lower"], split["upper"], color="k")
@@ -59,8 +75,6 @@ def plot_sigma(
     right.invert_yaxis()
     right.set(xlabel="variance per unit of time", ylabel="source", xlim=(0, 1.18 * max(ends)))
     right.set_title("Where the paper's σ̂² comes from")
-    legend(figure, entries)
-    return figure
 
 
 def plot_sojourns(row: Rows, draws: Floats, rng: np.random.Generator, name: str) -> Figure:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.calibration import GRID, uniformity_band
 from mmlr_bayes.checks.case import Replicates
 from mmlr_bayes.findings import LEVEL
@@ -15,11 +18,13 @@ from mmlr_bayes.plots.canvas import BLUE, GREY, ORANGE, arviz_on, legend, litera
 _REPLICATES = 40
 
 
-def plot_predictive(replicates: Replicates, response: str) -> Figure:
+def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figure:
     """Draw the densities of data and replicates, and the PIT's distance from uniform."""
     figure, (left, right) = panels(2, 2, 5.2, 3.3)
     shown = replicates.draws[:: -(-len(replicates.draws) // _REPLICATES)]
-    if np.ptp(replicates.y) > 0:
+    if counts:
+        _draw_counts(left, replicates.y, shown)
+    elif np.ptp(replicates.y) > 0:
         groups = {
             "posterior_predictive": xr.Dataset({"y": (("chain", "draw", "obs"), shown[None])}),
             "observed_data": xr.Dataset({"y": ("obs", replicates.y)}),
@@ -39,7 +44,11 @@ def plot_predictive(replicates: Replicates, response: str) -> Figure:
         )
         low, high = np.quantile(shown, [0.002, 0.998])
         left.set_xlim(min(low, replicates.y.min()), max(high, replicates.y.max()))
-    left.set(xlabel=literal(response), ylabel="density", title="Data against predictive draws")
+    left.set(
+        xlabel=literal(response),
+        ylabel="probability" if counts else "density",
+        title="Data against predictive draws",
+    )
     entries = {"replicates": Line2D([], [], color=BLUE), "observed": Line2D([], [], color="k")}
 
     # ArviZ 1 replaces its band by another test, so the two stacks would tell different stories.
@@ -56,3 +65,15 @@ def plot_predictive(replicates: Replicates, response: str) -> Figure:
     right.set(xlabel=name, ylabel="empirical CDF − uniform", title=f"Calibration: {verdict}")
     legend(figure, entries)
     return figure
+
+
+def _draw_counts(panel: Any, y: Floats, draws: Floats) -> None:
+    """Step through whole numbers, or equal runs of them, so that no mass leaks below zero."""
+    low, high = min(np.quantile(draws, 0.002), y.min()), np.quantile(np.append(draws, y), 0.995)
+    width = int(np.ceil((high + 1 - low) / 40))
+    edges = np.floor(low) - 0.5 + width * np.arange((high - low) // width + 2)
+    for values in draws:
+        heights = np.histogram(values, edges)[0] / len(y) / width
+        panel.stairs(heights, edges, color=BLUE, alpha=0.25, lw=0.8)
+    panel.stairs(np.histogram(y, edges)[0] / len(y) / width, edges, color="black", lw=2)
+    panel.xaxis.get_major_locator().set_params(integer=True)

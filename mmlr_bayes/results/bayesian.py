@@ -12,13 +12,14 @@ import pandas as pd
 from mmlr_bayes._display import Part
 from mmlr_bayes._options import check_count, resolve_seed
 from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case, Replicates
+from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
+from mmlr_bayes.estimators.derived import Derived, row_means
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.sojourns import predictive_draws
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
 
 # Checks that need a value for every row use about this many draws of a large fit.
 _CHECK_DRAWS = 500
+# Rows × draws that an average over rows may take, before its draws are thinned.
+_DERIVED_WORK = 4_000_000
 
 
 class BayesFit(Fit):
@@ -50,8 +53,8 @@ class BayesFit(Fit):
     def label(self) -> str:
         """A short name of the estimator."""
         name = "Laplace" if self._draws.approximate else "Bayes"
-        route = "" if self._draws.info["marginalize"] else ", explicit"
-        return f"{name} ({self._likelihood.name}{route})"
+        route = [] if self._draws.info["marginalize"] else ["explicit"]
+        return self._named(name, self._likelihood.name, *route)
 
     @property
     def likelihood(self) -> str:
@@ -99,18 +102,23 @@ class BayesFit(Fit):
 
     def _split(self, prob: float) -> pd.DataFrame:
         table = super()._split(prob)
-        if self._noise_is_a_limit:
+        if self._noise_is_a_limit and self._layout.family.linear:
             table.loc["noise", "lower"] = self._priors.bounds[0, self._layout.positive].min() ** 2
         return table
 
     def _cov(self) -> Floats:
         return np.atleast_2d(np.cov(trees.flat(self._theta).T))
 
-    def _combine(self, weights: Floats, levels: tuple[float, float]) -> pd.DataFrame:
-        draws = trees.flat(self._theta)[:, self._layout.beta]
-        parts = [weights[part] for part in blocks(len(weights), 1000)] or [weights]
-        tables = [summarise(draws @ part.T, levels, [""] * len(part)) for part in parts]
-        return pd.concat(tables, ignore_index=True)
+    def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
+        stride = self._stride_for(max(_DERIVED_WORK // quantities.cost, 1000))
+        values = quantities.values(trees.flat(self._theta[:, ::stride]))
+        return summarise(values, levels, [""] * values.shape[1])
+
+    def _mean(self, rows: Rows) -> Floats:
+        if self._layout.family.linear:
+            return super()._mean(rows)
+        draws = trees.flat(self._theta)
+        return np.concatenate([part.values(draws).mean(axis=0) for part in row_means(rows)])
 
     @cached_property
     def idata(self) -> xr.DataTree:

@@ -25,19 +25,45 @@ class Comparison(Displayed):
 
     def __init__(self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None) -> None:
         self._fits, self._prob = fits, prob
-        self._summaries = {name: fit.summary(prob).iloc[:, :4] for name, fit in fits.items()}
+        self._given = truth
+        self._by_effects = len({fit._layout.family.linear for fit in fits.values()}) > 1
+        self._truth: dict[str, float] = {}
+        if self._by_effects:
+            self._set_effects()
+        else:
+            self._set_parameters()
+
+    def _set_parameters(self) -> None:
+        fits = self._fits
+        self._summaries = {name: fit.summary(self._prob).iloc[:, :4] for name, fit in fits.items()}
         blocks = [block for fit in fits.values() for block in fit._layout.blocks.values()]
         kinds = list(dict.fromkeys(block.name for block in blocks))
         ranked = sorted(blocks, key=lambda block: kinds.index(block.name))
         self._parameters = list(dict.fromkeys(name for block in ranked for name in block.names))
-        self._truth: dict[str, float] = {}
-        if truth is not None:
-            for fit in fits.values():
-                self._truth |= true_values(truth, fit._layout)
+        for fit in () if self._given is None else fits.values():
+            self._truth |= true_values(self._given or {}, fit._layout)
+
+    def _set_effects(self) -> None:
+        """Coefficients under different links cannot be compared, but average drifts can."""
+        self._summaries = {
+            name: fit.effects(prob=self._prob).rename(_effect).rename_axis("parameter")
+            for name, fit in self._fits.items()
+        }
+        self._parameters = list(pd.concat(self._summaries.values()).index.unique())
+        logged = next(fit for fit in self._fits.values() if not fit._layout.family.linear)
+        layout = logged._layout
+        if self._given is not None and "beta" in self._given:
+            known = true_values(self._given, layout)
+            beta = np.array([[known[name] for name in layout.names[layout.beta]]])
+            values = logged._case.drifts.values(beta)[0].tolist()
+            self._truth = dict(zip(map(_effect, layout.states), values, strict=True))
 
     @property
     def table(self) -> pd.DataFrame:
-        """A row for each parameter; for each fit, columns estimate, sd, lower and upper."""
+        """A row for each parameter; for each fit, columns estimate, sd, lower and upper.
+
+        If some fits have a log link and others do not, the rows are each state's effect instead.
+        """
         return pd.concat(self._summaries, axis=1).reindex(self._parameters)
 
     def plot(self, truth: Mapping[str, Any] | None = None) -> Figure:
@@ -52,11 +78,13 @@ class Comparison(Displayed):
         -------
         matplotlib.figure.Figure
         """
-        from mmlr_bayes.plots.forest import plot_forest
+        from mmlr_bayes.plots.forest import effect_panel, parameter_panels, plot_forest
 
         known = self._truth if truth is None else Comparison(self._fits, self._prob, truth)._truth
         layouts = [fit._layout for fit in self._fits.values()]
-        return plot_forest(self._summaries, layouts, known, self._prob)
+        ticks = {_effect(state): str(state) for layout in layouts for state in layout.states}
+        groups = effect_panel(ticks) if self._by_effects else parameter_panels(layouts)
+        return plot_forest(self._summaries, groups, known, self._prob)
 
     def loo(self) -> pd.DataFrame:
         """Rank the Bayesian fits by leave-one-out predictive density.
@@ -96,10 +124,14 @@ class Comparison(Displayed):
             cells = {"truth": {name: number(value) for name, value in self._truth.items()}} | cells
         parts: list[Part] = [pd.DataFrame(cells).reindex(self._parameters).fillna("")]
         for name, fit in self._fits.items():
-            if fit._sigma_holds_sojourns:
+            if fit._sigma_holds_sojourns and not self._by_effects:
                 parts.append(
                     f"{name}: its sigma holds the sojourn randomness as well as the noise."
                 )
+        if self._by_effects:
+            parts.append("These are the average drifts, as the fits' coefficients differ in scale.")
+        elif not fit._layout.family.linear:
+            parts.append("The coefficients are on the log scale.")
         return f"Estimates with {100 * self._prob:g}% intervals", parts
 
     def _parts(self) -> tuple[str, list[Part]]:
@@ -110,6 +142,10 @@ class Comparison(Displayed):
             for finding in fit._findings
             if finding.status == "warning" or finding.check in {"agreement", "auto", "noise"}
         ]
+
+
+def _effect(state: Any) -> str:
+    return f"effect[{state}]"
 
 
 def _interval(row: Any) -> str:
@@ -157,6 +193,7 @@ def compare(
         The probability of the intervals.
     truth : dict, optional
         Known values to show: ``{"beta": term × state table, "sigma": value}``, or either.
+        If any fit has a log link, they are on its scale.
 
     Returns
     -------

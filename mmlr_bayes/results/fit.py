@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -25,6 +25,7 @@ from mmlr_bayes.data.design import row_labels
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
+from mmlr_bayes.estimators.derived import Derived, average_drifts, row_means
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.prediction import predictive_interval, split_variance
@@ -91,12 +92,19 @@ class Fit(Displayed):
         """Whether the reported σ is more than the noise."""
         return False
 
+    def _mean(self, rows: Rows) -> Floats:
+        """The estimate of each row's expected response."""
+        return rows.mean(self._point)
+
     def _cov(self) -> Floats:
         raise NotImplementedError
 
-    def _combine(self, weights: Floats, levels: tuple[float, float]) -> pd.DataFrame:
-        """Summarise linear combinations of the coefficients, one for each row of `weights`."""
+    def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
+        """Tabulate the estimate, sd and interval of each."""
         raise NotImplementedError
+
+    def _derive_all(self, parts: Iterable[Derived], prob: float) -> pd.DataFrame:
+        return pd.concat([self._derive(part, tails(prob)) for part in parts], ignore_index=True)
 
     def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and arrays that this kind of fit adds to a file."""
@@ -104,7 +112,10 @@ class Fit(Displayed):
 
     @property
     def beta(self) -> pd.DataFrame:
-        """The coefficients, term × state; posterior means for a Bayesian fit."""
+        """The coefficients, term × state; posterior means for a Bayesian fit.
+
+        Outside the Gaussian family they are those of the log drift.
+        """
         layout = self._layout
         terms = pd.Index(layout.terms, name="term")
         return pd.DataFrame(self._point[layout.cells], terms, state_index(layout.states))
@@ -114,9 +125,12 @@ class Fit(Displayed):
         """The noise over a unit of time: a float, or a Series with ``noise_by_state``.
 
         With a noise formula it is the value at the mean of the noise regressors. For the paper's
-        GLS it is the paper's σ̂, which contains the sojourn randomness too.
+        GLS it is the paper's σ̂, which contains the sojourn randomness too. In the gamma and
+        negative binomial families it is a coefficient of variation, and for Poisson counts None.
         """
         values = self._point[self._layout.sigma]
+        if not len(values):
+            return None
         if self._layout.noise_by_state:
             return pd.Series(values, state_index(self._layout.states), name="sigma", copy=True)
         return float(values[0])
@@ -146,7 +160,7 @@ class Fit(Displayed):
     def residuals(self) -> pd.Series:
         """Each row's response less its mean, with the index of `data`."""
         rows = self._design.rows
-        return pd.Series(rows.y - rows.mean(self._point), self._design.data.index, name="residual")
+        return pd.Series(rows.y - self._mean(rows), self._design.data.index, name="residual")
 
     def effects(
         self, new: Any = None, *, baseline: State | None = None, prob: float = 0.95
@@ -170,16 +184,16 @@ class Fit(Displayed):
             By state: ``estimate``, ``sd``, ``lower`` and ``upper``, per unit of time.
         """
         states = list(self._layout.states)
-        weights = self._layout.drift_weights(self._design.mean_regressors(new))
+        drifts = average_drifts(self._layout, *self._design.weighted_regressors(new))
         if baseline is not None:
             if baseline not in states:
                 raise InputError(
                     f"baseline={baseline!r} is not among the states {listing(states, 20)}."
                 )
-            place = states.index(baseline)
-            weights = np.delete(weights - weights[place], place, axis=0)
+            place, unit = states.index(baseline), np.eye(len(states))
+            drifts = drifts.combined(np.delete(unit - unit[place], place, axis=0))
             del states[place]
-        return self._combine(weights, tails(prob)).set_axis(state_index(states))
+        return self._derive(drifts, tails(prob)).set_axis(state_index(states))
 
     def plot_effects(self, column: Hashable, *, prob: float = 0.95) -> Figure:
         """Plot each state's drift against one column, averaged over the others as in `effects`.
@@ -197,9 +211,8 @@ class Fit(Displayed):
         """
         from mmlr_bayes.plots.drifts import plot_drifts
 
-        values, regressors = sweep(self._design, column)
-        weights = np.vstack([self._layout.drift_weights(x) for x in regressors])
-        table, response = self._combine(weights, tails(prob)), self._design.response.names[0]
+        values, drifts = sweep(self._design, column)
+        table, response = self._derive_all(drifts, prob), self._design.response.names[0]
         return plot_drifts(values, table, self._layout.states, response, prob)
 
     def predict(
@@ -227,10 +240,10 @@ class Fit(Displayed):
         check_choice("interval", interval, ("response", "mean"))
         rows, index = self._new_rows(new)
         if interval == "mean":
-            table = self._combine(rows.by_coefficient(rows.sojourn_mean), tails(prob))
+            table = self._derive_all(row_means(rows), prob)
             return table.drop(columns="sd").rename(columns={"estimate": "mean"}).set_axis(index)
         lower, upper = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
-        return pd.DataFrame({"mean": rows.mean(self._point), "lower": lower, "upper": upper}, index)
+        return pd.DataFrame({"mean": self._mean(rows), "lower": lower, "upper": upper}, index)
 
     def predict_draws(self, new: Any = None, *, seed: Seed = None) -> xr.DataArray:
         """Draw the response, with a fresh path for each draw.
@@ -303,7 +316,9 @@ class Fit(Displayed):
         """
         from mmlr_bayes.plots.predictive import plot_predictive
 
-        return plot_predictive(self._replicates, self._design.response.names[0])
+        return plot_predictive(
+            self._replicates, self._design.response.names[0], self._layout.family.discrete
+        )
 
     def plot_residuals(self) -> Figure:
         """Plot standardised residuals against the duration and the fitted value.
@@ -336,6 +351,10 @@ class Fit(Displayed):
 
     def _rng(self, seed: Seed = None, stream: int = 1) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream]) if seed is None else make_rng(seed)
+
+    def _named(self, method: str, *details: str) -> str:
+        family = self._layout.family
+        return f"{method} ({', '.join([*details, *[family.name] * (not family.linear)])})"
 
     def _new_rows(self, new: Any) -> tuple[Rows, pd.Index]:
         rows, index = self._design.new_rows(new)

@@ -14,6 +14,7 @@ from mmlr_bayes._options import check_count
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.sampling_law import Estimate, sample_estimate
 from mmlr_bayes.results import trees
@@ -54,16 +55,18 @@ class FrequentistFit(Fit):
         scale[self.summary()["sd"].isna()] = np.nan
         return self._estimate.cov * np.outer(scale, scale)
 
-    def _combine(self, weights: Floats, levels: tuple[float, float]) -> pd.DataFrame:
-        beta, dof = self._layout.beta, self._estimate.dof
-        centre, cov = weights @ self._point[beta], self._estimate.cov[beta, beta]
+    def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
+        beta, dof, weights = self._layout.beta, self._estimate.dof, quantities.slopes(self._point)
+        centre, cov = quantities.values(self._point[None])[0], self._estimate.cov[beta, beta]
         sd = np.sqrt(np.maximum(np.sum(weights @ cov * weights, axis=1), 0))
         # A combination takes the degrees of freedom of the coefficients that it leans on.
         shares = weights**2 * np.diag(cov) + 1e-300
         half = special.stdtrit(shares.sum(axis=1) / (shares @ (1 / dof[beta])), levels[1]) * sd
-        return pd.DataFrame(
-            {"estimate": centre, "sd": sd, "lower": centre - half, "upper": centre + half}
-        )
+        lower, upper = centre - half, centre + half
+        if quantities.positive:
+            factor = np.exp(np.minimum(half / centre.clip(1e-300), 700))
+            lower, upper = centre / factor, centre * factor
+        return pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
 
     def to_datatree(self, draws: int = 1000, *, chains: int = 4, seed: Seed = None) -> xr.DataTree:
         """Draw from the estimator's sampling distribution, so that ArviZ can show it.
@@ -160,7 +163,7 @@ class MLEFit(FrequentistFit):
     @property
     def label(self) -> str:
         """A short name of the estimator."""
-        return f"MLE ({self._estimate.variant})"
+        return self._named("MLE", self._estimate.variant)
 
     @property
     def likelihood(self) -> str:

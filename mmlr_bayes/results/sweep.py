@@ -7,16 +7,16 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.derived import Derived, average_drifts
 
 _POINTS = 41
 _MOST_ROWS = 5000
 
 
-def sweep(design: Design, column: Hashable) -> tuple[pd.Series, list[Floats]]:
-    """Return values of the column and, for each, the regressors averaged by duration.
+def sweep(design: Design, column: Hashable) -> tuple[pd.Series, list[Derived]]:
+    """Return values of the column and, for each, the drifts averaged by duration.
 
     The values are categorical unless the formula takes the column as a number.
     """
@@ -29,11 +29,11 @@ def sweep(design: Design, column: Hashable) -> tuple[pd.Series, list[Floats]]:
     known, step = design.data[column], -(-len(design.data) // _MOST_ROWS)
     data, weights = design.data[::step].copy(), design.rows.duration[::step]
 
-    def average(value: object) -> Floats:
+    def average(value: object) -> Derived:
         data[column] = pd.Series(
             value, data.index, None if known.dtype.kind in "if" else known.dtype
         )
-        return np.asarray(np.average(design.matrix(terms, data), axis=0, weights=weights))
+        return average_drifts(design.layout, design.matrix(terms, data), weights)
 
     distinct = known.drop_duplicates()
     if known.dtype.kind in "if" and len(distinct) > 2:

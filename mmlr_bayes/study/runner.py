@@ -16,7 +16,8 @@ from mmlr_bayes._options import check_choice, check_count, check_probability, re
 from mmlr_bayes._types import Seed
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.data.columns import as_frame
-from mmlr_bayes.errors import InputError, collect_warnings, warn
+from mmlr_bayes.errors import InputError, collect_warnings, listing, warn
+from mmlr_bayes.families import choose_family
 from mmlr_bayes.model import Model
 from mmlr_bayes.results.comparison import true_values
 from mmlr_bayes.results.fit import Fit
@@ -37,6 +38,8 @@ _BUILT_IN: dict[str, _Estimator] = {
     "robust": lambda model, seed: model.fit("robust", seed=seed, **_QUIET),
     "auto": lambda model, seed: model.fit("auto", seed=seed, **_QUIET),
 }
+_DEFAULT = ("gls", "gls_variance", "mle_exact")
+_OTHER_LINK = "A linear fit, such as GLS, and a truth with a log link differ in their coefficients."
 _COLUMNS = ["n", "estimator", "replicate", "parameter", "truth", "estimate", "sd", "lower", "upper"]
 
 
@@ -52,6 +55,7 @@ class _Job:
     estimators: dict[str, _Estimator | None]
     prob: float
     seed: int
+    family: str
 
     def make_model(self, n: int, rng: np.random.Generator) -> Model:
         if callable(self.data):
@@ -60,9 +64,11 @@ class _Job:
             given = {"data": self.data.iloc[rng.integers(len(self.data), size=n)]}
         else:
             given = {"n": n}
-        rows = simulate(self.env, **self.truth, **given, formula=self.formula, seed=rng)
+        rows = simulate(
+            self.env, **self.truth, **given, formula=self.formula, seed=rng, family=self.family
+        )
         formula = self.formula or default_formula(rows, self.env)
-        options: dict[str, Any] = {"environment": self.env, **self.options}
+        options: dict[str, Any] = {"environment": self.env, "family": self.family, **self.options}
         return Model(formula, rows, **options)
 
     def run(self, n: int, replicate: int) -> list[_Outcome]:
@@ -79,6 +85,8 @@ class _Job:
                 with collect_warnings() as messages:
                     fit = (estimator or _BUILT_IN[name])(model, seed)
                 seconds = time.perf_counter() - began
+                if fit._layout.family.linear != choose_family(self.family).linear:
+                    raise InputError(_OTHER_LINK)
                 truth = pd.Series(true_values(self.truth, fit._layout), dtype=float)
                 table = fit.summary(self.prob).assign(truth=truth).reset_index()
             except Exception as error:
@@ -106,7 +114,7 @@ def study(
     data: Any = None,
     *,
     sizes: Sequence[int],
-    estimators: Sequence[str] | Mapping[str, _Estimator] = ("gls", "gls_variance", "mle_exact"),
+    estimators: Sequence[str] | Mapping[str, _Estimator] = _DEFAULT,
     replicates: int = 100,
     formula: str | None = None,
     model_options: Mapping[str, Any] | None = None,
@@ -114,6 +122,7 @@ def study(
     seed: Seed = None,
     executor: Executor | None = None,
     progressbar: bool = True,
+    family: str = "gaussian",
 ) -> Study:
     """Measure bias, RMSE, coverage and time by simulation.
 
@@ -142,6 +151,8 @@ def study(
     executor : concurrent.futures.Executor, optional
         Threads, processes, or Dask's ``client.get_executor()``. By default, one fit at a time.
     progressbar : bool
+    family : str
+        That of the truth and of the model. Under a log link, GLS and "mle_moments" do not apply.
 
     Returns
     -------
@@ -154,15 +165,27 @@ def study(
         check_count("Each of sizes", size)
     check_count("replicates", replicates)
     check_probability("prob", prob)
+    named = _named(estimators)
+    if not choose_family(family).linear:
+        linear = [
+            name for name in ("gls", "gls_variance", "mle_moments") if named.get(name, 0) is None
+        ]
+        if linear and estimators is not _DEFAULT:
+            raise InputError(
+                f"estimators has {listing(linear)}, which family={family!r} cannot use. "
+                "Use 'robust'."
+            )
+        named = {name: function for name, function in named.items() if name not in linear}
     job = _Job(
         env,
         {"beta": beta, "sigma": sigma},
         data if data is None or callable(data) else as_frame(data),
         formula,
         dict(model_options or {}),
-        _named(estimators),
+        named,
         prob,
         resolve_seed(seed),
+        family,
     )
     with collect_warnings():  # A mistake in the arguments should stop the study, not fill it.
         job.make_model(max(*sizes, 1000), np.random.default_rng(0))

@@ -19,8 +19,10 @@ import pytensor
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.scalar import ScalarOp
 
 from mmlr_bayes._jit import cached_by_key
 from mmlr_bayes._types import Floats
@@ -115,6 +117,20 @@ def _describe(logp: Any, inputs: list[Any]) -> str:
         for leaf in node.inputs:
             if isinstance(leaf, Constant):
                 seen[leaf] = str(leaf.type), np.asarray(leaf.data).tolist()
-        digest.update(pickle.dumps(node.op) + repr([seen[leaf] for leaf in node.inputs]).encode())
+        step = (
+            _spell(node.op),
+            [seen[leaf] for leaf in node.inputs],
+            [str(o.type) for o in node.outputs],
+        )
+        digest.update(repr(step).encode())
         seen |= {output: (number, place) for place, output in enumerate(node.outputs)}
     return digest.hexdigest()[:24]
+
+
+def _spell(part: Any) -> Any:
+    """Spell an Op by what defines it. A pickle is the last resort, as use can change one."""
+    if not isinstance(part, Op | ScalarOp):
+        return part
+    if hasattr(part, "fgraph") or not (hasattr(part, "__props__") or isinstance(part, ScalarOp)):
+        return pickle.dumps(part)
+    return type(part), [_spell(getattr(part, name)) for name in getattr(part, "__props__", ())]

@@ -8,6 +8,7 @@ response a typical one. Both stages are exact.
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.kernels.bridge import bridge, draw_shares, record
 from mmlr_bayes.chain.structure import Route
+from mmlr_bayes.likelihood.kernels.noise import least_tilted_fall, tilted_fall
 
 _PLAIN_TRIES = 200
 _MOST_TILTED_EVENTS = 2000.0
@@ -30,12 +32,16 @@ def draw_given_response(
     route: Route,
     miss: Floats,
     variance: Floats,
+    family: Any,
+    y: Floats,
+    shape: Floats,
     sojourns: Floats,
 ) -> int:
     """Fill `sojourns` (row, draw, state) for one route, and count the approximate draws.
 
     For a row spent wholly in one state, `miss` is the mean less the response, and `variance`
-    is the noise variance. Both have the shape of `sojourns`.
+    is the noise variance. Both have the shape of `sojourns`. Unless the `family` is Gaussian, the
+    variance only steers the tilt, and `y` (row) and `shape` (row, draw) give the law.
     """
     members, rate, jump, first, last = route
     m = len(members)
@@ -48,18 +54,20 @@ def draw_given_response(
         for draw in range(sojourns.shape[1]):
             for j in range(m):
                 offset[j], spread[j] = miss[row, draw, members[j]], variance[row, draw, members[j]]
+            law = y[row], shape[row, draw], 0.0
             if not _reject(
-                rng, jump, first, back, cdf, offset, spread, _PLAIN_TRIES, trial, shares
-            ):
+                rng, jump, first, back, cdf, offset, spread, family, law, _PLAIN_TRIES, trial,
+                shares,
+            ):  # fmt: skip
                 scaled = jump * events
                 tilt = _best_tilt(scaled, first, last, offset, spread)
                 tilted, busy, _ = _tilted_chain(scaled, offset, spread, tilt)
                 behind, counts = bridge(tilted, first, last, busy)
-                shifted = offset + tilt * spread
                 tries = max(int(WORK_LIMIT / (busy + 3)), _PLAIN_TRIES)
                 approximate += not _reject(
-                    rng, tilted, first, behind, counts, shifted, spread, tries, trial, shares
-                )
+                    rng, tilted, first, behind, counts, offset, spread, family,
+                    (law[0], law[1], tilt), tries, trial, shares,
+                )  # fmt: skip
             record(shares, members, duration[row], sojourns[row, draw])
     return approximate
 
@@ -73,17 +81,24 @@ def _reject(
     cdf: Floats,
     offset: Floats,
     spread: Floats,
+    family: Any,
+    law: tuple[float, float, float],
     tries: int,
     trial: Floats,
     shares: Floats,
 ) -> bool:
     """Try to accept a path. On failure `shares` holds one resampled by likelihood."""
-    m = len(first)
+    m, (y, shape, tilt) = len(first), law
+    shift = tilt if family is None else 0.0
     low, high, narrowest, widest = np.inf, -np.inf, np.inf, 0.0
     for j in range(m):
-        low, high = min(low, offset[j]), max(high, offset[j])
+        miss = offset[j] + shift * spread[j]
+        low, high = min(low, miss), max(high, miss)
         narrowest, widest = min(narrowest, spread[j]), max(widest, spread[j])
-    least = 0.5 * max(low, -high, 0.0) ** 2 / widest
+    if family is None:
+        least = 0.5 * max(low, -high, 0.0) ** 2 / widest
+    else:
+        least = least_tilted_fall(family, y, shape, tilt, y + low, y + high)
     best = np.inf
     for _ in range(tries):
         draw_shares(rng, jump, first, back, cdf, trial)
@@ -91,7 +106,10 @@ def _reject(
         for j in range(m):
             mean += trial[j] * offset[j]
             variance += trial[j] * spread[j]
-        cost = 0.5 * mean * mean / variance - least
+        if family is None:
+            cost = 0.5 * (mean + tilt * variance) ** 2 / variance - least
+        else:
+            cost = tilted_fall(family, y, shape, tilt, y + mean) - least
         if cost > max(best, 0.0) + 40:
             continue
         if widest > narrowest:

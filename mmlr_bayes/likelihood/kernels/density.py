@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.likelihood.kernels.lanes import LANES, load, store
+from mmlr_bayes.likelihood.kernels.lanes import LANES, load, splat, store, total
+from mmlr_bayes.likelihood.kernels.noise import at_nodes, locate, unit_for
 from mmlr_bayes.likelihood.kernels.quadrature import (
     LAYERS,
     MASS,
@@ -23,15 +25,15 @@ from mmlr_bayes.likelihood.kernels.recursion import aligned, build_polynomials
 ROW, KIND, STATES, TERMS = range(4)
 DURATION, EVENTS, LOG_PROB = range(3)
 
-# Tied drifts are moved this far apart, in standard deviations of the noise.
+# Tied drifts are moved this far apart, in the law's units.
 _TIE = 1e-10
-# Beyond this many standard deviations, squares overflow.
+# Beyond this many of them, squares overflow.
 _HUGE = 1e150
-_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel
 def exact_rows(
+    family: Any,
     y: Floats,
     drift: Floats,
     sigma: Floats,
@@ -46,7 +48,7 @@ def exact_rows(
 ) -> None:
     """Fill the outputs for the rows in `schedule`; the derivatives must start at zero.
 
-    The four tables are those of `mmlr_bayes.likelihood.plan.Plan`.
+    The four tables are those of `mmlr_bayes.likelihood.plan.Plan`, and `family` is as in `noise`.
     """
     most, longest = 1, 1
     for entry in range(len(schedule)):
@@ -58,7 +60,7 @@ def exact_rows(
     jump, weights = aligned(most * most), aligned(longest + 1)
     scratch, events = aligned(2 * longest + STACK), aligned(1)
     order = np.empty((LANES, most), dtype=np.int64)
-    knots = np.empty((LANES, most))
+    knots, units = np.empty((LANES, most)), np.empty(LANES)
     sums = np.empty(LAYERS + most)
     begin = 0
     while begin < len(schedule):
@@ -71,7 +73,6 @@ def exact_rows(
         for lane in range(LANES):
             entry = begin + min(lane, count - 1)
             row, kind = schedule[entry, ROW], schedule[entry, KIND]
-            scale = math.sqrt(spans[row, DURATION]) / sigma[row]
             for i in range(m):  # An insertion sort by drift.
                 place, value = i, drift[row, members[kind, i]]
                 while place > 0 and knots[lane, place - 1] > value:
@@ -79,6 +80,11 @@ def exact_rows(
                     order[lane, place] = order[lane, place - 1]
                     place -= 1
                 knots[lane, place], order[lane, place] = value, i
+            time = spans[row, DURATION]
+            units[lane] = unit_for(
+                family, y[row], sigma[row], time, knots[lane, 0] * time, knots[lane, m - 1] * time
+            )
+            scale = time / units[lane]
             for j in range(m):
                 state = order[lane, j]
                 gap = (knots[lane, min(j + 1, m - 1)] - knots[lane, j]) * scale
@@ -99,7 +105,7 @@ def exact_rows(
         for lane in range(count):
             row, kind = schedule[begin + lane, ROW], schedule[begin + lane, KIND]
             duration = spans[row, DURATION]
-            sd = sigma[row] * math.sqrt(duration)
+            sd = units[lane]
             target = (y[row] - knots[lane, 0] * duration) / sd
             width = 0.0
             for i in range(m - 1):
@@ -107,18 +113,18 @@ def exact_rows(
             if not (0 < sd < np.inf and abs(target) < _HUGE and width < _HUGE):
                 logp[row] = -np.inf
                 continue
-            nearest = _integrate_row(
-                m, lane, layers, terms, target, events, gaps, jump, first, last, polynomials,
-                scratch, sums,
+            peak, fixed = _integrate_row(
+                family, y[row], sigma[row], sd, knots[lane, 0] * duration,
+                knots[lane, m - 1] * duration, m, lane, layers, terms, target, events, gaps, jump,
+                first, last, polynomials, scratch, sums,
             )  # fmt: skip
             mass = sums[MASS]
-            gaussian = -0.5 * nearest * nearest - math.log(sd) - _LOG_ROOT_TWO_PI
-            if mass == 0 and nearest > 1e6:  # The lost factor is below the Gaussian's rounding.
-                logp[row] = gaussian
+            if mass == 0 and peak < -5e11:  # The lost factor is below the peak's rounding.
+                logp[row] = peak
                 continue
-            logp[row] = math.log(mass) + gaussian - 0.5 * events[lane] - spans[row, LOG_PROB]
+            logp[row] = math.log(mass) + peak - 0.5 * events[lane] - spans[row, LOG_PROB]
             if gradient and mass > 0:
-                d_sigma[row] = (sums[SQUARE] / mass - 1) / sigma[row]
+                d_sigma[row] = (sums[SQUARE] / mass + fixed) / sigma[row]
                 # Shares sum to 1 and average the knots, which settles the outer two states.
                 lowest, highest, knot = sums[LAYERS] / mass, sums[POSITION] / mass, 0.0
                 for j in range(1, m):
@@ -133,6 +139,12 @@ def exact_rows(
 
 @leaf
 def _integrate_row(
+    family: Any,
+    y: float,
+    sigma: float,
+    unit: float,
+    lowest: float,
+    highest: float,
     m: int,
     lane: int,
     layers: int,
@@ -146,8 +158,8 @@ def _integrate_row(
     polynomials: Floats,
     scratch: Floats,
     sums: Floats,
-) -> float:
-    """Fill `sums` for one lane, and return the distance from `target` to the support."""
+) -> tuple[float, float]:
+    """Fill `sums` for one lane, and return the last two results of `locate`."""
     for i in range(len(sums)):
         sums[i] = 0.0
     home, origin = 0, 0.0
@@ -157,7 +169,7 @@ def _integrate_row(
     gap = gaps[home * LANES + lane] if m > 1 else 0.0
     inside = min(max(target - origin, 0.0), gap)
     outside = target - origin - inside
-    nearest = abs(outside)
+    law, peak, fixed = locate(family, y, sigma, unit, min(max(y, lowest), highest), outside)
     stride = terms * LANES
     for direction in (1, -1):
         i, start, below, above, further = home, origin, inside, gap - inside, 0.0
@@ -166,17 +178,18 @@ def _integrate_row(
             if length > 0:
                 integrate_ray(
                     polynomials, i * stride + lane, (m - 1) * stride, layers, terms, start,
-                    below, above, float(direction), nearest, further, scratch, sums,
+                    below, above, float(direction), family, law, further, scratch, sums,
                 )  # fmt: skip
             further += length
             j = i + (direction > 0)
             atom = first[j * LANES + lane] * last[j * LANES + lane]
             if atom > 0:  # The path that never jumps.
                 stay = events[lane] * (jump[(j * m + j) * LANES + lane] - 0.5)
-                atom *= math.exp(stay - 0.5 * further * (further + 2 * nearest))
-                residual = outside - direction * further
+                fall, slope, square = at_nodes(family, law, splat(direction * further))
+                atom *= math.exp(stay - total(fall) / LANES)
+                residual = total(slope) / LANES
                 sums[MASS] += atom
-                sums[SQUARE] += atom * residual * residual
+                sums[SQUARE] += atom * total(square) / LANES
                 sums[POSITION] += atom * residual * (start + (direction > 0) * (below + above))
                 sums[LAYERS] += atom * residual
                 if 0 < j < m - 1:
@@ -187,4 +200,4 @@ def _integrate_row(
             elif i >= 0:
                 below, above = gaps[i * LANES + lane], 0.0
                 start = start - below if i else 0.0
-    return nearest
+    return peak, fixed

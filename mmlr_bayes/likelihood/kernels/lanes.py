@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -46,6 +47,10 @@ def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
     scalar = context.cast(builder, value, numba_type, types.float64)
     single = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
 
 def _load(_context: Any, array: Any, _slot: Any) -> Any:
@@ -95,9 +100,7 @@ def _exp(_context: Any, _value: Any) -> Any:
     """Exponentiate lanes that are 0 or less. Results below 1e-307 are raised to it."""
 
     def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        def fused(a: Any, b: Any, c: Any) -> Any:
-            return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
-
+        fused = partial(_fused, builder)
         floor = _VECTOR(-707.0)
         x = builder.select(builder.fcmp_ordered("<", args[0], floor), floor, args[0])
         # Adding 1.5 × 2^52 rounds to an integer, and leaves it in the low bits.
@@ -112,6 +115,36 @@ def _exp(_context: Any, _value: Any) -> Any:
         return builder.fmul(series, builder.bitcast(power, _VECTOR))
 
     return _lanes(_lanes), codegen
+
+
+def _log(_context: Any, _value: Any) -> Any:
+    """Take the logarithm of lanes that are positive, finite and not subnormal."""
+
+    def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        integers = ir.VectorType(ir.IntType(64), LANES)
+        bits = builder.bitcast(args[0], integers)
+        # Split off the power of two that leaves a factor between 1/√2 and √2.
+        power = builder.ashr(builder.sub(bits, integers(0x3FE6A09E667F3BCD)), integers(52))
+        factor = builder.bitcast(builder.sub(bits, builder.shl(power, integers(52))), _VECTOR)
+        s = builder.fdiv(builder.fsub(factor, _VECTOR(1.0)), builder.fadd(factor, _VECTOR(1.0)))
+        square, series = builder.fmul(s, s), _VECTOR(2 / 21)
+        for k in range(19, 0, -2):
+            series = _fused(builder, series, square, _VECTOR(2 / k))
+        narrow = builder.trunc(power, ir.VectorType(ir.IntType(32), LANES))
+        twos = builder.fmul(builder.sitofp(narrow, _VECTOR), _VECTOR(math.log(2)))
+        return _fused(builder, series, s, twos)
+
+    return _lanes(_lanes), codegen
+
+
+def _at_least(_context: Any, _value: Any, floor: Any) -> Any:
+    """Raise the lanes that are below a number to it."""
+
+    def codegen(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        bound = _widen(context, builder, args[1], floor)
+        return builder.select(builder.fcmp_ordered("<", args[0], bound), bound, args[0])
+
+    return _lanes(_lanes, floor), codegen
 
 
 def _sqrt(_context: Any, _value: Any) -> Any:
@@ -153,3 +186,5 @@ splat: Any = intrinsic(_splat)
 total: Any = intrinsic(_total)
 exp: Any = intrinsic(_exp)
 sqrt: Any = intrinsic(_sqrt)
+log: Any = intrinsic(_log)
+at_least: Any = intrinsic(_at_least)

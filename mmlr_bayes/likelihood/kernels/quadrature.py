@@ -1,13 +1,13 @@
-"""Integrate one row's piecewise polynomial against the Gaussian, adaptively.
+"""Integrate one row's piecewise polynomial against the law of its noise, adaptively.
 
-Lengths are in standard deviations of the noise. The Gaussian is measured against its value at
-the nearest point of the support, and nodes are placed from that point outward, so a response
-far outside the support loses no accuracy.
+That law is measured against its value at the nearest point of the support, and nodes are placed
+from that point outward, so a response far outside the support loses no accuracy.
 """
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -15,13 +15,13 @@ from numpy.polynomial import legendre
 from mmlr_bayes._jit import leaf
 from mmlr_bayes._types import Floats
 from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, store, total
+from mmlr_bayes.likelihood.kernels.noise import Law, at_nodes, fall_at, panel
 
-# Entries of `sums`: integrals of 1, z², z × (distance from the lowest knot), then z by layer,
-# where z is the response less the accumulated drift.
+# Entries of `sums`: integrals of 1, the derivative in log σ, z × (distance from the lowest knot),
+# then z by layer, where z is the log-density's slope in the accumulated drift.
 MASS, SQUARE, POSITION, LAYERS = 0, 1, 2, 3
 STACK = 64
 
-_PANEL = 6.8
 _NEGLIGIBLE = 1e-9
 _UNRESOLVED = 1e-6
 _HORNER_TERMS = 200
@@ -49,7 +49,8 @@ def integrate_ray(
     below: float,
     above: float,
     direction: float,
-    nearest: float,
+    family: Any,
+    law: Law,
     further: float,
     scratch: Floats,
     sums: Floats,
@@ -57,7 +58,7 @@ def integrate_ray(
     """Add to `sums` the integrals from a point of one interval to one of its ends.
 
     The interval starts at `origin`. The point lies `below` from its lower end and `above` from
-    its upper end, and `nearest + further` from the response, which is behind it.
+    its upper end, and `further` from the nearest point to the response, which is behind it.
     """
     length = above if direction > 0 else below
     largest = 0.0
@@ -67,20 +68,20 @@ def integrate_ray(
     low, depth = 0.0, 0
     while low < length:
         if depth == 0:
-            z = nearest + further + low
-            # Halved, since the polynomial may be as large as the Gaussian is small.
-            root = math.exp(-0.25 * (further + low) * (nearest + z))
-            left_over = largest * root * root * min(length - low, 1.3 / max(z, 1.0))
-            if not left_over > _NEGLIGIBLE * sums[MASS]:
+            at = direction * (further + low)
+            # Halved, since the polynomial may be as large as the law is small.
+            root = math.exp(-0.5 * fall_at(family, law, at))
+            reach, tail = panel(family, law, at, direction)
+            if not largest * root * root * min(length - low, tail) > _NEGLIGIBLE * sums[MASS]:
                 return
-            scratch[stack] = min(length, low + _PANEL**2 / (math.sqrt(z * z + _PANEL**2) + z))
+            scratch[stack] = min(length, low + reach)
             depth = 1
         high = scratch[stack + depth - 1]
         step = low + (high - low) * load(RULE, 0)
         left, right = below + direction * step, above - direction * step
         _bernstein_weights(terms, left / (below + above), right / (below + above), scratch)
-        distance = further + step
-        roots = exp(-0.25 * distance * (distance + 2 * nearest))
+        fall, residual, square = at_nodes(family, law, direction * (further + step))
+        roots = exp(-0.5 * fall)
         weight = (high - low) * load(RULE, 1) * roots
         values = _evaluate(polynomials, offset, terms, scratch) * roots * weight
         mass = total(values)
@@ -90,11 +91,10 @@ def integrate_ray(
             scratch[stack + depth] = 0.5 * (low + high)
             depth += 1
             continue
-        residual = -direction * (nearest + distance)
         sums[MASS] += mass
         if layers > 0:
+            sums[SQUARE] += total(values * square)
             values *= residual
-            sums[SQUARE] += total(values * residual)
             sums[POSITION] += total(values * (origin + left))
             sums[LAYERS] += total(values)
         for layer in range(1, layers):

@@ -1,0 +1,62 @@
+"""Quantities that follow from the coefficients: average drifts, and rows' means."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._threads import blocks
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.rows import Rows
+
+
+class Derived(NamedTuple):
+    """Some quantities: their `values` at vectors (draw, quantity), and `slopes` in β at one.
+
+    `positive` ones get intervals on the log scale. `cost` counts the rows behind them.
+    """
+
+    values: Callable[[Floats], Floats]
+    slopes: Callable[[Floats], Floats]
+    positive: bool
+    cost: int
+
+    def combined(self, weights: Floats) -> Derived:
+        """Take linear combinations, one for each line of `weights`."""
+        return Derived(
+            lambda draws: self.values(draws) @ weights.T,
+            lambda theta: weights @ self.slopes(theta),
+            False,
+            self.cost,
+        )
+
+
+def average_drifts(layout: Layout, x: Floats, weights: Floats | None) -> Derived:
+    """Average each state's drift over rows of regressors."""
+    family, shares = layout.family, np.ones(len(x)) if weights is None else weights
+    shares = shares / shares.sum()
+    if family.linear:
+        x, shares = (shares @ x)[None], np.ones(1)
+
+    def values(draws: Floats) -> Floats:
+        parts = (draws[part] for part in blocks(len(draws), 200_000 // len(x)))
+        return np.concatenate([shares @ family.drift(x @ part[:, layout.cells]) for part in parts])
+
+    def slopes(theta: Floats) -> Floats:
+        drift = family.drift(x @ theta[layout.cells])
+        by_cell = x.T * shares @ np.broadcast_to(family.drift_slope(drift), drift.shape)
+        by_state = by_cell * np.eye(len(layout.states))[:, None]
+        return np.asarray(by_state.reshape(len(by_state), -1) @ layout.expansion)
+
+    return Derived(values, slopes, not family.linear, len(x))
+
+
+def row_means(rows: Rows) -> list[Derived]:
+    """Give each row's expected response, some rows at a time."""
+    parts = [rows.take(part) for part in blocks(len(rows), 500)] or [rows]
+    return [
+        Derived(part.mean, part.mean_slopes, not rows.layout.family.linear, 1) for part in parts
+    ]

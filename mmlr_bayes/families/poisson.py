@@ -1,0 +1,46 @@
+"""Counts whose variance is their mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.families.family import LogLinked
+
+# NumPy draws no count with a larger mean. Only a wild parameter draw gives one.
+_LARGEST_MEAN = 1e18
+
+
+class Poisson(LogLinked):
+    """y ~ Poisson(mean)."""
+
+    name, kernel_code = "poisson", 1
+    has_sigma, discrete = False, True
+
+    def unsupported(self, y: Floats) -> tuple[Mask, str]:
+        """A count is a whole number, 0 or more."""
+        remedy = "family='gamma' for positive amounts" if y.min() > 0 else "family='gaussian'"
+        return (y < 0) | (y != np.round(y)), f"whole numbers, 0 or more. Otherwise use {remedy}"
+
+    def variance(self, mean: Any, sigma: Any, time: Any) -> Any:
+        """It is the mean."""
+        return mean
+
+    def draw(self, rng: np.random.Generator, mean: Floats, sigma: Floats, time: Floats) -> Floats:
+        """Draw counts."""
+        return np.asarray(rng.poisson(np.fmin(mean, _LARGEST_MEAN)), dtype=float)
+
+    def logpdf(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> Floats:
+        """Evaluate the log-probability."""
+        return np.asarray(special.xlogy(y, mean) - mean - special.gammaln(y + 1))
+
+    def slopes(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> tuple[Floats, Floats]:
+        """Differentiate it."""
+        return y / np.where(y > 0, mean, 1) - 1, sigma
+
+    def pymc_form(self, mean: Any, sigma: Any, time: Any) -> tuple[str, dict[str, Any]]:
+        """Name PyMC's Poisson."""
+        return "Poisson", {"mu": mean}

@@ -1,0 +1,201 @@
+"""The laws of y given the accumulated drift u, as the kernels need them.
+
+`family` is a `Family.kernel_code`, with None for the Gaussian so that numba compiles it without the
+others. Every law peaks at u = y, and `fall` is the drop in its log from the nearest u that a path
+can give. Only differences from there are formed, so huge counts and a tiny σ lose nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._jit import leaf
+from mmlr_bayes.likelihood.kernels.lanes import LANES, at_least, log, splat, total
+
+POISSON, NEGATIVE_BINOMIAL, GAMMA = 1, 2, 3
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+_PANEL = 6.8
+# A panel stays this far, as a ratio, from where the law is singular.
+_RATIO = 6.0
+
+
+class Law(NamedTuple):
+    """One row's law, seen from the point `near`. Lengths are in `unit`s.
+
+    For the Gaussian, `y` is the response's distance from there, and the unit is the noise's sd.
+    `shape` is 1/σ², and `extra` is what the derivative in σ needs of the way from y to `near`.
+    """
+
+    y: float
+    shape: float
+    near: float
+    unit: float
+    extra: float
+
+
+@leaf
+def variance_at(family: int, shape: float, u: float) -> float:
+    """Return Var[y | u]."""
+    return (0.0 if family == GAMMA else u) + (0.0 if family == POISSON else u * u / shape)
+
+
+@leaf
+def unit_for(
+    family: Any, y: float, sigma: float, duration: float, lowest: float, highest: float
+) -> float:
+    """Return a length in u over which the law changes little. It is NaN for impossible input."""
+    if family is None:
+        return sigma * math.sqrt(duration) if sigma > 0 else np.nan
+    else:
+        allowed = y > 0 if family == GAMMA else y >= 0 and y == np.floor(y)
+        if not (allowed and lowest >= 0 and 1e-100 < sigma < 1e100 and (highest > 0 or y == 0)):
+            return np.nan
+        near = min(max(y, lowest), highest)
+        return min(near, math.sqrt(variance_at(family, sigma**-2, near))) if near > 0 else 1.0
+
+
+@leaf
+def locate(
+    family: Any, y: float, sigma: float, unit: float, near: float, outside: float
+) -> tuple[Law, float, float]:
+    """Return the law, its log at `near`, and the part of σ d/dσ of that log that has no u in it.
+
+    `outside` is y less `near`, in units.
+    """
+    if family is None:
+        peak = -0.5 * outside * outside - math.log(unit) - _LOG_ROOT_TWO_PI
+        return Law(outside, 0.0, 0.0, 1.0, 0.0), peak, -1.0
+    else:
+        shape, near = sigma**-2, near if outside else y
+        drop, extra = 0.0, 0.0
+        if near != y:
+            drops, logs = _drop(family, y, shape, y, splat(near), splat(near - y))
+            drop, extra = total(drops) / LANES, total(logs) / LANES
+        peak, slope = 0.0, 0.0
+        if family == GAMMA:
+            error, slope = _stirling(shape)
+            peak = 0.5 * math.log(shape) - _LOG_ROOT_TWO_PI - error - math.log(y)
+            slope, extra = 2 * shape * slope - 1, drop
+        elif y > 0:
+            peak = -0.5 * math.log(y) - _LOG_ROOT_TWO_PI - _stirling(y)[0]
+            if family == NEGATIVE_BINOMIAL:
+                both, own = _stirling(y + shape), _stirling(shape)
+                peak += both[0] - own[0] - 0.5 * math.log1p(y / shape)
+                slope = -y / (y + shape) - 2 * shape * (both[1] - own[1])
+        return Law(y, shape, near, unit, extra), peak - drop, slope
+
+
+@leaf
+def at_nodes(family: Any, law: Law, offset: Any) -> tuple[Any, Any, Any]:
+    """At lanes of offsets from `near`: the fall, d log p / d offset, and the rest of σ d/dσ."""
+    y, shape, near, unit, extra = law
+    if family is None:
+        residual = y - offset
+        return 0.5 * offset * (offset - 2 * y), residual, residual * residual
+    else:
+        step = offset * unit
+        u = at_least(near + step, 1e-100 * unit)
+        fall, logs = _drop(family, y, shape, near, u, step)
+        miss = (y - near) - step
+        if family == POISSON:
+            return fall, miss * unit / u, splat(0.0)
+        if family == GAMMA:
+            return fall, miss * (unit * shape) / (u * u), 2 * (fall + extra)
+        share = miss / (u + shape)
+        return fall, share * (unit * shape) / u, 2 * shape * (logs + extra + share)
+
+
+@leaf
+def fall_at(family: Any, law: Law, offset: float) -> float:
+    """Return the fall at one offset."""
+    if family is None:
+        return 0.5 * offset * (offset - 2 * law.y)
+    else:
+        step = splat(offset * law.unit)
+        u = at_least(law.near + step, 1e-100 * law.unit)
+        return float(total(_drop(family, law.y, law.shape, law.near, u, step)[0]) / LANES)
+
+
+@leaf
+def panel(family: Any, law: Law, offset: float, direction: float) -> tuple[float, float]:
+    """From an offset outward: a length that one rule can cover, and a bound on the tail's width."""
+    if family is None:
+        z = abs(law.y - offset)
+        return _PANEL**2 / (math.sqrt(z * z + _PANEL**2) + z), 1.3 / max(z, 1.0)
+    else:
+        y, shape, near, unit, _ = law
+        u = max(near + offset * unit, 1e-100 * unit)
+        slope = abs(y - near - offset * unit) / variance_at(family, shape, u)
+        bend = (2 * shape * y / u if family == GAMMA else y) / (u * u)
+        length = _PANEL**2 / (math.sqrt(slope * slope + bend * _PANEL**2) + slope)
+        if family != POISSON:
+            room = u if family == GAMMA else u + shape
+            length = min(length, room * (_RATIO - 1 if direction > 0 else 1 - 1 / _RATIO))
+        return max(length / unit, 1e-13 * abs(offset)), np.inf
+
+
+@leaf
+def tilted_fall(family: int, y: float, shape: float, tilt: float, u: float) -> float:
+    """Return the drop from y to u, plus tilt × (u - y)."""
+    u, base = max(u, 1e-200), y if y > 0 else 1.0
+    if family == GAMMA:
+        drop = shape * (math.log(u / y) + (y - u) / u)
+    elif family == POISSON:
+        drop = u - y - y * math.log(u / base)
+    else:
+        drop = (y + shape) * math.log1p((u - y) / (y + shape)) - y * math.log(u / base)
+    return drop + tilt * (u - y)
+
+
+@leaf
+def least_tilted_fall(
+    family: int, y: float, shape: float, tilt: float, low: float, high: float
+) -> float:
+    """Minimise that between two values of u. Its slope is zero where a quadratic is."""
+    a, b = (0.0 if family == POISSON else tilt / shape), 1 + (0.0 if family == GAMMA else tilt)
+    half = 0.5 * (b + math.copysign(math.sqrt(max(b * b + 4 * a * y, 0.0)), b))
+    least = np.inf
+    for u in (low, high, y / half, -half / a):
+        if low <= u <= high:
+            least = min(least, tilted_fall(family, y, shape, tilt, u))
+    return least
+
+
+@leaf
+def _drop(family: int, y: float, shape: float, base: float, u: Any, step: Any) -> tuple[Any, Any]:
+    """Return log p(y | base) - log p(y | u), and the negative binomial's second logarithm."""
+    own = _log_ratio(base, u, step) if y > 0 else splat(0.0)
+    if family == POISSON:
+        return step - y * own, own
+    if family == GAMMA:
+        return shape * (own - (y / base) * step / u), own
+    second = _log_ratio(base + shape, u + shape, step)
+    return (y + shape) * second - y * own, second
+
+
+@leaf
+def _log_ratio(base: float, value: Any, step: Any) -> Any:
+    """Return log(value / base), with what rounding took from a small `step` between them."""
+    inverse = 1 / base
+    ratio = value * inverse
+    return log(ratio) + (step * inverse - (ratio - 1.0)) * at_least(2.0 - ratio, 0.0)
+
+
+@leaf
+def _stirling(x: float) -> tuple[float, float]:
+    """Return the error of Stirling's formula for log Γ(x), and its derivative."""
+    far, product, harmonic = x, 1.0, 0.0
+    while far < 8:
+        far, product, harmonic = far + 1, product * far, harmonic + 1 / far
+    r = 1 / (far * far)
+    error = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / far
+    slope = -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
+    if far > x:
+        log_far, log_x = math.log(far), math.log(x)
+        error += (far - 0.5) * log_far - (x - 0.5) * log_x - (far - x) - math.log(product)
+        slope += log_far - log_x - 0.5 / far + 0.5 / x - harmonic
+    return error, slope

@@ -1,0 +1,274 @@
+"""Fitting counts and amounts, and what follows a fit."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import mmlr_bayes as mb
+from mmlr_bayes.checks import calibration
+from mmlr_bayes.checks.case import Replicates
+from mmlr_bayes.cli import main
+from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.likelihood.exact import Exact
+
+from helpers import (
+    TABLE,
+    WEATHER,
+    assert_mean,
+    assert_recovers,
+    assert_same_posterior,
+    flights,
+    laplace,
+    nuts,
+    quietly,
+    short_fit,
+)
+
+each_family = pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
+BETA, SIGMA = np.array([[0.5, 2], [0.3, -0.2]]), 0.4
+TIMES = {state: f"sojourn_{state}" for state in WEATHER.states}
+
+
+def sample(family, n=300, seed=1, beta=BETA):
+    data = mb.simulate(WEATHER, beta, SIGMA, n=n, seed=seed, family=family)
+    return data.assign(day=data.index // 5)
+
+
+def model_of(family, data=None, **options):
+    data = sample(family) if data is None else data
+    return mb.Model("y ~ x1", data, WEATHER, family=family, **options)
+
+
+def truth(family):
+    return [*BETA.ravel(), SIGMA][: 4 + (family != "poisson")]
+
+
+@each_family
+@pytest.mark.parametrize("sojourns", [None, TIMES])
+def test_the_truth_is_recovered_and_the_checks_pass(family, sojourns, tmp_path):
+    model = model_of(family, sample(family, 600), sojourns=sojourns, groups="day")
+    fits = [model.fit_mle(), *(laplace(model, likelihood=name) for name in ("auto", "robust"))]
+    assert fits[1].likelihood == "exact"
+    for fit in fits:
+        assert_recovers(fit, truth(family))
+        found = [f for f in fit.diagnose() if f.check != "sampler"]  # 400 draws give a rough k.
+        assert [f for f in found if f.status == "warning" or "not be run" in f.message] == []
+        assert "log scale" in repr(fit)
+        assert (fit.sigma is None) == (family == "poisson")
+        assert (fit.predict(fit.data[:50])["lower"] >= 0).all()
+        fit.save(tmp_path / "fit.nc")
+        assert mb.load(tmp_path / "fit.nc").effects().equals(fit.effects())
+    assert (fits[0].agreement is None) == bool(sojourns)
+    assert np.isfinite(fits[2].loo().elpd)
+
+
+@each_family
+@pytest.mark.parametrize("sojourns", [None, TIMES])
+def test_gradients_and_the_built_model(family, sojourns):
+    noise = None if family == "poisson" else "~ x1"
+    model = model_of(family, sample(family, 40), sojourns=sojourns, shared="x1", noise=noise)
+    likelihood = Exact(model._design.rows)
+    free = np.array([0.4, 1.8, 0.1, -1, 0.2])[: model._design.layout.size]
+    value, gradient = likelihood.objective(free)
+    steps = [
+        likelihood.objective(free + h)[0] - likelihood.objective(free - h)[0]
+        for h in 1e-5 * np.eye(len(free))
+    ]
+    assert_allclose(gradient, np.array(steps) / 2e-5, 1e-5, 1e-4)
+    built = model.build()
+    point = dict(zip(map(str, built.value_vars), [free[:3], *free[3:4], free[4:]], strict=False))
+    assert_allclose(built.compile_logp(built["y"], mode="FAST_COMPILE")(point), value)
+
+
+def test_one_state_is_a_generalised_linear_model():
+    data, one = sample("poisson"), mb.Environment([[0]])
+    model = mb.Model("y ~ x1", data, one, family="poisson")
+    glm = sm.GLM(
+        data["y"], sm.add_constant(data["x1"]), sm.families.Poisson(), exposure=data["duration"]
+    )
+    assert_allclose(model.fit_mle().beta[0], glm.fit().params, rtol=1e-6)
+    assert_allclose(model.fit_mle().log_likelihood, glm.fit().llf)
+    estimate = model._choose("robust", True).statistics[0]
+    assert_allclose(estimate.value, glm.fit().params, rtol=1e-4)
+    assert_allclose(estimate.sd, glm.fit(cov_type="HC0").bse, rtol=0.05)
+
+
+@nuts
+@pytest.mark.parametrize(
+    ("family", "likelihood"), [("negative_binomial", "exact"), ("poisson", "robust")]
+)
+def test_nuts_agrees_with_laplace(family, likelihood):
+    model = model_of(family)
+    fit = short_fit(model, likelihood=likelihood, draws=600)
+    assert_same_posterior(fit, laplace(model, likelihood=likelihood, draws=2000))
+    tree = fit.to_datatree(draws=50)
+    assert (tree["prior_predictive"]["y"] % 1 == 0).all()
+    assert_allclose(tree["posterior"]["sojourn"].sum("state")[0, 0], fit.data["duration"])
+
+
+@each_family
+def test_responses_draw_from_their_density(family):
+    grid = np.arange(0.0, 90) + 1e-9 * (family == "gamma")
+    many = mb.Response.dist([1, 6], SIGMA, WEATHER, 2, "dry", "wet", family=family, size=20_000)
+    draws = pm.draw(many, random_seed=1, mode="FAST_COMPILE")
+    weights = np.exp(
+        mb.response_logpdf(grid, [1, 6], SIGMA, WEATHER, 2, "dry", "wet", family=family)
+    )
+    assert_mean(np.column_stack([draws, draws**2]), [weights @ grid, weights @ grid**2])
+
+
+@each_family
+def test_effects_means_and_the_split_are_on_the_responses_scale(family):
+    data = sample(family, 3000)
+    model = model_of(family, data)
+    drift = np.exp(np.column_stack([np.ones(3000), data["x1"]]) @ BETA)
+    expected = np.average(drift, axis=0, weights=data["duration"])
+    mle, post = model.fit_mle(), laplace(model, draws=1500)
+    for fit in (mle, post):
+        effects, gap = fit.effects(), fit.effects(baseline="dry")
+        assert (abs(effects["estimate"] - expected) < 4 * effects["sd"]).all()
+        assert_allclose(gap["estimate"], np.diff(effects["estimate"]))
+        assert_allclose(
+            fit.predict(data[:3], interval="mean")["mean"], fit.predict(data[:3])["mean"]
+        )
+    assert_allclose(mle.effects()["sd"], post.effects()["sd"], rtol=0.15)
+    u = (drift * data[list(TIMES.values())]).sum(axis=1)
+    mean = (drift * WEATHER.sojourn_mean(data["duration"], data["start"], data["end"])).sum(axis=1)
+    parts = np.column_stack([(data["y"] - u) ** 2, (u - mean) ** 2]) / data[["duration"]].to_numpy()
+    assert_mean(parts, mle.variance_split()["estimate"][:2], sds=6)
+
+
+def test_the_ranks_of_small_counts_are_uniform():
+    fit = model_of("poisson", sample("poisson", 1000, beta=BETA - [[3], [0]])).fit_mle()
+    assert (fit.data["y"] == 0).mean() > 0.5
+    assert stats.kstest(fit._replicates.pit, "uniform").pvalue > 1e-3
+
+
+def test_a_change_of_units_moves_only_the_intercepts():
+    data = sample("gamma")
+    scaled = data.assign(y=data["y"] * 1e9, x1=data["x1"] / 1000)
+    first, second = (laplace(model_of("gamma", rows)) for rows in (data, scaled))
+    assert_allclose(second.effects(), first.effects() * 1e9, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "value", "message"),
+    [
+        ("poisson", -1, "-1.0 at row 7.*whole numbers.*'gaussian'"),
+        ("negative_binomial", 2.5, "2.5 at row 7.*whole numbers.*'gamma'"),
+        ("gamma", 0, "0.0 at row 7.*above 0.*'negative_binomial'"),
+        ("normal", 1, "family='normal' is not known"),
+    ],
+)
+def test_impossible_responses(family, value, message):
+    y = TABLE["k"].astype(float).mask(TABLE.index == 7, value)
+    with pytest.raises(mb.InputError, match=message):
+        model_of(family, TABLE.assign(y=y))
+    with pytest.raises(mb.InputError, match=message):
+        mb.response_logpdf(y, [1, 2], 1, WEATHER, 1, "dry", family=family)
+    with pytest.raises(mb.InputError, match=message), pm.Model():
+        mb.Response("y", [1, 2], 1, WEATHER, 1, "dry", family=family, observed=y)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
+@pytest.mark.parametrize("sojourns", [None, TIMES])
+def test_a_state_without_counts_gets_a_warning(family, sojourns):
+    data = mb.simulate(
+        WEATHER, [[-40, 1], [0, 0.2]], SIGMA, n=300, duration=0.3, seed=1, family=family
+    )
+    data.loc[(data["start"] == "dry") & (data["end"] == "dry"), "y"] = 0
+    model = model_of(family, data, sojourns=sojourns)
+    for fit in (model.fit_mle, lambda: model.fit("robust", method="laplace", draws=200, seed=1)):
+        with collect_warnings() as messages:
+            effects = fit().effects()["estimate"]
+        assert "all zero in the state 'dry'" in messages[0]
+        assert effects["dry"] < 0.1 * effects["wet"]
+        assert 2 < effects["wet"] < 4
+
+
+def test_the_table_of_combinations_is_true():
+    page = (Path(__file__).parents[1] / "docs" / "families.md").read_text(encoding="utf-8")
+    lines = re.findall(r"^\| `(.*)` \| (yes|no) \| (yes|no) \| (yes|no) \|$", page, re.MULTILINE)
+    assert len(lines) > 8
+    for call, *answers in lines:
+        for family, answer in zip(["gaussian", "poisson", "gamma"], answers, strict=True):
+            data = sample("poisson" if family == "poisson" else "gamma", 60)
+            names = {"times": TIMES, "model": model_of(family, data)}
+            names["Model"] = lambda f=family, d=data, **options: model_of(f, d, **options)
+            code = call.replace("fit(", "model.build(").replace("fit_", "model.fit_")
+            if answer == "yes":
+                assert quietly(eval, code, names) is not None
+            else:
+                with pytest.raises(mb.InputError, match="Use "):
+                    eval(code, names)
+
+
+def test_compare_sets_effects_side_by_side_across_links():
+    model = model_of("gamma")
+    gls, mle = model.fit_gls(), model.fit_mle()
+    assert gls.summary().equals(model_of("gaussian", sample("gamma")).fit_gls().summary())
+    comparison = mb.compare(gls, mle, truth={"beta": BETA})
+    assert list(comparison.table.index) == ["effect[dry]", "effect[wet]"]
+    assert_allclose(comparison.table["MLE (exact, gamma)"], mle.effects())
+    assert len(comparison.plot().axes) == 1
+    assert "beta[x1, dry]" in mb.compare(mle, laplace(model)).table.index
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "gamma"])
+def test_a_gaussian_fit_is_told_which_family_to_try(family):
+    data = mb.simulate(WEATHER, BETA, 1, n=600, seed=1, family=family)
+    (finding,) = (
+        f for f in model_of("gaussian", data).fit_gls().diagnose() if f.check == "calibration"
+    )
+    assert f"family={family!r}" in finding.advice
+    share, point = map(
+        float, re.search(r"([\d.]+)% of .* predicted (\d+)%", finding.message).groups()
+    )
+    assert abs(share - point) > 0.1 * (point * (100 - point)) ** 0.5
+
+
+def test_a_slight_misfit_is_a_note():
+    pit = ((np.arange(4000) + 0.5) / 4000) ** 1.1
+    case = model_of("gamma").fit_mle()._finished_case()
+    case.replicates = lambda: Replicates(pit, pit, pit, None, None)
+    assert calibration.check(case)[0].status == "note"
+
+
+def test_the_flights():
+    data, formula = flights(), "y ~ scheduled + hour"
+    options = {"family": "negative_binomial", "groups": "day"}
+    fit = quietly(mb.Model(formula, data, **options).fit_mle)
+    # An independent prototype, which took 41 points for each row's sojourns, gave these.
+    assert abs(fit.log_likelihood + 12_046) < 6
+    assert fit.sigma == pytest.approx(0.55, abs=0.01)
+    times = {state: f"sojourn_{state}" for state in fit.environment.states}
+    known = mb.Model(formula, data, sojourns=times, **options).fit_mle()
+    assert_allclose(fit.effects()["estimate"], known.effects()["estimate"], rtol=0.05)
+
+
+def test_a_study_and_the_command_line(tmp_path, monkeypatch, capsys):
+    options = {"sizes": [200], "replicates": 3, "seed": 1, "progressbar": False, "family": "gamma"}
+    table = mb.study(WEATHER, BETA, SIGMA, **options).table
+    assert (list(table["estimator"]), table["failed"].sum()) == (["mle_exact"], 0)
+    assert table["rmse"][0] < 0.2
+    with pytest.raises(mb.InputError, match=r"'gls'.*Use 'robust'"):
+        mb.study(WEATHER, BETA, SIGMA, estimators=["gls"], **options)
+    monkeypatch.chdir(tmp_path)
+    WEATHER.rates.to_csv("rates.csv")
+    pd.DataFrame(BETA, ["Intercept", "x1"], WEATHER.states).to_csv("beta.csv")
+    common = ["--rates", "rates.csv", "--family", "poisson", "--seed", "1", "--out"]
+    assert main(["simulate", "--beta", "beta.csv", "--rows", "200", *common, "data.csv"]) == 0
+    assert (
+        main(["fit", "data.csv", "--formula", "y ~ x1", "--method", "laplace", *common, "out"]) == 0
+    )
+    assert re.search(
+        r"effect\[wet\].*beta\[x1, wet\].*log scale", capsys.readouterr().out, re.DOTALL
+    )
+    assert "not drawn" not in Path("out/report.html").read_text(encoding="utf-8")
