@@ -235,6 +235,26 @@ def grouped():
     show("GLS of a million rows (target: ratio 5)", table.assign(ratio=table / seconds["none"]))
 
 
+def covariates():
+    data = mb.datasets.simulate_paper(1_000_000, 1)
+    data["age"] = np.random.default_rng(1).normal(size=len(data))
+    chains = {
+        "known": ENV,
+        "constant": mb.estimate_rates(data[-3000:]),
+        "covariate": mb.estimate_rates(data[-3000:], covariates="~ age"),
+    }
+
+    def seconds(rows, chain):
+        return timed(lambda: mb.Model(FORMULA, data[:rows], chain).fit_gls().summary(), 3)[0]
+
+    table = pd.Series({name: seconds(100_000, chain) for name, chain in chains.items()})
+    table["covariate, 10,000 rows"] = seconds(10_000, chains["covariate"])
+    table["covariate, 1,000,000 rows"] = seconds(1_000_000, chains["covariate"])
+    show(
+        "GLS of 100,000 rows, seconds (targets: 10 × constant; 12 × for ten times the rows)", table
+    )
+
+
 def robust():
     setup = (
         "from common import *\n"
@@ -263,6 +283,7 @@ PARTS = {
         scaling,
         gls,
         grouped,
+        covariates,
         large,
         sampling,
         first_run,

@@ -24,7 +24,7 @@ from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
 from mmlr_bayes.data.design import Columns
-from mmlr_bayes.data.prepare import prepare
+from mmlr_bayes.data.prepare import Observation, prepare
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
@@ -83,6 +83,10 @@ class Model(Displayed):
     family : {"gaussian", "poisson", "negative_binomial", "gamma"}
         The law of y given the path. All but the first are for responses that cannot be negative,
         and have the drifts ``exp(x β_j)``.
+    exact_entry, censored : optional
+        As in `estimate_rates`. A model of its result inherits them, and its covariates.
+    inactive : list of states, optional
+        Nothing accumulates in these. An absorbing state in `exact_entry` is one by itself.
     """
 
     def __init__(
@@ -103,12 +107,24 @@ class Model(Displayed):
         time_unit: str | None = None,
         groups: Hashable | list[Hashable] | None = None,
         family: str = "gaussian",
+        exact_entry: Iterable[State] | None = None,
+        censored: Mapping[State, Iterable[State]] | None = None,
+        inactive: Iterable[State] | None = None,
     ) -> None:
         self._rates_fit = environment if isinstance(environment, RatesFit) else None
+        seen = Observation(exact_entry, censored, inactive)
+        if self._rates_fit:
+            seen = self._rates_fit._handed_on(seen)
 
         def estimate(frame: pd.DataFrame) -> Environment:
             self._rates_fit = estimate_rates(
-                frame, duration=duration, start=start, end=end, time_unit=time_unit
+                frame,
+                duration=duration,
+                start=start,
+                end=end,
+                time_unit=time_unit,
+                exact_entry=seen.exact_entry,
+                censored=censored,
             )
             return self._rates_fit.environment
 
@@ -125,6 +141,7 @@ class Model(Displayed):
             noise=noise,
             noise_by_state=noise_by_state,
             family=choose_family(family),
+            seen=seen,
             dropna=dropna,
             estimate=estimate,
         )
@@ -144,7 +161,7 @@ class Model(Displayed):
 
     @property
     def environment(self) -> Environment:
-        """The chain, given or estimated."""
+        """The chain, given or estimated; with covariates, at their means."""
         return self._design.env
 
     @property
@@ -344,6 +361,11 @@ class Model(Displayed):
             raise InputError(
                 f"marginalize=False is not built for family={family.name!r}. Use marginalize=True, "
                 "which gives the sojourns too."
+            )
+        elif likelihood.rows.may_lack_noise:
+            raise InputError(
+                "With noise_by_state=True, a row that stays in an inactive state has no noise, and "
+                "so no exact density. Use likelihood='robust' or 'moments', with marginalize=True."
             )
         elif not likelihood.trusts_shape:
             raise InputError(f"likelihood={name!r} has no latent sojourns. Use marginalize=True.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mmlr_bayes._options import as_floats, check_count, finite_array, make_rng
-from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes._types import Floats, Ints, Mask, Seed, State
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, state_index
-from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.columns import as_frame, column, gather, has_column, numbers, require_complete
 from mmlr_bayes.data.formula.terms import Terms
-from mmlr_bayes.data.layout import coefficient_table
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.data.layout import active_table
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import choose_family
 
 
@@ -33,6 +34,8 @@ def simulate(
     start: Any = None,
     seed: Seed = None,
     family: str = "gaussian",
+    exact_entry: Iterable[State] | None = None,
+    inactive: Iterable[State] | None = None,
 ) -> pd.DataFrame:
     """Simulate rows, with their true sojourns.
 
@@ -60,6 +63,10 @@ def simulate(
     family : str
         As for `Model`. Under a log link `beta` is on the log scale, and Poisson counts
         ignore `sigma`.
+    exact_entry : list of states, optional
+        A row stops when it enters one of these, and so is shorter than its `duration`.
+    inactive : list of states, optional
+        As for `Model`. `beta`, and a `sigma` by state, may leave them out.
 
     Returns
     -------
@@ -78,8 +85,13 @@ def simulate(
     used = gather(frame, (column(frame, name, "the formula") for name in terms.columns))
     require_complete(used, "Fill them in.")
     terms, x = terms.learn(used)
+    exact = np.array(find_states("exact_entry", exact_entry, env.states), dtype=int)
+    live, drift = np.ones(len(generator), dtype=bool), np.zeros((len(frame), len(generator)))
+    live[[*find_states("inactive", inactive, env.states), *exact[generator[exact, exact] == 0]]] = (
+        False
+    )
     with np.errstate(over="ignore"):
-        drift = law.drift(x @ coefficient_table(beta, terms.names, env.states))
+        drift[:, live] = law.drift(x @ active_table(beta, terms.names, env.states, live))
     if not law.linear and (huge := (drift > 1e15).any(axis=1)).any():
         raise InputError(
             f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With family={family!r}, "
@@ -97,20 +109,50 @@ def simulate(
         raise InputError(f"duration and start describe {len(spans)} rows, but data has one.")
     first = spans.start.copy()
     if (unseen := first == UNSEEN).any():
-        first[unseen] = rng.choice(len(generator), unseen.sum(), p=env.stationary.to_numpy())
-    sojourns, last = sample_paths(Spans.on_chain(generator, spans.duration, first, spans.end), rng)
-    mean = (drift * sojourns[0]).sum(axis=1)
-    noise = _noise(sigma if law.has_sigma else 0, env, len(frame))
+        shares = env.stationary.to_numpy().copy()
+        if shares[exact].sum() < 1 - 1e-9 and len(exact):  # Rows begin in the other states.
+            shares[exact] = 0
+        first[unseen] = rng.choice(len(generator), unseen.sum(), p=shares / shares.sum())
+    if (over := np.isin(first, exact) & (generator[first, first] == 0)).any():
+        raise InputError(
+            f"The start is an absorbing state of exact_entry at {name_rows(over, frame.index)}. "
+            "Give start= the states in which rows can begin."
+        )
+    sojourns, last = _walk(generator, spans.duration, first, exact, rng)
+    duration = np.where(np.isin(last, exact), sojourns.sum(axis=1), spans.duration)
+    if (stayed := np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))).any():
+        warn(
+            f"The chain never left its exact_entry start at {name_rows(stayed, frame.index)}. A "
+            "model would take that end for a new entry, so make those rows longer."
+        )
+    mean = (drift * sojourns).sum(axis=1)
+    noise = _noise(sigma if law.has_sigma else 0, env, len(frame), live)
     if not law.linear and np.ptp(noise, axis=1).any():
         raise InputError(f"family={family!r} has one sigma for all states.")
-    y = law.draw(rng, mean, noise, sojourns[0])
+    y = law.draw(rng, mean, noise, sojourns)
     y = y.astype(np.int64) if law.discrete else y
 
     labels = state_index(env.states)
-    values = [spans.duration, labels[first].array, labels[last[0]].array, *sojourns[0].T]
+    values = [duration, labels[first].array, labels[last].array, *sojourns.T]
     result = frame.drop(columns=[response[0], *outputs], errors="ignore")
     result.insert(0, response[0], y)
     return result.assign(**dict(zip(outputs, values, strict=True)))
+
+
+def _walk(
+    generator: Floats, duration: Floats, first: Ints, exact: Ints, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    """Draw sojourns and ends. An exact entry leads to a copy of its state, outside the row."""
+    m = len(generator)
+    stopped = np.pad(generator, (0, len(exact)))
+    stopped[:m, m:], stopped[:m, exact] = (
+        np.maximum(generator[:, exact], 0),
+        np.minimum(generator[:, exact], 0),
+    )
+    sojourns, last = sample_paths(
+        Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN)), rng
+    )
+    return sojourns[0, :, :m], np.append(np.arange(m), exact)[last[0]]
 
 
 def _outputs(env: Environment) -> list[str]:
@@ -137,11 +179,12 @@ def _regressors(data: Any, n: int | None, beta: Any, rng: np.random.Generator) -
     return pd.DataFrame(rng.standard_normal((n, len(names))), columns=names)
 
 
-def _noise(sigma: Any, env: Environment, n: int) -> Floats:
+def _noise(sigma: Any, env: Environment, n: int, live: Mask) -> Floats:
     # A fit's σ by state is a Series whose index is named "state".
     if isinstance(sigma, pd.Series) and sigma.index.name == "state":
         sigma = sigma.to_dict()
     if isinstance(sigma, dict):
+        sigma = sigma | {env.states[j]: 0 for j in np.flatnonzero(~live)}
         if set(sigma) != set(env.states):
             raise InputError(f"sigma must have a value for each state: {listing(env.states, 20)}.")
         sigma = [[sigma[state] for state in env.states]]

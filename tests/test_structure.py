@@ -11,6 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.bayes.priors.joint import resolve_priors
 from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks import calibration, registry
 from mmlr_bayes.estimators.choice import choose_likelihood
@@ -87,7 +88,7 @@ def test_rows_with_their_own_generators_starts_and_end_weights():
     generators = rates - np.eye(3) * rates.sum(axis=2, keepdims=True)
     first, last = rng.dirichlet(np.ones(3), n), rng.random((n, 3)) * [0, 1, 2]
     laws, unseen = Laws(generators, np.arange(n) % 3, first, last), np.full(n, -1)
-    spans = Spans(laws, np.arange(n), rng.uniform(1, 4, n), unseen, unseen)
+    spans = Spans(laws, np.arange(n), rng.uniform(1, 4, n), unseen, unseen, Scheme(generators[0]))
     drift, grid = np.array([1.0, 4, 9]), np.linspace(-12, 50, 1000)
     for row, (q, t) in enumerate(zip(generators[laws.chain], spans.duration, strict=True)):
         prob = first[row] @ linalg.expm(q * t) @ last[row]

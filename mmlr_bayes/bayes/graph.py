@@ -43,7 +43,9 @@ class Parts(NamedTuple):
 
     def given(self, rows: Rows, sojourns: Any) -> tuple[Any, Any, Any]:
         """Mirror `Rows.given`."""
-        time = sojourns if rows.layout.noise_by_state else self.duration[:, None]
+        layout, time = rows.layout, self.duration[:, None]
+        if layout.noise_by_state:
+            time = sojourns[:, np.flatnonzero(layout.live)] if layout.inactive else sojourns
         return (self.drift * sojourns).sum(axis=1), self.sigma, time
 
 
@@ -70,7 +72,8 @@ def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
     if "noise" in values:
         z = pm.Data("z", rows.z, dims=("obs", "noise_term"))
         sigma = sigma * pt.exp(z @ values["noise"])[:, None]
-    return Parts(rows.layout.family.drift(x @ values["beta"]), sigma, duration, mean)
+    drift = rows.layout.over_states(rows.layout.family.drift(x @ values["beta"]))
+    return Parts(drift, sigma, duration, mean)
 
 
 def _observe_given(rows: Rows, parts: Parts, sojourns: Any) -> None:

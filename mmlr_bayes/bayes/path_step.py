@@ -122,7 +122,7 @@ def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
 
     count = layout.sigma_count
     noise_design = np.empty((n, m, layout.size - beta.stop))
-    noise_design[..., :count] = np.eye(m) if layout.noise_by_state else 1
+    noise_design[..., :count] = np.eye(m)[:, layout.live] if layout.noise_by_state else 1
     noise_design[..., count:] = rows.z[:, None]
     unit = np.append(np.ones(count), data_scales(rows).noise)
     reach = 2 * unit * np.sqrt(count / (2 * max(n - beta.stop, 1)))
@@ -138,8 +138,9 @@ def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
         vectors = layout.constrain(np.pad(grid, ((0, 0), (beta.stop, 0))))
         log_prior = np.nan_to_num(priors.logpdf(vectors)[:, noise] + grid * logged, nan=-1e300)
     parts = (
-        rows.y, rows.x @ centre[layout.cells], np.einsum("nk,kjp->njp", rows.x, root[layout.cells]),
-        whitened.T @ whitened, ((mean - centre) / sd) @ whitened, noise_design, grid.T,
-        log_prior.T.clip(-1e300), reach,
+        rows.y, layout.over_states(rows.x @ centre[layout.cells]),
+        layout.over_states(np.einsum("nk,kjp->npj", rows.x, root[layout.cells])).swapaxes(1, 2),
+        whitened.T @ whitened, ((mean - centre) / sd) @ whitened, noise_design,
+        1.0 * (layout.live | (not layout.noise_by_state)), grid.T, log_prior.T.clip(-1e300), reach,
     )  # fmt: skip
     return Regression(*(np.array(part, order="C") for part in parts))

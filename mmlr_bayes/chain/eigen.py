@@ -46,9 +46,12 @@ def eigen_moments(
         return Moments.zeros(n, m, order), np.zeros(n, dtype=bool)
     inverse = np.linalg.inv(vectors)
     # The top eigenvalue is exactly 0; a rounded one would grow with the duration.
-    values = values - values[0].real
+    # It is lower only if paths are stopped, and then that decay is taken out.
+    top = values[0].real
+    decay = top if (generator.sum(axis=1) < 1e-12 * np.diag(generator)).any() else 0.0
+    values, weight = values - top, last.max(axis=1, initial=1e-300)
     exponent = np.outer(values, duration)
-    left, right = vectors.T @ first.T, inverse @ last.T
+    left, right = vectors.T @ first.T, inverse @ last.T / weight
     pair = _first_differences(exponent)
     prob = np.einsum("an,aan,an->n", left, pair, right).real
     stiffness = 1 + np.abs(values).max() * duration
@@ -63,7 +66,7 @@ def eigen_moments(
         twice = np.einsum("abv,bcw->abcvw", through, through).reshape(m**3, m * m)
         ordered = (triple.reshape(m**3, n).T @ twice).real.reshape(n, m, m)
         second = ordered + ordered.transpose(0, 2, 1)
-    return Moments(np.log(prob), mean, second), accurate
+    return Moments(np.log(prob) + np.log(weight) + decay * duration, mean, second), accurate
 
 
 def _first_differences(exponent: NDArray[Any]) -> NDArray[Any]:

@@ -31,6 +31,24 @@ def check_states(states: Iterable[State]) -> tuple[State, ...]:
     return labels
 
 
+def as_list(labels: Any) -> list[State]:
+    """Take None as no label, and anything but a list or the like as one."""
+    single = isinstance(labels, str) or not isinstance(labels, Iterable)
+    return [] if labels is None else [labels] if single else [plain(label) for label in labels]
+
+
+def find_states(name: str, labels: Any, states: Sequence[State]) -> tuple[int, ...]:
+    """Return the sorted codes of the states that an option names. Text may stand for a number."""
+    labels = [labels] if isinstance(labels, tuple) and labels in states else as_list(labels)
+    codes = {str(state): code for code, state in enumerate(states)}
+    spelt = [str(states[states.index(label)] if label in states else label) for label in labels]
+    if unknown := [label for label, text in zip(labels, spelt, strict=True) if text not in codes]:
+        raise InputError(
+            f"{name} names {listing(unknown)}, but the states are {listing(states, 20)}."
+        )
+    return tuple(sorted({codes[text] for text in spelt}))
+
+
 def _sorted(labels: Iterable[State]) -> tuple[State, ...]:
     """Order labels found in data. A gap in a column turns 1 into 1.0, which is undone here."""
     found = [plain(label) for label in labels]
@@ -84,4 +102,7 @@ def _hint(found: list[State], states: Sequence[State]) -> str:
     spellings = {str(state).strip().casefold() for state in states}
     if all(str(label).strip().casefold() in spellings for label in found):
         return "They differ only in letter case, spaces or type (text against number)."
-    return "Correct the data, or name the states with Environment(..., states=[...])."
+    return (
+        "Correct the data, or name the states with Environment(..., states=[...]). An end that "
+        "stands for several states goes in censored=."
+    )

@@ -22,16 +22,22 @@ class Laws:
     chain: Ints
     first: Floats
     last: Floats
+    known_visitable: Mask | None = None
 
-    @classmethod
-    def of_states(cls, generators: Floats, chain: Ints, start: Ints, end: Ints) -> Laws:
-        """Make laws from state codes. An unseen start, the code -1, takes the stationary law."""
+    @staticmethod
+    def start_laws(generators: Floats, chain: Ints, start: Ints) -> Floats:
+        """Turn state codes into laws. An unseen start, the code -1, takes the stationary law."""
         m = generators.shape[1]
-        first = np.eye(m + 1, m)[start]
-        for number in np.unique(chain[start < 0]):
-            law = stationary_law(generators[number])
-            first[(start < 0) & (chain == number)] = 0 if law is None else law
-        return cls(generators, chain, first, np.vstack([np.eye(m), np.ones(m)])[end])
+        first, unseen = np.eye(m + 1, m)[start], start < 0
+        used, place = np.unique(chain[unseen], return_inverse=True)
+        laws = [stationary_law(generators[number]) for number in used]
+        first[unseen] = np.reshape([np.zeros(m) if p is None else p for p in laws], (-1, m))[place]
+        return first
+
+    def take(self, kinds: Ints) -> Laws:
+        """Keep some laws, and only the generators that they need."""
+        parts = self.first[kinds], self.last[kinds], self.visitable[kinds]
+        return Laws(self.generators[self.chain[kinds]], np.arange(len(kinds)), *parts)
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -39,6 +45,8 @@ class Laws:
     @cached_property
     def visitable(self) -> Mask:
         """For each law, the states on some path from its start to its end."""
+        if self.known_visitable is not None:
+            return self.known_visitable
         reach = reachable(self.generators)[self.chain]
         reached = ((self.first > 0)[:, :, None] & reach).any(axis=1)
         return np.asarray(reached & (reach & (self.last > 0)[:, None]).any(axis=2))

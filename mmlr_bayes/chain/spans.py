@@ -8,18 +8,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import Moments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.laws import Laws
+from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.series import series_moments
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError, name_rows
 
 # Numbers in one block of work: enough to hide Python, few enough to stay in cache.
 _BLOCK = 100_000
+# Up to this many generators are worth an eigen-decomposition each.
+_FEW_GENERATORS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +31,7 @@ class Spans:
     """Validated rows. `kind` is each one's place in `laws`.
 
     `start` and `end` are the codes of the states that were seen. The numerics read only the laws.
+    Those come from `scheme` and, if it has slopes, from the rows' centred covariates `w`.
     """
 
     laws: Laws
@@ -34,37 +39,59 @@ class Spans:
     duration: Floats
     start: Ints
     end: Ints
+    scheme: Scheme
+    w: Floats | None = None
 
     @classmethod
     def on_chain(cls, generator: Floats, duration: Floats, start: Ints, end: Ints) -> Spans:
-        """Make rows that share one generator."""
-        size = len(generator) + 1
-        codes = np.append(np.arange(size - 1), UNSEEN)
-        chain = np.zeros(size * size, dtype=np.int64)
-        laws = Laws.of_states(generator[None], chain, codes.repeat(size), np.tile(codes, size))
-        return cls(laws, start % size * size + end % size, duration, start, end)
+        """Make snapshots of one chain."""
+        return cls.under(Scheme(generator), duration, start, end)
+
+    @classmethod
+    def under(
+        cls, scheme: Scheme, duration: Floats, start: Ints, end: Ints, w: Floats | None = None
+    ) -> Spans:
+        """Make rows of any scheme. Those that are alike share a law."""
+        kind = scheme.kinds(start, end)
+        for values in () if w is None else w.T:
+            kind = pd.factorize(kind * len(kind) + pd.factorize(values)[0])[0]
+        return cls(_laws(scheme, kind, start, end, w), kind, duration, start, end, scheme, w)
 
     def __len__(self) -> int:
         return len(self.duration)
 
     def take(self, rows: Any) -> Spans:
         """Select rows by slice, mask or position."""
-        parts = self.kind, self.duration, self.start, self.end
-        return Spans(self.laws, *(part[rows] for part in parts))
+        laws, kind, w = self.laws, self.kind[rows], None
+        if self.w is not None:  # There may be a law for every row.
+            used, kind = np.unique(kind, return_inverse=True)
+            laws, w = laws.take(used), self.w[rows]
+        return Spans(
+            laws, kind, self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
+        )
 
-    def with_generator(self, generator: Floats) -> Spans:
-        """Put the same rows on another chain."""
-        return Spans.on_chain(generator, self.duration, self.start, self.end)
+    def with_rates(self, generator: Floats, slopes: Floats | None = None) -> Spans:
+        """Put the same rows on another chain. Without `slopes`, its own stay."""
+        slopes = self.scheme.slopes if slopes is None else slopes
+        scheme = replace(self.scheme, generator=generator, slopes=slopes)
+        return replace(
+            self, scheme=scheme, laws=_laws(scheme, self.kind, self.start, self.end, self.w)
+        )
 
     def faster(self, factor: float) -> Spans:
         """Multiply every rate."""
-        return replace(self, laws=replace(self.laws, generators=self.laws.generators * factor))
+        return self.with_rates(self.generator * factor)
 
     @property
     def generator(self) -> Floats:
-        """The generator of rows that share one."""
-        (generator,) = self.laws.generators
-        return np.asarray(generator)
+        """The generator, at the centre of any covariates."""
+        return self.scheme.generator
+
+    @property
+    def snapshots(self) -> Mask:
+        """The rows that were seen in one state at their start, and at an end set beforehand."""
+        ordinary = (self.end < self.n_states) & ~np.isin(self.end, self.scheme.ends.exact)
+        return np.asarray(self.both_seen & ordinary)
 
     @property
     def n_states(self) -> int:
@@ -123,6 +150,8 @@ class Spans:
         m = self.n_states
         result = Moments.zeros(len(self), m, order)
         accurate = np.zeros(len(self), dtype=bool)
+        if len(self.laws.generators) > _FEW_GENERATORS:
+            result, accurate = self._one_by_one(order)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
             first, last = self.laws.first[self.kind[rows]], self.laws.last[self.kind[rows]]
             part, accurate[rows] = eigen_moments(generator, self.duration[rows], first, last, order)
@@ -141,8 +170,31 @@ class Spans:
             )
         return result
 
+    def integrals(self, *, squares: bool = False, through: bool = False) -> tuple[Floats, ...]:
+        """Run `integrate_rows`, and return its four results."""
+        from mmlr_bayes.chain.kernels.varying import integrate_rows  # numba is slow to import.
+
+        laws, n, m = self.laws, len(self), self.n_states
+        results = (
+            np.zeros(n),
+            np.zeros((n, m)),
+            *(np.zeros((n * k, m, m)) for k in (squares, through)),
+        )
+        inputs = laws.generators, laws.chain, laws.first, laws.last, self.kind, self.duration
+        integrate_rows(*(np.require(part, requirements=["C", "W"]) for part in inputs), *results)
+        return results
+
+    def _one_by_one(self, order: int) -> tuple[Moments, Mask]:
+        prob, first, second, _ = self.integrals(squares=order == 2)
+        accurate = prob > 1e-250
+        prob[~accurate] = 1
+        second = second / prob[:, None, None] if order == 2 else np.zeros((len(self), 0, 0))
+        return Moments(np.log(prob), first / prob[:, None], second), accurate
+
     def _by_generator(self, size: int) -> Iterator[tuple[Floats, Any]]:
         generators = self.laws.generators
+        if len(generators) > _FEW_GENERATORS:
+            return
         if len(generators) == 1:  # Slices spare large data a sort and several copies.
             yield from ((generators[0], rows) for rows in blocks(len(self), size))
             return
@@ -161,6 +213,16 @@ class Spans:
                     route.members,
                     series_moments(route, self.duration[positions], order),
                 )
+
+
+def _laws(scheme: Scheme, kind: Ints, start: Ints, end: Ints, w: Floats | None) -> Laws:
+    table = scheme.table()
+    if w is None:
+        return table
+    one = np.zeros(kind.max(initial=-1) + 1, dtype=np.int64)
+    one[kind] = np.arange(len(kind))
+    laws = scheme.laws(scheme.generators(w[one]), np.arange(len(one)), start[one], end[one])
+    return replace(laws, known_visitable=table.visitable[scheme.kinds(start[one], end[one])])
 
 
 def _groups(codes: Ints) -> list[Ints]:

@@ -34,7 +34,13 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
         )
     bad = ~spans.visitable.any(axis=1)
     if bad.any():
-        names = [*map(repr, states), "the stationary law (start missing)"]
+        if (over := bad & (spans.start == spans.end)).any():
+            raise InputError(
+                f"The start and the end are {states[spans.start[over][0]]!r} at "
+                f"{name_rows(over, index)}, but exact_entry says that such a row ends by entering "
+                "it. Remove the rows that follow the entry."
+            )
+        names = [*map(repr, spans.scheme.ends.labels(states)), "the stationary law (start missing)"]
         pairs = dict.fromkeys(zip(spans.start[bad], spans.end[bad], strict=True))
         moves = "; ".join(f"from {names[i]} to {names[j]}" for i, j in list(pairs)[:5])
         raise InputError(

@@ -13,7 +13,10 @@ from scipy import special
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.gls import shift_in_beta
 from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.plan import exceeded_limit
@@ -92,6 +95,12 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
             return None
         beta = mode.point[layout.beta]
         influence = gls.influence - group_sums(peak.scores, rows.group) @ root @ root[layout.beta].T
+
+        def gap_under(other: Rows) -> Floats:
+            slope = peak.likelihood.on(other).value_and_gradient(peak.theta)[1]
+            return np.asarray(shift_in_beta(gls, other) - root[layout.beta] @ (slope @ root))
+
+        influence = with_rate_error(rows, influence, gap_under)
     # Whitening by GLS keeps the solve well conditioned whatever the units.
     whiten = np.linalg.inv(gls.root).T
     difference, own = influence @ whiten, gls.influence @ whiten
@@ -116,7 +125,7 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
 
 def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
     """Choose the gap that moves a drift most, among those too large for chance if any are."""
-    z = np.abs(gaps) / np.linalg.norm(influence, axis=0)
+    z = np.abs(gaps) / np.linalg.norm(influence, axis=0).clip(1e-300)
     return int(np.argmax(np.abs(gaps) * size * (z > _SURE) if z.max() > _SURE else z))
 
 

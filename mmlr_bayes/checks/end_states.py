@@ -40,10 +40,12 @@ def check(case: Case) -> list[Finding]:
     if p_value >= LEVEL:
         return [*findings, Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
     advice = "Check the rates and their unit of time, or estimate them with environment=None."
-    if design.rates == "estimated" or at_maximum(design.rows.spans):
+    if any(finding.check == "entries" for finding in case.findings):
+        advice = "Rows that stop at an entry would do this. See the finding on exact_entry=."
+    elif design.rates == "estimated" or at_maximum(design.rows.spans):
         advice = (
             "They are already the best fit to these rows, so no constant rates will do. They may "
-            "change with time or between units, or a transition may have been ruled out."
+            "change with time or between units (see covariates=), or a transition may be missing."
         )
     elif design.rates == "external":
         advice = "These rows follow other rates than the rows that the estimate came from."

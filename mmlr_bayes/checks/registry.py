@@ -14,6 +14,7 @@ from mmlr_bayes.checks import (
     convergence,
     dependence,
     end_states,
+    entries,
     groups,
     influence,
     maximum,
@@ -52,6 +53,7 @@ CHECKS = [
     Check(
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
+    Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
     Check("silent", silent.check, BEFORE_FIT, lambda c: c.rows.layout.family.discrete),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),

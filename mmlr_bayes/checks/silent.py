@@ -19,6 +19,7 @@ def check(case: Case) -> list[Finding]:
     alone &= rows.latent or (alone.sum(axis=1) == 1)[:, None]
     shown = np.where(alone.sum(axis=0) >= 5, alone, held if rows.latent else rows.sojourn_mean > 0)
     silent = (shown.any(axis=0) | (not rows.y.any())) & ~(shown & (rows.y > 0)[:, None]).any(axis=0)
+    silent &= rows.layout.live
     if not silent.any():
         return []
     message = (

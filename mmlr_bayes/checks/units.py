@@ -45,7 +45,7 @@ def _nothing_can_happen(spans: Spans) -> bool:
 
 def _ends_prefer(spans: Spans, factors: np.ndarray) -> bool:
     """Tell whether the end states are far likelier with the durations rescaled."""
-    seen = np.flatnonzero(spans.both_seen)
+    seen = np.flatnonzero(spans.snapshots)
     if not len(seen):
         return False
     part = spans.take(seen[:: -(-len(seen) // _ROWS)])

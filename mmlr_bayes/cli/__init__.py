@@ -13,6 +13,7 @@ from mmlr_bayes.errors import InputError, divert_warnings
 
 _COMMANDS = {
     "fit": commands.fit,
+    "intervals": commands.intervals,
     "predict": commands.predict,
     "simulate": commands.simulate,
     "demo": demo.run,

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, BooleanOptionalAction, RawDescriptionHelpFormatter
+from argparse import (
+    ArgumentParser,
+    ArgumentTypeError,
+    BooleanOptionalAction,
+    RawDescriptionHelpFormatter,
+)
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -27,6 +32,10 @@ _EXAMPLES = {
         'fit data.csv --formula "y ~ x1 + x2" --rates rates.csv --out results',
         'fit data.csv --formula "y ~ x1 + x2" --likelihood auto --groups day --out results',
         'fit log.xlsx --formula "kwh ~ load" --duration hours --start mode --end state',
+        'fit rows.csv --formula "y ~ 1" --exact-entry dead --covariates "~ age" --family gamma',
+    ],
+    "intervals": [
+        "intervals visits.csv --unit patient --time year --total cost --keep age --out rows.csv"
     ],
     "predict": ["predict results/fit.nc new.csv --prob 0.9 --out predictions.csv"],
 }
@@ -50,6 +59,20 @@ def _column_or_none(text: str) -> str | None:
     return None if text.lower() == "none" else text
 
 
+def _pairs(text: str) -> list[list[str]]:
+    pairs = [[name.strip() for name in pair.split(":")] for pair in text.split(",")]
+    if any(len(pair) != 2 or "" in pair for pair in pairs):
+        raise ArgumentTypeError(f"{text!r} must have the form from:to,from:to")
+    return pairs
+
+
+def _label_and_states(text: str) -> tuple[str, list[str]]:
+    label, _, states = text.partition("=")
+    if not (label.strip() and states.strip()):
+        raise ArgumentTypeError(f"{text!r} must have the form label=state,state")
+    return label.strip(), _names(states)
+
+
 def make_parser() -> ArgumentParser:
     """Describe every command."""
     parser = _Parser(
@@ -66,6 +89,8 @@ def make_parser() -> ArgumentParser:
         )
 
     _fit_options(command("fit", "fit a model to a file, and compare it with the paper's GLS"))
+
+    _interval_options(command("intervals", "turn a log of records into one row for each interval"))
 
     predict = command("predict", "predict new rows from a saved fit")
     predict.add_argument("fit", type=Path, help="a fit.nc written by 'fit --out'")
@@ -85,6 +110,8 @@ def make_parser() -> ArgumentParser:
     )
     simulate.add_argument("--sigma", type=float, default=1.0, help="the noise (1)")
     simulate.add_argument("--family", **_FAMILY)
+    _state_options(simulate.add_argument)
+    simulate.add_argument("--start", metavar="STATE", help="by default, drawn from the long run")
     simulate.add_argument("--rows", type=int, help="the number of rows (600)")
     simulate.add_argument(
         "--data", type=Path, metavar="FILE", help="regressors and durations to use"
@@ -124,6 +151,17 @@ def _fit_options(parser: ArgumentParser) -> None:
         "--groups", action="append", metavar="NAME", help="rows that share a value may be dependent"
     )
     add("--dropna", action="store_true", help="leave out rows with missing values")
+    add = parser.add_argument_group("the chain").add_argument
+    _state_options(add)
+    add(
+        "--censored",
+        type=_label_and_states,
+        action="append",
+        metavar="LABEL=A,B",
+        help="an end label that stands for any of these states; repeatable",
+    )
+    add("--allowed", type=_pairs, metavar="A:B,B:A", help="the transitions to estimate (all)")
+    add("--covariates", metavar="FORMULA", help='for the log rates, such as "~ age"')
     add = parser.add_argument_group("model and estimator").add_argument
     add("--family", **_FAMILY)
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")
@@ -142,6 +180,42 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--target-accept", type=float, metavar="P", help="for bayes (automatic)")
     add("--seed", type=int, help="makes the fit reproducible")
     add("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    _file_options(parser)
+
+
+def _state_options(add: Any) -> None:
+    add("--exact-entry", type=_names, metavar="A,B", help="states that end a row when entered")
+    add("--inactive", type=_names, metavar="A,B", help="states in which nothing accumulates")
+
+
+def _interval_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, help="the log: a record for each time that a unit was seen")
+    add("--unit", action="append", metavar="NAME", help="the patient or machine; repeatable")
+    add("--time", default="time", metavar="NAME", help="when it was seen (time)")
+    add("--state", default="state", metavar="NAME", help="its state then (state)")
+    add("--total", metavar="NAME", help="a running total, whose change is the response")
+    add("--amount", metavar="NAME", help="or an amount for each step")
+    add(
+        "--amount-covers",
+        choices=["previous", "next"],
+        default="previous",
+        help="the step that an amount belongs to (previous)",
+    )
+    add("--regressors", type=_names, default=[], metavar="A,B", help="averaged over each interval")
+    add("--keep", type=_names, default=[], metavar="A,B", help="copied from its first record")
+    add("--time-unit", metavar="UNIT", help="of the durations, unless the times are numbers")
+    add("--timezone", metavar="ZONE", help="of clock times that carry none")
+    add("--steps", type=int, default=1, help="the steps in each interval (1)")
+    add("--max-gap", type=float, metavar="LENGTH", help="no interval spans a longer step")
+    add(
+        "--duplicates",
+        choices=["error", "first", "last"],
+        default="error",
+        help="which record of one time to keep (error)",
+    )
+    add("--sojourns", action="store_true", help="add the time in each state, as recorded")
+    add("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
     _file_options(parser)
 
 

@@ -1,7 +1,8 @@
-"""`fit`, `predict` and `simulate`."""
+"""`fit`, `intervals`, `predict` and `simulate`."""
 
 from __future__ import annotations
 
+import inspect
 import os
 import sys
 from argparse import Namespace
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -16,13 +18,20 @@ from mmlr_bayes import datasets
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
 from mmlr_bayes._options import check_count, check_probability, make_rng
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.data.design import Columns, select
+from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.data.logs.intervals import intervals as cut_log
 from mmlr_bayes.errors import InputError, explain, printable, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.model import Model
+from mmlr_bayes.rates.estimation import estimate_rates
+from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
@@ -42,16 +51,20 @@ _MODEL_OPTIONS = (
     "time_unit",
     "groups",
     "family",
+    "exact_entry",
+    "inactive",
 )
 
 
 def fit(options: Namespace, voice: Voice) -> None:
     """Fit, print the comparison and the findings, and write the outputs."""
     check_probability("--prob", options.prob)
+    data, censored = streams.read_data(options), options.censored and dict(options.censored)
     model = Model(
         options.formula,
-        streams.read_data(options),
-        streams.read_environment(options),
+        data,
+        _rates(options, data, censored),
+        censored=censored,
         **{name: getattr(options, name) for name in _MODEL_OPTIONS},
     )
     if options.out:  # Whatever would stop the writing should come before the wait.
@@ -101,6 +114,20 @@ def fit(options: Namespace, voice: Voice) -> None:
         print(f"\nWrote {', '.join(_OUTPUTS)} to {options.out}.")
 
 
+def _rates(options: Namespace, data: pd.DataFrame, censored: Any) -> Environment | RatesFit | None:
+    if options.allowed is None and options.covariates is None:
+        return streams.read_environment(options)
+    if options.rates or options.states:
+        raise InputError("--allowed and --covariates are for estimating rates. Leave out --rates.")
+    if options.dropna:
+        terms = Terms.parse(options.covariates or "~ 1", "noise", data)
+        data = data[
+            select(data, Columns(options.duration, None, None), [terms])[0].notna().all(axis=1)
+        ]
+    names = "duration", "start", "end", "time_unit", "allowed", "exact_entry", "covariates"
+    return estimate_rates(data, censored=censored, **{n: getattr(options, n) for n in names})
+
+
 def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
     try:
         page = render()
@@ -137,6 +164,14 @@ def _estimate(model: Model, options: Namespace) -> Fit:
     )
 
 
+def intervals(options: Namespace, voice: Voice) -> None:
+    """Write a log's intervals."""
+    streams.protect_inputs([options.out], [options.data])
+    names = inspect.signature(cut_log).parameters.keys() - {"log"}
+    rows = cut_log(streams.read_data(options), **{name: getattr(options, name) for name in names})
+    streams.emit(rows, options.out)
+
+
 def predict(options: Namespace, voice: Voice) -> None:
     """Write the new rows with their predictions."""
     streams.protect_inputs([options.out], [options.fit, options.data])
@@ -169,14 +204,9 @@ def simulate(options: Namespace, voice: Voice) -> None:
         if beta.iloc[:, 0].dtype.kind == "O":
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None
-    table = simulate_rows(
-        env,
-        beta,
-        options.sigma,
-        data,
-        n=n,
-        formula=options.formula,
-        seed=rng,
-        family=options.family,
-    )
+    start = options.start and env.states[find_states("--start", options.start, env.states)[0]]
+    given = {
+        name: getattr(options, name) for name in ("formula", "family", "exact_entry", "inactive")
+    }
+    table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)
     streams.emit(table, options.out)

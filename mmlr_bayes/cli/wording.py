@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 
 _PHRASES = {
-    r"name the states with Environment\(.*\)": "name the states with states=",
+    r"name the states with Environment\(.*?\)": "name the states with states=",
     r"pass states=(\S.*) to Environment": r"pass states=\1",
     r"estimate them with environment=None": "leave out --rates to estimate them",
     r"fit\('robust'\)": "--method bayes --likelihood robust",
@@ -19,8 +19,6 @@ _PHRASES = {
     r"See prior_sensitivity\(\), and set priors= from what you know": "Set priors in Python",
     r"give sigma a prior": "in Python give sigma a prior",
     r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
-    r"with allowed=": "in a --rates file",
-    r"allowed= overrides that": "A --rates file overrides that",
 }
 
 
@@ -45,7 +43,7 @@ class Voice:
         option = f"--{name.replace('_', '-')}"
         spelled = {"True": option, "False": f"--no-{option[2:]}", "None": f"{option} none"}
         if value.startswith("["):
-            value = re.sub(r"[\[\] ]", "", value)
+            value = re.sub(r"[\[\]]|(?<=,) ", "", value)
         return spelled.get(value, f"{option} {value}".strip())
 
     def warn(self, message: str, final: bool) -> None:

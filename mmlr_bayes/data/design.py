@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
+from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations, check_possible
 from mmlr_bayes.data.columns import (
@@ -25,6 +26,7 @@ from mmlr_bayes.data.columns import (
     require_complete,
     respellings,
 )
+from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.formula.rowwise import why_not_rowwise
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
@@ -70,6 +72,7 @@ class Design:
     dropped: int
     rows: Rows
     unit: Ints | None = None
+    covariates: Covariates | None = None
 
     @property
     def layout(self) -> Layout:
@@ -99,7 +102,7 @@ class Design:
         """Say in a line what was fitted."""
         layout, family = self.layout, self.layout.family
         facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
-        spans = self.rows.spans
+        spans, ends_seen = self.rows.spans, self.rows.spans.scheme.ends
         starts, ends = (
             (codes == UNSEEN).sum() * self.rows.latent for codes in (spans.start, spans.end)
         )
@@ -112,6 +115,10 @@ class Design:
             f"{groups:,} groups by {listing(self.columns.groups)}": groups,
             "rates estimated from these rows": self.rates == "estimated",
             "rates estimated from other rows": self.rates == "external",
+            f"log rates {self.covariates and self.covariates.terms.formula}": self.covariates,
+            f"exact entry to {listing(layout.states[j] for j in ends_seen.exact)}": ends_seen.exact,
+            f"{(spans.end >= spans.n_states).sum():,} censored ends": ends_seen.censored,
+            f"inactive: {listing(layout.inactive)}": layout.inactive,
             "sojourns measured": self.columns.sojourns,
             f"shared: {', '.join(layout.shared)}": layout.shared,
             f"log sigma {self.noise.formula if self.noise else ''}": self.noise,
@@ -127,7 +134,7 @@ class Design:
             for term, cells in zip(layout.terms, layout.cells, strict=True)
             if term not in layout.shared and any(layout.names[cell] in tied for cell in cells)
         ]
-        found = self.regressors.rare_category(self.data, own, len(layout.states))
+        found = self.regressors.rare_category(self.data, own, len(layout.active))
         return found and f"{found} A term listed in shared= needs one coefficient for all states."
 
     def new_rows(self, data: Any) -> tuple[Rows, pd.Index]:
@@ -143,7 +150,9 @@ class Design:
         if not columns.sojourns:
             absent = {self.columns.start, self.columns.end} - {columns.start, columns.end, None}
             warn_of_unused_states(frame, absent, self.env.states)
-        spans, measured = read_chain_columns(used, columns, self.env)
+        w = self.covariates and self.covariates.on(frame, self.data)
+        scheme = self.rows.spans.scheme
+        spans, measured = read_chain_columns(used, columns, self.env.states, scheme, w)
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
         x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
         return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
@@ -209,35 +218,60 @@ def select(
     return gather(frame, found), required
 
 
-def read_spans(frame: pd.DataFrame, columns: Columns, env: Environment) -> Spans:
+def read_spans(
+    frame: pd.DataFrame,
+    columns: Columns,
+    states: Sequence[State],
+    scheme: Scheme,
+    w: Floats | None = None,
+) -> Spans:
     """Read the duration, start and end. Whether the rates allow them is not checked here."""
     duration = lengths_of_time(frame[columns.duration], columns.time_unit)
     check_durations(f"Column {columns.duration!r}", duration, frame.index)
+    labels = scheme.ends.labels(states)
     start, end = (
         np.full(len(frame), UNSEEN)
         if name is None
-        else encode_states(f"Column {name!r}", _state_column(frame, name, env), env.states)
+        else encode_states(f"Column {name!r}", _state_column(frame, name, labels), labels)
         for name in (columns.start, columns.end)
     )
-    return Spans.on_chain(generator_of(env), duration, start, end)
+    if (unsure := start >= len(states)).any():
+        raise InputError(
+            f"The start is censored at {name_rows(unsure, frame.index)}, and only an end may be. "
+            "Leave the uncertain visit out of the log, so that one row spans it, or remove "
+            "these rows."
+        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        spans = Spans.under(scheme, duration, start, end, w)
+    if (
+        w is not None
+        and (
+            wild := ~(np.abs(w @ np.reshape(scheme.slopes, (w.shape[1], -1))) < 100).all(axis=1)
+        ).any()
+    ):
+        raise InputError(
+            f"The covariates at {name_rows(wild, frame.index)} change the rates beyond all reason. "
+            "Check that they have the units in which the rates were estimated."
+        )
+    return spans
 
 
-def _state_column(frame: pd.DataFrame, name: Hashable, env: Environment) -> pd.Series:
+def _state_column(frame: pd.DataFrame, name: Hashable, labels: Sequence[State]) -> pd.Series:
     values = frame[name]
     if not frame.attrs.get(FROM_FILE):
         return values
-    matches = {label: respellings(frame, label, env.states) for label in values.dropna().unique()}
+    matches = {label: respellings(frame, label, labels) for label in values.dropna().unique()}
     spelling = {label: found[0] if len(found) == 1 else label for label, found in matches.items()}
     return values.astype(object).map(spelling)
 
 
 def read_chain_columns(
-    frame: pd.DataFrame, columns: Columns, env: Environment
+    frame: pd.DataFrame, columns: Columns, states: Sequence[State], scheme: Scheme, w: Floats | None
 ) -> tuple[Spans, Floats | None]:
     """Read and check what each row says about the chain."""
-    spans = read_spans(frame, columns, env)
+    spans = read_spans(frame, columns, states, scheme, w)
     if not columns.sojourns:
-        check_possible(spans, env.states, frame.index)
+        check_possible(spans, states, frame.index)
         return spans, None
     measured = np.column_stack(
         [lengths_of_time(frame[name], columns.time_unit) for name in columns.sojourns]

@@ -44,7 +44,10 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The vector is the blocks in order: β (term by term), σ, and the noise slopes."""
+    """The vector is the blocks in order: β (term by term), σ, and the noise slopes.
+
+    An `inactive` state has a drift of zero, and no parameters.
+    """
 
     terms: tuple[str, ...]
     states: tuple[State, ...]
@@ -52,6 +55,25 @@ class Layout:
     noise_terms: tuple[str, ...] = ()
     noise_by_state: bool = False
     family: Family = field(default_factory=Gaussian)
+    inactive: tuple[State, ...] = ()
+
+    @cached_property
+    def live(self) -> Mask:
+        """The states that are active."""
+        return np.array([state not in self.inactive for state in self.states])
+
+    @cached_property
+    def active(self) -> tuple[State, ...]:
+        """Their labels."""
+        return tuple(state for state in self.states if state not in self.inactive)
+
+    def over_states(self, values: Any) -> Any:
+        """Spread the last axis of an array or tensor from the active states to all, with zeros."""
+        return values @ np.eye(len(self.states))[self.live] if self.inactive else values
+
+    @property
+    def _axis(self) -> str:
+        return "active_state" if self.inactive else "state"
 
     @cached_property
     def blocks(self) -> dict[str, Block]:
@@ -63,24 +85,24 @@ class Layout:
         return found
 
     def _beta(self) -> Block:
-        new = np.ones((len(self.terms), len(self.states)), dtype=np.int64)
+        new = np.ones((len(self.terms), len(self.active)), dtype=np.int64)
         new[[term in self.shared for term in self.terms], 1:] = 0
         names = dict.fromkeys(
             f"beta[{term}]" if term in self.shared else f"beta[{term}, {state}]"
             for term in self.terms
-            for state in self.states
+            for state in self.active
         )
         cells = new.cumsum().reshape(new.shape) - 1
         meaning = "coefficient" if self.family.linear else "coefficient of log drift"
-        return Block("beta", meaning, ("term", "state"), cells, [*names], False, _beta_prior)
+        return Block("beta", meaning, ("term", self._axis), cells, [*names], False, _beta_prior)
 
     def _sigma(self) -> Block | None:
         if not self.family.has_sigma:
             return None
         if not self.noise_by_state:
             return Block("sigma", "σ", (), np.array(0), ["sigma"], True, _sigma_prior)
-        names = [f"sigma[{state}]" for state in self.states]
-        return Block("sigma", "σ", ("state",), np.arange(len(names)), names, True, _sigma_prior)
+        names = [f"sigma[{state}]" for state in self.active]
+        return Block("sigma", "σ", (self._axis,), np.arange(len(names)), names, True, _sigma_prior)
 
     def _noise(self) -> Block | None:
         names, dims = [f"noise[{term}]" for term in self.noise_terms], ("noise_term",)
@@ -94,7 +116,8 @@ class Layout:
     @property
     def labels(self) -> dict[str, tuple[Any, ...]]:
         """The labels along each of the blocks' axes."""
-        return {"term": self.terms, "state": self.states, "noise_term": self.noise_terms}
+        states = {"state": self.states, self._axis: self.active}
+        return {"term": self.terms, **states, "noise_term": self.noise_terms}
 
     @cached_property
     def names(self) -> list[str]:
@@ -131,13 +154,14 @@ class Layout:
 
     @property
     def cells(self) -> Ints:
-        """The position of each (term, state) coefficient; a shared term has one for all."""
+        """The position of each (term, active state) coefficient; a shared term has one for all."""
         return self.blocks["beta"].cells
 
     @cached_property
     def expansion(self) -> Floats:
         """The 0/1 matrix that maps the coefficients to the flattened term × state table."""
-        return np.eye(self.beta.stop)[self.cells.ravel()]
+        by_cell = self.over_states(np.eye(self.beta.stop)[:, self.cells])
+        return np.asarray(by_cell.reshape(self.beta.stop, -1).T)
 
     @property
     def sigma_count(self) -> int:
@@ -166,6 +190,13 @@ def _sigma_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
 
 def _noise_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
     return "Normal", {"mu": 0, "sigma": scales.noise}
+
+
+def active_table(beta: Any, terms: Sequence[str], states: Sequence[State], live: Mask) -> Floats:
+    """Read the active states' coefficients, from a table of those or of all states."""
+    if not live.all() and np.ndim(beta) and np.shape(beta)[-1] == len(states):
+        return coefficient_table(beta, terms, states)[:, live]
+    return coefficient_table(beta, terms, [states[j] for j in np.flatnonzero(live)])
 
 
 def coefficient_table(beta: Any, terms: Sequence[str], states: Sequence[State]) -> Floats:

@@ -3,23 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.labels import find_states
+from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.columns import UNITS, as_frame, gather, group_codes, require_complete
+from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import Columns, Design, read_chain_columns, select
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
-from mmlr_bayes.data.rank import collinear, triangular_factor
+from mmlr_bayes.data.rank import check_rank
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
+
+
+class Observation(NamedTuple):
+    """How the chain was seen: the user's options, and what a fit of the rates brings with it."""
+
+    exact_entry: Any
+    censored: Any
+    inactive: Any
+    covariates: Covariates | None = None
+    slopes: Floats | None = None
+    like: pd.DataFrame | None = None
 
 
 def prepare(
@@ -33,6 +48,7 @@ def prepare(
     noise: str | None,
     noise_by_state: bool,
     family: Family,
+    seen: Observation,
     dropna: bool,
     estimate: Callable[[pd.DataFrame], Environment],
 ) -> Design:
@@ -44,7 +60,8 @@ def prepare(
     columns = _settle_columns(columns, env, sojourns)
     # With measured sojourns the ends are optional here, but new rows may still have them.
     present = columns.present_in(frame) if sojourns else columns
-    used, required = select(frame, present, [response, regressors, noise_terms])
+    sides = [response, regressors, noise_terms, seen.covariates and seen.covariates.terms]
+    used, required = select(frame, present, sides)
     units = [name for name in frame.attrs.get(UNITS, ()) if list(frame.columns).count(name) == 1]
     unit = group_codes(frame, units) if units else None
     if dropna:
@@ -60,7 +77,7 @@ def prepare(
         raise InputError(f"The response must be one numeric column; got {listing(response.names)}.")
     check_response(family, y[:, 0], used.index)
     regressors, x = regressors.learn(used)
-    _check_rank(x, regressors, used)
+    check_rank(x, regressors, used)
     noise_terms, z = _learn_noise(noise_terms, used)
 
     rates = "given"
@@ -68,7 +85,11 @@ def prepare(
         env, rates = Environment({}, states=list(sojourns)), "none"
     elif env is None:
         env, rates = estimate(used), "estimated"
-    spans, measured = read_chain_columns(used, present, env)
+    scheme = Scheme(
+        generator_of(env), Ends.parse(env.states, seen.exact_entry, seen.censored), seen.slopes
+    )
+    w = seen.covariates and seen.covariates.on(used, used if seen.like is None else seen.like)
+    spans, measured = read_chain_columns(used, present, env.states, scheme, w)
     layout = Layout(
         regressors.names,
         env.states,
@@ -76,13 +97,25 @@ def prepare(
         noise_terms.names[1:] if noise_terms else (),
         bool(noise_by_state),
         family,
+        _inactive(seen.inactive, env.states, spans, measured),
     )
     centre = z.mean(axis=0)
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, _groups(used, columns))
-    _check_visited(rows)
+    _check_visited(rows, used.index)
     dropped = len(frame) - len(used)
     return Design(
-        env, rates, columns, response, regressors, noise_terms, centre, used, dropped, rows, unit
+        env,
+        rates,
+        columns,
+        response,
+        regressors,
+        noise_terms,
+        centre,
+        used,
+        dropped,
+        rows,
+        unit,
+        seen.covariates,
     )
 
 
@@ -139,24 +172,10 @@ def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None
             raise InputError(
                 "The noise formula needs its intercept, which is σ. Remove the 0 or -1."
             )
-        _check_rank(matrix, terms, frame)
+        check_rank(matrix, terms, frame)
         if len(terms.names) > 1:
             return terms, matrix[:, 1:]
     return None, np.empty((len(frame), 0))
-
-
-def _check_rank(matrix: Floats, terms: Terms, frame: pd.DataFrame) -> None:
-    if not terms.names:
-        raise InputError(f"The formula {terms.formula!r} has no terms. Use 'y ~ 1' at least.")
-    # With fewer rows than terms there is always a dependence, and priors can still settle it.
-    if len(matrix) >= matrix.shape[1] and (
-        names := collinear(triangular_factor(matrix), terms.names)
-    ):
-        raise InputError(
-            terms.rare_category(frame, names, 1)
-            or f"The terms {listing(names, 10)} of {terms.formula!r} are collinear: one is zero, "
-            "or a combination of the others. Remove one of them."
-        )
 
 
 def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[str, ...]:
@@ -170,14 +189,30 @@ def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[s
     return tuple(name for name, origin in pairs if name in wanted or origin in wanted)
 
 
-def _check_visited(rows: Rows) -> None:
-    visited = (rows.spans.visitable if rows.measured is None else rows.measured > 0).any(axis=0)
-    if not visited.all():
-        layout = rows.layout
-        states = [
-            state for state, seen in zip(layout.states, np.ravel(visited), strict=True) if not seen
-        ]
+def _inactive(
+    named: Any, states: tuple[State, ...], spans: Spans, measured: Floats | None
+) -> tuple[State, ...]:
+    """Add the states that hold no time, because they absorb and end a row on entry."""
+    held = np.diag(spans.generator) < 0 if measured is None else measured.any(axis=0)
+    codes = {
+        *find_states("inactive", named, states),
+        *(j for j in spans.scheme.ends.exact if not held[j]),
+    }
+    if len(codes) == len(states):
+        raise InputError("Every state is inactive, which leaves nothing to estimate.")
+    return tuple(states[code] for code in sorted(codes))
+
+
+def _check_visited(rows: Rows, index: pd.Index) -> None:
+    layout = rows.layout
+    visits = (rows.spans.visitable if rows.measured is None else rows.measured > 0)[:, layout.live]
+    if never := [layout.active[j] for j in np.flatnonzero(~visits.any(axis=0))]:
         raise InputError(
-            f"No row can visit the state {listing(states)}, so nothing informs its coefficients "
+            f"No row can visit the state {listing(never)}, so nothing informs its coefficients "
             f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."
+        )
+    if (layout.noise_by_state or not layout.family.linear) and (idle := ~visits.any(axis=1)).any():
+        raise InputError(
+            f"All the time is in inactive states at {name_rows(idle, index)}, so this model gives "
+            "the response no mean and no noise there. Remove those rows."
         )

@@ -15,7 +15,10 @@ from mmlr_bayes.data.layout import Layout
 
 
 class RateError(NamedTuple):
-    """The covariance of the rates at (from, to) in `cells`. `own` if these rows gave them."""
+    """The covariance of the rates' parameters. `own` if these rows gave them.
+
+    `cells` holds (term, from, to) for each. Term 0 is the rate itself, and the others its slopes.
+    """
 
     cells: Ints
     cov: Floats
@@ -75,16 +78,20 @@ class Rows:
     def by_coefficient(self, by_state: Floats) -> Floats:
         """Apply the chain rule from each state's xβ to coefficients, row by row: x ⊗ `by_state`."""
         product = (self.x[:, :, None] * by_state[:, None, :]).reshape(
-            len(self), self.layout.cells.size
+            len(self), len(self.layout.expansion)
         )
-        return product @ self.layout.expansion if self.layout.shared else product
+        return (
+            product @ self.layout.expansion
+            if self.layout.shared or self.layout.inactive
+            else product
+        )
 
     def drift(self, theta: Floats) -> Floats:
         """The rate in each state, shape (..., rows, states)."""
         linear = self.x @ theta[..., self.layout.cells]
         if self.offset is not None:
             linear += self.offset[:, None]
-        return np.asarray(self.layout.family.drift(linear))
+        return np.asarray(self.layout.over_states(self.layout.family.drift(linear)))
 
     def mean(self, theta: Floats) -> Floats:
         """E[y], shape (..., rows)."""
@@ -96,16 +103,27 @@ class Rows:
         return self.by_coefficient(self.sojourn_mean * link)
 
     def sigma(self, theta: Floats) -> Floats:
-        """The noise over a unit of time, shape (..., rows, 1 or states)."""
+        """The noise over a unit of time, shape (..., rows, 1 or active states)."""
         factor = np.exp(theta[..., self.layout.noise] @ self.z.T)
         return factor[..., None] * theta[..., None, self.layout.sigma]
 
     def given(self, theta: Floats, sojourns: Floats) -> tuple[Floats, Floats, Floats]:
         """Return what the family needs to know of y given T: its mean, σ and σ's time."""
-        time = sojourns if self.layout.noise_by_state else self.duration[:, None]
+        time = self._noisy(sojourns)
         return np.einsum("...j,...j->...", self.drift(theta), sojourns), self.sigma(theta), time
 
     @property
     def noise_time(self) -> Floats:
-        """The expected time for which each σ acts, shape (rows, 1 or states)."""
-        return self.sojourn_mean if self.layout.noise_by_state else self.duration[:, None]
+        """The expected time for which each σ acts, shape (rows, 1 or active states)."""
+        return self._noisy(self.sojourn_mean)
+
+    @property
+    def may_lack_noise(self) -> bool:
+        """Whether some row could spend all its time where no σ acts."""
+        laws, idle = self.spans.laws, ~self.layout.live
+        stays = (laws.first[:, idle].any(axis=1) & laws.last[:, idle].any(axis=1))[self.spans.kind]
+        return self.layout.noise_by_state and self.latent and bool(stays.any())
+
+    def _noisy(self, sojourns: Floats) -> Floats:
+        layout = self.layout
+        return sojourns[..., layout.live] if layout.noise_by_state else self.duration[:, None]

@@ -66,7 +66,7 @@ def _coefficients(rows: Rows, typical: float, size: float) -> tuple[Floats, Floa
 
 
 def _terms(rows: Rows) -> Ints:
-    return np.unique(rows.layout.cells, return_index=True)[1] // len(rows.layout.states)
+    return np.unique(rows.layout.cells, return_index=True)[1] // len(rows.layout.active)
 
 
 def _noise_scales(rows: Rows) -> Floats:

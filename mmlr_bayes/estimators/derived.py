@@ -43,12 +43,13 @@ def average_drifts(layout: Layout, x: Floats, weights: Floats | None) -> Derived
 
     def values(draws: Floats) -> Floats:
         parts = (draws[part] for part in blocks(len(draws), 200_000 // len(x)))
-        return np.concatenate([shares @ family.drift(x @ part[:, layout.cells]) for part in parts])
+        averages = [shares @ family.drift(x @ part[:, layout.cells]) for part in parts]
+        return np.asarray(layout.over_states(np.concatenate(averages)))
 
     def slopes(theta: Floats) -> Floats:
         drift = family.drift(x @ theta[layout.cells])
         by_cell = x.T * shares @ np.broadcast_to(family.drift_slope(drift), drift.shape)
-        by_state = by_cell * np.eye(len(layout.states))[:, None]
+        by_state = layout.over_states(by_cell) * np.eye(len(layout.states))[:, None]
         return np.asarray(by_state.reshape(len(by_state), -1) @ layout.expansion)
 
     return Derived(values, slopes, not family.linear, len(x))

@@ -47,7 +47,7 @@ def require_rows(rows: Rows, parameters: int, method: str) -> None:
         layout = rows.layout
         raise InputError(
             f"{method} needs at least {parameters + 1} rows for the terms {listing(layout.terms)} "
-            f"in {len(layout.states)} state(s), and there are {len(rows)}. Remove terms, list "
+            f"in {len(layout.active)} state(s), and there are {len(rows)}. Remove terms, list "
             "some in shared=, or use fit(), whose priors make up for few rows."
         )
 

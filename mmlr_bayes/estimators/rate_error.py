@@ -2,18 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.generator import with_diagonal
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.rows import RateError, Rows
 from mmlr_bayes.estimators.grouping import group_sums
 
 # The step of a difference, in standard errors of the rate.
 _STEP = 0.01
+
+
+def nudged(spans: Spans, error: RateError) -> Iterator[tuple[Spans, float]]:
+    """Move each of the rates' parameters a little in turn, and give the rows and the step."""
+    for (term, *cell), step in zip(error.cells, _STEP * np.diag(error.cov) ** 0.5, strict=True):
+        generator, slopes = spans.generator.copy(), spans.scheme.slopes
+        if term and slopes is not None:
+            slopes = slopes.copy()
+            slopes[term - 1, *cell] += step
+        else:
+            generator[tuple(cell)] += step
+        yield spans.with_rates(with_diagonal(generator), slopes), step
+
+
+def error_in_means(rows: Rows, error: RateError, theta: Floats) -> Floats:
+    """Return the sd that the rates give each row's mean, at fixed coefficients."""
+    base = rows.mean(theta)
+    slopes = [
+        (replace(rows, spans=moved).mean(theta) - base) / step
+        for moved, step in nudged(rows.spans, error)
+    ]
+    return np.asarray(np.linalg.norm(np.linalg.cholesky(error.cov).T @ slopes, axis=0))
 
 
 def with_rate_error(rows: Rows, influence: Floats, estimate: Callable[[Rows], Floats]) -> Floats:
@@ -24,12 +47,9 @@ def with_rate_error(rows: Rows, influence: Floats, estimate: Callable[[Rows], Fl
     """
     if rows.rate_error is None or not rows.latent or not rows.rate_error.cov.size:
         return influence
-    (cells, cov, own), spans = rows.rate_error, rows.spans
+    (_, cov, own), spans = rows.rate_error, rows.spans
     base, slopes, scores = estimate(rows), [], []
-    for cell, step in zip(cells, _STEP * np.diag(cov) ** 0.5, strict=True):
-        generator = spans.generator.copy()
-        generator[tuple(cell)] += step
-        moved = spans.with_generator(with_diagonal(generator))
+    for moved, step in nudged(spans, rows.rate_error):
         slopes.append((estimate(replace(rows, spans=moved)) - base) / step)
         scores.append((moved.log_prob - spans.log_prob) / step * spans.both_seen)
     if own:

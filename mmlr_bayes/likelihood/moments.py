@@ -47,10 +47,10 @@ def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
             noise = fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=1)
             parts[:, place] = np.mean([noise, own] / rows.duration, axis=1)
         return parts[0], parts[1]
-    beta = draws[:, layout.cells]
+    beta = layout.over_states(draws[:, layout.cells])
     spread = np.zeros(len(draws))
     if rows.latent:
-        n, k, m = len(rows), *layout.cells.shape
+        n, k, m = len(rows), *beta.shape[1:]
         form = np.zeros((k * k, m * m))
         for part in blocks(n, 10_000):
             x = rows.x[part]

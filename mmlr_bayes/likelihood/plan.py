@@ -19,6 +19,8 @@ MAX_STATES = 12
 MAX_EVENTS = 1200
 
 _POISSON_TAIL = 3e-7
+# A much rarer jump is no short cut to an unlikely end.
+_SHORT_CUT = 0.01
 _SECONDS_WORTH_A_THREAD = 2e-3
 
 
@@ -85,12 +87,16 @@ def _lay_out(spans: Spans) -> Plan:
     chains = np.zeros((len(spans.laws), m + 2, m))
     # The gradient needs one event more than the value.
     terms = np.searchsorted(_poisson_thresholds(), spans.events) + 1
+    detours: dict[bytes, int] = {}  # Rows with covariates have many laws, but few patterns.
     for rows, route in spans.routes:
         kind, size = spans.kind[rows[0]], len(route.members)
         members[kind, :size] = route.members
         chains[kind, :size, :size] = route.jump
         chains[kind, -2:, :size] = route.first, route.last
-        terms[rows] += _longest_detour(route)
+        pattern = (chains[kind] > np.append(np.full(m, _SHORT_CUT), [0, 0])[:, None]).tobytes()
+        if pattern not in detours:
+            detours[pattern] = _longest_detour(route)
+        terms[rows] += detours[pattern]
     states = spans.visitable.sum(axis=1)
     schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
     by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
@@ -100,7 +106,7 @@ def _lay_out(spans: Spans) -> Plan:
 def _longest_detour(route: Route) -> int:
     """Count the jumps that an unlikely end or a far tail can force, beyond the Poisson count."""
     m = len(route.members)
-    moves = route.jump > 0.01  # A much rarer jump is no short cut.
+    moves = route.jump > _SHORT_CUT
     steps = np.zeros(m, dtype=int)
     for reached, forward in ((route.first > 0, moves), (route.last > 0, moves.T)):
         for _ in range(m - 1):

@@ -44,7 +44,9 @@ def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
         for title, cells in zip(titles, np.atleast_2d(block.cells), strict=True):
             shared = not block.dims or len(set(cells)) < len(cells)
             ticks = ["all"] * len(cells) if shared else map(str, layout.labels[inner])
-            panel = _Panel(title, xlabel, inner.replace("_", " "), block.positive)
+            panel = _Panel(
+                title, xlabel, inner.removeprefix("active_").replace("_", " "), block.positive
+            )
             groups.setdefault(panel, {}).update(
                 zip((layout.names[k] for k in cells), ticks, strict=True)
             )

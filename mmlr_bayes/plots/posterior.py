@@ -91,7 +91,10 @@ def plot_sojourns(row: Rows, draws: Floats, rng: np.random.Generator, name: str)
             entries[label] = panel.stairs(shares, edges, fill=True, color=colour, alpha=0.6)
         entries["prior mean"] = panel.axvline(row.sojourn_mean[0, j], color=ORANGE, ls="--")
         panel.set(title=f"state {literal(state)}", xlabel="time in the state", ylabel="probability")
-    start, end = ((*states, "not seen")[code[0]] for code in (row.spans.start, row.spans.end))
+    start, end = (
+        (*row.spans.scheme.ends.labels(states), "not seen")[code[0]]
+        for code in (row.spans.start, row.spans.end)
+    )
     figure.suptitle(literal(f"Row {name}: duration {number(duration)}, start {start}, end {end}"))
     legend(figure, entries)
     return figure

@@ -21,17 +21,40 @@ class Counts(NamedTuple):
     dof: int
 
 
+def end_probabilities(spans: Spans) -> Floats:
+    """Return the chance of each state at each row's end. The starts must be seen."""
+    if spans.w is None and not spans.scheme.recurring:
+        matrices = transition_matrices(spans.generator, spans.duration)
+    else:
+        from scipy import linalg
+
+        generators = spans.laws.generators[spans.laws.chain[spans.kind]]
+        matrices = np.maximum(linalg.expm(generators * spans.duration[:, None, None]), 0)
+    return matrices[np.arange(len(spans)), spans.start]
+
+
 def transition_counts(spans: Spans) -> Counts:
-    """Count the rows whose two ends were seen, and what the rates expect of them."""
+    """Count the rows whose two ends were seen, and what the rates expect of them.
+
+    An exact entry had no planned length to expect it in, so it is taken as given. A censored end
+    is shared among its states as the rates expect.
+    """
     spans = spans.take(spans.both_seen)
-    m = spans.n_states
+    m, ends = spans.n_states, spans.scheme.ends
     observed, expected, cov = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m, m))
-    np.add.at(observed, (spans.start, spans.end), 1)
     for rows in blocks(len(spans), 500_000 // m**2):
-        start = spans.start[rows]
-        prob = transition_matrices(spans.generator, spans.duration[rows])[range(len(start)), start]
-        np.add.at(expected, start, prob)
-        np.add.at(cov, start, prob[:, :, None] * (np.eye(m) - prob[:, None]))
+        part = spans.take(rows)
+        prob, seen, entered = (
+            end_probabilities(part),
+            ends.members(m)[part.end],
+            np.isin(part.end, ends.exact),
+        )
+        prob[:, list(ends.exact)] = 0
+        prob = np.where(entered[:, None], seen, prob + 1e-300)
+        prob /= prob.sum(axis=1, keepdims=True)
+        np.add.at(observed, part.start, seen * prob / (seen * prob).sum(axis=1, keepdims=True))
+        np.add.at(expected, part.start, prob)
+        np.add.at(cov, part.start, prob[:, :, None] * (np.eye(m) - prob[:, None]))
     statistic, dof = 0.0, 0
     for i in range(m):
         values, vectors = np.linalg.eigh(cov[i])

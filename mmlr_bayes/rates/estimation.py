@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Mask, State
-from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.generator import with_diagonal
-from mmlr_bayes.chain.labels import UNSEEN, check_states, states_in
+from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states, states_in
+from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
 from mmlr_bayes.data.columns import as_frame, require_complete, respellings
+from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import Columns, read_spans, select
+from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.rates_fit import RatesFit, Varying
+from mmlr_bayes.rates.row_panel import RowPanel, refine
 
 _MOST_STATES = 20
 # Half the 95% point of χ² on one degree of freedom.
@@ -35,6 +39,9 @@ def estimate_rates(
     states: Iterable[State] | None = None,
     paths: bool = False,
     time_unit: str | None = None,
+    exact_entry: Iterable[State] | None = None,
+    censored: Mapping[State, Iterable[State]] | None = None,
+    covariates: str | None = None,
 ) -> RatesFit:
     """Find the maximum-likelihood rates from (duration, start, end) rows.
 
@@ -55,6 +62,13 @@ def estimate_rates(
         jumps over the time spent.
     time_unit : str, optional
         The unit of the rates, such as ``"hours"``, when `duration` holds timedeltas.
+    exact_entry : list of states, optional
+        A row that ends in one of these ends at the moment that it is entered, as at a death.
+    censored : dict, optional
+        ``{label: [state, ...]}`` for end labels that stand for any of several states.
+    covariates : str, optional
+        A formula such as ``"~ age"``. Each log rate is linear in its terms, which are constant
+        within a row.
 
     Returns
     -------
@@ -63,39 +77,65 @@ def estimate_rates(
     Warns
     -----
     MMLRWarning
-        If a rate is not identified or has no upper bound.
+        If a rate or a slope is not identified, or a rate has no upper bound.
     """
     if start is None or end is None:
         raise InputError("Rates can be estimated only from start and end states. Give the rates.")
-    columns = Columns(duration, start, end, time_unit=time_unit)
-    frame, required = select(as_frame(data), columns, [])
+    if paths and (censored or covariates is not None):
+        raise InputError(
+            "paths=True is not built for censored ends or covariates. Leave it out, and pass "
+            "exact_entry=[...] for the states whose entries end the rows."
+        )
+    columns, frame = Columns(duration, start, end, time_unit=time_unit), as_frame(data)
+    terms = None if covariates is None else Terms.parse(covariates, "noise", frame)
+    frame, required = select(frame, columns, [terms])
     require_complete(frame[required], "Fill them in or remove those rows.")
     pairs = None if allowed is None else _check_pairs(allowed)
-    labels = _find_states(frame, columns, pairs) if states is None else check_states(states)
-    spans = read_spans(frame, columns, Environment({}, labels))
+    sets = censored_sets(censored)
+    labels = _find_states(frame, columns, pairs, sets) if states is None else check_states(states)
+    scheme = Scheme(np.zeros((len(labels),) * 2), Ends.parse(labels, exact_entry, sets))
+    spans = read_spans(frame, columns, labels, scheme)
     if paths:
         cut_off = np.where(spans.end == UNSEEN, spans.start, spans.end)
-        spans = Spans.on_chain(spans.generator, spans.duration, spans.start, cut_off)
+        spans = Spans.on_chain(scheme.generator, spans.duration, spans.start, cut_off)
     seen = spans.both_seen
     if not seen.any():
         raise InputError(
             "No row has both a start and an end state, so the rates cannot be estimated."
         )
     spans, index = spans.take(seen), frame.index[seen]
-    mask = _allowed_mask(pairs, labels, spans)
-    check_possible(spans.with_generator(with_diagonal(mask.astype(float))), labels, index)
+    mask = _allowed_mask(pairs, labels, spans, scheme.ends)
+    check_possible(spans.with_rates(with_diagonal(mask.astype(float))), labels, index)
 
+    varying = None
     if paths:
         solution, status, exposure = _from_paths(spans, mask, index)
     else:
-        panel = Panel(spans.duration, spans.start, spans.end, mask)
+        plain = scheme.plain or not mask.any()
+        panel = (
+            Panel(spans.duration, spans.start, spans.end, mask)
+            if scheme.plain
+            else RowPanel(spans, mask)
+        )
         solution = (
             maximise_rates(panel)
             if mask.any()
             else RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
         )
         status, exposure = _classify(panel, solution), _zero_slopes(panel, solution)
-    fit = RatesFit(labels, mask, solution, status, exposure, spans, paths, int((~seen).sum()))
+        free = np.array(status) == "ok"
+        if terms and mask.any():
+            learned, w = Covariates.learn(terms, frame[seen])
+            sloped = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
+            spans = Spans.under(sloped, spans.duration, spans.start, spans.end, w)
+            solution, slopes = refine(RowPanel(spans, mask), solution, free)
+            varying = Varying(learned, slopes, frame[list(terms.columns)].drop_duplicates())
+        elif not plain:
+            solution = refine(RowPanel(spans, mask), solution, free)[0]
+    left_out = int((~seen).sum())
+    fit = RatesFit(
+        labels, mask, solution, status, exposure, spans, paths, left_out, scheme.ends, varying
+    )
     for problem in fit.problems:
         warn(problem)
     return fit
@@ -110,12 +150,28 @@ def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
 
 
 def _find_states(
-    frame: pd.DataFrame, columns: Columns, pairs: list[tuple[State, State]] | None
+    frame: pd.DataFrame,
+    columns: Columns,
+    pairs: list[tuple[State, State]] | None,
+    sets: dict[State, list[State]],
 ) -> tuple[State, ...]:
-    start, end = frame[columns.start], frame[columns.end]
+    start, end = (
+        values[
+            ~values.isin(
+                [
+                    label
+                    for label in values.unique()
+                    if label in sets or respellings(frame, label, sets)
+                ]
+            )
+        ]
+        for values in (frame[columns.start], frame[columns.end])
+    )
     found = list(start.dropna().unique()[:99])
     respelt = [label for label in end.dropna().unique() if respellings(frame, label, found)]
-    labels = states_in([start, end[~end.isin(respelt)]], (s for pair in pairs or [] for s in pair))
+    known = set(map(str, [*found, *end.dropna().unique()[:99]]))
+    named = [state for group in (*(pairs or []), *sets.values()) for state in group]
+    labels = states_in([start, end[~end.isin(respelt)]], (s for s in named if str(s) not in known))
     if not 0 < len(labels) <= _MOST_STATES:
         raise InputError(
             f"Columns {start.name!r} and {end.name!r} hold {len(labels):,} states "
@@ -125,18 +181,21 @@ def _find_states(
 
 
 def _allowed_mask(
-    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], spans: Spans
+    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], spans: Spans, ends: Ends
 ) -> Mask:
     m = len(labels)
     if pairs is None:
         starts = np.bincount(spans.start, minlength=m) > 0
-        if not starts.all():
-            never = listing(label for label, flag in zip(labels, starts, strict=True) if not flag)
+        if never := listing(labels[j] for j in np.flatnonzero(~starts) if j not in ends.exact):
             warn(f"No row starts in {never}, so it is taken as absorbing. allowed= overrides that.")
         return starts[:, None] & ~np.eye(m, dtype=bool)
-    if unknown := [state for pair in pairs for state in pair if state not in labels]:
+    mask = np.zeros((m, m), dtype=bool)
+    spelt = list(map(str, labels))
+    if unknown := [s for pair in pairs for s in pair if s not in labels and str(s) not in spelt]:
         raise InputError(f"allowed names {listing(unknown)}, which states lacks.")
-    return np.array([[(source, target) in pairs for target in labels] for source in labels])
+    for pair in pairs:
+        mask[tuple(find_states("allowed", [state], labels)[0] for state in pair)] = True
+    return mask
 
 
 def _from_paths(

@@ -104,6 +104,8 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
 
 def at_maximum(spans: Spans) -> bool:
     """Tell whether the chain's rates are, within rounding, those that these rows would give."""
+    if not spans.scheme.plain:
+        return False
     spans = spans.take(spans.both_seen)
     allowed = spans.generator > 0
     panel = Panel(spans.duration, spans.start, spans.end, allowed)

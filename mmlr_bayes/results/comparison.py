@@ -10,7 +10,7 @@ import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part, number
 from mmlr_bayes._options import finite_array
-from mmlr_bayes.data.layout import Layout, coefficient_table
+from mmlr_bayes.data.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.bayesian import BayesFit
@@ -166,10 +166,10 @@ def true_values(truth: Mapping[str, Any], layout: Layout) -> dict[str, float]:
         raise InputError("truth must be a dict with the keys 'beta', 'sigma' or both.")
     values = np.full(len(layout.names), np.nan)
     if "beta" in truth:
-        values[layout.cells] = coefficient_table(truth["beta"], layout.terms, layout.states)
+        values[layout.cells] = active_table(truth["beta"], layout.terms, layout.states, layout.live)
     sigma = truth.get("sigma")
     if isinstance(sigma, Mapping | pd.Series):
-        sigma = [sigma.get(state) for state in layout.states]
+        sigma = [sigma.get(state) for state in layout.active]
     if sigma is not None and (layout.noise_by_state or np.size(sigma) == 1):
         values[layout.sigma] = finite_array("The true sigma", sigma, values[layout.sigma].shape)
     return {name: float(v) for name, v in zip(layout.names, values, strict=True) if not np.isnan(v)}

@@ -28,7 +28,7 @@ from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.estimators.derived import Derived, average_drifts, row_means
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.prediction import predictive_interval, split_variance
+from mmlr_bayes.results.prediction import predictive_interval, split_variance, widen_for_rates
 from mmlr_bayes.results.sweep import sweep
 
 if TYPE_CHECKING:
@@ -114,11 +114,11 @@ class Fit(Displayed):
     def beta(self) -> pd.DataFrame:
         """The coefficients, term × state; posterior means for a Bayesian fit.
 
-        Outside the Gaussian family they are those of the log drift.
+        Outside the Gaussian family they are those of the log drift. Inactive states have none.
         """
         layout = self._layout
         terms = pd.Index(layout.terms, name="term")
-        return pd.DataFrame(self._point[layout.cells], terms, state_index(layout.states))
+        return pd.DataFrame(self._point[layout.cells], terms, state_index(layout.active))
 
     @property
     def sigma(self) -> Any:
@@ -132,7 +132,7 @@ class Fit(Displayed):
         if not len(values):
             return None
         if self._layout.noise_by_state:
-            return pd.Series(values, state_index(self._layout.states), name="sigma", copy=True)
+            return pd.Series(values, state_index(self._layout.active), name="sigma", copy=True)
         return float(values[0])
 
     @property
@@ -229,8 +229,8 @@ class Fit(Displayed):
             The probability of the central intervals.
         seed : int or numpy.random.Generator, optional
         interval : {"response", "mean"}
-            "mean" gives an interval for the row's expected response, which allows only for the
-            error in the coefficients.
+            "mean" gives an interval for the row's expected response, which allows for the error
+            in the coefficients and, where the end is not given, in estimated rates.
 
         Returns
         -------
@@ -241,6 +241,8 @@ class Fit(Displayed):
         rows, index = self._new_rows(new)
         if interval == "mean":
             table = self._derive_all(row_means(rows), prob)
+            if (error := self._design.rows.rate_error) and error.cov.size and rows.latent:
+                table = widen_for_rates(table, rows, error, self._point, prob)
             return table.drop(columns="sd").rename(columns={"estimate": "mean"}).set_axis(index)
         lower, upper = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
         return pd.DataFrame({"mean": self._mean(rows), "lower": lower, "upper": upper}, index)

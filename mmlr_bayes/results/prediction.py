@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.data.rows import RateError, Rows
+from mmlr_bayes.estimators.rate_error import error_in_means
 from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 
@@ -25,6 +28,29 @@ def predictive_interval(rows: Rows, draws: Floats, prob: float, rng: np.random.G
 
     over_blocks(rows, len(draws), rng, work)
     return result
+
+
+def widen_for_rates(
+    table: pd.DataFrame, rows: Rows, error: RateError, theta: Floats, prob: float
+) -> pd.DataFrame:
+    """Add the rates' error to intervals for the mean, where the rates decide how a row ends.
+
+    On rows like those that were fitted, the coefficients make up for that error instead.
+    """
+    unseen = np.flatnonzero(rows.spans.end == UNSEEN)
+    centre, extra = table["estimate"].to_numpy(), np.zeros(len(rows))
+    extra[unseen] = special.ndtri(tails(prob)[1]) * error_in_means(rows.take(unseen), error, theta)
+    limits = {}
+    for name, side in (("lower", -1), ("upper", 1)):
+        if rows.layout.family.linear:
+            limit = centre + side * np.hypot(table[name] - centre, extra)
+        else:
+            with np.errstate(all="ignore"):
+                limit = centre * np.exp(
+                    side * np.hypot(np.log(table[name] / centre), extra / centre)
+                )
+        limits[name] = np.where(extra > 0, limit, table[name])
+    return table.assign(**limits)
 
 
 def split_variance(rows: Rows, draws: Floats, prob: float) -> pd.DataFrame:

@@ -28,6 +28,7 @@ def migrate(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> d
 def _from_version_1(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = settings["design"]
     about["from_file"], about["layout"]["family"] = False, "gaussian"
+    about["ends"], about["covariates"] = ((), ()), None
     if "stride" in (fit := settings["fit"]):
         chains, complete = len(arrays.get("sojourn", ())), "log_likelihood" in arrays
         fit["extent"] = {"complete": complete, "chains": chains, "stride": fit.pop("stride")}

@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
 from mmlr_bayes.data.columns import FROM_FILE, gather, group_codes
+from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import Columns, Design
 from mmlr_bayes.data.formula.safety import check_allowed
 from mmlr_bayes.data.formula.terms import Terms
@@ -46,7 +48,12 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {} if design.unit is None else {"unit": design.unit}
     if rows.rate_error and rows.rate_error.cov.size:
         arrays |= {"rates_cells": rows.rate_error.cells, "rates_cov": rows.rate_error.cov}
+    if design.covariates:
+        arrays |= {"w": rows.spans.w, "rates_slopes": rows.spans.scheme.slopes}
     settings: dict[str, Any] = {
+        "ends": tuple(rows.spans.scheme.ends),
+        "covariates": design.covariates
+        and (asdict(_checked(design.covariates.terms)), design.covariates.centre),
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "rates": design.rates,
         "columns": design.columns._asdict(),
@@ -72,7 +79,10 @@ def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, A
     stored = decode(encode(settings))
     try:
         again = unpack_design(stored, arrays)
-        labels = [(d.layout, d.columns, d.regressors.levels) for d in (design, again)]
+        labels = [
+            (d.layout, d.columns, d.regressors.levels, d.rows.spans.scheme.ends)
+            for d in (design, again)
+        ]
         if labels[0] != labels[1]:
             raise ValueError("a label would change")
     except Exception as error:  # Labels are the user's objects, and can fail in any way.
@@ -90,7 +100,10 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     env = Environment(arrays["rates"], layout.states)
     n, m = len(arrays["y"]), len(layout.states)
     z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
-    spans = Spans.on_chain(generator_of(env), arrays["duration"], arrays["start"], arrays["end"])
+    scheme = Scheme(generator_of(env), Ends(*settings["ends"]), arrays.get("rates_slopes"))
+    spans = Spans.under(scheme, arrays["duration"], arrays["start"], arrays["end"], arrays.get("w"))
+    stored = settings["covariates"]
+    covariates = stored and Covariates(_checked(Terms(**stored[0])), stored[1])
     # The kernels do not check bounds, so a damaged file must stop here.
     check_durations("The stored duration", spans.duration)
     ends = np.stack([spans.start, spans.end])
@@ -99,7 +112,8 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
         raise ValueError("the arrays differ in shape")
     if (
         ends.min() < -1
-        or ends.max() >= m
+        or spans.start.max() >= m
+        or spans.end.max() >= m + len(scheme.ends.censored)
         or not (measured is not None or spans.visitable.any(axis=1).all())
     ):
         raise ValueError("the states do not fit the rates")
@@ -125,5 +139,5 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error)
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
-        settings["dropped"], rows, arrays.get("unit"),
+        settings["dropped"], rows, arrays.get("unit"), covariates,
     )  # fmt: skip

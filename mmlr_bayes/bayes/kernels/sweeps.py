@@ -39,8 +39,8 @@ class Regression(NamedTuple):
     """Row i's drifts are ``offset[i] + design[i] @ w``, where w has a normal prior.
 
     That prior has the given `precision`, and `pull` is the precision times its mean. Row i's log σ
-    in each state is ``noise_design[i] @ noise``. The noise parameters' log priors are tabulated on
-    `grid`, and `reach` is the size of a proposal for each.
+    in each state is ``noise_design[i] @ noise``, where the state is `noisy` at all. The noise
+    parameters' log priors are tabulated on `grid`, and `reach` is the size of their proposals.
     """
 
     y: Floats
@@ -49,6 +49,7 @@ class Regression(NamedTuple):
     precision: Floats
     pull: Floats
     noise_design: Floats
+    noisy: Floats
     grid: Floats
     log_prior: Floats
     reach: Floats
@@ -148,7 +149,7 @@ def _set_level(model: Regression, noise: Floats, level: Floats) -> None:
                 log_sigma += model.noise_design[i, j, k] * noise[k]
             if log_sigma != last:
                 last, value = log_sigma, math.exp(2 * log_sigma)
-            level[i, j] = value
+            level[i, j] = value * model.noisy[j]
 
 
 @leaf

@@ -105,7 +105,7 @@ def _targets(layout: Layout) -> dict[str, Ints]:
     """Map each valid key to the positions it sets, from the broadest to the narrowest."""
     targets = {name: block.cells for name, block in layout.blocks.items()}
     own = [term not in layout.shared for term in layout.terms]
-    targets |= {f"beta[:, {state}]": layout.cells[own, j] for j, state in enumerate(layout.states)}
+    targets |= {f"beta[:, {state}]": layout.cells[own, j] for j, state in enumerate(layout.active)}
     targets |= {f"beta[{term}]": layout.cells[i] for i, term in enumerate(layout.terms)}
     return targets | {
         name: np.array(place) for place, name in enumerate(layout.names) if "[" in name

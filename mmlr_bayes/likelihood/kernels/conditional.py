@@ -95,6 +95,8 @@ def _reject(
         miss = offset[j] + shift * spread[j]
         low, high = min(low, miss), max(high, miss)
         narrowest, widest = min(narrowest, spread[j]), max(widest, spread[j])
+    # An inactive state has no noise. The paths that this floor slights are all but wholly in it.
+    narrowest = narrowest or 1e-4 * widest
     if family is None:
         least = 0.5 * max(low, -high, 0.0) ** 2 / widest
     else:

@@ -1,0 +1,114 @@
+"""A chain as it is observed: how its rows end, and how its rates vary between them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes.chain.labels import UNSEEN, as_list, check_states, find_states
+from mmlr_bayes.chain.laws import Laws
+from mmlr_bayes.errors import InputError, listing
+
+
+class Ends(NamedTuple):
+    """The states that end a row by being entered, and the end labels that stand for several.
+
+    A row's end is a state's code or, past those, the code of a censored label.
+    """
+
+    exact: tuple[int, ...] = ()
+    censored: tuple[tuple[State, tuple[int, ...]], ...] = ()
+
+    @classmethod
+    def parse(cls, states: Sequence[State], exact_entry: Any, censored: Any) -> Ends:
+        """Read a user's options."""
+        sets = censored_sets(censored)
+        if taken := [label for label in sets if str(label) in map(str, states)]:
+            raise InputError(
+                f"censored has the label {listing(taken)}, which is a state already. Give the "
+                "uncertain ends a label of their own."
+            )
+        coded = [(label, find_states("censored", sets[label], states)) for label in sets]
+        return cls(find_states("exact_entry", exact_entry, states), tuple(coded))
+
+    def labels(self, states: Sequence[State]) -> tuple[State, ...]:
+        """List the end labels, in the order of their codes."""
+        return (*states, *(label for label, _ in self.censored))
+
+    def members(self, states: int) -> Floats:
+        """For each end code, mark the states that it allows. The last line is for `UNSEEN`."""
+        sets = [np.isin(np.arange(states), codes) for _, codes in self.censored]
+        return np.vstack([np.eye(states), *sets, np.ones(states)])
+
+
+def censored_sets(censored: Any) -> dict[State, list[State]]:
+    """Check the form of a user's ``censored``."""
+    if censored is None:
+        return {}
+    if not isinstance(censored, Mapping) or not all(
+        isinstance(states, Iterable) and not isinstance(states, str) and len(list(states))
+        for states in censored.values()
+    ):
+        raise InputError("censored must map each end label to its states: {label: [state, ...]}.")
+    return {
+        label: as_list(list(s))
+        for label, s in zip(check_states(censored), censored.values(), strict=True)
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """Row i's rates are those of `generator`, times ``exp(w[i] @ slopes)`` entry by entry."""
+
+    generator: Floats
+    ends: Ends = field(default_factory=Ends)
+    slopes: Floats | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether every row is a snapshot of one chain."""
+        return self.slopes is None and self.ends == Ends()
+
+    @property
+    def recurring(self) -> list[int]:
+        """The exactly entered states that can be left. No row passes through an entry to them."""
+        return [state for state in self.ends.exact if self.generator[state, state] < 0]
+
+    def generators(self, w: Floats) -> Floats:
+        """Return a generator for each line of centred covariates."""
+        assert self.slopes is not None
+        m = len(self.generator)
+        rates = np.exp(w @ self.slopes.reshape(-1, m * m))
+        rates *= np.maximum(self.generator, 0).ravel()
+        rates[:, :: m + 1] = -(rates.reshape(-1, m) @ np.ones(m)).reshape(-1, m)
+        return rates.reshape(-1, m, m)
+
+    def kinds(self, start: Ints, end: Ints) -> Ints:
+        """Give each start and end its place in `table`."""
+        m = len(self.generator)
+        width = m + len(self.ends.censored) + 1
+        return start % (m + 1) * width + end % width
+
+    def table(self) -> Laws:
+        """Return the law of every start and end, at the covariates' centre."""
+        m = len(self.generator)
+        ends = np.append(np.arange(m + len(self.ends.censored)), UNSEEN)
+        start, end = np.append(np.arange(m), UNSEEN).repeat(len(ends)), np.tile(ends, m + 1)
+        return self.laws(self.generator[None], np.zeros(len(end), dtype=np.int64), start, end)
+
+    def laws(self, generators: Floats, chain: Ints, start: Ints, end: Ints) -> Laws:
+        """Make the laws of rows that run on ``generators[chain]``."""
+        m = len(self.generator)
+        first, last = Laws.start_laws(generators, chain, start), self.ends.members(m)[end]
+        for state in self.ends.exact:  # The path is elsewhere until the last instant.
+            last[end == state] = np.maximum(generators[chain[end == state], :, state], 0)
+        if self.recurring:
+            stopped = generators.copy()
+            stopped[:, :, self.recurring] = np.minimum(stopped[:, :, self.recurring], 0)
+            chain = chain + len(generators) * (end != UNSEEN)
+            generators = np.concatenate([generators, stopped])
+        return Laws(generators, chain, first, last)
