@@ -14,6 +14,7 @@ from mmlr_bayes.storage.container import read_container, write_container
 from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, short_fit, simulated
 
 STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
+SECOND = json.loads((DATA / "fits-v2" / "expected.json").read_text())
 AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
 
 
@@ -107,6 +108,22 @@ def test_version_one_files_still_open(kind):
     assert [pair for pair in found if pair[0] != "balance"] == expected[
         "findings"
     ]  # A newer check.
+
+
+@pytest.mark.parametrize("name", SECOND)
+def test_version_two_files_still_open(name):
+    """These too are never to be regenerated. Draws for each row are not held to old values."""
+    fit, expected = mb.load(DATA / "fits-v2" / f"{name}.nc"), SECOND[name]
+    assert fit.label == expected["label"]
+    assert_allclose(fit.summary().iloc[:, :4], np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(fit.effects(), expected["effects"], rtol=1e-7)
+    new = fit.data[:3].drop(columns="end")
+    assert_allclose(fit.predict(new, interval="mean"), expected["means"], rtol=1e-6)
+    assert "not be run" not in repr(fit.diagnose())
+    if "sojourn" in expected:
+        assert_allclose(
+            fit.idata["posterior"]["sojourn"].mean(("chain", "draw"))[0], expected["sojourn"]
+        )
 
 
 @pytest.fixture

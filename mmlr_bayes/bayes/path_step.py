@@ -84,8 +84,10 @@ class PathStep(BlockedStep):
         beta, vector = layout.beta, self._space.constrain(self.vector_at(point))[0]
         vector[layout.positive] = np.log(vector[layout.positive])
         self._pool[each, :, self._own] = point["sojourn"]
-        w, state = np.empty(beta.stop), (self._pool, self._own, vector[beta.stop :])
-        moved, value = run_sweeps(self.rng, self.sweeps, *self._tables, *state, w)
+        w, noise, (bridges, model) = np.empty(beta.stop), vector[beta.stop :], self._tables
+        moved, value = run_sweeps(
+            self.rng, self.sweeps, bridges, model, self._pool, self._own, noise, w
+        )
         vector[beta] = frame.centre[beta] + frame.root[beta, beta] @ w
         free = self._space.unconstrain(layout.constrain(vector))
         stats = {"moved": moved, "log_likelihood": value}

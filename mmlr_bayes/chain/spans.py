@@ -181,7 +181,8 @@ class Spans:
             *(np.zeros((n * k, m, m)) for k in (squares, through)),
         )
         inputs = laws.generators, laws.chain, laws.first, laws.last, self.kind, self.duration
-        integrate_rows(*(np.require(part, requirements=["C", "W"]) for part in inputs), *results)
+        arrays: list[Any] = [np.require(part, requirements=["C", "W"]) for part in inputs]
+        integrate_rows(*arrays, *results)
         return results
 
     def _one_by_one(self, order: int) -> tuple[Moments, Mask]:

@@ -18,7 +18,7 @@ _ROWS = 20_000
 def check(case: Case) -> list[Finding]:
     """Between visits set beforehand, it is the long rows that end absorbed. Test that."""
     spans, findings = case.rows.spans, []
-    for code in np.flatnonzero(np.diag(spans.generator) == 0):
+    for code in np.flatnonzero(np.diag(spans.generator) == 0).tolist():
         if code not in spans.scheme.ends.exact and (p_value := _p_value(spans, code)) < _LEVEL:
             state = case.rows.layout.states[code]
             message = (

@@ -243,12 +243,9 @@ def read_spans(
         )
     with np.errstate(over="ignore", invalid="ignore"):
         spans = Spans.under(scheme, duration, start, end, w)
-    if (
-        w is not None
-        and (
-            wild := ~(np.abs(w @ np.reshape(scheme.slopes, (w.shape[1], -1))) < 100).all(axis=1)
-        ).any()
-    ):
+    if w is None or scheme.slopes is None:
+        return spans
+    if (wild := ~(np.abs(np.tensordot(w, scheme.slopes, 1)).max(axis=(1, 2)) < 100)).any():
         raise InputError(
             f"The covariates at {name_rows(wild, frame.index)} change the rates beyond all reason. "
             "Check that they have the units in which the rates were estimated."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -196,7 +197,7 @@ def active_table(beta: Any, terms: Sequence[str], states: Sequence[State], live:
     """Read the active states' coefficients, from a table of those or of all states."""
     if not live.all() and np.ndim(beta) and np.shape(beta)[-1] == len(states):
         return coefficient_table(beta, terms, states)[:, live]
-    return coefficient_table(beta, terms, [states[j] for j in np.flatnonzero(live)])
+    return coefficient_table(beta, terms, list(compress(states, live)))
 
 
 def coefficient_table(beta: Any, terms: Sequence[str], states: Sequence[State]) -> Floats:

@@ -193,7 +193,7 @@ def _inactive(
     named: Any, states: tuple[State, ...], spans: Spans, measured: Floats | None
 ) -> tuple[State, ...]:
     """Add the states that hold no time, because they absorb and end a row on entry."""
-    held = np.diag(spans.generator) < 0 if measured is None else measured.any(axis=0)
+    held = (-np.diag(spans.generator) if measured is None else measured.sum(axis=0)) > 0
     codes = {
         *find_states("inactive", named, states),
         *(j for j in spans.scheme.ends.exact if not held[j]),

@@ -121,7 +121,7 @@ class Rows:
     def may_lack_noise(self) -> bool:
         """Whether some row could spend all its time where no σ acts."""
         laws, idle = self.spans.laws, ~self.layout.live
-        stays = (laws.first[:, idle].any(axis=1) & laws.last[:, idle].any(axis=1))[self.spans.kind]
+        stays = (laws.first @ idle * (laws.last @ idle))[self.spans.kind] > 0
         return self.layout.noise_by_state and self.latent and bool(stays.any())
 
     def _noisy(self, sojourns: Floats) -> Floats:

@@ -50,7 +50,7 @@ def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
     beta = layout.over_states(draws[:, layout.cells])
     spread = np.zeros(len(draws))
     if rows.latent:
-        n, k, m = len(rows), *beta.shape[1:]
+        n, k, m = len(rows), len(layout.terms), len(layout.states)
         form = np.zeros((k * k, m * m))
         for part in blocks(n, 10_000):
             x = rows.x[part]

@@ -53,7 +53,7 @@ class RowPanel(Panel):
             slope[entering, place] += _integrals(replace(part, laws=replace(part.laws, last=last)))[
                 0
             ]
-        if slopes is not None:
+        if slopes is not None and spans.w is not None:
             slope *= np.exp(spans.w @ slopes)
         prob = np.maximum(prob, 1e-300)
         return float(np.log(prob).sum()), np.clip(slope / prob[:, None], -1e100, 1e100)
@@ -103,7 +103,7 @@ def refine(panel: RowPanel, start: RateSolution, free: Mask) -> tuple[RateSoluti
 
     def unpack(point: Floats) -> tuple[Floats, Floats]:
         table = np.zeros((len(unit), k))
-        table[:, free] = point.reshape(len(unit), -1) * unit[:, None]
+        table[:, free] = point.reshape(len(unit), free.sum()) * unit[:, None]
         return start.rates * np.exp(table[0]), table[1:]
 
     def evaluate(point: Floats) -> tuple[float, Floats]:
@@ -113,7 +113,7 @@ def refine(panel: RowPanel, start: RateSolution, free: Mask) -> tuple[RateSoluti
             gradient = (terms.T @ (scores * rates)[:, free]).ravel()
         if not np.isfinite(gradient.sum() + value):
             return 1e300, point
-        return 0.5 * ridge @ point**2 - value, ridge * point - gradient
+        return float(0.5 * ridge @ point**2 - value), ridge * point - gradient
 
     def hessian(point: Floats) -> Floats:
         base = evaluate(point)[1]
