@@ -181,6 +181,6 @@ def test_a_failure_inside_the_kernel_is_an_error():
     plan = make_plan(spans_of(ENV, **ROWS))
     plan.schedule[:, 3] = 2**50  # No machine has the memory for so many terms.
     y = pt.dvector()
-    logp = ExactDensity()(y, np.tile(DRIFT, (3, 1)), np.ones(3), *plan)[0]
+    logp = ExactDensity(0)(y, np.tile(DRIFT, (3, 1)), np.ones(3), *plan)[0]
     with pytest.raises(MemoryError, match="exact density failed"):
         pytensor.function([y], logp, mode="NUMBA")(np.ones(3))

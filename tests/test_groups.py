@@ -228,7 +228,7 @@ def test_checks_hold_their_level_on_copies_of_rows():
     )
     for check in ("agreement", "calibration", "speed", "balance"):
         assert status(grouped, check) == ["ok"]
-    assert status(plain, "calibration") == ["warning"]
+    assert status(plain, "calibration") == ["note"]  # Significant, but slight.
     assert_allclose(grouped.beta, plain.beta)
     assert_allclose(grouped.beta, BETA, atol=4 * grouped.summary()["sd"].max())
 

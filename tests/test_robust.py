@@ -152,7 +152,7 @@ def test_its_loo_is_that_of_refitting_without_each_group():
         )
 
     whole = fit(data)
-    moved = whole._likelihood.left_out.y - data["y"] + whole.residuals
+    moved = data["y"] - whole._likelihood.left_out.mean(whole._point)
     refitted = []
     for day, rows in data.groupby("day"):
         other = quietly(mb.Model("y ~ x1", data[data["day"] != day], WEATHER).fit_gls, "variance")

@@ -40,14 +40,14 @@ def check(case: Case) -> list[Finding]:
     if p_value >= LEVEL:
         return [*findings, Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
     advice = "Check the rates and their unit of time, or estimate them with environment=None."
-    if any(finding.check == "entries" for finding in case.findings):
-        advice = "Rows that stop at an entry would do this. See the finding on exact_entry=."
-    elif design.rates == "estimated" or at_maximum(design.rows.spans):
+    if design.rates == "estimated" or at_maximum(design.rows.spans):
         advice = (
             "They are already the best fit to these rows, so no constant rates will do. They may "
             "change with time or between units (see covariates=), or a transition may be missing."
         )
     elif design.rates == "external":
         advice = "These rows follow other rates than the rows that the estimate came from."
+    if any(finding.check == "entries" for finding in case.findings):
+        advice = f"Rows that stop at an entry do this; see exact_entry=. If these did not: {advice}"
     message = f"The end states do not fit the rates ({figures})."
     return [*findings, Finding("rates", "warning", message, advice)]
