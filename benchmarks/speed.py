@@ -63,10 +63,12 @@ def kernel():
 def families():
     flights = mb.datasets.load_flights().query("y > 0")
     paper = mb.datasets.simulate_paper(3000, 1).eval("y = abs(y) // 1 + 1")
+    large = mb.simulate(ENV, [[8, 11, 15]], 0.3, n=3000, seed=1, family="negative_binomial")
     ratios = {}
     for name, formula, data in (
         ("flights", "y ~ scheduled + hour", flights),
         ("paper", FORMULA, paper),
+        ("millions", "y ~ 1", large),
     ):
         seconds, env = {}, mb.estimate_rates(data).environment
         for family in ("gaussian", "poisson", "negative_binomial", "gamma"):

@@ -30,7 +30,9 @@ def progress(label: str | None, total: int | None = None) -> Iterator[Callable[[
     from tqdm import tqdm
 
     lock = threading.Lock()
-    with tqdm(desc=label, total=total, unit=" steps", delay=_DELAY_SECONDS, leave=False) as bar:
+    with tqdm(
+        desc=label, total=total, unit=" steps", delay=_DELAY_SECONDS, leave=False, mininterval=0.5
+    ) as bar:
 
         def tick() -> None:
             with lock:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -112,6 +112,8 @@ class Model(Displayed):
         inactive: Iterable[State] | None = None,
     ) -> None:
         self._rates_fit = environment if isinstance(environment, RatesFit) else None
+        if isinstance(exact_entry, Iterator):  # It is read twice.
+            exact_entry = list(exact_entry)
         seen = Observation(exact_entry, censored, inactive)
         if self._rates_fit:
             seen = self._rates_fit._handed_on(seen)

@@ -189,6 +189,8 @@ def test_each_row_has_its_own_generator():
     assert_allclose(fit.predict(new)["mean"], times @ fit.beta.loc["Intercept"].to_numpy())
     with pytest.raises(mb.InputError, match="no column 'age'"):
         fit.predict(new.drop(columns="age"))
+    with pytest.raises(mb.InputError, match=r"only in 'dead'.*Give the start"):
+        fit.predict(new.drop(columns="start"))
 
 
 def test_the_slopes_error_matches_the_jackknife():

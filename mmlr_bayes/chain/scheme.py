@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -50,7 +50,7 @@ def censored_sets(censored: Any) -> dict[State, list[State]]:
     if censored is None:
         return {}
     if not isinstance(censored, Mapping) or not all(
-        isinstance(states, Iterable) and not isinstance(states, str) and len(list(states))
+        isinstance(states, Collection) and not isinstance(states, str) and len(states)
         for states in censored.values()
     ):
         raise InputError("censored must map each end label to its states: {label: [state, ...]}.")

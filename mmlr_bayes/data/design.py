@@ -153,6 +153,7 @@ class Design:
         w = self.covariates and self.covariates.on(frame, self.data)
         scheme = self.rows.spans.scheme
         spans, measured = read_chain_columns(used, columns, self.env.states, scheme, w)
+        check_starts(spans, measured, self.layout, frame.index)
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
         x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
         return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
@@ -282,3 +283,13 @@ def read_chain_columns(
             "Correct those rows, and check that all use one unit of time."
         )
     return spans, measured
+
+
+def check_starts(spans: Spans, measured: Floats | None, layout: Layout, index: pd.Index) -> None:
+    """Refuse a missing start where the stationary law would make every drift zero."""
+    idle = (spans.start == UNSEEN) & (spans.laws.first @ layout.live == 0)[spans.kind]
+    if measured is None and idle.any():
+        raise InputError(
+            f"The start state is missing at {name_rows(idle, index)}, and in the long run the "
+            f"chain is only in {listing(layout.inactive)}, where nothing accumulates. Give the start."
+        )

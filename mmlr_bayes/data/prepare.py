@@ -15,7 +15,7 @@ from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.columns import UNITS, as_frame, gather, group_codes, require_complete
 from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.design import Columns, Design, read_chain_columns, select
+from mmlr_bayes.data.design import Columns, Design, check_starts, read_chain_columns, select
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
@@ -101,6 +101,7 @@ def prepare(
     )
     centre = z.mean(axis=0)
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, _groups(used, columns))
+    check_starts(spans, measured, layout, used.index)
     _check_visited(rows, used.index)
     dropped = len(frame) - len(used)
     return Design(

@@ -131,6 +131,8 @@ def panel(family: Any, law: Law, offset: float, direction: float) -> tuple[float
         u = max(near + offset * unit, 1e-100 * unit)
         slope = abs(y - near - offset * unit) / variance_at(family, shape, u)
         bend = (2 * shape * y / u if family == GAMMA else y) / (u * u)
+        if family == NEGATIVE_BINOMIAL:
+            bend *= shape / (u + shape) * (1 + u / (u + shape))
         length = _PANEL**2 / (math.sqrt(slope * slope + bend * _PANEL**2) + slope)
         if family != POISSON:
             room = u if family == GAMMA else u + shape
