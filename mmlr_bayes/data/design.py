@@ -291,5 +291,6 @@ def check_starts(spans: Spans, measured: Floats | None, layout: Layout, index: p
     if measured is None and idle.any():
         raise InputError(
             f"The start state is missing at {name_rows(idle, index)}, and in the long run the "
-            f"chain is only in {listing(layout.inactive)}, where nothing accumulates. Give the start."
+            f"chain is only in {listing(layout.inactive)}, where nothing accumulates. "
+            "Give the start."
         )
