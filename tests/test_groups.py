@@ -85,6 +85,32 @@ def test_a_coefficient_of_one_group_keeps_an_error_and_is_named():
     assert (fit.summary()["sd"] > 0.5 * gls("y ~ I(k == 3)").summary()["sd"].to_numpy()).all()
 
 
+def test_what_one_group_alone_fixes_has_the_error_of_independent_rows():
+    data = TABLE.assign(day=TABLE.index // 8)
+    fit, own = quietly(lambda: gls("y ~ I(day == 3)", data, groups="day")), data.query("day == 3")
+    x = WEATHER.sojourn_mean(own["duration"], own["start"], own["end"])
+    bread = np.linalg.inv(x.T @ (x / own[["duration"]].to_numpy()))
+    that_day = np.eye(2, 5) + np.eye(2, 5, 2)
+    variance = that_day @ fit.cov.to_numpy() @ that_day.T / bread
+    assert_allclose(variance, variance[0, 0], rtol=1e-6)
+    assert 0.5 < variance[0, 0] / fit.sigma**2 < 2
+
+
+@pytest.mark.parametrize("how", ["gls", "mle", "robust"])
+def test_the_error_of_what_one_group_fixes_ignores_the_order_of_rows(how):
+    def sd(data):
+        model = mb.Model("y ~ I(day == 3)", data, groups="day")
+        if how == "robust":
+            return model._choose("robust", True).statistics[0].sd
+        return getattr(model, f"fit_{how}")().summary()["sd"]
+
+    data = TABLE.assign(day=TABLE.index // 8)
+    expected = quietly(lambda: sd(data))
+    for seed in range(4):
+        shuffled = data.sample(frac=1, random_state=seed)
+        assert_allclose(quietly(lambda rows=shuffled: sd(rows)), expected, rtol=1e-3)
+
+
 def test_grouped_intervals_cover_with_estimated_rates():
     covered = {"gls": [], "variance": [], "robust": [], "plain": []}
     for seed in range(60):

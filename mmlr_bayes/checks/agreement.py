@@ -15,7 +15,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.estimators.gls import shift_in_beta
-from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL, Finding, p_text
@@ -94,7 +94,9 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
         if root is None or mode.collapsed.any():
             return None
         beta = mode.point[layout.beta]
-        influence = gls.influence - group_sums(peak.scores, rows.group) @ root @ root[layout.beta].T
+        influence = add_by_group(
+            gls.influence, -peak.scores @ root @ root[layout.beta].T, rows.group
+        )
 
         def gap_under(other: Rows) -> Floats:
             slope = peak.likelihood.on(other).value_and_gradient(peak.theta)[1]

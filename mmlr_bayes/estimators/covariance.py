@@ -10,7 +10,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rank import column_norms
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
-from mmlr_bayes.estimators.grouping import cr2, group_sums
+from mmlr_bayes.estimators.grouping import add_by_group, cr2
 from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.likelihood.moments import response_variance, sojourn_variance
@@ -84,7 +84,7 @@ def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root
     )
     working = np.linalg.pinv(factor / column_norms(factor)) / column_norms(factor)[:, None]
     moves, dof = cr2(basis, scores[:, beta] @ working, working, rows.group)
-    totals = group_sums(scores, rows.group)
+    totals = add_by_group(np.zeros((len(moves), len(theta))), scores, rows.group)
     totals[:, beta] = moves @ factor.T @ factor
     influence = with_rate_error(rows, totals @ inverse, refit)
     cov = influence.T @ influence

@@ -17,7 +17,10 @@ _SLIGHT = 1e-3
 
 
 class Sandwich(NamedTuple):
-    """Each group's effect on the coefficients, and each coefficient's degrees of freedom."""
+    """Lines whose cross-product is the covariance, and each coefficient's degrees of freedom.
+
+    The first lines are the groups' effects. One follows for each direction that one group fixes.
+    """
 
     influence: Floats
     dof: Floats
@@ -32,6 +35,12 @@ def _summing(group: Ints) -> Any:
 def group_sums(values: Floats, group: Ints | None) -> Floats:
     """Add rows within groups. Without groups, each row is its own."""
     return values if group is None else np.asarray(_summing(group) @ values)
+
+
+def add_by_group(influence: Floats, values: Floats, group: Ints | None) -> Floats:
+    """Add the rows' `values` to their groups' lines of a sandwich's `influence`."""
+    sums = group_sums(values, group)
+    return influence + np.pad(sums, ((0, len(influence) - len(sums)), (0, 0)))
 
 
 def widening(scores: Floats, group: Ints | None) -> Floats:
@@ -57,18 +66,19 @@ def cr2(basis: Floats, scores: Floats, root: Floats, group: Ints) -> Sandwich:
 
     heavy = np.flatnonzero(leverage > _SLIGHT)
     typical = np.linalg.norm(scores) * np.sqrt(n / p / max(n - p, 1))
-    between, within = np.zeros((len(root), p, p)), np.zeros(len(root))
+    between, within, lines = np.zeros((len(root), p, p)), np.zeros(len(root)), [corrected]
     for part in blocks(len(heavy), 2_000_000 // p**2):
         members = (summing.indices[summing.indptr[g] : summing.indptr[g + 1]] for g in heavy[part])
         values, vectors = np.linalg.eigh([q.T @ q for q in (basis[rows] for rows in members)])
         free = values < 1 - 1e-8
         factor = free / np.sqrt(np.where(free, 1 - values, 1))
         sizes = np.einsum("gp,gpk->gk", totals[heavy[part]], vectors) * factor
+        corrected[heavy[part]] = np.einsum("gpk,gk->gp", vectors, sizes)
         # What one group alone fixes says nothing of its own variance, so it takes the average.
-        corrected[heavy[part]] = np.einsum("gpk,gk->gp", vectors, np.where(free, sizes, typical))
+        lines.append(typical * vectors.swapaxes(1, 2)[~free])
         pulls = ((vectors * (values * factor)[:, None]) @ (directions @ vectors).swapaxes(1, 2)).T
         between += pulls @ pulls.swapaxes(1, 2)
         within += np.sum(np.sum(pulls**2, axis=1) ** 2, axis=1)
     spread = np.sum(shares**2, axis=0) + np.sum(between**2, axis=(1, 2)) - within
     dof = shares.sum(axis=0) ** 2 / np.maximum(spread, 1e-300)
-    return Sandwich(corrected @ root.T, np.clip(dof, 1, max(len(totals) - 1, 1)))
+    return Sandwich(np.vstack(lines) @ root.T, np.clip(dof, 1, max(len(totals) - 1, 1)))

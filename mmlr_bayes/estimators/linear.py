@@ -61,7 +61,7 @@ class LinearFit:
 
     @property
     def influence(self) -> Floats:
-        """Each group's effect on the coefficients, or each row's if there are none."""
+        """The lines of a `Sandwich`, or each row's effect if there are no groups."""
         return self.row_influence if self.group is None else self._grouped.influence
 
     @cached_property

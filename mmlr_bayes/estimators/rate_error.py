@@ -11,7 +11,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.rows import RateError, Rows
-from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.estimators.grouping import add_by_group
 
 # The step of a difference, in standard errors of the rate.
 _STEP = 0.01
@@ -55,5 +55,5 @@ def with_rate_error(rows: Rows, influence: Floats, estimate: Callable[[Rows], Fl
     if own:
         # The scores of a rate at zero do not sum to zero.
         centred = np.transpose(scores) - np.mean(scores, axis=1)
-        return np.asarray(influence + group_sums(centred, rows.group) @ cov @ slopes)
+        return add_by_group(influence, centred @ cov @ slopes, rows.group)
     return np.vstack([influence, np.linalg.cholesky(cov).T @ slopes])

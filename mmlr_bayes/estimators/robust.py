@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError
@@ -20,7 +20,7 @@ from mmlr_bayes.estimators.gls import (
     reweight,
     shift_in_beta,
 )
-from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.estimators.search import Frame, rough_frame
@@ -132,17 +132,15 @@ class Robust(Likelihood):
         rises = np.array([implied(rows, step) - implied(rows, -step) for step in steps])
         in_beta = -np.linalg.solve(2 * steps, rises)
 
-        def joined(influence: Floats, own: Floats) -> Floats:
-            return np.column_stack([influence, own + influence @ in_beta])
+        def joined(influence: Floats, group: Ints | None) -> Floats:
+            return np.column_stack([influence, add_by_group(influence @ in_beta, centred, group)])
 
         def refit(other: Rows) -> Floats:
             shift = shift_in_beta(linear, other)
             return np.append(shift, shift @ in_beta - implied(other, 0))
 
-        alone = joined(linear.row_influence, centred)
-        influence = with_rate_error(
-            rows, joined(linear.influence, group_sums(centred, rows.group)), refit
-        )
+        alone = joined(linear.row_influence, None)
+        influence = with_rate_error(rows, joined(linear.influence, rows.group), refit)
         roots = [_root(influence[:, part], alone[:, part]) for part in (slice(p), slice(p, None))]
         # The error in β adds to r'Cr on average, which would otherwise come off the noise.
         noise = parts.sum(axis=0)
