@@ -110,6 +110,11 @@ def test_other_samplers_are_refused():
             mb.SojournStep([model["sigma"]])
 
 
+def test_a_graph_prints_the_variables_by_name():
+    variables = mb.Response.dist([1, 2, 3], 1, ENV, **ROWS), mb.Sojourn.dist(ENV, **ROWS)
+    assert [str(variable.owner.op) for variable in variables] == ["response_rv", "sojourn_rv"]
+
+
 @pytest.mark.parametrize(
     ("rows", "options", "shape"),
     [

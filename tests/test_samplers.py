@@ -164,6 +164,14 @@ def compiled(model):
     return whitened.compile_density(build_graph(model._design, model._priors, likelihood, True))
 
 
+def test_the_compiled_gradient_is_in_the_order_of_the_parameters():
+    priors = {"beta[x1, 1]": mb.Prior("Gamma", alpha=2, beta=1)}
+    model = paper_model(60, shared=["x2"], noise="~ x1", priors=priors)
+    density, point = compiled(model), np.append(np.linspace(0.5, 3, 8), 0.1)
+    rises = [density(point + step)[0] - density(point - step)[0] for step in 1e-5 * np.eye(9)]
+    assert_allclose(density(point)[1], np.divide(rises, 2e-5), rtol=1e-4)
+
+
 def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():
     point = np.append(np.arange(9.0), 1)
     for n, sd in ((100, 5), (70, 9)):

@@ -48,6 +48,7 @@ class ResponseVariable(_RowsVariable):
     __props__ = (*_RowsVariable.__props__, "family")
     name, signature, dtype = "response", "(m),()->()", "float64"
     _print_name = ("Response", "\\operatorname{Response}")
+    __str__ = _RowsVariable.__str__  # Or PyTensor would print every one of the props.
 
     def __init__(self, spans: Spans, family: Family, **options: Any) -> None:
         self.family = family

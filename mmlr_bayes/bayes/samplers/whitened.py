@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
-from pytensor.graph.replace import clone_replace, graph_replace
+from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import ScalarOp
 
@@ -34,63 +34,67 @@ _KEPT = 16
 _compiled: OrderedDict[str, Any] = OrderedDict()
 
 
-def _log_density(graph: Graph, free: Any) -> Any:
-    values = {}
-    for variable, positions in graph.slots.items():
-        value = graph.model.rvs_to_values[variable]
-        # The gradient of indexing would take seconds longer to compile than that of a product.
-        chosen = pt.constant(np.eye(free.type.shape[0])[positions.ravel()]) @ free
-        values[value] = value.type.filter_variable(
-            chosen.reshape(positions.shape) if positions.ndim else chosen.sum()
-        )
-    return clone_replace(graph.model.logp(), values)
-
-
 def whitened_model(graph: Graph, frame: Frame) -> pm.Model:
     """Return a model of one flat vector `z`, with the same posterior as `graph`."""
-    free = pt.dvector(shape=frame.centre.shape)
-    logp = _log_density(graph, free)
+    logp, values = graph.model.logp(), {}
     # The priors were checked, and the transforms keep σ positive.
     with pm.Model(model=None, check_bounds=False) as model:
-        point = frame.centre + pt.constant(frame.root) @ pm.Flat("z", shape=free.type.shape)
-        pm.Potential("posterior", graph_replace(logp, {free: free.type.filter_variable(point)}))
+        z = pm.Flat("z", shape=frame.centre.shape)
+        for variable, positions in graph.slots.items():
+            value, flat = graph.model.rvs_to_values[variable], positions.ravel()
+            # The gradient of indexing would take seconds longer to compile than that of a product.
+            chosen = frame.centre[flat] + pt.constant(frame.root[flat]) @ z
+            values[value] = value.type.filter_variable(
+                chosen.reshape(positions.shape) if positions.ndim else chosen.sum()
+            )
+        pm.Potential("posterior", clone_replace(logp, values))
     return model
 
 
 def compile_density(graph: Graph) -> Callable[[Floats], tuple[Any, Floats]]:
     """Return the log-density and its gradient as a function that releases the GIL."""
-    free = pt.dvector(shape=(sum(where.size for where in graph.slots.values()),))
-    logp = _log_density(graph, free)
-    data = {
+    logp, slots = graph.model.logp(), list(graph.slots.values())
+    example = {
         leaf: np.array(leaf.data if isinstance(leaf, Constant) else leaf.get_value(), order="C")
         for leaf in graph_inputs([logp])
         if _is_data(leaf)
     }
-    # Lengths are left open, so that one compilation serves any number of rows.
+    data = list(example.values())
+    for variable, positions in graph.slots.items():
+        example[graph.model.rvs_to_values[variable]] = np.zeros(positions.shape)
+    # Lengths are left open, so that one compilation serves any number of rows, and needs no checks.
     inputs = [
         pt.tensor(dtype=values.dtype, shape=[1 if size == 1 else None for size in values.shape])
-        for values in data.values()
+        for values in example.values()
     ]
-    logp = clone_replace(logp, dict(zip(data, inputs, strict=True)), rebuild_strict=False)
-    inputs.append(free)
+    logp = clone_replace(logp, dict(zip(example, inputs, strict=True)), rebuild_strict=False)
     key = _describe(logp, inputs)
     if key not in _compiled:
         publish_kernels(logp)
-        example = (*data.values(), np.zeros(free.type.shape))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Cannot cache compiled function")
             warnings.filterwarnings("ignore", r".*np\.dot\(\) is faster on contiguous")
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            _compiled[key] = cached_by_key(key, partial(_to_numba, logp, inputs), example)
+            make = partial(_to_numba, logp, inputs, inputs[len(data) :])
+            _compiled[key] = cached_by_key(key, make, tuple(example.values()))
         if len(_compiled) > _KEPT:
             _compiled.popitem(last=False)
     _compiled.move_to_end(key)
-    return partial(_compiled[key], *data.values())
+    function = partial(_compiled[key], *data)
+
+    def density(free: Floats) -> tuple[Any, Floats]:
+        value, *parts = function(*[np.asarray(free[positions], order="C") for positions in slots])
+        gradient = np.empty(len(free))
+        for positions, part in zip(slots, parts, strict=True):
+            gradient[positions] = part
+        return value, gradient
+
+    return density
 
 
-def _to_numba(logp: Any, inputs: list[Any]) -> Any:
+def _to_numba(logp: Any, inputs: list[Any], parameters: list[Any]) -> Any:
     logp = pm.pytensorf.rewrite_pregrad(logp)
-    outputs = [logp, pytensor.grad(logp, inputs[-1])]
+    outputs = [logp, *pytensor.grad(logp, parameters)]
     # The priors were checked, and the transforms keep σ positive. The whole function is cached,
     # so caching each Op as well would only cost time.
     with pm.Model(model=None, check_bounds=False), pytensor.config.change_flags(numba__cache=False):
