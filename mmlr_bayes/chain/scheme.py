@@ -8,10 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.labels import UNSEEN, as_list, check_states, find_states
 from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.errors import InputError, listing
+
+# Entries to work on at a time. Whole arrays of a million rows take twice as long.
+_IN_CACHE = 20_000
 
 
 class Ends(NamedTuple):
@@ -82,9 +86,11 @@ class Scheme:
         """Return a generator for each line of centred covariates."""
         assert self.slopes is not None
         m = len(self.generator)
-        rates = np.exp(w @ self.slopes.reshape(-1, m * m))
-        rates *= np.maximum(self.generator, 0).ravel()
-        rates[:, :: m + 1] = -(rates.reshape(-1, m) @ np.ones(m)).reshape(-1, m)
+        rates, slopes = np.empty((len(w), m * m)), self.slopes.reshape(-1, m * m)
+        for rows in blocks(len(w), _IN_CACHE // m**2):
+            part = np.exp(np.dot(w[rows], slopes), out=rates[rows])
+            part *= np.maximum(self.generator, 0).ravel()
+            part[:, :: m + 1] = -np.einsum("nab->na", part.reshape(-1, m, m))
         return rates.reshape(-1, m, m)
 
     def kinds(self, start: Ints, end: Ints) -> Ints:
