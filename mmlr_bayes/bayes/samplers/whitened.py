@@ -20,7 +20,7 @@ import pytensor.tensor as pt
 from pytensor.compile import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.op import Op
-from pytensor.graph.replace import clone_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import ScalarOp
 
@@ -47,7 +47,7 @@ def whitened_model(graph: Graph, frame: Frame) -> pm.Model:
             values[value] = value.type.filter_variable(
                 chosen.reshape(positions.shape) if positions.ndim else chosen.sum()
             )
-        pm.Potential("posterior", clone_replace(logp, values))
+        pm.Potential("posterior", graph_replace(logp, values))
     return model
 
 
