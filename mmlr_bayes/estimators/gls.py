@@ -13,7 +13,7 @@ from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.estimators.linear import LinearFit, solve
+from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve
 from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.estimators.sampling_law import Estimate
@@ -22,9 +22,8 @@ from mmlr_bayes.likelihood.moments import response_variance
 _MOST_ROUNDS = 300
 # Convergence, in standard errors of the coefficients.
 _TOLERANCE = 1e-5
-# Under a log link a drift of zero is infinitely far away. A prior this many times the default's
-# width stops the search on the way, and moves nothing else.
-_VAGUE = 100
+# Weights that still move the coefficients by less than this have settled well enough.
+_SETTLED = 0.1
 _LOG_LINK_ROUNDS = 40
 
 
@@ -118,15 +117,15 @@ def with_noise(rows: Rows, linear: LinearFit, noise: Floats | None = None) -> Es
 def reweight(
     rows: Rows, anchor: tuple[Floats, Floats] | None = None, rounds: int = _MOST_ROUNDS
 ) -> Reweighted:
-    """Alternate between the coefficients and the variances that they imply."""
+    """Alternate between the coefficients and the variances that they imply.
+
+    Under a log link the solution is the regression that is linearised at its coefficients. With
+    no `anchor`, those are a pilot whose drifts are kept from zero.
+    """
     layout, scales = rows.layout, data_scales(rows)
     names, straight = layout.names[layout.beta], layout.family.linear
-    if not straight:
-        anchor, rounds = (
-            anchor or (scales.centre, _VAGUE * scales.spread),
-            max(rounds, _LOG_LINK_ROUNDS),
-        )
     design = rows.mean_slopes(scales.centre)
+    prop = None if straight or anchor else _Prop.under(rows)
 
     def regress(beta: Floats, variance: Floats) -> LinearFit:
         if straight:
@@ -138,24 +137,50 @@ def reweight(
     linear = regress(scales.centre, rough)
     beta = linear.coefficients if straight else scales.centre
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
-    damping, previous = 1.0, np.zeros(len(beta))
-    for _ in range(rounds):
+    damping, step, size = 1.0, np.zeros(len(beta)), np.zeros(len(beta))
+    for _ in range(rounds if straight else max(rounds, _LOG_LINK_ROUNDS)):
+        beta, previous = beta + damping * step, size
         noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)
         variance = response_variance(rows, layout.constrain(np.append(beta, noise)))
         linear = regress(beta, variance)
-        step = linear.coefficients - beta
+        step = prop.step(linear, rows.y - rows.mean(beta)) if prop else linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
         if np.abs(size).max() < _TOLERANCE:
-            return Reweighted(replace(linear, group=rows.group), noise, True)
+            break
         # Plain iteration can swing between two answers for ever.
         swinging = size @ previous < -0.5 * (previous @ previous)
         damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
         if not straight:  # No drift moves by more than a factor of e in a round.
             step /= max(1, np.abs(rows.x @ step[layout.cells]).max())
-        beta, previous = beta + damping * step, size
-    if not straight:
-        linear = replace(linear, coefficients=beta)
-    return Reweighted(replace(linear, group=rows.group), noise, False)
+    linear = replace(
+        linear, coefficients=linear.coefficients if straight else beta, group=rows.group
+    )
+    return Reweighted(linear, noise, bool(np.abs(size).max() < _SETTLED))
+
+
+class _Prop(NamedTuple):
+    """The score and curvature of one imagined event for each coefficient, spread over the rows.
+
+    Under a log link a drift of zero is infinitely far away. This holds it about a standard error
+    above zero, and moves a drift that is well known by a small share of its error.
+    """
+
+    score: Floats
+    curvature: Floats
+
+    @classmethod
+    def under(cls, rows: Rows) -> _Prop:
+        layout, weighted = rows.layout, rows.x.T * design_leverage(rows.x)
+        by_state = np.eye(layout.beta.stop)[layout.cells.T]
+        return cls(
+            weighted.sum(axis=1) @ by_state.sum(axis=0),
+            (by_state.swapaxes(1, 2) @ (weighted @ rows.x) @ by_state).sum(axis=0),
+        )
+
+    def step(self, linear: LinearFit, residual: Floats) -> Floats:
+        root = linear.root
+        score = (residual / linear.sd) @ linear.basis + self.score @ root
+        return root @ np.linalg.solve(np.eye(len(root)) + root.T @ self.curvature @ root, score)
 
 
 def _estimate(

@@ -47,12 +47,13 @@ class LinearFit:
         return float(self.residual @ self.residual)
 
     @cached_property
-    def _reach(self) -> Floats:
+    def reach(self) -> Floats:
+        """How far a unit of each row's weighted response moves the coefficients."""
         return self.basis @ self.root.T
 
     def effect_of(self, y: Floats) -> Floats:
         """Return the coefficients for another response."""
-        return (y / self.sd) @ self._reach
+        return (y / self.sd) @ self.reach
 
     @cached_property
     def _grouped(self) -> Sandwich:
@@ -71,7 +72,7 @@ class LinearFit:
         # A row that is fitted exactly says nothing of its own variance, so it takes the average.
         typical = np.sqrt(self.rss / free.sum())
         size = np.where(free > 1e-8, self.residual / np.sqrt(np.maximum(free, 1e-8)), typical)
-        return self._reach * size[:, None]
+        return self.reach * size[:, None]
 
     @property
     def dof(self) -> Floats:
@@ -79,7 +80,7 @@ class LinearFit:
         if self.group is not None:
             return self._grouped.dof
         free = np.maximum(1 - self.leverage, 1e-4)
-        weights = self._reach**2 / free[:, None]
+        weights = self.reach**2 / free[:, None]
         weights /= weights.max(axis=0)
         spread = (2 * free - 1) @ weights**2
         # This term is at most the largest leverage times the one above.
@@ -87,6 +88,11 @@ class LinearFit:
             spread += [np.sum((self.basis.T * w @ self.basis) ** 2) for w in weights.T]
         dof = (free @ weights) ** 2 / np.maximum(spread, 1e-300)
         return np.asarray(np.clip(dof, 1, len(free) - len(self.root)))
+
+
+def design_leverage(x: Floats) -> Floats:
+    """Return each row's leverage in an unweighted regression on `x`. A rare category's sum to 1."""
+    return np.asarray(np.sum(np.linalg.qr(x / column_norms(x))[0] ** 2, axis=1))
 
 
 def solve(

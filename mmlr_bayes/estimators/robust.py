@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from scipy import special
 
+from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.equations import Equations
 from mmlr_bayes.estimators.gls import (
     Reweighted,
     paper_solution,
@@ -24,6 +25,7 @@ from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.estimators.search import Frame, rough_frame
+from mmlr_bayes.estimators.statistic import Statistic, covariance_root
 from mmlr_bayes.families.gaussian import normal_logpdf
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.moments import response_variance, variance_terms
@@ -36,31 +38,8 @@ _LEAST_SHARE = 0.1
 _SECONDS_A_ROW = 5e-5
 
 
-class Statistic(NamedTuple):
-    """An observed vector whose error is `root` times a standard multivariate t."""
-
-    value: Floats
-    root: Floats
-    dof: float
-
-    @property
-    def sd(self) -> Floats:
-        """Each entry's standard error."""
-        return np.asarray(np.linalg.norm(self.root, axis=1))
-
-    def log_density(self, expected: Any, log1p: Any = np.log1p) -> Any:
-        """Evaluate, up to a constant, at vectors or at a tensor."""
-        z = (expected - self.value) @ np.linalg.inv(self.root).T
-        return -0.5 * (self.dof + len(self.value)) * log1p((z**2).sum(axis=-1) / self.dof)
-
-    def slope(self, expected: Floats) -> Floats:
-        """Return that log-density's gradient."""
-        z = np.linalg.solve(self.root, expected - self.value)
-        return -(self.dof + len(z)) / (self.dof + z @ z) * np.linalg.solve(self.root.T, z)
-
-
 class Robust(Likelihood):
-    """β from the variance-weighted estimate, and the noise from the unweighted balance.
+    """β from the variance-weighted estimating equations, and the noise from the unweighted balance.
 
     The two are kept apart, so that a wrong variance cannot move β.
     """
@@ -79,14 +58,19 @@ class Robust(Likelihood):
         return None
 
     @property
+    def rough(self) -> bool:
+        """Under a log link, the slopes of a drift near zero make a funnel with steep walls."""
+        return not self.rows.layout.family.linear
+
+    @property
     def seconds(self) -> float:
-        """Only a noise formula makes it look at the rows."""
-        return 1e-5 + 2e-8 * self.rows.z.size
+        """Only a noise formula makes it look at every row."""
+        return 1e-4 + 2e-8 * self.rows.z.size
 
     @property
     def dof(self) -> float:
-        """Satterthwaite's, at their median over the coefficients."""
-        return self.statistics[0].dof
+        """Satterthwaite's, in the direction that has the fewest."""
+        return float(self.statistics[0].dof.min())
 
     @cached_property
     def _paper(self) -> LinearFit:
@@ -96,6 +80,13 @@ class Robust(Likelihood):
     def weighted(self) -> Reweighted:
         """The variance-weighted fit."""
         return reweight(self.rows)
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        """The first statistic's law, unless that statistic estimates β itself."""
+        if self.rows.layout.family.linear:
+            return None
+        return Equations.of(self.rows, self.weighted.linear, self.statistics[0])
 
     @cached_property
     def instruments(self) -> Floats:
@@ -112,7 +103,10 @@ class Robust(Likelihood):
 
     @cached_property
     def statistics(self) -> tuple[Statistic, Statistic]:
-        """The estimate of β, and the averages of what the squared residuals leave for the noise."""
+        """Weighted sums of the responses, and averages of what their squares leave for the noise.
+
+        Under the identity link the sums are the estimate of β.
+        """
         rows, linear, weights = self.rows, self.weighted.linear, self.instruments
         beta, p = linear.coefficients, len(linear.coefficients)
         plain = self._paper if rows.layout.family.linear else linear
@@ -141,18 +135,24 @@ class Robust(Likelihood):
 
         alone = joined(linear.row_influence, None)
         influence = with_rate_error(rows, joined(linear.influence, rows.group), refit)
-        roots = [_root(influence[:, part], alone[:, part]) for part in (slice(p), slice(p, None))]
+        root, noise_root = (
+            covariance_root(influence[:, part], alone[:, part], _LEAST_SHARE)
+            for part in (slice(p), slice(p, None))
+        )
+        if rows.layout.family.discrete:
+            # Rows without events leave no residuals, but are no surer than Poisson counts.
+            poisson = linear.reach * (np.sqrt(rows.mean(beta)) / linear.sd)[:, None]
+            root = covariance_root(root.T, poisson, 1)
         # The error in β adds to r'Cr on average, which would otherwise come off the noise.
         noise = parts.sum(axis=0)
         if rows.layout.family.linear:
-            bias = sum(variance_terms(rows, column)[0] for column in roots[0].T)
+            bias = sum(variance_terms(rows, column)[0] for column in root.T)
             noise += bias / rows.duration @ weights
-        dof = max(float(np.median(linear.dof)), 2.0)
-        scale = _match_tails(rows, linear.dof, dof)
-        return Statistic(beta, scale[:, None] * roots[0], dof), Statistic(noise, roots[1], dof)
+        sums = Statistic.of_regression(linear.effect_of(rows.y), root, linear)
+        return sums, Statistic(noise, noise_root, np.full(len(noise), np.median(sums.dof)))
 
     def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
-        """Return what the noise statistic estimates, for one vector of σ or a tensor."""
+        """Return what the noise statistic estimates, for vectors of σ or a tensor."""
         rows, shares = self.rows, self._exposure
         if not rows.z.size:
             return sigma**2 @ (shares.T @ self.instruments)
@@ -160,24 +160,30 @@ class Robust(Likelihood):
 
     def totals(self, draws: Floats) -> Floats:
         """Evaluate both statistics."""
-        (estimate, noise), layout = self.statistics, self.rows.layout
-        expected = [
-            self.expected_noise(theta[layout.sigma], theta[layout.noise]) for theta in draws
-        ]
-        return np.asarray(
-            estimate.log_density(draws[:, layout.beta]) + noise.log_density(np.array(expected))
-        )
+        (sums, noise), layout = self.statistics, self.rows.layout
+        result = np.empty(len(draws))
+        with np.errstate(all="ignore"):  # Proposals may stray to where numbers overflow.
+            for where in blocks(len(draws), 200_000 // max(self.rows.z.size, 1000)):
+                part = draws[where]
+                expected = self.expected_noise(part[:, layout.sigma], part[:, layout.noise])
+                result[where] = noise.log_density(expected) + (
+                    self.equations.log_density(part[:, layout.cells])
+                    if self.equations
+                    else sums.log_density(part[:, layout.beta])
+                )
+        return result
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         """Return the total, and its gradient with σ on the log scale."""
-        (estimate, noise), rows, layout = self.statistics, self.rows, self.rows.layout
-        by_row = rows.sigma(theta) ** 2 * self._exposure
-        pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
-        parts = (
-            estimate.slope(theta[layout.beta]),
-            pull @ by_row,
-            pull * by_row.sum(axis=1) @ rows.z,
-        )
+        (sums, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
+        with np.errstate(all="ignore"):
+            if self.equations:
+                in_beta = np.bincount(cells.ravel(), self.equations.slope(theta[cells]).ravel())
+            else:
+                in_beta = sums.slope(theta[rows.layout.beta])
+            by_row = rows.sigma(theta) ** 2 * self._exposure
+            pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
+            parts = in_beta, pull @ by_row, pull * by_row.sum(axis=1) @ rows.z
         return float(self.totals(theta[None])[0]), np.concatenate(parts)
 
     @cached_property
@@ -213,34 +219,14 @@ class Robust(Likelihood):
         return hidden and bool(noise.value[:count].sum() < 3 * error)
 
 
-def _root(influence: Floats, alone: Floats) -> Floats:
-    """Return a root of the covariance, kept from being singular by that of independent rows."""
-    size = np.linalg.norm(alone, axis=0).clip(1e-150)
-    base = np.linalg.cholesky((alone / size).T @ (alone / size) + 1e-12 * np.eye(len(size)))
-    whitened = np.linalg.solve(base, (influence / size).T)
-    values, vectors = np.linalg.eigh(whitened @ whitened.T)
-    return size[:, None] * base @ (vectors * np.sqrt(np.maximum(values, _LEAST_SHARE))) @ vectors.T
-
-
-def _match_tails(rows: Rows, each: Floats, common: float) -> Floats:
-    """Scale a t with `common` degrees of freedom to the 95% points that each state's own give.
-
-    One factor a state keeps the correlation between its intercept and its slopes.
-    """
-    cells, scale = rows.layout.cells, special.stdtrit(each, 0.975) / special.stdtrit(common, 0.975)
-    own = np.array([term not in rows.layout.shared for term in rows.layout.terms])
-    if own.any():
-        scale[cells[own]] = scale[cells[own]].mean(axis=0)
-    return np.asarray(scale)
-
-
 @rough_frame.register
 def _robust_frame(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Frame:
     (estimate, noise), (mean, sd), rows = likelihood.statistics, anchor, likelihood.rows
     layout, count, scales = rows.layout, rows.layout.sigma_count, data_scales(rows)
     whitened = estimate.root / sd[:, None]
     inner = np.linalg.inv(np.eye(len(sd)) + whitened.T @ whitened)
-    beta = estimate.value + estimate.root @ inner @ whitened.T @ ((mean - estimate.value) / sd)
+    beta = likelihood.weighted.linear.coefficients
+    beta = beta + estimate.root @ inner @ whitened.T @ ((mean - beta) / sd)
     factor = likelihood.expected_noise(np.ones(count), np.zeros(rows.z.shape[1]))[:count].sum() or 1
     error = noise.sd[:count].sum() / factor
     variance = max(noise.value[:count].sum() / factor, error, (1e-4 * scales.sigma) ** 2)

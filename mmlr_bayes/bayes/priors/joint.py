@@ -11,9 +11,9 @@ import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.bayes.priors.marginal import Prior, support, to_scipy
+from mmlr_bayes.bayes.priors.widths import prior_scales
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
 
 
@@ -73,7 +73,7 @@ class Priors:
 
 def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
     """Apply the overrides to the defaults, the most specific last."""
-    layout, scales = rows.layout, data_scales(rows)
+    layout, scales = rows.layout, prior_scales(rows)
     each: list[Prior] = []
     for block in layout.blocks.values():
         family, parameters = block.default_prior(scales)

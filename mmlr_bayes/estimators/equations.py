@@ -1,0 +1,84 @@
+"""The law of the estimating equations under a log link, as a function of the coefficients.
+
+A normal law for log drifts would be flat upwards, too, where a drift is near zero. Weighted sums of
+the responses are near normal whatever the drifts are, and the drifts say what they should come to.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._resampling import resample
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.linear import LinearFit, design_leverage
+from mmlr_bayes.estimators.statistic import Statistic, log_t
+
+_LEAST_POINTS, _POINTS_A_TERM = 300, 30
+# A sum keeps this share of its variance, however small the drifts are.
+_LEAST_VARIANCE = 0.05
+
+
+class Equations(NamedTuple):
+    """Sums of the responses that were `seen`, scaled to be independent t variables.
+
+    The drifts at `points` of the regressors, times `in_mean`, give the sums' means. The variance of
+    counts grows with their mean, so the sums' is `fixed` plus the drifts times `in_variance`.
+    """
+
+    seen: Floats
+    dof: Floats
+    points: Floats
+    in_mean: Floats
+    in_variance: Floats
+    fixed: Floats
+
+    @classmethod
+    def of(cls, rows: Rows, linear: LinearFit, sums: Statistic) -> Equations:
+        """Take the sums ``linear.effect_of(y)``, whose weights stay as they are at its pilot."""
+        layout, whiten = rows.layout, np.linalg.inv(sums.root).T
+        weights, times = linear.reach / linear.sd[:, None] @ whiten, rows.sojourn_mean
+        drifts = rows.drift(linear.coefficients)
+        kept, factor = _stand_ins(rows.x, linear.leverage)
+        exposure = (factor[:, None] * times[kept])[:, layout.live, None]
+        in_mean = exposure * weights[kept, None]
+        in_variance = in_mean * weights[kept, None] * layout.family.discrete
+        # The stand-ins are adjusted to give the means and their slopes exactly, at the pilot.
+        terms = np.column_stack([np.ones(len(rows)), rows.x / np.abs(rows.x).max(axis=0)]).T
+        for place, j in enumerate(np.flatnonzero(layout.live) if len(kept) < len(rows) else ()):
+            sampled, scale = terms[:, kept] * drifts[kept, j], np.sqrt(factor / drifts[kept, j])
+            lacking = terms * (drifts[:, j] * times[:, j]) @ weights - sampled @ in_mean[:, place]
+            change = np.linalg.lstsq(sampled * scale, lacking, rcond=1e-10)[0]
+            in_mean[:, place] += scale[:, None] * change
+        in_mean, in_variance = (part.reshape(-1, len(whiten)) for part in (in_mean, in_variance))
+        fixed = 1 - drifts[kept][:, layout.live].ravel() @ in_variance
+        parts = rows.x[kept], in_mean, in_variance, np.maximum(fixed, _LEAST_VARIANCE)
+        return cls(sums.value @ whiten, sums.dof, *parts)
+
+    def log_density(self, table: Any, exp: Any = np.exp, log1p: Any = np.log1p) -> Any:
+        """Evaluate at term × active state tables of coefficients, or at a tensor of one."""
+        drift = exp(self.points @ table)
+        drift = drift.ravel() if drift.ndim == 2 else drift.reshape(len(drift), -1)
+        miss, variance = drift @ self.in_mean - self.seen, drift @ self.in_variance + self.fixed
+        return log_t(miss**2 / variance, self.dof, log1p)
+
+    def slope(self, table: Floats) -> Floats:
+        """Return that log-density's gradient in one table."""
+        drift = np.exp(self.points @ table).ravel()
+        miss, variance = drift @ self.in_mean - self.seen, drift @ self.in_variance + self.fixed
+        pull = -(self.dof + 1) * miss / (self.dof * variance + miss**2)
+        in_drift = self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance)
+        return self.points.T @ (drift * in_drift).reshape(len(self.points), -1)
+
+
+def _stand_ins(x: Floats, leverage: Floats) -> tuple[Ints, Floats]:
+    """Choose rows, and how many each stands for, so that a posterior costs the same at any size."""
+    if len(x) <= (count := max(_LEAST_POINTS, _POINTS_A_TERM * x.shape[1])):
+        return np.arange(len(x)), np.ones(len(x))
+    chance = sum(h / h.sum() for h in (design_leverage(x), leverage)) / 2
+    order = np.lexsort(x.T)  # In this order the sample is spread evenly over the values.
+    drawn = order[resample(chance[order], count, np.random.default_rng(0))]
+    kept, repeats = np.unique(drawn, return_counts=True)
+    return kept, repeats / (count * chance[kept])
