@@ -7,6 +7,12 @@ from typing import Literal, NamedTuple
 LEVEL = 0.01
 """The significance level of every test that can raise a warning."""
 
+GROSS = 1.5
+"""A check says "ok" only if it could have found a variance or a rate off by this factor."""
+
+BOUND = 1.645
+"""The standard errors from an estimate to the limit that it rules out, at 5%."""
+
 
 class Finding(NamedTuple):
     """What a check found, in plain words, and what to do about it."""

@@ -112,12 +112,12 @@ def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
 
 @observe.register
 def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
-    (sums, noise), layout = likelihood.statistics, likelihood.rows.layout
+    (estimate, noise), layout = likelihood.statistics, likelihood.rows.layout
     if likelihood.equations:
         in_beta = likelihood.equations.log_density(values["beta"], pt.exp, pt.log1p)
     else:
         beta, first = values["beta"].ravel(), np.unique(layout.cells, return_index=True)[1]
-        in_beta = sums.log_density(beta[first] if layout.shared else beta, pt.log1p)
+        in_beta = estimate.log_density(beta[first] if layout.shared else beta, pt.log1p)
     pm.Potential("beta_estimate", in_beta)
     if "sigma" in values:
         expected = likelihood.expected_noise(values["sigma"].ravel(), values.get("noise"), pt.exp)

@@ -14,11 +14,11 @@ from scipy import special
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.estimators.gls import shift_in_beta
+from mmlr_bayes.estimators.gls import shift_in_beta, solution
 from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.rate_error import with_rate_error
 from mmlr_bayes.families.family import Family
-from mmlr_bayes.findings import LEVEL, Finding, p_text
+from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.plan import exceeded_limit
 
 _ROWS_A_COEFFICIENT = 10
@@ -26,6 +26,8 @@ _ROWS_A_COEFFICIENT = 10
 # difference is second-order and its estimated covariance would be far too small.
 _RIDGE = 0.05
 _SURE = 2.0
+# Agreement means something if it rules out a gap of this share of the states' typical drift.
+_CLOSE = 0.25
 
 
 class Agreement(NamedTuple):
@@ -43,11 +45,22 @@ class Agreement(NamedTuple):
         return _finding(self, f"Wald statistic {self.statistic:.1f}")
 
 
-def _finding(test: Agreement, law: str, gap: str = "", family: Family | None = None) -> Finding:
+def _finding(
+    test: Agreement, law: str, gap: str = "", unseen: float = 0, family: Family | None = None
+) -> Finding:
+    """`unseen` is the largest gap in a drift, as a share, that the rows do not rule out."""
     figures = f"{law}, {p_text(test.p_value)}"
     other, noise, richer = "GLS", "Gaussian", "noise_by_state=True"
     if family and not family.linear:
         other, noise, richer = "the robust estimate", family.name.replace("_", " "), "noise="
+        richer = richer if family.has_sigma else "family='negative_binomial'"
+    if test.p_value >= LEVEL and unseen > _CLOSE:
+        message = (
+            f"The rows cannot tell whether the exact fit is biased. It differs from {other} by "
+            f"no more than chance, but a gap of {unseen:.0%} of a typical drift could go unseen "
+            f"({figures})."
+        )
+        return Finding("agreement", "note", message)
     if test.p_value >= LEVEL:
         return Finding("agreement", "ok", f"The exact fit agrees with {other} ({figures}).")
     gap = gap or f"{test.parameter} is {test.exact:.4g} against {test.gls:.4g}"
@@ -94,19 +107,20 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
         if root is None or mode.collapsed.any():
             return None
         beta = mode.point[layout.beta]
-        influence = add_by_group(
-            gls.influence, -peak.scores @ root @ root[layout.beta].T, rows.group
-        )
+        # Under a log link, this takes the mode's error to the scale of the linearised mean.
+        moves = gls.reach.T / gls.sd @ rows.mean_slopes(beta) @ root[layout.beta]
+        influence = add_by_group(gls.influence, -peak.scores @ root @ moves.T, rows.group)
 
         def gap_under(other: Rows) -> Floats:
             slope = peak.likelihood.on(other).value_and_gradient(peak.theta)[1]
-            return np.asarray(shift_in_beta(gls, other) - root[layout.beta] @ (slope @ root))
+            return np.asarray(shift_in_beta(gls, other) - moves @ (slope @ root))
 
         influence = with_rate_error(rows, influence, gap_under)
     # Whitening by GLS keeps the solve well conditioned whatever the units.
     whiten = np.linalg.inv(gls.root).T
     difference, own = influence @ whiten, gls.influence @ whiten
-    gap = (beta - gls.coefficients) @ whiten
+    gaps = gls.effect_of(rows.mean(beta) - rows.y)
+    gap = gaps @ whiten
     cov = difference.T @ difference + _RIDGE * own.T @ own
     statistic = float(gap @ np.linalg.solve(cov, gap))
     # Hotelling's law allows for the covariance being estimated.
@@ -116,13 +130,11 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
     by_term = np.sqrt(np.mean(rows.x**2, axis=0))
     size = np.zeros(p)
     size[layout.cells] = by_term[:, None]
-    worst = _most_important(beta - gls.coefficients, influence, size)
-    values = float(beta[worst]), float(gls.coefficients[worst])
+    worst = _most_important(gaps, influence, size)
+    values = float(beta[worst]), float(solution(rows, gls)[worst])
     test = Agreement(statistic, p, p_value, layout.names[worst], *values)
     law = f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom"
-    return test, _finding(
-        test, law, _gap_in_drift(case, beta, gls.coefficients, influence), layout.family
-    )
+    return test, _finding(test, law, *_gap_in_drift(case, beta, influence), layout.family)
 
 
 def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
@@ -131,15 +143,17 @@ def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
     return int(np.argmax(np.abs(gaps) * size * (z > _SURE) if z.max() > _SURE else z))
 
 
-def _gap_in_drift(case: Case, exact: Floats, gls: Floats, influence: Floats) -> str:
-    """Describe the state whose average drift differs most, unless that could be chance."""
-    layout = case.rows.layout
-    ours, theirs = case.drifts.values(np.array([exact, gls]))
-    error = influence @ case.drifts.slopes(gls).T
-    j = _most_important(ours - theirs, error, np.ones(len(ours)))
-    if abs(ours[j] - theirs[j]) <= _SURE * np.linalg.norm(error[:, j]):
-        return ""
+def _gap_in_drift(case: Case, exact: Floats, influence: Floats) -> tuple[str, float]:
+    """Describe the average drift that differs most, unless by chance, and bound all the gaps."""
+    assert case.gls
+    ours, theirs = case.drifts.values(exact[None])[0], case.gls_drifts[0]
+    lines = influence @ case.drifts.slopes(case.gls.coefficients).T
+    gaps, error = np.abs(ours - theirs), np.linalg.norm(lines, axis=0)
+    typical = np.sqrt(np.mean(ours[case.rows.layout.live] ** 2))
+    unseen = float((gaps + BOUND * error).max() / max(typical, 1e-300))
+    j = _most_important(gaps, lines, np.ones(len(ours)))
+    if gaps[j] <= _SURE * error[j]:
+        return "", unseen
+    state = case.rows.layout.states[j]
     share = f" ({ours[j] / theirs[j] - 1:+.0%})" if ours[j] * theirs[j] > 0 else ""
-    return (
-        f"the average drift in {layout.states[j]!r} is {ours[j]:.4g} against {theirs[j]:.4g}{share}"
-    )
+    return f"the average drift in {state!r} is {ours[j]:.4g} against {theirs[j]:.4g}{share}", unseen

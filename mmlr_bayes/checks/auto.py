@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from mmlr_bayes.checks.agreement import enough_rows
-from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.checks.replicates import rank_responses, replicate
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
@@ -56,10 +56,16 @@ def _objections(case: Case, gradients: int) -> tuple[str, str]:
         simulated=lambda: theta,
         replicates=lambda: rank_responses(rows, replicate(rows, theta[None], rng)[0], None),
         tests={},
+        advising=False,
     )
     findings = run_named(at_mode, *_CHECKS)
     if failed := [finding for finding in findings if finding.status == "warning"]:
         names = ", ".join(finding.check for finding in failed)
         return f"the exact one failed at its mode ({names}). {failed[0].message}", ""
-    passed = ", ".join(finding.check for finding in findings if finding.status == "ok")
-    return "", f"it passed its checks at its mode ({passed})."
+    passed = [finding.check for finding in findings if finding.status == "ok"]
+    unsure = [finding.check for finding in findings if finding.check not in passed]
+    parts = {"it passed its checks at its mode": passed, "others were not conclusive": unsure}
+    if not passed:
+        parts = {"no check failed at its mode, although none was conclusive": unsure}
+    said = (f"{text} ({', '.join(dict.fromkeys(names))})" for text, names in parts.items() if names)
+    return "", f"{'; '.join(said)}."

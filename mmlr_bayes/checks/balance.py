@@ -8,7 +8,7 @@ from scipy import special
 from mmlr_bayes._display import number
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import LEVEL, Finding
+from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding
 from mmlr_bayes.likelihood.moments import variance_parts
 
 # A smaller gap, as a log ratio, is not worth a warning however sure it is.
@@ -22,7 +22,8 @@ def check(case: Case) -> list[Finding]:
     if gls is None or len(case.rows) < 10 * len(gls.coefficients) or not gls.rss > 0:
         return []
     draws = case.simulated()
-    totals = np.add(*variance_parts(case.rows, draws[:: -(-len(draws) // 400)]))
+    noise, spread = variance_parts(case.rows, draws[:: -(-len(draws) // 400)])
+    totals = noise + spread
     squares = ((gls.residual * gls.sd) ** 2 / case.rows.duration)[:, None]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)
     name = "for the paper's sigma^2" if case.rows.layout.family.linear else "in the residuals"
@@ -31,9 +32,23 @@ def check(case: Case) -> list[Finding]:
     sd = np.hypot(error / np.sqrt(len(squares)), np.log(totals).std())
     figures = f"{number(totals.mean())}, against {number(paper)} {name}"
     if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, _MATTERS):
-        return [Finding("balance", "ok", f"The variance split adds up ({figures}).")]
+        if case.likelihood and not case.likelihood.by_row:
+            message = f"The variance split adds up ({figures}), but a robust fit is made to do so."
+            return [Finding("balance", "note", message)]
+        if abs(gap) + BOUND * sd < np.log(GROSS):
+            return [Finding("balance", "ok", f"The variance split adds up ({figures}).")]
+        message = (
+            f"The rows cannot tell whether the variance split adds up: its total is {figures}, "
+            f"and their ratio is uncertain by a factor of {np.exp(2 * sd):.1f}."
+        )
+        return [Finding("balance", "note", message)]
     message = f"The variance split does not add up: its total is {figures}."
     advice = "Do not trust the split. fit('robust') takes the noise from that balance."
-    if case.likelihood and not case.likelihood.by_row:
-        advice = "The rates imply more sojourn randomness than the data have, or the priors bind."
+    if spread.mean() > paper:
+        advice = (
+            "Do not trust the split. The rates alone imply more variance than the data have: the "
+            "stays may be more regular than the chain's, or the rates too slow."
+        )
+    elif case.likelihood and not case.likelihood.by_row:
+        advice = "Do not trust the split. A prior may be holding sigma; see prior_sensitivity()."
     return [Finding("balance", "warning", message, advice)]

@@ -16,7 +16,7 @@ from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.derived import Derived, average_drifts
-from mmlr_bayes.estimators.gls import mean_solution
+from mmlr_bayes.estimators.gls import mean_solution, solution
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.mle import Peak
 from mmlr_bayes.estimators.sampling_law import Estimate
@@ -46,7 +46,7 @@ class Case:
 
     `likelihood` is None for GLS. `peak` finds its mode once. `summit` is the mode that the fit
     itself reports, `point` its estimate, and `simulated` the draws that it predicts with.
-    A check may leave its statistics in `tests`.
+    A check may leave its statistics in `tests`. Unless `advising`, it skips costly advice.
     """
 
     design: Design
@@ -61,6 +61,7 @@ class Case:
     replicates: Callable[[], Replicates] | None = None
     findings: list[Finding] = field(default_factory=list)
     tests: dict[str, Any] = field(default_factory=dict)
+    advising: bool = True
 
     @property
     def rows(self) -> Rows:
@@ -99,6 +100,15 @@ class Case:
         assert self.gls
         weights = self.drifts.slopes(self.gls.coefficients)
         return np.column_stack([self.gls.row_influence, self.gls.row_influence @ weights.T])
+
+    @cached_property
+    def gls_drifts(self) -> tuple[Floats, Floats]:
+        """Each state's average drift by that solution, which may be negative, and its error."""
+        assert self.gls
+        pilot = self.gls.coefficients
+        slopes, step = self.drifts.slopes(pilot), solution(self.rows, self.gls) - pilot
+        error = np.linalg.norm(self.gls.influence @ slopes.T, axis=0)
+        return self.drifts.values(pilot[None])[0] + slopes @ step, error
 
     @cached_property
     def checked(self) -> Ints:

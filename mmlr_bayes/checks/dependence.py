@@ -3,50 +3,108 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.estimators.grouping import widening
+from mmlr_bayes.data.columns import group_codes
+from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import LEVEL, Finding
 
 # The check runs with every fit, so a false alarm must be rarer than for the others.
 _LEVEL = LEVEL / 10
 _REACH = 15
+# With this many rows in a series, a dependence that widens a mean's error by half would be found.
+_ENOUGH = 100
 MATTERS = 1.15
 """The factor on a standard error that is worth a warning."""
 
 
 def check(case: Case) -> list[Finding]:
-    """Look at neighbouring rows, and within the units of the log."""
+    """Look at neighbouring rows, and within the log's units. With groups, look between them."""
     assert case.point is not None
-    rows, unit = case.rows, case.design.unit
-    residual = tamed((rows.y - rows.mean(case.point)) / np.sqrt(rows.duration))
+    rows, group = case.rows, case.rows.group
+    what = "row" if group is None or mostly_alone(group) else "group"
+    by_row = tamed((rows.y - rows.mean(case.point)) / np.sqrt(rows.duration))
+    residual = _pooled(by_row, group)
     products = residual[1:] * residual[:-1]
-    if len(rows) < 30 or not products.any():
+    if len(residual) < 30 or not products.any():
         return []
     tests: dict[str, Ints] = {}
     correlation = products.sum() / (residual @ residual)
-    runs = np.arange(len(rows)) // int(np.sqrt(len(rows)))
+    runs = (np.arange(len(rows)) if group is None else group) // int(np.sqrt(len(residual)))
     # A weak dependence over many rows shows best against the sum of those before.
-    before = np.convolve(residual, np.arange(_REACH, 0, -1))[: len(rows) - 1]
+    before = np.convolve(residual, np.arange(_REACH, 0, -1))[: len(residual) - 1]
     z = max(part.sum() / np.linalg.norm(part) for part in (products, residual[1:] * before))
-    if 2 * special.ndtr(-z) < _LEVEL:
-        tests[f"Neighbouring rows' residuals correlate at {correlation:.2f}"] = runs
-    if unit is not None and within_p_value(residual, unit) < _LEVEL:
-        # A handful of units gives too rough a factor to set beside that of the runs.
-        tests["Rows of one unit have like residuals"] = runs if tests and unit.max() < 10 else unit
+    if serial := 2 * special.ndtr(-z) < _LEVEL:
+        tests[f"Neighbouring {what}s' residuals correlate at {correlation:.2f}"] = runs
+    # Groups that the user chose are not held against mere neighbours, or a handful of units.
+    sure = what == "row"
+    for name, unit in _units(case).items():
+        cell, owner = _cells(unit, group)
+        if within_p_value(_pooled(by_row, cell), owner) < _LEVEL:
+            # A handful of units gives too rough a factor to set beside that of the runs.
+            few = unit.max() < 10
+            tests[f"Rows of one {name} have like residuals"] = runs if serial and few else unit
+            sure |= not few
+    if not tests and what == "row":
+        return [_nothing_seen(len(residual))]
     if not tests or case.gls is None:
-        return [] if tests else [Finding("dependence", "ok", "The rows show no dependence.")]
-    factor = max(widening(case.influence, group).max() for group in tests.values())
+        return []
+    factor = max(_widening(case.influence, wider, group) for wider in tests.values())
     # That figure is noisy, and the next row alone widens a plain mean by this much.
     factor = max(factor, np.sqrt(1 + 2 * max(correlation, 0)))
     message = f"{'. '.join(tests)}. Intervals are up to about {factor:.1f} times too narrow."
     advice = (
-        "Name the rows that may move together with groups=, such as a day or a patient. Sorted "
-        "rows and a missing term can do this too."
+        "Name the rows that may move together with groups=, such as a day or a patient."
+        if group is None
+        else "Use larger groups, which hold the rows that move together."
     )
-    return [Finding("dependence", "warning" if factor > MATTERS else "note", message, advice)]
+    advice += " Sorted rows and a missing term can do this too."
+    warns = sure and factor > MATTERS
+    return [Finding("dependence", "warning" if warns else "note", message, advice)]
+
+
+def _nothing_seen(count: int) -> Finding:
+    if count < _ENOUGH:
+        return Finding("dependence", "note", "The rows are too few to tell if they are dependent.")
+    message = "Rows that stand next to each other in the table show no dependence."
+    return Finding("dependence", "ok", message)
+
+
+def mostly_alone(group: Ints) -> bool:
+    """Tell whether nearly every row is a group by itself."""
+    return bool(np.sum(np.bincount(group) == 1) > 0.9 * len(group))
+
+
+def _units(case: Case) -> dict[str, Ints]:
+    """Gather what else may join rows: the log's units, and each column of compound groups."""
+    design, names = case.design, case.design.columns.groups
+    units = {} if design.unit is None else {"unit": design.unit}
+    return units | {repr(n): group_codes(design.data, [n]) for n in names if len(names) > 1}
+
+
+def _cells(unit: Ints, group: Ints | None) -> tuple[Ints | None, Ints]:
+    """Number the rows that share a unit and a group, and give each such cell's unit."""
+    if group is None:
+        return None, unit
+    cell, pairs = pd.factorize(group * (unit.max() + 1) + unit)
+    return cell, pairs % (unit.max() + 1)
+
+
+def _pooled(residual: Floats, group: Ints | None) -> Floats:
+    return residual if group is None else np.bincount(group, residual) / np.bincount(group) ** 0.5
+
+
+def _widening(influence: Floats, wider: Ints, group: Ints | None) -> float:
+    """Return the most that dependence within `wider` adds to an error that allows for `group`."""
+    centred = influence - influence.mean(axis=0)
+    own, joined, both = (
+        np.sum(group_sums(centred, codes) ** 2, axis=0)
+        for codes in (group, wider, _cells(wider, group)[0])
+    )
+    return float(np.sqrt(1 + np.max((joined - both) / np.where(own > 0, own, np.inf), initial=0)))
 
 
 def tamed(residual: Floats) -> Floats:

@@ -5,42 +5,58 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.findings import LEVEL, Finding, p_text
-from mmlr_bayes.rates.counts import transition_counts
+from mmlr_bayes.rates.counts import Counts, transition_counts
 from mmlr_bayes.rates.panel import at_maximum
+
+# A smaller relative gap in a count is not worth a warning however sure it is.
+_MATTERS = 0.1
 
 
 def check(case: Case) -> list[Finding]:
-    """Hold the rows' end states against the rates."""
-    design, findings = case.design, []
-    if design.rates in {"estimated", "external"} and design.rows.latent:
-        source = "these" if design.rates == "estimated" else "other"
-        message = f"The rates were estimated from {source} rows"
-        if design.rows.rate_error and not case.assumes_design:
-            findings.append(
-                Finding("rates", "ok", f"{message}; the intervals include their error.")
-            )
-        else:
-            advice = "Intervals leave their error out; those of fit('robust') include it."
-            findings.append(
-                Finding("rates", "note", f"{message}, and are treated as known.", advice)
-            )
-    if not design.rows.latent:
-        return findings
-    counts = transition_counts(design.rows.spans)
+    """Say where the rates come from, and hold the rows' end states against them."""
+    return [*_source(case), *_fit(case)] if case.rows.latent else []
+
+
+def _source(case: Case) -> list[Finding]:
+    design = case.design
+    if design.rates not in {"estimated", "external"}:
+        return []
+    source = "these" if design.rates == "estimated" else "other"
+    message = f"The rates were estimated from {source} rows"
+    if design.rows.rate_error and not case.assumes_design:
+        return [Finding("rates", "note", f"{message}; the intervals include their error.")]
+    advice = "Intervals leave their error out; those of fit('robust') include it."
+    return [Finding("rates", "note", f"{message}, and are treated as known.", advice)]
+
+
+def _fit(case: Case) -> list[Finding]:
+    design, spans = case.design, case.rows.spans
+    counts = transition_counts(spans)
     if not counts.dof:
-        return findings
+        return []
     p_value = special.chdtrc(counts.dof, counts.statistic)
     figures = (
-        f"{counts.observed.sum() - np.trace(counts.observed):,.0f} rows end in another state, "
-        f"against {counts.expected.sum() - np.trace(counts.expected):,.0f} expected; "
+        f"{_moves(counts.observed):,.0f} rows end in another state, "
+        f"against {_moves(counts.expected):,.0f} expected; "
         f"{p_text(p_value)}{'' if design.rows.group is None else ', ignoring the groups'}"
     )
+    fitted = design.rates == "estimated" or at_maximum(spans)
     if p_value >= LEVEL:
-        return [*findings, Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
+        doubt = "the rates were fitted to the same rows" if fitted else _blind(spans, counts)
+        if not doubt:
+            return [Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
+        message = f"The end states cannot tell whether the rates are right, as {doubt} ({figures})."
+        return [Finding("rates", "note", message)]
+    gaps = np.abs(counts.observed - counts.expected)
+    if (gaps <= np.maximum(_MATTERS * counts.expected, 2 * np.sqrt(counts.expected))).all():
+        message = f"The end states miss the rates, but by too little to matter ({figures})."
+        return [Finding("rates", "note", message)]
     advice = "Check the rates and their unit of time, or estimate them with environment=None."
-    if design.rates == "estimated" or at_maximum(design.rows.spans):
+    if fitted:
         advice = (
             "They are already the best fit to these rows, so no constant rates will do. They may "
             "change with time or between units (see covariates=), or a transition may be missing."
@@ -50,4 +66,19 @@ def check(case: Case) -> list[Finding]:
     if any(finding.check == "entries" for finding in case.findings):
         advice = f"Rows that stop at an entry do this; see exact_entry=. If these did not: {advice}"
     message = f"The end states do not fit the rates ({figures})."
-    return [*findings, Finding("rates", "warning", message, advice)]
+    return [Finding("rates", "warning", message, advice)]
+
+
+def _blind(spans: Spans, counts: Counts) -> str:
+    """Say why a chain that is twice as fast or as slow would probably pass too, if it would."""
+    critical = special.chdtri(counts.dof, LEVEL)
+    for factor in (0.5, 2):
+        other = transition_counts(spans.faster(factor)).expected
+        shift = np.sum((other - counts.expected) ** 2 / np.maximum(counts.expected, 3))
+        if special.chndtr(critical, counts.dof, shift) > 0.5:
+            return "the rows are too few, too short or too long to show the chain's speed"
+    return ""
+
+
+def _moves(table: Floats) -> float:
+    return float(table.sum() - np.trace(table))

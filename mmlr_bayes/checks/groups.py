@@ -6,19 +6,30 @@ import numpy as np
 
 from mmlr_bayes._types import Ints
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.checks.dependence import MATTERS, tamed, within_p_value
+from mmlr_bayes.checks.dependence import MATTERS, mostly_alone, tamed, within_p_value
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import LEVEL, Finding
+from mmlr_bayes.findings import GROSS, LEVEL, Finding
 
 _FEW = 20
 _FEW_DOF = 3
 
 
 def check(case: Case) -> list[Finding]:
-    """Warn of few groups, or of groups that matter to a fit that cannot use them."""
-    assert case.rows.group is not None
-    return _ignored(case, case.rows.group) if case.assumes_design else _few(case, case.rows.group)
+    """Warn of groups that are too small or too few, or that matter to a fit that ignores them."""
+    group = case.rows.group
+    assert group is not None
+    if mostly_alone(group):
+        names = case.design.columns.groups
+        message = (
+            f"The groups by {listing(names)} allow for next to no dependence: there are "
+            f"{group.max() + 1:,} of them for {len(group):,} rows."
+        )
+        advice = "Name a column that the dependent rows share, such as a patient or a day."
+        if len(names) > 1:
+            advice += " Rows are in one group only if they agree in every column that is named."
+        return [Finding("groups", "warning", message, advice)]
+    return _ignored(case, group) if case.assumes_design else _few(case, group)
 
 
 def _few(case: Case, group: Ints) -> list[Finding]:
@@ -32,6 +43,10 @@ def _few(case: Case, group: Ints) -> list[Finding]:
         dof = np.empty(0) if case.gls is None else case.gls.dof
     if thin := [case.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
         message = f"Only a few groups inform {listing(thin, 4)}, so those intervals are rough."
+        advice = (
+            "A category or a value that only one or two groups have does this. Merge it with "
+            "another, or remove its term."
+        )
         return [Finding("groups", "warning", message, advice)]
     return [Finding("groups", "ok", f"The intervals allow for dependence within {count:,} groups.")]
 
@@ -45,6 +60,8 @@ def _ignored(case: Case, group: Ints) -> list[Finding]:
     # Groups matter through a shared level, or through a slope that they share.
     columns = [gls.residual, *gls.row_influence.T]
     p_value = len(columns) * min(within_p_value(tamed(column), group) for column in columns)
+    if p_value >= LEVEL and (factor > GROSS or group.max() + 1 < _FEW):
+        return [Finding("groups", "note", f"{message}; the groups cannot tell if that matters.")]
     if p_value >= LEVEL or factor <= MATTERS:
         return [Finding("groups", "ok", f"{message}, and the groups show little dependence.")]
     message += (

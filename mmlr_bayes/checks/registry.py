@@ -13,6 +13,7 @@ from mmlr_bayes.checks import (
     categories,
     convergence,
     dependence,
+    durations,
     end_states,
     entries,
     groups,
@@ -53,9 +54,10 @@ CHECKS = [
     Check(
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
+    Check("units", durations.check, BEFORE_FIT, lambda c: True),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
-    Check("silent", silent.check, BEFORE_FIT, lambda c: c.rows.layout.family.discrete),
+    Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
     Check(
         "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.peak
@@ -70,7 +72,7 @@ CHECKS = [
         WITH_FIT,
         lambda c: c.trusts_shape and not (c.priors and c.peak),
     ),
-    Check("dependence", dependence.check, WITH_FIT, lambda c: c.rows.group is None),
+    Check("dependence", dependence.check, WITH_FIT, lambda c: True),
     Check("noise", noise_limit.check, WITH_FIT, lambda c: c.draws),
     Check("calibration", calibration.check, IN_DIAGNOSE, lambda c: True),
     Check("balance", balance.check, IN_DIAGNOSE, lambda c: c.rows.latent),

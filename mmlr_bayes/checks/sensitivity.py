@@ -6,6 +6,7 @@ import numpy as np
 
 from mmlr_bayes._resampling import smooth_weights
 from mmlr_bayes._types import Floats
+from mmlr_bayes.checks import noise_limit
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import Finding
@@ -37,9 +38,16 @@ def check(case: Case) -> list[Finding]:
     assert case.priors
     theta = case.draws.theta
     moves = power_sensitivity(theta, case.priors.logpdf(theta).sum(axis=2))
-    names = [case.design.layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
+    if np.isnan(moves).any():
+        return [Finding("priors", "note", "The draws cannot tell whether the priors matter.")]
+    layout = case.design.layout
+    # That the noise has only an upper limit has been said, and no other prior would change it.
+    if limited := any(finding.check == noise_limit.NAME for finding in case.findings):
+        moves[layout.beta.stop :] = 0
+    names = [layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
     if not names:
-        return [Finding("priors", "ok", "The posterior is not sensitive to the priors.")]
+        which = "coefficients are" if limited else "posterior is"
+        return [Finding("priors", "ok", f"The {which} not sensitive to the priors.")]
     advice = "See prior_sensitivity(), and set priors= from what you know, or add rows."
     message = f"The priors shape the posterior of {listing(names, 4)}."
     return [Finding("priors", "warning", message, advice)]

@@ -1,29 +1,93 @@
-"""Whether every state gives some counts."""
+"""Under a log link, whether a state or a category gives so little that its drift may be zero."""
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterator
+from itertools import combinations
 
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._display import number
+from mmlr_bayes._types import Mask
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.data.columns import group_codes
+from mmlr_bayes.data.rank import column_norms
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import plain
+from mmlr_bayes.findings import LEVEL, Finding
+
+# A drift that is surely below this share of the rows' average may as well be zero.
+_NEGLIGIBLE = 0.25
+_MOST_CATEGORIES = 200
 
 
 def check(case: Case) -> list[Finding]:
-    """Name the states in which, as far as the rows show, nothing was ever counted."""
-    rows, states = case.rows, case.rows.layout.states
-    codes, spans = np.arange(len(states)), rows.spans
+    """Name them. The logarithm of such a drift has no lower limit but the prior's."""
+    return [*_states(case), *_categories(case)]
+
+
+def _states(case: Case) -> Iterator[Finding]:
+    rows, layout = case.rows, case.rows.layout
+    silent = _without_counts(rows)
+    quiet = np.zeros(len(silent), dtype=bool)
+    if case.gls is not None:
+        drift, error = case.gls_drifts
+        upper, margin = np.maximum(drift, 0) + 2 * error, -special.ndtri(LEVEL / 2) * error
+        quiet = (drift < margin) & (upper < _NEGLIGIBLE * rows.y.sum() / rows.duration.sum())
+    for j in np.flatnonzero((silent | quiet) & layout.live):
+        state = layout.states[j]
+        inactive = [other for other in layout.states if other == state or other in layout.inactive]
+        advice = f"If nothing can accumulate in that state, say so with inactive={inactive!r}."
+        if not rows.latent:
+            advice += " Rows that are spent wholly in it must then be left out."
+        message = (
+            f"The responses are all zero in the state {state!r}"
+            if silent[j]
+            else f"The drift in the state {state!r} cannot be told from zero, and is at most about "
+            f"{number(upper[j])}"
+        )
+        message += (
+            ". The data put no lower limit on that drift, so its coefficients say only that it is "
+            "small."
+        )
+        # A posterior's upper limit is right. The intervals of maximum likelihood are not.
+        misleads = silent[j] or not case.priors
+        remedy = advice if len(inactive) < len(layout.states) else ""
+        yield Finding("silent", "warning" if misleads else "note", message, remedy)
+
+
+def _without_counts(rows: Rows) -> Mask:
+    """Mark the states in which, as far as the rows show, nothing was ever counted."""
+    codes, spans = np.arange(len(rows.layout.states)), rows.spans
     held = (spans.start[:, None] == codes) | (spans.end[:, None] == codes)
     # A row that passes through other states may have its counts from those.
     alone = (spans.start == spans.end)[:, None] & held if rows.latent else rows.sojourn_mean > 0
     alone &= rows.latent or (alone.sum(axis=1) == 1)[:, None]
     shown = np.where(alone.sum(axis=0) >= 5, alone, held if rows.latent else rows.sojourn_mean > 0)
-    silent = (shown.any(axis=0) | (not rows.y.any())) & ~(shown & (rows.y > 0)[:, None]).any(axis=0)
-    silent &= rows.layout.live
-    if not silent.any():
-        return []
-    message = (
-        f"The responses are all zero in the state {listing(states[j] for j in codes[silent])}, so "
-        "the data put no lower limit on its drift, and its coefficients say only that it is small."
-    )
-    return [Finding("silent", "warning", message, "Give them a prior, or merge the state.")]
+    return (shown.any(axis=0) | (not rows.y.any())) & ~(shown & (rows.y > 0)[:, None]).any(axis=0)
+
+
+def _categories(case: Case) -> Iterator[Finding]:
+    """Find values of one or two columns whose rows are all zero, and have a coefficient."""
+    rows, data = case.rows, case.design.data
+    if rows.y.all() or not rows.y.any():
+        return
+    few = [n for n in case.design.regressors.columns if data[n].nunique() <= _MOST_CATEGORIES]
+    basis, named, found = np.linalg.qr(rows.x / column_norms(rows.x))[0], rows.y < 0, []
+    for names in [*([name] for name in few), *map(list, combinations(few, 2))]:
+        codes = group_codes(data, names)
+        for code in np.flatnonzero(np.bincount(codes, rows.y) == 0)[:_MOST_CATEGORIES]:
+            own = codes == code
+            if (own & ~named).any() and np.sum(basis[own].sum(axis=0) ** 2) > own.sum() - 1e-6:
+                named |= own
+                values = (f"{name} is {plain(data[name].iloc[own.argmax()])!r}" for name in names)
+                found.append(f"the {own.sum():,} rows where {' and '.join(values)}")
+    if found:
+        more = f", and in {len(found) - 3} more such categories" * (len(found) > 3)
+        message = (
+            f"The responses are all zero in {', and in '.join(found[:3])}{more}. The data put no "
+            "lower limit on the drift there, so the coefficients that describe it are only limits."
+        )
+        advice = "Merge such a category with another, or leave its rows out."
+        yield Finding("silent", "warning", message, advice)

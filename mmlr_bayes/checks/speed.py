@@ -10,36 +10,45 @@ from scipy import special
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.estimators.grouping import group_sums
-from mmlr_bayes.findings import LEVEL, Finding, p_text
+from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 _STEP = 0.01
 _ROWS_A_PARAMETER = 10
+# A smaller error in the log of the speed is not worth a warning however sure it is.
+_MATTERS = 0.1
 
 
 def check(case: Case) -> list[Finding]:
     """Hold the responses against the rates, which works without end states too."""
     assert case.likelihood
     assert case.point is not None
-    statistic = speed_statistic(case.likelihood.on(case.checked_rows), case.point)
-    if statistic is None:
+    found = _log_speed(case.likelihood.on(case.checked_rows), case.point)
+    if found is None:
         return []
-    p_value = 2 * special.ndtr(-abs(statistic))
-    if p_value >= LEVEL:
-        return [Finding("speed", "ok", f"The responses fit the rates' speed ({p_text(p_value)}).")]
+    gap, error = found
+    p_value = 2 * special.ndtr(-abs(gap) / error)
+    if p_value >= LEVEL or abs(gap) < _MATTERS:
+        if abs(gap) + BOUND * error < np.log(GROSS):
+            message = f"The responses fit the rates' speed ({p_text(p_value)})."
+            return [Finding("speed", "ok", message)]
+        message = (
+            f"The responses cannot tell whether the rates' speed is right ({p_text(p_value)})."
+        )
+        return [Finding("speed", "note", message)]
     message = (
-        f"The responses look as if the chain ran {'faster' if statistic > 0 else 'slower'} than "
+        f"The responses look as if the chain ran {'faster' if gap > 0 else 'slower'} than "
         f"its rates say ({p_text(p_value)})."
     )
     advice = "Check the rates and their unit of time. Noise of another shape can do this too."
     return [Finding("speed", "warning", message, advice)]
 
 
-def speed_statistic(likelihood: Likelihood, theta: Floats) -> float | None:
-    """Return a standard normal statistic, positive for faster; None if it cannot be had.
+def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | None:
+    """Estimate the log of a factor common to all rates, with its error, if that can be done.
 
-    This is Neyman's C(α) test of a factor common to all rates: its score, less what the other
-    parameters could absorb. `theta` is an estimate from the same likelihood.
+    This is Neyman's C(α) test: the factor's score, less what the other parameters could absorb.
+    `theta` is an estimate from the same likelihood.
     """
     rows = likelihood.rows
     slower, faster = (
@@ -49,6 +58,6 @@ def speed_statistic(likelihood: Likelihood, theta: Floats) -> float | None:
         return None
     low, high = (part.pointwise(theta[None])[0] for part in (slower, faster))
     others = np.linalg.qr(likelihood.scores(theta))[0]
-    score = high - low - others @ ((high - low) @ others)
-    size = float(np.linalg.norm(group_sums(score, rows.group)))
-    return float(score.sum()) / size if size > 0 else None
+    score = (high - low - others @ ((high - low) @ others)) / (2 * _STEP)
+    size, information = float(np.linalg.norm(group_sums(score, rows.group))), float(score @ score)
+    return (float(score.sum()) / information, size / information) if size > 0 else None

@@ -36,9 +36,9 @@ class Equations(NamedTuple):
     fixed: Floats
 
     @classmethod
-    def of(cls, rows: Rows, linear: LinearFit, sums: Statistic) -> Equations:
+    def of(cls, rows: Rows, linear: LinearFit, estimate: Statistic) -> Equations:
         """Take the sums ``linear.effect_of(y)``, whose weights stay as they are at its pilot."""
-        layout, whiten = rows.layout, np.linalg.inv(sums.root).T
+        layout, whiten = rows.layout, np.linalg.inv(estimate.root).T
         weights, times = linear.reach / linear.sd[:, None] @ whiten, rows.sojourn_mean
         drifts = rows.drift(linear.coefficients)
         kept, factor = _stand_ins(rows.x, linear.leverage)
@@ -55,7 +55,7 @@ class Equations(NamedTuple):
         in_mean, in_variance = (part.reshape(-1, len(whiten)) for part in (in_mean, in_variance))
         fixed = 1 - drifts[kept][:, layout.live].ravel() @ in_variance
         parts = rows.x[kept], in_mean, in_variance, np.maximum(fixed, _LEAST_VARIANCE)
-        return cls(sums.value @ whiten, sums.dof, *parts)
+        return cls(rows.y @ weights, estimate.dof, *parts)
 
     def log_density(self, table: Any, exp: Any = np.exp, log1p: Any = np.log1p) -> Any:
         """Evaluate at term × active state tables of coefficients, or at a tensor of one."""

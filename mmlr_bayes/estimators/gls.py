@@ -65,6 +65,11 @@ def mean_solution(rows: Rows) -> LinearFit:
     return paper if rows.layout.family.linear else reweight(rows).linear
 
 
+def solution(rows: Rows, linear: LinearFit) -> Floats:
+    """Solve a fit's linearised equations. That moves a pilot's coefficients, and no others."""
+    return linear.coefficients + linear.effect_of(rows.y - rows.mean(linear.coefficients))
+
+
 def paper_variance(linear: LinearFit) -> float:
     """Return the paper's σ̂², formula (8)."""
     return linear.rss / (len(linear.residual) - len(linear.coefficients) - 1)

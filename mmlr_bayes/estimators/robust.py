@@ -20,6 +20,7 @@ from mmlr_bayes.estimators.gls import (
     require_rows,
     reweight,
     shift_in_beta,
+    solution,
 )
 from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.linear import LinearFit
@@ -83,7 +84,7 @@ class Robust(Likelihood):
 
     @cached_property
     def equations(self) -> Equations | None:
-        """The first statistic's law, unless that statistic estimates β itself."""
+        """The law that takes the first statistic's place under a log link."""
         if self.rows.layout.family.linear:
             return None
         return Equations.of(self.rows, self.weighted.linear, self.statistics[0])
@@ -103,9 +104,9 @@ class Robust(Likelihood):
 
     @cached_property
     def statistics(self) -> tuple[Statistic, Statistic]:
-        """Weighted sums of the responses, and averages of what their squares leave for the noise.
+        """The estimate of β, and the averages of what the squared residuals leave for the noise.
 
-        Under the identity link the sums are the estimate of β.
+        Under a log link the estimate is that of the linearised mean; see `equations`.
         """
         rows, linear, weights = self.rows, self.weighted.linear, self.instruments
         beta, p = linear.coefficients, len(linear.coefficients)
@@ -148,8 +149,8 @@ class Robust(Likelihood):
         if rows.layout.family.linear:
             bias = sum(variance_terms(rows, column)[0] for column in root.T)
             noise += bias / rows.duration @ weights
-        sums = Statistic.of_regression(linear.effect_of(rows.y), root, linear)
-        return sums, Statistic(noise, noise_root, np.full(len(noise), np.median(sums.dof)))
+        estimate = Statistic.of_regression(solution(rows, linear), root, linear)
+        return estimate, Statistic(noise, noise_root, np.full(len(noise), np.median(estimate.dof)))
 
     def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
         """Return what the noise statistic estimates, for vectors of σ or a tensor."""
@@ -160,7 +161,7 @@ class Robust(Likelihood):
 
     def totals(self, draws: Floats) -> Floats:
         """Evaluate both statistics."""
-        (sums, noise), layout = self.statistics, self.rows.layout
+        (estimate, noise), layout = self.statistics, self.rows.layout
         result = np.empty(len(draws))
         with np.errstate(all="ignore"):  # Proposals may stray to where numbers overflow.
             for where in blocks(len(draws), 200_000 // max(self.rows.z.size, 1000)):
@@ -169,18 +170,18 @@ class Robust(Likelihood):
                 result[where] = noise.log_density(expected) + (
                     self.equations.log_density(part[:, layout.cells])
                     if self.equations
-                    else sums.log_density(part[:, layout.beta])
+                    else estimate.log_density(part[:, layout.beta])
                 )
         return result
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         """Return the total, and its gradient with σ on the log scale."""
-        (sums, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
+        (estimate, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
         with np.errstate(all="ignore"):
             if self.equations:
                 in_beta = np.bincount(cells.ravel(), self.equations.slope(theta[cells]).ravel())
             else:
-                in_beta = sums.slope(theta[rows.layout.beta])
+                in_beta = estimate.slope(theta[rows.layout.beta])
             by_row = rows.sigma(theta) ** 2 * self._exposure
             pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
             parts = in_beta, pull @ by_row, pull * by_row.sum(axis=1) @ rows.z

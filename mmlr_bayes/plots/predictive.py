@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.checks.calibration import GRID, uniformity_band
 from mmlr_bayes.checks.case import Replicates
+from mmlr_bayes.checks.replicates import GRID, Coverage, uniformity_band
 from mmlr_bayes.findings import LEVEL
 from mmlr_bayes.plots.canvas import BLUE, GREY, ORANGE, arviz_on, legend, literal, panels
 
@@ -61,8 +61,17 @@ def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figu
     )
     (entries[name],) = right.plot(GRID, band.ecdf - GRID, color=ORANGE)
     right.axhline(0, color=GREY, lw=0.8)
-    verdict = "inside the band" if band.p_value >= LEVEL else "outside the band"
-    right.set(xlabel=name, ylabel="empirical CDF − uniform", title=f"Calibration: {verdict}")
+    if (outside := band.outside).any():  # It may leave by less than the line's width, at an edge.
+        (entries["outside the band"],) = right.plot(
+            GRID[outside], (band.ecdf - GRID)[outside], "o", color="k", ms=4, mfc="none", mew=0.8
+        )
+    verdict = "outside the band" if outside.any() else "inside the band"
+    held = f"50% and 90% intervals hold {Coverage.of(replicates, counts)}"
+    right.set(
+        xlabel=f"{name}: a response's rank among its replicates",
+        ylabel="share of rows below, less that expected",
+        title=f"Calibration: {verdict}\n{held}",
+    )
     legend(figure, entries)
     return figure
 

@@ -15,8 +15,8 @@ from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.checks import noise_limit, sensitivity
-from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case, Replicates
+from mmlr_bayes.checks.replicates import rank_responses, replicate
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.estimators.derived import Derived, row_means

@@ -16,10 +16,10 @@ from mmlr_bayes._options import check_choice, make_rng, tails
 from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.checks.agreement import Agreement
-from mmlr_bayes.checks.calibration import rank_responses, replicate
 from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.checks.registry import IN_DIAGNOSE, run_checks, run_named
+from mmlr_bayes.checks.replicates import rank_responses, replicate
 from mmlr_bayes.checks.units import out_of_scale
 from mmlr_bayes.data.design import row_labels
 from mmlr_bayes.data.layout import Layout

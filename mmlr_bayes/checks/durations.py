@@ -1,0 +1,78 @@
+"""Notice some rows whose durations are in another unit of time than the others'."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes._display import number
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError, name_rows
+from mmlr_bayes.estimators.derived import average_drifts
+from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.findings import Finding
+
+# Hours and days, the nearest pair of units, are 24 apart. Weeks and days, at 7, pass for chance.
+_FAR = 8.0
+_SURE = 4.0
+_LEAST_ROWS = 30
+
+
+def check(case: Case) -> list[Finding]:
+    """Name rows that are far longer or shorter than the rest, but have ordinary responses."""
+    design = case.design.as_linear()
+    rows, findings = design.rows, []
+    if len(rows) < _LEAST_ROWS:
+        return []
+    for word, suspects in _suspects(rows.y, rows.duration).items():
+        try:
+            odd, harm = _judge(rows, suspects) if suspects.any() else (suspects, "")
+        except InputError:  # The other rows cannot be fitted by themselves.
+            continue
+        if harm:
+            message = (
+                f"The durations at {name_rows(odd, design.data.index)} look as if they were in "
+                f"another unit of time: they are far {word} than the others (about "
+                f"{np.median(rows.duration[odd]):.3g} against {np.median(rows.duration[~odd]):.3g}"
+                f"), but their responses are not in proportion. {harm}"
+            )
+            advice = "Check those rows, and write all durations in one unit."
+            findings.append(Finding("units", "warning", message, advice))
+    return findings
+
+
+def _suspects(y: Floats, time: Floats) -> dict[str, Mask]:
+    """Screen the rows without a fit, since nearly every table has none to find."""
+    sample = slice(None, None, -(-len(y) // 10_000))
+    low, usual, high = np.quantile(time[sample], [0.25, 0.5, 0.75])
+    core = (low <= time[sample]) & (time[sample] <= high)
+    size = np.abs(y[sample][core]).sum() / time[sample][core].sum()
+    square = np.mean(y[sample][core] ** 2 / time[sample][core])
+    return {
+        "longer": (time > _FAR * usual) & (np.abs(y) < size * time / _FAR),
+        "shorter": (time < usual / _FAR) & (y**2 > _FAR * square * time),
+    }
+
+
+def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
+    """Hold the suspects against a fit of the others, and say what they do to it if that matters."""
+    others = rows.take(~suspects)
+    clean, layout = paper_solution(others), rows.layout
+    design, time = rows.take(suspects).mean_slopes(clean.coefficients), rows.duration[suspects]
+    cov = clean.influence.T @ clean.influence
+    variance = clean.rss / len(others) * time + np.sum(design @ cov * design, axis=1)
+    odd = suspects.copy()
+    odd[suspects] = (rows.y[suspects] - design @ clean.coefficients) ** 2 > _SURE**2 * variance
+    drifts = average_drifts(layout, others.x, others.duration)
+    without, within = drifts.values(
+        np.array([clean.coefficients, paper_solution(rows).coefficients])
+    )
+    error = np.linalg.norm(clean.influence @ drifts.slopes(clean.coefficients).T, axis=0)
+    moves = np.abs(within - without) / error.clip(1e-300)
+    j = int(np.argmax(moves))
+    harm = (
+        f"They move the average drift in {layout.states[j]!r} from {number(without[j])} to "
+        f"{number(within[j])}."
+    )
+    return odd, harm * bool(odd.any() and moves[j] > 1)

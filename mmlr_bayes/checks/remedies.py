@@ -1,0 +1,127 @@
+"""Try other models of the noise on the rows at hand, so that only one that helps is advised."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.replicates import Coverage, rank_responses, replicate
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.robust import Robust
+from mmlr_bayes.estimators.search import climb, rough_frame
+from mmlr_bayes.families import FAMILIES
+
+_REPLICATES = 200
+# A change must cut the interval score to this share, unless it mends the coverage.
+_WORTH = 0.9
+
+
+class _Trial(NamedTuple):
+    """The options that were changed, the rows under them, and how well they were predicted."""
+
+    options: dict[str, Any]
+    rows: Rows
+    coverage: Coverage
+    score: float
+
+    def beats(self, other: _Trial) -> bool:
+        ours, theirs = self.rank[0], other.rank[0]
+        mends = theirs > 1 and (ours == 1 or ours < 0.75 * theirs)
+        return ours <= theirs and self.score < other.score * (1 / _WORTH if mends else _WORTH)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return max(self.coverage.miss, 1), self.score
+
+
+def better_noise(case: Case, coverage: Coverage) -> str:
+    """Advise the options under which a robust fit predicts clearly better, if there are any."""
+    assert case.replicates
+    rows, (y, draws, *_) = case.checked_rows, case.replicates()
+    best = present = _Trial({}, rows, coverage, _interval_score(y, draws))
+    for changes in (_families, _noise_options):
+        tried = [_try(best.options | new, other) for new, other in changes(case, best.rows)]
+        better = [trial for trial in tried if trial and trial.beats(best)]
+        best = min(better, key=lambda trial: trial.rank, default=best)
+        if best is not present and best.coverage.miss <= 1:
+            break
+    if best is present:
+        return ""
+    options = " and ".join(f"{name}={value!r}" for name, value in best.options.items())
+    verdict = "predicts better" if best.coverage.miss <= 1 else "misses by less"
+    return (
+        f"A model with {options} {verdict}: under fit('robust'), its intervals hold about "
+        f"{best.coverage} of these rows."
+        if options
+        else f"The intervals of fit('robust') hold about {best.coverage} of these rows."
+    )
+
+
+def _families(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
+    """Vary the family and, where the rows that stay in a state are mostly zero, switch it off."""
+    layout, spans = rows.layout, rows.spans
+    stays = [rows.y[(spans.start == j) & (spans.end == j)] for j in range(len(layout.states))]
+    idle = [
+        state
+        for state, y in zip(layout.states, stays, strict=True)
+        if rows.latent and state not in layout.inactive and np.count_nonzero(y) < len(y) / 2
+    ]
+    for name, family in FAMILIES.items():
+        lacks_sigma = layout.noise_terms and not family.has_sigma
+        lacks_states = layout.noise_by_state and not family.linear
+        if family.unsupported(case.rows.y)[0].any() or lacks_sigma or lacks_states:
+            continue
+        named = {} if family == layout.family else {"family": name}
+        yield named, replace(rows, layout=replace(layout, family=family))
+        if 0 < len(idle) < len(layout.active):
+            inactive = tuple(s for s in layout.states if s in idle or s in layout.inactive)
+            other = replace(rows, layout=replace(layout, family=family, inactive=inactive))
+            if spans.visitable[:, other.layout.live].any(axis=1).all():
+                yield named | {"inactive": list(inactive)}, other
+
+
+def _noise_options(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
+    layout, design = rows.layout, case.design
+    if not layout.family.has_sigma:
+        return
+    formulas, name = {}, str(design.columns.duration)
+    if design.data[design.columns.duration].dtype.kind in "if" and np.ptp(rows.duration) > 0:
+        quoted = name if name.isidentifier() else f"`{name}`"
+        formulas[f"~ np.log({quoted})"] = np.log(rows.duration)[:, None]
+    if layout.terms[0] == "Intercept" and len(layout.terms) > 1:
+        formulas[f"~ {design.regressors.formula.partition('~')[2].strip()}"] = rows.x[:, 1:]
+    for formula, z in formulas.items():
+        sloped = replace(layout, noise_terms=tuple(map(str, range(z.shape[1]))))
+        yield {"noise": formula}, replace(rows, layout=sloped, z=z - z.mean(axis=0))
+    if layout.family.linear and not layout.noise_by_state and len(layout.states) > 1:
+        yield {"noise_by_state": True}, replace(rows, layout=replace(layout, noise_by_state=True))
+
+
+def _try(options: dict[str, Any], rows: Rows) -> _Trial | None:
+    """Predict the rows from the robust estimate."""
+    likelihood, layout, scales = Robust(rows), rows.layout, data_scales(rows)
+    if likelihood.obstacle:
+        return None
+    try:
+        frame = rough_frame(likelihood, (scales.centre, scales.spread))
+        point = np.append(likelihood.weighted.linear.coefficients, frame.centre[layout.beta.stop :])
+        held = np.arange(layout.size) < layout.beta.stop
+        theta = layout.constrain(climb(likelihood.objective, frame, point, hold=held).point)
+        draws = replicate(rows, np.tile(theta, (1, _REPLICATES, 1)), np.random.default_rng(0))[0]
+    except (InputError, np.linalg.LinAlgError):  # Options that cannot be fitted are no remedy.
+        return None
+    coverage = Coverage.of(rank_responses(rows, draws, None), layout.family.discrete)
+    return _Trial(options, rows, coverage, _interval_score(rows.y, draws))
+
+
+def _interval_score(y: Floats, draws: Floats) -> float:
+    """Add the 90% intervals' width to a charge for each miss, so that wide ones cannot win."""
+    lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
+    return float(np.mean(upper - lower + 20 * np.abs(y - np.clip(y, lower, upper))))

@@ -1,0 +1,127 @@
+"""Each response among its replicates: its rank, and how often predictive intervals hold it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._resampling import smooth_weights
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.paths import long_work
+from mmlr_bayes.checks.case import Replicates
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.grouping import widening
+from mmlr_bayes.findings import LEVEL
+from mmlr_bayes.likelihood.sojourns import predictive_draws
+
+GRID = np.linspace(0, 1, 101)
+_SIMULATIONS = 4000
+_MOST_EVENTS = 1e9
+# The shares of rows inside the 50% and the 90% interval, and below and above the latter, and how
+# far each may be off before it misleads.
+_NOMINAL, _TOLERATED = np.array([[0.5, 0.9, 0.05, 0.05], [0.15, 0.06, 0.06, 0.06]])
+
+
+class Band(NamedTuple):
+    """The ranks' distribution function on `GRID`, and limits that hold at all points at once.
+
+    The function leaves the limits exactly when `p_value` is below `LEVEL`.
+    """
+
+    ecdf: Floats
+    lower: Floats
+    upper: Floats
+    p_value: float
+
+    @property
+    def outside(self) -> Mask:
+        """The points at which it does."""
+        return np.asarray((self.ecdf < self.lower) | (self.ecdf > self.upper))
+
+
+class Coverage(NamedTuple):
+    """The shares of rows inside the 50% and 90% intervals, and below and above the latter.
+
+    A count that equals a limit is inside, so its intervals hold more than they say. `fair` has the
+    same shares with such ties broken at random. The rows are worth `count` independent ones.
+    """
+
+    shares: Floats
+    fair: Floats
+    count: float
+
+    @classmethod
+    def of(cls, replicates: Replicates, counts: bool) -> Coverage:
+        """Measure it."""
+        y, draws, pit, _, group = replicates
+        hits = _hits(pit, 0.05, 0.25, 0.75, 0.95)
+        held = _hits(y, *np.quantile(draws, [0.05, 0.25, 0.75, 0.95], axis=0)) if counts else hits
+        return cls(
+            held.mean(axis=0), hits.mean(axis=0), len(y) / np.mean(widening(hits, group) ** 2)
+        )
+
+    @property
+    def miss(self) -> float:
+        """The largest gap that is beyond chance, as a multiple of what can be tolerated."""
+        gaps = self.fair - _NOMINAL
+        # Four shares are tested, and the tails only for holding too many rows.
+        chance = -special.ndtri(LEVEL / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.count)
+        gaps = np.append(np.abs(gaps[:2]), gaps[2:])
+        return float(np.max(gaps / _TOLERATED * (gaps > chance + 0.5 / self.count)))
+
+    def __str__(self) -> str:
+        return f"{self.shares[0]:.0%} and {self.shares[1]:.0%}"
+
+
+def _hits(values: Floats, *limits: Floats | float) -> Floats:
+    lowest, low, high, highest = limits
+    below, above = values < lowest, values > highest
+    return 1.0 * np.column_stack(
+        [(low <= values) & (values <= high), ~below & ~above, below, above]
+    )
+
+
+def replicate(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Simulate rows, unless their paths are too long for a check to wait for."""
+    if rows.latent and long_work(rows.spans) * theta[..., 0].size > _MOST_EVENTS:
+        raise InputError(
+            "The rows hold too many jumps to simulate. Check that the rates and the durations "
+            "use one unit of time."
+        )
+    return predictive_draws(rows, theta, rng)
+
+
+def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> Replicates:
+    """Compute PIT values, leaving each row out by PSIS when there is a likelihood."""
+    y = rows.y
+    # A count shares its value with some replicates, and takes a random place among them.
+    below = (draws < y) + (draws == y) * np.random.default_rng(1).random(len(y), np.float32)
+    pareto_k = None
+    share, count = below.mean(axis=0, dtype=float), np.full(len(y), float(len(draws)))
+    if log_likelihood is not None:
+        weights, pareto_k = smooth_weights(-log_likelihood.T)
+        share, count = np.clip((weights * below.T).sum(axis=1), 0, 1), 1 / (weights**2).sum(axis=1)
+    # A rank among few replicates is spread over its step, or 0 and 1 would be too common.
+    pit = (share * count + np.random.default_rng(0).random(len(y))) / (count + 1)
+    return Replicates(y, draws, pit, pareto_k, rows.group)
+
+
+def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
+    """Test by the smallest binomial tail over the grid, against its law for uniform values.
+
+    Dependent rows count as the number of independent ones that would be as precise.
+    """
+    wider = widening((pit[:, None] <= GRID[10:-1:10]).astype(float), group)
+    n, points = max(round(len(pit) / np.mean(wider**2)), 1), np.arange(len(GRID))
+    possible = np.arange(n + 1)[:, None]
+    tails = np.minimum(special.bdtr(possible, n, GRID), special.bdtr(n - possible, n, 1 - GRID))
+    uniform = np.random.default_rng(0).multinomial(n, np.diff(GRID), _SIMULATIONS).cumsum(axis=1)
+    null = np.sort(tails[uniform, points[1:]].min(axis=1))
+    p_values = (np.searchsorted(null, tails, side="right") + 1) / (_SIMULATIONS + 1)
+    inside, counts = p_values >= LEVEL, np.searchsorted(np.sort(pit), GRID, side="right")
+    counts = np.round(counts * n / len(pit)).astype(int)
+    lower, upper = inside.argmax(axis=0), n - inside[::-1].argmax(axis=0)
+    return Band(counts / n, lower / n, upper / n, float(p_values[counts, points].min()))
