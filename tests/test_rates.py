@@ -59,7 +59,8 @@ def test_absorbing_states_in_any_unit(unit):
 
 
 def test_boundaries_and_lack_of_identification_are_reported():
-    zero = mb.estimate_rates(rows((0, 0, 50), (0, 1, 10), (1, 1, 30))).summary().loc[(1, 0)]
+    one_way = rows((0, 0, 50), (0, 1, 10), (1, 1, 30))
+    zero = mb.estimate_rates(one_way, allowed=[(0, 1), (1, 0)]).summary().loc[(1, 0)]
     assert (zero["estimate"], zero["status"]) == (0, "at zero")
     assert 0.05 < zero["upper"] < 0.1  # About 2 jumps in 30 units of time.
     with pytest.warns(mb.MMLRWarning, match="no upper bound"):

@@ -302,7 +302,7 @@ def test_rows_that_stop_at_a_death_are_noticed():
             DEAD | UNSURE,
             "start is censored at row 3.*Leave the uncertain visit out",
         ),
-        ({"start": "dead", "end": "dead"}, DEAD | UNSURE, "'dead' at row 3.*Remove the rows"),
+        ({"start": "dead", "end": "ill"}, DEAD | UNSURE, "row 3: no path leads from 'dead'"),
         ({}, DEAD, "lacks: 'alive'.*censored="),
         ({}, UNSURE | {"exact_entry": ["gone"]}, "exact_entry names 'gone'"),
         ({}, {"censored": {"alive": "well"}}, "must map each end label"),

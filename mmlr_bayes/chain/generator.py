@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,8 @@ import pandas as pd
 from mmlr_bayes._options import as_floats
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.labels import check_states
-from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.chain.spelling import did_you_mean, is_slip, passed_through, same_word
+from mmlr_bayes.errors import InputError, listing, warn
 
 # Published generators are rounded, so their rows sum to zero only roughly.
 _ROUNDING = 0.01
@@ -64,10 +66,26 @@ def _from_mapping(
         # Numbers keep their natural order; other labels keep the order of first mention.
         numbered = all(isinstance(state, int) for state in named)
         labels = tuple(sorted(named)) if numbered else named  # type: ignore[type-var]
+        _warn_of_slips(named, list(rates))
     if unknown := [state for state in named if state not in labels]:
-        raise InputError(f"rates names {listing(unknown)}, which states lacks. Add or correct it.")
+        raise InputError(
+            f"rates names {listing(unknown)}, which states lacks."
+            f"{did_you_mean(unknown[0], labels)} Add or correct it."
+        )
     rows = [[rates.get((source, target), 0.0) for target in labels] for source in labels]
     return as_floats("rates", rows), labels
+
+
+def _warn_of_slips(named: tuple[State, ...], pairs: list[tuple[State, State]]) -> None:
+    """A mapping names each state several times, and one slip would make a new state."""
+    whole = passed_through(pairs)
+    for first, second in combinations([state for state in named if isinstance(state, str)], 2):
+        suspect = same_word(first, second) or not {first, second} <= whole
+        if suspect and is_slip(first, second) and not {(first, second), (second, first)} & {*pairs}:
+            warn(
+                f"rates names both {first!r} and {second!r}, which are taken as two states. Did "
+                "you mean one? If they differ, list all the states in states=."
+            )
 
 
 def _from_frame(

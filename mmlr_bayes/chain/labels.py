@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Ints, State
+from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.errors import InputError, listing, name_rows, plain
 
 UNSEEN = -1
@@ -45,6 +46,7 @@ def find_states(name: str, labels: Any, states: Sequence[State]) -> tuple[int, .
     if unknown := [label for label, text in zip(labels, spelt, strict=True) if text not in codes]:
         raise InputError(
             f"{name} names {listing(unknown)}, but the states are {listing(states, 20)}."
+            f"{did_you_mean(unknown[0], states)}"
         )
     return tuple(sorted({codes[text] for text in spelt}))
 
@@ -87,7 +89,8 @@ def encode_states(name: str, values: pd.Series, states: Sequence[State]) -> Ints
         raise InputError(
             f"{name} has states that the environment lacks: {listing(labels)} "
             f"({name_rows(np.isin(positions, unknown), values.index)}). "
-            f"Its states are {listing(states, 20)}. {_hint(list(found), states)}"
+            f"Its states are {listing(states, 20)}.{did_you_mean(labels[0], states)} "
+            f"{_hint(list(found), states)}"
         )
     return np.array([*(lookup[label] for label in found), UNSEEN], dtype=np.int64)[positions]
 

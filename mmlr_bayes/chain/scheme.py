@@ -78,6 +78,11 @@ class Scheme:
         return self.slopes is None and self.ends == Ends()
 
     @property
+    def absorbing(self) -> list[int]:
+        """The states that are never left."""
+        return list(map(int, np.flatnonzero(np.diag(self.generator) == 0)))
+
+    @property
     def recurring(self) -> list[int]:
         """The exactly entered states that can be left. No row passes through an entry to them."""
         return [state for state in self.ends.exact if self.generator[state, state] < 0]

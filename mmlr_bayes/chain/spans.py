@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -102,6 +102,11 @@ class Spans:
     def both_seen(self) -> Mask:
         """The rows whose start and end were both recorded."""
         return np.asarray((self.start != UNSEEN) & (self.end != UNSEEN))
+
+    def stays_in(self, states: Sequence[int]) -> Mask:
+        """Mark the rows that start in one of these states, and are not seen to leave it."""
+        may_end_there = self.scheme.ends.members(self.n_states)[self.end, self.start] > 0
+        return np.asarray(np.isin(self.start, states) & may_end_there)
 
     @property
     def visitable(self) -> Mask:

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 
 from mmlr_bayes._options import as_floats
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.labels import UNSEEN, as_labels, encode_states
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows
 
 
-def check_durations(name: str, duration: Floats, index: Any = None) -> None:
-    """Require positive, finite durations."""
-    bad = ~(np.isfinite(duration) & (duration > 0))
+def check_durations(name: str, duration: Floats, index: Any = None, *, zero: bool = False) -> None:
+    """Require finite durations that are positive or, with `zero`, not negative."""
+    bad = ~(np.isfinite(duration) & (duration >= 0 if zero else duration > 0))
     if bad.any():
         raise InputError(
-            f"{name} must be positive and finite, but is {listing(duration[bad])} at "
-            f"{name_rows(bad, index)}. Correct or remove those rows."
+            f"{name} must be {'zero or ' * zero}positive and finite, but is "
+            f"{listing(duration[bad])} at {name_rows(bad, index)}. Correct or remove those rows."
         )
 
 
@@ -33,6 +33,11 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
             "single stationary law to stand in for it. Fill in the start or remove those rows."
         )
     bad = ~spans.visitable.any(axis=1)
+    if (lost := bad & unseen).any():
+        raise InputError(
+            f"{missing_start(spans, lost, states, index)}, from where it cannot end as recorded. "
+            "Give the start, or remove those rows."
+        )
     if bad.any():
         if (over := bad & (spans.start == spans.end)).any():
             raise InputError(
@@ -40,14 +45,23 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
                 f"{name_rows(over, index)}, but exact_entry says that such a row ends by entering "
                 "it. Remove the rows that follow the entry."
             )
-        names = [*map(repr, spans.scheme.ends.labels(states)), "the stationary law (start missing)"]
+        names = spans.scheme.ends.labels(states)
         pairs = dict.fromkeys(zip(spans.start[bad], spans.end[bad], strict=True))
-        moves = "; ".join(f"from {names[i]} to {names[j]}" for i, j in list(pairs)[:5])
+        moves = "; ".join(f"from {names[i]!r} to {names[j]!r}" for i, j in list(pairs)[:5])
         raise InputError(
             f"The rates make the start and end impossible at {name_rows(bad, index)}: no path "
             f"leads {moves}. Correct those rows, or give the transition a positive rate "
             "(rows of the matrix are the 'from' states)."
         )
+
+
+def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
+    """Begin a message on `rows` whose missing start the stationary law cannot stand in for."""
+    settled = np.flatnonzero(spans.laws.first[spans.kind[rows][0]])
+    return (
+        f"The start state is missing at {name_rows(rows, index)}. A missing start is taken from "
+        f"the long run, when the chain is only in {listing(states[j] for j in settled)}"
+    )
 
 
 def make_spans(

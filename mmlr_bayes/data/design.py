@@ -15,7 +15,7 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.validation import check_durations, check_possible
+from mmlr_bayes.chain.validation import check_durations, check_possible, missing_start
 from mmlr_bayes.data.columns import (
     FROM_FILE,
     as_frame,
@@ -32,7 +32,7 @@ from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.new_rows import conform, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.gaussian import Gaussian
 
 
@@ -137,26 +137,44 @@ class Design:
         found = self.regressors.rare_category(self.data, own, len(layout.active))
         return found and f"{found} A term listed in shared= needs one coefficient for all states."
 
-    def new_rows(self, data: Any) -> tuple[Rows, pd.Index]:
-        """Validate rows to be predicted. They need no response, start or end."""
+    def new_rows(self, data: Any) -> tuple[Rows, pd.Series]:
+        """Validate rows to be predicted. They need no response, start or end.
+
+        Returns those in which something can accumulate, and a mask of them with `data`'s index.
+        The others last no time, or follow an entry that ended everything.
+        """
         if data is None:
-            return self.rows, self.data.index
+            return self.rows, pd.Series(True, self.data.index)
         frame = as_frame(data)
         columns = self.columns.present_in(frame)._replace(groups=())
         if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):
             columns = columns._replace(sojourns=())
         used, required = select(frame, columns, [self.regressors, self.noise], named=False)
         require_complete(used[required], "Fill them in or remove those rows.")
+        self._check_time_unit(used[columns.duration])
         if not columns.sojourns:
             absent = {self.columns.start, self.columns.end} - {columns.start, columns.end, None}
             warn_of_unused_states(frame, absent, self.env.states)
         w = self.covariates and self.covariates.on(frame, self.data)
         scheme = self.rows.spans.scheme
-        spans, measured = read_chain_columns(used, columns, self.env.states, scheme, w)
-        check_starts(spans, measured, self.layout, frame.index)
+        spans = read_spans(used, columns, self.env.states, scheme, w, zero=True)
+        measured, running = read_sojourns(used, columns, spans.duration), spans.duration > 0
+        if measured is None:
+            over = spans.stays_in([j for j in scheme.absorbing if j in scheme.ends.exact])
+            check_ends(spans.take(~over), self.layout, frame.index[~over])
+            running &= ~over
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
         x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
-        return Rows(self.layout, y, x, z - self.noise_centre, spans, measured), frame.index
+        rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured)
+        return rows if running.all() else rows.take(running), pd.Series(running, frame.index)
+
+    def _check_time_unit(self, durations: pd.Series) -> None:
+        """The usual remedy, `time_unit`, is an option of the model and not of a prediction."""
+        if self.columns.time_unit is None and durations.dtype.kind == "m":
+            raise InputError(
+                f"Column {durations.name!r} holds time spans, but the model was fitted to plain "
+                "numbers. Give the new durations as numbers, in the same unit of time."
+            )
 
     def weighted_regressors(self, data: Any) -> tuple[Floats, Floats | None]:
         """Return the regressors, and the durations to average them by if the rows have any."""
@@ -168,8 +186,9 @@ class Design:
         if not len(used):
             raise InputError("There are no rows to average over.")
         if has_column(frame, name):
-            weights = lengths_of_time(column(frame, name, "the duration"), self.columns.time_unit)
-            check_durations(f"Column {name!r}", weights, frame.index)
+            self._check_time_unit(durations := column(frame, name, "the duration"))
+            weights = lengths_of_time(durations, self.columns.time_unit)
+            check_durations(f"Column {name!r}", weights, frame.index, zero=bool(weights.any()))
         return self.matrix(self.regressors, used), weights
 
     def matrix(self, terms: Terms, used: pd.DataFrame) -> Floats:
@@ -225,10 +244,12 @@ def read_spans(
     states: Sequence[State],
     scheme: Scheme,
     w: Floats | None = None,
+    *,
+    zero: bool = False,
 ) -> Spans:
-    """Read the duration, start and end. Whether the rates allow them is not checked here."""
+    """Read the duration, which may be `zero`, and the ends, which the rates need not allow."""
     duration = lengths_of_time(frame[columns.duration], columns.time_unit)
-    check_durations(f"Column {columns.duration!r}", duration, frame.index)
+    check_durations(f"Column {columns.duration!r}", duration, frame.index, zero=zero)
     labels = scheme.ends.labels(states)
     start, end = (
         np.full(len(frame), UNSEEN)
@@ -263,34 +284,35 @@ def _state_column(frame: pd.DataFrame, name: Hashable, labels: Sequence[State]) 
     return values.astype(object).map(spelling)
 
 
-def read_chain_columns(
-    frame: pd.DataFrame, columns: Columns, states: Sequence[State], scheme: Scheme, w: Floats | None
-) -> tuple[Spans, Floats | None]:
-    """Read and check what each row says about the chain."""
-    spans = read_spans(frame, columns, states, scheme, w)
+def read_sojourns(frame: pd.DataFrame, columns: Columns, duration: Floats) -> Floats | None:
+    """Read and check the measured sojourns, if there are any."""
     if not columns.sojourns:
-        check_possible(spans, states, frame.index)
-        return spans, None
+        return None
     measured = np.column_stack(
         [lengths_of_time(frame[name], columns.time_unit) for name in columns.sojourns]
     )
     # The slack allows for times that were rounded one by one.
-    adds_up = np.abs(measured.sum(axis=1) - spans.duration) <= 0.01 * spans.duration
+    adds_up = np.abs(measured.sum(axis=1) - duration) <= 0.01 * duration
     if (bad := ~adds_up | (measured < 0).any(axis=1)).any():
         raise InputError(
             f"The sojourn columns {list(columns.sojourns)} must be 0 or more and sum to "
             f"{columns.duration!r}, and do not at {name_rows(bad, frame.index)}. "
             "Correct those rows, and check that all use one unit of time."
         )
-    return spans, measured
+    return measured
 
 
-def check_starts(spans: Spans, measured: Floats | None, layout: Layout, index: pd.Index) -> None:
-    """Refuse a missing start where the stationary law would make every drift zero."""
-    idle = (spans.start == UNSEEN) & (spans.laws.first @ layout.live == 0)[spans.kind]
-    if measured is None and idle.any():
+def check_ends(spans: Spans, layout: Layout, index: pd.Index) -> None:
+    """Require that the rates allow every row, and can stand in for a missing start."""
+    check_possible(spans, layout.states, index)
+    unseen, first = spans.start == UNSEEN, spans.laws.first
+    if (idle := unseen & (first @ layout.live == 0)[spans.kind]).any():
         raise InputError(
-            f"The start state is missing at {name_rows(idle, index)}, and in the long run the "
-            f"chain is only in {listing(layout.inactive)}, where nothing accumulates. "
-            "Give the start."
+            f"{missing_start(spans, idle, layout.states, index)}, where nothing accumulates. "
+            "Give the start, or remove those rows."
+        )
+    if unseen.any() and spans.scheme.absorbing and spans.n_states > 1:
+        warn(
+            f"{missing_start(spans, unseen, layout.states, index)}, so all their time is put "
+            "there. Give the start, or remove those rows."
         )

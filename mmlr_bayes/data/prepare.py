@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.absorbed import rows_to_set_aside
 from mmlr_bayes.data.columns import UNITS, as_frame, gather, group_codes, require_complete
 from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.design import Columns, Design, check_starts, read_chain_columns, select
+from mmlr_bayes.data.design import Columns, Design, check_ends, read_sojourns, read_spans, select
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
@@ -65,12 +67,28 @@ def prepare(
     units = [name for name in frame.attrs.get(UNITS, ()) if list(frame.columns).count(name) == 1]
     unit = group_codes(frame, units) if units else None
     if dropna:
-        complete = used[required].notna().all(axis=1).to_numpy()
-        kept, unit = used[complete], None if unit is None else unit[complete]
-        used = gather(kept, (plain_column(values) for _, values in kept.items()))
+        used, unit = _keep(used, unit, used[required].notna().all(axis=1).to_numpy())
     require_complete(used[required], "Fill them in, or pass dropna=True to leave those rows out.")
     if not len(used):
         raise InputError("The data have no complete rows to fit.")
+    dropped = len(frame) - len(used)
+
+    # The chain comes first, as it decides which rows the formulas learn from.
+    rates = "given"
+    if env is None and sojourns:
+        env, rates = Environment({}, states=list(sojourns)), "none"
+    elif env is None:
+        env, rates = estimate(used), "estimated"
+    scheme = Scheme(generator_of(env), Ends.parse(env.states, seen.exact_entry, seen.censored))
+    inactive = find_states("inactive", seen.inactive, env.states)
+    spans = read_spans(used, present, env.states, scheme)
+    measured = read_sojourns(used, present, spans.duration)
+    if (aside := rows_to_set_aside(spans, measured, env.states, inactive, response, used)).any():
+        used, unit = _keep(used, unit, ~aside)
+        spans, measured = spans.take(~aside), None if measured is None else measured[~aside]
+    if seen.covariates:
+        w = seen.covariates.on(used, used if seen.like is None else seen.like)
+        spans = read_spans(used, present, env.states, replace(scheme, slopes=seen.slopes), w)
 
     response, y = response.learn(used)
     if y.shape[1] != 1 or any((response.levels or {}).values()):
@@ -79,17 +97,6 @@ def prepare(
     regressors, x = regressors.learn(used)
     check_rank(x, regressors, used)
     noise_terms, z = _learn_noise(noise_terms, used)
-
-    rates = "given"
-    if env is None and sojourns:
-        env, rates = Environment({}, states=list(sojourns)), "none"
-    elif env is None:
-        env, rates = estimate(used), "estimated"
-    scheme = Scheme(
-        generator_of(env), Ends.parse(env.states, seen.exact_entry, seen.censored), seen.slopes
-    )
-    w = seen.covariates and seen.covariates.on(used, used if seen.like is None else seen.like)
-    spans, measured = read_chain_columns(used, present, env.states, scheme, w)
     layout = Layout(
         regressors.names,
         env.states,
@@ -97,13 +104,13 @@ def prepare(
         noise_terms.names[1:] if noise_terms else (),
         bool(noise_by_state),
         family,
-        _inactive(seen.inactive, env.states, spans, measured),
+        _inactive(inactive, env.states, spans, measured),
     )
     centre = z.mean(axis=0)
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, _groups(used, columns))
-    check_starts(spans, measured, layout, used.index)
+    if measured is None:
+        check_ends(spans, layout, used.index)
     _check_visited(rows, used.index)
-    dropped = len(frame) - len(used)
     return Design(
         env,
         rates,
@@ -118,6 +125,13 @@ def prepare(
         unit,
         seen.covariates,
     )
+
+
+def _keep(used: pd.DataFrame, unit: Ints | None, rows: Mask) -> tuple[pd.DataFrame, Ints | None]:
+    """Select rows. Without its gaps, a column may take a plainer type."""
+    kept = used[rows]
+    table = gather(kept, (plain_column(values) for _, values in kept.items()))
+    return table, None if unit is None else unit[rows]
 
 
 def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> None:
@@ -191,14 +205,11 @@ def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[s
 
 
 def _inactive(
-    named: Any, states: tuple[State, ...], spans: Spans, measured: Floats | None
+    named: tuple[int, ...], states: tuple[State, ...], spans: Spans, measured: Floats | None
 ) -> tuple[State, ...]:
     """Add the states that hold no time, because they absorb and end a row on entry."""
     held = (-np.diag(spans.generator) if measured is None else measured.sum(axis=0)) > 0
-    codes = {
-        *find_states("inactive", named, states),
-        *(j for j in spans.scheme.ends.exact if not held[j]),
-    }
+    codes = {*named, *(j for j in spans.scheme.ends.exact if not held[j])}
     if len(codes) == len(states):
         raise InputError("Every state is inactive, which leaves nothing to estimate.")
     return tuple(states[code] for code in sorted(codes))

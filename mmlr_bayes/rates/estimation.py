@@ -11,11 +11,11 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.generator import with_diagonal
-from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states, states_in
+from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
-from mmlr_bayes.data.columns import as_frame, require_complete, respellings
+from mmlr_bayes.data.columns import as_frame, require_complete
 from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import Columns, read_spans, select
 from mmlr_bayes.data.formula.terms import Terms
@@ -23,8 +23,8 @@ from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
 from mmlr_bayes.rates.rates_fit import RatesFit, Varying
 from mmlr_bayes.rates.row_panel import RowPanel, refine
+from mmlr_bayes.rates.states import infer_states
 
-_MOST_STATES = 20
 # Half the 95% point of χ² on one degree of freedom.
 _PROFILE_DROP = 1.92
 
@@ -48,14 +48,16 @@ def estimate_rates(
     Parameters
     ----------
     data : DataFrame
-        Rows without a start or an end are left out, and counted.
+        Rows without a start or an end are left out, and counted. So are those that stay in an
+        absorbing state.
     duration, start, end : column names
     allowed : list of (from, to), optional
-        The transitions that can happen directly. By default all can, except out of a state in
-        which no row starts: that is taken as absorbing, with a warning.
+        The transitions that can happen directly. By default all can, except out of a state that
+        no row is seen to leave: that is taken as absorbing, with a warning.
     states : sequence, optional
         The labels, in order. By default those in the data and in `allowed`, sorted, or in the
-        order of an ordered categorical.
+        order of an ordered categorical. Listing them confirms that one which no row has is
+        not misspelt.
     paths : bool
         True if the paths were fully observed: each row is one stay in `start`, which ends in a
         jump to `end` or, if `end` is the same or missing, is cut off. The rates are then the
@@ -92,7 +94,7 @@ def estimate_rates(
     require_complete(frame[required], "Fill them in or remove those rows.")
     pairs = None if allowed is None else _check_pairs(allowed)
     sets = censored_sets(censored)
-    labels = _find_states(frame, columns, pairs, sets) if states is None else check_states(states)
+    labels = infer_states(frame, columns, pairs, sets) if states is None else check_states(states)
     scheme = Scheme(np.zeros((len(labels),) * 2), Ends.parse(labels, exact_entry, sets))
     spans = read_spans(frame, columns, labels, scheme)
     if paths:
@@ -103,9 +105,12 @@ def estimate_rates(
         raise InputError(
             "No row has both a start and an end state, so the rates cannot be estimated."
         )
-    spans, index = spans.take(seen), frame.index[seen]
-    mask = _allowed_mask(pairs, labels, spans, scheme.ends)
+    every, place = spans.take(seen), np.flatnonzero(seen)
+    mask = _allowed_mask(pairs, labels, every)
+    kept = _informative(every, mask)
+    spans, index = every.take(kept), frame.index[place[kept]]
     check_possible(spans.with_rates(with_diagonal(mask.astype(float))), labels, index)
+    _warn_of_absorbing(every, kept, mask, labels, scheme.ends.exact, inferred=pairs is None)
 
     varying = None
     if paths:
@@ -125,14 +130,14 @@ def estimate_rates(
         status, exposure = _classify(panel, solution), _zero_slopes(panel, solution)
         free = np.array(status) == "ok"
         if terms and mask.any():
-            learned, w = Covariates.learn(terms, frame[seen])
+            learned, w = Covariates.learn(terms, frame.iloc[place[kept]])
             sloped = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
             spans = Spans.under(sloped, spans.duration, spans.start, spans.end, w)
             solution, slopes = refine(RowPanel(spans, mask), solution, free)
             varying = Varying(learned, slopes, frame[list(terms.columns)].drop_duplicates())
         elif not plain:
             solution = refine(RowPanel(spans, mask), solution, free)[0]
-    left_out = int((~seen).sum())
+    left_out = int((~seen).sum()), int((~kept).sum())
     fit = RatesFit(
         labels, mask, solution, status, exposure, spans, paths, left_out, scheme.ends, varying
     )
@@ -149,53 +154,52 @@ def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
     return [(source, target) for source, target in pairs]
 
 
-def _find_states(
-    frame: pd.DataFrame,
-    columns: Columns,
-    pairs: list[tuple[State, State]] | None,
-    sets: dict[State, list[State]],
-) -> tuple[State, ...]:
-    start, end = (
-        values[
-            ~values.isin(
-                [
-                    label
-                    for label in values.unique()
-                    if label in sets or respellings(frame, label, sets)
-                ]
-            )
-        ]
-        for values in (frame[columns.start], frame[columns.end])
-    )
-    found = list(start.dropna().unique()[:99])
-    respelt = [label for label in end.dropna().unique() if respellings(frame, label, found)]
-    known = set(map(str, [*found, *end.dropna().unique()[:99]]))
-    named = [state for group in (*(pairs or []), *sets.values()) for state in group]
-    labels = states_in([start, end[~end.isin(respelt)]], (s for s in named if str(s) not in known))
-    if not 0 < len(labels) <= _MOST_STATES:
-        raise InputError(
-            f"Columns {start.name!r} and {end.name!r} hold {len(labels):,} states "
-            f"({listing(labels)}). Rates can be estimated for 1 to {_MOST_STATES}."
-        )
-    return labels
-
-
 def _allowed_mask(
-    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], spans: Spans, ends: Ends
+    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], spans: Spans
 ) -> Mask:
     m = len(labels)
     if pairs is None:
-        starts = np.bincount(spans.start, minlength=m) > 0
-        if never := listing(labels[j] for j in np.flatnonzero(~starts) if j not in ends.exact):
-            warn(f"No row starts in {never}, so it is taken as absorbing. allowed= overrides that.")
-        return starts[:, None] & ~np.eye(m, dtype=bool)
+        # A censored end may hide a jump, so it counts as one.
+        left = np.bincount(spans.start[spans.end != spans.start], minlength=m) > 0
+        return left[:, None] & ~np.eye(m, dtype=bool)
     mask = np.zeros((m, m), dtype=bool)
-    spelt = list(map(str, labels))
-    if unknown := [s for pair in pairs for s in pair if s not in labels and str(s) not in spelt]:
-        raise InputError(f"allowed names {listing(unknown)}, which states lacks.")
     for pair in pairs:
         mask[tuple(find_states("allowed", [state], labels)[0] for state in pair)] = True
     return mask
+
+
+def _informative(spans: Spans, mask: Mask) -> Mask:
+    """Mark the rows but those that stay in an absorbing state, unless that would leave none."""
+    stuck = spans.stays_in(np.flatnonzero(~mask.any(axis=1)).tolist())
+    return stuck if stuck.all() else ~stuck
+
+
+def _warn_of_absorbing(
+    spans: Spans,
+    kept: Mask,
+    mask: Mask,
+    labels: tuple[State, ...],
+    exact: tuple[int, ...],
+    *,
+    inferred: bool,
+) -> None:
+    """Say which states were taken as absorbing, and what became of the rows that start there."""
+    absorbing = np.flatnonzero(~mask.any(axis=1)).tolist() if len(labels) > 1 else []
+    started = [j for j in absorbing if (spans.start == j).any()]
+    unused = [j for j in absorbing if j not in (*exact, *started)]
+    if inferred and (never := listing(labels[j] for j in unused)):
+        warn(f"No row starts in {never}, so it is taken as absorbing. allowed= overrides that.")
+    if names := listing(labels[j] for j in started):
+        cause = (
+            f"No row is seen to leave {names}, so it is taken as absorbing. allowed= overrides that."
+            if inferred
+            else f"No allowed transition leaves {names}."
+        )
+        outcome = (
+            f" The rows that start there ({(~kept).sum():,} of {len(kept):,}) say nothing about "
+            "the rates, and are left out of their estimate."
+        )
+        warn(cause if kept.all() else cause + outcome)
 
 
 def _from_paths(

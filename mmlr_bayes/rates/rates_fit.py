@@ -53,7 +53,7 @@ class RatesFit(Displayed):
     _time_at_risk: Floats
     _spans: Spans
     _paths: bool
-    _dropped: int
+    _left_out: tuple[int, int]
     _ends: Ends
     _varying: Varying | None
 
@@ -195,7 +195,8 @@ class RatesFit(Displayed):
 
     def _is_from(self, spans: Spans) -> bool:
         """Tell whether these are the rows behind the estimate, but for a few."""
-        parts = self._spans, spans.take(spans.both_seen)
+        absorbing = np.flatnonzero(~self._allowed.any(axis=1) & self._allowed.any()).tolist()
+        parts = self._spans, spans.take(spans.both_seen & ~spans.stays_in(absorbing))
         keys = [part.duration + 1j * (part.start + 1000 * part.end) for part in parts]
         signs = np.repeat([1, -1], [len(part) for part in parts])
         unmatched = np.abs(np.bincount(pd.factorize(np.concatenate(keys))[0], signs)).sum()
@@ -260,7 +261,11 @@ class RatesFit(Displayed):
         return title, [*parts, *self.problems]
 
     def _tables(self) -> tuple[str, list[Part]]:
-        left_out = f" ({self._dropped:,} without a start or end left out)" if self._dropped else ""
+        reasons = zip(
+            self._left_out, ("without a start or end", "in an absorbing state"), strict=True
+        )
+        counts = " and ".join(f"{count:,} {reason}" for count, reason in reasons if count)
+        left_out = f" ({counts} left out)" if counts else ""
         title = f"Rates estimated from {len(self._spans):,} rows{left_out}"
         fit = f"Log-likelihood {self.log_likelihood:.3f}. Rows by start and end:"
         ratios: list[Part] = []

@@ -15,6 +15,7 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, make_rng, tails
 from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.environment import Environment, state_index
+from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.checks.diagnosis import Diagnosis
@@ -28,7 +29,12 @@ from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.estimators.derived import Derived, average_drifts, row_means
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.prediction import predictive_interval, split_variance, widen_for_rates
+from mmlr_bayes.results.prediction import (
+    predictive_interval,
+    split_variance,
+    widen_for_rates,
+    with_zeros,
+)
 from mmlr_bayes.results.sweep import sweep
 
 if TYPE_CHECKING:
@@ -189,6 +195,7 @@ class Fit(Displayed):
             if baseline not in states:
                 raise InputError(
                     f"baseline={baseline!r} is not among the states {listing(states, 20)}."
+                    f"{did_you_mean(baseline, states)}"
                 )
             place, unit = states.index(baseline), np.eye(len(states))
             drifts = drifts.combined(np.delete(unit - unit[place], place, axis=0))
@@ -224,7 +231,7 @@ class Fit(Displayed):
         ----------
         new : DataFrame, optional
             The regressors and the duration; by default the training rows. Start and end states
-            are used where present. A response is ignored.
+            are used where present. A response is ignored. A duration of 0 gives 0.
         prob : float
             The probability of the central intervals.
         seed : int or numpy.random.Generator, optional
@@ -238,14 +245,18 @@ class Fit(Displayed):
             ``mean``, ``lower`` and ``upper``, with the index of `new`.
         """
         check_choice("interval", interval, ("response", "mean"))
-        rows, index = self._new_rows(new)
+        rows, running = self._new_rows(new)
         if interval == "mean":
             table = self._derive_all(row_means(rows), prob)
             if (error := self._design.rows.rate_error) and error.cov.size and rows.latent:
                 table = widen_for_rates(table, rows, error, self._point, prob)
-            return table.drop(columns="sd").rename(columns={"estimate": "mean"}).set_axis(index)
-        lower, upper = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
-        return pd.DataFrame({"mean": self._mean(rows), "lower": lower, "upper": upper}, index)
+            values = table[["estimate", "lower", "upper"]].to_numpy().T
+        else:
+            limits = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
+            values = np.vstack([self._mean(rows), limits])
+        return pd.DataFrame(
+            with_zeros(values, running).T, running.index, ["mean", "lower", "upper"]
+        )
 
     def predict_draws(self, new: Any = None, *, seed: Seed = None) -> xr.DataArray:
         """Draw the response, with a fresh path for each draw.
@@ -260,9 +271,9 @@ class Fit(Displayed):
         DataArray
             With dimensions chain, draw and obs.
         """
-        rows, index = self._new_rows(new)
-        draws = predictive_draws(rows, self._theta, self._rng(seed))
-        return trees.dataset({"y": draws}, {"obs": row_labels(index)})["y"]
+        rows, running = self._new_rows(new)
+        draws = with_zeros(predictive_draws(rows, self._theta, self._rng(seed)), running)
+        return trees.dataset({"y": draws}, {"obs": row_labels(running.index)})["y"]
 
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
         """Split what the paper's σ̂² estimates into σ² and sojourn randomness, mean(r'Cr / t).
@@ -358,11 +369,11 @@ class Fit(Displayed):
         family = self._layout.family
         return f"{method} ({', '.join([*details, *[family.name] * (not family.linear)])})"
 
-    def _new_rows(self, new: Any) -> tuple[Rows, pd.Index]:
-        rows, index = self._design.new_rows(new)
+    def _new_rows(self, new: Any) -> tuple[Rows, pd.Series]:
+        rows, running = self._design.new_rows(new)
         if new is not None and rows.latent and (doubt := out_of_scale(rows.spans)):
             warn(doubt)
-        return rows, index
+        return rows, running
 
     @cached_property
     def _replicates(self) -> Replicates:

@@ -30,6 +30,15 @@ def predictive_interval(rows: Rows, draws: Floats, prob: float, rng: np.random.G
     return result
 
 
+def with_zeros(values: Floats, running: pd.Series) -> Floats:
+    """Spread the last axis over all rows, with zeros for those in which nothing accumulates."""
+    if running.all():
+        return values
+    whole = np.zeros((*values.shape[:-1], len(running)), dtype=values.dtype)
+    whole[..., running.to_numpy()] = values
+    return whole
+
+
 def widen_for_rates(
     table: pd.DataFrame, rows: Rows, error: RateError, theta: Floats, prob: float
 ) -> pd.DataFrame:

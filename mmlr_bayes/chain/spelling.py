@@ -1,0 +1,47 @@
+"""Tell a misspelt state from a new one."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections.abc import Collection, Iterable
+from os.path import commonprefix
+
+from mmlr_bayes._types import State
+
+
+def _bare(label: State) -> str:
+    return re.sub(r"[\s_]+|(?<=\w)-", "", str(label)).casefold()
+
+
+def same_word(first: State, second: State) -> bool:
+    """Tell whether two labels differ only in letter case, spacing or type."""
+    return _bare(first) == _bare(second)
+
+
+def is_slip(first: State, second: State) -> bool:
+    """Tell whether one slip of the keys parts two labels. "stage 1" and "stage 2" are no slip."""
+    if same_word(first, second):
+        return True
+    a, b = _bare(first), _bare(second)
+    lettered = all(re.search(r"[\W_]\w$|[a-z][A-Z]$", str(label)) for label in (first, second))
+    if lettered or max(len(a), len(b)) < 3:
+        return False
+    for _ in ("from the front", "from the back"):
+        shared = len(commonprefix([a, b]))
+        a, b = a[shared:][::-1], b[shared:][::-1]
+    swapped = len(a) == 2 and a == b[::-1]
+    return (a + b).isalpha() and (swapped or max(len(a), len(b)) == 1)
+
+
+def did_you_mean(label: State, states: Iterable[State]) -> str:
+    """Suggest the nearest state in a sentence, with a space before it; nothing if none is near."""
+    spelt = {str(state).casefold(): state for state in states}
+    near = [state for state in spelt.values() if is_slip(label, state)]
+    near += [spelt[text] for text in difflib.get_close_matches(str(label).casefold(), spelt, 1)]
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def passed_through(pairs: Collection[tuple[State, State]]) -> set[State]:
+    """Find the states that transitions both enter and leave. A misspelt one seldom is."""
+    return {source for source, _ in pairs} & {target for _, target in pairs}

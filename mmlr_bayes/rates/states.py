@@ -1,0 +1,75 @@
+"""The states whose rates are estimated: those in the rows, and hidden ones that options name."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from mmlr_bayes._types import State
+from mmlr_bayes.chain.labels import states_in
+from mmlr_bayes.chain.spelling import did_you_mean, is_slip, passed_through, same_word
+from mmlr_bayes.data.columns import respellings
+from mmlr_bayes.data.design import Columns
+from mmlr_bayes.errors import InputError, listing, warn
+
+_MOST_STATES = 20
+_REMEDY = "If it is a state of its own, list all the states in states=."
+
+
+def infer_states(
+    frame: pd.DataFrame,
+    columns: Columns,
+    pairs: list[tuple[State, State]] | None,
+    sets: dict[State, list[State]],
+) -> tuple[State, ...]:
+    """List the states, given the `pairs` that are allowed and the `sets` of censored ends."""
+    start, end = frame[columns.start], frame[columns.end]
+    censored = {
+        label: found
+        for label in (*start.dropna().unique(), *end.dropna().unique())
+        if (found := [label] if label in sets else respellings(frame, label, sets))
+    }
+    start, end = start[~start.isin(list(censored))], end[~end.isin(list(censored))]
+    starts = list(start.dropna().unique()[:99])
+    end = end[~end.isin([s for s in end.dropna().unique() if respellings(frame, s, starts)])]
+    seen = states_in([start, end])
+    named = dict.fromkeys(state for group in (*(pairs or []), *sets.values()) for state in group)
+    hidden = [state for state in named if state not in seen and str(state) not in map(str, seen)]
+    labels = states_in([start, end], hidden)
+    if not 0 < len(labels) <= _MOST_STATES:
+        raise InputError(
+            f"Columns {start.name!r} and {end.name!r} hold {len(labels):,} states "
+            f"({listing(labels)}). Rates can be estimated for 1 to {_MOST_STATES}."
+        )
+    for label in sets.keys() - {label for found in censored.values() for label in found}:
+        if alike := [s for s in seen if s not in (*starts, *named, label) and is_slip(label, s)]:
+            raise InputError(
+                f"censored has the label {label!r}, which no row has. Did you mean {alike[0]!r}? "
+                f"{_REMEDY}"
+            )
+    for state in hidden:
+        _check_hidden(state, [s for s in (*seen, *hidden) if s != state], pairs, sets)
+    return labels
+
+
+def _check_hidden(
+    state: State,
+    others: Sequence[State],
+    pairs: list[tuple[State, State]] | None,
+    sets: dict[State, list[State]],
+) -> None:
+    """A state that no row has makes sense if paths pass through it, or may end there unseen."""
+    allowed = any(state in pair for pair in pairs or ())
+    message = (
+        f"{'allowed' if allowed else 'censored'} names {state!r}, but no row starts or ends there"
+    )
+    guess = did_you_mean(state, others)
+    if any(same_word(state, other) for other in others):
+        raise InputError(f"{message}.{guess} {_REMEDY}")
+    if pairs is not None and not allowed:
+        raise InputError(f"{message}, and no allowed transition leads to it.{guess} {_REMEDY}")
+    may_end = [(state, None)] * any(state in members for members in sets.values())
+    useful = state in passed_through([*(pairs or ()), *may_end])
+    if not useful or any(is_slip(state, other) for other in others):
+        warn(f"{message}, so it is taken as a state that is never seen.{guess} {_REMEDY}")
