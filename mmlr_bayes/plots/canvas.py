@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import textwrap
 import warnings
 from typing import Any
 
@@ -16,6 +17,8 @@ from mmlr_bayes._types import Floats
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
 ORANGE, BLUE, GREY = COLOURS[0], COLOURS[1], "#999999"
 MARKERS = "osD^vPX"
+# The inches that `panels` leaves for a legend.
+_LEGEND_LINE = 0.3
 
 
 class NotebookFigure(Figure):
@@ -44,12 +47,24 @@ def literal(label: Any) -> str:
 
 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
-    """Put one legend below the panels."""
-    columns = min(len(entries), int(figure.get_figwidth() / 2))
-    labels = list(map(literal, entries))
-    figure.legend(
-        entries.values(), labels, loc="outside lower center", ncols=columns, frameon=False
-    )
+    """Put one legend below the panels, in as many columns as fit, and make room for its lines."""
+    room, longest = 0.96 * figure.bbox.width, max(len(str(label)) for label in entries)
+    most = min(len(entries), int(figure.get_figwidth() / 2))
+    layouts = [(columns, longest) for columns in range(most, 0, -1)]
+    layouts += [(1, letters) for letters in range(min(longest, 200) - 1, 19, -10)]
+    for columns, letters in layouts:
+        for tried in figure.legends[:]:
+            tried.remove()
+        labels = [
+            literal(textwrap.fill(label, letters) if len(label) > letters else label)
+            for label in map(str, entries)
+        ]
+        box = figure.legend(
+            entries.values(), labels, loc="outside lower center", ncols=columns, frameon=False
+        ).get_window_extent()
+        if box.width <= room:
+            break
+    figure.set_figheight(figure.get_figheight() + max(box.height / figure.dpi - _LEGEND_LINE, 0))
 
 
 def density(values: Floats) -> tuple[Floats, Floats]:
