@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Collection, Iterable
-from os.path import commonprefix
 
 from mmlr_bayes._types import State
 
@@ -28,8 +27,9 @@ def is_slip(first: State, second: State) -> bool:
     if lettered or max(len(a), len(b)) < 3:
         return False
     for _ in ("from the front", "from the back"):
-        shared = len(commonprefix([a, b]))
-        a, b = a[shared:][::-1], b[shared:][::-1]
+        while a and a[0] == b[:1]:
+            a, b = a[1:], b[1:]
+        a, b = a[::-1], b[::-1]
     swapped = len(a) == 2 and a == b[::-1]
     return (a + b).isalpha() and (swapped or max(len(a), len(b)) == 1)
 

@@ -57,7 +57,7 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
 
 def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
     """Begin a message on `rows` whose missing start the stationary law cannot stand in for."""
-    settled = np.flatnonzero(spans.laws.first[spans.kind[rows][0]])
+    settled = np.flatnonzero(spans.laws.first[spans.kind[rows][0]]).tolist()
     return (
         f"The start state is missing at {name_rows(rows, index)}. A missing start is taken from "
         f"the long run, when the chain is only in {listing(states[j] for j in settled)}"

@@ -101,7 +101,7 @@ def make_parser() -> ArgumentParser:
     _file_options(predict)
 
     simulate = command("simulate", "simulate data; by default, the paper's large-sample design")
-    _rate_options(simulate, "the rate matrix; needs --beta")
+    _rate_options(simulate, "the rate matrix; needs --beta", "the labels of a bare matrix")
     simulate.add_argument(
         "--beta",
         type=Path,
@@ -132,7 +132,11 @@ def make_parser() -> ArgumentParser:
 def _fit_options(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, help="a CSV, TSV, Excel or Parquet file")
     parser.add_argument("--formula", required=True, help='such as "y ~ x1 + x2"')
-    _rate_options(parser, "the rate matrix; by default, estimated from the data")
+    _rate_options(
+        parser,
+        "the rate matrix; by default, estimated from the data",
+        "the labels of a bare matrix, or the states whose rates to estimate",
+    )
     parser.add_argument(
         "--method",
         choices=["gls", "mle", "bayes", "laplace"],
@@ -219,11 +223,9 @@ def _interval_options(parser: ArgumentParser) -> None:
     _file_options(parser)
 
 
-def _rate_options(parser: ArgumentParser, text: str) -> None:
-    parser.add_argument("--rates", type=Path, metavar="FILE", help=text)
-    parser.add_argument(
-        "--states", type=_names, metavar="A,B,C", help="the labels of a bare matrix"
-    )
+def _rate_options(parser: ArgumentParser, rates: str, states: str) -> None:
+    parser.add_argument("--rates", type=Path, metavar="FILE", help=rates)
+    parser.add_argument("--states", type=_names, metavar="A,B,C", help=states)
 
 
 def _file_options(parser: ArgumentParser) -> None:

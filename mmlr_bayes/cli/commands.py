@@ -23,6 +23,7 @@ from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.data.columns import NUMERALS, quantity
 from mmlr_bayes.data.design import Columns, select
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.logs.intervals import intervals as cut_log
@@ -116,8 +117,9 @@ def fit(options: Namespace, voice: Voice) -> None:
 
 def _rates(options: Namespace, data: pd.DataFrame, censored: Any) -> Environment | RatesFit | None:
     if options.allowed is None and options.covariates is None:
-        return streams.read_environment(options)
-    if options.rates or options.states:
+        if options.rates or not options.states:
+            return streams.read_environment(options)
+    elif options.rates:
         raise InputError("--allowed and --covariates are for estimating rates. Leave out --rates.")
     if options.dropna:
         terms = Terms.parse(options.covariates or "~ 1", "noise", data)
@@ -125,7 +127,8 @@ def _rates(options: Namespace, data: pd.DataFrame, censored: Any) -> Environment
             select(data, Columns(options.duration, None, None), [terms])[0].notna().all(axis=1)
         ]
     names = "duration", "start", "end", "time_unit", "allowed", "exact_entry", "covariates"
-    return estimate_rates(data, censored=censored, **{n: getattr(options, n) for n in names})
+    given = {name: getattr(options, name) for name in names}
+    return estimate_rates(data, censored=censored, states=streams.named_states(options), **given)
 
 
 def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
@@ -201,6 +204,7 @@ def simulate(options: Namespace, voice: Voice) -> None:
         data = datasets.paper_design(rows, rng) if data is None else data
     else:
         beta = streams.read_matrix(options.beta, options)
+        beta = beta.assign(**{name: quantity(beta, name) for name in beta.attrs.get(NUMERALS, ())})
         if beta.iloc[:, 0].dtype.kind == "O":
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None

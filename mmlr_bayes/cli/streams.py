@@ -38,7 +38,20 @@ def read_matrix(path: Path, options: Namespace, sheet: str | None = None) -> pd.
     try:
         return read_table(path, encoding=options.encoding, sheet=sheet)
     except InputError:
+        pass
+    try:
         return read_table(path, encoding=options.encoding, sheet=sheet, decimal=options.decimal)
+    except InputError as error:  # These flags are for the data alone.
+        raise InputError(re.sub(r", or [a-z= ]* header=", "", str(error))) from None
+
+
+def named_states(options: Namespace) -> list[Any] | None:
+    """Read --states. Whole numbers are numbers, as in a file, unless 7 and 007 would merge."""
+    states = options.states
+    if states and all(re.fullmatch(r"-?\d+", state) for state in states):
+        numbers = list(map(int, states))
+        states = numbers if len(set(numbers)) == len(set(states)) else states
+    return states or None
 
 
 def read_environment(options: Namespace) -> Environment | None:
@@ -51,11 +64,8 @@ def read_environment(options: Namespace) -> Environment | None:
         rates = read_matrix(options.rates, options, options.rates_sheet)
     except InputError as error:
         raise InputError(str(error).replace("sheet=", "rates_sheet=")) from None
-    states = options.states
-    if states and all(re.fullmatch(r"-?\d+", state) for state in states):
-        states = list(map(int, states))
     try:
-        return Environment(rates, states)
+        return Environment(rates, named_states(options))
     except InputError as error:
         raise InputError(f"{options.rates}: {error}") from None
 

@@ -7,6 +7,10 @@ import sys
 from argparse import Namespace
 
 _PHRASES = {
+    r" In Python, (?:pandas|read_table).*$": "",
+    r"read the file with read_table, which takes off the currency": "name it with decimal=",
+    r"Read it with pandas or polars, and give Model the frame": "Split it, or work in Python",
+    r"For a matrix P over a step h these are .*": "Or leave out --rates to estimate them.",
     r"name the states with Environment\(.*?\)": "name the states with states=",
     r"pass states=(\S.*) to Environment": r"pass states=\1",
     r"estimate them with environment=None": "leave out --rates to estimate them",
@@ -20,6 +24,12 @@ _PHRASES = {
     r"give sigma a prior": "in Python give sigma a prior",
     r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
 }
+_VALUE = r"True|False|None|'[^']*'|\[[^]]*\]|\d+(?:\.\d+)?"
+# Quoted text and calls are the user's labels and formulas, and match only to be passed over.
+_OPTION = re.compile(
+    rf"""(?<!\w)'[^']*'(?!\w)|"[^"]*"|\w\([^()]*\)|(?<![\w/\\.-])(?:([a-z_]+)=({_VALUE})?"""
+    r"|([a-z]+_[a-z_]+(?= [a-z])|^[a-z]+(?= (?:names|must|has|needs) )))"
+)
 
 
 class Voice:
@@ -33,11 +43,10 @@ class Voice:
         """Rewrite the library's calls and ``name=value`` remedies as this command's flags."""
         for pattern, phrase in _PHRASES.items():
             message = re.sub(pattern, phrase, message)
-        pattern = r"(?<![\w'(])([a-z_]+)=(True|False|None|'[^']*'|\[[^]]*\]|\d+(?:\.\d+)?)?"
-        return re.sub(pattern, self._flag, message)
+        return _OPTION.sub(self._flag, message)
 
     def _flag(self, match: re.Match[str]) -> str:
-        name, value = match[1], match[2] or ""
+        name, value = match[1] or match[3], match[2] or ""
         if name not in vars(self._options):
             return match[0]
         option = f"--{name.replace('_', '-')}"

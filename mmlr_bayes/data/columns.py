@@ -5,12 +5,15 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.data.money import split_amount
 from mmlr_bayes.data.plain import plain_column, plain_index
 from mmlr_bayes.data.times import is_span, parse_spans, unit_length
 from mmlr_bayes.errors import InputError, listing, name_rows
@@ -20,6 +23,9 @@ FROM_FILE = "mmlr_bayes.from_file"
 
 UNITS = "mmlr_bayes.units"
 """The key under which `intervals` lists the columns that name a row's unit."""
+
+NUMERALS = "mmlr_bayes.numerals"
+"""The key that lists columns of numbers which were kept as text, since 1.1 and 1.10 may differ."""
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -42,10 +48,21 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def respellings(frame: pd.DataFrame, name: Hashable, names: Iterable[Any]) -> list[Any]:
-    """List the `names` that match but for case and spaces, if the frame was read from a file."""
+    """List the `names` that match but for case and spaces, if the frame was read from a file.
+
+    A number matches each way to write it, since the file may have had any of them.
+    """
     if not frame.attrs.get(FROM_FILE):
         return []
-    return [other for other in names if fold(other) == fold(name)]
+    number = isinstance(name, Real)
+    return [
+        other for other in names if fold(other) == fold(name) or (number and _value(other) == name)
+    ]
+
+
+def _value(label: Any) -> float | None:
+    text = str(label).replace(",", ".")
+    return float(text) if re.fullmatch(r"\d{1,15}(\.\d+)?([eE]\d+)?", text) else None
 
 
 def fold(label: Any) -> str:
@@ -73,6 +90,23 @@ def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> 
     if isinstance(values, pd.DataFrame):
         raise InputError(f"The data have several columns called {name!r}. Rename or drop one.")
     return plain_column(values)
+
+
+def is_numeral(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Tell whether a column holds numbers that `read_table` kept as text."""
+    numerals = frame.attrs.get(NUMERALS, ())
+    return name in numerals or (name not in frame and bool(respellings(frame, name, numerals)))
+
+
+def quantity(
+    frame: pd.DataFrame, name: Hashable, role: str = "numbers", remedy: str = ""
+) -> pd.Series:
+    """As `column`, but numbers that `read_table` kept as text become numbers again."""
+    values = column(frame, name, role, remedy)
+    if values.dtype.kind == "O" and is_numeral(frame, name):
+        with suppress(ValueError):  # The column has been changed since.
+            return plain_column(pd.to_numeric(values.astype("string").str.replace(",", ".")))
+    return values
 
 
 def gather(frame: pd.DataFrame, found: Iterable[pd.Series]) -> pd.DataFrame:
@@ -118,12 +152,33 @@ def numbers(values: pd.Series) -> Floats:
         values = values.astype(object)
     if not holds_numbers(values):
         text = pd.to_numeric(values.astype(str), errors="coerce").isna() & values.notna()
+        text = _beyond_money(values, text)
         bad = text if text.any() else values.notna()
         raise InputError(
             f"Column {values.name!r} must hold numbers, but has {listing(values[bad].unique())} "
             f"({name_rows(bad, values.index)}). Correct them, or convert the column."
         )
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def _beyond_money(values: pd.Series, text: pd.Series) -> pd.Series:
+    """Of the cells that are `text`, blame those that are no amounts, or else the currencies."""
+    amounts = {cell: split_amount(str(cell)) for cell in values[text].unique()}
+    first = {a.currency: cell for cell, a in reversed(amounts.items()) if a and a.currency}
+    if len(first) > 1:
+        examples = [cell for cell in amounts if cell in first.values()]
+        rows = values.isin(examples) & ~values.duplicated()
+        raise InputError(
+            f"Column {values.name!r} must hold numbers, but mixes currencies, as in "
+            f"{listing(examples)} ({name_rows(rows, values.index)}). Convert them to one."
+        )
+    if first and all(amounts.values()):
+        raise InputError(
+            f"Column {values.name!r} must hold numbers, but has text such as "
+            f"{listing(first.values())}. Write every amount with the same decimal mark, and read "
+            "the file with read_table, which takes off the currency."
+        )
+    return values.isin([cell for cell, a in amounts.items() if not a]) if first else text
 
 
 def lengths_of_time(values: pd.Series, time_unit: str | None) -> Floats:

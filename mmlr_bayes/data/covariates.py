@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.columns import column, gather, require_complete
+from mmlr_bayes.data.columns import gather, require_complete
 from mmlr_bayes.data.formula.rowwise import why_not_rowwise
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.new_rows import conform
@@ -37,7 +37,7 @@ class Covariates(NamedTuple):
 
     def on(self, frame: pd.DataFrame, like: pd.DataFrame) -> Floats:
         """Return the centred terms of other rows, whose columns take the types of `like`'s."""
-        used = gather(frame, (column(frame, name, "the rates") for name in self.terms.columns))
+        used = gather(frame, self.terms.read(frame, "the rates"))
         require_complete(used, "The rates depend on them. Fill them in or remove those rows.")
         typed = [conform(used, name, like[name]).rename(name) for name in self.terms.columns]
         return np.asarray(self.terms.matrix(gather(used, typed))[:, 1:] - self.centre)

@@ -23,6 +23,7 @@ from mmlr_bayes.data.columns import (
     gather,
     has_column,
     lengths_of_time,
+    quantity,
     require_complete,
     respellings,
 )
@@ -30,7 +31,7 @@ from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.formula.rowwise import why_not_rowwise
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.new_rows import conform, warn_of_unused_states
+from mmlr_bayes.data.new_rows import conform, refuse_ambiguous, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.gaussian import Gaussian
@@ -181,12 +182,12 @@ class Design:
         if data is None:
             return self.rows.x, self.rows.duration
         frame, name, weights = as_frame(data), self.columns.duration, None
-        used = gather(frame, (column(frame, n, "the formula") for n in self.regressors.columns))
+        used = gather(frame, self.regressors.read(frame))
         require_complete(used, "Fill them in or remove those rows.")
         if not len(used):
             raise InputError("There are no rows to average over.")
         if has_column(frame, name):
-            self._check_time_unit(durations := column(frame, name, "the duration"))
+            self._check_time_unit(durations := quantity(frame, name, "the duration"))
             weights = lengths_of_time(durations, self.columns.time_unit)
             check_durations(f"Column {name!r}", weights, frame.index, zero=bool(weights.any()))
         return self.matrix(self.regressors, used), weights
@@ -225,11 +226,13 @@ def select(
 
     `named` says that the caller has arguments that name the columns.
     """
-    found = [column(frame, name, "the formula") for side in sides if side for name in side.columns]
-    found += [column(frame, name, "the measured sojourns") for name in columns.sojourns]
+    found = [values for side in sides if side for values in side.read(frame)]
+    # A column that is needed both ways stays text, which gives an error and not merged labels.
+    found += [column(frame, name, "the formula") for side in sides if side for name in side.labels]
+    found += [quantity(frame, name, "the measured sojourns") for name in columns.sojourns]
     found += [column(frame, name, "the groups") for name in columns.groups]
     remedy = "Name it with duration=." if named else "New rows need it under the same name."
-    found.append(column(frame, columns.duration, "the duration", remedy))
+    found.append(quantity(frame, columns.duration, "the duration", remedy))
     required = list(dict.fromkeys(values.name for values in found))
     for role, name in (("start", columns.start), ("end", columns.end)):
         if name is not None:
@@ -280,6 +283,7 @@ def _state_column(frame: pd.DataFrame, name: Hashable, labels: Sequence[State]) 
     if not frame.attrs.get(FROM_FILE):
         return values
     matches = {label: respellings(frame, label, labels) for label in values.dropna().unique()}
+    refuse_ambiguous(name, matches)
     spelling = {label: found[0] if len(found) == 1 else label for label, found in matches.items()}
     return values.astype(object).map(spelling)
 

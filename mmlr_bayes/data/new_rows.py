@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -51,10 +52,21 @@ def _as_labels(frame: pd.DataFrame, values: pd.Series, training: pd.Series) -> p
     known = list(training.unique()[:_MOST_LABELS])
     strange = values[~values.isin(known)].unique()[:_MOST_LABELS]
     matches = {label: respellings(frame, label, known) for label in strange}
+    refuse_ambiguous(values.name, matches)
     spelling = {label: found[0] for label, found in matches.items() if len(found) == 1}
     if not spelling:
         return values
     return plain_column(values.astype(object).map(lambda label: spelling.get(label, label)))
+
+
+def refuse_ambiguous(name: Hashable, matches: Mapping[Any, list[Any]]) -> None:
+    """Refuse a file's number that several labels spell, as "1.1" and "1.10" do."""
+    for label, found in matches.items():
+        if len(found) > 1 and not isinstance(label, str):
+            raise InputError(
+                f"Column {name!r} was read as numbers, so {label} may be any of {listing(found)}. "
+                "Put a row with each of them in the file, which keeps the column as text."
+            )
 
 
 def warn_of_unused_states(

@@ -191,7 +191,8 @@ def _warn_of_absorbing(
         warn(f"No row starts in {never}, so it is taken as absorbing. allowed= overrides that.")
     if names := listing(labels[j] for j in started):
         cause = (
-            f"No row is seen to leave {names}, so it is taken as absorbing. allowed= overrides that."
+            f"No row is seen to leave {names}, so it is taken as absorbing. "
+            "allowed= overrides that."
             if inferred
             else f"No allowed transition leaves {names}."
         )

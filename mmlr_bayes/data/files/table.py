@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._options import check_choice
-from mmlr_bayes.data.columns import FROM_FILE, fold
+from mmlr_bayes.data.columns import FROM_FILE, NUMERALS, fold
 from mmlr_bayes.data.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells
 from mmlr_bayes.data.files.header import split_header
+from mmlr_bayes.data.files.lookalikes import keep_apart
 from mmlr_bayes.data.files.matrix import labelled_matrix
 from mmlr_bayes.data.files.values import FORMULA_START, MISSING, type_columns
 from mmlr_bayes.errors import InputError, listing, warn
@@ -42,6 +43,8 @@ def read_table(
 
     The options are detected. Where a file can be read in two ways, the error names the one
     that settles it. A rate matrix, labelled or bare, comes back ready for `Environment`.
+    Amounts in one currency become numbers. Ids that would be one number, such as 1.1 and 1.10,
+    stay text, with a warning.
 
     Parameters
     ----------
@@ -78,10 +81,9 @@ def read_table(
                 workbook_cells(raw, sheet) if is_workbook else text_cells(raw, encoding, separator)
             )
             missing = [missing] if isinstance(missing, str) else missing
-            frame = type_columns(
-                split_header(grid, header), grid.separator, decimal, dayfirst, missing
-            )
-            frame = _drop_totals(frame).reset_index(drop=True)
+            cells = split_header(grid, header)
+            frame = _drop_totals(type_columns(cells, grid.separator, decimal, dayfirst, missing))
+            frame = keep_apart(frame, cells.loc[frame.index]).reset_index(drop=True)
         return _tidy(frame, match_case)
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
@@ -133,6 +135,7 @@ def _clean(text: object) -> object:
 
 def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
     frame = frame.rename(columns=_clean)
+    numerals = [_clean(name) for name in frame.attrs.pop(NUMERALS, ())]
     if (matrix := labelled_matrix(frame, _clean)) is not None:
         return matrix
     if frame.shape[1] > 1 and frame.columns[0] in {"", "Unnamed: 0"}:
@@ -146,7 +149,10 @@ def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
     if len(frame) == frame.shape[1] and all(str(name).isdecimal() for name in frame.columns):
         return frame.rename(columns=int)
     text = [name for name in frame if pd.api.types.infer_dtype(frame[name]) == "string"]
-    frame[text] = frame[text].map(_clean) if text else frame[text]
+    text = [name for name in text if name not in numerals]
+    for name in text:
+        frame[name] = _clean_labels(frame[name])
+    numeral = frame.columns.isin(numerals)
     if not match_case:
         names = [fold(name) for name in frame.columns]
         ends = [name for name in text if fold(name) in {"start", "end"}]
@@ -157,7 +163,22 @@ def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
             for name, folded in zip(frame.columns, names, strict=True)
         ]
         frame.attrs[FROM_FILE] = True
+    if numeral.any():
+        frame.attrs[NUMERALS] = list(frame.columns[numeral])
     return frame
+
+
+def _clean_labels(values: pd.Series) -> pd.Series:
+    first: dict[object, object] = {}
+    spelling = {label: _clean(label) for label in values.dropna().unique()}
+    for label, clean in spelling.items():
+        if first.setdefault(clean, label) != label:
+            warn(
+                f"In {values.name!r}, the cells {first[clean]!a} and {label!a} are read as one "
+                "label, since they look alike. If they differ, give one another name."
+            )
+            break
+    return values.map(spelling)
 
 
 def _merge_spellings(frame: pd.DataFrame, names: list[str]) -> None:

@@ -1,4 +1,4 @@
-"""Give columns of text their types: numbers, truth values, dates or labels."""
+"""Give columns of text their types: numbers, amounts, truth values, dates or labels."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import pandas as pd
 
 from mmlr_bayes.data.columns import fold
 from mmlr_bayes.data.files.cells import Typed
+from mmlr_bayes.data.money import without_currency
 from mmlr_bayes.data.times import parse_iso, parse_spans
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, warn
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>")
 FORMULA_START = r"[=+\-@\t\r]"
@@ -40,12 +41,7 @@ def type_columns(
 ) -> pd.DataFrame:
     """Convert every column. The index holds line numbers, for the messages."""
     columns = [_split(values, missing, separator) for _, values in frame.items()]
-    marks = [
-        {mark for mark in decimal or ".," if text.str.fullmatch(_number_pattern(mark)).all()}
-        if typed.str.fullmatch(_number_pattern(".")).all()
-        else set()
-        for typed, text in columns
-    ]
+    marks = [_marks(typed, text, decimal) for typed, text in columns]
     # A column that reads only one way settles those that read both ways.
     proven = {
         mark
@@ -55,10 +51,10 @@ def type_columns(
     }
     result = []
     for (typed, text), found in zip(columns, marks, strict=True):
-        if len(found) == 2:
-            found = {_settle_decimal(text, proven, separator)}
         if found:
-            converted = _numbers(pd.concat([typed, _with_point(text, *found)]))
+            converted = _read_numbers(typed, text, found, proven, separator)
+        elif (amounts := _amounts(typed, text, decimal, proven)) is not None:
+            converted = amounts
         else:
             converted = _not_numbers(typed, text, dayfirst)
         if len(converted) < len(frame) and converted.dtype.kind in "ib":
@@ -77,6 +73,35 @@ def _split(
         typed[:] = [isinstance(cell, Typed) for cell in values]
         values = values.map(str)
     return values[typed].astype("string"), values[~typed].astype("string")
+
+
+def _marks(typed: pd.Series, text: pd.Series, decimal: str | None) -> set[str]:
+    """Find the decimal marks with which every cell is a number."""
+    if not typed.str.fullmatch(_number_pattern(".")).all():
+        return set()
+    return {mark for mark in decimal or ".," if text.str.fullmatch(_number_pattern(mark)).all()}
+
+
+def _read_numbers(
+    typed: pd.Series, text: pd.Series, marks: set[str], proven: set[str], separator: str | None
+) -> pd.Series:
+    mark = next(iter(marks)) if len(marks) == 1 else _settle_decimal(text, proven, separator)
+    return _numbers(pd.concat([typed, _with_point(text, mark)]))
+
+
+def _amounts(
+    typed: pd.Series, text: pd.Series, decimal: str | None, proven: set[str]
+) -> pd.Series | None:
+    """Read a column in one currency. An unclear one stays text, as it may not be needed."""
+    bare = without_currency(text)
+    if bare is None or not (marks := _marks(typed, bare, decimal)):
+        return None
+    try:
+        # A separator says nothing here: "1.234 €" has no comma, and is still likely a thousand.
+        return _read_numbers(typed, bare, marks, proven, None)
+    except InputError as error:
+        warn(f"{error} Until then the column is text.")
+        return None
 
 
 def _settle_decimal(values: pd.Series, proven: set[str], separator: str | None) -> str:

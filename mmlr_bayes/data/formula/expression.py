@@ -127,6 +127,28 @@ def column_nodes(tree: ast.expr, available: Collection[Any]) -> dict[ast.AST, st
     return columns
 
 
+def label_columns(tree: ast.expr, available: Collection[Any]) -> set[str]:
+    """Find the columns that a term takes as labels: in C(), as text, or compared with text."""
+    columns, found = column_nodes(tree, available), list[ast.AST]()
+    for node in ast.walk(tree):
+        match node:
+            case ast.Call(args=[first, *_]) if _called(node) in _LABELLING:
+                found.append(first)
+            case ast.Attribute(attr="str"):
+                found.append(node.value)
+            case ast.Compare() if _has_text(node, columns):
+                found += [node.left, *node.comparators]
+            case ast.Call(func=ast.Attribute(value=owner)) if _has_text(node, columns):
+                found += [owner, *node.args[:1]]
+    return {columns[node] for node in found if node in columns}
+
+
+def _has_text(node: ast.AST, columns: Collection[ast.AST]) -> bool:
+    if isinstance(node, ast.Constant):
+        return isinstance(node.value, str)
+    return node not in columns and any(_has_text(n, columns) for n in ast.iter_child_nodes(node))
+
+
 def row_parts(tree: ast.AST) -> Iterator[ast.expr]:
     """Yield the calls and look-ups whose values are not frozen by a transform's state."""
     if is_stateful(tree) or _called(tree) in _LABELLING:

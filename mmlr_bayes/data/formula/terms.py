@@ -16,10 +16,11 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.columns import holds_numbers, numbers, require_finite
+from mmlr_bayes.data.columns import column, holds_numbers, numbers, quantity, require_finite
 from mmlr_bayes.data.formula import expression
 from mmlr_bayes.data.formula.arithmetic import as_real
 from mmlr_bayes.data.formula.grammar import Side, parse_side
+from mmlr_bayes.data.money import split_amount
 from mmlr_bayes.errors import InputError, listing, name_rows, plain, warn
 
 _MANY = 20
@@ -65,6 +66,22 @@ class Terms:
     @property
     def _side(self) -> Side:
         return parse_side(self.formula, self.side)
+
+    def trees_of(self, name: str) -> list[ast.expr]:
+        """List the factors that read a column."""
+        trees = self._side.trees.values()
+        return [t for t in trees if name in expression.column_nodes(t, self.columns).values()]
+
+    @property
+    def labels(self) -> set[str]:
+        """The columns that are taken as labels, even if they hold numbers."""
+        found = [expression.label_columns(tree, self.columns) for tree in self._side.trees.values()]
+        return {name for name in self.columns if (self.levels or {}).get(name)}.union(*found)
+
+    def read(self, frame: pd.DataFrame, role: str = "the formula") -> list[pd.Series]:
+        """Take the formula's columns from a user's table."""
+        labels = self.labels
+        return [(column if n in labels else quantity)(frame, n, role) for n in self.columns]
 
     def learn(self, frame: pd.DataFrame) -> tuple[Terms, Floats]:
         """Evaluate on the training rows, and remember the transforms' state."""
@@ -203,8 +220,8 @@ class Terms:
             matrix = np.array(result, dtype=float, order="C")
         except Exception as error:  # Contrasts and levels are the user's, and can fail in any way.
             raise InputError(f"The formula {self.formula!r} cannot be evaluated: {error}") from None
-        for name, column in zip(result.model_spec.column_names, matrix.T, strict=True):
-            require_finite(f"The term {name!r}", column, index)
+        for name, term in zip(result.model_spec.column_names, matrix.T, strict=True):
+            require_finite(f"The term {name!r}", term, index)
         return matrix, result.model_spec
 
     def _numeric(self, name: str, value: Any) -> Any:
@@ -249,7 +266,8 @@ def _refuse_disguised_numbers(values: pd.Series, *, response: bool) -> None:
     """One stray word would turn a numeric column into hundreds of categories."""
     distinct = pd.Series(values.unique()).astype(str).str.replace(",", ".")
     if len(distinct) > _MANY:  # Amounts such as (1.5), 1.5- or $5; a few may be real labels.
-        distinct = distinct.str.strip("()$€£%- ")
+        amounts = [(split_amount(cell) or [cell])[0] for cell in distinct[:1000]]
+        distinct = pd.Series(amounts).str.strip("()$€£%- ")
     mostly_numbers = pd.to_numeric(distinct, errors="coerce").notna().mean() > 0.75
     if response or mostly_numbers or values.dtype.kind in "mMc":
         try:

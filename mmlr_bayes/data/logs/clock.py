@@ -20,6 +20,7 @@ _EPOCHS = {
     },
 }
 _DIGITS = "%Y%m%d%H%M%S"
+_AS_DATES = "write or format the column as dates, such as 2024-01-31 13:30"
 
 
 def read_times(values: pd.Series, timezone: str | None) -> pd.Series:
@@ -40,7 +41,8 @@ def read_times(values: pd.Series, timezone: str | None) -> pd.Series:
         raise InputError(
             f"Column {values.name!r} has times that are not numbers or ISO dates: "
             f"{listing(values[times.isna()])} ({name_rows(times.isna(), values.index)}). "
-            "Convert it with pandas.to_datetime, or read the file with read_table."
+            f"Correct them, and {_AS_DATES}. In Python, read_table and pandas.to_datetime "
+            "read other forms too."
         )
     if timezone is None or times.dt.tz is not None:
         return times
@@ -61,7 +63,7 @@ def warn_of_dates(times: pd.Series, time_unit: str | None) -> None:
     """Warn of numbers that look like dates, where their differences would not be elapsed time."""
     if times.dtype.kind not in "if" or not len(times):
         return
-    low, high, remedy = times.min(), times.max(), None
+    low, high, remedy, call = times.min(), times.max(), "", ""
     width = len(f"{low:.0f}")
     if (
         width in range(6, 15, 2)
@@ -71,18 +73,22 @@ def warn_of_dates(times: pd.Series, time_unit: str | None) -> None:
         if not pd.to_datetime(
             times.astype("int64").astype(str), format=form, errors="coerce"
         ).hasnans:
-            remedy = f"pandas.to_datetime(times.astype(int).astype(str), format={form!r})"
+            remedy = f"If they are dates, {_AS_DATES}, and pass time_unit='days' or the like."
+            call = f"times.astype(int).astype(str), format={form!r}"
     for unit, (first, last) in _EPOCHS.items() if time_unit and not remedy else ():
         if first <= low <= high <= last and unit_length(time_unit, None) != unit_length(unit, None):
-            origin = (
-                "'D', origin='1899-12-30'" if unit == "days" else repr(unit.replace("seconds", "s"))
+            kind = "a spreadsheet's dates" if unit == "days" else "Unix times"
+            remedy = (
+                f"If they are {kind}, the durations are in {unit}. To accept that, pass "
+                f"time_unit={unit!r}. To have them in {time_unit}, {_AS_DATES}."
             )
-            remedy = f"pandas.to_datetime(times, unit={origin})"
+            origin = "'D', origin='1899-12-30'" if unit == "days" else repr(unit)
+            call = f"times, unit={origin.replace('seconds', 's')}"
     if remedy:
         warn(
-            f"Column {times.name!r} holds numbers that look like dates, such as {low:.12g}. They "
-            f"are not converted: the durations are their plain differences. If they are dates, "
-            f"use {remedy}."
+            f"Column {times.name!r} holds numbers that look like dates, such as {low:.14g}. They "
+            f"are not converted: the durations are their plain differences. {remedy} "
+            f"In Python, pandas.to_datetime({call}) converts them."
         )
 
 

@@ -14,12 +14,15 @@ from mmlr_bayes._options import check_choice, check_count
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import states_in
 from mmlr_bayes.data.columns import (
+    NUMERALS,
     UNITS,
     as_frame,
     column,
     gather,
     holds_numbers,
+    is_numeral,
     numbers,
+    quantity,
     require_complete,
 )
 from mmlr_bayes.data.logs.clock import elapsed, read_times, warn_of_dates
@@ -88,13 +91,15 @@ def intervals(
     check_choice("amount_covers", amount_covers, ("previous", "next"))
     check_choice("duplicates", duplicates, ("error", "first", "last"))
     if total is not None and amount is not None:
-        raise InputError("Give total (a running total) or amount (for each step), not both.")
+        raise InputError("Give total= (a running total) or amount= (for each step), not both.")
     if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
         raise InputError(f"max_gap is a positive number, in the durations' unit; got {max_gap!r}.")
     regressors = [regressors] if isinstance(regressors, str) else list(regressors)
     keep = [keep] if isinstance(keep, str) else list(keep)
     if both := [name for name in keep if name in regressors]:
-        raise InputError(f"{listing(both)} is in both keep and regressors. Choose one.")
+        raise InputError(
+            f"{listing(both)} is in both keep= and regressors=, and can be in only one."
+        )
     units = list(unit) if isinstance(unit, list | pd.Index) else [] if unit is None else [unit]
     keys = [*units, time]
     frame = as_frame(log)
@@ -102,11 +107,18 @@ def intervals(
     roles += [(name, "the response") for name in (total, amount) if name is not None]
     roles += [(name, "a regressor") for name in regressors] + [(name, "keep") for name in keep]
     records = gather(frame, (column(frame, name, role) for name, role in roles))
+    numerals = [n for n in (*keep, *regressors) if is_numeral(frame, n)]
+    records.attrs[NUMERALS] = numerals
+    for name in {time, total, amount} - {None}:
+        records[name] = quantity(frame, name).array
     if taken := {"y", "duration", "start", "end"} & {*keys, *regressors, *keep}:
         raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
     require_complete(records[keys], "Fill them in or remove those records.")
     records[time] = read_times(records[time], timezone).array
     warn_of_dates(records[time], time_unit)
+    for name in (total, amount, *regressors):
+        if name is not None:
+            _refuse_infinite(records, name, keys)
     records = _order(records, keys, amount, duplicates)
 
     positions = np.arange(len(records))
@@ -134,8 +146,11 @@ def intervals(
     duration = elapsed(records[time], first, last, time_unit)
     for name in regressors:
         rows[name] = records[name].array[first]
-        if holds_numbers(records[name]) and name not in keys:
-            rows[name] = _average(numbers(records[name]), length, usable, first)
+        if holds_numbers(series := quantity(records, name)) and name not in keys:
+            average = _average(values := numbers(series), length, usable, first)
+            # Numerals that never change within an interval may be labels, and stay text.
+            if name not in numerals or not np.array_equal(average, values[first], equal_nan=True):
+                rows[name] = average
     states = records[state]
     rows |= {"duration": duration, "start": states.array[first], "end": states.array[last]}
     for label in states_in([states]) if sojourns else ():
@@ -143,7 +158,19 @@ def intervals(
         rows[f"sojourn_{label}"] = over_windows(inside[:-1] * length)
     table = pd.DataFrame(rows)
     table.attrs[UNITS] = [name for name in units if isinstance(name, str | int)]
+    if numerals:
+        table.attrs[NUMERALS] = numerals
     return table
+
+
+def _refuse_infinite(records: pd.DataFrame, name: Hashable, keys: list[Hashable]) -> None:
+    values = records[name]
+    if values.dtype.kind == "f" and (bad := np.isinf(values.to_numpy())).any():
+        which = " and ".join(f"{key} {listing(records[key][bad][:1])}" for key in keys)
+        raise InputError(
+            f"Column {name!r} is infinite at {name_rows(bad, records.index)} of the log, first in "
+            f"the record with {which}. Correct the value, or leave the cell empty if it is unknown."
+        )
 
 
 def _average(values: Floats, length: Floats, usable: Mask, first: Ints) -> Floats:
