@@ -135,7 +135,8 @@ def test_an_exactly_entered_state_that_is_left_keeps_its_rows():
     assert "absorbing" not in text
 
 
-def test_a_log_that_goes_on_after_death_on_the_command_line(capsys):
+def test_a_log_that_goes_on_after_death_on_the_command_line(capsys, monkeypatch):
+    monkeypatch.setattr("mmlr_bayes.cli.commands.render_report", lambda *parts: str(parts[3]))
     data = P.assign(y=P["y"].abs())
     visits = [
         data.assign(time=0, state=data["start"], y=0),
@@ -236,3 +237,206 @@ def test_nothing_accumulates_in_no_time(family):
         fit.predict(new.assign(duration=-1))
     with pytest.raises(mb.InputError, match="must be positive"):
         mb.Model("y ~ 1", P.assign(duration=P["duration"].mask(P.index == 3, 0)), LIFE, **DEAD)
+
+
+def read(text, **options):
+    Path("table.csv").write_text(text, encoding="utf-8")
+    return said(mb.read_table, "table.csv", **options)
+
+
+def log_of(ids):
+    lines = [
+        f"{name};{3 * k + time};{'ab'[time % 2]};{time * (k + 2)}"
+        for k, name in enumerate(ids)
+        for time in range(3)
+    ]
+    return "\n".join(["id;time;state;used", *lines])
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ("1.1", "1.10", "1.2"),
+        ("1,1", "1,10", "2,0"),
+        ("7", "007", "8"),
+        ("1e3", "1000", "5"),
+        ("1.12345678901234567891", "1.12345678901234567892", "3"),
+        ("12345678901234567891", "12345678901234567892", "3"),
+    ],
+)
+def test_ids_that_are_one_number_stay_apart(ids, capsys):
+    log, _ = read(log_of(ids))
+    rows = mb.intervals(log, unit="id", total="used")
+    assert rows["id"].value_counts().to_dict() == dict.fromkeys(ids, 2)
+    assert run(capsys, "intervals table.csv --unit id --total used --out rows.csv")[0] == 0
+    assert quietly(mb.read_table, "rows.csv")["id"].tolist() == rows["id"].tolist()
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [("1.1", "1.10", "1.05"), ("1", "1.0", "2"), ("+371", "371", "2"), ("1.2.10", "01.02.10")],
+)
+def test_cells_never_become_equal_unannounced(ids):
+    log, text = read(log_of(ids))
+    assert log["id"].nunique() == len(ids) - 1
+    assert f"{ids[0]!r} and {ids[1]!r} are read as one value" in text
+    log, text = read(log_of([f"p{name}" for name in ids]))
+    assert (log["id"].nunique(), text) == (len(ids), "")
+
+
+def test_a_state_saved_as_a_float_is_the_same_state():
+    table, text = read("start,end,y\n1,2.0,1\n2,1.0,2\n2,,3\n1,1.0,4\n")
+    assert (table["end"].dropna().tolist(), text) == ([2, 1, 1], "")
+
+
+def test_labels_that_differ_in_spacing_or_in_a_workbook():
+    assert "'a b' and 'a  b' are read as one" in read(log_of(["a b", "a  b"]))[1]
+    book = openpyxl.Workbook()
+    for row in (["id", "y"], [1.1, 1], ["1.10", 2], [None, 3], ["1.2", 4]):
+        book.active.append(row)
+    book.save("log.xlsx")
+    table, text = said(mb.read_table, "log.xlsx")
+    assert table["id"].dropna().tolist() == ["1.1", "1.10", "1.2"]
+    assert "kept as text" in text
+
+
+def test_numbers_that_were_kept_as_text_still_serve_as_numbers():
+    spelt = np.resize(["1.1", "1.10", "2.5", "1.20", "3.75"], len(D))
+    data = D.assign(cost=spelt, dose=np.roll(spelt, 1), duration=np.sort(spelt), site=spelt)
+    table, _ = read(data.to_csv(index=False))
+    plain = data.astype({"cost": float, "dose": float, "duration": float})
+    fits = [
+        quietly(mb.Model("cost ~ np.log(dose)", rows, TWO, groups="site").fit_gls)
+        for rows in (table, plain)
+    ]
+    assert "5 groups" in repr(fits[0])
+    assert fits[0].summary().equals(fits[1].summary())
+    fits[0].save("fit.nc")
+    assert mb.load("fit.nc").predict(table[:3]).equals(fits[1].predict(plain[:3]))
+    log = table.assign(time=table.index, state=table["start"])
+    rows = mb.intervals(log, amount="cost", regressors=["dose"], keep=["site"], steps=2)
+    assert_allclose(rows.loc[0, ["y", "dose"]].astype(float), [3.6, (3.75 + 1.1) / 2])
+    assert quietly(mb.Model, "y ~ site", rows, TWO)._design.layout.terms == ("Intercept", "site")
+
+
+def test_lookalike_categories_and_states():
+    names = {"a": "1.1", "b": "1.10"}
+    data = D.assign(site=np.resize(["1.1", "1.10", "1.20"], len(D))).replace(names)
+    table, _ = read(data.to_csv(index=False))
+    fit = quietly(mb.Model("y ~ C(site)", table).fit_gls)
+    assert fit.beta.equals(quietly(mb.Model("y ~ C(site)", data).fit_gls).beta)
+    expected = fit.predict(pd.DataFrame({"site": ["1.20"], "duration": 1}))
+    assert fit.predict(read("site,duration\n1.20,1\n")[0]).equals(expected)
+    for new in ("site,duration\n1.10,1\n", "site,duration,start\n1.20,1,1.10\n"):
+        with pytest.raises(mb.InputError, match=r"1.1 may be any of '1.1', '1.10'"):
+            fit.predict(read(new)[0])
+    assert read("start,end,y\n1.1,1.10,1\n" + "1.2,1.2,2\n" * 3)[0]["end"][0] == "1.10"
+    rates, _ = read("from,1.1,1.10\n1.1,0,0.3\n1.10,0.5,0\n")
+    assert mb.Environment(rates).states == ("1.1", "1.10")
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ("$512.40", "$1,234.50", "-$5", "$0"),
+        ("$ 512.4", "1234.5", "($5.00)", "$ -"),
+        ("US$512.40", "US$1,234.50", "US$-5", "0"),
+        ("512,40 €", "1.234,50 €", "-5,00 €", "- €"),
+        ("512,40€", "1\u00a0234,50\u00a0€", "(5,00 €)", "0 €"),
+        ("£512.40", "£1,234.50", "£(5.00)", "£0.00"),
+        ("CHF 512.40", "CHF 1'234.50", "CHF −5", "CHF 0"),
+    ],
+)
+def test_amounts_in_one_currency(cells):
+    table, text = read("n;cost\n" + "".join(f"1;{cell}\n" for cell in (*cells, "")))
+    assert_allclose(table["cost"], [512.4, 1234.5, -5, 0, np.nan])
+    assert not text
+
+
+def test_amounts_that_cannot_be_read_are_explained():
+    def fit(*cells, formula="cost ~ 1"):
+        costs = [*cells, *(f"${k}.50" for k in range(len(D) - len(cells)))]
+        return mb.Model(formula, read(D.assign(cost=costs).to_csv(index=False))[0], TWO)
+
+    for formula in ("cost ~ 1", "y ~ cost", "y ~ np.log(cost)"):
+        with pytest.raises(mb.InputError, match=r"mixes currencies.*'\$1', '2 EUR' \(rows 0, 1"):
+            fit("$1", "2 EUR", formula=formula)
+    with pytest.raises(mb.InputError, match=r"has 'waived' \(row 1\)"):
+        fit("$1", "waived")
+    with pytest.raises(mb.InputError, match="same decimal mark"):
+        fit("$1,5")
+    table, text = read("n,cost\n1,1.234 €\n2,5 €\n")
+    assert (table["cost"][0], "decimal=" in text) == ("1.234 €", True)
+    assert read("n,cost\n1,1.234 €\n2,5 €\n", decimal=",")[0]["cost"][0] == 1234
+
+
+@pytest.mark.parametrize("option", [{"total": "v"}, {"amount": "v"}, {"regressors": ["v"]}])
+def test_an_infinite_value_in_a_log_names_its_record(option):
+    log = pd.DataFrame({"id": "p", "time": [0, 5, 7], "state": "a", "v": [1, np.inf, 3]})
+    with pytest.raises(mb.InputError, match=r"'v' is infinite at row 1.*id 'p' and time 5"):
+        mb.intervals(log, unit="id", **option)
+
+
+@pytest.mark.parametrize(
+    "times", [45320 + np.arange(4), 1_706_486_400 + 86_400 * np.arange(4), 20240130 + np.arange(2)]
+)
+def test_advice_on_date_numbers_can_be_followed(times, capsys):
+    command, log = "intervals log.csv --out rows.csv --time-unit", pd.DataFrame({"time": times})
+    log.assign(state="a").to_csv("log.csv", index=False)
+    _, text = run(capsys, f"{command} hours")
+    assert not re.search(r"pandas|Python|--unit|=", text)
+    if accepted := re.search(r"To accept that, pass --time-unit '(\w+)'", text):
+        assert run(capsys, f"{command} {accepted[1]}") == (0, "")
+    example = re.search(r"as dates, such as ([\d :-]+)", text)[1]
+    Path("log.csv").write_text(f"time,state\n{example},a\n{example.replace('31', '30')},a\n")
+    assert run(capsys, f"{command} hours") == (0, "")
+    assert pd.read_csv("rows.csv")["duration"].tolist() == [24]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--exact-entry Dead", "error: --exact-entry names 'Dead'"),
+        ("--inactive end=3", "--inactive names 'end=3'"),
+        ("--allowed well:Ill,ill:dead", "Did you mean 'ill'? If it is a state of its own, list"),
+        ("--states well,ill", "lacks: 'dead'"),
+        ("--rates short.csv", "Mend the line."),
+        ("--rates steps.csv", "leave out --rates"),
+    ],
+)
+def test_errors_are_in_the_commands_words(flags, message, capsys):
+    P.to_csv("data.csv", index=False)
+    Path("short.csv").write_text("from,a,b\na,0,1\nb,1\n")
+    Path("steps.csv").write_text("0.9,0.1\n0.2,0.8\n")
+    status, text = run(capsys, f"fit data.csv --formula y~1 --method gls {flags}")
+    assert (status, message in text) == (2, True), text
+
+
+@pytest.mark.parametrize(
+    ("term", "size", "inside", "outside"),
+    [
+        ("I(k == 2)", 4, 2, 3),
+        ("I(k == 17)", 60, 17, 18),
+        ("I(k % 2)", 30, 21, 22),
+        ("k.isin([101, 102, 103])", 134, 102, 104),
+    ],
+)
+def test_a_plot_shows_the_values_that_a_term_picks_out(term, size, inside, outside):
+    data = D.assign(k=D.index % size)
+    fit = quietly(mb.Model(f"y ~ I({term})", data, TWO).fit_gls)
+    drawn = fit.plot_effects("k").axes[0].lines[0].get_xydata()
+    drawn = {round(x): y for x, y in drawn}
+    for k in (inside, outside):
+        assert_allclose(drawn[k], fit.effects(data.assign(k=k)).loc["a", "estimate"])
+    assert drawn[inside] != pytest.approx(drawn[outside])
+
+
+@pytest.mark.parametrize("name", ["Bayes (robust, negative_binomial)", "a long name " * 14])
+def test_a_legend_is_whole(name):
+    fit = mb.Model("y ~ 1", D, TWO).fit_gls()
+    figure = mb.compare(*[fit] * 4, names=[f"{name} {k}" for k in range(4)]).plot()
+    figure.draw_without_rendering()
+    box = figure.legends[0].get_window_extent()
+    assert all(figure.bbox.contains(*corner) for corner in box.corners())
+    assert all(panel.get_tightbbox().y0 >= box.y1 for panel in figure.axes)
+    assert min(panel.bbox.height for panel in figure.axes) > figure.dpi

@@ -31,7 +31,10 @@ def plot_drifts(
             (entries[str(state)],) = panel.plot(at, estimate, marker, color=colour, mfc="none")
             panel.vlines(at, lower, upper, color=colour, lw=2)
     if values.dtype.kind != "f":
-        panel.set_xticks(range(len(values)), map(literal, values), rotation=45 * (len(values) > 8))
+        ticks = [
+            literal(f"{value:.10g}" if isinstance(value, float) else value) for value in values
+        ]
+        panel.set_xticks(range(len(values)), ticks, rotation=45 * (len(values) > 8))
     panel.set(xlabel=literal(values.name), ylabel=literal(f"{response} per unit of time"))
     panel.set_title(f"Drift in each state, with {100 * prob:g}% intervals")
     legend(figure, entries)

@@ -208,7 +208,7 @@ class Fit(Displayed):
         Parameters
         ----------
         column : column name
-            One that the formula's right side reads.
+            One that the formula's right side reads. With up to 12 values it is drawn at those.
         prob : float
             The probability of the bands.
 
