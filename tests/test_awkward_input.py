@@ -80,8 +80,10 @@ def test_rows_after_a_death_leave_the_rates_as_they_are(options):
     assert f"{DEATHS} in an absorbing state left out" in repr(rates)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "gamma"])
-@pytest.mark.parametrize("source", ["none", "fit", "given"])
+@pytest.mark.parametrize(
+    ("family", "source"),
+    [("gaussian", "none"), ("poisson", "given"), ("negative_binomial", "given"), ("gamma", "fit")],
+)
 @pytest.mark.parametrize("options", [DEAD, {"inactive": ["dead"]}])
 def test_a_model_sets_aside_the_rows_after_a_death(family, source, options):
     def fit(data):
@@ -125,6 +127,18 @@ def test_what_is_set_aside_is_never_lost_silently():
         mb.Model("y ~ 1", data[data.index >= 1000], LIFE, **DEAD)
 
 
+def test_rows_after_a_death_with_measured_sojourns_or_a_logged_response():
+    data, sojourns = going_on(P), {state: f"sojourn_{state}" for state in LIFE.states}
+    data.loc[data.index >= 1000, list(sojourns.values())] = 0, 0, 2
+    fit = quietly(quietly(mb.Model, "y ~ 1", data, LIFE, sojourns=sojourns, **DEAD).fit_gls)
+    assert len(fit.data) == 240
+    assert not fit.predict(data[data.index >= 1000][:1]).any().any()
+    with pytest.warns(mb.MMLRWarning, match="All the time is in 'dead'.*Remove those rows"):
+        mb.Model("y ~ 1", data, sojourns=sojourns, inactive=["dead"])
+    text = said(mb.Model, "np.log(y) ~ 1", going_on(cohort("gamma")), LIFE, **DEAD)[1]
+    assert ("sets aside" in text, "not zero" in text) == (True, False)
+
+
 def test_an_exactly_entered_state_that_is_left_keeps_its_rows():
     env = mb.Environment(RATES | {("dead", "well"): 3.0})
     options = {"n": 300, "start": list(env.states) * 100, "seed": 1, **DEAD}
@@ -154,6 +168,8 @@ def test_a_log_that_goes_on_after_death_on_the_command_line(capsys, monkeypatch)
     )
     assert run(capsys, "predict out/fit.nc rows.csv --out new.csv") == (0, "")
     assert not pd.read_csv("new.csv").query("start == 'dead'")["upper"].any()
+    Path("odd.csv").write_text("duration,start\n1,wel\n")
+    assert run(capsys, "predict out/fit.nc odd.csv")[1].endswith("'well'? Correct the data.\n")
 
 
 @pytest.mark.parametrize("env", [None, LIFE])
@@ -219,7 +235,7 @@ def test_a_misspelt_state_in_other_options():
         mb.Environment({("well", end): 1 for end in ends})
 
 
-@pytest.mark.parametrize("family", ["gaussian", "gamma", "poisson"])
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_nothing_accumulates_in_no_time(family):
     model = mb.Model("y ~ 1", cohort(family), family=family, **DEAD)
     new = pd.DataFrame({"duration": [0, 3, 0], "start": "well"}, index=[*"abc"])

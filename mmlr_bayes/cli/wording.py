@@ -24,6 +24,11 @@ _PHRASES = {
     r"give sigma a prior": "in Python give sigma a prior",
     r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
 }
+# Remedies for a command that lacks the option.
+_LEFT_OUT = {
+    "states": r", or name the states with states=",
+    "censored": r" An end that stands for several states goes in censored=\.",
+}
 _VALUE = r"True|False|None|'[^']*'|\[[^]]*\]|\d+(?:\.\d+)?"
 # Quoted text and calls are the user's labels and formulas, and match only to be passed over.
 _OPTION = re.compile(
@@ -43,6 +48,8 @@ class Voice:
         """Rewrite the library's calls and ``name=value`` remedies as this command's flags."""
         for pattern, phrase in _PHRASES.items():
             message = re.sub(pattern, phrase, message)
+        for name in _LEFT_OUT.keys() - vars(self._options):
+            message = re.sub(_LEFT_OUT[name], "", message)
         return _OPTION.sub(self._flag, message)
 
     def _flag(self, match: re.Match[str]) -> str:

@@ -8,9 +8,18 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
+
+
+def absorbed(spans: Spans, measured: Floats | None) -> Mask:
+    """Mark the rows that start in an absorbing state, and whose end and sojourns agree."""
+    stuck = spans.stays_in(spans.scheme.absorbing)
+    if measured is not None:
+        stuck &= measured[np.arange(len(spans)), spans.start] == measured.sum(axis=1)
+    return stuck
 
 
 def rows_to_set_aside(
@@ -22,11 +31,16 @@ def rows_to_set_aside(
     frame: pd.DataFrame,
 ) -> Mask:
     """Mark the rows in which nothing can happen, and say so. Their zeros would shrink σ."""
-    stuck = spans.stays_in(spans.scheme.absorbing)
-    if measured is not None:
-        stuck &= np.count_nonzero(measured, axis=1) == 1
-        stuck &= measured[np.arange(len(spans)), spans.start] > 0
-    idle = stuck & np.isin(spans.start, [*inactive, *spans.scheme.ends.exact])
+    stuck, spent = absorbed(spans, measured), [*inactive, *spans.scheme.ends.exact]
+    idle = stuck & np.isin(spans.start, spent)
+    if measured is not None:  # Without a start, nothing shows whether the state absorbs.
+        unsure = (spans.start == UNSEEN) & ~np.delete(measured, spent, axis=1).any(axis=1)
+        if unsure.any() and not _responses(response, frame[unsure]).any():
+            warn(
+                f"All the time is in {listing(states[j] for j in sorted(set(spent)))} at "
+                f"{name_rows(unsure, frame.index)}, and the response is zero there. The fit takes "
+                "those zeros for measurements, which understates the noise. Remove those rows."
+            )
     for code in np.unique(spans.start[stuck & ~idle]) if len(states) > 1 else ():
         if not _responses(response, frame[stuck & (spans.start == code)]).any():
             warn(
@@ -59,7 +73,9 @@ def rows_to_set_aside(
 
 
 def _responses(response: Terms, frame: pd.DataFrame) -> Floats:
-    """A response that is undefined on these rows, as the log of 0 is, gives NaN."""
+    """Evaluate the response, as 0 where its columns are, and NaN if it is undefined otherwise."""
+    if (frame[list(response.columns)] == 0).all(axis=None):
+        return np.zeros(len(frame))
     try:
         return response.learn(frame)[1][:, 0]
     except InputError:

@@ -105,7 +105,8 @@ def quantity(
     values = column(frame, name, role, remedy)
     if values.dtype.kind == "O" and is_numeral(frame, name):
         with suppress(ValueError):  # The column has been changed since.
-            return plain_column(pd.to_numeric(values.astype("string").str.replace(",", ".")))
+            text = values.astype("string").str.replace(",", ".").to_numpy(object, na_value=np.nan)
+            return pd.Series(text.astype(float), values.index, name=values.name)
     return values
 
 

@@ -16,6 +16,7 @@ from mmlr_bayes.chain.labels import UNSEEN, encode_states
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations, check_possible, missing_start
+from mmlr_bayes.data.absorbed import absorbed
 from mmlr_bayes.data.columns import (
     FROM_FILE,
     as_frame,
@@ -159,11 +160,11 @@ class Design:
         w = self.covariates and self.covariates.on(frame, self.data)
         scheme = self.rows.spans.scheme
         spans = read_spans(used, columns, self.env.states, scheme, w, zero=True)
-        measured, running = read_sojourns(used, columns, spans.duration), spans.duration > 0
+        measured = read_sojourns(used, columns, spans.duration)
+        over = absorbed(spans, measured) & np.isin(spans.start, scheme.ends.exact)
         if measured is None:
-            over = spans.stays_in([j for j in scheme.absorbing if j in scheme.ends.exact])
             check_ends(spans.take(~over), self.layout, frame.index[~over])
-            running &= ~over
+        running = (spans.duration > 0) & ~over
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
         x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
         rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured)
