@@ -393,6 +393,12 @@ def test_an_infinite_value_in_a_log_names_its_record(option):
         mb.intervals(log, unit="id", **option)
 
 
+def test_a_stray_cell_among_numeric_times_is_blamed_alone():
+    log, _ = read("time,state\n0,a\n#DIV/0!,a\n2,b\n3,a\n")
+    with pytest.raises(mb.InputError, match=r"has '#DIV/0!' \(row 1\)"):
+        mb.intervals(log)
+
+
 @pytest.mark.parametrize(
     "times", [45320 + np.arange(4), 1_706_486_400 + 86_400 * np.arange(4), 20240130 + np.arange(2)]
 )

@@ -38,6 +38,8 @@ def read_times(values: pd.Series, timezone: str | None) -> pd.Series:
         return values
     times = values if values.dtype.kind == "M" else parse_iso(values)
     if times.hasnans:
+        if pd.to_numeric(values.astype(str), errors="coerce").notna().mean() > 0.5:
+            numbers(values)  # Among numbers, this names only the stray cells.
         raise InputError(
             f"Column {values.name!r} has times that are not numbers or ISO dates: "
             f"{listing(values[times.isna()])} ({name_rows(times.isna(), values.index)}). "
