@@ -15,7 +15,15 @@ from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, st
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.columns import as_frame, column, gather, has_column, numbers, require_complete
+from mmlr_bayes.data.columns import (
+    as_frame,
+    column,
+    gather,
+    has_column,
+    numbers,
+    quantity,
+    require_complete,
+)
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import active_table
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
@@ -66,7 +74,8 @@ def simulate(
     exact_entry : list of states, optional
         A row stops when it enters one of these, and so is shorter than its `duration`.
     inactive : list of states, optional
-        As for `Model`. `beta`, and a `sigma` by state, may leave them out.
+        As for `Model`. `beta`, and a `sigma` by state, may leave them out. In one that is never
+        left, the noise stops too.
 
     Returns
     -------
@@ -82,7 +91,7 @@ def simulate(
     if len(response) != 1 or formula.partition("~")[0].strip(" `") != response[0]:
         raise InputError("To simulate, the formula's response must be a plain name, such as y.")
     terms = Terms.parse(formula, "rhs", frame)
-    used = gather(frame, (column(frame, name, "the formula") for name in terms.columns))
+    used = gather(frame, terms.read(frame))
     require_complete(used, "Fill them in.")
     terms, x = terms.learn(used)
     exact = np.array(find_states("exact_entry", exact_entry, env.states), dtype=int)
@@ -99,7 +108,7 @@ def simulate(
         )
 
     if duration is None and has_column(frame, "duration"):
-        duration = numbers(column(frame, "duration", "the duration"))
+        duration = numbers(quantity(frame, "duration", "the duration"))
     elif duration is None:
         duration = rng.exponential(2 / (-np.diag(generator).mean() or 1), len(frame))
     if start is None and has_column(frame, "start"):
@@ -129,7 +138,7 @@ def simulate(
     noise = _noise(sigma if law.has_sigma else 0, env, len(frame), live)
     if not law.linear and np.ptp(noise, axis=1).any():
         raise InputError(f"family={family!r} has one sigma for all states.")
-    y = law.draw(rng, mean, noise, sojourns)
+    y = law.draw(rng, mean, noise, sojourns * (live | (np.diag(generator) < 0)))
     y = y.astype(np.int64) if law.discrete else y
 
     labels = state_index(env.states)

@@ -228,16 +228,14 @@ def test_a_gaussian_fit_is_told_which_family_to_try(family):
         f for f in model_of("gaussian", data).fit_gls().diagnose() if f.check == "calibration"
     )
     assert f"family={family!r}" in finding.advice
-    share, point = map(
-        float, re.search(r"([\d.]+)% of .* predicted (\d+)%", finding.message).groups()
-    )
-    assert abs(share - point) > 0.1 * (point * (100 - point)) ** 0.5
+    better = laplace(model_of(family, data), likelihood="robust", max_memory=1e-9)
+    assert [f.status for f in better.diagnose() if f.check == "calibration"] == ["ok"]
 
 
 def test_a_slight_misfit_is_a_note():
     pit = ((np.arange(4000) + 0.5) / 4000) ** 1.1
     case = model_of("gamma").fit_mle()._finished_case()
-    case.replicates = lambda: Replicates(pit, pit, pit, None, None)
+    case.replicates = lambda: Replicates(pit, pit[None], pit, None, None)
     assert calibration.check(case)[0].status == "note"
 
 

@@ -252,8 +252,10 @@ def test_checks_hold_their_level_on_copies_of_rows():
     grouped, plain = (
         quietly(mb.Model(FORMULA, copies, ENV, groups=g).fit_mle) for g in ("id", None)
     )
-    for check in ("agreement", "calibration", "speed", "balance"):
+    for check in ("agreement", "calibration", "balance"):
         assert status(grouped, check) == ["ok"]
+    for check in ("speed", "rates"):  # The 300 rows are too few for these to tell.
+        assert status(grouped, check) == ["note"]
     assert status(plain, "calibration") == ["note"]  # Significant, but slight.
     assert_allclose(grouped.beta, plain.beta)
     assert_allclose(grouped.beta, BETA, atol=4 * grouped.summary()["sd"].max())

@@ -96,7 +96,7 @@ def fail(*args, **options):
     [
         "mmlr_bayes.checks.case.mean_solution",
         "mmlr_bayes.results.row_draws.predictive_draws",
-        "mmlr_bayes.checks.calibration.smooth_weights",
+        "mmlr_bayes.checks.replicates.smooth_weights",
         "mmlr_bayes.plots.forest.plot_forest",
         "mmlr_bayes.results.fit.split_variance",
     ],

@@ -1,9 +1,11 @@
 """The robust posterior, and the automatic choice."""
 
+import arviz_stats as azs
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
@@ -143,24 +145,80 @@ def test_it_is_a_fit_like_any_other(tmp_path):
     assert (again.likelihood, again.loo().elpd) == ("robust", fit.loo().elpd)
 
 
-def test_its_loo_is_that_of_refitting_without_each_group():
-    data = shocked(1)[:240]
+@pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
+def test_its_loo_is_that_of_refitting_without_each_group(family):
+    data, rng = shocked(1)[:192], np.random.default_rng(1)
+    if family != "gaussian":
+        level = rng.lognormal(0, 0.5, 16)[data["day"]]
+        data = data.assign(y=rng.poisson(level * (data[["sojourn_dry", "sojourn_wet"]] @ [2, 6])))
 
     def fit(rows):
-        return laplace(
-            mb.Model("y ~ x1", rows, WEATHER, groups="day"), likelihood="robust", max_memory=1e-9
+        model = mb.Model("y ~ x1", rows, WEATHER, groups="day", family=family)
+        return laplace(model, likelihood="robust", max_memory=1e-9)
+
+    def density(posterior, rows):
+        """Average the exact density of some rows over a posterior."""
+        tree = posterior.idata["posterior"]
+        beta, sigma = tree["beta"].to_numpy()[0], tree["sigma"].to_numpy()[0]
+        drift = (beta[:, None, 0] + rows["x1"].to_numpy()[:, None] * beta[:, None, 1]).reshape(
+            -1, 2
         )
+        many = pd.concat([rows] * len(beta))
+        logp = mb.response_logpdf(
+            many["y"], drift if family == "gaussian" else np.exp(drift), sigma.repeat(len(rows)),
+            WEATHER, many["duration"], many["start"], many["end"], family=family,
+        )  # fmt: skip
+        return special.logsumexp(logp.reshape(len(beta), -1), axis=0, b=1 / len(beta)).sum()
 
     whole = fit(data)
-    moved = data["y"] - whole._likelihood.left_out.mean(whole._point)
-    refitted = []
-    for day, rows in data.groupby("day"):
-        other = quietly(mb.Model("y ~ x1", data[data["day"] != day], WEATHER).fit_gls, "variance")
-        refitted += list(rows["y"] - other.predict(rows, interval="mean")["mean"])
-    assert np.std(refitted - moved) < 0.5 * np.std(refitted - whole.residuals)
-    loo = whole.loo()
-    assert loo.p > 0
+    refitted = sum(density(fit(data[data["day"] != d]), rows) for d, rows in data.groupby("day"))
+    loo, within = whole.loo(), density(whole, data)
+    assert within - refitted > 3  # The groups flatter the fit by enough for this test to see.
+    assert abs(loo.elpd - refitted) < 0.4 * (within - refitted)
+    assert_allclose(loo.p, within - loo.elpd, atol=1)
     assert_allclose(mb.compare(whole).loo()[["elpd", "se"]].iloc[0], [loo.elpd, loo.se])
+
+
+def test_arviz_refuses_what_needs_a_product_over_rows():
+    fit = laplace(paper_model(100), likelihood="robust")
+    for tree in (fit.idata, fit.to_datatree(draws=100)):
+        assert "posterior_predictive" in tree.children
+        for function in (azs.loo, azs.loo_pit, azs.psense_summary):
+            with pytest.raises((TypeError, ValueError, KeyError), match=r"log.likelihood"):
+                function(tree)
+
+
+@nuts
+def test_a_site_of_one_group_widens_no_other_coefficient():
+    data = TABLE.assign(id=TABLE.index // 5)
+    data["site"] = np.where(data["id"] == 7, "lone", np.where(data["id"] % 2, "east", "west"))
+    model = mb.Model("y ~ x1 + site", data, WEATHER, groups="id")
+    ours, theirs = (
+        short_fit(model, likelihood="robust", draws=4000),
+        quietly(model.fit_gls, "variance"),
+    )
+    for prob, kept in ((0.95, slice(8)), (0.5, slice(4))):
+        wide, narrow = (fit.summary(prob)[kept].eval("upper - lower") for fit in (ours, theirs))
+        # The Monte Carlo error of a width is under 4%, and the priors trim the widest a little.
+        assert_allclose(wide, narrow, rtol=0.15)
+
+
+def test_the_default_priors_leave_a_rare_fast_state_alone():
+    env = mb.Environment({("slow", "fast"): 0.01, ("fast", "slow"): 1})
+    data = mb.simulate(env, [[1, 100]], {"slow": 1, "fast": 60}, n=3000, duration=1, seed=1)
+    model = mb.Model("y ~ 1", data, env, noise_by_state=True)
+    gls = quietly(model.fit_gls, "variance").summary().loc["beta[Intercept, fast]"]
+    fit = laplace(model, likelihood="robust", draws=4000, max_memory=1e-9)
+    row = fit.summary().loc["beta[Intercept, fast]"]
+    assert abs(row["estimate"] - gls["estimate"]) < gls["sd"] * (0.05 + 4 / np.sqrt(row["ess"]))
+    prior = model.priors["sigma[fast]"].parameters
+    assert stats.gamma.sf(60, prior["alpha"], scale=1 / prior["beta"]) > 0.01
+    # The paper's rows keep the priors under which their reference posterior was computed.
+    paper = mb.datasets.load_paper()
+    size = np.sqrt(np.average((paper["y"] / paper["duration"]) ** 2, weights=paper["duration"]))
+    for name, prior in paper_model().priors.items():
+        if name.startswith("beta[x1"):
+            assert_allclose(prior.parameters["sigma"], 2.5 * size / paper["x1"].std(ddof=0))
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.checks import calibration, registry
+from mmlr_bayes.checks import registry, replicates
 from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL, Finding
@@ -110,7 +110,7 @@ def test_rows_with_their_own_generators_starts_and_end_weights():
 def test_the_band_and_the_test_agree_and_hold_their_level(n):
     rng = np.random.default_rng(1)
     bands = [
-        calibration.uniformity_band(rng.random(n) ** power) for power in [1] * 100 + [1.3, 4] * 10
+        replicates.uniformity_band(rng.random(n) ** power) for power in [1] * 100 + [1.3, 4] * 10
     ]
     outside = [((b.ecdf < b.lower) | (b.ecdf > b.upper)).any() for b in bands]
     assert outside == [band.p_value < LEVEL for band in bands]

@@ -46,6 +46,8 @@ class Parts(NamedTuple):
         layout, time = rows.layout, self.duration[:, None]
         if layout.noise_by_state:
             time = sojourns[:, np.flatnonzero(layout.live)] if layout.inactive else sojourns
+        elif rows.living is not None:
+            time = time - (sojourns @ (1.0 * ~rows.noisy) * (rows.living < 1))[:, None]
         return (self.drift * sojourns).sum(axis=1), self.sigma, time
 
 
@@ -93,6 +95,8 @@ def _observe_exact(likelihood: Exact, values: dict[str, Any]) -> None:
     if rows.latent:
         family = rows.layout.family
         sigma = parts.sigma[:, 0] if family.has_sigma else None
+        if rows.living is not None:  # As in `Exact.density`.
+            sigma = sigma * np.sqrt(rows.living)
         Response(
             "y", parts.drift, sigma, rows.spans, family=family.name, observed=rows.y, dims="obs"
         )

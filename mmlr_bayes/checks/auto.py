@@ -14,7 +14,7 @@ from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
 
-_CHECKS = ("groups", "agreement", "dependence", "calibration", "balance", "speed")
+_CHECKS = ("groups", "agreement", "dependence", "deaths", "calibration", "balance", "speed")
 # On one core, reckoned from operation counts so that the choice is the same on any machine.
 _MOST_SECONDS = 900
 _REPLICATES = 1000

@@ -27,8 +27,8 @@ def check(case: Case) -> list[Finding]:
     if coverage.miss > 1:
         below, above = coverage.shares[2:]
         message = (
-            f"The predictions misstate their uncertainty. The {held}; {below:.0%} of the rows lie below the "
-            f"90% interval, and {above:.0%} above it."
+            f"The predictions misstate their uncertainty. The {held}; {below:.0%} of the rows lie "
+            f"below the 90% interval, and {above:.0%} above it."
         )
     elif biased:
         message = (

@@ -10,8 +10,8 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, name_rows
 from mmlr_bayes.estimators.derived import average_drifts
-from mmlr_bayes.estimators.gls import paper_solution
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.estimators.gls import paper_solution, paper_variance
+from mmlr_bayes.findings import GROSS, Finding
 
 # Hours and days, the nearest pair of units, are 24 apart. Weeks and days, at 7, pass for chance.
 _FAR = 8.0
@@ -30,7 +30,7 @@ def check(case: Case) -> list[Finding]:
             odd, harm = _judge(rows, suspects) if suspects.any() else (suspects, "")
         except InputError:  # The other rows cannot be fitted by themselves.
             continue
-        if harm:
+        if harm and odd.any():
             message = (
                 f"The durations at {name_rows(odd, design.data.index)} look as if they were in "
                 f"another unit of time: they are far {word} than the others (about "
@@ -64,15 +64,14 @@ def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
     variance = clean.rss / len(others) * time + np.sum(design @ cov * design, axis=1)
     odd = suspects.copy()
     odd[suspects] = (rows.y[suspects] - design @ clean.coefficients) ** 2 > _SURE**2 * variance
-    drifts = average_drifts(layout, others.x, others.duration)
-    without, within = drifts.values(
-        np.array([clean.coefficients, paper_solution(rows).coefficients])
-    )
+    drifts, whole = average_drifts(layout, others.x, others.duration), paper_solution(rows)
+    without, within = drifts.values(np.array([clean.coefficients, whole.coefficients]))
     error = np.linalg.norm(clean.influence @ drifts.slopes(clean.coefficients).T, axis=0)
     moves = np.abs(within - without) / error.clip(1e-300)
-    j = int(np.argmax(moves))
-    harm = (
-        f"They move the average drift in {layout.states[j]!r} from {number(without[j])} to "
-        f"{number(within[j])}."
-    )
-    return odd, harm * bool(odd.any() and moves[j] > 1)
+    j, spread = int(np.argmax(moves)), paper_variance(whole) / max(paper_variance(clean), 1e-300)
+    if moves[j] > 1:
+        return odd, (
+            f"They move the average drift in {layout.states[j]!r} from {number(without[j])} to "
+            f"{number(within[j])}."
+        )
+    return odd, f"They multiply the residual variance by {spread:.2g}." * bool(spread > GROSS)

@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import LEVEL, Finding, p_text
-from mmlr_bayes.rates.counts import Counts, transition_counts
+from mmlr_bayes.rates.counts import Counts, end_probabilities, transition_counts
 from mmlr_bayes.rates.panel import at_maximum
 
 # A smaller relative gap in a count is not worth a warning however sure it is.
@@ -38,15 +39,17 @@ def _fit(case: Case) -> list[Finding]:
     counts = transition_counts(spans)
     if not counts.dof:
         return []
-    p_value = special.chdtrc(counts.dof, counts.statistic)
+    inflation = _design_effect(spans, case.rows.group)
+    p_value = special.chdtrc(counts.dof, counts.statistic / inflation)
     figures = (
         f"{_moves(counts.observed):,.0f} rows end in another state, "
-        f"against {_moves(counts.expected):,.0f} expected; "
-        f"{p_text(p_value)}{'' if design.rows.group is None else ', ignoring the groups'}"
+        f"against {_moves(counts.expected):,.0f} expected; {p_text(p_value)}"
     )
     fitted = design.rates == "estimated" or at_maximum(spans)
     if p_value >= LEVEL:
-        doubt = "the rates were fitted to the same rows" if fitted else _blind(spans, counts)
+        doubt = (
+            "the rates were fitted to the same rows" if fitted else _blind(spans, counts, inflation)
+        )
         if not doubt:
             return [Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
         message = f"The end states cannot tell whether the rates are right, as {doubt} ({figures})."
@@ -69,13 +72,24 @@ def _fit(case: Case) -> list[Finding]:
     return [Finding("rates", "warning", message, advice)]
 
 
-def _blind(spans: Spans, counts: Counts) -> str:
+def _design_effect(spans: Spans, group: Ints | None) -> float:
+    """Return the factor by which dependence within groups raises the variance of the counts."""
+    if group is None or not spans.snapshots.any():
+        return 1.0
+    part, group = spans.take(spans.snapshots), group[spans.snapshots]
+    moved = part.start != part.end
+    stays = end_probabilities(part)[np.arange(len(part)), part.start]
+    surprise = (moved - (1 - stays))[:, None] * (part.start[:, None] == np.unique(part.start))
+    return float(np.mean(widening(surprise, group) ** 2))
+
+
+def _blind(spans: Spans, counts: Counts, inflation: float) -> str:
     """Say why a chain that is twice as fast or as slow would probably pass too, if it would."""
     critical = special.chdtri(counts.dof, LEVEL)
     for factor in (0.5, 2):
         other = transition_counts(spans.faster(factor)).expected
         shift = np.sum((other - counts.expected) ** 2 / np.maximum(counts.expected, 3))
-        if special.chndtr(critical, counts.dof, shift) > 0.5:
+        if special.chndtr(critical, counts.dof, shift / inflation) > 0.5:
             return "the rows are too few, too short or too long to show the chain's speed"
     return ""
 

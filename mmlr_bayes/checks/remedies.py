@@ -4,18 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.priors.joint import resolve_priors
+from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Coverage, rank_responses, replicate
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.mle import find_peak
 from mmlr_bayes.estimators.robust import Robust
-from mmlr_bayes.estimators.search import climb, rough_frame
 from mmlr_bayes.families import FAMILIES
 
 _REPLICATES = 200
@@ -47,7 +49,11 @@ def better_noise(case: Case, coverage: Coverage) -> str:
     rows, (y, draws, *_) = case.checked_rows, case.replicates()
     best = present = _Trial({}, rows, coverage, _interval_score(y, draws))
     for changes in (_families, _noise_options):
-        tried = [_try(best.options | new, other) for new, other in changes(case, best.rows)]
+        tried = [
+            _try(best.options | new, other)
+            for new, other in changes(case, best.rows)
+            if new or not isinstance(case.likelihood, Robust)
+        ]
         better = [trial for trial in tried if trial and trial.beats(best)]
         best = min(better, key=lambda trial: trial.rank, default=best)
         if best is not present and best.coverage.miss <= 1:
@@ -105,19 +111,17 @@ def _noise_options(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Row
 
 
 def _try(options: dict[str, Any], rows: Rows) -> _Trial | None:
-    """Predict the rows from the robust estimate."""
-    likelihood, layout, scales = Robust(rows), rows.layout, data_scales(rows)
+    """Predict the rows from their robust posterior, under the default priors."""
+    likelihood, rng = Robust(rows), np.random.default_rng(0)
     if likelihood.obstacle:
         return None
     try:
-        frame = rough_frame(likelihood, (scales.centre, scales.spread))
-        point = np.append(likelihood.weighted.linear.coefficients, frame.centre[layout.beta.stop :])
-        held = np.arange(layout.size) < layout.beta.stop
-        theta = layout.constrain(climb(likelihood.objective, frame, point, hold=held).point)
-        draws = replicate(rows, np.tile(theta, (1, _REPLICATES, 1)), np.random.default_rng(0))[0]
+        priors, peak = resolve_priors(rows, None), partial(find_peak, likelihood)
+        theta = sample_laplace(likelihood, priors, _REPLICATES, rng, peak).theta
+        draws = replicate(rows, theta, rng)[0]
     except (InputError, np.linalg.LinAlgError):  # Options that cannot be fitted are no remedy.
         return None
-    coverage = Coverage.of(rank_responses(rows, draws, None), layout.family.discrete)
+    coverage = Coverage.of(rank_responses(rows, draws, None), rows.layout.family.discrete)
     return _Trial(options, rows, coverage, _interval_score(rows.y, draws))
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.layout import Layout
@@ -124,6 +125,36 @@ class Rows:
         stays = (laws.first @ idle * (laws.last @ idle))[self.spans.kind] > 0
         return self.layout.noise_by_state and self.latent and bool(stays.any())
 
+    @cached_property
+    def noisy(self) -> Mask:
+        """The states in which noise accumulates.
+
+        One σ for all states acts in the inactive ones too, but it stops at a death: in an inactive
+        state that is never left.
+        """
+        layout, generator = self.layout, self.spans.generator
+        if layout.noise_by_state:
+            return layout.live
+        # Measured sojourns may come without rates, and then no state is known to absorb.
+        if not (layout.inactive and layout.family.linear and generator.any()):
+            return np.ones(len(generator), dtype=bool)
+        return np.asarray(layout.live | (np.diag(generator) < 0))
+
+    @cached_property
+    def living(self) -> Floats | None:
+        """The share of each row that is expected to pass before a death, unless all of it does."""
+        if self.layout.noise_by_state or self.noisy.all():
+            return None
+        share = 1 - self.sojourn_mean[:, ~self.noisy].sum(axis=1) / self.duration
+        # A fitted row that is spent wholly after a death would have no density without noise.
+        share[(share < 1e-12) & ~np.isnan(self.y)] = 1
+        return share if (share < 1).any() else None
+
     def _noisy(self, sojourns: Floats) -> Floats:
-        layout = self.layout
-        return sojourns[..., layout.live] if layout.noise_by_state else self.duration[:, None]
+        if self.layout.noise_by_state:
+            return sojourns[..., self.noisy]
+        time = self.duration[:, None]
+        if self.living is None:
+            return time
+        alive = sojourns[..., self.noisy].sum(axis=-1, keepdims=True)
+        return np.where(self.living[:, None] < 1, alive, time)

@@ -75,12 +75,13 @@ class Exact(Likelihood):
             return Density(
                 family.logpdf(rows.y, *given), in_mean[:, None] * rows.sojourn_mean, in_sigma
             )
-        sigma = rows.sigma(theta)
+        # The kernel's noise cannot depend on the path, so a hidden death cuts it by its mean share.
+        sigma, factor = rows.sigma(theta), 1.0 if rows.living is None else np.sqrt(rows.living)
         logp, d_drift, d_sigma = exact_density(
-            make_plan(rows.spans), rows.y, rows.drift(theta), sigma.prod(axis=1), gradient=gradient,
-            parts=self._parts if gradient else 1, code=family.kernel_code or 0,
+            make_plan(rows.spans), rows.y, rows.drift(theta), factor * sigma.prod(axis=1),
+            gradient=gradient, parts=self._parts if gradient else 1, code=family.kernel_code or 0,
         )  # fmt: skip
-        return Density(logp, d_drift, d_sigma[:, None][:, : sigma.shape[1]])
+        return Density(logp, d_drift, (factor * d_sigma)[:, None][:, : sigma.shape[1]])
 
     def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
         """Without a marginal density, integrate by importance sampling."""

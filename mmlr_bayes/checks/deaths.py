@@ -1,0 +1,28 @@
+"""Whether the exact density had to approximate the noise of rows with a hidden death."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.errors import listing
+from mmlr_bayes.findings import Finding
+
+# With about this many such rows, the approximation can move a drift by a standard error.
+_MATTERS = 300
+
+
+def check(case: Case) -> list[Finding]:
+    """Say so, unless the paths themselves were sampled."""
+    rows, info = case.rows, case.draws.info if case.draws else {}
+    if rows.living is None or not info.get("marginalize", True) or info.get("sampler") == "paths":
+        return []
+    count, dead = int(np.sum(rows.living < 1)), np.flatnonzero(~rows.noisy)
+    message = (
+        f"In {count:,} rows the noise may stop at an unseen entry to "
+        f"{listing(rows.layout.states[j] for j in dead)}. The exact likelihood gives them the "
+        "noise of their expected time before it, which can move sigma and the drifts by a few "
+        "percent."
+    )
+    advice = "fit('robust') and fit_gls() need no such approximation."
+    return [Finding("deaths", "warning" if count > _MATTERS else "note", message, advice)]
