@@ -39,7 +39,7 @@ def check(case: Case) -> list[Finding]:
         message = f"The {held}. That is close enough to use, although {where}."
         advice = better_noise(case, coverage) if case.advising and gap >= _BIASING else ""
         return [Finding("calibration", "note", message, advice)]
-    elif coverage.count < _ENOUGH:
+    elif coverage.worth < _ENOUGH:
         message = f"The rows are too few to tell whether the predictions are right. The {held}."
         return [Finding("calibration", "note", message)]
     else:

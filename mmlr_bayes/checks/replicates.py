@@ -46,12 +46,12 @@ class Coverage(NamedTuple):
     """The shares of rows inside the 50% and 90% intervals, and below and above the latter.
 
     A count that equals a limit is inside, so its intervals hold more than they say. `fair` has the
-    same shares with such ties broken at random. The rows are worth `count` independent ones.
+    same shares with such ties broken at random. The rows are `worth` so many independent ones.
     """
 
     shares: Floats
     fair: Floats
-    count: float
+    worth: float
 
     @classmethod
     def of(cls, replicates: Replicates, counts: bool) -> Coverage:
@@ -68,9 +68,9 @@ class Coverage(NamedTuple):
         """The largest gap that is beyond chance, as a multiple of what can be tolerated."""
         gaps = self.fair - _NOMINAL
         # Four shares are tested, and the tails only for holding too many rows.
-        chance = -special.ndtri(LEVEL / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.count)
+        chance = -special.ndtri(LEVEL / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.worth)
         gaps = np.append(np.abs(gaps[:2]), gaps[2:])
-        return float(np.max(gaps / _TOLERATED * (gaps > chance + 0.5 / self.count)))
+        return float(np.max(gaps / _TOLERATED * (gaps > chance + 0.5 / self.worth)))
 
     def __str__(self) -> str:
         return f"{self.shares[0]:.0%} and {self.shares[1]:.0%}"

@@ -65,7 +65,8 @@ def _without_counts(rows: Rows) -> Mask:
     alone = (spans.start == spans.end)[:, None] & held if rows.latent else rows.sojourn_mean > 0
     alone &= rows.latent or (alone.sum(axis=1) == 1)[:, None]
     shown = np.where(alone.sum(axis=0) >= 5, alone, held if rows.latent else rows.sojourn_mean > 0)
-    return (shown.any(axis=0) | (not rows.y.any())) & ~(shown & (rows.y > 0)[:, None]).any(axis=0)
+    counted = (shown & (rows.y > 0)[:, None]).any(axis=0)
+    return np.asarray((shown.any(axis=0) | (not rows.y.any())) & ~counted)
 
 
 def _categories(case: Case) -> Iterator[Finding]:

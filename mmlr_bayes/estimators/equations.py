@@ -77,7 +77,7 @@ def _stand_ins(x: Floats, leverage: Floats) -> tuple[Ints, Floats]:
     """Choose rows, and how many each stands for, so that a posterior costs the same at any size."""
     if len(x) <= (count := max(_LEAST_POINTS, _POINTS_A_TERM * x.shape[1])):
         return np.arange(len(x)), np.ones(len(x))
-    chance = sum(h / h.sum() for h in (design_leverage(x), leverage)) / 2
+    chance = np.mean([h / h.sum() for h in (design_leverage(x), leverage)], axis=0)
     order = np.lexsort(x.T)  # In this order the sample is spread evenly over the values.
     drawn = order[resample(chance[order], count, np.random.default_rng(0))]
     kept, repeats = np.unique(drawn, return_counts=True)

@@ -142,7 +142,7 @@ def reweight(
     linear = regress(scales.centre, rough)
     beta = linear.coefficients if straight else scales.centre
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
-    damping, step, size = 1.0, np.zeros(len(beta)), np.zeros(len(beta))
+    damping, step, size = 1.0, np.zeros_like(beta), np.zeros_like(beta)
     for _ in range(rounds if straight else max(rounds, _LOG_LINK_ROUNDS)):
         beta, previous = beta + damping * step, size
         noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)

@@ -179,7 +179,8 @@ class Robust(Likelihood):
         (estimate, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
         with np.errstate(all="ignore"):
             if self.equations:
-                in_beta = np.bincount(cells.ravel(), self.equations.slope(theta[cells]).ravel())
+                in_table = rows.layout.over_states(self.equations.slope(theta[cells]))
+                in_beta = in_table.ravel() @ rows.layout.expansion
             else:
                 in_beta = estimate.slope(theta[rows.layout.beta])
             by_row = rows.sigma(theta) ** 2 * self._exposure

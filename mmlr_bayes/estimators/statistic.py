@@ -30,7 +30,7 @@ class Statistic(NamedTuple):
         do not share. So one that rests on a single group widens no other.
         """
         order = np.argsort(-(each := linear.dof), kind="stable")
-        upper = np.linalg.qr(root[order].T, mode="r")
+        upper = np.linalg.qr(root[order].T)[1]
         parts = (upper.T * np.sign(np.diag(upper)))[np.argsort(order)]
         own = replace(linear, root=np.linalg.solve(parts, linear.root)).dof
         dof = np.maximum(own, _LEAST_DOF)

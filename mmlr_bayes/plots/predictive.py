@@ -69,7 +69,7 @@ def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figu
     held = f"50% and 90% intervals hold {Coverage.of(replicates, counts)}"
     right.set(
         xlabel=f"{name}: a response's rank among its replicates",
-        ylabel="share of rows below, less that expected",
+        ylabel="share of rows below: seen − expected",
         title=f"Calibration: {verdict}\n{held}",
     )
     legend(figure, entries)
