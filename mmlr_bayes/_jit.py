@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.ccallback import CFunc
+
+from mmlr_bayes._cache import Cache
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -26,17 +29,20 @@ KERNEL_HASH = _hash_kernels()
 
 def kernel(function: _F) -> _F:
     """Compile a serial function that releases the GIL."""
-    return cast(_F, _cached(partial(numba.njit, **_OPTIONS), function))
+    return cast(_F, _cached(numba.njit(**_OPTIONS), function))
 
 
 def leaf(function: _F) -> _F:
     """Compile a kernel that allocates nothing, and so need not count references to arrays."""
-    return cast(_F, _cached(partial(numba.njit, _nrt=False, **_OPTIONS), function))
+    return cast(_F, _cached(numba.njit(_nrt=False, **_OPTIONS), function))
 
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function with C's calling convention."""
-    return _cached(partial(numba.cfunc, signature), function)
+    types = signature.args, signature.return_type
+    compiled = _cached(lambda plain: CFunc(plain, types, locals={}, options={}), function)
+    compiled.compile()
+    return compiled
 
 
 def cached_by_key(key: str, make: Callable[[], Any], example: tuple[Any, ...]) -> Any:
@@ -64,7 +70,7 @@ def _forward(*arguments: Any) -> Any:
 def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     # numba watches only a function's own file, but kernels call across files.
     function.__qualname__ += f"_{KERNEL_HASH}"
-    try:
-        return decorator(cache=True)(function)
-    except RuntimeError:  # No folder is writable, so compile in each process.
-        return decorator()(function)
+    compiled = decorator(function)
+    with suppress(RuntimeError):  # No folder is writable, so compile in each process.
+        compiled._cache = Cache(function, KERNEL_HASH)
+    return compiled

@@ -8,13 +8,15 @@ from typing import Any
 
 import nutpie
 import pytensor
+from pytensor.tensor.elemwise import Elemwise
 
 PYTENSOR_2 = pytensor.__version__.startswith("2.")
 
 
 def infer_shape(rule: Callable[[list[Any]], list[Any]]) -> Any:
     """Make an Op's `infer_shape` method from a function of its input shapes."""
-    if PYTENSOR_2:
+    # The argument went in the course of PyTensor 3, so the major version does not tell.
+    if "fgraph" in inspect.signature(Elemwise.infer_shape).parameters:
         return lambda self, fgraph, node, shapes: rule(shapes)
     return lambda self, node, shapes: rule(shapes)
 

@@ -1,0 +1,106 @@
+"""Keep compiled functions on disk, so that no damage and no race costs more than a compile.
+
+numba's own files have no checksum, and two processes that add to one index can leave it pointing
+at each other's code. Here an entry is one file, which is named after its key and checks itself.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import pickle
+import re
+import sys
+import uuid
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
+
+_MOST_BYTES = 100e6
+_SEAL = hashlib.sha256().digest_size
+_TOOLS = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
+# An entry, or one that a killed process left half written.
+_OURS = re.compile(r"mmlr_bayes-(?P<edition>[0-9a-f]{12})-[0-9a-f]{32}(\.[0-9a-f]{32})?\.bin")
+# What earlier releases had numba write. The folder serves only one of our source folders.
+_FORMER = re.compile(r"(?P<module>\w+)\.\w+_[0-9a-f]{12}-\d+\.py\d+\w*\.(nbi|\d+\.nbc)")
+
+
+class Cache(FunctionCache):
+    """A function's cache, in the folder that numba chooses. `edition` is the sources' hash."""
+
+    def __init__(self, function: Any, edition: str) -> None:
+        super().__init__(function)
+        self._cache_file = _Entries(Path(self.cache_path), function, edition)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """Count whatever cannot be read as missing."""
+        with suppress(Exception):
+            return super().load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Go on without the cache if the disk is full or the folder has gone."""
+        with suppress(OSError):
+            super().save_overload(sig, data)
+
+
+class _Entries:
+    """What numba's cache reads and writes through."""
+
+    def __init__(self, folder: Path, function: Any, edition: str) -> None:
+        self._folder, self._edition = folder, edition
+        self._source = Path(function.__code__.co_filename)
+        self._name = function.__module__, function.__qualname__
+
+    def _path(self, key: Any) -> Path:
+        digest = hashlib.sha256(repr((self._name, _TOOLS, key)).encode()).hexdigest()
+        return self._folder / f"mmlr_bayes-{self._edition}-{digest[:32]}.bin"
+
+    def load(self, key: Any) -> Any:
+        path = self._path(key)
+        content = path.read_bytes()
+        seal, body = content[:_SEAL], content[_SEAL:]
+        # Garbled machine code would unpickle, and then crash or give wrong numbers.
+        if seal != _seal(path, body):
+            return None
+        with suppress(OSError):
+            os.utime(path)  # It has been used, and so is the last to go.
+        stored_key, data = pickle.loads(body)
+        return data if stored_key == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        self._prune()
+        path, body = self._path(key), dumps((key, data))
+        temporary = path.with_suffix(f".{uuid.uuid4().hex}.bin")
+        try:
+            temporary.write_bytes(_seal(path, body) + body)
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+
+    def _prune(self) -> None:
+        """Delete other editions, and then the entries that were used longest ago."""
+        current = []
+        for path in self._folder.iterdir():
+            ours, former = _OURS.fullmatch(path.name), _FORMER.fullmatch(path.name)
+            with suppress(OSError):  # Another process may be pruning too.
+                if ours and ours["edition"] == self._edition:
+                    status = path.stat()
+                    current.append((status.st_mtime, status.st_size, path))
+                elif ours or (former and self._source.with_stem(former["module"]).exists()):
+                    path.unlink()
+        total = 0
+        for _, size, path in sorted(current, reverse=True):
+            total += size
+            if total > _MOST_BYTES:
+                with suppress(OSError):
+                    path.unlink()
+
+
+def _seal(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
