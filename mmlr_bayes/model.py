@@ -225,7 +225,8 @@ class Model(Displayed):
         Warns
         -----
         MMLRWarning
-            If σ collapses, modes compete, or an exact fit disagrees with GLS.
+            If σ collapses, modes compete, states cannot be told apart, or an exact fit disagrees
+            with GLS.
         """
         chosen = self._choose(likelihood, marginalize=True)
         if not chosen.by_row:
@@ -297,7 +298,7 @@ class Model(Displayed):
             The draws kept in each chain, and the chains.
         tune, target_accept, thin : optional
             With none of them given, a run that fails its diagnostics is repeated with more
-            effort, for a limited time.
+            effort, up to a limit that is counted in work and not in time.
         seed : int or numpy.random.Generator, optional
         sampler : {"nutpie", "pymc"}, optional
             Whose NUTS to use, even on few rows. Giving `target_accept` also asks for NUTS.
@@ -315,7 +316,8 @@ class Model(Displayed):
         -----
         MMLRWarning
             Before sampling, if an exact fit disagrees with GLS or ignores groups that matter.
-            After it, on divergences, high R-hat, low ESS or dependent rows.
+            After it, on divergences, high R-hat, low ESS, a neglected mode, states that cannot be
+            told apart, or dependent rows.
         """
         settings = Settings(
             method, marginalize, sampler, draws, tune, chains, thin, target_accept, progressbar,

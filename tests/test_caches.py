@@ -2,6 +2,8 @@
 
 import os
 import runpy
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -116,3 +118,28 @@ def test_the_forms_that_were_used_longest_ago_go(folder, monkeypatch):
         os.utime(path, (0, 0))
     monkeypatch.setattr(_cache, "_MOST_BYTES", 1.5 * path.stat().st_size)
     assert [model_was_compiled(folder, key) for key in "acab"] == [False, True, False, True]
+
+
+TWO_FORMS = """
+import os
+from functools import partial
+import numpy as np, pytensor.tensor as pt
+from mmlr_bayes._jit import cached_by_key
+from mmlr_bayes.bayes.samplers.whitened import _to_numba
+
+x = pt.dscalar("x")
+forms = {"sin": pt.sin(x), "exp": pt.exp(x)}
+for name, logp in forms.items():
+    if not os.fork():  # Both children start from one state of numba's counter of names.
+        cached_by_key(name, partial(_to_numba, logp, [x], [x]), (np.array(1.0),))
+        os._exit(0)
+    os.wait()
+print(*(cached_by_key(name, None, (np.array(1.0),))(np.array(0.0))[0] for name in forms))
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="Forks make the collision certain.")
+def test_forms_that_different_processes_compiled_keep_their_own_code(tmp_path):
+    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    done = subprocess.run([sys.executable, "-c", TWO_FORMS], env=env, capture_output=True)
+    assert done.stdout.split() == [b"0.0", b"1.0"], done.stderr.decode()

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import mmlr_bayes as mb
-from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.estimators.search import Mode, Summit
+from mmlr_bayes.checks.maximum import competitors
+from mmlr_bayes.estimators.search import Mode, Summit, pilot_frame, relabellings
 
 from helpers import (
     BETA,
@@ -78,15 +78,58 @@ def test_a_boundary_keeps_its_coefficients():
     assert summary["sd"].notna().tolist() == [True, True, False]
 
 
-def test_competing_modes_are_reported():
-    """Two states with equal rates and unseen ends can swap their coefficients."""
-    env = mb.Environment([[0, 0.2], [0.2, 0]])
-    data = mb.simulate(env, [[0, 10]], 1, n=100, duration=2, seed=1)
-    with collect_warnings() as messages:
-        mb.Model("y ~ 1", data, env, start=None, end=None).fit_mle()
-    assert any("Modes compete" in message for message in messages)
-    best, far = (Mode(np.array([at]), -at, np.array([False])) for at in (0.0, 5.0))
-    assert Summit.among([best, far], best, np.eye(1)).lead == 5
+def unlabelled(rates, drifts, n, **options):
+    env = mb.Environment(rates)
+    data = mb.simulate(env, [drifts], 0.5, n=n, duration=np.resize([1, 2, 3], n), seed=1)
+    return mb.Model("y ~ 1", data, env, **{"start": None, "end": None} | options)
+
+
+def said(fit, check="maximum"):
+    return " ".join(finding.message for finding in fit._findings if finding.check == check)
+
+
+@pytest.mark.parametrize(
+    ("rates", "drifts", "n", "likelihood", "states"),
+    [
+        ([[0, 0.3], [0.3, 0]], [1, 5], 1300, "exact", "0, 1"),
+        ([[0, 0.3], [0.301, 0]], [1, 5], 1300, "exact", "0, 1"),
+        # The mean and the variance are the same for either sign of the drifts' difference.
+        ([[0, 0.3], [0.9, 0]], [1, 5], 1300, "moments", "0, 1"),
+        (0.2 * (1 - np.eye(3)), [0, 5, 10], 45, "exact", "0, 1, 2"),
+        ([[0, 0.1, 0.1], [0.5, 0, 0.2], [0.5, 0.2, 0]], [0, 5, 10], 1300, "exact", "1, 2"),
+    ],
+)
+def test_states_that_can_trade_places_are_named(rates, drifts, n, likelihood, states):
+    model = unlabelled(rates, drifts, n)
+    for fit in quietly(model.fit_mle, likelihood), laplace(model, likelihood=likelihood):
+        assert f"The states {states} cannot be told apart" in said(fit)
+    assert ("sampler", "ok") not in [finding[:2] for finding in fit._findings]
+
+
+def test_states_that_something_tells_apart_are_not():
+    like, priors = [[0, 0.3], [0.3, 0]], {"beta": mb.Prior("Normal", mu=[0, 6], sigma=1)}
+    unlike = unlabelled([[0, 0.3], [0.9, 0]], [5, 1], 1300).fit_mle()
+    assert_recovers(unlike, [5, 1, 0.5])
+    # These two are the remedies that the warning gives.
+    seen = unlabelled(like, [1, 5], 200, start="start", end="end").fit_mle()
+    assert_recovers(seen, [1, 5, 0.5])
+    told = unlabelled(like, [1, 5], 200, priors=priors).fit(method="laplace", seed=1)
+    assert_recovers(told, [1, 5, 0.5])
+
+
+def test_ordinary_rows_cost_no_further_search():
+    rows = paper_model(600)._design.rows
+    assert relabellings(pilot_frame(rows), np.append(BETA, 0)[None]) == []
+
+
+def test_a_rival_competes_only_if_it_would_widen_an_interval():
+    def summit(at, gap):
+        best, other = (Mode(np.array([x]), -y, np.array([False])) for x, y in ((0, 0), (at, gap)))
+        return Summit.among([best, other, other], best, np.eye(1))
+
+    assert summit(5, 4).lead == 4
+    cases = [(5, 2.9), (1.5, 0.1), (5, 3.1), (1.5, 2.9), (0.5, 0)]
+    assert [len(competitors(summit(*case))) for case in cases] == [1, 1, 0, 0, 0]
 
 
 def test_a_very_long_fit_warns_first():

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import arviz_stats as azs
 import numpy as np
 import pytensor
@@ -6,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
+from mmlr_bayes._resampling import smooth_weights
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks.mixing import sampler_findings
 from mmlr_bayes.errors import collect_warnings
@@ -16,6 +19,7 @@ from helpers import (
     ENV,
     FORMULA,
     REFERENCE_PRIORS,
+    WEATHER,
     assert_recovers,
     assert_same_posterior,
     by_state,
@@ -87,6 +91,38 @@ def test_laplace_agrees_with_nuts(post600):
 def test_laplace_says_when_it_fails():
     with pytest.raises((mb.InputError, mb.MMLRWarning), match=r"method='nuts'"):
         paper_model().fit(method="laplace", seed=1)
+
+
+def test_nearly_equal_weights_pass_whatever_their_tail():
+    rng = np.random.default_rng(1)
+    heavy = rng.pareto(1, 1000)
+    weights, k = smooth_weights(np.log([1 + 1e-4 * heavy, heavy, np.ones(1000)]))
+    assert (k[0], k[1] > 0.7, k[2]) == (0, True, 0)
+    assert_allclose(weights.sum(axis=1), 1)
+    data = mb.simulate(WEATHER, [[0, 1.5], [0.2, 0.4]], 0.5, n=400, seed=1, family="gamma")
+    model = mb.Model(
+        "y ~ x1", data.assign(id=data.index // 40), WEATHER, family="gamma", groups="id"
+    )
+    for seed, draws, status in ((1, 1000, "ok"), (2, 1000, "ok"), (1, 200, "note")):
+        fit = laplace(model, likelihood="robust", draws=draws, seed=seed)
+        assert ("sampler", status) in [finding[:2] for finding in fit._findings]
+
+
+def test_arviz_sees_that_a_laplace_fit_repeats_its_draws():
+    fit = laplace(paper_model(20, 5), draws=1000, max_memory=1e-9)
+    distinct = len(np.unique(fit._theta[0], axis=0))
+    assert distinct < 200
+    assert azs.ess(fit.idata, var_names=["sigma"], method="mean")["sigma"] < distinct
+
+
+def test_arviz_gets_energies_only_from_successive_steps_and_every_divergence(post600):
+    assert "energy" in post600.idata["sample_stats"]
+    assert "energy" not in post600.to_datatree(draws=8)["sample_stats"]
+    draws = post600._draws
+    for change in ({"thin": 2}, {"marginalize": False}):
+        assert "energy" not in replace(draws, info=draws.info | change).statistics(1)
+    diverging = np.arange(4000).reshape(4, 1000) == 999
+    assert replace(draws, stats={"diverging": diverging}).statistics(7)["diverging"].sum() == 1
 
 
 def test_the_explicit_route_gives_the_same_posterior(post15):

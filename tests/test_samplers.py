@@ -2,26 +2,33 @@
 
 import subprocess
 import sys
+import time
+from dataclasses import replace
+from itertools import count
 
 import arviz_stats as azs
 import numpy as np
 import pymc as pm
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_equal
 from scipy import special, stats
 
 import mmlr_bayes as mb
-from mmlr_bayes import _progress
+from mmlr_bayes import _progress, _threads
 from mmlr_bayes.bayes.graph import build_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers import patience, whitened
+from mmlr_bayes.bayes.samplers import engines, independence, patience, route, whitened
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.bayes.samplers.independence import reweigh
+from mmlr_bayes.bayes.samplers.rivals import find_rivals
+from mmlr_bayes.bayes.samplers.succession import succeed
+from mmlr_bayes.checks import mixing
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.estimators.search import Mode, Summit
 from mmlr_bayes.likelihood.exact import Exact
 
 from helpers import (
+    BETA,
     ENV,
     FORMULA,
     REFERENCE_PRIORS,
@@ -37,6 +44,7 @@ from helpers import (
 )
 
 pytestmark = nuts
+PLAIN = {"marginalize": True, "sampler": "paths"}
 
 
 def assert_expectations(draws, expected, reference_ess=np.inf):
@@ -54,9 +62,10 @@ def test_the_papers_rows_sample_cleanly_into_the_tail_of_sigma(post600):
     assert_expectations(below, [0.01, 0.025, 0.047, 0.5, 0.975], 5800)
     assert fit.label == post600.label
     assert fit.idata.attrs.keys() == post600.idata.attrs.keys()
-    for name, group in post600.idata.children.items():
+    assert set(fit.idata["sample_stats"]) == {"lp"}
+    for name in set(post600.idata.children) - {"sample_stats"}:
         assert {k: v.dims for k, v in fit.idata[name].items()} == {
-            k: v.dims for k, v in group.items()
+            k: v.dims for k, v in post600.idata[name].items()
         }
 
 
@@ -70,6 +79,7 @@ def test_the_path_sampler_matches_nuts_with_shared_terms_a_noise_formula_and_odd
     model = mb.Model("y ~ x1 + k", data, WEATHER, shared="k", noise="~ x1", priors=priors)
     paths = short_fit(model, marginalize=False, draws=1500)
     assert paths.idata.attrs["sampler"] == "paths"
+    assert set(paths.idata["sample_stats"]) == {"lp", "moved"}
     assert_same_posterior(paths, short_fit(model, sampler="nutpie", draws=1500))
 
 
@@ -102,23 +112,80 @@ def test_the_step_runs_in_pymcs_own_loop(post15):
     assert_expectations(both, post15.summary()["estimate"], post15.summary()["ess"].min())
 
 
-def test_the_mixture_weighs_modes_that_the_first_run_did_not():
-    """Two states that differ only in name give two modes, whose odds the prior alone sets."""
-    env = mb.Environment([[0, 0.2], [0.2, 0]])
-    data = mb.simulate(env, [[-3, 3]], 0.3, n=40, duration=1, seed=1)
-    priors = {"beta": mb.Prior("Normal", mu=[-1, 0], sigma=2.5)}
-    model = mb.Model("y ~ 1", data, env, start=None, end=None, priors=priors)
-    rng, likelihood = np.random.default_rng(1), Exact(model._design.rows)
-    stuck = [-3, 3, 0.3] + 0.05 * rng.standard_normal((4, 1000, 3))
-    stuck[2:, :, :2] *= -1
-    first = Draws(stuck, {"diverging": np.zeros((4, 1000), bool)}, {"marginalize": True})
-    theta = reweigh(first, likelihood, Space(model._priors), rng, patience.Patience()).theta
-    folded = np.sort(theta[..., :2], axis=2)
+def like_states(drifts, n, **options):
+    env = mb.Environment(0.2 * (1 - np.eye(len(drifts))))
+    data = mb.simulate(env, [drifts], 0.3, n=n, duration=1, seed=1)
+    return mb.Model("y ~ 1", data, env, start=None, end=None, **options)
+
+
+def sampler_says(fit):
+    return [(found.status, found.message) for found in fit._findings if found.check == "sampler"]
+
+
+def test_the_mixture_weighs_modes_that_the_first_run_did_not(monkeypatch):
+    """Two states that differ only in name give two modes, whose odds the prior alone sets.
+
+    The first run's chains agree, as all are in the lighter one.
+    """
+    model = like_states([-3, 3], 40, priors={"beta": mb.Prior("Normal", mu=[-1, 0], sigma=2.5)})
+    stuck = [3, -3, 0.3] + 0.05 * np.random.default_rng(1).standard_normal((4, 1000, 3))
+    monkeypatch.setattr(route, "_FEW", 100)
+    monkeypatch.setattr(route, "sample_paths", lambda *_: Draws(stuck, {}, PLAIN))
+    monkeypatch.setattr(independence, "_BATCH", 3000)
+    monkeypatch.setattr(independence, "_THIN", 3)
+    with pytest.warns(mb.MMLRWarning, match="states 0, 1 cannot be told apart"):
+        fit = model.fit(seed=1, progressbar=False)
+    folded = np.sort(fit._theta[..., :2], axis=2)
     odds = np.subtract(
         *(stats.norm.logpdf(b, [-1, 0], 2.5).sum(axis=2) for b in (folded, folded[..., ::-1]))
     )
     assert special.expit(odds).mean() > 0.7
-    assert_expectations(theta[..., :1] < 0, [special.expit(odds).mean()])
+    assert_expectations(fit._theta[..., :1] < 0, [special.expit(odds).mean()])
+    assert set(fit._draws.statistics(1)) == {"lp"}
+    assert fit.plot_trace().axes
+
+
+@pytest.mark.parametrize("by_state", [False, True])
+def test_one_chain_in_one_of_six_modes_is_not_passed(by_state):
+    model = like_states([0, 5, 10], 45, noise_by_state=by_state)
+    fit = short_fit(model, marginalize=False, chains=1)
+    assert "The states 0, 1, 2 cannot be told apart" in sampler_says(fit)[0][1]
+
+
+def test_a_mode_that_the_search_found_must_be_visited():
+    model, rng = paper_model(600), np.random.default_rng(1)
+    space, centre = Space(model._priors), np.append(BETA, 0)
+    modes = [Mode(centre + shift, 0, np.zeros(10, bool)) for shift in (0, np.eye(10)[9])]
+    summit = Summit(modes[0], 0.01 * np.eye(10), modes[1:])
+    for visited, expected in (([0, 0], 1), ([1, 1], 1), ([0, 1], 0)):
+        free = [modes[k].point + 0.01 * rng.standard_normal((100, 10)) for k in visited]
+        draws = Draws(space.constrain(np.array(free))[0], {}, PLAIN)
+        assert len(find_rivals(draws, Exact(model._design.rows), space, summit)) == expected
+
+
+@pytest.mark.parametrize(
+    ("shift", "depth", "status"), [(0.7, 0, "note"), (9, 0, "warning"), (9, 30, "note")]
+)
+def test_a_later_run_answers_for_the_one_that_it_replaces(post600, shift, depth, status):
+    """One chain lags behind, or sits in a mode of its own, which has mass or has none."""
+    later = post600._draws
+    theta, lp = later.theta[:, ::-2].copy(), later.stats["lp"][:, ::-2].copy()
+    theta += 1e-2 * (theta[::-1] - theta)  # Other draws than the later run's own.
+    theta[0] += shift * (later.theta[0, np.argmax(later.theta[0, :, 0])] - post600._point) / 3
+    lp[0] -= depth
+    draws = succeed(later, Draws(theta, {"lp": lp}, PLAIN), Space(post600._priors))
+    found = mixing.check(replace(post600._case, draws=draws))
+    assert "disagreed" in found[0].message
+    assert [finding.status for finding in found] == [status] + ["ok"] * (status == "note")
+
+
+def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
+    sound = post600._draws
+    split = replace(sound, theta=sound.theta * np.array([1, 1, 1, 2])[:, None, None])
+    runs = iter([split, sound])
+    monkeypatch.setattr(route.Nuts, "_run", lambda *_: next(runs))
+    with pytest.warns(mb.MMLRWarning, match="disagreed .* may miss a mode. Leave out sampler=,"):
+        paper_model(600).fit(seed=1, sampler="nutpie", progressbar=False)
 
 
 @pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}, {"marginalize": False}])
@@ -132,12 +199,30 @@ def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
     assert fit._theta.shape == (4, 50, 10)
 
 
-def test_a_repeat_is_cut_off_when_its_time_is_up(monkeypatch):
-    left = iter([np.inf, 0.001])
-    monkeypatch.setattr(patience.Patience, "left", property(lambda self: next(left)))
+def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
+    limits = iter([np.inf, 100])
+    monkeypatch.setattr(patience.Patience, "left", np.inf)
+    monkeypatch.setattr(f"{route.Nuts.__module__}.Meter", lambda *_: engines.Meter(next(limits)))
     monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)
     fit = quietly(paper_model(150).fit, draws=50, seed=1, sampler="nutpie", progressbar=False)
     assert (fit.idata.attrs["tune"], "stopped_after" in fit.idata.attrs) == (300, True)
+
+
+@pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}])
+def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
+    monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)  # So the limit on effort decides.
+    monkeypatch.setattr(patience, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(patience, "_FACTOR", 3)
+    monkeypatch.setattr(independence, "_BATCH", 1000)
+    model, fits = mb.Model("y ~ x1", TABLE[:18], WEATHER), []
+    for cores in (2, 1):
+        for module in (_threads, engines):
+            monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)
+        fits.append(quietly(model.fit, draws=50, chains=2, seed=1, progressbar=False, **options))
+        monkeypatch.setattr(time, "perf_counter", count(0, 1000).__next__)
+    assert "stopped_after" in fits[0]._info
+    assert_equal(fits[0]._info, fits[1]._info)
+    assert_equal(fits[0]._theta, fits[1]._theta)
 
 
 @pytest.mark.parametrize("shown", [True, False])

@@ -126,6 +126,13 @@ def test_version_two_files_still_open(name):
         )
 
 
+def test_placeholders_in_older_files_do_not_reach_arviz():
+    path = DATA / "fits-v2" / "paths.nc"
+    assert "stat_energy" in read_container(path)[1]
+    assert set(mb.load(path).idata["sample_stats"]) <= {"lp", "moved"}
+    assert "diverging" in mb.load(DATA / "fits-v1" / "nuts.nc").idata["sample_stats"]
+
+
 @pytest.fixture
 def saved(tmp_path):
     paper_model().fit_gls().save(tmp_path / "fit.nc")

@@ -52,11 +52,6 @@ class PathStep(BlockedStep):
         self._tables = _bridges(rows.spans), _regression(rows, space, frame)
         self.set_rng(rng)
 
-    @property
-    def step_size(self) -> float:
-        """The typical size of a proposal for log σ."""
-        return float(self._tables[1].reach[0])
-
     def set_rng(self, rng: Any) -> None:
         """Begin a chain, with paths of its own to choose among."""
         self.rng = np.random.default_rng(rng)

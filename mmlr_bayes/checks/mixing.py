@@ -6,58 +6,125 @@ import numpy as np
 
 from mmlr_bayes._resampling import MAX_PARETO_K
 from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
+from mmlr_bayes.checks import alike
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.maximum import competitors
 from mmlr_bayes.findings import Finding
 
 MIN_ESS = 400
+# Fewer proposals often miss the tail in which a Laplace fit fails.
+_TELLING_PROPOSALS = 400
 
 
 def check(case: Case) -> list[Finding]:
     """Judge the chains, or the weights of an approximation."""
     assert case.draws
-    if not case.draws.approximate:
-        return sampler_findings(case.draws, case.design.layout.names)
-    k, ess, count = (case.draws.info[key] for key in ("pareto_k", "importance_ess", "proposals"))
-    figures = f"Pareto k is {k:.2f}, and the weights' ESS is {ess:,.0f} of {count:,}"
-    if k <= MAX_PARETO_K and ess >= 0.2 * count:
-        return [Finding("sampler", "ok", f"The Laplace approximation holds: {figures}.")]
-    message = f"The posterior is too far from normal for the Laplace fit: {figures}."
-    return [Finding("sampler", "warning", message, "Use method='nuts'.")]
+    assert case.likelihood
+    draws = case.draws
+    if draws.approximate:
+        return _weights(draws, contested=bool(case.summit and competitors(case.summit)))
+    modes = alike.findings(case, "sampler", (rival.states for rival in draws.rivals))
+    if draws.rivals and not modes:
+        message = "The posterior has another mode, which the draws miss or give too little weight."
+        modes = [Finding("sampler", "warning", message, _find_modes(draws))]
+    can_marginalize = not (draws.info["marginalize"] or case.likelihood.obstacle)
+    found = modes + _replaced(draws)
+    found += sampler_findings(draws, case.design.layout.names, can_marginalize)
+    # R-hat and ESS cannot see a mode that every chain misses, so they vouch for nothing here.
+    doubted = any(finding.status == "warning" for finding in found)
+    return [finding for finding in found if not (doubted and finding.status == "ok")]
 
 
-def sampler_findings(draws: Draws, names: list[str]) -> list[Finding]:
+def _weights(draws: Draws, contested: bool) -> list[Finding]:
+    k, ess, count = (draws.info[key] for key in ("pareto_k", "importance_ess", "proposals"))
+    tail = f"Pareto k is {k:.2f}" if k else "no weight stands out"
+    figures = f"{tail}, and the weights' ESS is {ess:,.0f} of {count:,}"
+    few = count < _TELLING_PROPOSALS
+    if not (k <= MAX_PARETO_K and ess >= 0.2 * count):
+        message = f"The posterior is too far from normal for the Laplace fit: {figures}."
+        advice = " So few draws give a rough k, so draws=1000 may also do." if few else ""
+        return [Finding("sampler", "warning", message, f"Use method='nuts'.{advice}")]
+    if contested:
+        message = f"The Laplace fit's weights judge only the mode that it describes: {figures}."
+        return [Finding("sampler", "note", message)]
+    if few:
+        message = f"The draws are too few to tell whether the Laplace fit holds: {figures}."
+        return [Finding("sampler", "note", message, "Use draws=1000.")]
+    return [Finding("sampler", "ok", f"The Laplace approximation holds: {figures}.")]
+
+
+def _replaced(draws: Draws) -> list[Finding]:
+    """Say what the runs that were set aside had shown."""
+    worst = max((run.r_hat for run in draws.replaced), default=1)
+    disagreed = f"The chains of another run of this fit disagreed (R-hat {worst:.3f})"
+    if not all(run.covered for run in draws.replaced):
+        subject = f"{disagreed}, and" if worst > MAX_RHAT else "The chains of another run"
+        message = f"{subject} went where these draws do not. The draws may miss a mode."
+        return [Finding("sampler", "warning", message, _find_modes(draws))]
+    if worst > MAX_RHAT:
+        message = f"{disagreed}. These draws, made with more effort, account for all that it found."
+        return [Finding("sampler", "note", message)]
+    return []
+
+
+def _find_modes(draws: Draws) -> str:
+    remedy = _free_hand(draws) or "Fit again with chains=8"
+    return f"{remedy}. If it persists, narrow the priors to the mode that you believe in."
+
+
+def sampler_findings(
+    draws: Draws, names: list[str], can_marginalize: bool = False
+) -> list[Finding]:
     """Report divergences, R-hat and ESS."""
-    explicit = not draws.info["marginalize"]
-    remedy = "Raise draws= or thin=" + (", or use marginalize=True." if explicit else ".")
     problems = []
     if draws.divergences:
-        advice = "Raise target_accept=, or give sigma a prior that keeps it further from 0."
         total = draws.theta[..., 0].size * draws.info["thin"]
         message = (
             f"{draws.divergences:,} of {total:,} transitions were divergent, so part of the "
             "posterior, usually its tail at small sigma, is under-explored."
         )
-        problems.append((message, advice))
+        remedy = _free_hand(draws) or "Raise target_accept= to 0.99 or more"
+        problems.append((message, f"{remedy}, or give sigma a prior that keeps it further from 0."))
     several = len(draws.theta) > 1
     if several and not draws.r_hat.max() <= MAX_RHAT:
         worst = int(np.argmax(draws.r_hat))
-        problems.append(
-            (
-                f"The chains disagree: R-hat is {draws.r_hat[worst]:.3f} for {names[worst]}.",
-                f"{remedy} If it persists, look for several modes with plot_trace().",
-            )
-        )
+        message = f"The chains disagree: R-hat is {draws.r_hat[worst]:.3f} for {names[worst]}."
+        look = "" if draws.rivals else " If it persists, look for several modes with plot_trace()."
+        problems.append((message, _lengthen(draws, can_marginalize) + look))
     if not draws.ess.min() >= MIN_ESS:
         worst = int(np.argmin(draws.ess))
         message = (
             f"The effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
         )
-        problems.append((message, remedy))
+        problems.append((message, _lengthen(draws, can_marginalize)))
     if problems and "stopped_after" in draws.info:
-        stopped = f"Trying harder was stopped after {draws.info['stopped_after']:.0f} seconds"
-        problems[0] = f"{problems[0][0]} {stopped}, and this is the best run.", problems[0][1]
+        stopped = "Trying harder was stopped at the limit on effort, and this is the best run."
+        problems[0] = f"{problems[0][0]} {stopped}", problems[0][1]
     if problems:
         return [Finding("sampler", "warning", *problem) for problem in problems]
     mixing = f"R-hat is at most {draws.r_hat.max():.3f}" if several else "one chain gives no R-hat"
-    message = f"No divergences; {mixing}; bulk ESS is at least {draws.ess.min():,.0f}."
+    message = f"Bulk ESS is at least {draws.ess.min():,.0f}, and {mixing}."
+    message += " There were no divergences." if draws.hamiltonian else ""
     return [Finding("sampler", "ok" if several else "note", message)]
+
+
+def _lengthen(draws: Draws, can_marginalize: bool) -> str:
+    """Advise a length. A small `thin` of the user's own would only replace a larger one of ours."""
+    if draws.rivals:
+        return "That comes of the separate modes, and longer chains will not mend it."
+    count, ess = draws.theta.shape[1], np.nan_to_num(draws.ess, nan=1).min()
+    factor = np.clip(2 * max(MIN_ESS / ess, (draws.worst_r_hat - 1) / (MAX_RHAT - 1)), 2, 20)
+    raised = f"draws= to {max(int(np.ceil(count * factor / 1000)), 1) * 1000}"
+    if can_marginalize:
+        return f"Use marginalize=True, or raise {raised}."
+    if remedy := _free_hand(draws):
+        return f"{remedy}{', with draws=1000' if count < 1000 else ''}. Or raise {raised}."
+    return f"Raise {raised}."
+
+
+def _free_hand(draws: Draws) -> str:
+    """Name the options that held the fit back. With free sojourns it has no other way to try."""
+    if not (draws.fixed and draws.info["marginalize"]):
+        return ""
+    options = " and ".join(f"{name}=" for name in draws.fixed)
+    return f"Leave out {options}, so that the fit can try harder by itself"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,7 @@ from mmlr_bayes.estimators.search import (
     find_modes,
     pilot_frame,
     polish,
+    relabelled_starts,
     searching,
     start_count,
 )
@@ -65,7 +67,7 @@ def find_peak(likelihood: Likelihood) -> Peak:
     likelihood.warn_if_slow(100 * starts, "likelihood='moments' or fit_gls is far quicker.")
     frame = pilot_frame(rows)
     with searching(likelihood.objective) as objective:
-        modes = find_modes(objective, frame, starts)
+        modes = find_modes(objective, frame, starts, partial(relabelled_starts, likelihood, frame))
         modes[0] = _settle_boundary(objective, frame, modes[0])
         summit = Summit.among(modes, *_best_maximum(objective, frame, modes))
     return Peak(likelihood, summit, frame, modes)

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import singledispatch
+from itertools import combinations, permutations
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from mmlr_bayes._progress import progress
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
@@ -23,6 +24,11 @@ Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]
 # σ has collapsed at this fraction of the pooled regression's residual scale.
 _FLOOR = 1e-5
 _PILOT_ROUNDS = 8
+# The mean alone rules out a relabelling that it puts this many standard errors away.
+_RULED_OUT = 8.0
+# Up to this many states are tried in every order, and more only two at a time.
+_EVERY_ORDER = 5
+_MOST_RELABELLINGS = 23
 
 
 class Mode(NamedTuple):
@@ -36,24 +42,40 @@ class Mode(NamedTuple):
 class Summit(NamedTuple):
     """The best of several modes.
 
-    `root` is its `curvature_root`, or None if it is no proper maximum. `lead` is its distance in
-    log-density from the nearest other interior mode that is a standard error away or more.
+    `root` is its `curvature_root`, or None if it is no proper maximum. `rivals` are the other
+    modes that are a standard error away or more, and have no further σ collapsed.
     """
 
     mode: Mode
     root: Floats | None
-    lead: float
+    rivals: list[Mode]
 
     @classmethod
     def among(cls, modes: list[Mode], best: Mode, root: Floats | None) -> Summit:
-        """Measure the lead."""
+        """Pick out the rivals, each once."""
+        kept = [best]
         sd = np.inf if root is None else np.linalg.norm(root, axis=1)
-        gaps = [
-            abs(best.value - mode.value)
-            for mode in modes
-            if not mode.collapsed.any() and (np.abs(mode.point - best.point) > sd).any()
-        ]
-        return cls(best, root, min(gaps, default=np.inf))
+        sd = np.where(sd == 0, np.inf, sd)
+        for mode in modes:
+            new = all((np.abs(mode.point - other.point) > sd).any() for other in kept)
+            if new and not (mode.collapsed & ~best.collapsed).any():
+                kept.append(mode)
+        return cls(best, root, kept[1:])
+
+    @property
+    def lead(self) -> float:
+        """The distance in log-density from the nearest rival."""
+        return min((abs(self.mode.value - rival.value) for rival in self.rivals), default=np.inf)
+
+
+class Relabelling(NamedTuple):
+    """Some `states` trade their parameters. Each of the `maps` is a matrix that does that.
+
+    The first does nothing else. The second also shifts all states alike, so as to keep the mean.
+    """
+
+    states: tuple[State, ...]
+    maps: tuple[Floats, Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,11 +171,14 @@ def climb(
     return Mode(point, float(base - result.fun), point < frame.floor + 2)
 
 
-def find_modes(objective: Objective, frame: Frame, starts: int) -> list[Mode]:
+def find_modes(
+    objective: Objective, frame: Frame, starts: int, further: Callable[[Floats], list[Floats]]
+) -> list[Mode]:
     """Climb from several starts, and return the modes, highest first and spurious ones last.
 
     Every other start holds σ high and lowers it in stages. A high σ smooths the peaks of the
     rows that never jump into one, which leads to the mode that most of them agree on.
+    `further` gives more starts, from the best mode of those.
     """
     # The starts are fixed, so that the answer depends on the data alone.
     points = frame.disperse(np.random.default_rng(0), starts)
@@ -170,10 +195,61 @@ def find_modes(objective: Objective, frame: Frame, starts: int) -> list[Mode]:
                 point = climb(objective, frame, point, hold=hold, tolerance=0.1).point
         found.append(climb(objective, frame, point))
 
-    # Any p rows can be fitted exactly, so a collapse means something only if more are.
-    return sorted(
-        found, key=lambda mode: (0 < exact_rows(objective, mode) <= sigma.start, -mode.value)
-    )
+    def rank(mode: Mode) -> tuple[bool, float]:
+        # Any p rows can be fitted exactly, so a collapse means something only if more are.
+        return 0 < exact_rows(objective, mode) <= sigma.start, -mode.value
+
+    found += [climb(objective, frame, point) for point in further(min(found, key=rank).point)]
+    return sorted(found, key=rank)
+
+
+def relabelled_starts(likelihood: Likelihood, frame: Frame, point: Floats) -> list[Floats]:
+    """Return starts in which states have traded places. `frame` is the pilot's."""
+    if not likelihood.rows.latent:
+        return []
+
+    def height(start: Floats) -> float:
+        return float(np.nan_to_num(likelihood.objective(start)[0], nan=-np.inf))
+
+    return [
+        max((matrix @ point for matrix in maps), key=height)
+        for _, maps in relabellings(frame, point[None])
+    ]
+
+
+def relabellings(frame: Frame, points: Floats) -> list[Relabelling]:
+    """List the exchanges of states that the mean leaves open at these points, likeliest first.
+
+    Where the rows' ends are seen and many, there are none, and the likelihood is never called.
+    """
+    layout, identity = frame.layout, np.eye(len(frame.centre))
+    count, own = len(layout.active), layout.cells[[t not in layout.shared for t in layout.terms]]
+    cells = np.vstack([own, layout.blocks["sigma"].cells]) if layout.noise_by_state else own
+    if count < 2 or not cells.size:
+        return []
+    contrasts = (identity[own[:, 1:]] - identity[own[:, :1]]).reshape(-1, len(identity))
+    contrasts /= np.linalg.norm(contrasts @ frame.root, axis=1, keepdims=True)
+    # This gives the shortest move in the frame that changes the contrasts as a given move does.
+    shortest = np.linalg.pinv(contrasts @ frame.root) @ contrasts
+    found = []
+    for order in _orders(count):
+        plain = identity.copy()
+        plain[cells] = identity[cells[:, order]]
+        move = shortest @ (plain - identity)
+        distance = np.quantile(np.linalg.norm(points @ move.T, axis=1), 0.25)
+        if distance < _RULED_OUT:
+            shifted = plain.copy()
+            shifted[layout.beta] = (identity + frame.root @ move)[layout.beta]
+            states = tuple(state for j, state in enumerate(layout.active) if order[j] != j)
+            found.append((distance, Relabelling(states, (plain, shifted))))
+    return [pair[1] for pair in sorted(found, key=lambda pair: pair[0])[:_MOST_RELABELLINGS]]
+
+
+def _orders(count: int) -> list[list[int]]:
+    if count <= _EVERY_ORDER:
+        return [list(order) for order in permutations(range(count))][1:]
+    pairs = combinations(range(count), 2)
+    return [[{i: j, j: i}.get(k, k) for k in range(count)] for i, j in pairs]
 
 
 def exact_rows(objective: Objective, mode: Mode) -> int:

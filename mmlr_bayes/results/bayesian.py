@@ -77,7 +77,10 @@ class BayesFit(Fit):
 
     @property
     def pareto_k(self) -> float | None:
-        """The k̂ of a Laplace fit's importance weights, good below 0.7; None after NUTS."""
+        """The k̂ of a Laplace fit's importance weights, good below 0.7; None after NUTS.
+
+        It is 0 where the weights are so nearly equal that a high estimate would mean nothing.
+        """
         return self._draws.info.get("pareto_k")
 
     @property
@@ -127,7 +130,8 @@ class BayesFit(Fit):
         ``posterior`` holds ``beta``, ``sigma`` and ``sojourn``, beside ``log_likelihood``,
         ``posterior_predictive``, ``log_prior``, ``sample_stats`` and the data. Where draws for
         every row would pass the fit's budget, thinned sojourns are in a group ``sojourns``
-        instead, and `to_datatree` makes the rest.
+        instead, and `to_datatree` makes the rest. ``sample_stats`` has only what the sampler
+        measured, so only NUTS gives ``diverging``, and only unthinned NUTS gives ``energy``.
 
         The draws for each row are made at the first use, and are the same whenever that is.
         """
@@ -199,7 +203,7 @@ class BayesFit(Fit):
         groups: dict[str, dict[str, Any]] = {
             "posterior": trees.parameter_arrays(layout, theta),
             "log_prior": trees.parameter_arrays(layout, self._priors.logpdf(theta) / repeats),
-            "sample_stats": {name: stat[:, ::stride] for name, stat in self._draws.stats.items()},
+            "sample_stats": self._draws.statistics(stride),
         }
         if by_row:
             groups["posterior"] |= {"sojourn": by_row["sojourn"]}
@@ -333,7 +337,8 @@ class BayesFit(Fit):
 
         if self._draws.approximate:
             return plot_densities(self._layout.names, self._theta)
-        return plot_traces(self._layout.names, self._theta, self._draws.stats["diverging"])
+        diverging = self._draws.stats.get("diverging", np.zeros(self._theta.shape[:2], bool))
+        return plot_traces(self._layout.names, self._theta, diverging)
 
     def _details(self) -> list[Part]:
         return [str(finding) for finding in self._findings if finding.status != "warning"]

@@ -4,14 +4,28 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, State
 from mmlr_bayes.estimators.search import Summit
 
 MAX_RHAT = 1.01
+
+
+class Rival(NamedTuple):
+    """A mode that matters, as unconstrained points. `states` trade places in it, if any do."""
+
+    points: Floats
+    states: tuple[State, ...]
+
+
+class Replaced(NamedTuple):
+    """A run that was set aside: its worst R-hat, and whether the draws cover what it found."""
+
+    r_hat: float
+    covered: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +33,8 @@ class Draws:
     """Parameter vectors of shape (chain, draw, parameter), and how they were made.
 
     `stats` are the sampler's statistics by (chain, draw). `info` holds plain numbers and text.
-    `summit` is the posterior's mode, if the sampler looked for it.
+    `summit` is the posterior's mode, if the sampler looked for it. That, the `rivals`, the
+    `replaced` runs and the options that the user `fixed` are for the checks, and are not saved.
     """
 
     theta: Floats
@@ -27,11 +42,19 @@ class Draws:
     info: dict[str, Any]
     sojourns: Floats | None = None
     summit: Summit | None = None
+    rivals: tuple[Rival, ...] = ()
+    replaced: tuple[Replaced, ...] = ()
+    fixed: tuple[str, ...] = ()
 
     @property
     def approximate(self) -> bool:
         """Whether these are resampled from a normal approximation, and so are no chain."""
         return "importance_ess" in self.info
+
+    @property
+    def hamiltonian(self) -> bool:
+        """Whether NUTS made these. Nothing else has divergences, energies or trees."""
+        return self.info.get("method", "nuts") == "nuts"
 
     @cached_property
     def ess(self) -> Floats:
@@ -47,6 +70,11 @@ class Draws:
             return np.full(self.theta.shape[2], np.nan)
         return self._by_parameter("rhat")
 
+    @property
+    def worst_r_hat(self) -> float:
+        """The largest R-hat; 1 where there is none."""
+        return float(np.nan_to_num(self.r_hat, nan=1).max())
+
     def _by_parameter(self, statistic: str) -> Floats:
         from arviz_stats.base import array_stats
 
@@ -58,9 +86,15 @@ class Draws:
         """The divergent transitions after tuning, thinned-out ones included."""
         return int(self.info.get("divergences", 0))
 
-
-def stats_without_gradients(lp: Floats, steps: int, step_size: float) -> dict[str, Any]:
-    """Give another sampler NUTS's statistics, so that every posterior's tree has one shape."""
-    constants = {"diverging": False, "step_size": step_size, "n_steps": steps, "tree_depth": 0}
-    stats = {name: np.full(lp.shape, value) for name, value in constants.items()}
-    return stats | {"energy": -lp, "lp": lp}
+    def statistics(self, stride: int) -> dict[str, Any]:
+        """Return those of `stats` that mean what ArviZ takes them to, at every `stride`-th draw."""
+        # Older files give the other samplers NUTS's statistics, as placeholders.
+        names = [name for name in self.stats if self.hamiltonian or name in ("lp", "moved")]
+        # E-BFMI compares successive energies, which neither thinning nor another step may part.
+        if stride * self.info.get("thin", 1) > 1 or not self.info["marginalize"]:
+            names = [name for name in names if name != "energy"]
+        kept = {name: self.stats[name][:, ::stride] for name in names}
+        if "diverging" in kept:  # No divergence is thinned away.
+            firsts = np.arange(0, self.theta.shape[1], stride)
+            kept["diverging"] = np.logical_or.reduceat(self.stats["diverging"], firsts, axis=1)
+        return kept

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import logging
 import multiprocessing
-import time
+import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,6 +53,31 @@ class Effort(NamedTuple):
         )
 
 
+class Meter:
+    """Counts a run's gradients over all its chains.
+
+    The seed fixes each chain's count, so whether the total passes the limit does not depend on
+    how the chains are interleaved.
+    """
+
+    def __init__(self, limit: float = np.inf) -> None:
+        self.count, self._limit, self._lock = 0, limit, threading.Lock()
+
+    def add(self, gradients: int) -> None:
+        """Count some, from any thread."""
+        with self._lock:
+            self.count += gradients
+
+    def check(self) -> None:
+        """Raise `OverdrawnError` if they are too many."""
+        if self.count > self._limit:
+            raise OverdrawnError
+
+
+class OverdrawnError(Exception):
+    """A run has taken more gradients than it was allowed."""
+
+
 def run_nutpie(
     density: Callable[[Floats], tuple[Any, Floats]],
     frame: Frame,
@@ -62,12 +87,13 @@ def run_nutpie(
     rng: np.random.Generator,
     *,
     low_rank: bool,
-    seconds: float,
+    meter: Meter,
 ) -> Any:
-    """Sample `z` of the frame, from among the `starts`. Raise `TimeoutError` if overdue."""
+    """Sample `z` of the frame, from among the `starts`, for as long as the `meter` allows."""
     centre, root = frame.centre, frame.root
 
     def whitened(z: Floats) -> tuple[float, Floats]:
+        meter.add(1)
         value, gradient = density(centre + root @ z)
         return float(value), gradient @ root
 
@@ -95,10 +121,16 @@ def run_nutpie(
         **(low_rank_option() if low_rank else {}),
     )
     try:
-        return running.wait(timeout=max(seconds, 0) if np.isfinite(seconds) else None)
-    except (KeyboardInterrupt, TimeoutError):
+        trace = None
+        while trace is None:
+            meter.check()
+            with suppress(TimeoutError):
+                trace = running.wait(timeout=0.2)
+    except (KeyboardInterrupt, OverdrawnError):
         running.cancel()
         raise
+    meter.check()  # A quick machine must not keep a run that a slow one would have stopped.
+    return trace
 
 
 def run_pymc(
@@ -107,15 +139,15 @@ def run_pymc(
     effort: Effort,
     rng: np.random.Generator,
     starts: list[dict[str, Any]],
-    seconds: float = np.inf,
+    meter: Meter,
     **options: Any,
 ) -> Any:
-    """Call PyMC's own sampler. Raise `TimeoutError` if it is overdue."""
-    draws, deadline = settings.draws * effort.thin, time.perf_counter() + seconds
+    """Call PyMC's own sampler, for as long as the `meter` allows."""
+    draws = settings.draws * effort.thin
 
-    def watch(**_: Any) -> None:
-        if time.perf_counter() > deadline:
-            raise TimeoutError
+    def watch(draw: Any, **_: Any) -> None:
+        meter.add(sum(int(stats.get("n_steps", 0)) for stats in draw.stats))
+        meter.check()
 
     with model, _quiet_pymc():
         trace = pm.sample(

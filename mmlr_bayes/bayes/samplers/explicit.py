@@ -14,7 +14,7 @@ from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.bayes.samplers.engines import Effort, collect, run_pymc
+from mmlr_bayes.bayes.samplers.engines import Effort, Meter, collect, run_pymc
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.step import SojournStep
 from mmlr_bayes.chain.paths import check_path_length
@@ -64,7 +64,9 @@ def sample_explicit(
         )
         steps = [SojournStep([model["sojourn"]], proposals=_PROPOSALS, model=model), nuts]
         recorded = [variable.name for variable in slots] + ["sojourn"] * keep
-        trace = run_pymc(model, settings, effort, rng, starts, step=steps, var_names=recorded)
+        trace = run_pymc(
+            model, settings, effort, rng, starts, Meter(), step=steps, var_names=recorded
+        )
     found = {k: v[:, :: effort.thin] for k, v in group_arrays(trace, "posterior").items()}
     theta = np.empty((settings.chains, settings.draws, len(frame.centre)))
     for variable, where in slots.items():

@@ -6,26 +6,29 @@ A few dozen rows with little noise give a posterior with several modes, each wit
 
 from __future__ import annotations
 
-import time
+from functools import partial
 
 import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws, stats_without_gradients
+from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
-from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
+from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall, value_price
+from mmlr_bayes.bayes.samplers.succession import succeed
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 MOST_PARAMETERS = 20
-_COMPONENTS = 24
+_COMPONENTS, _FOR_A_RIVAL, _MOST_COMPONENTS = 24, 6, 96
 _BATCH = 15_000
 _LEAST_ROUNDS = 3
 # A run begins once the importance weights' ESS is this share of a batch.
 _READY = 0.05
 _CLIPPED = 30
 _THIN = 15
+# A place is weighed if a hundredth of the mass there would have drawn ten proposals.
+_WEIGHED = 1e-3
 
 
 def reweigh(
@@ -35,24 +38,40 @@ def reweigh(
     rng: np.random.Generator,
     patience: Patience,
 ) -> Draws:
-    """Adapt the mixture and sample from it in turn, until a run is sound or time is up."""
-    (chains, count, size), best = first.theta.shape, first
-    with patience.paused():
-        likelihood.totals(first.theta[0, :1])
-    points = space.unconstrain(first.theta.reshape(-1, size))
+    """Adapt the mixture and sample from it in turn, until a run is sound or patience is out.
+
+    It starts from the first run's draws and from that run's rivals.
+    """
+    chains, count, size = first.theta.shape
+    found = space.unconstrain(first.theta.reshape(-1, size))
+    points = np.vstack([found, *(rival.points for rival in first.rivals)])
     # A wide part keeps looking for mass that the first run missed.
     wide = Mixture.around(points, points.mean(axis=0)[None], 1.5)
-    mixture = Mixture.around(points, rng.choice(points, _COMPONENTS), 0.7)
-    mixture = mixture.refitted(points, np.full(len(points), 1 / len(points)), 10)
-    rounds, efficiency, seconds_each, thin = 0, 0.0, 0.0, _THIN
+    mixture = _fitted(found, _COMPONENTS, rng)
+    each = min(_FOR_A_RIVAL, (_MOST_COMPONENTS - _COMPONENTS) // max(len(first.rivals), 1))
+    for number, rival in enumerate(first.rivals):
+        mixture = mixture.joined(_fitted(rival.points, max(each, 1), rng), 1 / (number + 2))
+
+    def log_posterior(free: Floats) -> Floats:
+        return likelihood.totals(space.constrain(free)[0]) + space.log_prior(free).sum(axis=1)
+
+    def weighed(proposal: Mixture, total: float, free: Floats) -> bool:
+        ratios = log_posterior(free) - proposal.log_density(free)
+        return bool(np.quantile(ratios, 0.9) < total + np.log(_WEIGHED))
+
+    best, latest, price = first, None, value_price(likelihood)
+    rounds, efficiency, thin = 0, 0.0, _THIN
     while True:
         running = rounds >= _LEAST_ROUNDS and efficiency > _READY
         wanted = chains * (count + 10) * thin if running else _BATCH
-        if wanted * seconds_each > patience.left:
+        if wanted * price > patience.left:
+            if best is first and latest:  # The first run has weighed nothing outside itself.
+                best = succeed(first, latest, space, lambda _: False)
             return patience.give_up(best)
-        began, proposal = time.perf_counter(), mixture.joined(wide, 0.05)
+        patience.spent += wanted * price
+        proposal = mixture.joined(wide, 0.05)
         points = proposal.draw(rng, wanted)
-        lp = likelihood.totals(space.constrain(points)[0]) + space.log_prior(points).sum(axis=1)
+        lp = log_posterior(points)
         ratios = np.nan_to_num(lp - proposal.log_density(points), nan=-1e300, neginf=-1e300)
         weights = special.softmax(ratios)
         rounds, efficiency = rounds + 1, 1 / (weights @ weights) / wanted
@@ -60,14 +79,20 @@ def reweigh(
             kept = _metropolis(ratios.reshape(chains, -1), rng)[:, 10 * thin :: thin]
             info = {"method": "metropolis", "sampler": "mixture", "target_accept": np.nan}
             info = first.info | info | {"tune": rounds, "thin": thin, "divergences": 0}
-            stats = stats_without_gradients(lp[kept], 1, np.nan)
-            draws = Draws(space.constrain(points[kept])[0], stats, info)
+            latest = Draws(space.constrain(points[kept])[0], {"lp": lp[kept]}, info)
+            draws = succeed(
+                latest, first, space, partial(weighed, proposal, special.logsumexp(ratios))
+            )
             if shortfall(draws, 0.25) <= 1:
                 return draws
-            best, thin = min(best, draws, key=fault), min(2 * thin, 4 * _THIN)
+            best, thin = min(draws, best, key=fault), min(2 * thin, 4 * _THIN)
         weights = np.minimum(weights, np.sort(weights)[-min(_CLIPPED, wanted)]) + 1e-300
         mixture = mixture.refitted(points, weights / weights.sum(), 2)
-        seconds_each = (time.perf_counter() - began) / wanted
+
+
+def _fitted(points: Floats, components: int, rng: np.random.Generator) -> Mixture:
+    mixture = Mixture.around(points, rng.choice(points, components), 0.7)
+    return mixture.refitted(points, np.full(len(points), 1 / len(points)), 10)
 
 
 def _metropolis(ratios: Floats, rng: np.random.Generator) -> Ints:

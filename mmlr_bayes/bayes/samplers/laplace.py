@@ -53,7 +53,9 @@ def sample_laplace(
     log_posterior = likelihood.totals(theta) + space.log_prior(free).sum(axis=1)
     ratios = np.nan_to_num(log_posterior - best.value, nan=-1e6, neginf=-1e6)
     weights, pareto_k = smooth_weights(ratios - log_proposal)
-    kept = rng.permutation(resample(weights, draws, rng))
+    kept = resample(weights, draws, rng)
+    # Copies stay side by side, where ArviZ's ESS takes them for the repeats that they are.
+    kept = kept[np.argsort(rng.permutation(proposals)[kept])]
     info = {"method": "laplace", "marginalize": True, "proposals": proposals}
     info |= {"pareto_k": float(pareto_k), "importance_ess": float(1 / (weights @ weights))}
     return Draws(theta[None, kept], {"lp": log_posterior[None, kept]}, info, summit=summit)

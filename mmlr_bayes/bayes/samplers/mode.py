@@ -15,7 +15,9 @@ from mmlr_bayes.estimators.search import (
     climb,
     curvature_root,
     find_modes,
+    pilot_frame,
     polish,
+    relabelled_starts,
     searching,
     start_count,
 )
@@ -47,6 +49,16 @@ def posterior_summit(
         below, here, above = space.log_prior(free + np.outer([-1, 0, 1], step))
         return value + here.sum(), gradient * slope + (above - below) / (2 * step)
 
+    def relabelled(free: Floats) -> list[Floats]:
+        if not likelihood.by_row:
+            return []
+        point, logged = space.constrain(free)[0], rows.layout.positive
+        point[logged] = np.log(point[logged])
+        starts = map(rows.layout.constrain, relabelled_starts(likelihood, pilot_frame(rows), point))
+        return [
+            space.unconstrain(at) for at in starts if np.isfinite(space.priors.logpdf(at).sum())
+        ]
+
     near = peak().starts if many_rows(likelihood) else []
     with searching(log_posterior) as objective:
         if near and np.isfinite(space.priors.logpdf(np.array(near))).all():
@@ -55,7 +67,8 @@ def posterior_summit(
                 modes.append(climb(objective, frame, frame.centre))
             modes.sort(key=lambda mode: -mode.value)
         else:
-            modes = find_modes(objective, frame, start_count(len(rows)) if likelihood.by_row else 2)
+            starts = start_count(len(rows)) if likelihood.by_row else 2
+            modes = find_modes(objective, frame, starts, relabelled)
         best = modes[0]
         root = None if best.collapsed.any() else curvature_root(objective, best.point, frame.root)
         return Summit.among(modes, best if root is None else polish(objective, best, root), root)

@@ -12,14 +12,22 @@ from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.bayes.samplers.engines import Effort, collect, run_nutpie, run_pymc
+from mmlr_bayes.bayes.samplers.engines import (
+    Effort,
+    Meter,
+    OverdrawnError,
+    collect,
+    run_nutpie,
+    run_pymc,
+)
 from mmlr_bayes.bayes.samplers.mode import many_rows, posterior_summit
-from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
+from mmlr_bayes.bayes.samplers.patience import Patience, fault, gradient_price, shortfall
 from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.bayes.samplers.succession import succeed
 from mmlr_bayes.bayes.samplers.whitened import compile_density, whitened_model
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.estimators.mle import Peak
-from mmlr_bayes.estimators.search import Frame
+from mmlr_bayes.estimators.search import Frame, Summit
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # A mode this far ahead in log-density holds all the mass.
@@ -32,7 +40,7 @@ _STARTS = 256
 
 
 class Nuts:
-    """The sampler for one posterior."""
+    """The sampler for one posterior. `summit` is its mode, if the rows are many."""
 
     def __init__(
         self,
@@ -49,10 +57,12 @@ class Nuts:
         rows, self._space, self._settings = design.rows, Space(priors), settings
         self._rough = self._space.frame(likelihood)
         self._fitted: Frame | None = None
+        self._price = gradient_price(likelihood)
+        self.summit: Summit | None = None
         if many_rows(likelihood):
-            mode, root, lead = posterior_summit(likelihood, self._space, self._rough, peak)
-            if root is not None and lead > _SOLE_MODE:
-                self._fitted = replace(self._rough, centre=mode.point, root=root)
+            self.summit = summit = posterior_summit(likelihood, self._space, self._rough, peak)
+            if summit.root is not None and summit.lead > _SOLE_MODE:
+                self._fitted = replace(self._rough, centre=summit.mode.point, root=summit.root)
         with PYTENSOR_LOCK:
             self._graph = build_graph(design, priors, likelihood, True)
             self._density = None if settings.sampler == "pymc" else compile_density(self._graph)
@@ -64,31 +74,38 @@ class Nuts:
         self._effort = effort.overridden_by(settings)
 
     def first_run(self, rng: np.random.Generator, patience: Patience) -> Draws:
-        """Sample once, and set the patience by the time that it takes."""
-        began = patience.spent
-        draws = self._run(self._fitted, rng, np.inf)
-        self._seconds = patience.spent - began
+        """Sample once, and set the patience by the gradients that it takes."""
+        draws = self._run(self._fitted, rng, meter := Meter())
+        patience.spent = self._seconds = meter.count * self._price
         patience.allow_for(self._seconds * min(_HEALTHY_STEPS / draws.stats["n_steps"].mean(), 1))
         return draws
 
     def improve(self, draws: Draws, rng: np.random.Generator, patience: Patience) -> Draws:
-        """Answer divergences with shorter steps, and poor mixing with more, while there is time."""
-        best = draws
-        for _ in range(_MOST_RUNS - 1):
-            if not fault(draws):
-                break
-            before, self._effort = self._effort, _harder(self._effort, draws)
-            if self._seconds * self._effort.thin / before.thin > patience.left:
-                return patience.give_up(best)
-            began = patience.spent
+        """Answer divergences with shorter steps, and poor mixing with more, within the limit."""
+        runs, stopped = [draws], False
+        while fault(runs[-1]) and len(runs) < _MOST_RUNS and not stopped:
             try:
-                draws = self._run(None, rng, patience.left)
-            except TimeoutError:
-                return patience.give_up(best)
-            best, self._seconds = min(draws, best, key=fault), patience.spent - began
-        return best
+                runs.append(self._repeat(runs[-1], rng, patience))
+            except OverdrawnError:
+                stopped = True
+        best = min(reversed(runs), key=fault)
+        runs.remove(best)
+        for other in runs:
+            best = succeed(best, other, self._space)
+        return patience.give_up(best) if stopped else best
 
-    def _run(self, fitted: Frame | None, rng: np.random.Generator, seconds: float) -> Draws:
+    def _repeat(self, draws: Draws, rng: np.random.Generator, patience: Patience) -> Draws:
+        before, self._effort = self._effort, _harder(self._effort, draws)
+        if self._seconds * self._effort.thin / before.thin > (left := patience.left):
+            raise OverdrawnError
+        meter = Meter(left / self._price)
+        try:
+            return self._run(None, rng, meter)
+        finally:  # How far past the limit a stopped run got is a matter of chance.
+            self._seconds = min(meter.count * self._price, left)
+            patience.spent += self._seconds
+
+    def _run(self, fitted: Frame | None, rng: np.random.Generator, meter: Meter) -> Draws:
         frame, settings, effort = fitted or self._rough, self._settings, self._effort
         starts = (frame.disperse if fitted else frame.hot_starts)(rng, _STARTS)
         starts = np.linalg.solve(frame.root, (starts - frame.centre).T).T * (1.5 if fitted else 1)
@@ -96,14 +113,14 @@ class Nuts:
             with PYTENSOR_LOCK:
                 trace = run_pymc(
                     whitened_model(self._graph, frame), settings, effort, rng,
-                    [{"z": start} for start in rng.choice(starts, settings.chains)], seconds,
+                    [{"z": start} for start in rng.choice(starts, settings.chains)], meter,
                     init="adapt_diag" if fitted else "adapt_full",
                     target_accept=effort.target_accept,
                 )  # fmt: skip
         else:
             trace = run_nutpie(
                 self._density, frame, starts, settings, effort, rng, low_rank=not fitted,
-                seconds=seconds,
+                meter=meter,
             )  # fmt: skip
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
         theta = self._space.constrain(frame.centre + z @ frame.root.T)[0]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import threading
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws, stats_without_gradients
-from mmlr_bayes.bayes.samplers.patience import Patience, shortfall
+from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
+from mmlr_bayes.bayes.samplers.patience import Patience, shortfall, sweep_price
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import warn
 from mmlr_bayes.likelihood.protocol import Likelihood
 
@@ -46,17 +48,23 @@ class _Chain:
             self.records.append({"free": self.step.vector_at(self.point), **stats, **paths})
 
 
+def ess_share(rows: Rows) -> float:
+    """Return the share of the draws that a run's ESS should reach."""
+    return _CHEAP_SHARE if len(rows) <= _CHEAP_ROWS else 0.1
+
+
 def sample_paths(
     design: Design,
     priors: Priors,
     likelihood: Likelihood,
     settings: Settings,
     rng: np.random.Generator,
-    rescue: Callable[[Draws, Patience], Draws] | None = None,
+    patience: Patience,
+    rescuable: bool = False,
 ) -> Draws:
-    """Sample, and double the chains' length while they mix poorly and there is time.
+    """Sample, and double the chains' length while they mix poorly and the patience lasts.
 
-    A `rescue` takes over if doubling once does not do.
+    A `rescuable` run is left to the caller, still poor, if doubling once does not do.
     """
     rows, space, count = design.rows, Space(priors), settings.draws
     sweeps, tune = int(np.clip(_VISITS / len(rows), *_SWEEPS)), settings.tune or _TUNE
@@ -80,25 +88,26 @@ def sample_paths(
         )
         own.set_rng(stream)
 
+    price = settings.chains * sweeps * sweep_price(rows)
+
     def extend(warm_up: int, draws: int) -> Draws:
         _advance(chains, warm_up, draws, thin, keep)
+        patience.spent += (warm_up + draws * thin) * price
         return _collect(chains, space, settings, tune, thin)
 
-    step.step(chains[0].point)  # Compiling is not to be timed.
-    patience = Patience()
     draws = extend(tune, count)
-    seconds = patience.spent
-    patience.allow_for(seconds)
-    share = _CHEAP_SHARE if len(rows) <= _CHEAP_ROWS else 0.1
-    while settings.automatic and shortfall(draws, share) > 1:
-        if rescue and shortfall(draws, share) * thin > 2:
-            return rescue(draws, patience)
-        if seconds * thin * count / (tune + count) > patience.left:
+    patience.allow_for(patience.spent)
+    while settings.automatic and (lacking := shortfall(draws, ess_share(rows))) > 1:
+        if rescuable and lacking * thin > 2:
+            break
+        if price * thin * count > patience.left:
             return patience.give_up(draws)
         for chain in chains:
             chain.records = chain.records[1::2]
         thin *= 2
-        draws = extend(0, count - count // 2)
+        # The longer chains hold the shorter ones, and so cover them.
+        replaced = *draws.replaced, Replaced(draws.worst_r_hat, True)
+        draws = replace(extend(0, count - count // 2), replaced=replaced)
     return draws
 
 
@@ -126,8 +135,7 @@ def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, 
         for name in chains[0].records[0]
     }
     lp, step = found["log_likelihood"] + space.log_prior(found["free"]).sum(axis=2), chains[0].step
-    stats = stats_without_gradients(lp, step.sweeps, step.step_size)
-    stats |= {} if settings.marginalize else {"moved": found["moved"]}
+    stats = {"lp": lp} | ({} if settings.marginalize else {"moved": found["moved"]})
     info = {"method": "gibbs", "marginalize": settings.marginalize, "sampler": step.name}
     info |= {
         "target_accept": np.nan,

@@ -1,19 +1,37 @@
-"""When a run is worth repeating with more effort, and for how long."""
+"""When a run is worth repeating with more effort, and for how long.
+
+Effort is counted in gradients, evaluations and visits to rows. Fixed prices turn those into
+nominal seconds of one core, so that no clock and no number of cores can change the draws.
+"""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
 
 from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 # All runs together may take this many times as long as a healthy one.
 _FACTOR = 8.0
-_LEAST_SECONDS, _MOST_SECONDS = 5.0, 300.0
+_LEAST_SECONDS, _MOST_SECONDS = 10.0, 600.0
+
+
+def gradient_price(likelihood: Likelihood) -> float:
+    """Price one gradient, with NUTS's own work."""
+    return 1e-4 + 1.6 * likelihood.seconds
+
+
+def value_price(likelihood: Likelihood) -> float:
+    """Price one evaluation, with the mixture's own work."""
+    return 1.6e-4 + 0.8 * likelihood.seconds
+
+
+def sweep_price(rows: Rows) -> float:
+    """Price one visit of the path sampler to every row."""
+    return float(np.sum(1e-6 + 2.5e-7 * rows.spans.events + 1e-8 * rows.layout.size**2))
 
 
 def shortfall(draws: Draws, share: float = 0.1) -> float:
@@ -24,41 +42,29 @@ def shortfall(draws: Draws, share: float = 0.1) -> float:
     total = draws.theta[..., 0].size
     # In a short run R-hat is noisy, and the remedy is the user's: more draws.
     excess = (MAX_RHAT - 1) * max(1, 4000 / total)
-    disagreement = (np.nan_to_num(draws.r_hat, nan=1).max() - 1) / excess
+    disagreement = (draws.worst_r_hat - 1) / excess
     return float(max(disagreement, share * total / np.nan_to_num(draws.ess, nan=1).min()))
 
 
 def fault(draws: Draws) -> float:
     """Rank runs: 0 is sound, and poor mixing is worse than a few divergences."""
     lacking = shortfall(draws)
-    return float(lacking * (lacking > 1) + 100 * draws.stats["diverging"].mean())
+    return float(lacking * (lacking > 1) + 100 * np.mean(draws.stats.get("diverging", 0)))
 
 
 class Patience:
-    """A clock that starts with the first run."""
+    """An account of nominal seconds, which opens with the first run."""
 
     def __init__(self) -> None:
-        self._began, self._allowed = time.perf_counter(), np.inf
-
-    @property
-    def spent(self) -> float:
-        """The seconds so far."""
-        return time.perf_counter() - self._began
+        self.spent, self._allowed = 0.0, np.inf
 
     @property
     def left(self) -> float:
-        """The seconds that further runs may take."""
+        """What further runs may take."""
         return self._allowed - self.spent
 
-    @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Stop the clock, as for compiling."""
-        spent = self.spent
-        yield
-        self._began += self.spent - spent
-
     def allow_for(self, healthy: float) -> None:
-        """Set the limit from the measured seconds of a healthy run."""
+        """Set the limit from the price of a healthy run."""
         self._allowed = max(min(_FACTOR * healthy, _MOST_SECONDS), 3 * healthy, _LEAST_SECONDS)
 
     def give_up(self, best: Draws) -> Draws:

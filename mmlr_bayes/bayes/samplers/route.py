@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.explicit import sample_explicit
 from mmlr_bayes.bayes.samplers.independence import MOST_PARAMETERS, reweigh
 from mmlr_bayes.bayes.samplers.nuts import Nuts
-from mmlr_bayes.bayes.samplers.paths import sample_paths
-from mmlr_bayes.bayes.samplers.patience import Patience, fault
+from mmlr_bayes.bayes.samplers.paths import ess_share, sample_paths
+from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
+from mmlr_bayes.bayes.samplers.rivals import find_rivals
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.estimators.mle import Peak
@@ -34,19 +36,27 @@ def sample_chains(
 ) -> Draws:
     """Sample by the route that the user asked for, or else by the best."""
     rows, problem = design.rows, (design, priors, likelihood, settings)
+    space, patience, nuts = Space(priors), Patience(), None
     by_paths = likelihood.trusts_shape and serves(rows, priors)
-    if rows.latent and not settings.marginalize:
-        return sample_paths(*problem, rng) if by_paths else sample_explicit(*problem, rng)
-    free_hand = not (settings.sampler or settings.target_accept)
-
-    def rescue(draws: Draws, patience: Patience) -> Draws:
-        return reweigh(draws, likelihood, Space(priors), rng, patience)
-
+    explicit = rows.latent and not settings.marginalize
+    free_hand = not (settings.sampler or settings.target_accept or explicit)
     rescuable = free_hand and likelihood.rough and rows.layout.size <= MOST_PARAMETERS
-    if by_paths and free_hand and len(rows) < _FEW * rows.layout.size:
-        return sample_paths(*problem, rng, rescue if rescuable else None)
-    nuts, patience = Nuts(*problem, peak), Patience()
-    draws = nuts.first_run(rng, patience)
-    if not (settings.automatic and fault(draws)):
-        return draws
-    return rescue(draws, patience) if rescuable else nuts.improve(draws, rng, patience)
+
+    def examined(draws: Draws) -> Draws:
+        rivals = find_rivals(draws, likelihood, space, nuts.summit if nuts else None)
+        return replace(draws, rivals=tuple(rivals), fixed=settings.fixed)
+
+    if explicit and not by_paths:
+        return examined(sample_explicit(*problem, rng))
+    if explicit or (by_paths and free_hand and len(rows) < _FEW * rows.layout.size):
+        draws = examined(sample_paths(*problem, rng, patience, rescuable))
+        poor = shortfall(draws, ess_share(rows)) > 1
+    else:
+        nuts = Nuts(*problem, peak)
+        draws = examined(nuts.first_run(rng, patience))
+        poor = fault(draws) > 0
+    if settings.automatic and rescuable and (poor or draws.rivals):
+        return examined(reweigh(draws, likelihood, space, rng, patience))
+    if settings.automatic and nuts and poor:
+        return examined(nuts.improve(draws, rng, patience))
+    return draws

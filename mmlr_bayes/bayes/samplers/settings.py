@@ -28,6 +28,12 @@ class Settings:
         """Whether the effort is left to the sampler, which may then repeat a poor run."""
         return not (self.target_accept or self.tune or self.thin)
 
+    @property
+    def fixed(self) -> tuple[str, ...]:
+        """The options that were given, of those that keep a fit from some way of trying harder."""
+        names = "sampler", "tune", "thin", "target_accept"
+        return tuple(name for name in names if getattr(self, name))
+
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("nuts", "laplace"))
         check_count("draws", self.draws, 100 if self.method == "laplace" else 10)

@@ -1,0 +1,100 @@
+"""Modes that chains can leave out while they agree with each other."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats, State
+from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.draws import Draws, Rival
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.search import Summit, pilot_frame, relabellings
+from mmlr_bayes.likelihood.moments import Moments
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+# With less of the mass, a mode leaves the 95% intervals about where they are.
+_LEAST_SHARE = 0.025
+_LOG_ODDS = -special.logit(_LEAST_SHARE)
+# A dip of this much log-density between two points puts them in different modes.
+_VALLEY = 2.0
+_PROBES, _QUORUM = 40, 0.25
+_SEEDS = 1000
+
+
+def find_rivals(
+    draws: Draws, likelihood: Likelihood, space: Space, summit: Summit | None
+) -> list[Rival]:
+    """Find modes in which states trade places, and those of a search that the draws neglect."""
+    if not (likelihood.by_row and likelihood.rows.latent):
+        return []
+    theta = draws.theta.reshape(-1, draws.theta.shape[2])
+    rivals = list(_relabelled(theta, likelihood, space))
+    if summit is not None and summit.root is not None and summit.rivals:
+        # The mixture starts from those modes, and weighs them better than their heights do.
+        weighed = draws.info["sampler"] == "mixture"
+        searched = _searched(theta, likelihood.rows, space, summit)
+        rivals += [rival for rival in searched if rival.states or not weighed]
+    return rivals
+
+
+def traded_states(rows: Rows, first: Floats, second: Floats) -> tuple[State, ...]:
+    """Name the states that have each other's drifts in two parameter vectors, if any do."""
+    from scipy import optimize
+
+    drifts = rows.drift(np.array([first, second]))[..., rows.layout.live]
+    ours, theirs = drifts - drifts.mean(axis=2, keepdims=True)
+    cost = (ours**2).sum(axis=0)[:, None] + (theirs**2).sum(axis=0) - 2 * ours.T @ theirs
+    own, other = optimize.linear_sum_assignment(cost)
+    if not cost[own, other].sum() < 0.25 * np.trace(cost):
+        return ()
+    return tuple(rows.layout.active[j] for j in own[own != other])
+
+
+def _relabelled(theta: Floats, likelihood: Likelihood, space: Space) -> Iterator[Rival]:
+    """Find the relabellings that take draws across a valley, to points about as probable."""
+    rows, probes = likelihood.rows, _spaced(theta, _PROBES)
+    candidates = relabellings(pilot_frame(rows), probes)
+    if not candidates:
+        return
+    # Without a density the moments stand in. They would be deceived by a shifted image.
+    judge, forms = (Moments(rows), 1) if likelihood.obstacle else (likelihood, 2)
+
+    def height(points: Floats) -> Floats:
+        value = judge.totals(points) + space.priors.logpdf(points).sum(axis=1)
+        return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
+
+    here = height(probes)
+    for states, maps in candidates:
+        for matrix in maps[:forms]:
+            images = probes @ matrix.T
+            there = height(images)
+            apart = there > here - _LOG_ODDS
+            if apart.mean() >= _QUORUM:
+                apart &= height((probes + images) / 2) < np.minimum(here, there) - _VALLEY
+            if apart.mean() >= _QUORUM:
+                # If the images are far better, the states do differ, and the draws are wrong.
+                alike = np.median((there - here)[apart]) < 2 * _LOG_ODDS
+                seeds = _spaced(theta, _SEEDS) @ matrix.T
+                seeds = seeds[np.isfinite(space.priors.logpdf(seeds)).all(axis=1)]
+                yield Rival(space.unconstrain(seeds), states if alike else ())
+                break
+
+
+def _searched(theta: Floats, rows: Rows, space: Space, summit: Summit) -> Iterator[Rival]:
+    assert summit.root is not None
+    modes, whiten = [summit.mode, *summit.rivals], np.linalg.inv(summit.root).T
+    free, centres = space.unconstrain(theta), np.array([mode.point for mode in modes])
+    nearest = np.argmin([(((free - at) @ whiten) ** 2).sum(axis=1) for at in centres], axis=0)
+    cloud = np.random.default_rng(0).standard_normal((_SEEDS, len(whiten))) @ summit.root.T
+    tops = space.constrain(centres)[0]
+    for number, share in enumerate(special.softmax([mode.value for mode in modes])):
+        states = traded_states(rows, tops[0], tops[number]) if number else ()
+        if share >= _LEAST_SHARE and (states or np.mean(nearest == number) < share / 10):
+            yield Rival(centres[number] + cloud, states)
+
+
+def _spaced(points: Floats, count: int) -> Floats:
+    return points[:: -(-len(points) // count)]

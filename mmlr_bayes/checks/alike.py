@@ -1,0 +1,29 @@
+"""The finding, shared by two checks, that some states can trade places."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from mmlr_bayes._types import State
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.errors import listing
+from mmlr_bayes.findings import Finding
+
+
+def findings(case: Case, check: str, traded: Iterable[tuple[State, ...]]) -> list[Finding]:
+    """Name, once, all the states that trade places in some mode."""
+    involved = {state for states in traded for state in states}
+    if not involved:
+        return []
+    names = listing([state for state in case.rows.layout.active if state in involved], 12)
+    message = (
+        f"The states {names} cannot be told apart: the rows fit about as well when they trade "
+        "their parameters. What is reported for one of them may belong to another"
+        + (", or be a blend of several." if case.draws and not case.draws.approximate else ".")
+    )
+    advice = (
+        "Record the state at each row's start and end, with rows short enough for it to last. Or "
+        + ("" if case.priors else "use fit(), and ")
+        + "give each of those states a prior that rules out the others' values."
+    )
+    return [Finding(check, "warning", message, advice)]
