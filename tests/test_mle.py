@@ -92,7 +92,7 @@ def said(fit, check="maximum"):
     ("rates", "drifts", "n", "likelihood", "states"),
     [
         ([[0, 0.3], [0.3, 0]], [1, 5], 1300, "exact", "0, 1"),
-        ([[0, 0.3], [0.301, 0]], [1, 5], 1300, "exact", "0, 1"),
+        ([[0, 0.3], [0.305, 0]], [1, 5], 400, "exact", "0, 1"),
         # The mean and the variance are the same for either sign of the drifts' difference.
         ([[0, 0.3], [0.9, 0]], [1, 5], 1300, "moments", "0, 1"),
         (0.2 * (1 - np.eye(3)), [0, 5, 10], 45, "exact", "0, 1, 2"),
@@ -119,7 +119,7 @@ def test_states_that_something_tells_apart_are_not():
 
 def test_ordinary_rows_cost_no_further_search():
     rows = paper_model(600)._design.rows
-    assert relabellings(pilot_frame(rows), np.append(BETA, 0)[None]) == []
+    assert relabellings(rows, pilot_frame(rows), np.append(BETA, 0)[None]) == []
 
 
 def test_a_rival_competes_only_if_it_would_widen_an_interval():

@@ -152,6 +152,19 @@ def test_one_chain_in_one_of_six_modes_is_not_passed(by_state):
     assert "The states 0, 1, 2 cannot be told apart" in sampler_says(fit)[0][1]
 
 
+def test_few_rows_with_seen_ends_are_warned_only_of_a_mode_that_is_missed():
+    """The chain is so fast that its ends say nothing."""
+    env, rng = mb.Environment([[0, 2], [2, 0]]), np.random.default_rng(1)
+    model = mb.Model("y ~ 1", mb.simulate(env, [[-9, 9]], 0.3, n=20, duration=50, seed=1), env)
+    theta = [-9, 9, 0.3] + 0.05 * rng.standard_normal((2, 200, 3))
+    for flipped, expected in ((slice(0), [()]), (slice(None, None, 2), [])):
+        theta[:, flipped, :2] = theta[:, flipped, 1::-1]
+        problem = Exact(model._design.rows), Space(model._priors), None
+        assert [
+            rival.states for rival in find_rivals(Draws(theta, {}, PLAIN), *problem)
+        ] == expected
+
+
 def test_a_mode_that_the_search_found_must_be_visited():
     model, rng = paper_model(600), np.random.default_rng(1)
     space, centre = Space(model._priors), np.append(BETA, 0)
@@ -214,7 +227,7 @@ def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
     monkeypatch.setattr(patience, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(patience, "_FACTOR", 3)
     monkeypatch.setattr(independence, "_BATCH", 1000)
-    model, fits = mb.Model("y ~ x1", TABLE[:18], WEATHER), []
+    model, fits = mb.Model(FORMULA, simulated(25, 1), ENV), []
     for cores in (2, 1):
         for module in (_threads, engines):
             monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)

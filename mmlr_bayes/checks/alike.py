@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from mmlr_bayes._types import State
+from mmlr_bayes.bayes.samplers.rivals import unlabelled
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import Finding
@@ -21,9 +22,10 @@ def findings(case: Case, check: str, traded: Iterable[tuple[State, ...]]) -> lis
         "their parameters. What is reported for one of them may belong to another"
         + (", or be a blend of several." if case.draws and not case.draws.approximate else ".")
     )
-    advice = (
-        "Record the state at each row's start and end, with rows short enough for it to last. Or "
-        + ("" if case.priors else "use fit(), and ")
-        + "give each of those states a prior that rules out the others' values."
-    )
+    if unlabelled(case.rows):
+        data = "Record the state at each row's start and end."
+    else:
+        data = "Use shorter rows, whose ends say more of the time in each state."
+    priors = "give each of those states a prior that rules out the others' values."
+    advice = f"{data} Or {priors}" if case.priors else f"{data} Or use fit(), and {priors}"
     return [Finding(check, "warning", message, advice)]

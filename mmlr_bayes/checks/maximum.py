@@ -6,7 +6,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.rivals import traded_states
+from mmlr_bayes.bayes.samplers.rivals import states_to_blame, traded_states
 from mmlr_bayes.checks import alike
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import listing
@@ -69,6 +69,7 @@ def _improper(case: Case, call: str) -> list[Finding]:
 
 def _competing(case: Case, call: str) -> list[Finding]:
     assert case.summit
+    assert case.likelihood
     best, rivals = case.summit.mode, competitors(case.summit)
 
     def theta(mode: Mode) -> Floats:
@@ -76,7 +77,10 @@ def _competing(case: Case, call: str) -> list[Finding]:
             return Space(case.priors).constrain(mode.point)[0]
         return case.rows.layout.constrain(mode.point)
 
-    traded = [traded_states(case.rows, theta(best), theta(rival)) for rival in rivals]
+    blamed = states_to_blame(case.likelihood)
+    traded = [
+        traded_states(case.rows, theta(best), theta(rival)) if blamed else () for rival in rivals
+    ]
     found = alike.findings(case, "maximum", traded)
     others = [rival for rival, states in zip(rivals, traded, strict=True) if not states]
     if others:

@@ -199,7 +199,10 @@ def find_modes(
         # Any p rows can be fitted exactly, so a collapse means something only if more are.
         return 0 < exact_rows(objective, mode) <= sigma.start, -mode.value
 
-    found += [climb(objective, frame, point) for point in further(min(found, key=rank).point)]
+    best = min(found, key=rank)
+    if exact_rows(objective, best) <= 0:  # The like of a spurious mode is of no interest.
+        more = [climb(objective, frame, point) for point in further(best.point)]
+        found += [mode for mode in more if not (mode.collapsed & ~best.collapsed).any()]
     return sorted(found, key=rank)
 
 
@@ -213,14 +216,14 @@ def relabelled_starts(likelihood: Likelihood, frame: Frame, point: Floats) -> li
 
     return [
         max((matrix @ point for matrix in maps), key=height)
-        for _, maps in relabellings(frame, point[None])
+        for _, maps in relabellings(likelihood.rows, frame, point[None])
     ]
 
 
-def relabellings(frame: Frame, points: Floats) -> list[Relabelling]:
+def relabellings(rows: Rows, frame: Frame, points: Floats) -> list[Relabelling]:
     """List the exchanges of states that the mean leaves open at these points, likeliest first.
 
-    Where the rows' ends are seen and many, there are none, and the likelihood is never called.
+    `frame` is the pilot's. Where the rows' ends are seen and many, there are none.
     """
     layout, identity = frame.layout, np.eye(len(frame.centre))
     count, own = len(layout.active), layout.cells[[t not in layout.shared for t in layout.terms]]
@@ -231,13 +234,16 @@ def relabellings(frame: Frame, points: Floats) -> list[Relabelling]:
     contrasts /= np.linalg.norm(contrasts @ frame.root, axis=1, keepdims=True)
     # This gives the shortest move in the frame that changes the contrasts as a given move does.
     shortest = np.linalg.pinv(contrasts @ frame.root) @ contrasts
+    # The pilot's anchor is taken out again, as only the rows may rule an exchange out.
+    anchored = frame.root[layout.beta] / data_scales(rows).spread[:, None]
     found = []
     for order in _orders(count):
         plain = identity.copy()
         plain[cells] = identity[cells[:, order]]
         move = shortest @ (plain - identity)
-        distance = np.quantile(np.linalg.norm(points @ move.T, axis=1), 0.25)
-        if distance < _RULED_OUT:
+        z = points @ move.T
+        distance = np.quantile((z**2).sum(axis=1) - ((z @ anchored.T) ** 2).sum(axis=1), 0.25)
+        if distance < _RULED_OUT**2:
             shifted = plain.copy()
             shifted[layout.beta] = (identity + frame.root @ move)[layout.beta]
             states = tuple(state for j, state in enumerate(layout.active) if order[j] != j)

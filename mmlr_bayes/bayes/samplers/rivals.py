@@ -10,6 +10,9 @@ from scipy import special
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws, Rival
+from mmlr_bayes.bayes.samplers.mode import many_rows
+from mmlr_bayes.bayes.samplers.succession import straying
+from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.estimators.search import Summit, pilot_frame, relabellings
 from mmlr_bayes.likelihood.moments import Moments
@@ -20,6 +23,10 @@ _LEAST_SHARE = 0.025
 _LOG_ODDS = -special.logit(_LEAST_SHARE)
 # A dip of this much log-density between two points puts them in different modes.
 _VALLEY = 2.0
+# Where more of the draws than this lie beside no such dip, the chains cross freely.
+_BRIDGE = 0.1
+# A place is missed if this share of the points there lie away from the draws.
+_MISSED = 0.9
 _PROBES, _QUORUM = 40, 0.25
 _SEEDS = 1000
 
@@ -30,14 +37,23 @@ def find_rivals(
     """Find modes in which states trade places, and those of a search that the draws neglect."""
     if not (likelihood.by_row and likelihood.rows.latent):
         return []
-    theta = draws.theta.reshape(-1, draws.theta.shape[2])
-    rivals = list(_relabelled(theta, likelihood, space))
+    rivals = list(_relabelled(draws, likelihood, space))
     if summit is not None and summit.root is not None and summit.rivals:
         # The mixture starts from those modes, and weighs them better than their heights do.
         weighed = draws.info["sampler"] == "mixture"
-        searched = _searched(theta, likelihood.rows, space, summit)
+        searched = _searched(np.concatenate(draws.theta), likelihood.rows, space, summit)
         rivals += [rival for rival in searched if rival.states or not weighed]
     return rivals
+
+
+def unlabelled(rows: Rows) -> bool:
+    """Tell whether most rows were seen in no state, at either end."""
+    return bool(np.mean((rows.spans.start == UNSEEN) & (rows.spans.end == UNSEEN)) > 0.5)
+
+
+def states_to_blame(likelihood: Likelihood) -> bool:
+    """Tell whether a relabelled mode shows states to be alike. Few rows can give one by chance."""
+    return many_rows(likelihood) or unlabelled(likelihood.rows)
 
 
 def traded_states(rows: Rows, first: Floats, second: Floats) -> tuple[State, ...]:
@@ -53,10 +69,11 @@ def traded_states(rows: Rows, first: Floats, second: Floats) -> tuple[State, ...
     return tuple(rows.layout.active[j] for j in own[own != other])
 
 
-def _relabelled(theta: Floats, likelihood: Likelihood, space: Space) -> Iterator[Rival]:
+def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[Rival]:
     """Find the relabellings that take draws across a valley, to points about as probable."""
+    theta = np.concatenate(draws.theta)
     rows, probes = likelihood.rows, _spaced(theta, _PROBES)
-    candidates = relabellings(pilot_frame(rows), probes)
+    candidates = relabellings(rows, pilot_frame(rows), probes)
     if not candidates:
         return
     # Without a density the moments stand in. They would be deceived by a shifted image.
@@ -66,17 +83,25 @@ def _relabelled(theta: Floats, likelihood: Likelihood, space: Space) -> Iterator
         value = judge.totals(points) + space.priors.logpdf(points).sum(axis=1)
         return np.nan_to_num(value, nan=-1e300, neginf=-1e300)
 
+    def missed(points: Floats) -> bool:
+        away = straying(space.unconstrain(points), space.unconstrain(draws.theta))
+        return bool(away.mean() >= _MISSED)
+
     here = height(probes)
     for states, maps in candidates:
         for matrix in maps[:forms]:
             images = probes @ matrix.T
             there = height(images)
-            apart = there > here - _LOG_ODDS
-            if apart.mean() >= _QUORUM:
-                apart &= height((probes + images) / 2) < np.minimum(here, there) - _VALLEY
-            if apart.mean() >= _QUORUM:
-                # If the images are far better, the states do differ, and the draws are wrong.
-                alike = np.median((there - here)[apart]) < 2 * _LOG_ODDS
+            probable = there > here - _LOG_ODDS
+            if probable.mean() < _QUORUM:
+                continue
+            halfway = height((probes + images) / 2)
+            if np.mean(halfway > np.minimum(here, there) - _VALLEY) > _BRIDGE:
+                continue
+            # If the images are far better, the states do differ, and the draws are wrong.
+            level = np.quantile((there - here)[probable], _QUORUM) < 2 * _LOG_ODDS
+            alike = level and states_to_blame(likelihood)
+            if alike or missed(images[probable]):
                 seeds = _spaced(theta, _SEEDS) @ matrix.T
                 seeds = seeds[np.isfinite(space.priors.logpdf(seeds)).all(axis=1)]
                 yield Rival(space.unconstrain(seeds), states if alike else ())

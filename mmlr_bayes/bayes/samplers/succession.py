@@ -39,12 +39,12 @@ def succeed(
         mass = _log_mass(theirs[chain, strays], earlier.stats["lp"][chain, strays])
         return mass < _log_mass(np.concatenate(ours), later.stats["lp"]) - _NEGLIGIBLE
 
-    covered = all(accounted_for(*pair) for pair in enumerate(_strays(theirs, ours)))
+    covered = all(accounted_for(*pair) for pair in enumerate(straying(theirs, ours)))
     replaced = Replaced(earlier.worst_r_hat, covered)
     return replace(later, replaced=(*later.replaced, *earlier.replaced, replaced))
 
 
-def _strays(theirs: Floats, ours: Floats) -> Mask:
+def straying(theirs: Floats, ours: Floats) -> Mask:
     """Mark the draws that are further from ours than our own chains stray from each other."""
     from scipy.spatial import KDTree
 
