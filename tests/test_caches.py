@@ -116,7 +116,7 @@ def test_the_forms_that_were_used_longest_ago_go(folder, monkeypatch):
         model_was_compiled(folder, key)
     for path in entries(folder):
         os.utime(path, (0, 0))
-    monkeypatch.setattr(_cache, "_MOST_BYTES", 1.5 * path.stat().st_size)
+    monkeypatch.setattr(_cache, "_MOST_BYTES", sum(p.stat().st_size for p in entries(folder)) - 1)
     assert [model_was_compiled(folder, key) for key in "acab"] == [False, True, False, True]
 
 

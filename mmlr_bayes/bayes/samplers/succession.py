@@ -49,6 +49,8 @@ def straying(theirs: Floats, ours: Floats) -> Mask:
     from scipy.spatial import KDTree
 
     flat = np.concatenate(ours)
+    if not (np.isfinite(flat).all() and np.isfinite(theirs).all() and flat.std(axis=0).all()):
+        return np.ones(theirs.shape[:-1], bool)  # A stuck run shows nothing about another.
     values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(flat.T)))
     whiten = vectors / np.sqrt(values.clip(1e-12)) / flat.std(axis=0)[:, None]
     own, others = np.split(flat @ whiten, [len(flat) // max(len(ours), 2)])
