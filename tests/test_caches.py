@@ -1,7 +1,6 @@
 """The disk cache of kernels and compiled models, tried on tiny functions."""
 
 import os
-import runpy
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -22,7 +21,9 @@ def folder(tmp_path, monkeypatch):
 
 def fresh(folder):
     """A function that has not been compiled, as a later process would have it."""
-    return runpy.run_path(str(folder / "tiny.py"))["triple"]
+    names, path = {"__name__": __name__}, folder / "tiny.py"
+    exec(compile(path.read_text(), path, "exec"), names)
+    return names["triple"]
 
 
 def entries(folder):

@@ -118,7 +118,7 @@ def _lengthen(draws: Draws, can_marginalize: bool) -> str:
     if can_marginalize:
         return f"Use marginalize=True, or raise {raised}."
     if remedy := _free_hand(draws):
-        return f"{remedy}{', with draws=1000' if count < 1000 else ''}. Or raise {raised}."
+        return f"{remedy}, {'and use draws=1000' if count < 1000 else 'or raise ' + raised}."
     return f"Raise {raised}."
 
 
