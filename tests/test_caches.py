@@ -1,5 +1,6 @@
 """The disk cache of kernels and compiled models, tried on tiny functions."""
 
+import math
 import os
 import subprocess
 import sys
@@ -128,14 +129,15 @@ import numpy as np, pytensor.tensor as pt
 from mmlr_bayes._jit import cached_by_key
 from mmlr_bayes.bayes.samplers.whitened import _to_numba
 
-x = pt.dscalar("x")
-forms = {"sin": pt.sin(x), "exp": pt.exp(x)}
+x, at = pt.dvector("x"), np.ones(2)
+# They are alike in all but one function, and too large to be inlined away.
+forms = {name: (f(x) * x.sum()).sum() for name, f in (("a", pt.sin), ("b", pt.sinh))}
 for name, logp in forms.items():
     if not os.fork():  # Both children start from one state of numba's counter of names.
-        cached_by_key(name, partial(_to_numba, logp, [x], [x]), (np.array(1.0),))
+        cached_by_key(name, partial(_to_numba, logp, [x], [x]), (at,))
         os._exit(0)
     os.wait()
-print(*(cached_by_key(name, None, (np.array(1.0),))(np.array(0.0))[0] for name in forms))
+print(*(cached_by_key(name, None, (at,))(at)[0] for name in forms))
 """
 
 
@@ -143,4 +145,5 @@ print(*(cached_by_key(name, None, (np.array(1.0),))(np.array(0.0))[0] for name i
 def test_forms_that_different_processes_compiled_keep_their_own_code(tmp_path):
     env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     done = subprocess.run([sys.executable, "-c", TWO_FORMS], env=env, capture_output=True)
-    assert done.stdout.split() == [b"0.0", b"1.0"], done.stderr.decode()
+    values = list(map(float, done.stdout.split()))
+    assert values == pytest.approx([4 * math.sin(1), 4 * math.sinh(1)]), done.stderr.decode()
