@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 # The tests that depend on the versions of PyMC, ArviZ or pandas.
-STACK := checks distributions package plots posterior priors samplers storage surface tables
+STACK := caches checks distributions package plots posterior priors samplers storage surface tables
 test-stack: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
 

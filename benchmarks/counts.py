@@ -14,17 +14,20 @@ from mmlr_bayes.errors import collect_warnings
 from common import in_parallel, show
 
 ENV = mb.Environment({("quiet", "busy"): 0.3, ("busy", "quiet"): 0.5})
-MODELS = {"Poisson": ("poisson", 0), "Negative binomial with a slope": ("negative_binomial", 0.3)}
+MODELS = {
+    "Poisson, by NUTS": ("poisson", 0, {"draws": 1000, "chains": 1}),
+    "Negative binomial with a slope, by Laplace": ("negative_binomial", 0.3, {"method": "laplace"}),
+}
 
 
 def trial(name, rows, drift, number):
-    family, slope = MODELS[name]
+    family, slope, options = MODELS[name]
     beta = [np.log([drift, 2]), [slope, slope]][: 1 + bool(slope)]
     seed = np.random.default_rng([number, rows, round(100 * drift)])
     data = mb.simulate(ENV, beta, 0.4, n=rows, seed=seed, family=family)
     model = mb.Model("y ~ x1" if slope else "y ~ 1", data, ENV, family=family)
     with collect_warnings():
-        fit = model.fit("robust", draws=500, chains=2, seed=seed, progressbar=False)
+        fit = model.fit("robust", seed=seed, progressbar=False, **options)
         own, gls = (each.effects().loc["quiet"] for each in (fit, model.fit_gls()))
     if slope:
         drift *= np.average(np.exp(slope * data["x1"]), weights=data["duration"])

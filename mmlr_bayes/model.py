@@ -87,6 +87,7 @@ class Model(Displayed):
         As in `estimate_rates`. A model of its result inherits them, and its covariates.
     inactive : list of states, optional
         Nothing accumulates in these. An absorbing state in `exact_entry` is one by itself.
+        Rows that start in an absorbing one are set aside, with a warning.
     """
 
     def __init__(

@@ -138,6 +138,6 @@ def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
         rows.y, layout.over_states(rows.x @ centre[layout.cells]),
         layout.over_states(np.einsum("nk,kjp->npj", rows.x, root[layout.cells])).swapaxes(1, 2),
         whitened.T @ whitened, ((mean - centre) / sd) @ whitened, noise_design,
-        1.0 * (layout.live | (not layout.noise_by_state)), grid.T, log_prior.T.clip(-1e300), reach,
+        1.0 * rows.noisy, grid.T, log_prior.T.clip(-1e300), reach,
     )  # fmt: skip
     return Regression(*(np.array(part, order="C") for part in parts))

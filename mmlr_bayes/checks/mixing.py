@@ -40,7 +40,7 @@ def _weights(draws: Draws, contested: bool) -> list[Finding]:
     tail = f"Pareto k is {k:.2f}" if k else "no weight stands out"
     figures = f"{tail}, and the weights' ESS is {ess:,.0f} of {count:,}"
     few = count < _TELLING_PROPOSALS
-    if not (k <= MAX_PARETO_K and ess >= 0.2 * count):
+    if not (k <= MAX_PARETO_K and ess >= min(0.2 * count, draws.theta.shape[1])):
         message = f"The posterior is too far from normal for the Laplace fit: {figures}."
         advice = " So few draws give a rough k, so draws=1000 may also do." if few else ""
         return [Finding("sampler", "warning", message, f"Use method='nuts'.{advice}")]
@@ -81,10 +81,10 @@ def sampler_findings(
         total = draws.theta[..., 0].size * draws.info["thin"]
         message = (
             f"{draws.divergences:,} of {total:,} transitions were divergent, so part of the "
-            "posterior, usually its tail at small sigma, is under-explored."
+            "posterior is under-explored: usually its tail at a small sigma or a small drift."
         )
         remedy = _free_hand(draws) or "Raise target_accept= to 0.99 or more"
-        problems.append((message, f"{remedy}, or give sigma a prior that keeps it further from 0."))
+        problems.append((message, f"{remedy}, or give a prior that keeps that further from 0."))
     several = len(draws.theta) > 1
     if several and not draws.r_hat.max() <= MAX_RHAT:
         worst = int(np.argmax(draws.r_hat))

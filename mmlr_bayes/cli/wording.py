@@ -22,7 +22,7 @@ _PHRASES = {
     r"plot_predictive\(\) and plot_residuals\(\)": "the report's predictive checks (--out)",
     r"plot_trace\(\)": "the report's traces (--out)",
     r"See prior_sensitivity\(\), and set priors= from what you know": "Set priors in Python",
-    r"give sigma a prior": "in Python give sigma a prior",
+    r"give a prior": "in Python give a prior",
     r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
 }
 # Remedies for a command that lacks the option.

@@ -131,7 +131,8 @@ class BayesFit(Fit):
         ``posterior_predictive``, ``log_prior``, ``sample_stats`` and the data. Where draws for
         every row would pass the fit's budget, thinned sojourns are in a group ``sojourns``
         instead, and `to_datatree` makes the rest. ``sample_stats`` has only what the sampler
-        measured, so only NUTS gives ``diverging``, and only unthinned NUTS gives ``energy``.
+        measured, so only NUTS gives ``diverging``, and only unthinned NUTS gives ``energy``. A
+        robust fit has no ``log_likelihood``; use its own `loo` and `prior_sensitivity`.
 
         The draws for each row are made at the first use, and are the same whenever that is.
         """
@@ -207,7 +208,9 @@ class BayesFit(Fit):
         }
         if by_row:
             groups["posterior"] |= {"sojourn": by_row["sojourn"]}
-            groups["log_likelihood"] = {"y": by_row["log_likelihood"]}
+            # Otherwise ArviZ would take the posterior for a product of these densities.
+            if self._likelihood.by_row:
+                groups["log_likelihood"] = {"y": by_row["log_likelihood"]}
             groups["posterior_predictive"] = {"y": by_row["predictive"]}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
         datasets |= trees.data_groups(self._design.rows.take(positions), coords)

@@ -60,7 +60,10 @@ class Draws:
     def ess(self) -> Floats:
         """Each parameter's bulk effective sample size; for Laplace, that of the weights."""
         if self.approximate:
-            return np.full(self.theta.shape[2], self.info["importance_ess"])
+            ess, count = self.info["importance_ess"], self.theta.shape[1]
+            # Keeping only some of many proposals adds an error of its own.
+            ess = 1 / (1 / ess + 1 / count) if self.info["proposals"] > count else ess
+            return np.full(self.theta.shape[2], ess)
         return self._by_parameter("ess")
 
     @cached_property

@@ -25,7 +25,6 @@ _BATCH = 15_000
 _LEAST_ROUNDS = 3
 # A run begins once the importance weights' ESS is this share of a batch.
 _READY = 0.05
-_CLIPPED = 30
 _THIN = 15
 # A place is weighed if a hundredth of the mass there would have drawn ten proposals.
 _WEIGHED = 1e-3
@@ -86,8 +85,7 @@ def reweigh(
             if shortfall(draws, 0.25) <= 1:
                 return draws
             best, thin = min(draws, best, key=fault), min(2 * thin, 4 * _THIN)
-        weights = np.minimum(weights, np.sort(weights)[-min(_CLIPPED, wanted)]) + 1e-300
-        mixture = mixture.refitted(points, weights / weights.sum(), 2)
+        mixture = mixture.adapted(points, weights)
 
 
 def _fitted(points: Floats, components: int, rng: np.random.Generator) -> Mixture:

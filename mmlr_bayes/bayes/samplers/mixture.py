@@ -12,6 +12,7 @@ from mmlr_bayes._types import Floats
 _DOF = 6
 # A component's old shape counts as this many points, so that none can collapse.
 _MEMORY = 15
+_CLIPPED = 30
 
 
 class Mixture(NamedTuple):
@@ -56,6 +57,11 @@ class Mixture(NamedTuple):
     def log_density(self, points: Floats) -> Floats:
         """Evaluate, up to a constant."""
         return np.asarray(special.logsumexp(self._terms(points)[0], axis=0))
+
+    def adapted(self, points: Floats, weights: Floats) -> Mixture:
+        """Refit to importance weights, whose largest are cut down so that none can take over."""
+        weights = np.minimum(weights, np.sort(weights)[-min(_CLIPPED, len(weights))]) + 1e-300
+        return self.refitted(points, weights / weights.sum(), 2)
 
     def refitted(self, points: Floats, weights: Floats, steps: int) -> Mixture:
         """Take steps of EM. The weights sum to 1."""
