@@ -228,8 +228,18 @@ def test_a_gaussian_fit_is_told_which_family_to_try(family):
         f for f in model_of("gaussian", data).fit_gls().diagnose() if f.check == "calibration"
     )
     assert f"family={family!r}" in finding.advice
-    better = laplace(model_of(family, data), likelihood="robust", max_memory=1e-9)
-    assert [f.status for f in better.diagnose() if f.check == "calibration"] == ["ok"]
+    robust, auto = (
+        next(
+            f for f in laplace(model_of(family, data), likelihood=name).diagnose() if "90%" in f[2]
+        )
+        for name in ("robust", "auto")
+    )
+    promised, found = (
+        np.array(re.search(r"(\d+)% and (\d+)% of (?:these|600)", text).groups(), float)
+        for text in (finding.advice, robust.message)
+    )
+    assert_allclose(found, promised, atol=4)  # Each limit comes from a few hundred replicates.
+    assert auto.status == "ok"
 
 
 def test_a_slight_misfit_is_a_note():

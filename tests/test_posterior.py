@@ -104,8 +104,9 @@ def test_nearly_equal_weights_pass_whatever_their_tail():
     model = mb.Model(
         "y ~ x1", data.assign(id=data.index // 40), WEATHER, family="gamma", groups="id"
     )
-    for seed, draws, status in ((1, 1000, "ok"), (2, 1000, "ok"), (1, 200, "note")):
-        fit = laplace(model, likelihood="robust", draws=draws, seed=seed)
+    cases = ("robust", 1, 1000, "ok"), ("robust", 2, 1000, "ok"), ("exact", 1, 200, "note")
+    for likelihood, seed, draws, status in cases:
+        fit = laplace(model, likelihood=likelihood, draws=draws, seed=seed)
         assert ("sampler", status) in [finding[:2] for finding in fit._findings]
 
 

@@ -1,5 +1,7 @@
 """The robust posterior, and the automatic choice."""
 
+from functools import partial
+
 import arviz_stats as azs
 import numpy as np
 import pandas as pd
@@ -183,7 +185,7 @@ def test_arviz_refuses_what_needs_a_product_over_rows():
     fit = laplace(paper_model(100), likelihood="robust")
     for tree in (fit.idata, fit.to_datatree(draws=100)):
         assert "posterior_predictive" in tree.children
-        for function in (azs.loo, azs.loo_pit, azs.psense_summary):
+        for function in (azs.loo, azs.loo_pit, partial(azs.psense_summary, var_names=["beta"])):
             with pytest.raises((TypeError, ValueError, KeyError), match=r"log.likelihood"):
                 function(tree)
 

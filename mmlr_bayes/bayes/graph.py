@@ -42,12 +42,12 @@ class Parts(NamedTuple):
     sojourn_mean: Any
 
     def given(self, rows: Rows, sojourns: Any) -> tuple[Any, Any, Any]:
-        """Mirror `Rows.given`."""
+        """Mirror `Rows.given`, but for a hidden death, which is as in `Exact.density`."""
         layout, time = rows.layout, self.duration[:, None]
         if layout.noise_by_state:
             time = sojourns[:, np.flatnonzero(layout.live)] if layout.inactive else sojourns
         elif rows.living is not None:
-            time = time - (sojourns @ (1.0 * ~rows.noisy) * (rows.living < 1))[:, None]
+            time = time * rows.living[:, None]
         return (self.drift * sojourns).sum(axis=1), self.sigma, time
 
 

@@ -1,4 +1,4 @@
-"""Whether the exact density had to approximate the noise of rows with a hidden death."""
+"""Whether the exact likelihood had to approximate the noise of rows with a hidden death."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ _MATTERS = 300
 
 
 def check(case: Case) -> list[Finding]:
-    """Say so, unless the paths themselves were sampled."""
-    rows, info = case.rows, case.draws.info if case.draws else {}
-    if rows.living is None or not info.get("marginalize", True) or info.get("sampler") == "paths":
+    """Say so, and warn if such rows are many."""
+    rows = case.rows
+    if rows.living is None:
         return []
     count, dead = int(np.sum(rows.living < 1)), np.flatnonzero(~rows.noisy)
     message = (

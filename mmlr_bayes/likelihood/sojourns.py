@@ -74,8 +74,8 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
         variance, shape = sigma**2 * time, np.ones(ends.shape[:2])
         if part.layout.noise_by_state:
             variance = part.layout.over_states(variance)
-        elif part.living is not None:
-            variance = variance * (part.noisy | (part.living[:, None] == 1))
+        elif part.living is not None:  # As in `Exact.density`.
+            variance = variance * part.living[:, None]
         if not family.linear:
             near = np.clip(part.y, ends.min(axis=2), ends.max(axis=2))
             near = np.maximum(near, 1e-3 * np.minimum(ends.max(axis=2), 1))

@@ -62,7 +62,7 @@ class Draws:
         if self.approximate:
             ess, count = self.info["importance_ess"], self.theta.shape[1]
             # Keeping only some of many proposals adds an error of its own.
-            ess = 1 / (1 / ess + 1 / count) if self.info["proposals"] > count else ess
+            ess = 1 / (1 / ess + 1 / count) if self.info.get("proposals", 0) > count else ess
             return np.full(self.theta.shape[2], ess)
         return self._by_parameter("ess")
 
