@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from mmlr_bayes import datasets
 from mmlr_bayes._version import __version__
-from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.data.files.table import read_table
 from mmlr_bayes.data.logs.intervals import intervals
+from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError, MMLRWarning
 from mmlr_bayes.likelihood.exact import response_logpdf
 from mmlr_bayes.model import Model

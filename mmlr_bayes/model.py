@@ -14,8 +14,8 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, resolve_seed
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Seed, State
+from mmlr_bayes.bayes.pairing import pair_with_rates
 from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
-from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.bayes.samplers.settings import Settings
@@ -23,8 +23,9 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
-from mmlr_bayes.data.design import Columns
+from mmlr_bayes.data.design import Columns, names_of
 from mmlr_bayes.data.prepare import Observation, prepare
+from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
@@ -58,7 +59,7 @@ class Model(Displayed):
     data : pandas or polars DataFrame
     environment : Environment or the result of `estimate_rates`, optional
         If None, the rates are estimated from these rows. The error of estimated rates goes into
-        the intervals of GLS, maximum likelihood and the robust posterior.
+        the intervals of every fit.
     duration, start, end : column names
         `start` or `end` is None if it was never recorded. Either may be missing on some rows;
         a missing start takes the stationary law.
@@ -79,7 +80,8 @@ class Model(Displayed):
         The unit of the rates, such as ``"hours"``, when durations are timedeltas.
     groups : column name or list of them, optional
         Rows that share a value may be dependent, such as those of one day or one patient. GLS,
-        maximum likelihood and the robust posterior then allow for that.
+        maximum likelihood and the robust posterior then allow for that, and so does the error of
+        rates that come from these rows.
     family : {"gaussian", "poisson", "negative_binomial", "gamma"}
         The law of y given the path. All but the first are for responses that cannot be negative,
         and have the drifts ``exp(x β_j)``.
@@ -112,15 +114,16 @@ class Model(Displayed):
         censored: Mapping[State, Iterable[State]] | None = None,
         inactive: Iterable[State] | None = None,
     ) -> None:
-        self._rates_fit = environment if isinstance(environment, RatesFit) else None
+        rates_fit = environment if isinstance(environment, RatesFit) else None
         if isinstance(exact_entry, Iterator):  # It is read twice.
             exact_entry = list(exact_entry)
         seen = Observation(exact_entry, censored, inactive)
-        if self._rates_fit:
-            seen = self._rates_fit._handed_on(seen)
+        if rates_fit:
+            seen = rates_fit._handed_on(seen)
 
         def estimate(frame: pd.DataFrame) -> Environment:
-            self._rates_fit = estimate_rates(
+            nonlocal rates_fit
+            rates_fit = estimate_rates(
                 frame,
                 duration=duration,
                 start=start,
@@ -128,17 +131,15 @@ class Model(Displayed):
                 time_unit=time_unit,
                 exact_entry=seen.exact_entry,
                 censored=censored,
+                groups=groups,
             )
-            return self._rates_fit.environment
+            return rates_fit.environment
 
-        grouping = (
-            tuple(groups) if isinstance(groups, list) else () if groups is None else (groups,)
-        )
         self._design = prepare(
             formula,
             data,
             environment.environment if isinstance(environment, RatesFit) else environment,
-            Columns(duration, start, end, (), time_unit, grouping),
+            Columns(duration, start, end, (), time_unit, names_of(groups)),
             sojourns=sojourns,
             shared=shared,
             noise=noise,
@@ -148,11 +149,14 @@ class Model(Displayed):
             dropna=dropna,
             estimate=estimate,
         )
-        if self._rates_fit:
-            error = self._rates_fit._error_for(self._design.rows.spans)
-            rows = replace(self._design.rows, rate_error=error)
+        if rates_fit:
+            rows = self._design.rows
+            error = rates_fit._error_for(rows.spans, rows.group)
             self._design = replace(
-                self._design, rows=rows, rates="estimated" if error.own else "external"
+                self._design,
+                rows=replace(rows, rate_error=error),
+                rates="estimated" if error.own else "external",
+                rates_fit=rates_fit,
             )
         self._peaks: dict[type[Likelihood], Peak] = {}
         if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
@@ -170,7 +174,7 @@ class Model(Displayed):
     @property
     def rates_fit(self) -> RatesFit | None:
         """The estimate of the rates, if the model made one or was given one."""
-        return self._rates_fit
+        return self._design.rates_fit
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -255,7 +259,8 @@ class Model(Displayed):
         pymc.Model
             With ``beta``, ``sigma``, the observed ``y``, the data ``x``, ``duration`` and
             ``sojourn_mean``, and the free variable ``sojourn`` unless it is marginalized.
-            The robust model has two potentials in place of ``y`` and the data.
+            The robust model has two potentials in place of ``y`` and the data. Estimated rates are
+            held at their estimate.
         """
         chosen, _ = self._decide(likelihood, marginalize, _NUTS_GRADIENTS)
         from mmlr_bayes.bayes.graph import build_graph
@@ -283,10 +288,10 @@ class Model(Displayed):
         Parameters
         ----------
         likelihood : {"exact", "moments", "robust", "auto"}
-            "exact" and "moments" are as in `fit_mle`, and take the rows as independent and the
-            rates as known. "robust" trusts only the mean, and allows for `groups` and estimated
-            rates. "auto" is "exact" if its checks pass or cannot be run, and "robust" if they
-            fail or it would take very long; the result says which and why.
+            "exact" and "moments" are as in `fit_mle`, and take the rows as independent. "robust"
+            trusts only the mean, and allows for `groups`. "auto" is "exact" if its checks pass or
+            cannot be run, and "robust" if they fail or it would take very long; the result says
+            which and why. With any of them, each draw has its own rates if those were estimated.
         marginalize : bool
             True leaves the sojourns out of the sampler's output, and draws them back when they
             are asked for. False keeps them as a variable of the model, which is slower on many
@@ -339,9 +344,10 @@ class Model(Displayed):
             if extent.complete and sampled.sojourns is not None
             else {}
         )
-        by_row = RowDraws(chosen, sampled.theta, seed, extent, given, progressbar)
+        pairs = pair_with_rates(chosen, self._priors, sampled.theta, rng)
+        by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
         run_checks(case, WITH_FIT)
-        return BayesFit(case, by_row, seed)
+        return BayesFit(case, pairs, by_row, seed)
 
     def _decide(
         self, name: str, marginalize: bool, gradients: int

@@ -169,7 +169,7 @@ def test_the_rates_error_is_what_refitting_gives(method):
         other = mb.Environment(dict(zip(rates.summary().index, point + step, strict=True)))
         return fit(other).beta.to_numpy()[0]
 
-    root = np.linalg.cholesky(np.linalg.inv(rates._solution.information))
+    root = np.linalg.cholesky(np.linalg.inv(rates._solved.solution.information))
     shifts = np.array([(refit(column) - refit(-column)) / 2 for column in root.T])
     known, estimated = (fit(given).summary()["sd"][:2] for given in (rates.environment, rates))
     assert_allclose(estimated, np.sqrt(known**2 + (shifts**2).sum(axis=0)), rtol=0.1)

@@ -53,8 +53,10 @@ def test_rates_that_were_estimated_are_not_to_be_estimated():
         fit = quietly(
             lambda e=environment: mb.Model("y ~ 1", data, e, shared="Intercept").fit_gls()
         )
-        (finding,) = (f for f in fit.diagnose() if f[:2] == ("rates", "warning"))
+        *doubts, finding = (f for f in fit.diagnose() if f[:2] == ("rates", "warning"))
         assert "already the best fit" in finding.advice
+        # Skipping a state takes an unbounded rate, which only the estimate itself can tell.
+        assert ["no upper bound" in f.message for f in doubts] == [True] * (environment is rates)
 
 
 def test_a_model_takes_the_result_of_estimate_rates():

@@ -215,9 +215,9 @@ def test_a_mean_without_an_end_carries_the_rates_error():
     known = mb.Model("y ~ x1", data, rates.environment, family="gamma", **DEAD, **UNSURE)
     known = quietly(known.fit_mle)
     wide, narrow = (np.ptp(np.log(f.predict(new, interval="mean"))) / 3.92 for f in (fit, known))
-    error = fit._design.rows.rate_error
+    law = fit._design.rows.rate_law
     draws = np.random.default_rng(1).multivariate_normal(
-        rates.summary()["estimate"], error.cov, 400
+        rates.summary()["estimate"], law.first_order, 400
     )
     chains = (
         mb.Environment(dict(zip(rates.summary().index, q, strict=True))) for q in np.abs(draws)

@@ -15,7 +15,7 @@ from mmlr_bayes.storage.container import read_container, write_container
 from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, short_fit, simulated
 
 STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
-SECOND = json.loads((DATA / "fits-v2" / "expected.json").read_text())
+LATER = {v: json.loads((DATA / f"fits-v{v}" / "expected.json").read_text()) for v in (2, 3)}
 AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
 
 
@@ -114,10 +114,14 @@ def test_version_one_files_still_open(kind):
     assert sorted(pair for pair in found if pair[0] != "balance") == sorted(then)
 
 
-@pytest.mark.parametrize("name", SECOND)
-def test_version_two_files_still_open(name):
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])
+def test_later_files_still_open(version, name, tmp_path):
     """These too are never to be regenerated. Draws for each row are not held to old values."""
-    fit, expected = mb.load(DATA / "fits-v2" / f"{name}.nc"), SECOND[name]
+    mb.load(DATA / f"fits-v{version}" / f"{name}.nc").save(tmp_path / "again.nc")
+    fit, expected = mb.load(tmp_path / "again.nc"), LATER[version][name]
+    assert (fit.rates_fit is not None) == ("rates" in expected)
+    if fit.rates_fit:
+        assert_allclose(fit.rates_fit.summary().iloc[:, :4], expected["rates"], rtol=1e-9)
     assert fit.label == expected["label"]
     assert_allclose(fit.summary().iloc[:, :4], np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.effects(), expected["effects"], rtol=1e-7)

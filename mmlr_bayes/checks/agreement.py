@@ -16,7 +16,7 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.estimators.gls import shift_in_beta, solution
 from mmlr_bayes.estimators.grouping import add_by_group
-from mmlr_bayes.estimators.rate_error import with_rate_error
+from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
 from mmlr_bayes.likelihood.plan import exceeded_limit
@@ -115,7 +115,7 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
             slope = peak.likelihood.on(other).value_and_gradient(peak.theta)[1]
             return np.asarray(shift_in_beta(gls, other) - moves @ (slope @ root))
 
-        influence = with_rate_error(rows, influence, gap_under)
+        influence = with_rate_error(rows, *given_rates(rows, influence, gap_under))
     # Whitening by GLS keeps the solve well conditioned whatever the units.
     whiten = np.linalg.inv(gls.root).T
     difference, own = influence @ whiten, gls.influence @ whiten

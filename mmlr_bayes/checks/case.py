@@ -75,7 +75,7 @@ class Case:
 
     @property
     def assumes_design(self) -> bool:
-        """Whether the fit's intervals take rows as independent and rates as known, regardless."""
+        """Whether the fit's intervals take the rows as independent, whatever their groups."""
         return self.priors is not None and self.likelihood is not None and self.likelihood.by_row
 
     @cached_property

@@ -26,11 +26,14 @@ def _source(case: Case) -> list[Finding]:
     design = case.design
     if design.rates not in {"estimated", "external"}:
         return []
+    if any(finding.check == "rates" for finding in case.findings):  # It has been put in doubt.
+        return []
     source = "these" if design.rates == "estimated" else "other"
     message = f"The rates were estimated from {source} rows"
-    if design.rows.rate_error and not case.assumes_design:
+    # Only a fit from an older file lacks the estimate.
+    if design.rates_fit or (design.rows.rate_error and not case.assumes_design):
         return [Finding("rates", "note", f"{message}; the intervals include their error.")]
-    advice = "Intervals leave their error out; those of fit('robust') include it."
+    advice = "Fit it again to have their error in the intervals."
     return [Finding("rates", "note", f"{message}, and are treated as known.", advice)]
 
 

@@ -22,6 +22,7 @@ from mmlr_bayes.checks import (
     maximum,
     mixing,
     noise_limit,
+    rate_doubts,
     sensitivity,
     silent,
     speed,
@@ -56,6 +57,7 @@ CHECKS = [
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
     Check("units", durations.check, BEFORE_FIT, lambda c: True),
+    Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
     Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),

@@ -9,6 +9,7 @@ from scipy import special
 
 from mmlr_bayes._resampling import smooth_weights
 from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import long_work
 from mmlr_bayes.checks.case import Replicates
 from mmlr_bayes.data.rows import Rows
@@ -91,7 +92,7 @@ def replicate(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
             "The rows hold too many jumps to simulate. Check that the rates and the durations "
             "use one unit of time."
         )
-    return predictive_draws(rows, theta, rng)
+    return predictive_draws(rows, Pairs(theta), rng)
 
 
 def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> Replicates:

@@ -8,6 +8,7 @@ from argparse import (
     BooleanOptionalAction,
     RawDescriptionHelpFormatter,
 )
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -33,6 +34,7 @@ _EXAMPLES = {
         'fit data.csv --formula "y ~ x1 + x2" --likelihood auto --groups day --out results',
         'fit log.xlsx --formula "kwh ~ load" --duration hours --start mode --end state',
         'fit rows.csv --formula "y ~ 1" --exact-entry dead --covariates "~ age" --family gamma',
+        'fit rows.csv --formula "y ~ 1" --groups id --priors weak --covariates "well:ill=~ age"',
     ],
     "intervals": [
         "intervals visits.csv --unit patient --time year --total cost --keep age --out rows.csv"
@@ -71,6 +73,17 @@ def _label_and_states(text: str) -> tuple[str, list[str]]:
     if not (label.strip() and states.strip()):
         raise ArgumentTypeError(f"{text!r} must have the form label=state,state")
     return label.strip(), _names(states)
+
+
+def _gathering() -> Callable[[str], list[str]]:
+    """Make a type that keeps every value of a flag, so that repeating it loses none."""
+    texts: list[str] = []
+
+    def gather(text: str) -> list[str]:
+        texts.append(text)
+        return texts
+
+    return gather
 
 
 def make_parser() -> ArgumentParser:
@@ -165,7 +178,19 @@ def _fit_options(parser: ArgumentParser) -> None:
         help="an end label that stands for any of these states; repeatable",
     )
     add("--allowed", type=_pairs, metavar="A:B,B:A", help="the transitions to estimate (all)")
-    add("--covariates", metavar="FORMULA", help='for the log rates, such as "~ age"')
+    add(
+        "--covariates",
+        type=_gathering(),
+        metavar="FORMULA",
+        help='for the log rates: "~ age", or "well:ill=~ age" for one transition; repeatable',
+    )
+    add(
+        "--priors",
+        action="append",
+        metavar="PRIOR",
+        help='for the rates: weak, "well:ill=LogNormal(mu=-2, sigma=0.5)" or '
+        '"slopes=Normal(sigma=1)"; repeatable',
+    )
     add = parser.add_argument_group("model and estimator").add_argument
     add("--family", **_FAMILY)
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")

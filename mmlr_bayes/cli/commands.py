@@ -10,7 +10,6 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
@@ -18,21 +17,17 @@ from mmlr_bayes import datasets
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
 from mmlr_bayes._options import check_count, check_probability, make_rng
-from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
+from mmlr_bayes.cli.rates import read_rates
 from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.data.columns import NUMERALS, quantity
-from mmlr_bayes.data.design import Columns, select
-from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.logs.intervals import intervals as cut_log
 from mmlr_bayes.errors import InputError, explain, printable, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.model import Model
-from mmlr_bayes.rates.estimation import estimate_rates
-from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
@@ -64,7 +59,7 @@ def fit(options: Namespace, voice: Voice) -> None:
     model = Model(
         options.formula,
         data,
-        _rates(options, data, censored),
+        read_rates(options, data, censored),
         censored=censored,
         **{name: getattr(options, name) for name in _MODEL_OPTIONS},
     )
@@ -113,22 +108,6 @@ def fit(options: Namespace, voice: Voice) -> None:
     )
     if options.out:
         print(f"\nWrote {', '.join(_OUTPUTS)} to {options.out}.")
-
-
-def _rates(options: Namespace, data: pd.DataFrame, censored: Any) -> Environment | RatesFit | None:
-    if options.allowed is None and options.covariates is None:
-        if options.rates or not options.states:
-            return streams.read_environment(options)
-    elif options.rates:
-        raise InputError("--allowed and --covariates are for estimating rates. Leave out --rates.")
-    if options.dropna:
-        terms = Terms.parse(options.covariates or "~ 1", "noise", data)
-        data = data[
-            select(data, Columns(options.duration, None, None), [terms])[0].notna().all(axis=1)
-        ]
-    names = "duration", "start", "end", "time_unit", "allowed", "exact_entry", "covariates"
-    given = {name: getattr(options, name) for name in names}
-    return estimate_rates(data, censored=censored, states=streams.named_states(options), **given)
 
 
 def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:

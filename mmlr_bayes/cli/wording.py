@@ -14,6 +14,7 @@ _PHRASES = {
     r"name the states with Environment\(.*?\)": "name the states with states=",
     r"pass states=(\S.*) to Environment": r"pass states=\1",
     r"estimate them with environment=None": "leave out --rates to estimate them",
+    r"Give the model the result of estimate_rates with": "Pass",
     r"fit\('robust'\)": "--method bayes --likelihood robust",
     r"see prior_sensitivity\(\)": "priors are set in Python",
     r"method='nuts'|\bfit\(\)(?: with NUTS)?": "--method bayes",

@@ -12,7 +12,6 @@ from mmlr_bayes.data.columns import gather, require_complete
 from mmlr_bayes.data.formula.rowwise import why_not_rowwise
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.new_rows import conform
-from mmlr_bayes.data.rank import check_rank
 from mmlr_bayes.errors import InputError
 
 
@@ -28,7 +27,6 @@ class Covariates(NamedTuple):
         terms, matrix = terms.learn(frame)
         if terms.names[0] != "Intercept" or len(terms.names) < 2:
             raise InputError("covariates needs its intercept and some term, as in '~ age'.")
-        check_rank(matrix, terms, frame)
         # A model's rows are not these, so a term must mean the same on any.
         if doubt := why_not_rowwise(terms, frame):
             raise InputError(doubt)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from mmlr_bayes.data.columns import (
     as_frame,
     column,
     gather,
+    group_codes,
     has_column,
     lengths_of_time,
     quantity,
@@ -36,6 +37,9 @@ from mmlr_bayes.data.new_rows import conform, refuse_ambiguous, warn_of_unused_s
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.gaussian import Gaussian
+
+if TYPE_CHECKING:
+    from mmlr_bayes.rates.rates_fit import RatesFit
 
 
 class Columns(NamedTuple):
@@ -75,6 +79,7 @@ class Design:
     rows: Rows
     unit: Ints | None = None
     covariates: Covariates | None = None
+    rates_fit: RatesFit | None = None
 
     @property
     def layout(self) -> Layout:
@@ -85,6 +90,14 @@ class Design:
     def coords(self) -> dict[str, Any]:
         """Labels for the dimensions of draws."""
         coords = {dim: _coordinate(labels) for dim, labels in self.layout.labels.items() if labels}
+        if law := self.rows.rate_law:
+            states, terms = (
+                self.layout.states,
+                self.covariates.terms.names if self.covariates else (),
+            )
+            named = [(term, f"{states[i]} -> {states[j]}") for term, i, j in law.cells]
+            coords["transition"] = [pair for term, pair in named if not term]
+            coords["slope"] = [f"{terms[term]}: {pair}" for term, pair in named if term]
         return {**coords, "obs": self.obs}
 
     @cached_property
@@ -240,6 +253,24 @@ def select(
             remedy = f"Name it with {role}=, or pass {role}=None if it was never recorded."
             found.append(column(frame, name, f"the {role} state", remedy))
     return gather(frame, found), required
+
+
+def names_of(groups: Hashable | list[Hashable] | None) -> tuple[Hashable, ...]:
+    """Read a user's ``groups``: a list of columns, one column, or none."""
+    return tuple(groups) if isinstance(groups, list) else () if groups is None else (groups,)
+
+
+def read_groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:
+    """Number the rows' groups, if there are any."""
+    if not columns.groups:
+        return None
+    codes = group_codes(frame, columns.groups)
+    if not codes.any():
+        raise InputError(
+            f"groups={listing(columns.groups)} puts every row in one group, which leaves nothing "
+            "to measure the error by. Use smaller groups, such as days."
+        )
+    return codes
 
 
 def read_spans(

@@ -17,7 +17,15 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.absorbed import rows_to_set_aside
 from mmlr_bayes.data.columns import UNITS, as_frame, gather, group_codes, require_complete
 from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.design import Columns, Design, check_ends, read_sojourns, read_spans, select
+from mmlr_bayes.data.design import (
+    Columns,
+    Design,
+    check_ends,
+    read_groups,
+    read_sojourns,
+    read_spans,
+    select,
+)
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
@@ -107,7 +115,7 @@ def prepare(
         _inactive(inactive, env.states, spans, measured),
     )
     centre = z.mean(axis=0)
-    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, _groups(used, columns))
+    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, read_groups(used, columns))
     if measured is None:
         check_ends(spans, layout, used.index)
     _check_visited(rows, used.index)
@@ -145,18 +153,6 @@ def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> N
             f"noise_by_state=True is not built for family={family.name!r}, whose noise grows with "
             "the drift already. Use noise=."
         )
-
-
-def _groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:
-    if not columns.groups:
-        return None
-    codes = group_codes(frame, columns.groups)
-    if not codes.any():
-        raise InputError(
-            f"groups={listing(columns.groups)} puts every row in one group, which leaves nothing "
-            "to measure the error by. Use smaller groups, such as days."
-        )
-    return codes
 
 
 def _settle_columns(

@@ -11,18 +11,15 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.rate_law import RateLaw
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.layout import Layout
 
 
 class RateError(NamedTuple):
-    """The covariance of the rates' parameters. `own` if these rows gave them.
+    """The law of estimated rates. `own` if these rows gave them."""
 
-    `cells` holds (term, from, to) for each. Term 0 is the rate itself, and the others its slopes.
-    """
-
-    cells: Ints
-    cov: Floats
+    law: RateLaw
     own: bool
 
 
@@ -64,6 +61,12 @@ class Rows:
     def latent(self) -> bool:
         """Whether the sojourns are uncertain."""
         return self.measured is None and self.spans.n_states > 1
+
+    @property
+    def rate_law(self) -> RateLaw | None:
+        """The law of the rates, if they are uncertain and that bears on these rows."""
+        error = self.rate_error
+        return error.law if error and self.latent and len(error.law.cells) else None
 
     @property
     def sojourn_mean(self) -> Floats:

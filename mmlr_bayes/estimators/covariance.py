@@ -10,19 +10,21 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rank import column_norms
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.estimators.gls import weighted_slopes
 from mmlr_bayes.estimators.grouping import add_by_group, cr2
 from mmlr_bayes.estimators.noise import Residuals
-from mmlr_bayes.estimators.rate_error import with_rate_error
+from mmlr_bayes.estimators.rate_error import given_rates, rate_slopes
 from mmlr_bayes.likelihood.moments import response_variance, sojourn_variance
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 class Spread(NamedTuple):
-    """The bias, the covariance and the t distribution's degrees of freedom."""
+    """The bias, the covariance and the t distribution's degrees of freedom, as in `Estimate`."""
 
     bias: Floats
     cov: Floats
     dof: Floats | float
+    slopes: Floats | None = None
 
 
 def inverse_information(rows: Rows, root: Floats) -> Spread:
@@ -64,19 +66,23 @@ def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Spread:
     return Spread(bias, cov * np.outer(widen, widen), len(rows) - beta.stop)
 
 
+def borrowed_slopes(spread: Spread, rows: Rows) -> Spread:
+    """Give a spread that was borrowed from GLS the way that GLS moves with estimated rates."""
+    if not rows.rate_law:
+        return spread
+    scales = data_scales(rows)
+    return spread._replace(slopes=weighted_slopes(rows, (scales.centre, scales.spread)))
+
+
 def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root: Floats) -> Spread:
     """Widen a spread that took the rows as independent and the rates as known."""
     rows, inverse = likelihood.rows, root @ root.T
-    if rows.group is None and rows.rate_error is None:
-        return spread
 
     def refit(other: Rows) -> Floats:
         return inverse @ likelihood.on(other).value_and_gradient(theta)[1]
 
     if rows.group is None:
-        # The responses' scores have mean zero given the ends, so the two errors are uncorrelated.
-        from_rates = with_rate_error(rows, np.zeros((len(rows), len(theta))), refit)
-        return spread._replace(cov=spread.cov + from_rates.T @ from_rates)
+        return spread._replace(slopes=rate_slopes(rows, refit) if rows.rate_law else None)
     # Leverage is that of a weighted regression. The scores' own would blow up an outlying group.
     beta, scores = rows.layout.beta, likelihood.scores(theta)
     basis, factor = np.linalg.qr(
@@ -86,10 +92,10 @@ def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root
     moves, dof = cr2(basis, scores[:, beta] @ working, working, rows.group)
     totals = add_by_group(np.zeros((len(moves), len(theta))), scores, rows.group)
     totals[:, beta] = moves @ factor.T @ factor
-    influence = with_rate_error(rows, totals @ inverse, refit)
+    influence, slopes = given_rates(rows, totals @ inverse, refit)
     cov = influence.T @ influence
     dof = np.append(dof, np.full(len(theta) - len(dof), np.median(dof)))
     # The noise rests on rare rows, for which the ungrouped spread makes its own allowance.
     wider = np.sqrt(np.maximum(np.diag(spread.cov) / np.diag(cov).clip(1e-300), 1))
     wider[beta] = 1
-    return Spread(spread.bias, cov * np.outer(wider, wider), dof)
+    return Spread(spread.bias, cov * np.outer(wider, wider), dof, slopes)

@@ -3,26 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.redrawn import mean_sojourns
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
+
+# Rows × draws that an average over rows may take, before its draws are thinned.
+_WORK = 4_000_000
+_LEAST_DRAWS = 1000
 
 
 class Derived(NamedTuple):
     """Some quantities: their `values` at vectors (draw, quantity), and `slopes` in β at one.
 
-    `positive` ones get intervals on the log scale. `cost` counts the rows behind them.
+    `positive` ones get intervals on the log scale. `cost` counts the rows behind them. Those that
+    depend on the rates too have `paired`, which gives their values at draws with their own.
     """
 
     values: Callable[[Floats], Floats]
     slopes: Callable[[Floats], Floats]
     positive: bool
     cost: int
+    paired: Callable[[Pairs], Floats] | None = None
+
+    def at(self, pairs: Pairs) -> Floats:
+        """Evaluate at flat draws, or at as many of them as can be afforded."""
+        paired = self.paired if pairs.rates is not None else None
+        most = _LEAST_DRAWS if paired else max(_WORK // self.cost, _LEAST_DRAWS)
+        pairs = pairs.take(slice(None, None, max(len(pairs.theta) // most, 1)))
+        return paired(pairs) if paired else self.values(pairs.theta)
 
     def combined(self, weights: Floats) -> Derived:
         """Take linear combinations, one for each line of `weights`."""
@@ -57,7 +73,18 @@ def average_drifts(layout: Layout, x: Floats, weights: Floats | None) -> Derived
 
 def row_means(rows: Rows) -> list[Derived]:
     """Give each row's expected response, some rows at a time."""
-    parts = [rows.take(part) for part in blocks(len(rows), 500)] or [rows]
+    parts = [rows.take(part) for part in blocks(len(rows), 200)] or [rows]
     return [
-        Derived(part.mean, part.mean_slopes, not rows.layout.family.linear, 1) for part in parts
-    ]
+        Derived(
+            part.mean, part.mean_slopes, not rows.layout.family.linear, 1,
+            partial(_paired_means, part) if rows.latent else None,
+        )
+        for part in parts
+    ]  # fmt: skip
+
+
+def _paired_means(rows: Rows, pairs: Pairs) -> Floats:
+    assert pairs.law
+    assert pairs.rates is not None
+    sojourns = mean_sojourns(rows.spans, pairs.law, pairs.rates)
+    return np.asarray(np.einsum("dnm,dnm->dn", rows.drift(pairs.theta), sojourns))

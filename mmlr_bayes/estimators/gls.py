@@ -15,7 +15,7 @@ from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve
 from mmlr_bayes.estimators.noise import Residuals
-from mmlr_bayes.estimators.rate_error import with_rate_error
+from mmlr_bayes.estimators.rate_error import given_rates, rate_slopes
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.likelihood.moments import response_variance
 
@@ -84,15 +84,23 @@ def fit_by_duration(rows: Rows) -> Estimate:
     log_sigma_variance = np.var(squares / max(linear.rss, tiny)) * len(rows) / 4
     if rows.group is not None:
         log_sigma_variance *= widening(squares[:, None], rows.group)[0] ** 2
-    influence = with_rate_error(rows, linear.influence, partial(shift_in_beta, linear))
-    return _estimate(
+    influence, slopes = given_rates(rows, linear.influence, partial(shift_in_beta, linear))
+    estimate = _estimate(
         "duration", linear, influence, np.array([log_sigma]), np.array([[log_sigma_variance]])
     )
+    return replace(estimate, slopes=None if slopes is None else np.pad(slopes, ((0, 0), (0, 1))))
 
 
 def shift_in_beta(linear: LinearFit, rows: Rows) -> Floats:
     """Return how the coefficients move, up to a constant, when other rates move the means."""
     return -linear.effect_of(rows.mean(linear.coefficients))
+
+
+def weighted_slopes(rows: Rows, anchor: tuple[Floats, Floats]) -> Floats:
+    """Differentiate weighted GLS in the rates, for a fit that has no derivative of its own."""
+    linear, layout = reweight(rows, anchor, 3).linear, rows.layout
+    slopes = rate_slopes(rows, partial(shift_in_beta, linear))
+    return np.pad(slopes, ((0, 0), (0, layout.size - layout.beta.stop)))
 
 
 def fit_by_variance(rows: Rows) -> Estimate:
@@ -113,10 +121,10 @@ def with_noise(rows: Rows, linear: LinearFit, noise: Floats | None = None) -> Es
         moved = beta + shift_in_beta(linear, other) - shift_in_beta(linear, rows)
         return np.append(moved, Residuals(other, moved, linear.leverage, scales).fit(fitted))
 
-    both = with_rate_error(rows, np.pad(linear.influence, ((0, 0), (0, len(fitted)))), refit)
-    influence, from_rates = np.hsplit(both, [len(beta)])
-    noise_cov = residuals.uncertainty(fitted)[0] + from_rates.T @ from_rates
-    return _estimate("variance", linear, influence, fitted, noise_cov)
+    lines, slopes = given_rates(rows, np.pad(linear.influence, ((0, 0), (0, len(fitted)))), refit)
+    noise_cov = residuals.uncertainty(fitted)[0]
+    estimate = _estimate("variance", linear, lines[:, : len(beta)], fitted, noise_cov)
+    return replace(estimate, slopes=slopes)
 
 
 def reweight(

@@ -8,7 +8,13 @@ from functools import partial
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.estimators.covariance import Spread, allow_for_design, inverse_information, sandwich
+from mmlr_bayes.estimators.covariance import (
+    Spread,
+    allow_for_design,
+    borrowed_slopes,
+    inverse_information,
+    sandwich,
+)
 from mmlr_bayes.estimators.gls import require_rows
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import (
@@ -80,6 +86,7 @@ def estimate_at(peak: Peak) -> Estimate:
     if root is None:
         cov = peak.frame.root @ peak.frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
         spread = Spread(np.zeros(len(cov)), cov, len(rows) - rows.layout.beta.stop)
+        spread = borrowed_slopes(spread, rows)
     elif likelihood.trusts_shape:
         spread = inverse_information(rows, root)
     else:
@@ -87,7 +94,7 @@ def estimate_at(peak: Peak) -> Estimate:
     if root is not None:
         spread = allow_for_design(spread, likelihood, peak.theta, root)
     dof = np.full(len(best.point), spread.dof, dtype=float)
-    return Estimate(likelihood.name, best.point, *spread[:2], dof, best.value)
+    return Estimate(likelihood.name, best.point, *spread[:2], dof, best.value, spread.slopes)
 
 
 def _settle_boundary(objective: Objective, frame: Frame, mode: Mode) -> Mode:

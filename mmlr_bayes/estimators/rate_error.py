@@ -1,4 +1,8 @@
-"""Carry the error of estimated rates into another estimate, by the delta method."""
+"""Carry the error of estimated rates into another estimate.
+
+An estimate is found at the estimated rates, with its error given those and its derivative in them.
+Each draw then takes rates of its own, and moves along that derivative.
+"""
 
 from __future__ import annotations
 
@@ -7,53 +11,75 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.generator import with_diagonal
-from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.rows import RateError, Rows
-from mmlr_bayes.estimators.grouping import add_by_group
-
-# The step of a difference, in standard errors of the rate.
-_STEP = 0.01
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.chain.rate_law import STEP, values_of, with_values
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.grouping import group_sums
 
 
-def nudged(spans: Spans, error: RateError) -> Iterator[tuple[Spans, float]]:
+def nudged(rows: Rows) -> Iterator[tuple[Rows, float]]:
     """Move each of the rates' parameters a little in turn, and give the rows and the step."""
-    for (term, *cell), step in zip(error.cells, _STEP * np.diag(error.cov) ** 0.5, strict=True):
-        generator, slopes = spans.generator.copy(), spans.scheme.slopes
-        if term and slopes is not None:
-            slopes = slopes.copy()
-            slopes[term - 1, *cell] += step
-        else:
-            generator[tuple(cell)] += step
-        yield spans.with_rates(with_diagonal(generator), slopes), step
+    law = rows.rate_law
+    assert law
+    values = values_of(rows.spans, law.cells)
+    for step in np.diag(STEP * law.unit):
+        yield replace(rows, spans=with_values(rows.spans, law.cells, values + step)), step.sum()
 
 
-def error_in_means(rows: Rows, error: RateError, theta: Floats) -> Floats:
-    """Return the sd that the rates give each row's mean, at fixed coefficients."""
-    base = rows.mean(theta)
-    slopes = [
-        (replace(rows, spans=moved).mean(theta) - base) / step
-        for moved, step in nudged(rows.spans, error)
-    ]
-    return np.asarray(np.linalg.norm(np.linalg.cholesky(error.cov).T @ slopes, axis=0))
+def rate_slopes(rows: Rows, estimate: Callable[[Rows], Floats]) -> Floats:
+    """Differentiate in the rates' parameters, shape (those, the estimate's entries).
 
-
-def with_rate_error(rows: Rows, influence: Floats, estimate: Callable[[Rows], Floats]) -> Floats:
-    """Add the rates' part to `influence`, whose cross-product is a covariance.
-
-    `estimate` gives the estimate, to first order and up to a constant, under other rates. Rates
-    from these rows share their groups; rates from others add independent lines.
+    `estimate` gives the estimate, to first order and up to a constant, under other rates.
     """
-    if rows.rate_error is None or not rows.latent or not rows.rate_error.cov.size:
+    base = estimate(rows)
+    return np.array([(estimate(other) - base) / step for other, step in nudged(rows)])
+
+
+def given_rates(
+    rows: Rows, influence: Floats, estimate: Callable[[Rows], Floats]
+) -> tuple[Floats, Floats | None]:
+    """Split an estimate's error into a part that is independent of the rates', and a slope in them.
+
+    `influence` and the first result are lines whose cross-product is a covariance.
+    """
+    if not (law := rows.rate_law):
+        return influence, None
+    slopes = rate_slopes(rows, estimate)
+    # A row's residual has mean zero given its own end, but not always given its group's other ends.
+    if rows.group is None or not (rows.rate_error and rows.rate_error.own):
+        return influence, slopes
+    root, scores = np.linalg.cholesky(law.cov), law.scores(rows.spans)
+    whiten = np.linalg.inv(root).T
+    lines = group_sums(scores - scores.mean(axis=0), rows.group) @ law.correlation @ whiten
+    lines /= law.inflation
+    # Lines are added for what the rates' error has beyond these groups', as from other rows.
+    values, vectors = np.linalg.eigh(np.eye(len(root)) - lines.T @ lines)
+    spare = np.zeros((len(influence) - len(lines), len(root)))
+    lines = np.vstack([lines, spare, (vectors * np.sqrt(np.maximum(values, 0))).T])
+    influence = np.pad(influence, ((0, len(root)), (0, 0)))
+    shared = np.linalg.lstsq(lines, influence, rcond=None)[0]
+    return influence - lines @ shared, slopes + whiten @ shared / law.unit[:, None]
+
+
+def with_rate_error(rows: Rows, influence: Floats, slopes: Floats | None) -> Floats:
+    """Join the two results of `given_rates` again, to first order."""
+    if slopes is None or not (law := rows.rate_law):
         return influence
-    (_, cov, own), spans = rows.rate_error, rows.spans
-    base, slopes, scores = estimate(rows), [], []
-    for moved, step in nudged(spans, rows.rate_error):
-        slopes.append((estimate(replace(rows, spans=moved)) - base) / step)
-        scores.append((moved.log_prob - spans.log_prob) / step * spans.both_seen)
-    if own:
-        # The scores of a rate at zero do not sum to zero.
-        centred = np.transpose(scores) - np.mean(scores, axis=1)
-        return add_by_group(influence, centred @ cov @ slopes, rows.group)
-    return np.vstack([influence, np.linalg.cholesky(cov).T @ slopes])
+    return np.vstack([influence, np.linalg.cholesky(law.cov).T * law.unit @ slopes])
+
+
+def shifts(rows: Rows, slopes: Floats, rates: Floats, logged: Mask) -> Floats:
+    """Return how far parameters move for each draw of the rates, shape (draws, parameters).
+
+    A move that is straight in a logarithm would grow too fast in the tails. So that of a `logged`
+    parameter, or of coefficients under a log link, is bent to be straight in the quantity itself.
+    """
+    law = rows.rate_law
+    assert law
+    layout, moves = rows.layout, (rates - values_of(rows.spans, law.cells)) @ slopes
+    moves[:, logged] = np.arcsinh(moves[:, logged])
+    if not layout.family.linear:
+        table, squares = moves[:, layout.cells], rows.x.T @ rows.x / len(rows)
+        size = np.sqrt(np.einsum("dij,ik,dkj->dj", table, squares, table).max(axis=1).clip(1e-30))
+        moves[:, layout.beta] *= (np.arcsinh(size) / size)[:, None]
+    return np.asarray(moves)

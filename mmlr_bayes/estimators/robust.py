@@ -24,7 +24,7 @@ from mmlr_bayes.estimators.gls import (
 )
 from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.linear import LinearFit
-from mmlr_bayes.estimators.rate_error import with_rate_error
+from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.estimators.search import Frame, rough_frame
 from mmlr_bayes.estimators.statistic import Statistic, covariance_root
 from mmlr_bayes.families.gaussian import normal_logpdf
@@ -102,12 +102,18 @@ class Robust(Likelihood):
         beta = self.weighted.linear.coefficients
         return variance_terms(self.rows, beta)[2] / self.rows.duration[:, None]
 
-    @cached_property
+    @property
     def statistics(self) -> tuple[Statistic, Statistic]:
         """The estimate of β, and the averages of what the squared residuals leave for the noise.
 
-        Under a log link the estimate is that of the linearised mean; see `equations`.
+        Under a log link the estimate is that of the linearised mean; see `equations`. Its
+        error is that given the rates, whereas the noise's includes theirs.
         """
+        return self._analysis[:2]
+
+    @cached_property
+    def _analysis(self) -> tuple[Statistic, Statistic, Floats | None]:
+        """Those two, and the first one's derivative in any estimated rates."""
         rows, linear, weights = self.rows, self.weighted.linear, self.instruments
         beta, p = linear.coefficients, len(linear.coefficients)
         plain = self._paper if rows.layout.family.linear else linear
@@ -135,11 +141,10 @@ class Robust(Likelihood):
             return np.append(shift, shift @ in_beta - implied(other, 0))
 
         alone = joined(linear.row_influence, None)
-        influence = with_rate_error(rows, joined(linear.influence, rows.group), refit)
-        root, noise_root = (
-            covariance_root(influence[:, part], alone[:, part], _LEAST_SHARE)
-            for part in (slice(p), slice(p, None))
-        )
+        lines, slopes = given_rates(rows, joined(linear.influence, rows.group), refit)
+        root = covariance_root(lines[:, :p], alone[:, :p], _LEAST_SHARE)
+        whole = with_rate_error(rows, lines, slopes)
+        noise_root = covariance_root(whole[:, p:], alone[:, p:], _LEAST_SHARE)
         if rows.layout.family.discrete:
             # Rows without events leave no residuals, but are no surer than Poisson counts.
             poisson = linear.reach * (np.sqrt(rows.mean(beta)) / linear.sd)[:, None]
@@ -150,7 +155,25 @@ class Robust(Likelihood):
             bias = sum(variance_terms(rows, column)[0] for column in root.T)
             noise += bias / rows.duration @ weights
         estimate = Statistic.of_regression(solution(rows, linear), root, linear)
-        return estimate, Statistic(noise, noise_root, np.full(len(noise), np.median(estimate.dof)))
+        balance = Statistic(noise, noise_root, np.full(len(noise), np.median(estimate.dof)))
+        return estimate, balance, None if slopes is None else slopes[:, :p]
+
+    def rate_gradients(self, draws: Floats) -> Floats:
+        """Return the log-likelihood's derivative in the rates' parameters, shape (those, draws)."""
+        (estimate, _, slopes), layout = self._analysis, self.rows.layout
+        assert slopes is not None
+
+        def moved(step: Floats) -> Any:
+            """Other rates move the estimate, and its law with it."""
+            if not (own := self.equations):
+                return estimate.log_density(draws[:, layout.beta] - step)
+            own = own._replace(seen=own.seen + np.linalg.solve(estimate.root, step))
+            parts = (draws[where][:, layout.cells] for where in blocks(len(draws), 500))
+            return np.concatenate([own.log_density(part) for part in parts])
+
+        sizes = 1e-4 / np.linalg.norm(np.linalg.solve(estimate.root, slopes.T), axis=0).clip(1e-100)
+        base = moved(np.zeros(slopes.shape[1]))
+        return np.array([moved(step) - base for step in slopes * sizes[:, None]]) / sizes[:, None]
 
     def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
         """Return what the noise statistic estimates, for vectors of σ or a tensor."""

@@ -16,7 +16,8 @@ class Estimate:
 
     `variant` is the weights of GLS or the likelihood of ML, and `criterion` their residual sum
     or log-likelihood. `dof` gives each parameter's t distribution. A parameter on the boundary
-    has zero variance. Intervals and draws are centred on `free - bias`.
+    has zero variance. Intervals and draws are centred on `free - bias`. With estimated rates,
+    `slopes` is the derivative in their parameters, and `cov` is the error that is left given them.
     """
 
     variant: str
@@ -25,6 +26,7 @@ class Estimate:
     cov: Floats
     dof: Floats
     criterion: float
+    slopes: Floats | None = None
     converged: bool = True
 
 

@@ -11,7 +11,9 @@ from scipy import special
 from mmlr_bayes._resampling import resample
 from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.redrawn import draw_sojourns
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
 
@@ -43,21 +45,26 @@ def over_blocks(
     return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs, "Drawing paths")
 
 
-def simulate_response(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
-    """Draw y with a fresh path for each parameter vector, shape (draws, rows)."""
-    return rows.layout.family.draw(rng, *rows.given(theta, rows.sample_sojourns(rng, len(theta))))
+def simulate_response(rows: Rows, draws: Floats | Pairs, rng: np.random.Generator) -> Floats:
+    """Draw y with a fresh path for each draw, under its own rates if it has any: (draws, rows)."""
+    theta, rates, law = draws if isinstance(draws, Pairs) else Pairs(draws)
+    if rates is None or law is None or not rows.latent:
+        sojourns = rows.sample_sojourns(rng, len(theta))
+    else:
+        sojourns = draw_sojourns(rows.spans, law, rates, rng)
+    return rows.layout.family.draw(rng, *rows.given(theta, sojourns))
 
 
-def predictive_draws(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
-    """Do the same in threads, for vectors by (chain, draw): shape (chain, draw, row)."""
-    draws = theta.reshape(-1, theta.shape[-1])
-    result = np.empty((len(draws), len(rows)))
+def predictive_draws(rows: Rows, pairs: Pairs, rng: np.random.Generator) -> Floats:
+    """Do the same in threads, for draws by (chain, draw): shape (chain, draw, row)."""
+    draws = pairs.flat
+    result = np.empty((len(draws.theta), len(rows)))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> None:
         result[:, where] = simulate_response(part, draws, rng)
 
-    over_blocks(rows, len(draws), rng, work)
-    return result.reshape(*theta.shape[:2], len(rows))
+    over_blocks(rows, len(result), rng, work)
+    return result.reshape(*pairs.theta.shape[:2], len(rows))
 
 
 def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> tuple[Floats, int]:

@@ -7,26 +7,22 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._types import Mask, State
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
 from mmlr_bayes.data.columns import as_frame, require_complete
-from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.design import Columns, read_spans, select
-from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.data.design import Columns, names_of, read_groups, read_spans, select
+from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
-from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
+from mmlr_bayes.rates.formulas import Formulas
+from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import RatesFit, Varying
-from mmlr_bayes.rates.row_panel import RowPanel, refine
+from mmlr_bayes.rates.solving import Problem
 from mmlr_bayes.rates.states import infer_states
-
-# Half the 95% point of χ² on one degree of freedom.
-_PROFILE_DROP = 1.92
 
 
 def estimate_rates(
@@ -41,9 +37,11 @@ def estimate_rates(
     time_unit: str | None = None,
     exact_entry: Iterable[State] | None = None,
     censored: Mapping[State, Iterable[State]] | None = None,
-    covariates: str | None = None,
+    covariates: str | Mapping[tuple[State, State], str] | None = None,
+    groups: Hashable | list[Hashable] | None = None,
+    priors: str | Mapping[Any, Prior] | None = None,
 ) -> RatesFit:
-    """Find the maximum-likelihood rates from (duration, start, end) rows.
+    """Estimate the rates from (duration, start, end) rows, by default by maximum likelihood.
 
     Parameters
     ----------
@@ -68,9 +66,16 @@ def estimate_rates(
         A row that ends in one of these ends at the moment that it is entered, as at a death.
     censored : dict, optional
         ``{label: [state, ...]}`` for end labels that stand for any of several states.
-    covariates : str, optional
+    covariates : str or dict, optional
         A formula such as ``"~ age"``. Each log rate is linear in its terms, which are constant
-        within a row.
+        within a row. ``{("well", "ill"): "~ age"}`` gives a formula to some transitions alone.
+    groups : column name or list of them, optional
+        Rows that share a value may be dependent, as when they share a path. The intervals then
+        allow for that.
+    priors : "weak" or dict of Prior, optional
+        With "weak", every allowed rate and slope gets a finite estimate and interval, however few
+        the rows are. A dict replaces some of those priors. Its keys are ``(from, to)``, for a
+        prior on that rate, and ``"slopes"``. The estimate is then the posterior's mode.
 
     Returns
     -------
@@ -80,6 +85,14 @@ def estimate_rates(
     -----
     MMLRWarning
         If a rate or a slope is not identified, or a rate has no upper bound.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> rows = {"duration": [1, 2, 1], "start": ["on", "on", "off"], "end": ["on", "off", "off"]}
+    >>> pairs = [("on", "off"), ("off", "on")]
+    >>> mb.estimate_rates(rows, allowed=pairs, priors="weak").summary()["status"].tolist()
+    ['prior', 'prior']
     """
     if start is None or end is None:
         raise InputError("Rates can be estimated only from start and end states. Give the rates.")
@@ -88,9 +101,9 @@ def estimate_rates(
             "paths=True is not built for censored ends or covariates. Leave it out, and pass "
             "exact_entry=[...] for the states whose entries end the rows."
         )
-    columns, frame = Columns(duration, start, end, time_unit=time_unit), as_frame(data)
-    terms = None if covariates is None else Terms.parse(covariates, "noise", frame)
-    frame, required = select(frame, columns, [terms])
+    columns, frame = Columns(duration, start, end, (), time_unit, names_of(groups)), as_frame(data)
+    formulas = Formulas.parse(covariates, frame)
+    frame, required = select(frame, columns, [formulas and formulas.terms])
     require_complete(frame[required], "Fill them in or remove those rows.")
     pairs = None if allowed is None else _check_pairs(allowed)
     sets = censored_sets(censored)
@@ -108,41 +121,29 @@ def estimate_rates(
     every, place = spans.take(seen), np.flatnonzero(seen)
     mask = _allowed_mask(pairs, labels, every)
     kept = _informative(every, mask)
-    spans, index = every.take(kept), frame.index[place[kept]]
-    check_possible(spans.with_rates(with_diagonal(mask.astype(float))), labels, index)
+    spans, used = every.take(kept), frame.iloc[place[kept]]
+    check_possible(spans.with_rates(with_diagonal(mask.astype(float))), labels, used.index)
+    if paths and (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
+        raise InputError(f"The jump at {name_rows(bad, used.index)} is not in allowed. Add it.")
     _warn_of_absorbing(every, kept, mask, labels, scheme.ends.exact, inferred=pairs is None)
 
-    varying = None
-    if paths:
-        solution, status, exposure = _from_paths(spans, mask, index)
-    else:
-        plain = scheme.plain or not mask.any()
-        panel = (
-            Panel(spans.duration, spans.start, spans.end, mask)
-            if scheme.plain
-            else RowPanel(spans, mask)
-        )
-        solution = (
-            maximise_rates(panel)
-            if mask.any()
-            else RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
-        )
-        status, exposure = _classify(panel, solution), _zero_slopes(panel, solution)
-        free = np.array(status) == "ok"
-        if terms and mask.any():
-            learned, w = Covariates.learn(terms, frame.iloc[place[kept]])
-            sloped = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
-            spans = Spans.under(sloped, spans.duration, spans.start, spans.end, w)
-            solution, slopes = refine(RowPanel(spans, mask), solution, free)
-            varying = Varying(learned, slopes, frame[list(terms.columns)].drop_duplicates())
-        elif not plain:
-            solution = refine(RowPanel(spans, mask), solution, free)[0]
+    varying, sloped = None, np.zeros((0, mask.sum()), dtype=bool)
+    if formulas and mask.any():
+        learned, w, sloped = formulas.learn(used, labels, mask, full_rank=priors is None)
+        scheme = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
+        spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
+        varying = Varying(learned, sloped, frame[list(formulas.terms.columns)].drop_duplicates())
+    problem, group = Problem(spans, mask, sloped, paths), read_groups(used, columns)
+    resolved = resolve_rate_priors(priors, spans, problem.cells, labels)
+    solved = problem.maximum(resolved) if priors is None else problem.mode(resolved)
+    if group is not None and mask.any():
+        solved = problem.allow_for(solved, spans, group)
     left_out = int((~seen).sum()), int((~kept).sum())
     fit = RatesFit(
-        labels, mask, solution, status, exposure, spans, paths, left_out, scheme.ends, varying
+        labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups
     )
-    for problem in fit.problems:
-        warn(problem)
+    for doubt in fit.problems:
+        warn(doubt)
     return fit
 
 
@@ -201,57 +202,3 @@ def _warn_of_absorbing(
             "the rates, and are left out of their estimate."
         )
         warn(cause if kept.all() else cause + outcome)
-
-
-def _from_paths(
-    spans: Spans, mask: Mask, index: pd.Index
-) -> tuple[RateSolution, list[str], Floats]:
-    if (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
-        raise InputError(f"The jump at {name_rows(bad, index)} is not in allowed. Add it.")
-    table = np.zeros(mask.shape)
-    np.add.at(table, (spans.start, spans.end), 1)
-    jumps = table[mask]
-    time = np.bincount(spans.start, spans.duration, len(mask))[np.nonzero(mask)[0]]
-    rates = jumps / np.where(time > 0, time, 1)
-    value = float(jumps @ np.log(np.where(jumps > 0, rates, 1)) - jumps.sum())
-    solution = RateSolution(rates, np.diag(time**2 / np.maximum(jumps, 1)), value, True)
-    status = np.where(time == 0, "not identified", np.where(jumps == 0, "at zero", "ok"))
-    return solution, status.tolist(), time.astype(float)
-
-
-def _zero_slopes(panel: Panel, solution: RateSolution) -> Floats:
-    """For a rate at zero, the time at risk that would make the likelihood fall as it does."""
-    exposure = np.zeros(len(solution.rates))
-    for place in np.flatnonzero(solution.rates == 0):
-        trial = solution.rates.copy()
-        trial[place] = 0.1 / (panel.counts.sum(axis=1) @ panel.duration)
-        for _ in range(60):
-            if solution.log_likelihood - panel.evaluate(trial, slopes=False)[0] > _PROFILE_DROP:
-                exposure[place] = _PROFILE_DROP / trial[place]
-                break
-            trial[place] *= 1.25
-    return exposure
-
-
-def _classify(panel: Panel, solution: RateSolution) -> list[str]:
-    rates = solution.rates
-    status = np.where(rates > 0, "ok", "at zero").astype(object)
-    # If a much faster exchange between two states fits as well, its rates have no upper bound.
-    sources, targets = np.nonzero(panel.allowed)
-    together = [
-        ((sources == i) & (targets == j)) | ((sources == j) & (targets == i))
-        for i, j in zip(sources, targets, strict=True)
-    ]
-    for faster in [*together, *(sources == i for i in np.unique(sources)), rates > 0]:
-        value = panel.evaluate(np.where(faster, 100 * rates, rates), slopes=False)[0]
-        if value > solution.log_likelihood - _PROFILE_DROP:
-            status[faster & (rates > 0)] = "unbounded"
-    # A rate at zero that does not press on the boundary may be the end of a flat ridge.
-    size = np.sqrt(np.diag(solution.information))
-    loose = np.abs(panel.evaluate(rates)[1]) < 1e-3 * size
-    free = np.flatnonzero(((status == "ok") | ((status == "at zero") & loose)) & (size > 0))
-    correlation = solution.information[np.ix_(free, free)] / np.outer(size[free], size[free])
-    values, vectors = np.linalg.eigh(correlation)
-    status[free[np.linalg.norm(vectors[:, values < 1e-8], axis=1) > 0.01]] = "not identified"
-    status[(size == 0) & (status != "unbounded")] = "not identified"
-    return [str(word) for word in status]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from scipy import special
 
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import tails
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
@@ -21,24 +22,28 @@ from mmlr_bayes.data.prepare import Observation
 from mmlr_bayes.data.rows import RateError
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.rates.counts import transition_counts
-from mmlr_bayes.rates.panel import RateSolution
-from mmlr_bayes.rates.row_panel import Slopes
+from mmlr_bayes.rates.solving import Problem, Solved
 
 # With this sd of its log, a rate's 95% interval would span a factor of 350.
 _VAGUE = 1.5
 _TROUBLE = {
-    "not identified": "cannot be told apart by these rows (not identified). Rule some out "
-    "with allowed=",
-    "unbounded": "have no upper bound: the rows are too long or too few to show how fast the "
-    "states mix. Use shorter rows, or merge the states",
+    "not identified": (
+        "cannot be told apart by these rows (not identified)",
+        "Rule some out with allowed=",
+    ),
+    "unbounded": (
+        "have no upper bound: the rows are too long or too few to show how fast the states mix",
+        "Use shorter rows, merge the states",
+    ),
 }
+_WEAK = "or estimate the rates with priors='weak'."
 
 
 class Varying(NamedTuple):
-    """The covariates, their slopes, and the distinct values that their columns had."""
+    """The covariates, the (term, rate) pairs with slopes, and the columns' distinct rows."""
 
     covariates: Covariates
-    slopes: Slopes
+    sloped: Mask
     columns: pd.DataFrame
 
 
@@ -48,20 +53,19 @@ class RatesFit(Displayed):
 
     _states: tuple[State, ...]
     _allowed: Mask
-    _solution: RateSolution
-    _status: list[str]
-    _time_at_risk: Floats
+    _solved: Solved
     _spans: Spans
     _paths: bool
     _left_out: tuple[int, int]
     _ends: Ends
     _varying: Varying | None
+    _groups: tuple[Hashable, ...]
 
     @property
     def environment(self) -> Environment:
         """The chain with the estimated rates; with covariates, at the means of their terms."""
         matrix = np.zeros(self._allowed.shape)
-        matrix[self._allowed] = self._solution.rates
+        matrix[self._allowed] = self._solved.solution.rates
         return Environment(matrix, self._states)
 
     def at(self, /, **values: Any) -> Environment:
@@ -90,12 +94,15 @@ class RatesFit(Displayed):
 
     @property
     def slopes(self) -> pd.DataFrame:
-        """The slopes of the log rates, (from, to) × term. One that is not identified is NaN."""
+        """The slopes of the log rates, (from, to) × term.
+
+        One that is not identified is NaN, and one that a transition's formula lacks is 0.
+        """
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
-        if not self._varying:
+        if not (self._varying and (slopes := self._solved.slopes)):
             return pd.DataFrame(index=index)
-        covariates, slopes, _ = self._varying
-        values = np.where(slopes.identified, slopes.values, np.nan).T
+        covariates, sloped, _ = self._varying
+        values = np.where(slopes.identified | ~sloped, slopes.values, np.nan).T
         return pd.DataFrame(values, index, pd.Index(covariates.terms.names[1:], name="term"))
 
     def rate_ratios(self, prob: float = 0.95) -> pd.DataFrame:
@@ -110,30 +117,41 @@ class RatesFit(Displayed):
         -------
         DataFrame
             By (term, from, to): the ratio's ``estimate``, ``lower`` and ``upper``, and the
-            ``slope`` with its ``sd``.
+            ``slope`` with its ``sd``. With priors there is a ``status`` too, as in `summary`.
         """
-        if not self._varying:
+        if not (self._varying and self._solved.slopes):
             raise InputError(
                 "These rates have no covariates. Estimate them with covariates='~ ...'."
             )
-        slopes = self.slopes
+        slopes, kept, k = self.slopes, self._varying.sloped.ravel(), len(self._pairs)
         index = pd.MultiIndex.from_tuples(
             [(term, *pair) for term in slopes for pair in self._pairs], names=["term", "from", "to"]
         )
-        slope = slopes.to_numpy().T.ravel()
-        sd = np.sqrt(np.diag(self._varying.slopes.cov))[len(slopes) :] + 0 * slope
-        half = special.ndtri(tails(prob)[1]) * sd
+        slope, law, decided = (
+            slopes.to_numpy().T.ravel()[kept],
+            self._solved.law,
+            self._solved.decided,
+        )
+        sd = np.sqrt(np.diag(self._solved.slopes.cov))[k:][kept] + 0 * slope
+        if decided is None:
+            sd *= law.widening[k:]
+            limits = slope + np.outer([-1, 1], special.stdtrit(law.dof, tails(prob)[1]) * sd)
+        else:
+            sd, limits = np.sqrt(np.diag(law.first_order))[k:], law.limits(tails(prob)[1])[:, k:]
         with np.errstate(over="ignore"):
-            ratios = np.exp([slope, slope - half, slope + half])
+            ratios = np.exp([slope, *limits])
         columns = dict(zip(("estimate", "lower", "upper"), ratios, strict=True))
-        return pd.DataFrame(columns | {"slope": slope, "sd": sd}, index)
+        table = pd.DataFrame(columns | {"slope": slope, "sd": sd}, index[kept])
+        return (
+            table if decided is None else table.assign(status=np.where(decided[k:], "prior", "ok"))
+        )
 
     @property
     def _slope_table(self) -> Floats | None:
-        if not self._varying:
+        if not (slopes := self._solved.slopes):
             return None
-        table = np.zeros((len(self._varying.slopes.values), *self._allowed.shape))
-        table[:, self._allowed] = self._varying.slopes.values
+        table = np.zeros((len(slopes.values), *self._allowed.shape))
+        table[:, self._allowed] = slopes.values
         return table
 
     def _handed_on(self, own: Observation) -> Observation:
@@ -150,57 +168,65 @@ class RatesFit(Displayed):
 
     @property
     def log_likelihood(self) -> float:
-        """The maximised log-likelihood, given the start states."""
-        return self._solution.log_likelihood
+        """The log-likelihood at the estimate, given the start states."""
+        return self._solved.solution.log_likelihood
 
     @property
     def problems(self) -> list[str]:
         """What is doubtful about the estimate, in words."""
-        problems = (
-            [] if self._solution.converged else ["The search for the rates did not converge."]
-        )
-        for status, text in _TROUBLE.items():
-            pairs = zip(self._pairs, self._status, strict=True)
+        return [f"{doubt} {remedy}".strip() for doubt, remedy in self._doubts]
+
+    @property
+    def _doubts(self) -> list[tuple[str, str]]:
+        """The same, each as the doubt and its remedy."""
+        doubts = []
+        if not self._solved.solution.converged:
+            remedy = f"Allow fewer transitions, {_WEAK}" * (self._solved.decided is None)
+            doubts.append(("The search for the rates did not converge.", remedy))
+        for status, (text, remedy) in _TROUBLE.items():
+            pairs = zip(self._pairs, self._solved.status, strict=True)
             if found := [pair for pair, word in pairs if word == status]:
-                problems.append(f"The rates {listing(found, 12)} {text}.")
-        unknown = self.slopes.isna() & (self._solution.rates > 0)[:, None]
+                doubts.append((f"The rates {listing(found, 12)} {text}.", f"{remedy}, {_WEAK}"))
+        unknown = self.slopes.isna() & (self._solved.solution.rates > 0)[:, None]
         for term, flags in unknown.items():
             if flags.any():
-                problems.append(
+                doubt = (
                     f"The slopes of {term!r} on the rates {listing(flags.index[flags], 12)} are "
-                    "not identified: too few rows show those transitions. Use fewer terms or "
-                    "categories."
+                    "not identified: too few rows show those transitions."
                 )
-        return problems
+                doubts.append((doubt, f"Use fewer terms or categories, {_WEAK}"))
+        return doubts
 
     @property
     def _pairs(self) -> list[tuple[State, State]]:
         return [(self._states[i], self._states[j]) for i, j in np.argwhere(self._allowed)]
 
-    def _error_for(self, spans: Spans) -> RateError:
-        """Describe the rates' error to a model of `spans`. One found at zero may not be zero."""
-        rates, information = self._solution.rates, self._solution.information
-        # The ridge leaves a rate that the rows say nothing about as uncertain as the largest.
-        ridge = np.eye(len(rates)) / (rates.max(initial=0) or 1) ** 2
-        own = not self._paths and self._is_from(spans)
-        cov, pairs = np.linalg.inv(information + ridge), np.argwhere(self._allowed)
-        terms = 1 + self.slopes.shape[1]
-        cells = np.column_stack([np.arange(terms).repeat(len(pairs)), np.tile(pairs, (terms, 1))])
-        if self._varying:
-            joint, each = self._varying.slopes.cov.copy(), np.arange(len(rates))
-            joint[each, each] = np.where(joint[each, each] > 0, joint[each, each], cov[each, each])
-            kept = np.diag(joint) > 0
-            cells, cov = cells[kept], joint[np.ix_(kept, kept)]
-        return RateError(cells, cov, own)
+    def _error_for(self, spans: Spans, group: Ints | None) -> RateError:
+        """Describe the rates' error to a model of these rows, in these groups."""
+        law, own = self._solved.law, not self._paths and self._is_from(spans)
+        if own and group is not None and not self._groups and len(law.cells):
+            sloped = self._varying.sloped if self._varying else np.empty((0, len(law.cells)), bool)
+            problem = Problem(self._spans, self._allowed, sloped, paths=False)
+            law = problem.allow_for(self._solved, spans, group).law
+        return RateError(law, own)
+
+    def _used(self, spans: Spans) -> Mask:
+        absorbing = np.flatnonzero(~self._allowed.any(axis=1) & self._allowed.any()).tolist()
+        return np.asarray(spans.both_seen & ~spans.stays_in(absorbing))
 
     def _is_from(self, spans: Spans) -> bool:
-        """Tell whether these are the rows behind the estimate, but for a few."""
-        absorbing = np.flatnonzero(~self._allowed.any(axis=1) & self._allowed.any()).tolist()
-        parts = self._spans, spans.take(spans.both_seen & ~spans.stays_in(absorbing))
+        """Tell whether these are the rows behind the estimate, or most of them."""
+        parts = self._spans, spans.take(self._used(spans))
         keys = [part.duration + 1j * (part.start + 1000 * part.end) for part in parts]
-        signs = np.repeat([1, -1], [len(part) for part in parts])
-        unmatched = np.abs(np.bincount(pd.factorize(np.concatenate(keys))[0], signs)).sum()
-        return bool(unmatched <= 0.02 * len(self._spans))
+        ours, theirs = np.split(pd.factorize(np.concatenate(keys))[0], [len(keys[0])])
+        spare = np.bincount(np.append(ours, theirs), np.repeat([1, -1], [len(ours), len(theirs)]))
+        if np.abs(spare).sum() <= 0.02 * len(ours):
+            return True
+        if len(theirs) <= len(ours) / 2 or -spare[spare < 0].sum() > 0.02 * len(theirs):
+            return False
+        # Where durations repeat, any smaller table would be among ours, but not in our order.
+        left = iter(ours.tolist())
+        return len(spare) > len(ours) / 2 or all(key in left for key in theirs.tolist())
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the allowed rates.
@@ -217,24 +243,37 @@ class RatesFit(Displayed):
             "imprecise", "at zero", "unbounded" or "not identified". Intervals are normal in the
             log rate. An imprecise rate cannot be told from zero, and its interval is normal in
             the rate. A rate at zero has a rough upper limit from the likelihood's fall.
+
+            With priors, the intervals are the posterior's, and the status is "prior" where the
+            prior has much to say in them, and "ok" elsewhere.
         """
-        z = special.ndtri(tails(prob)[1])
-        rates, status = self._solution.rates, np.array(self._status)
+        law, k = self._solved.law, len(self._pairs)
+        index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
+        if self._solved.decided is not None:
+            values = law.centre, np.sqrt(np.diag(law.first_order)), *law.limits(tails(prob)[1])
+            table = pd.DataFrame(
+                np.transpose(values)[:k], index, ["estimate", "sd", "lower", "upper"]
+            )
+            return table.assign(status=self._solved.status)
+        z, wider = special.stdtrit(law.dof, tails(prob)[1]), law.widening[:k]
+        rates, status = self._solved.solution.rates, np.array(self._solved.status)
         positive = rates > 0
-        information = self._solution.information * np.outer(rates, rates)
+        information = self._solved.solution.information * np.outer(rates, rates)
         log_sd = np.full(len(rates), np.nan)
         log_cov = np.linalg.pinv(information[np.ix_(positive, positive)], 1e-12, hermitian=True)
         log_sd[positive] = np.sqrt(np.abs(np.diag(log_cov)))
-        log_sd[status != "ok"] = np.nan
+        log_sd = np.where(status == "ok", wider * log_sd, np.nan)
         with np.errstate(over="ignore", divide="ignore"):
             lower, upper = rates * np.exp(-z * log_sd), rates * np.exp(z * log_sd)
             zero = status == "at zero"
-            lower[zero], upper[zero] = 0, z**2 / 2 / self._time_at_risk[zero]
+            lower[zero], upper[zero] = (
+                0,
+                (z * wider[zero]) ** 2 / 2 / self._solved.time_at_risk[zero],
+            )
         vague = log_sd > _VAGUE
         lower[vague], upper[vague] = 0, (rates * (1 + z * log_sd))[vague]
         upper[status == "unbounded"] = np.inf
         columns = {"estimate": rates, "sd": rates * log_sd, "lower": lower, "upper": upper}
-        index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
         return pd.DataFrame(
             columns | {"status": np.where(vague, "imprecise", status).tolist()}, index
         )
@@ -267,6 +306,9 @@ class RatesFit(Displayed):
         counts = " and ".join(f"{count:,} {reason}" for count, reason in reasons if count)
         left_out = f" ({counts} left out)" if counts else ""
         title = f"Rates estimated from {len(self._spans):,} rows{left_out}"
+        if self._groups and len(self._pairs):
+            title += f", in {self._solved.law.dof + 1:,.0f} groups by {listing(self._groups)}"
+        title += ", with priors" * (self._solved.decided is not None)
         fit = f"Log-likelihood {self.log_likelihood:.3f}. Rows by start and end:"
         ratios: list[Part] = []
         if self._varying:

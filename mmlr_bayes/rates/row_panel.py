@@ -88,8 +88,10 @@ def _integrals(spans: Spans) -> tuple[Floats, Floats]:
     return prob, through
 
 
-def refine(panel: RowPanel, start: RateSolution, free: Mask) -> tuple[RateSolution, Slopes]:
-    """Maximise over the `free` rates and their slopes, and take the observed information.
+def refine(
+    panel: RowPanel, start: RateSolution, free: Mask, sloped: Mask
+) -> tuple[RateSolution, Slopes]:
+    """Maximise over the `free` rates and their `sloped` terms, and take the observed information.
 
     The other rates stay as they are, and have no slopes.
     """
@@ -99,18 +101,20 @@ def refine(panel: RowPanel, start: RateSolution, free: Mask) -> tuple[RateSoluti
     w = np.empty((n, 0)) if panel.spans.w is None else panel.spans.w
     unit = np.append(1, 1 / w.std(axis=0))
     terms = np.column_stack([np.ones(n), w]) * unit
-    ridge = np.repeat(_RIDGE * (np.arange(len(unit)) > 0), free.sum())
+    moves = np.vstack([free, sloped & free])
+    ridge = _RIDGE * (np.nonzero(moves)[0] > 0)
 
     def unpack(point: Floats) -> tuple[Floats, Floats]:
         table = np.zeros((len(unit), k))
-        table[:, free] = point.reshape(len(unit), free.sum()) * unit[:, None]
+        table[moves] = point
+        table *= unit[:, None]
         return start.rates * np.exp(table[0]), table[1:]
 
     def evaluate(point: Floats) -> tuple[float, Floats]:
         rates, slopes = unpack(point)
         with np.errstate(all="ignore"):
             value, scores = panel.scores(rates, slopes if w.size else None)
-            gradient = (terms.T @ (scores * rates)[:, free]).ravel()
+            gradient = (terms.T @ (scores * rates))[moves]
         if not np.isfinite(gradient.sum() + value):
             return 1e300, point
         return float(0.5 * ridge @ point**2 - value), ridge * point - gradient
@@ -130,7 +134,7 @@ def refine(panel: RowPanel, start: RateSolution, free: Mask) -> tuple[RateSoluti
     values, vectors = np.linalg.eigh(hessian(point))
     inner = vectors / np.maximum(values, _RIDGE) @ vectors.T
     rates, slopes = unpack(point)
-    moving, scale = np.tile(free, len(unit)), np.append(rates, unit[1:].repeat(k))
+    moving, scale = moves.ravel(), np.append(rates, unit[1:].repeat(k))
     cov = np.zeros((len(moving), len(moving)))
     cov[np.ix_(moving, moving)] = inner * np.outer(scale[moving], scale[moving])
     sd = np.sqrt(np.diag(cov))[k:] / scale[k:]

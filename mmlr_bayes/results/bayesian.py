@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,10 +14,12 @@ from mmlr_bayes._display import Part
 from mmlr_bayes._options import check_count, resolve_seed
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, Seed
-from mmlr_bayes.bayes.priors.marginal import Prior
+from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.checks.replicates import rank_responses, replicate
+from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.estimators.derived import Derived, row_means
@@ -34,20 +37,18 @@ if TYPE_CHECKING:
 
 # Checks that need a value for every row use about this many draws of a large fit.
 _CHECK_DRAWS = 500
-# Rows × draws that an average over rows may take, before its draws are thinned.
-_DERIVED_WORK = 4_000_000
 
 
 class BayesFit(Fit):
     """The result of `Model.fit`. See `Fit` for what it shares with other fits."""
 
-    def __init__(self, case: Case, by_row: RowDraws, seed: int) -> None:
+    def __init__(self, case: Case, pairs: Pairs, by_row: RowDraws, seed: int) -> None:
         super().__init__(case, seed)
         assert case.likelihood
         assert case.priors
         assert case.draws
         self._likelihood, self._priors, self._draws = case.likelihood, case.priors, case.draws
-        self._by_row = by_row
+        self._paired, self._by_row = pairs, by_row
 
     @property
     def label(self) -> str:
@@ -88,11 +89,23 @@ class BayesFit(Fit):
         return self._draws.theta
 
     @property
+    def _pairs(self) -> Pairs:
+        return self._paired
+
+    @property
+    def _unpaired(self) -> bool:
+        return self._paired.rates is None and self._design.rows.rate_law is not None
+
+    @property
     def _point(self) -> Floats:
+        return np.asarray(self._paired.flat.theta.mean(axis=0))
+
+    @property
+    def _centre(self) -> Floats:
         return np.asarray(trees.flat(self._theta).mean(axis=0))
 
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
-        table = summarise(trees.flat(self._theta), levels, self._layout.names)
+        table = summarise(self._paired.flat.theta, levels, self._layout.names)
         if self._noise_is_a_limit:
             table.loc[self._layout.positive, "lower"] = self._priors.bounds[
                 0, self._layout.positive
@@ -110,29 +123,32 @@ class BayesFit(Fit):
         return table
 
     def _cov(self) -> Floats:
-        return np.atleast_2d(np.cov(trees.flat(self._theta).T))
+        return np.atleast_2d(np.cov(self._paired.flat.theta.T))
 
     def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
-        stride = self._stride_for(max(_DERIVED_WORK // quantities.cost, 1000))
-        values = quantities.values(trees.flat(self._theta[:, ::stride]))
+        values = quantities.at(self._paired.flat)
         return summarise(values, levels, [""] * values.shape[1])
 
     def _mean(self, rows: Rows) -> Floats:
+        draws, rates, law = self._paired.flat
+        if law and rates is not None:  # The mean coefficients go with the mean rates.
+            rows = replace(rows, spans=with_values(rows.spans, law.cells, rates.mean(axis=0)))
         if self._layout.family.linear:
             return super()._mean(rows)
-        draws = trees.flat(self._theta)
         return np.concatenate([part.values(draws).mean(axis=0) for part in row_means(rows)])
 
     @cached_property
     def idata(self) -> xr.DataTree:
         """The draws, for ArviZ.
 
-        ``posterior`` holds ``beta``, ``sigma`` and ``sojourn``, beside ``log_likelihood``,
-        ``posterior_predictive``, ``log_prior``, ``sample_stats`` and the data. Where draws for
-        every row would pass the fit's budget, thinned sojourns are in a group ``sojourns``
-        instead, and `to_datatree` makes the rest. ``sample_stats`` has only what the sampler
-        measured, so only NUTS gives ``diverging``, and only unthinned NUTS gives ``energy``. A
-        robust fit has no ``log_likelihood``; use its own `loo` and `prior_sensitivity`.
+        ``posterior`` holds ``beta``, ``sigma`` and ``sojourn``, and ``rates`` if they were
+        estimated. Beside it are ``log_likelihood``, ``posterior_predictive``, ``log_prior``,
+        ``sample_stats`` and the data. Where draws for every row would pass the fit's budget,
+        thinned sojourns are in a group ``sojourns`` instead, and `to_datatree` makes the rest.
+
+        ``sample_stats`` has only what the sampler measured, so only NUTS gives ``diverging``, and
+        only unthinned NUTS gives ``energy``. A robust fit has no ``log_likelihood``; use its own
+        `loo` and `prior_sensitivity`.
 
         The draws for each row are made at the first use, and are the same whenever that is.
         """
@@ -183,7 +199,7 @@ class BayesFit(Fit):
         if not by_row.extent.complete or stride > 1 or rows is not None or seed is not None:
             extent = Extent(True, len(self._theta), stride)
             by_row = RowDraws(
-                self._likelihood.on(part), self._theta, resolve_seed(rng), extent,
+                self._likelihood.on(part), self._theta, self._paired, resolve_seed(rng), extent,
                 progressbar=by_row.progressbar,
             )  # fmt: skip
         tree = self._tree(positions, by_row)
@@ -192,17 +208,19 @@ class BayesFit(Fit):
             rng.random((1, min(self._theta[:, ::stride, 0].size, 1000), self._theta.shape[2]))
         )
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
-        tree["prior_predictive"] = trees.dataset({"y": predictive_draws(part, prior, rng)}, coords)
+        tree["prior_predictive"] = trees.dataset(
+            {"y": predictive_draws(part, Pairs(prior), rng)}, coords
+        )
         return tree
 
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         stride = by_row.extent.stride if by_row else 1
-        theta, layout = self._theta[:, ::stride].copy(), self._layout
+        theta, layout = self._theta[:, ::stride], self._layout
         # A shared coefficient fills a cell for each state, but counts once.
         repeats = np.bincount(layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
         groups: dict[str, dict[str, Any]] = {
-            "posterior": trees.parameter_arrays(layout, theta),
+            "posterior": trees.paired_arrays(layout, self._paired.take(np.s_[:, ::stride])),
             "log_prior": trees.parameter_arrays(layout, self._priors.logpdf(theta) / repeats),
             "sample_stats": self._draws.statistics(stride),
         }
@@ -307,7 +325,7 @@ class BayesFit(Fit):
         except InputError:  # GLS needs more rows than a posterior does.
             paper = None
         return plot_sigma(
-            self._layout, trees.flat(self._theta), self._split(0.95), paper, self._noise_is_a_limit
+            self._layout, self._paired.flat.theta, self._split(0.95), paper, self._noise_is_a_limit
         )
 
     def plot_sojourns(self, row: Hashable) -> Figure:
@@ -339,7 +357,7 @@ class BayesFit(Fit):
         from mmlr_bayes.plots.traces import plot_densities, plot_traces
 
         if self._draws.approximate:
-            return plot_densities(self._layout.names, self._theta)
+            return plot_densities(self._layout.names, self._paired.theta)
         diverging = self._draws.stats.get("diverging", np.zeros(self._theta.shape[:2], bool))
         return plot_traces(self._layout.names, self._theta, diverging)
 
@@ -352,4 +370,6 @@ class BayesFit(Fit):
         stats = {f"stat_{name}": values for name, values in self._draws.stats.items()}
         by_row = self._by_row
         arrays = {kind: by_row[kind] for kind in (by_row.kinds if full else by_row.given)}
+        if self._paired.rates is not None:
+            arrays |= {"paired_theta": self._paired.theta, "paired_rates": self._paired.rates}
         return {"kind": "BayesFit", **settings}, {"theta": self._theta, **stats, **arrays}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,8 +13,10 @@ import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, make_rng, tails
+from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.environment import Environment, state_index
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case, Replicates
@@ -28,14 +30,15 @@ from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.estimators.derived import Derived, average_drifts, row_means
 from mmlr_bayes.likelihood.sojourns import predictive_draws
+from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.prediction import (
     predictive_interval,
     split_variance,
-    widen_for_rates,
     with_zeros,
 )
 from mmlr_bayes.results.sweep import sweep
+from mmlr_bayes.results.unpaired import widen_for_rates
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -90,8 +93,26 @@ class Fit(Displayed):
 
     @property
     def _theta(self) -> Floats:
-        """Draws (chain, draw, parameter) of the design's parameters, for simulation."""
+        """Draws (chain, draw, parameter) of the design's parameters, at the estimated rates.
+
+        The checks use these, since they ask whether the fit agrees with those rates.
+        """
         raise NotImplementedError
+
+    @property
+    def _pairs(self) -> Pairs:
+        """The same draws, each moved to rates of its own if the rates were estimated."""
+        raise NotImplementedError
+
+    @property
+    def _unpaired(self) -> bool:
+        """Whether the rates were estimated, but the fit comes from a file that has no pairs."""
+        raise NotImplementedError
+
+    @property
+    def _centre(self) -> Floats:
+        """The estimate at the estimated rates."""
+        return self._point
 
     @property
     def _sigma_holds_sojourns(self) -> bool:
@@ -110,7 +131,8 @@ class Fit(Displayed):
         raise NotImplementedError
 
     def _derive_all(self, parts: Iterable[Derived], prob: float) -> pd.DataFrame:
-        return pd.concat([self._derive(part, tails(prob)) for part in parts], ignore_index=True)
+        derive = partial(self._derive, levels=tails(prob))
+        return pd.concat(thread_map(derive, parts, "Finding intervals"), ignore_index=True)
 
     def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         """The settings and arrays that this kind of fit adds to a file."""
@@ -145,6 +167,14 @@ class Fit(Displayed):
     def environment(self) -> Environment:
         """The chain that the fit used."""
         return self._design.env
+
+    @property
+    def rates_fit(self) -> RatesFit | None:
+        """The estimate of the rates, if the model made one or was given one.
+
+        A fit from a file of format version 1 or 2 has none.
+        """
+        return self._design.rates_fit
 
     @property
     def data(self) -> pd.DataFrame:
@@ -225,7 +255,7 @@ class Fit(Displayed):
     def predict(
         self, new: Any = None, prob: float = 0.95, *, seed: Seed = None, interval: str = "response"
     ) -> pd.DataFrame:
-        """Predict the response, allowing for noise, unknown sojourns and unknown parameters.
+        """Predict the response, allowing for noise and for unknown sojourns, parameters and rates.
 
         Parameters
         ----------
@@ -237,7 +267,7 @@ class Fit(Displayed):
         seed : int or numpy.random.Generator, optional
         interval : {"response", "mean"}
             "mean" gives an interval for the row's expected response, which allows for the error
-            in the coefficients and, where the end is not given, in estimated rates.
+            in the coefficients and in estimated rates.
 
         Returns
         -------
@@ -248,12 +278,13 @@ class Fit(Displayed):
         rows, running = self._new_rows(new)
         if interval == "mean":
             table = self._derive_all(row_means(rows), prob)
-            if (error := self._design.rows.rate_error) and error.cov.size and rows.latent:
-                table = widen_for_rates(table, rows, error, self._point, prob)
-            values = table[["estimate", "lower", "upper"]].to_numpy().T
+            if self._unpaired and rows.latent:
+                uncertain = replace(rows, rate_error=self._design.rows.rate_error)
+                table = widen_for_rates(table, uncertain, self._point, prob)
+            limits = table[["lower", "upper"]].to_numpy().T
         else:
-            limits = predictive_interval(rows, trees.flat(self._theta), prob, self._rng(seed))
-            values = np.vstack([self._mean(rows), limits])
+            limits = predictive_interval(rows, self._pairs.flat, prob, self._rng(seed))
+        values = np.vstack([self._mean(rows), limits])
         return pd.DataFrame(
             with_zeros(values, running).T, running.index, ["mean", "lower", "upper"]
         )
@@ -272,7 +303,7 @@ class Fit(Displayed):
             With dimensions chain, draw and obs.
         """
         rows, running = self._new_rows(new)
-        draws = with_zeros(predictive_draws(rows, self._theta, self._rng(seed)), running)
+        draws = with_zeros(predictive_draws(rows, self._pairs, self._rng(seed)), running)
         return trees.dataset({"y": draws}, {"obs": row_labels(running.index)})["y"]
 
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
@@ -301,7 +332,7 @@ class Fit(Displayed):
         return self._split(prob)
 
     def _split(self, prob: float) -> pd.DataFrame:
-        return split_variance(self._design.rows, trees.flat(self._theta), prob)
+        return split_variance(self._design.rows, self._pairs.flat, prob)
 
     def diagnose(self) -> Diagnosis:
         """Run the checks, and say in plain words what they found and what to do.
@@ -315,7 +346,7 @@ class Fit(Displayed):
     def _finished_case(self) -> Case:
         return replace(
             self._case,
-            point=self._point,
+            point=self._centre,
             simulated=lambda: trees.flat(self._theta),
             replicates=lambda: self._replicates,
         )
@@ -343,7 +374,7 @@ class Fit(Displayed):
         from mmlr_bayes.plots.residuals import plot_residuals
 
         theta = np.median(trees.flat(self._theta), axis=0)
-        theta[self._layout.beta] = self._point[self._layout.beta]
+        theta[self._layout.beta] = self._centre[self._layout.beta]
         return plot_residuals(self._case.checked_rows, theta)
 
     def save(self, path: str | os.PathLike[str], *, full: bool = False) -> None:

@@ -12,10 +12,12 @@ from scipy import special
 from mmlr_bayes._display import Part, number
 from mmlr_bayes._options import check_count
 from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
+from mmlr_bayes.estimators.rate_error import shifts
 from mmlr_bayes.estimators.sampling_law import Estimate, sample_estimate
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.fit import Fit
@@ -38,14 +40,42 @@ class FrequentistFit(Fit):
     def _point(self) -> Floats:
         return self._layout.constrain(self._estimate.free)
 
+    @property
+    def _unpaired(self) -> bool:
+        return self._estimate.slopes is None and self._design.rows.rate_law is not None
+
+    @cached_property
+    def _moves(self) -> Pairs | None:
+        """The estimate under many draws of the rates, with σ as its log, unless they are known."""
+        if self._estimate.slopes is None:
+            return None
+        centre = np.tile(self._estimate.free, (_DRAWS, 1))
+        return self._with_rates(centre, self._estimate, self._layout, self._rng(stream=4))
+
+    def _with_rates(
+        self, free: Floats, estimate: Estimate, layout: Layout, rng: np.random.Generator
+    ) -> Pairs:
+        rows = self._design.rows
+        if self._unpaired or estimate.slopes is None or not (law := rows.rate_law):
+            return Pairs(free)
+        rates = law.draw(rng, len(free))
+        return Pairs(free + shifts(rows, estimate.slopes, rates, layout.positive), rates, law)
+
+    @property
+    def _free_cov(self) -> Floats:
+        cov = self._estimate.cov
+        return cov if self._moves is None else cov + np.cov(self._moves.theta.T)
+
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         estimate, layout = self._estimate, self._layout
-        sd = np.sqrt(np.diag(estimate.cov))
-        sd[(sd == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
-        centre = estimate.free - estimate.bias
-        half = special.stdtrit(estimate.dof, levels[1]) * sd
+        sd, given = (np.sqrt(np.diag(cov)) for cov in (self._free_cov, estimate.cov))
+        sd[(given == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
+        half = special.stdtrit(estimate.dof, levels[1]) * given + 0 * sd
+        moves = None if self._moves is None else self._moves.theta - estimate.free
         with np.errstate(over="ignore"):
-            lower, upper = (layout.constrain(centre + s * half) for s in (-1, 1))
+            lower, upper = layout.constrain(
+                estimate.free - estimate.bias + _reach(half, moves, levels)
+            )
         sd[layout.positive] *= self._point[layout.positive]
         columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
@@ -53,7 +83,7 @@ class FrequentistFit(Fit):
     def _cov(self) -> Floats:
         scale = np.where(self._layout.positive, self._point, 1)
         scale[self.summary()["sd"].isna()] = np.nan
-        return self._estimate.cov * np.outer(scale, scale)
+        return self._free_cov * np.outer(scale, scale)
 
     def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
         beta, dof, weights = self._layout.beta, self._estimate.dof, quantities.slopes(self._point)
@@ -62,10 +92,14 @@ class FrequentistFit(Fit):
         # A combination takes the degrees of freedom of the coefficients that it leans on.
         shares = weights**2 * np.diag(cov) + 1e-300
         half = special.stdtrit(shares.sum(axis=1) / (shares @ (1 / dof[beta])), levels[1]) * sd
-        lower, upper = centre - half, centre + half
+        moved = None if self._moves is None else quantities.at(self._moves)
         if quantities.positive:
-            factor = np.exp(np.minimum(half / centre.clip(1e-300), 700))
-            lower, upper = centre / factor, centre * factor
+            least = centre.clip(1e-300)
+            moves = None if moved is None else np.log(moved.clip(1e-300) / least)
+            lower, upper = centre * np.exp(np.clip(_reach(half / least, moves, levels), -700, 700))
+        else:
+            lower, upper = centre + _reach(half, None if moved is None else moved - centre, levels)
+        sd = sd if moved is None else np.hypot(sd, moved.std(axis=0))
         return pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
 
     def to_datatree(self, draws: int = 1000, *, chains: int = 4, seed: Seed = None) -> xr.DataTree:
@@ -86,20 +120,31 @@ class FrequentistFit(Fit):
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        free = sample_estimate(self._estimate, self._layout, chains * draws, self._rng(seed))
-        theta = self._layout.constrain(free).reshape(chains, draws, -1)
-        arrays = trees.parameter_arrays(self._layout, theta)
-        coords = self._design.coords
+        rng, coords = self._rng(seed), self._design.coords
+        free = sample_estimate(self._estimate, self._layout, chains * draws, rng)
+        pairs = self._with_rates(free, self._estimate, self._layout, rng)
+        pairs = pairs._replace(theta=self._layout.constrain(pairs.theta))
+        arrays = trees.paired_arrays(
+            self._layout, pairs.take(np.arange(len(free)).reshape(chains, -1))
+        )
         groups = {"posterior": trees.dataset(arrays, coords)}
         attrs = {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
         return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), attrs)
 
     @cached_property
+    def _simulated(self) -> tuple[Floats, Pairs]:
+        estimate, layout, rng = self._for_simulation(), self._design.layout, self._rng(stream=2)
+        free = sample_estimate(estimate, layout, _DRAWS, rng)
+        pairs = self._with_rates(free, estimate, layout, rng).take(None)
+        return layout.constrain(free)[None], pairs._replace(theta=layout.constrain(pairs.theta))
+
+    @property
     def _theta(self) -> Floats:
-        free = sample_estimate(
-            self._for_simulation(), self._design.layout, _DRAWS, self._rng(stream=2)
-        )
-        return self._design.layout.constrain(free)[None]
+        return self._simulated[0]
+
+    @property
+    def _pairs(self) -> Pairs:
+        return self._simulated[1]
 
     def _for_simulation(self) -> Estimate:
         return self._estimate
@@ -113,7 +158,19 @@ class FrequentistFit(Fit):
             "cov": estimate.cov,
             "dof": estimate.dof,
         }
+        arrays |= {} if estimate.slopes is None else {"estimate_slopes": estimate.slopes}
         return {"kind": type(self).__name__, **settings}, arrays
+
+
+def _reach(half: Floats, moves: Floats | None, levels: tuple[float, float]) -> Floats:
+    """Return an interval's two ends, less its centre.
+
+    `half` is the half-width given the rates, and `moves` are what draws of the rates do to the
+    estimate. The two errors are independent, so on each side their squares are added.
+    """
+    sides = np.array([[-1], [1]])
+    extra = 0 if moves is None else np.maximum(sides * np.quantile(moves, levels, axis=0), 0)
+    return np.asarray(sides * np.hypot(half, extra))
 
 
 class GLSFit(FrequentistFit):

@@ -6,11 +6,12 @@ import os
 from typing import Any
 
 from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.bayes.priors.marginal import Prior
 from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.estimators.sampling_law import Estimate
@@ -61,7 +62,8 @@ def _rebuild(
         case.tests["agreement"] = Agreement(*fit["agreement"])
     if fit["kind"] != "BayesFit":
         free, bias, cov, dof = (arrays[name] for name in ("estimate", "bias", "cov", "dof"))
-        case.estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"])
+        slopes = arrays.get("estimate_slopes")
+        case.estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"], slopes)
         if fit["kind"] == "GLSFit":
             return GLSFit(case)
         case.likelihood = choose_likelihood(fit["variant"], design.rows)
@@ -76,5 +78,9 @@ def _rebuild(
         Draws(arrays["theta"], stats, fit["info"]),
     )
     given = {kind: arrays[kind] for kind in KINDS if kind in arrays}
-    by_row = RowDraws(case.likelihood, arrays["theta"], fit["seed"], Extent(**fit["extent"]), given)
-    return BayesFit(case, by_row, fit["seed"])
+    theta, extent = arrays["theta"], Extent(**fit["extent"])
+    pairs = Pairs(theta)
+    if "paired_theta" in arrays:
+        pairs = Pairs(arrays["paired_theta"], arrays["paired_rates"], design.rows.rate_law)
+    by_row = RowDraws(case.likelihood, theta, pairs, fit["seed"], extent, given)
+    return BayesFit(case, pairs, by_row, fit["seed"])

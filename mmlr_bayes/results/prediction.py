@@ -4,29 +4,30 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.data.rows import RateError, Rows
-from mmlr_bayes.estimators.rate_error import error_in_means
+from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.redrawn import redrawn
+from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 
+_SPLIT_DRAWS, _SPLIT_ROWS = 400, 300
 
-def predictive_interval(rows: Rows, draws: Floats, prob: float, rng: np.random.Generator) -> Floats:
-    """Simulate each row under each parameter vector, and return the interval's two ends."""
+
+def predictive_interval(rows: Rows, draws: Pairs, prob: float, rng: np.random.Generator) -> Floats:
+    """Simulate each row under each of some flat draws, and return the interval's two ends."""
     levels = tails(prob)
     # Far tails need more replicates than a short run has draws.
     wanted = int(np.clip(20 / levels[0], 2000, 200_000))
-    draws = draws[np.arange(wanted) * len(draws) // wanted]
+    draws = draws.spread_to(wanted)
     result = np.empty((2, len(rows)))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> None:
         result[:, where] = np.quantile(simulate_response(part, draws, rng), levels, axis=0)
 
-    over_blocks(rows, len(draws), rng, work)
+    over_blocks(rows, wanted, rng, work)
     return result
 
 
@@ -39,35 +40,34 @@ def with_zeros(values: Floats, running: pd.Series) -> Floats:
     return whole
 
 
-def widen_for_rates(
-    table: pd.DataFrame, rows: Rows, error: RateError, theta: Floats, prob: float
-) -> pd.DataFrame:
-    """Add the rates' error to intervals for the mean, where the rates decide how a row ends.
-
-    On rows like those that were fitted, the coefficients make up for that error instead.
-    """
-    unseen = np.flatnonzero(rows.spans.end == UNSEEN)
-    centre, extra = table["estimate"].to_numpy(), np.zeros(len(rows))
-    extra[unseen] = special.ndtri(tails(prob)[1]) * error_in_means(rows.take(unseen), error, theta)
-    limits = {}
-    for name, side in (("lower", -1), ("upper", 1)):
-        if rows.layout.family.linear:
-            limit = centre + side * np.hypot(table[name] - centre, extra)
-        else:
-            with np.errstate(all="ignore"):
-                limit = centre * np.exp(
-                    side * np.hypot(np.log(table[name] / centre), extra / centre)
-                )
-        limits[name] = np.where(extra > 0, limit, table[name])
-    return table.assign(**limits)
-
-
-def split_variance(rows: Rows, draws: Floats, prob: float) -> pd.DataFrame:
-    """Summarise σ², the mean of r'Cr / t, and their sum over parameter vectors."""
-    noise, spread = variance_parts(rows, draws)
+def split_variance(rows: Rows, draws: Pairs, prob: float) -> pd.DataFrame:
+    """Summarise σ², the mean of r'Cr / t, and their sum over flat draws."""
+    noise, spread = (
+        variance_parts(rows, draws.theta) if draws.rates is None else _paired(rows, draws)
+    )
     parts = np.column_stack([noise, spread, noise + spread])
     table = summarise(parts, tails(prob), ["noise", "sojourn randomness", "total"])
     return table.assign(share=(parts / parts[:, 2:]).mean(axis=0)).rename_axis("source")
+
+
+def _paired(rows: Rows, draws: Pairs) -> Floats:
+    """Each draw's rates need their own moments, so some of the rows measure what those change."""
+    theta, rates, law = draws.spread_to(min(len(draws.theta), _SPLIT_DRAWS))
+    assert law
+    assert rates is not None
+    few = rows.take(slice(None, None, -(-len(rows) // _SPLIT_ROWS)))
+    many, shape = redrawn(few.spans, law, rates), (len(theta), len(few), few.spans.n_states)
+    drift, centre = few.drift(theta), np.median(theta, axis=0)
+    drift -= drift[..., :1].copy()  # A level common to all states would leave rounding error.
+    spread = np.einsum("dna,dnab,dnb->dn", drift, many.cov.reshape(*shape, -1), drift).clip(0)
+    mean, sigma, time = few.given(theta, many.mean.reshape(shape))
+    noise = np.empty(spread.shape)
+    for k, own_time in enumerate(np.broadcast_to(time, (*spread.shape, time.shape[-1]))):
+        fixed, exposure = rows.layout.family.noise_parts(mean[k], spread[k], own_time)
+        noise[k] = fixed + (sigma[k] ** 2 * exposure).sum(axis=1)
+    own = np.mean([noise, spread] / few.duration, axis=2)
+    whole, some = (np.array(variance_parts(part, centre[None])) for part in (rows, few))
+    return np.asarray(own * np.where(some > 0, whole, 1) / np.where(some > 0, some, 1))
 
 
 def summarise(draws: Floats, levels: tuple[float, float], names: list[str]) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.errors import warn
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import (
@@ -37,19 +38,23 @@ class Extent(NamedTuple):
 class RowDraws:
     """Arrays by (chain, draw, row). Each has its own random stream, so order does not matter.
 
-    `given` holds those that exist already and could not be made again.
+    The log-likelihood is that of `theta`, the draws at the estimated rates. The rest are for the
+    `pairs`, though the sojourns keep those rates. `given` holds the arrays that exist already and
+    could not be made again.
     """
 
     def __init__(
         self,
         likelihood: Likelihood,
         theta: Floats,
+        pairs: Pairs,
         seed: int,
         extent: Extent,
         given: dict[str, Floats] | None = None,
         progressbar: bool = True,
     ) -> None:
-        self._likelihood, self._theta = likelihood, theta[: extent.chains, :: extent.stride]
+        kept = np.s_[: extent.chains, :: extent.stride]
+        self._likelihood, self._theta, self._pairs = likelihood, theta[kept], pairs.take(kept)
         self._seed, self.extent, self.progressbar = seed, extent, progressbar
         self.given = given or {}
         self._made = dict(self.given)
@@ -61,11 +66,18 @@ class RowDraws:
 
     def __getitem__(self, kind: str) -> Floats:
         if kind not in self._made:
-            make = dict(zip(KINDS, (_sojourns, _log_likelihood, _predictive), strict=True))[kind]
             rng = np.random.default_rng([self._seed, 3, KINDS.index(kind)])
             with showing_progress(self.progressbar):
-                self._made[kind] = make(self._likelihood, self._theta, rng)
+                self._made[kind] = self._make(kind, rng)
         return self._made[kind]
+
+    def _make(self, kind: str, rng: np.random.Generator) -> Floats:
+        if kind == "sojourn":
+            return _sojourns(self._likelihood, self._pairs.theta, rng)
+        if kind == "predictive":
+            return predictive_draws(self._likelihood.rows, self._pairs, rng)
+        values = self._likelihood.log_densities(trees.flat(self._theta), rng)
+        return values.reshape(*self._theta.shape[:2], -1)
 
 
 def extent_within(
@@ -93,11 +105,3 @@ def _sojourns(likelihood: Likelihood, theta: Floats, rng: np.random.Generator) -
             "outlying, that no path was accepted. beta and sigma are not affected."
         )
     return sojourns.reshape(*theta.shape[:2], *sojourns.shape[1:])
-
-
-def _log_likelihood(likelihood: Likelihood, theta: Floats, rng: np.random.Generator) -> Floats:
-    return likelihood.log_densities(trees.flat(theta), rng).reshape(*theta.shape[:2], -1)
-
-
-def _predictive(likelihood: Likelihood, theta: Floats, rng: np.random.Generator) -> Floats:
-    return predictive_draws(likelihood.rows, theta, rng)

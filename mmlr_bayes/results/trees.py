@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 
@@ -24,6 +25,16 @@ def flat(theta: Floats) -> Floats:
 def parameter_arrays(layout: Layout, theta: Floats) -> dict[str, Any]:
     """Split vectors into their blocks, each with the names of its axes."""
     return {name: (block.dims, theta[..., block.cells]) for name, block in layout.blocks.items()}
+
+
+def paired_arrays(layout: Layout, pairs: Pairs) -> dict[str, Any]:
+    """Add any rates and their slopes, with the axes of `Design.coords`."""
+    arrays = parameter_arrays(layout, pairs.theta)
+    if pairs.law and pairs.rates is not None:
+        sloped = pairs.law.cells[:, 0] > 0
+        arrays["rates"] = ("transition",), pairs.rates[..., ~sloped]
+        arrays |= {"rate_slopes": (("slope",), pairs.rates[..., sloped])} if sloped.any() else {}
+    return arrays
 
 
 def dataset(arrays: dict[str, Any], coords: dict[str, Any], stride: int = 1) -> xr.Dataset:

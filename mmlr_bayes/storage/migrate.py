@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 
 from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.rate_law import RateLaw
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.formula.expression import is_stateful
 from mmlr_bayes.data.formula.grammar import parse_side
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.errors import InputError, warn
 from mmlr_bayes.storage.packing import unpack_design
+from mmlr_bayes.storage.rates import pack_law
 
 
 def migrate(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> dict[str, Any]:
@@ -35,7 +37,7 @@ def _from_version_1(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     sides = [side for side in ("regressors", "noise") if about[side]]
     for side in sides:
         _rename_transforms(about[side])
-    design = unpack_design(about, arrays)
+    design = unpack_design(about | {"rates_law": None, "rates_fit": None}, arrays)
     # States spelt unlike the environment's were accepted only from a file.
     ends = [name for name in design.columns[1:3] if name in design.data]
     about["from_file"] = not all(
@@ -71,4 +73,16 @@ def _reproduces(design: Design, terms: Terms) -> bool:
     return bool((np.abs(matrix - stored) <= 1e-7 * np.abs(stored).max(axis=0)).all())
 
 
-_STEPS = [_from_version_1]
+def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """It has only the covariance of estimated rates, which becomes a law with that covariance."""
+    about = settings["design"]
+    about["rates_law"] = about["rates_fit"] = None
+    if "rates_cov" in arrays:
+        cells, cov = arrays["rates_cells"], arrays["rates_cov"]
+        table = np.array([arrays["rates"], *arrays.get("rates_slopes", ())])
+        values, least = table[tuple(cells.T)], np.sqrt(np.diag(cov))
+        values = np.where(cells[:, 0] > 0, values, np.maximum(values, least))
+        about["rates_law"] = pack_law(RateLaw.normal(cells, values, cov))
+
+
+_STEPS = [_from_version_1, _from_version_2]

@@ -15,7 +15,6 @@ from mmlr_bayes.chain.validation import check_durations
 from mmlr_bayes.data.columns import FROM_FILE, gather, group_codes
 from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import Columns, Design
-from mmlr_bayes.data.formula.safety import check_allowed
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
@@ -23,13 +22,9 @@ from mmlr_bayes.data.rows import RateError, Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
+from mmlr_bayes.storage.rates import checked, pack_law, pack_rates, unpack_law, unpack_rates
 
 _SIDES = ("response", "regressors", "noise")
-
-
-def _checked(terms: Terms) -> Terms:
-    check_allowed(terms.formula, terms.side, terms.columns)
-    return terms
 
 
 def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -46,16 +41,20 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"z": rows.z} if design.noise else {}
     arrays |= {} if rows.measured is None else {"measured": rows.measured}
     arrays |= {} if design.unit is None else {"unit": design.unit}
-    if rows.rate_error and rows.rate_error.cov.size:
-        arrays |= {"rates_cells": rows.rate_error.cells, "rates_cov": rows.rate_error.cov}
+    about_rates = None
+    if design.rates_fit:
+        about_rates, of_rates = pack_rates(design.rates_fit)
+        arrays |= of_rates
     if design.covariates:
         arrays |= {"w": rows.spans.w, "rates_slopes": rows.spans.scheme.slopes}
     settings: dict[str, Any] = {
         "ends": tuple(rows.spans.scheme.ends),
         "covariates": design.covariates
-        and (asdict(_checked(design.covariates.terms)), design.covariates.centre),
+        and (asdict(checked(design.covariates.terms)), design.covariates.centre),
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "rates": design.rates,
+        "rates_law": rows.rate_error and pack_law(rows.rate_error.law),
+        "rates_fit": about_rates,
         "columns": design.columns._asdict(),
         "noise_centre": design.noise_centre,
         "dropped": design.dropped,
@@ -63,7 +62,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     for side in _SIDES:
         terms = getattr(design, side)
-        settings[side] = asdict(_checked(terms)) if terms else None
+        settings[side] = asdict(checked(terms)) if terms else None
     levels = [data.index.get_level_values(k).to_series() for k in range(data.index.nlevels)]
     for kind, columns in (("data", [values for _, values in data.items()]), ("index", levels)):
         settings[kind] = []
@@ -94,8 +93,8 @@ def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, A
 
 def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     """Rebuild a design. Formulas are checked before anything can evaluate them."""
-    response, regressors = (_checked(Terms(**settings[side])) for side in _SIDES[:2])
-    noise = _checked(Terms(**settings["noise"])) if settings["noise"] else None
+    response, regressors = (checked(Terms(**settings[side])) for side in _SIDES[:2])
+    noise = checked(Terms(**settings["noise"])) if settings["noise"] else None
     layout = Layout(**settings["layout"] | {"family": FAMILIES[settings["layout"]["family"]]})
     env = Environment(arrays["rates"], layout.states)
     n, m = len(arrays["y"]), len(layout.states)
@@ -103,7 +102,7 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     scheme = Scheme(generator_of(env), Ends(*settings["ends"]), arrays.get("rates_slopes"))
     spans = Spans.under(scheme, arrays["duration"], arrays["start"], arrays["end"], arrays.get("w"))
     stored = settings["covariates"]
-    covariates = stored and Covariates(_checked(Terms(**stored[0])), stored[1])
+    covariates = stored and Covariates(checked(Terms(**stored[0])), stored[1])
     # The kernels do not check bounds, so a damaged file must stop here.
     check_durations("The stored duration", spans.duration)
     ends = np.stack([spans.start, spans.end])
@@ -132,12 +131,13 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     )
     data = gather(pd.DataFrame(index=index), map(plain_column, columns("data")))
     data.attrs[FROM_FILE] = settings["from_file"]
-    named, cov = Columns(**settings["columns"]), arrays.get("rates_cov")
+    named, law = Columns(**settings["columns"]), settings["rates_law"]
     group = group_codes(data, named.groups) if named.groups else None
     own = settings["rates"] == "estimated"
-    error = None if cov is None else RateError(arrays["rates_cells"], cov, own)
+    error = law and RateError(unpack_law(law), own)
+    rates_fit = settings["rates_fit"] and unpack_rates(settings["rates_fit"], arrays, layout.states)
     rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error)
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
-        settings["dropped"], rows, arrays.get("unit"), covariates,
+        settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit,
     )  # fmt: skip

@@ -1,1 +1,1 @@
-"""Priors: one distribution, a model's set of them, and their unconstrained coordinates."""
+"""A model's priors, and their unconstrained coordinates."""

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.bayes.priors.marginal import Prior, support, to_scipy
 from mmlr_bayes.bayes.priors.widths import prior_scales
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.prior import Prior, support, to_scipy
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing
 

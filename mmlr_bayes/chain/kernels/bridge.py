@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.structure import Route
 
 
@@ -135,3 +135,31 @@ def draw_rows(
         for draw in range(len(sojourns)):
             ends[draw, row] = members[draw_shares(rng, jump, first, back, cdf, shares)]
             record(shares, members, duration[row], sojourns[draw, row])
+
+
+@kernel
+def draw_laws(
+    rng: np.random.Generator,
+    order: Ints,
+    edges: Ints,
+    duration: Floats,
+    generators: Floats,
+    chain: Ints,
+    first: Floats,
+    last: Floats,
+    visitable: Mask,
+    sojourns: Floats,
+) -> None:
+    """Run `draw_rows` for each of many laws, whose rows are ``order[edges[k]:edges[k + 1]]``."""
+    m, ends = first.shape[1], np.empty(sojourns.shape[:2], dtype=np.int64)
+    members, jump = np.arange(m), np.empty((m, m))
+    for k in range(len(chain)):
+        rate = 1e-300
+        for a in range(m):
+            rate = max(rate, -generators[chain[k], a, a] * visitable[k, a])
+        for a in range(m):
+            for b in range(m):
+                kept = visitable[k, a] and visitable[k, b]
+                jump[a, b] = (a == b) + generators[chain[k], a, b] / rate if kept else 0.0
+        route = Route(members, rate, jump, first[k], last[k])
+        draw_rows(rng, order[edges[k] : edges[k + 1]], duration, route, sojourns, ends)

@@ -1,0 +1,61 @@
+"""Give each draw of a posterior its own rates.
+
+The samplers hold the rates at their estimate. The responses do not inform the rates, so these are
+drawn from their own law, and each draw moves by the derivative of the posterior's centre in them.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.mode import many_rows
+from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.estimators.gls import weighted_slopes
+from mmlr_bayes.estimators.rate_error import rate_slopes, shifts
+from mmlr_bayes.estimators.robust import Robust
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+_DRAWS_A_PARAMETER = 12
+
+
+def pair_with_rates(
+    likelihood: Likelihood, priors: Priors, theta: Floats, rng: np.random.Generator
+) -> Pairs:
+    """Pair draws of shape (chain, draw, parameter). With known rates they stay as they are."""
+    if not (law := likelihood.rows.rate_law):
+        return Pairs(theta)
+    space = Space(priors)
+    free = space.unconstrain(theta.reshape(-1, theta.shape[2]))
+    rates, bounded = law.draw(rng, len(free)), np.logical_or(*np.isfinite(priors.bounds))
+    free = free + shifts(likelihood.rows, _slopes(likelihood, space, free), rates, bounded)
+    return Pairs(
+        space.constrain(free)[0].reshape(theta.shape), rates.reshape(*theta.shape[:2], -1), law
+    )
+
+
+def _slopes(likelihood: Likelihood, space: Space, free: Floats) -> Floats:
+    """Find the covariance of the draws with the log-likelihood's gradient in the rates.
+
+    That is their own covariance times the gradient's regression on them, which few draws give.
+    """
+    rows, layout, centre = likelihood.rows, likelihood.rows.layout, free.mean(axis=0)
+    theta, stretch = space.constrain(centre)
+    if likelihood.obstacle:  # There is no marginal density, so weighted GLS stands in.
+        spread = (space.priors.quantile(0.84) - space.priors.quantile(0.16)) / 2
+        return weighted_slopes(rows, (theta[layout.beta], spread[layout.beta])) / stretch
+    cov = np.atleast_2d(np.cov(free.T))
+    if many_rows(likelihood):  # The gradient is straight across so narrow a posterior.
+        cross = rate_slopes(rows, lambda other: likelihood.on(other).value_and_gradient(theta)[1])
+        return np.asarray(cross * stretch / np.where(layout.positive, theta, 1) @ cov)
+    if isinstance(likelihood, Robust):
+        gradients = likelihood.rate_gradients(space.constrain(free)[0])
+    else:
+        free = free[:: max(len(free) // (_DRAWS_A_PARAMETER * layout.size), 1)]
+        draws = space.constrain(free)[0]
+        gradients = rate_slopes(rows, lambda other: likelihood.on(other).totals(draws))
+    sd = np.sqrt(np.diag(cov)).clip(1e-300)
+    regression = np.linalg.lstsq((free - free.mean(axis=0)) / sd, gradients.T, rcond=None)[0]
+    return np.asarray(regression.T / sd @ cov)

@@ -1,0 +1,144 @@
+"""What is known of estimated rates: a law to draw them from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.generator import with_diagonal
+from mmlr_bayes.chain.spans import Spans
+
+LEVELS = np.linspace(-8, 8, 161)
+"""The standard normal values at which each parameter is tabulated."""
+
+STEP = 0.01
+"""The step of a difference, in standard errors."""
+
+# However the rows of a group offset each other, each direction keeps this share of its variance.
+_LEAST_SHARE = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class RateLaw:
+    """Each parameter is an increasing function of one entry of a normal or t vector.
+
+    The parameters are the allowed rates, and then the slopes of their logs. `cells` holds (term,
+    from, to) for each, where term 0 is the rate. `table` has each function's values at `LEVELS`,
+    with the log of a rate. `correlation` is the vector's covariance if it takes `inflation` rows to
+    be worth an independent one. `cov` and `dof` allow for what else the groups do.
+    """
+
+    cells: Ints
+    table: Floats
+    correlation: Floats
+    cov: Floats
+    dof: float = np.inf
+    inflation: float = 1.0
+
+    @classmethod
+    def normal(cls, cells: Ints, values: Floats, cov: Floats) -> RateLaw:
+        """Make the law that is normal in the log rates and the slopes, from a first-order `cov`."""
+        sd, rate = np.sqrt(np.diag(cov)), cells[:, 0] == 0
+        table = values[:, None] + np.outer(sd, LEVELS)
+        table[rate] = np.log(values[rate, None]) + np.outer(sd[rate] / values[rate], LEVELS)
+        return cls(cells, table, cov / np.outer(sd, sd), cov / np.outer(sd, sd))
+
+    def at(self, levels: Floats) -> Floats:
+        """Return the parameters for values of that vector, shape (..., parameters)."""
+        values = np.empty(levels.shape)
+        for k, (line, term) in enumerate(zip(self.table, self.cells[:, 0], strict=True)):
+            found = np.interp(levels[..., k], LEVELS, line)
+            values[..., k] = found if term else np.exp(found)
+        return values
+
+    @cached_property
+    def centre(self) -> Floats:
+        """The parameters' medians."""
+        return self.at(np.zeros(len(self.cells)))
+
+    @cached_property
+    def unit(self) -> Floats:
+        """How far each parameter moves there for a unit of its entry."""
+        middle = len(LEVELS) // 2
+        rise = self.table[:, middle + 1] - self.table[:, middle - 1]
+        scale = np.where(self.cells[:, 0] > 0, 1, self.centre)
+        return np.asarray(scale * rise / (LEVELS[middle + 1] - LEVELS[middle - 1]))
+
+    @property
+    def first_order(self) -> Floats:
+        """The parameters' covariance, if the functions were straight."""
+        return self.cov * np.outer(self.unit, self.unit)
+
+    def limits(self, upper_tail: float) -> Floats:
+        """Return each parameter's central interval, shape (2, parameters)."""
+        half = special.stdtrit(self.dof, upper_tail) * np.sqrt(np.diag(self.cov))
+        return self.at(np.outer([-1, 1], half))
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Draw parameters, shape (count, parameters)."""
+        levels = rng.standard_normal((count, len(self.cells)))
+        if np.isfinite(self.dof):
+            levels *= np.sqrt(self.dof / rng.chisquare(self.dof, (count, 1)))
+        return self.at(levels @ np.linalg.cholesky(self.cov).T)
+
+    def scores(self, spans: Spans) -> Floats:
+        """Return the derivative of each row's log-probability of its end, in each entry."""
+        base = with_values(spans, self.cells, self.centre)
+        steps = np.diag(STEP * self.unit)
+        moved = [with_values(spans, self.cells, self.centre + step).log_prob for step in steps]
+        return np.asarray((moved - base.log_prob).T / STEP * spans.both_seen[:, None])
+
+    def design_effect(self, scores: Floats, group: Ints) -> float:
+        """Return the factor by which groups raise the variance, on average over the parameters."""
+        together, alone = self._products(scores, group)
+        return float(np.trace(together) / max(np.trace(alone), 1e-300))
+
+    def grouped(self, scores: Floats, group: Ints, scale: float) -> RateLaw:
+        """Allow for dependence within groups, beyond the `inflation`, given the rows' `scores`.
+
+        Only the difference from independent rows is added, so rows that are alone change nothing.
+        `scale` is the number of rows behind the law for each of these.
+        """
+        together, alone = self._products(scores, group)
+        extra = scale * (together / self.inflation - alone) / self.inflation
+        values, vectors = np.linalg.eigh(np.eye(len(extra)) + extra)
+        root = np.linalg.cholesky(self.correlation) @ vectors
+        cov = root * np.maximum(values, _LEAST_SHARE) @ root.T
+        return replace(self, cov=cov, dof=float(group.max()))
+
+    def _products(self, scores: Floats, group: Ints) -> tuple[Floats, Floats]:
+        """Estimate the variance of the whitened scores' total, by groups and by rows."""
+        rows = (scores - scores.mean(axis=0)) @ np.linalg.cholesky(self.correlation)
+        sums = np.column_stack([np.bincount(group, column) for column in rows.T])
+        together, alone = (part.T @ part * len(part) / (len(part) - 1) for part in (sums, rows))
+        return together, alone
+
+    @property
+    def widening(self) -> Floats:
+        """The factor by which the groups raise each parameter's standard error."""
+        return np.asarray(np.sqrt(self.inflation * np.diag(self.cov)))
+
+
+def values_of(spans: Spans, cells: Ints) -> Floats:
+    """Read the parameters off some rows' chain."""
+    slopes = spans.scheme.slopes
+    table = spans.generator[None] if slopes is None else np.vstack([spans.generator[None], slopes])
+    return np.asarray(table[tuple(cells.T)])
+
+
+def tables(spans: Spans, cells: Ints, values: Floats) -> Floats:
+    """Lay parameters out by (..., term, from, to), with zeros elsewhere."""
+    terms = 1 + (0 if spans.scheme.slopes is None else len(spans.scheme.slopes))
+    table = np.zeros((*values.shape[:-1], terms, *spans.generator.shape))
+    table[..., cells[:, 0], cells[:, 1], cells[:, 2]] = values
+    return table
+
+
+def with_values(spans: Spans, cells: Ints, values: Floats) -> Spans:
+    """Put rows on the chain that has these parameters."""
+    table = tables(spans, cells, values)
+    return spans.with_rates(with_diagonal(table[0]), table[1:] if len(table) > 1 else None)

@@ -1,0 +1,58 @@
+"""The same rows under many draws of the rates at once."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.rate_law import RateLaw, tables, with_values
+from mmlr_bayes.chain.spans import Spans
+
+
+def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
+    """Repeat the rows for each line of `rates`, under those rates."""
+    # A rate that was estimated at zero is positive in every draw, which may open other routes.
+    spans = with_values(spans, law.cells, law.centre)
+    _, one, kind = np.unique(spans.kind, return_index=True, return_inverse=True)
+    table, count, m = tables(spans, law.cells, rates), len(rates), spans.n_states
+    if spans.w is None:
+        generators, chain = table[:, 0], np.arange(count).repeat(len(one))
+    else:
+        factors = np.exp(spans.w[one] @ table[:, 1:].reshape(count, -1, m * m))
+        generators = (factors * table[:, :1].reshape(count, 1, -1)).reshape(-1, m, m)
+        chain = np.arange(len(generators))
+    generators[:, range(m), range(m)] = -np.einsum("nab->na", generators)
+    start, end = (np.tile(codes[one], count) for codes in (spans.start, spans.end))
+    laws = spans.scheme.laws(np.ascontiguousarray(generators), chain, start, end)
+    return Spans(
+        replace(laws, known_visitable=np.tile(spans.visitable[one], (count, 1))),
+        (np.arange(count)[:, None] * len(one) + kind).ravel(),
+        np.tile(spans.duration, count),
+        np.tile(spans.start, count),
+        np.tile(spans.end, count),
+        spans.scheme,
+    )
+
+
+def mean_sojourns(spans: Spans, law: RateLaw, rates: Floats) -> Floats:
+    """Return E[T] under each line of `rates`, shape (draws, rows, states)."""
+    if not len(spans):
+        return np.empty((len(rates), 0, spans.n_states))
+    return redrawn(spans, law, rates).mean.reshape(len(rates), len(spans), -1)
+
+
+def draw_sojourns(spans: Spans, law: RateLaw, rates: Floats, rng: np.random.Generator) -> Floats:
+    """Draw one path of each row under each line of `rates`, with the same shape."""
+    from mmlr_bayes.chain.kernels.bridge import draw_laws  # numba is slow to import.
+
+    many = redrawn(spans, law, rates)
+    check_path_length(many)
+    laws, order = many.laws, np.argsort(many.kind, kind="stable")
+    edges = np.searchsorted(many.kind[order], np.arange(len(laws) + 1))
+    sojourns = np.zeros((1, len(many), spans.n_states))
+    parts = laws.generators, laws.chain, laws.first, laws.last, laws.visitable
+    draw_laws(rng, order, edges, many.duration, *parts, sojourns)
+    return sojourns.reshape(len(rates), len(spans), -1)

@@ -1,0 +1,90 @@
+"""The rates that the flags of `fit` ask for: read from a file, or estimated."""
+
+from __future__ import annotations
+
+import re
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.cli import streams
+from mmlr_bayes.data.design import Columns, names_of, select
+from mmlr_bayes.data.prior import Prior
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.rates.estimation import estimate_rates
+from mmlr_bayes.rates.formulas import Formulas
+from mmlr_bayes.rates.priors import WEAK
+from mmlr_bayes.rates.rates_fit import RatesFit
+
+_OPTIONS = "duration", "start", "end", "time_unit", "allowed", "exact_entry", "groups"
+_KEYED = re.compile(r"\s*([^:=~]+?)\s*(?::\s*([^:=~]+?)\s*)?=\s*(.*?)\s*")
+
+
+def read_rates(
+    options: Namespace, data: pd.DataFrame, censored: Any
+) -> Environment | RatesFit | None:
+    """Return what `Model` takes as its environment; None leaves the estimate to it."""
+    if not (options.allowed or options.covariates or options.priors):
+        if options.rates or not options.states:
+            return streams.read_environment(options)
+    elif options.rates:
+        raise InputError(
+            "--allowed, --covariates and --priors are for estimating rates. Leave out --rates."
+        )
+    covariates, priors = _covariates(options.covariates or []), _priors(options.priors or [])
+    if options.dropna:
+        formulas = Formulas.parse(covariates, data)
+        columns = Columns(options.duration, None, None, groups=names_of(options.groups))
+        data = data[select(data, columns, [formulas and formulas.terms])[0].notna().all(axis=1)]
+    return estimate_rates(
+        data,
+        censored=censored,
+        states=streams.named_states(options),
+        covariates=covariates,
+        priors=priors,
+        **{name: getattr(options, name) for name in _OPTIONS},
+    )
+
+
+def _covariates(texts: list[str]) -> Any:
+    found = [_KEYED.fullmatch(text) if "=" in text.partition("~")[0] else None for text in texts]
+    if not any(found):
+        return texts[-1] if texts else None
+    if not all(match and match[2] for match in found):
+        raise InputError(
+            'Give --covariates one formula for all transitions, such as "~ age", or name the '
+            'transition each time, as in "well:ill=~ age".'
+        )
+    return _once("--covariates", [((match[1], match[2]), match[3]) for match in found if match])
+
+
+def _priors(texts: list[str]) -> Any:
+    pairs = []
+    for text in texts:
+        match = _KEYED.fullmatch(text)
+        if text != WEAK:
+            key = match and ((match[1], match[2]) if match[2] else match[1])
+            pairs.append((key, _prior(match[3] if match else "", text)))
+    return _once("--priors", pairs) or (WEAK if texts else None)
+
+
+def _prior(call: str, whole: str) -> Prior:
+    match = re.fullmatch(r"(\w+)\((.*)\)", call)
+    try:
+        parts = [part.split("=") for part in match[2].split(",") if part.strip()] if match else [[]]
+        values = {name.strip(): float(value) for name, value in parts}
+    except ValueError:
+        raise InputError(
+            '--priors takes weak, or a prior such as "well:ill=LogNormal(mu=-2, sigma=0.5)" or '
+            f'"slopes=Normal(sigma=1)"; got "{whole}".'
+        ) from None
+    assert match
+    return Prior(match[1], **values)
+
+
+def _once(flag: str, pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    if len(dict(pairs)) < len(pairs):
+        raise InputError(f"{flag} names the same thing twice. Give each once.")
+    return dict(pairs)

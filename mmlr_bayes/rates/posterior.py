@@ -1,0 +1,100 @@
+"""The posterior of the rates, as a `RateLaw`: its mode, its curvature and each parameter's skew."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.rate_law import LEVELS, RateLaw
+from mmlr_bayes.rates.priors import RatePriors
+
+Evaluate: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
+"""From the parameters to the log-likelihood, its gradient and some measure of the information."""
+
+_MOST_STEPS = 200
+# A parameter whose sd is below this share of its prior's is normal enough in the prior's scale.
+PRECISE = 0.075
+# The skew is measured where the log-posterior has fallen as a normal's does at so many sds.
+_REACH = 2.0
+# The prior has decided if the posterior keeps this share of its variance, or is pulled so many sds.
+_SHARE, _PULL = 0.15, 0.5
+
+
+class RatePosterior(NamedTuple):
+    """The law, the log-likelihood at its centre, and the parameters that the prior decided."""
+
+    law: RateLaw
+    log_likelihood: float
+    decided: Mask
+    converged: bool
+
+
+def fit_posterior(
+    evaluate: Evaluate, priors: RatePriors, cells: Ints, start: Floats, *, observed: bool
+) -> RatePosterior:
+    """Climb from `start`. With `observed`, the curvature is measured by differences."""
+
+    def objective(point: Floats) -> tuple[float, Floats, Floats]:
+        values, slopes = priors.values(point)
+        with np.errstate(all="ignore"):
+            value, gradient, information = evaluate(values)
+            curvature = information * np.outer(slopes, slopes) + np.eye(len(point))
+            result = float(value - point @ point / 2), gradient * slopes - point, curvature
+        sound = np.isfinite(value) and np.isfinite(curvature).all()
+        return result if sound else (-np.inf, -point, np.eye(len(point)))
+
+    mode, (top, _, curvature), converged = _climb(objective, priors.point(start))
+    if observed:
+        curvature = _measured(objective, mode, curvature)
+    cov = np.linalg.inv(curvature)
+    sd = np.sqrt(np.diag(cov))
+    sides = np.outer(sd, [1, 1])
+    for k in np.flatnonzero(sd > PRECISE).tolist():
+        sides[k] = [_reach(objective, mode, top, side * cov[k] / sd[k], k) for side in (-1, 1)]
+    points = mode + LEVELS[:, None] * np.where(LEVELS[:, None] < 0, *sides.T)
+    table, correlation = priors.values(points)[0].T, cov / np.outer(sd, sd)
+    table[cells[:, 0] == 0] = np.log(np.maximum(table[cells[:, 0] == 0], 1e-300))
+    decided = (sides.mean(axis=1) ** 2 > _SHARE) | (np.abs(cov @ mode) > _PULL * sd)
+    law = RateLaw(cells, table, correlation, correlation)
+    return RatePosterior(law, float(top + mode @ mode / 2), decided, converged)
+
+
+def _climb(objective: Evaluate, point: Floats) -> tuple[Floats, tuple[float, Floats, Floats], bool]:
+    here = objective(point)
+    for _ in range(_MOST_STEPS):
+        step = np.linalg.solve(here[2], here[1])
+        if step @ here[1] < 1e-7:
+            return point, here, True
+        step /= max(1, np.abs(step).max())
+        while (trial := objective(point + step))[0] < here[0] + 0.1 * step @ here[1]:
+            if (step := step / 2) @ here[1] < 1e-10:
+                return point, here, True
+        point, here = point + step, trial
+    return point, here, bool(step @ here[1] < 1e-3)
+
+
+def _measured(objective: Evaluate, mode: Floats, rough: Floats) -> Floats:
+    """Take differences of the gradient. No direction is left flatter than half the prior."""
+    steps, base = 1e-4 / np.sqrt(np.diag(rough)), objective(mode)[1]
+    rises = np.array([base - objective(mode + step)[1] for step in np.diag(steps)]) / steps[:, None]
+    values, vectors = np.linalg.eigh((rises + rises.T) / 2)
+    return np.asarray(vectors * np.maximum(values, 0.5) @ vectors.T)
+
+
+def _reach(objective: Evaluate, mode: Floats, top: float, heading: Floats, k: int) -> float:
+    """Find how far parameter `k` goes for each sd on one side, with the others at their best."""
+    others, point = np.arange(len(mode)) != k, mode + _REACH * heading
+    for _ in range(8):
+        value, gradient, curvature = objective(point)
+        step = np.zeros(len(mode))
+        step[others] = np.linalg.solve(curvature[np.ix_(others, others)], gradient[others])
+        step /= max(1, 2 * float(np.abs(step).max()))
+        gain = step @ gradient - step @ curvature @ step / 2
+        factor = np.clip(_REACH / np.sqrt(2 * np.maximum(top - value - gain, 1e-6)), 0.5, 2) ** 0.7
+        point = mode + (point + step - mode) * factor
+        if abs(factor - 1) < 0.04 and gain < 0.3:
+            break
+    return float(abs(point[k] - mode[k]) / _REACH)

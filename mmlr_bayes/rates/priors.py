@@ -1,0 +1,103 @@
+"""Priors on the rates and their slopes, and the coordinates in which they are standard normal."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes.chain.labels import find_states
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.prior import Prior, support, to_scipy
+from mmlr_bayes.errors import InputError
+
+WEAK = "weak"
+# Of a log rate, whose 95% interval then runs from a fiftieth of the typical rate to fifty times it.
+_WEAK_SD = 2.0
+_FORM = (
+    "priors is 'weak', or a dict such as {('well', 'ill'): Prior('LogNormal', mu=-2, sigma=0.5), "
+    "'slopes': Prior('Normal', sigma=1)}."
+)
+
+
+class RatePriors(NamedTuple):
+    """A scalar prior for each parameter of a `RateLaw`."""
+
+    each: tuple[Prior, ...]
+
+    def values(self, point: Floats) -> tuple[Floats, Floats]:
+        """Turn standard normal coordinates (..., parameters) into values and derivatives."""
+        values, slopes = np.empty(point.shape), np.empty(point.shape)
+        for k, prior in enumerate(self.each):
+            values[..., k], slopes[..., k] = _transform(prior, point[..., k])
+        return values, slopes
+
+    def point(self, values: Floats) -> Floats:
+        """Invert `values`, staying within a few standard deviations of each prior's middle."""
+        grid = np.linspace(-5, 5, 201)
+        lines = self.values(np.outer(grid, np.ones(len(values))))[0].T
+        return np.array([np.interp(v, line, grid) for v, line in zip(values, lines, strict=True)])
+
+
+def _transform(prior: Prior, point: Floats) -> tuple[Any, Any]:
+    given = prior.parameters
+    if prior.family in {"Normal", "LogNormal"}:
+        line = given["mu"] + given["sigma"] * point
+        if prior.family == "Normal":
+            return line, given["sigma"]
+        return np.exp(line), np.exp(line) * given["sigma"]
+    law, point = to_scipy(prior), np.clip(point, -30, 30)
+    tail = special.ndtr(-np.abs(point))
+    values = np.where(point > 0, law.isf(tail), law.ppf(tail))
+    with np.errstate(all="ignore"):
+        slopes = np.exp(-0.5 * (point**2 + np.log(2 * np.pi)) - law.logpdf(values))
+    return values, np.nan_to_num(slopes, posinf=0)
+
+
+def resolve_rate_priors(
+    priors: Any, spans: Spans, cells: Ints, states: Sequence[State]
+) -> RatePriors:
+    """Apply a user's priors over the weak ones, which follow the rows' unit of time."""
+    rates = cells[cells[:, 0] == 0]
+    # This is how often the rows change state, shared among each state's exits.
+    often = (np.sum(spans.start != spans.end) + 0.5) / spans.duration.sum()
+    exits = np.bincount(rates[:, 1], minlength=len(states))
+    spread = np.ones(0) if spans.w is None else spans.w.std(axis=0)
+    each = [
+        Prior("Normal", mu=0, sigma=1 / (spread[term - 1] or 1))
+        if term
+        else Prior("LogNormal", mu=np.log(often / exits[source]), sigma=_WEAK_SD)
+        for term, source, _ in cells
+    ]
+    if priors is None or (isinstance(priors, str) and priors == WEAK):
+        return RatePriors(tuple(each))
+    if not isinstance(priors, Mapping):
+        raise InputError(f"{_FORM} Got {priors!r}.")
+    for key, prior in priors.items():
+        places = _places(key, cells, states)
+        if not isinstance(prior, Prior) or any(v.size > 1 for v in prior.parameters.values()):
+            raise InputError(f"priors[{key!r}] must be a Prior with one number for each parameter.")
+        if key != "slopes" and support(prior)[0] < 0:
+            raise InputError(
+                f"priors[{key!r}] allows a negative rate. It is a prior on the rate itself, so use "
+                "LogNormal (for a normal prior on its logarithm), Gamma or the like."
+            )
+        for place in places:
+            each[place] = Prior(prior.family, **{k: v.item() for k, v in prior.parameters.items()})
+    return RatePriors(tuple(each))
+
+
+def _places(key: Any, cells: Ints, states: Sequence[State]) -> Ints:
+    if key == "slopes":
+        if not cells[:, 0].any():
+            raise InputError("priors has 'slopes', but there are no covariates to have any.")
+        return np.flatnonzero(cells[:, 0])
+    if not isinstance(key, tuple) or len(key) != 2:
+        raise InputError(f"{_FORM} It has the key {key!r}.")
+    cell = [0, *(find_states("priors", [state], states)[0] for state in key)]
+    if not (found := (cells == cell).all(axis=1)).any():
+        raise InputError(f"priors has the transition {key!r}, which is not allowed. See allowed=.")
+    return np.flatnonzero(found)

@@ -1,0 +1,185 @@
+"""From validated rows to rates: by maximum likelihood, or at the posterior's mode."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.rate_law import RateLaw
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
+from mmlr_bayes.rates.posterior import PRECISE, RatePosterior, fit_posterior
+from mmlr_bayes.rates.priors import RatePriors
+from mmlr_bayes.rates.row_panel import RowPanel, Slopes, refine
+from mmlr_bayes.rates.status import classify, zero_slopes
+
+# A smaller design effect may be chance, and hardly changes the law's shape.
+_INFLATED = 1.2
+
+
+class Solved(NamedTuple):
+    """The estimate, a status for each rate, and the law of its error.
+
+    `time_at_risk` gives a rate at zero its upper limit. `priors` are those behind the law. If the
+    estimate is the posterior's mode, `decided` marks the parameters that they decided.
+    """
+
+    solution: RateSolution
+    status: list[str]
+    time_at_risk: Floats
+    slopes: Slopes | None
+    law: RateLaw
+    priors: RatePriors
+    decided: Mask | None = None
+
+
+class Problem:
+    """The likelihood of some rows' ends or, with `paths`, of their stays and jumps.
+
+    `sloped` marks the (term, allowed rate) pairs that have a slope.
+    """
+
+    def __init__(self, spans: Spans, allowed: Mask, sloped: Mask, paths: bool) -> None:
+        self.spans, self._allowed, self._sloped, self._paths = spans, allowed, sloped, paths
+        pairs, (term, rate) = np.argwhere(allowed), np.nonzero(sloped)
+        self._count, self._plain = len(pairs), paths or spans.scheme.plain
+        self.cells: Ints = np.vstack(
+            [np.insert(pairs, 0, 0, axis=1), np.column_stack([term + 1, pairs[rate]])]
+        )
+        self._panel = (
+            Panel(spans.duration, spans.start, spans.end, allowed)
+            if self._plain
+            else RowPanel(spans, allowed)
+        )
+
+    def _stays(self) -> tuple[Floats, Floats]:
+        """For whole paths, return each row's jumps of each kind, and its time at risk of them."""
+        spans, (_, sources, targets) = self.spans, self.cells.T
+        exposed = spans.start[:, None] == sources
+        return 1.0 * (exposed & (spans.end[:, None] == targets)), exposed * spans.duration[:, None]
+
+    def evaluate(self, values: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log-likelihood at a law's parameters, its gradient and the information."""
+        rates, slopes = self._split(values)
+        if self._paths:
+            jumps, time = (part.sum(axis=0) for part in self._stays())
+            return jumps @ np.log(rates) - time @ rates, jumps / rates - time, np.diag(time / rates)
+        if self.spans.w is None:
+            return self._panel.evaluate(rates)
+        assert isinstance(self._panel, RowPanel)
+        value, scores = self._panel.scores(rates, slopes)
+        term, rate = np.nonzero(self._sloped)
+        scores = np.column_stack([scores, self.spans.w[:, term] * (scores * rates)[:, rate]])
+        return value, scores.sum(axis=0), scores.T @ scores
+
+    def _split(self, values: Floats) -> tuple[Floats, Floats]:
+        slopes = np.zeros(self._sloped.shape)
+        slopes[self._sloped] = values[self._count :]
+        return values[: self._count], slopes
+
+    def maximum(self, weak: RatePriors) -> Solved:
+        """Maximise the likelihood. The law of the error is the posterior under `weak` priors."""
+        if not self._count:
+            nothing = RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
+            law = RateLaw.normal(self.cells, nothing.rates, nothing.information)
+            return Solved(nothing, [], np.empty(0), None, law, weak)
+        slopes = None
+        if self._paths:
+            solution, status, exposure = self._closed_form()
+        else:
+            solution, status, exposure, slopes = self._search()
+        values, kept = solution.rates, np.append(np.ones(self._count, dtype=bool), self._sloped)
+        if slopes:
+            values = np.append(values, slopes.values[self._sloped])
+        if set(status) == {"ok"}:
+            cov = slopes.cov[np.ix_(kept, kept)] if slopes else np.linalg.inv(solution.information)
+            if (np.sqrt(np.abs(np.diag(cov))) < PRECISE * weak.values(weak.point(values))[1]).all():
+                return Solved(
+                    solution,
+                    status,
+                    exposure,
+                    slopes,
+                    RateLaw.normal(self.cells, values, cov),
+                    weak,
+                )
+        start = self._guess()
+        trusted = np.append(
+            np.array(status) == "ok", slopes.identified[self._sloped] if slopes else []
+        )
+        law = self._posterior(weak, np.where(trusted, values, start)).law
+        return Solved(solution, status, exposure, slopes, law, weak)
+
+    def mode(self, priors: RatePriors) -> Solved:
+        """Maximise the posterior."""
+        if not self._count:
+            return self.maximum(priors)
+        return self._at_mode(priors, self._posterior(priors, self._guess()))
+
+    def _at_mode(self, priors: RatePriors, posterior: RatePosterior) -> Solved:
+        law, value, decided, converged = posterior
+        (rates, slopes), k = self._split(law.centre), self._count
+        solution = RateSolution(rates, np.linalg.inv(law.first_order[:k, :k]), value, converged)
+        status = np.where(decided[:k], "prior", "ok").tolist()
+        kept = np.append(np.ones(k, dtype=bool), self._sloped)
+        cov = np.zeros((len(kept), len(kept)))
+        cov[np.ix_(kept, kept)] = law.first_order
+        found = Slopes(slopes, cov, self._sloped) if self._sloped.size else None
+        return Solved(solution, status, np.zeros(k), found, law, priors, decided)
+
+    def allow_for(self, solved: Solved, spans: Spans, group: Ints) -> Solved:
+        """Allow for dependence within the groups of `spans`, which are these rows or most of them.
+
+        Dependent rows are worth fewer independent ones, which gives the priors more say and skews
+        the law more. So the posterior is found again with the likelihood weighted down.
+        """
+        law, scale = solved.law, len(self.spans) / max(spans.both_seen.sum(), 1)
+        scores = self._scores(law, spans)
+        if (inflation := law.design_effect(scores, group)) > _INFLATED:
+            posterior = self._posterior(solved.priors, law.centre, inflation)
+            if solved.decided is not None:
+                solved = self._at_mode(solved.priors, posterior)
+            law, scores = posterior.law, self._scores(posterior.law, spans)
+        return solved._replace(law=law.grouped(scores, group, max(scale, 1)))
+
+    def _scores(self, law: RateLaw, spans: Spans) -> Floats:
+        if not self._paths:
+            return law.scores(spans)
+        jumps, time = self._stays()
+        return np.asarray((jumps / law.centre - time) * law.unit)
+
+    def _guess(self) -> Floats:
+        return np.append(self._panel.crude_rates(), np.zeros(self._sloped.sum()))
+
+    def _posterior(self, priors: RatePriors, start: Floats, inflation: float = 1) -> RatePosterior:
+        def weighted(values: Floats) -> tuple[float, Floats, Floats]:
+            value, gradient, information = self.evaluate(values)
+            return value / inflation, gradient / inflation, information / inflation
+
+        found = fit_posterior(weighted, priors, self.cells, start, observed=not self._plain)
+        law = replace(found.law, inflation=inflation)
+        return found._replace(law=law, log_likelihood=inflation * found.log_likelihood)
+
+    def _search(self) -> tuple[RateSolution, list[str], Floats, Slopes | None]:
+        """Find constant rates first. Those that they determine are then refined, with slopes."""
+        spans, panel = self.spans, self._panel
+        if spans.w is not None:
+            scheme = replace(spans.scheme, slopes=None)
+            constant = Spans.under(scheme, spans.duration, spans.start, spans.end)
+            panel = Problem(constant, self._allowed, self._sloped[:0], False)._panel
+        solution = maximise_rates(panel)
+        status, exposure = classify(panel, solution), zero_slopes(panel, solution)
+        if not isinstance(self._panel, RowPanel):
+            return solution, status, exposure, None
+        solution, slopes = refine(self._panel, solution, np.array(status) == "ok", self._sloped)
+        return solution, status, exposure, None if spans.w is None else slopes
+
+    def _closed_form(self) -> tuple[RateSolution, list[str], Floats]:
+        jumps, time = (part.sum(axis=0) for part in self._stays())
+        rates = jumps / np.where(time > 0, time, 1)
+        value = float(jumps @ np.log(np.where(jumps > 0, rates, 1)) - jumps.sum())
+        solution = RateSolution(rates, np.diag(time**2 / np.maximum(jumps, 1)), value, True)
+        status = np.where(time == 0, "not identified", np.where(jumps == 0, "at zero", "ok"))
+        return solution, status.tolist(), time

@@ -1,0 +1,50 @@
+"""What the likelihood says of each rate at its maximum: whether it is determined, or is zero."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.rates.panel import Panel, RateSolution
+
+# Half the 95% point of χ² on one degree of freedom.
+_PROFILE_DROP = 1.92
+
+
+def zero_slopes(panel: Panel, solution: RateSolution) -> Floats:
+    """For a rate at zero, the time at risk that would make the likelihood fall as it does."""
+    exposure = np.zeros(len(solution.rates))
+    for place in np.flatnonzero(solution.rates == 0):
+        trial = solution.rates.copy()
+        trial[place] = 0.1 / (panel.counts.sum(axis=1) @ panel.duration)
+        for _ in range(60):
+            if solution.log_likelihood - panel.evaluate(trial, slopes=False)[0] > _PROFILE_DROP:
+                exposure[place] = _PROFILE_DROP / trial[place]
+                break
+            trial[place] *= 1.25
+    return exposure
+
+
+def classify(panel: Panel, solution: RateSolution) -> list[str]:
+    """Give each rate its status."""
+    rates = solution.rates
+    status = np.where(rates > 0, "ok", "at zero").astype(object)
+    # If a much faster exchange between two states fits as well, its rates have no upper bound.
+    sources, targets = np.nonzero(panel.allowed)
+    together = [
+        ((sources == i) & (targets == j)) | ((sources == j) & (targets == i))
+        for i, j in zip(sources, targets, strict=True)
+    ]
+    for faster in [*together, *(sources == i for i in np.unique(sources)), rates > 0]:
+        value = panel.evaluate(np.where(faster, 100 * rates, rates), slopes=False)[0]
+        if value > solution.log_likelihood - _PROFILE_DROP:
+            status[faster & (rates > 0)] = "unbounded"
+    # A rate at zero that does not press on the boundary may be the end of a flat ridge.
+    size = np.sqrt(np.diag(solution.information))
+    loose = np.abs(panel.evaluate(rates)[1]) < 1e-3 * size
+    free = np.flatnonzero(((status == "ok") | ((status == "at zero") & loose)) & (size > 0))
+    correlation = solution.information[np.ix_(free, free)] / np.outer(size[free], size[free])
+    values, vectors = np.linalg.eigh(correlation)
+    status[free[np.linalg.norm(vectors[:, values < 1e-8], axis=1) > 0.01]] = "not identified"
+    status[(size == 0) & (status != "unbounded")] = "not identified"
+    return [str(word) for word in status]

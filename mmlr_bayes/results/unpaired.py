@@ -1,0 +1,34 @@
+"""Intervals for a mean from a fit that was saved before draws had rates of their own."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mmlr_bayes._options import tails
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.rate_error import rate_slopes, with_rate_error
+
+
+def widen_for_rates(table: pd.DataFrame, rows: Rows, theta: Floats, prob: float) -> pd.DataFrame:
+    """Add the rates' error, as if independent, where the rates decide how a row ends.
+
+    On rows like those that were fitted, the coefficients make up for that error instead.
+    """
+    slopes = rate_slopes(rows, lambda other: other.mean(theta)) * (rows.spans.end == UNSEEN)
+    error = np.linalg.norm(with_rate_error(rows, slopes[:0], slopes), axis=0)
+    centre, extra = table["estimate"].to_numpy(), special.ndtri(tails(prob)[1]) * error
+    limits = {}
+    for name, side in (("lower", -1), ("upper", 1)):
+        if rows.layout.family.linear:
+            limit = centre + side * np.hypot(table[name] - centre, extra)
+        else:
+            with np.errstate(all="ignore"):
+                limit = centre * np.exp(
+                    side * np.hypot(np.log(table[name] / centre), extra / centre)
+                )
+        limits[name] = np.where(extra > 0, limit, table[name])
+    return table.assign(**limits)
