@@ -37,6 +37,11 @@ def leaf(function: _F) -> _F:
     return cast(_F, _cached(numba.njit(_nrt=False, **_OPTIONS), function))
 
 
+def summing(function: _F) -> _F:
+    """Compile a leaf whose sums may be taken in any order, which lets them use vector units."""
+    return cast(_F, _cached(numba.njit(_nrt=False, fastmath={"reassoc"}, **_OPTIONS), function))
+
+
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function with C's calling convention."""
     types = signature.args, signature.return_type

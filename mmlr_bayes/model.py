@@ -13,7 +13,7 @@ import pandas as pd
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, resolve_seed
 from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._types import Seed, State
+from mmlr_bayes._types import Floats, Seed, State
 from mmlr_bayes.bayes.pairing import pair_with_rates
 from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
 from mmlr_bayes.bayes.samplers.draws import Draws
@@ -24,6 +24,7 @@ from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
 from mmlr_bayes.data.design import Columns, names_of
+from mmlr_bayes.data.linking import requested
 from mmlr_bayes.data.prepare import Observation, prepare
 from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
@@ -90,6 +91,12 @@ class Model(Displayed):
     inactive : list of states, optional
         Nothing accumulates in these. An absorbing state in `exact_entry` is one by itself.
         Rows that start in an absorbing one are set aside, with a warning.
+    phases : {1, 2}, optional
+        As in `estimate_rates`, when the model estimates the rates itself. Otherwise it is
+        inherited. With two phases, use `fit_gls`, or `fit` with "robust" or "auto".
+    unit, time : column names, optional
+        As in `estimate_rates`, and inherited from its result if the data have those columns. They
+        work with a given `environment` too.
     """
 
     def __init__(
@@ -113,6 +120,9 @@ class Model(Displayed):
         exact_entry: Iterable[State] | None = None,
         censored: Mapping[State, Iterable[State]] | None = None,
         inactive: Iterable[State] | None = None,
+        phases: int | None = None,
+        unit: Hashable | list[Hashable] | None = None,
+        time: Hashable | None = None,
     ) -> None:
         rates_fit = environment if isinstance(environment, RatesFit) else None
         if isinstance(exact_entry, Iterator):  # It is read twice.
@@ -120,8 +130,12 @@ class Model(Displayed):
         seen = Observation(exact_entry, censored, inactive)
         if rates_fit:
             seen = rates_fit._handed_on(seen)
+        order = requested(unit, time, phases)
+        if environment is not None or sojourns is not None:
+            _check_phases(phases, seen, environment)
+            order = requested(unit, time, None)
 
-        def estimate(frame: pd.DataFrame) -> Environment:
+        def estimate(frame: pd.DataFrame) -> tuple[Environment, Floats | None]:
             nonlocal rates_fit
             rates_fit = estimate_rates(
                 frame,
@@ -132,8 +146,11 @@ class Model(Displayed):
                 exact_entry=seen.exact_entry,
                 censored=censored,
                 groups=groups,
+                phases=phases or 1,
+                unit=unit,
+                time=time,
             )
-            return rates_fit.environment
+            return rates_fit.environment, rates_fit._shapes
 
         self._design = prepare(
             formula,
@@ -147,6 +164,7 @@ class Model(Displayed):
             family=choose_family(family),
             seen=seen,
             dropna=dropna,
+            order=order,
             estimate=estimate,
         )
         if rates_fit:
@@ -366,7 +384,7 @@ class Model(Displayed):
     def _choose(self, name: str, marginalize: bool) -> Likelihood:
         """Make the likelihood, and check the route before any compiling."""
         likelihood = choose_likelihood(name, self._design.rows)
-        if marginalize:
+        if marginalize or likelihood.lacks_phases:
             likelihood.require_density()
         elif not (family := self._design.layout.family).linear:
             raise InputError(
@@ -414,3 +432,15 @@ class Model(Displayed):
         priors = pd.DataFrame({"prior": {name: repr(p) for name, p in self.priors.items()}})
         rates = [] if design.rates == "none" else ["Rates:", design.env.rates]
         return f"Model: {design.response.formula}", [design.describe(), *rates, priors]
+
+
+def _check_phases(phases: int | None, seen: Observation, environment: object) -> None:
+    """Refuse a number of phases that a model which estimates no rates cannot have."""
+    if phases is None or (phases == 2) == (seen.shapes is not None):
+        return
+    if environment is None:
+        raise InputError("Measured sojourns need no rates, and so no phases. Leave out phases=.")
+    raise InputError(
+        f"phases={phases} cannot be applied to these rates, as the phases are estimated with them. "
+        f"Give the model the result of estimate_rates with phases={phases}, or no environment."
+    )

@@ -15,6 +15,7 @@ from mmlr_bayes._display import Displayed, as_html, number
 from mmlr_bayes._version import __version__
 from mmlr_bayes.errors import explain
 from mmlr_bayes.findings import Finding
+from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import Comparison, compare
 from mmlr_bayes.results.fit import Fit
@@ -105,6 +106,8 @@ def render_report(
             "" if fit._draws.approximate else _image(fit.plot_trace, "Traces and ranks"),
         ]
     sections["Rates"] = [as_html(*rates._tables())]
+    if isinstance(rates, RatesFit):
+        sections["Rates"].append(_image(rates.plot, "The share in each state, seen and expected"))
     title = escape(f"{fit.label}: {fit._design.response.formula}")
     body = "\n".join(
         f"<h2>{heading}</h2>\n<section>{''.join(parts)}</section>"

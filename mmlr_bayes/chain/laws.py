@@ -15,7 +15,8 @@ from mmlr_bayes.chain.structure import Route, reachable, stationary_law, uniform
 class Laws:
     """Law k runs on ``generators[chain[k]]``, from `first[k]`, with ends weighted by `last[k]`.
 
-    A seen end has the weight 1 on one state, and an unseen one on all. Any others will do.
+    A seen end has the weight 1 on one state, and an unseen one on all. Any others will do. If the
+    states have phases, it is those that a law runs on.
     """
 
     generators: Floats
@@ -25,19 +26,23 @@ class Laws:
     known_visitable: Mask | None = None
 
     @staticmethod
-    def start_laws(generators: Floats, chain: Ints, start: Ints) -> Floats:
-        """Turn state codes into laws. An unseen start, the code -1, takes the stationary law."""
-        m = generators.shape[1]
-        first, unseen = np.eye(m + 1, m)[start], start < 0
-        used, place = np.unique(chain[unseen], return_inverse=True)
+    def start_laws(generators: Floats, chain: Ints, allowed: Floats) -> Floats:
+        """Make start laws. Where several states are `allowed`, the stationary law shares them."""
+        m, first, unsure = generators.shape[1], allowed.copy(), allowed.sum(axis=1) > 1
+        if not unsure.any():
+            return first
+        used, place = np.unique(chain[unsure], return_inverse=True)
         laws = [stationary_law(generators[number]) for number in used]
-        first[unseen] = np.reshape([np.zeros(m) if p is None else p for p in laws], (-1, m))[place]
+        table = np.reshape([np.zeros(m) if p is None else p for p in laws], (-1, m))
+        shares = table[place] * allowed[unsure]
+        first[unsure] = shares / shares.sum(axis=1, keepdims=True).clip(1e-300)
         return first
 
     def take(self, kinds: Ints) -> Laws:
         """Keep some laws, and only the generators that they need."""
         parts = self.first[kinds], self.last[kinds], self.visitable[kinds]
-        return Laws(self.generators[self.chain[kinds]], np.arange(len(kinds)), *parts)
+        used, chain = np.unique(self.chain[kinds], return_inverse=True)
+        return Laws(self.generators[used], chain, *parts)
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -56,6 +61,11 @@ class Laws:
         """For each law, Λ: the largest exit rate among those states."""
         exits = -np.diagonal(self.generators, axis1=1, axis2=2)[self.chain]
         return np.asarray((self.visitable * exits).max(axis=1))
+
+    def given(self, before: Floats, after: Floats) -> Laws:
+        """Start in proportion to `before`, and multiply the ends' weights by `after`."""
+        first = before / before.sum(axis=1, keepdims=True).clip(1e-300)
+        return Laws(self.generators, self.chain, first, self.last * after)
 
     def route(self, kind: int) -> Route:
         """Cut one law down to those states, and uniformize it."""

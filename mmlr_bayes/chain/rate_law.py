@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.generator import with_diagonal
+from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 
 LEVELS = np.linspace(-8, 8, 161)
@@ -26,10 +28,11 @@ _LEAST_SHARE = 0.5
 class RateLaw:
     """Each parameter is an increasing function of one entry of a normal or t vector.
 
-    The parameters are the allowed rates, and then the slopes of their logs. `cells` holds (term,
-    from, to) for each, where term 0 is the rate. `table` has each function's values at `LEVELS`,
-    with the log of a rate. `correlation` is the vector's covariance if it takes `inflation` rows to
-    be worth an independent one. `cov` and `dof` allow for what else the groups do.
+    The parameters are the allowed rates, the slopes of their logs, and any shapes of the stays.
+    `cells` holds (term, from, to) for each. Term 0 is the rate, and the terms -2 and -1 are the two
+    parts of a state's shape. `table` has each function's values at `LEVELS`, with the log of a
+    rate. `correlation` is the vector's covariance if it takes `inflation` rows to be worth an
+    independent one. `cov` and `dof` allow for what else the groups do.
     """
 
     cells: Ints
@@ -65,7 +68,7 @@ class RateLaw:
         """How far each parameter moves there for a unit of its entry."""
         middle = len(LEVELS) // 2
         rise = self.table[:, middle + 1] - self.table[:, middle - 1]
-        scale = np.where(self.cells[:, 0] > 0, 1, self.centre)
+        scale = np.where(self.cells[:, 0] == 0, self.centre, 1)
         return np.asarray(scale * rise / (LEVELS[middle + 1] - LEVELS[middle - 1]))
 
     @property
@@ -87,10 +90,7 @@ class RateLaw:
 
     def scores(self, spans: Spans) -> Floats:
         """Return the derivative of each row's log-probability of its end, in each entry."""
-        base = with_values(spans, self.cells, self.centre)
-        steps = np.diag(STEP * self.unit)
-        moved = [with_values(spans, self.cells, self.centre + step).log_prob for step in steps]
-        return np.asarray((moved - base.log_prob).T / STEP * spans.both_seen[:, None])
+        return row_scores(spans, self.cells, self.centre, STEP * self.unit)[1] / STEP
 
     def design_effect(self, scores: Floats, group: Ints) -> float:
         """Return the factor by which groups raise the variance, on average over the parameters."""
@@ -125,20 +125,37 @@ class RateLaw:
 
 def values_of(spans: Spans, cells: Ints) -> Floats:
     """Read the parameters off some rows' chain."""
-    slopes = spans.scheme.slopes
-    table = spans.generator[None] if slopes is None else np.vstack([spans.generator[None], slopes])
-    return np.asarray(table[tuple(cells.T)])
+    scheme, parts = spans.scheme, [spans.generator[None]]
+    parts += [] if scheme.slopes is None else [scheme.slopes]
+    parts += [] if scheme.shapes is None else [scheme.shapes[:, None] * np.eye(spans.n_states)]
+    return np.asarray(np.vstack(parts)[tuple(cells.T)])
 
 
-def tables(spans: Spans, cells: Ints, values: Floats) -> Floats:
-    """Lay parameters out by (..., term, from, to), with zeros elsewhere."""
-    terms = 1 + (0 if spans.scheme.slopes is None else len(spans.scheme.slopes))
-    table = np.zeros((*values.shape[:-1], terms, *spans.generator.shape))
+def tables(scheme: Scheme, cells: Ints, values: Floats) -> tuple[Floats, Any, Any]:
+    """Lay parameters out as a scheme's rates, slopes and shapes, keeping any leading axes."""
+    terms = 0 if scheme.slopes is None else len(scheme.slopes)
+    table = np.zeros((*values.shape[:-1], terms + 3, *scheme.generator.shape))
     table[..., cells[:, 0], cells[:, 1], cells[:, 2]] = values
-    return table
+    slopes = table[..., 1:-2, :, :] if terms else None
+    shapes = None if scheme.shapes is None else np.einsum("...aa->...a", table[..., -2:, :, :])
+    return table[..., 0, :, :], slopes, shapes
+
+
+def scheme_at(scheme: Scheme, cells: Ints, values: Floats) -> Scheme:
+    """Give a scheme these parameters."""
+    rates, slopes, shapes = tables(scheme, cells, values)
+    return Scheme(with_diagonal(rates), scheme.ends, slopes, shapes)
 
 
 def with_values(spans: Spans, cells: Ints, values: Floats) -> Spans:
     """Put rows on the chain that has these parameters."""
-    table = tables(spans, cells, values)
-    return spans.with_rates(with_diagonal(table[0]), table[1:] if len(table) > 1 else None)
+    return spans.on(scheme_at(spans.scheme, cells, values))
+
+
+def row_scores(spans: Spans, cells: Ints, values: Floats, steps: Floats) -> tuple[Floats, Floats]:
+    """Return each row's evidence, and how it rises with a step in each parameter in turn."""
+    base, *moved = (
+        spans.evidence(scheme_at(spans.scheme, cells, point))
+        for point in (values, *(values + np.diag(steps)))
+    )
+    return base, np.subtract(np.reshape(moved, (len(cells), len(spans))), base).T

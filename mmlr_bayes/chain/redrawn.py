@@ -8,6 +8,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.phases import by_state, time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables, with_values
 from mmlr_bayes.chain.spans import Spans
 
@@ -17,18 +18,24 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
     # A rate that was estimated at zero is positive in every draw, which may open other routes.
     spans = with_values(spans, law.cells, law.centre)
     _, one, kind = np.unique(spans.kind, return_index=True, return_inverse=True)
-    table, count, m = tables(spans, law.cells, rates), len(rates), spans.n_states
+    table, slopes, shapes = tables(spans.scheme, law.cells, rates)
+    count, m = len(rates), spans.n_states
     if spans.w is None:
-        generators, chain = table[:, 0], np.arange(count).repeat(len(one))
+        generators, chain = table.copy(), np.arange(count).repeat(len(one))
     else:
-        factors = np.exp(spans.w[one] @ table[:, 1:].reshape(count, -1, m * m))
-        generators = (factors * table[:, :1].reshape(count, 1, -1)).reshape(-1, m, m)
+        factors = np.exp(spans.w[one] @ slopes.reshape(count, -1, m * m))
+        generators = (factors * table.reshape(count, 1, -1)).reshape(-1, m, m)
         chain = np.arange(len(generators))
+        shapes = None if shapes is None else shapes.repeat(len(one), axis=0)
     generators[:, range(m), range(m)] = -np.einsum("nab->na", generators)
     start, end = (np.tile(codes[one], count) for codes in (spans.start, spans.end))
-    laws = spans.scheme.laws(np.ascontiguousarray(generators), chain, start, end)
+    laws = spans.scheme.laws(np.ascontiguousarray(generators), chain, start, end, shapes)
+    if spans.context:  # What the neighbours say of a row hardly moves with the rates.
+        before, after = (np.tile(part[one], (count, 1)) for part in spans.context[:2])
+        laws = laws.given(before if shapes is None else before * time_shares(shapes)[chain], after)
+    visitable = spans.laws.visitable[spans.kind[one]]
     return Spans(
-        replace(laws, known_visitable=np.tile(spans.visitable[one], (count, 1))),
+        replace(laws, known_visitable=np.tile(visitable, (count, 1))),
         (np.arange(count)[:, None] * len(one) + kind).ravel(),
         np.tile(spans.duration, count),
         np.tile(spans.start, count),
@@ -52,7 +59,7 @@ def draw_sojourns(spans: Spans, law: RateLaw, rates: Floats, rng: np.random.Gene
     check_path_length(many)
     laws, order = many.laws, np.argsort(many.kind, kind="stable")
     edges = np.searchsorted(many.kind[order], np.arange(len(laws) + 1))
-    sojourns = np.zeros((1, len(many), spans.n_states))
+    sojourns = np.zeros((1, len(many), laws.first.shape[1]))
     parts = laws.generators, laws.chain, laws.first, laws.last, laws.visitable
     draw_laws(rng, order, edges, many.duration, *parts, sojourns)
-    return sojourns.reshape(len(rates), len(spans), -1)
+    return by_state(sojourns, spans.n_states).reshape(len(rates), len(spans), -1)

@@ -12,6 +12,7 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.labels import UNSEEN, as_list, check_states, find_states
 from mmlr_bayes.chain.laws import Laws
+from mmlr_bayes.chain.phases import split, time_shares
 from mmlr_bayes.errors import InputError, listing
 
 # Entries to work on at a time. Whole arrays of a million rows take twice as long.
@@ -66,16 +67,29 @@ def censored_sets(censored: Any) -> dict[State, list[State]]:
 
 @dataclass(frozen=True, eq=False)
 class Scheme:
-    """Row i's rates are those of `generator`, times ``exp(w[i] @ slopes)`` entry by entry."""
+    """Row i's rates are those of `generator`, times ``exp(w[i] @ slopes)`` entry by entry.
+
+    With `shapes`, each state has two phases; see `chain.phases`.
+    """
 
     generator: Floats
     ends: Ends = field(default_factory=Ends)
     slopes: Floats | None = None
+    shapes: Floats | None = None
 
     @property
     def plain(self) -> bool:
         """Whether every row is a snapshot of one chain."""
-        return self.slopes is None and self.ends == Ends()
+        return self.slopes is None and self.shapes is None and self.ends == Ends()
+
+    @property
+    def shares(self) -> Floats:
+        """The share of its state's time that each phase holds."""
+        return np.ones(len(self.generator)) if self.shapes is None else time_shares(self.shapes)
+
+    def over_phases(self, values: Floats) -> Floats:
+        """Give each phase its state's value, along the last axis."""
+        return values if self.shapes is None else np.concatenate([values, values], axis=-1)
 
     @property
     def absorbing(self) -> list[int]:
@@ -102,19 +116,28 @@ class Scheme:
         """Give each start and end its place in `table`."""
         m = len(self.generator)
         width = m + len(self.ends.censored) + 1
-        return start % (m + 1) * width + end % width
+        return start % width * width + end % width
 
     def table(self) -> Laws:
         """Return the law of every start and end, at the covariates' centre."""
         m = len(self.generator)
         ends = np.append(np.arange(m + len(self.ends.censored)), UNSEEN)
-        start, end = np.append(np.arange(m), UNSEEN).repeat(len(ends)), np.tile(ends, m + 1)
+        start, end = ends.repeat(len(ends)), np.tile(ends, len(ends))
         return self.laws(self.generator[None], np.zeros(len(end), dtype=np.int64), start, end)
 
-    def laws(self, generators: Floats, chain: Ints, start: Ints, end: Ints) -> Laws:
-        """Make the laws of rows that run on ``generators[chain]``."""
-        m = len(self.generator)
-        first, last = Laws.start_laws(generators, chain, start), self.ends.members(m)[end]
+    def laws(
+        self, generators: Floats, chain: Ints, start: Ints, end: Ints, shapes: Floats | None = None
+    ) -> Laws:
+        """Make the laws of lone rows that run on ``generators[chain]``.
+
+        Each generator may have `shapes` of its own.
+        """
+        members = self.ends.members(len(self.generator))
+        first, last = Laws.start_laws(generators, chain, members[start]), members[end]
+        if self.shapes is not None:
+            shares = self.shares if shapes is None else time_shares(shapes)[chain]
+            first, last = self.over_phases(first) * shares, self.over_phases(last)
+            generators = split(generators, self.shapes if shapes is None else shapes)
         for state in self.ends.exact:  # The path is elsewhere until the last instant.
             last[end == state] = np.maximum(generators[chain[end == state], :, state], 0)
         if self.recurring:

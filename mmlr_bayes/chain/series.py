@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.eigen import Moments
 from mmlr_bayes.chain.structure import Route, uniformize
 
 _TERMS = 20
+_FEW_GENERATORS = 50
 
 
 class Integrals(NamedTuple):
@@ -81,3 +82,18 @@ def transition_matrices(generator: Floats, duration: Floats) -> Floats:
     """Return P(t) for each duration."""
     plain = integrate(*uniformize(generator), duration, np.empty((0, *generator.shape))).plain
     return plain / plain.sum(axis=-1, keepdims=True)
+
+
+def row_matrices(generators: Floats, chain: Ints, duration: Floats) -> Floats:
+    """Return P(t) for rows that run on ``generators[chain]``, which may stop paths."""
+    used = np.unique(chain)
+    if len(used) > _FEW_GENERATORS:
+        from scipy import linalg
+
+        return np.asarray(linalg.expm(generators[chain] * duration[:, None, None]).clip(0))
+    result = np.empty((len(chain), *generators.shape[1:]))
+    for number in used:
+        times, place = np.unique(duration[chain == number], return_inverse=True)
+        found = integrate(*uniformize(generators[number]), times, result[:0])
+        result[chain == number] = (found.plain * np.exp(found.log_scale)[:, None, None])[place]
+    return result

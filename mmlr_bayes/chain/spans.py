@@ -15,6 +15,8 @@ from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import Moments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.laws import Laws
+from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.chain.runs import Context, Runs, in_turn, one_of_each
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.series import series_moments
 from mmlr_bayes.chain.structure import Route
@@ -32,6 +34,10 @@ class Spans:
 
     `start` and `end` are the codes of the states that were seen. The numerics read only the laws.
     Those come from `scheme` and, if it has slopes, from the rows' centred covariates `w`.
+
+    A row's neighbours matter if it has phases, or shares an uncertain visit with one. Then `runs`
+    has all the rows of the table, `place` is each one's position there, and `context` is what they
+    add to its law.
     """
 
     laws: Laws
@@ -41,6 +47,9 @@ class Spans:
     end: Ints
     scheme: Scheme
     w: Floats | None = None
+    runs: Runs | None = None
+    place: Ints | None = None
+    context: Context | None = None
 
     @classmethod
     def on_chain(cls, generator: Floats, duration: Floats, start: Ints, end: Ints) -> Spans:
@@ -57,26 +66,49 @@ class Spans:
             kind = pd.factorize(kind * len(kind) + pd.factorize(values)[0])[0]
         return cls(_laws(scheme, kind, start, end, w), kind, duration, start, end, scheme, w)
 
+    def alone(self, scheme: Scheme) -> Spans:
+        """Put the same rows, without their neighbours, under any scheme with their covariates."""
+        return Spans.under(scheme, self.duration, self.start, self.end, self.w)
+
+    def linked(self, turn: Ints, opening: Floats | None = None) -> Spans:
+        """Let the rows inform each other, where they can. See `Runs` for `opening`."""
+        order, follows = in_turn(turn)
+        if self.start_seen.all() and (self.scheme.shapes is None or not follows.any()):
+            return self
+        parts = self.duration[order], self.start[order], self.end[order]
+        w = None if self.w is None else self.w[order]
+        return self.within(Runs(self.scheme, *parts, w, follows, opening), np.argsort(order))
+
+    def within(self, runs: Runs, place: Ints) -> Spans:
+        """Take the rows as those at some places in `runs`."""
+        own = ~self.start_seen | (self.end == UNSEEN) | (self.end >= self.n_states)
+        own |= self.scheme.shapes is not None
+        kind = pd.factorize(np.where(own, -1 - np.arange(len(self)), self.kind))[0]
+        return replace(self, kind=kind, runs=runs, place=place).on(self.scheme)
+
     def __len__(self) -> int:
         return len(self.duration)
 
     def take(self, rows: Any) -> Spans:
-        """Select rows by slice, mask or position."""
-        laws, kind, w = self.laws, self.kind[rows], None
-        if self.w is not None:  # There may be a law for every row.
+        """Select rows by slice, mask or position. They keep what their neighbours say of them."""
+        laws, kind = self.laws, self.kind[rows]
+        if self.w is not None or self.runs:  # There may be a law for every row.
             used, kind = np.unique(kind, return_inverse=True)
-            laws, w = laws.take(used), self.w[rows]
-        return Spans(
-            laws, kind, self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
-        )
+            laws = laws.take(used)
+        w, place = (None if part is None else part[rows] for part in (self.w, self.place))
+        parts = self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
+        return Spans(laws, kind, *parts, self.runs, place, self.context and self.context.take(rows))
 
     def with_rates(self, generator: Floats, slopes: Floats | None = None) -> Spans:
         """Put the same rows on another chain. Without `slopes`, its own stay."""
         slopes = self.scheme.slopes if slopes is None else slopes
-        scheme = replace(self.scheme, generator=generator, slopes=slopes)
-        return replace(
-            self, scheme=scheme, laws=_laws(scheme, self.kind, self.start, self.end, self.w)
-        )
+        return self.on(replace(self.scheme, generator=generator, slopes=slopes))
+
+    def on(self, scheme: Scheme) -> Spans:
+        """Put the same rows under a scheme of the same form."""
+        context = self.runs.context(scheme).take(self.place) if self.runs else None
+        laws = _laws(scheme, self.kind, self.start, self.end, self.w, context)
+        return replace(self, scheme=scheme, laws=laws, context=context)
 
     def faster(self, factor: float) -> Spans:
         """Multiply every rate."""
@@ -96,27 +128,44 @@ class Spans:
     @property
     def n_states(self) -> int:
         """The number of states."""
-        return self.laws.first.shape[1]
+        return len(self.generator)
+
+    @property
+    def start_seen(self) -> Mask:
+        """The rows whose start is known to be one state."""
+        return np.asarray((self.start != UNSEEN) & (self.start < self.n_states))
 
     @property
     def both_seen(self) -> Mask:
-        """The rows whose start and end were both recorded."""
-        return np.asarray((self.start != UNSEEN) & (self.end != UNSEEN))
+        """The rows whose start and end were both recorded. The end may be censored."""
+        return np.asarray(self.start_seen & (self.end != UNSEEN))
 
     def stays_in(self, states: Sequence[int]) -> Mask:
         """Mark the rows that start in one of these states, and are not seen to leave it."""
-        may_end_there = self.scheme.ends.members(self.n_states)[self.end, self.start] > 0
+        members = self.scheme.ends.members(self.n_states)
+        may_end_there = members[self.end, self.start * self.start_seen] > 0
         return np.asarray(np.isin(self.start, states) & may_end_there)
 
     @property
     def visitable(self) -> Mask:
         """For each row, the states on some path from its start to its end."""
-        return self.laws.visitable[self.kind]
+        return by_state(self.laws.visitable, self.n_states)[self.kind]
+
+    def end_weights(self, states: Mask) -> tuple[Floats, Floats]:
+        """Return each row's chance of starting in some states, and their weight at its end."""
+        phases = self.scheme.over_phases(1.0 * states)
+        return (self.laws.first @ phases)[self.kind], (self.laws.last @ phases)[self.kind]
 
     @cached_property
     def routes(self) -> list[tuple[Ints, Route]]:
-        """The positions of the rows of each kind, with their route."""
-        return [(rows, self.laws.route(self.kind[rows[0]])) for rows in _groups(self.kind)]
+        """The positions of the rows of each kind, with their route, whose members are states."""
+        return [
+            (rows, route._replace(members=route.members % self.n_states))
+            for rows, route in self._phase_routes()
+        ]
+
+    def _phase_routes(self) -> Iterator[tuple[Ints, Route]]:
+        return ((rows, self.laws.route(self.kind[rows[0]])) for rows in _groups(self.kind))
 
     @cached_property
     def events(self) -> Floats:
@@ -129,19 +178,27 @@ class Spans:
 
     @property
     def log_prob(self) -> Floats:
-        """For each row, the log-probability of its end given its start."""
+        """For each row, the log of its law's total weight: alone, that of its end's probability."""
         return self._first_order.log_prob
+
+    def evidence(self, scheme: Scheme) -> Floats:
+        """Return each row's log-probability of its end under a scheme, given its run so far."""
+        if self.runs:
+            return np.asarray(self.runs.evidence(scheme)[self.place])
+        return self.on(scheme).log_prob * self.both_seen
 
     @cached_property
     def mean(self) -> Floats:
         """E[T], shape (rows, states)."""
-        shares = np.maximum(self._first_order.first, 0) * self.visitable
+        shares = np.maximum(by_state(self._first_order.first, self.n_states), 0) * self.visitable
         return shares * (self.duration / shares.sum(axis=1))[:, None]
 
     @cached_property
     def cov(self) -> Floats:
         """Cov[T], shape (rows, states, states)."""
         _, first, cov = self._moments(2)
+        first, cov = (by_state(part, self.n_states) for part in (first, cov))
+        cov = by_state(cov, self.n_states, axis=1)
         cov -= first[:, :, None] * first[:, None]
         # Rows must sum to 0, or rounding would turn a level common to all drifts into variance.
         varies = self.visitable
@@ -152,7 +209,7 @@ class Spans:
         return cov
 
     def _moments(self, order: int) -> Moments:
-        m = self.n_states
+        m = self.laws.first.shape[1]
         result = Moments.zeros(len(self), m, order)
         accurate = np.zeros(len(self), dtype=bool)
         if len(self.laws.generators) > _FEW_GENERATORS:
@@ -162,6 +219,10 @@ class Spans:
             part, accurate[rows] = eigen_moments(generator, self.duration[rows], first, last, order)
             for whole, piece in zip(result, part, strict=True):
                 whole[rows] = piece
+        if self.runs and len(left := np.flatnonzero(~accurate)):  # Each has a route of its own.
+            part, accurate[left] = self.take(left)._one_by_one(order)
+            for whole, piece in zip(result, part, strict=True):
+                whole[left] = piece
         for positions, members, part in self._by_series(np.flatnonzero(~accurate), order):
             result.log_prob[positions] = part.log_prob
             result.first[positions] = result.second[positions] = 0
@@ -179,7 +240,7 @@ class Spans:
         """Run `integrate_rows`, and return its four results."""
         from mmlr_bayes.chain.kernels.varying import integrate_rows  # numba is slow to import.
 
-        laws, n, m = self.laws, len(self), self.n_states
+        laws, n, m = self.laws, len(self), self.laws.first.shape[1]
         results = (
             np.zeros(n),
             np.zeros((n, m)),
@@ -211,7 +272,7 @@ class Spans:
             )
 
     def _by_series(self, wanted: Ints, order: int) -> Iterator[tuple[Ints, Ints, Moments]]:
-        for rows, route in self.take(wanted).routes:
+        for rows, route in self.take(wanted)._phase_routes():
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
                 positions = wanted[rows[block]]
                 yield (
@@ -221,14 +282,30 @@ class Spans:
                 )
 
 
-def _laws(scheme: Scheme, kind: Ints, start: Ints, end: Ints, w: Floats | None) -> Laws:
+def _laws(
+    scheme: Scheme,
+    kind: Ints,
+    start: Ints,
+    end: Ints,
+    w: Floats | None,
+    context: Context | None = None,
+) -> Laws:
     table = scheme.table()
-    if w is None:
+    if w is None and context is None:
         return table
-    one = np.zeros(kind.max(initial=-1) + 1, dtype=np.int64)
-    one[kind] = np.arange(len(kind))
+    one = one_of_each(kind)
+    plain = scheme.kinds(start[one], end[one])
+    if context is None:
+        visitable = table.visitable[plain]
+    else:
+        factors = context.before[one] * scheme.shares, context.after[one]
+        laws = Laws(table.generators, table.chain[plain], table.first[plain], table.last[plain])
+        if w is None:
+            return laws.given(*factors)
+        visitable = laws.given(*factors).visitable
+    assert w is not None
     laws = scheme.laws(scheme.generators(w[one]), np.arange(len(one)), start[one], end[one])
-    return replace(laws, known_visitable=table.visitable[scheme.kinds(start[one], end[one])])
+    return replace(laws if context is None else laws.given(*factors), known_visitable=visitable)
 
 
 def _groups(codes: Ints) -> list[Ints]:

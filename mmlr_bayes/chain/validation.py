@@ -9,9 +9,15 @@ import numpy as np
 
 from mmlr_bayes._options import as_floats
 from mmlr_bayes._types import Floats, Mask, State
-from mmlr_bayes.chain.labels import UNSEEN, as_labels, encode_states
+from mmlr_bayes.chain.labels import as_labels, encode_states
+from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows
+
+FIND_START = (
+    "Give the start, or remove those rows. If the rows of a fit follow each other, unit= and time= "
+    "let the visits before stand in for it."
+)
 
 
 def check_durations(name: str, duration: Floats, index: Any = None, *, zero: bool = False) -> None:
@@ -26,17 +32,23 @@ def check_durations(name: str, duration: Floats, index: Any = None, *, zero: boo
 
 def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> None:
     """Require that the rates allow every row."""
-    unseen = spans.start == UNSEEN
-    if (unseen & (spans.laws.first.sum(axis=1) == 0)[spans.kind]).any():
+    unseen = ~spans.start_seen
+    if (lost := unseen & (spans.laws.first.sum(axis=1) == 0)[spans.kind]).any():
         raise InputError(
-            f"The start state is missing at {name_rows(unseen, index)}, and these rates have no "
+            f"The start state is missing at {name_rows(lost, index)}, and these rates have no "
             "single stationary law to stand in for it. Fill in the start or remove those rows."
         )
     bad = ~spans.visitable.any(axis=1)
+    if spans.runs and (lost := bad & unseen).any():
+        raise InputError(
+            f"The rates allow no path through {name_rows(lost, index)}, whose start is uncertain, "
+            "that agrees with the visits before and after. Correct those visits, or allow the "
+            "transition that they need."
+        )
     if (lost := bad & unseen).any():
         raise InputError(
             f"{missing_start(spans, lost, states, index)}, from where it cannot end as recorded. "
-            "Give the start, or remove those rows."
+            f"{FIND_START}"
         )
     if bad.any():
         if (over := bad & (spans.start == spans.end)).any():
@@ -57,7 +69,7 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
 
 def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
     """Begin a message on `rows` whose missing start the stationary law cannot stand in for."""
-    settled = np.flatnonzero(spans.laws.first[spans.kind[rows][0]]).tolist()
+    settled = np.flatnonzero(by_state(spans.laws.first[spans.kind[rows][0]], len(states))).tolist()
     return (
         f"The start state is missing at {name_rows(rows, index)}. A missing start is taken from "
         f"the long run, when the chain is only in {listing(states[j] for j in settled)}"

@@ -13,6 +13,7 @@ from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.links import links_by_position
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.derived import Derived, average_drifts
@@ -23,8 +24,10 @@ from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import Summit
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.rates.score_test import Scores
 
 _CHECKED_ROWS = 4000
+_CHAINED_ROWS, _STRETCH = 20_000, 500
 
 
 class Replicates(NamedTuple):
@@ -78,6 +81,12 @@ class Case:
         """Whether the fit's intervals take the rows as independent, whatever their groups."""
         return self.priors is not None and self.likelihood is not None and self.likelihood.by_row
 
+    @property
+    def shows_chain(self) -> bool:
+        """Whether the fit leans on rates, and the rows' ends say something of them."""
+        spans = self.rows.spans
+        return self.rows.latent and bool(spans.both_seen.any() and spans.generator.any())
+
     @cached_property
     def gls(self) -> LinearFit | None:
         """The fit of the mean alone, if there is one: the paper's, or its like under a log link."""
@@ -120,3 +129,31 @@ class Case:
     def checked_rows(self) -> Rows:
         """Those rows."""
         return self.rows if len(self.rows) <= _CHECKED_ROWS else self.rows.take(self.checked)
+
+    @cached_property
+    def turn(self) -> Ints | None:
+        """Each row's turn, if the design has links or the table is in order."""
+        design = self.design
+        links = design.links or links_by_position(self.rows.spans, design.unit, self.rows.group)
+        return links.turn if links and links.pairs else None
+
+    @cached_property
+    def chained(self) -> Ints:
+        """The positions of the rows that checks of the chain look at: stretches of neighbours."""
+        n = len(self.rows)
+        if n <= _CHAINED_ROWS:
+            return np.arange(n)
+        key = self.rows.group if self.turn is None else self.turn
+        order = np.arange(n) if key is None else np.argsort(key, kind="stable")
+        firsts = np.linspace(0, n - _STRETCH, _CHAINED_ROWS // _STRETCH).astype(int)
+        return np.unique(order[firsts[:, None] + np.arange(_STRETCH)])
+
+    @cached_property
+    def chain_rows(self) -> Rows:
+        """Those rows."""
+        return self.rows if len(self.rows) <= _CHAINED_ROWS else self.rows.take(self.chained)
+
+    @cached_property
+    def rate_scores(self) -> Scores:
+        """What their ends say of the rates."""
+        return Scores.of(self.chain_rows.spans, self.chain_rows.group)

@@ -43,6 +43,10 @@ def _fit(case: Case) -> list[Finding]:
     if not counts.dof:
         return []
     inflation = _design_effect(spans, case.rows.group)
+    if design.rates == "external" and design.rates_fit and design.rows.rate_law:
+        # The expected counts have an error too, from the rows behind the rates.
+        theirs = len(design.rates_fit._spans) / np.mean(design.rows.rate_law.widening**2)
+        inflation += spans.both_seen.sum() / theirs
     p_value = special.chdtrc(counts.dof, counts.statistic / inflation)
     figures = (
         f"{_moves(counts.observed):,.0f} rows end in another state, "
@@ -50,10 +54,9 @@ def _fit(case: Case) -> list[Finding]:
     )
     fitted = design.rates == "estimated" or at_maximum(spans)
     if p_value >= LEVEL:
-        doubt = (
-            "the rates were fitted to the same rows" if fitted else _blind(spans, counts, inflation)
-        )
-        if not doubt:
+        if fitted:  # Such rates match these counts by design. `rate_columns` can fail for them.
+            return []
+        if not (doubt := _blind(spans, counts, inflation)):
             return [Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
         message = f"The end states cannot tell whether the rates are right, as {doubt} ({figures})."
         return [Finding("rates", "note", message)]

@@ -20,8 +20,10 @@ from mmlr_bayes.checks import (
     groups,
     influence,
     maximum,
+    memory,
     mixing,
     noise_limit,
+    rate_columns,
     rate_doubts,
     sensitivity,
     silent,
@@ -59,6 +61,7 @@ CHECKS = [
     Check("units", durations.check, BEFORE_FIT, lambda c: True),
     Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
+    Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
     Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
@@ -83,6 +86,13 @@ CHECKS = [
     Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
     Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.assumes_design),
     Check("rates", end_states.check, IN_DIAGNOSE, lambda c: True),
+    Check("rates", rate_columns.check, IN_DIAGNOSE, lambda c: c.shows_chain),
+    Check(
+        "memory",
+        memory.check,
+        IN_DIAGNOSE,
+        lambda c: c.shows_chain and all(found.check != "memory" for found in c.findings),
+    ),
     # Estimated rates are known to be off by their sampling error.
     Check(
         "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"

@@ -35,6 +35,7 @@ _EXAMPLES = {
         'fit log.xlsx --formula "kwh ~ load" --duration hours --start mode --end state',
         'fit rows.csv --formula "y ~ 1" --exact-entry dead --covariates "~ age" --family gamma',
         'fit rows.csv --formula "y ~ 1" --groups id --priors weak --covariates "well:ill=~ age"',
+        'fit rows.csv --formula "y ~ 1" --phases 2 --unit id --time day --likelihood robust',
     ],
     "intervals": [
         "intervals visits.csv --unit patient --time year --total cost --keep age --out rows.csv"
@@ -191,6 +192,9 @@ def _fit_options(parser: ArgumentParser) -> None:
         help='for the rates: weak, "well:ill=LogNormal(mu=-2, sigma=0.5)" or '
         '"slopes=Normal(sigma=1)"; repeatable',
     )
+    add("--phases", type=int, choices=[1, 2], help="2 lets stays have memory; needs gls or robust")
+    add("--unit", action="append", metavar="NAME", help="a row's patient or machine; repeatable")
+    add("--time", metavar="NAME", help="when a row starts; with --unit, it links the rows")
     add = parser.add_argument_group("model and estimator").add_argument
     add("--family", **_FAMILY)
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")

@@ -49,6 +49,9 @@ _MODEL_OPTIONS = (
     "family",
     "exact_entry",
     "inactive",
+    "phases",
+    "unit",
+    "time",
 )
 
 

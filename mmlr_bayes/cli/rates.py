@@ -11,6 +11,7 @@ import pandas as pd
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.cli import streams
 from mmlr_bayes.data.design import Columns, names_of, select
+from mmlr_bayes.data.links import Order
 from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.rates.estimation import estimate_rates
@@ -18,7 +19,17 @@ from mmlr_bayes.rates.formulas import Formulas
 from mmlr_bayes.rates.priors import WEAK
 from mmlr_bayes.rates.rates_fit import RatesFit
 
-_OPTIONS = "duration", "start", "end", "time_unit", "allowed", "exact_entry", "groups"
+_OPTIONS = (
+    "duration",
+    "start",
+    "end",
+    "time_unit",
+    "allowed",
+    "exact_entry",
+    "groups",
+    "unit",
+    "time",
+)
 _KEYED = re.compile(r"\s*([^:=~]+?)\s*(?::\s*([^:=~]+?)\s*)?=\s*(.*?)\s*")
 
 
@@ -26,6 +37,8 @@ def read_rates(
     options: Namespace, data: pd.DataFrame, censored: Any
 ) -> Environment | RatesFit | None:
     """Return what `Model` takes as its environment; None leaves the estimate to it."""
+    if options.rates and options.phases == 2:
+        raise InputError("--phases 2 is estimated together with the rates. Leave out --rates.")
     if not (options.allowed or options.covariates or options.priors):
         if options.rates or not options.states:
             return streams.read_environment(options)
@@ -37,13 +50,16 @@ def read_rates(
     if options.dropna:
         formulas = Formulas.parse(covariates, data)
         columns = Columns(options.duration, None, None, groups=names_of(options.groups))
-        data = data[select(data, columns, [formulas and formulas.terms])[0].notna().all(axis=1)]
+        read = select(data, columns, [formulas and formulas.terms])[0]
+        order = Order(names_of(options.unit), options.time).read(data)
+        data = data[read.notna().all(axis=1).to_numpy() & order.notna().all(axis=1).to_numpy()]
     return estimate_rates(
         data,
         censored=censored,
         states=streams.named_states(options),
         covariates=covariates,
         priors=priors,
+        phases=options.phases or 1,
         **{name: getattr(options, name) for name in _OPTIONS},
     )
 

@@ -18,7 +18,7 @@ def absorbed(spans: Spans, measured: Floats | None) -> Mask:
     """Mark the rows that start in an absorbing state, and whose end and sojourns agree."""
     stuck = spans.stays_in(spans.scheme.absorbing)
     if measured is not None:
-        stuck &= measured[np.arange(len(spans)), spans.start] == measured.sum(axis=1)
+        stuck &= measured[np.arange(len(spans)), spans.start * stuck] == measured.sum(axis=1)
     return stuck
 
 

@@ -24,6 +24,9 @@ FROM_FILE = "mmlr_bayes.from_file"
 UNITS = "mmlr_bayes.units"
 """The key under which `intervals` lists the columns that name a row's unit."""
 
+TIME = "mmlr_bayes.time"
+"""The key under which it names the column of the time at which each row starts."""
+
 NUMERALS = "mmlr_bayes.numerals"
 """The key that lists columns of numbers which were kept as text, since 1.1 and 1.10 may differ."""
 

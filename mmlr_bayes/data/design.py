@@ -15,7 +15,7 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN, encode_states
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.validation import check_durations, check_possible, missing_start
+from mmlr_bayes.chain.validation import FIND_START, check_durations, check_possible, missing_start
 from mmlr_bayes.data.absorbed import absorbed
 from mmlr_bayes.data.columns import (
     FROM_FILE,
@@ -32,7 +32,9 @@ from mmlr_bayes.data.columns import (
 from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.formula.rowwise import why_not_rowwise
 from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.data.gaps import fill_absorbed, refuse_censored_starts
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.links import Links, Order, links_by_time
 from mmlr_bayes.data.new_rows import conform, refuse_ambiguous, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
@@ -64,7 +66,8 @@ class Design:
 
     `data` holds the columns used, on the rows kept. `rates` is "given", "estimated" (from these
     rows), "external" (estimated from others), or "none" when measured sojourns made them needless.
-    `unit` numbers the units of the log that the rows were cut from, if that is known.
+    `unit` numbers the rows' units, and `links` says which row follows which, if those are known.
+    `order` is None unless the fit lets rows inform their neighbours.
     """
 
     env: Environment
@@ -80,6 +83,8 @@ class Design:
     unit: Ints | None = None
     covariates: Covariates | None = None
     rates_fit: RatesFit | None = None
+    links: Links | None = None
+    order: Order | None = None
 
     @property
     def layout(self) -> Layout:
@@ -97,7 +102,7 @@ class Design:
             )
             named = [(term, f"{states[i]} -> {states[j]}") for term, i, j in law.cells]
             coords["transition"] = [pair for term, pair in named if not term]
-            coords["slope"] = [f"{terms[term]}: {pair}" for term, pair in named if term]
+            coords["slope"] = [f"{terms[term]}: {pair}" for term, pair in named if term > 0]
         return {**coords, "obs": self.obs}
 
     @cached_property
@@ -130,6 +135,7 @@ class Design:
             f"{groups:,} groups by {listing(self.columns.groups)}": groups,
             "rates estimated from these rows": self.rates == "estimated",
             "rates estimated from other rows": self.rates == "external",
+            "stays with two phases": spans.scheme.shapes is not None and self.rows.latent,
             f"log rates {self.covariates and self.covariates.terms.formula}": self.covariates,
             f"exact entry to {listing(layout.states[j] for j in ends_seen.exact)}": ends_seen.exact,
             f"{(spans.end >= spans.n_states).sum():,} censored ends": ends_seen.censored,
@@ -173,6 +179,7 @@ class Design:
         w = self.covariates and self.covariates.on(frame, self.data)
         scheme = self.rows.spans.scheme
         spans = read_spans(used, columns, self.env.states, scheme, w, zero=True)
+        spans = self._linked(frame, spans)
         measured = read_sojourns(used, columns, spans.duration)
         over = absorbed(spans, measured) & np.isin(spans.start, scheme.ends.exact)
         if measured is None:
@@ -182,6 +189,20 @@ class Design:
         x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
         rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured)
         return rows if running.all() else rows.take(running), pd.Series(running, frame.index)
+
+    def _linked(self, frame: pd.DataFrame, spans: Spans) -> Spans:
+        """Link new rows as the fitted ones were, if they have their times or are those rows."""
+        own, links = self.rows.spans, None
+        if self.order is not None:
+            links = links_by_time(frame, self.order.found_in(frame), spans, self.columns.time_unit)
+            names = "duration", "start", "end"
+            if not links and all(np.array_equal(getattr(spans, n), getattr(own, n)) for n in names):
+                links = self.links
+        if not (links and links.pairs):
+            refuse_censored_starts(spans, frame.index)
+            return spans
+        spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
+        return spans.linked(links.turn, own.runs.opening if own.runs else None)
 
     def _check_time_unit(self, durations: pd.Series) -> None:
         """The usual remedy, `time_unit`, is an option of the model and not of a prediction."""
@@ -292,22 +313,19 @@ def read_spans(
         else encode_states(f"Column {name!r}", _state_column(frame, name, labels), labels)
         for name in (columns.start, columns.end)
     )
-    if (unsure := start >= len(states)).any():
+    check_covariates(w, scheme.slopes, frame.index)
+    return Spans.under(scheme, duration, start, end, w)
+
+
+def check_covariates(w: Floats | None, slopes: Floats | None, index: pd.Index) -> None:
+    """Refuse covariates that would make the rates overflow."""
+    if w is None or slopes is None:
+        return
+    if (wild := ~(np.abs(np.tensordot(w, slopes, 1)).max(axis=(1, 2)) < 100)).any():
         raise InputError(
-            f"The start is censored at {name_rows(unsure, frame.index)}, and only an end may be. "
-            "Leave the uncertain visit out of the log, so that one row spans it, or remove "
-            "these rows."
-        )
-    with np.errstate(over="ignore", invalid="ignore"):
-        spans = Spans.under(scheme, duration, start, end, w)
-    if w is None or scheme.slopes is None:
-        return spans
-    if (wild := ~(np.abs(np.tensordot(w, scheme.slopes, 1)).max(axis=(1, 2)) < 100)).any():
-        raise InputError(
-            f"The covariates at {name_rows(wild, frame.index)} change the rates beyond all reason. "
+            f"The covariates at {name_rows(wild, index)} change the rates beyond all reason. "
             "Check that they have the units in which the rates were estimated."
         )
-    return spans
 
 
 def _state_column(frame: pd.DataFrame, name: Hashable, labels: Sequence[State]) -> pd.Series:
@@ -341,14 +359,25 @@ def read_sojourns(frame: pd.DataFrame, columns: Columns, duration: Floats) -> Fl
 def check_ends(spans: Spans, layout: Layout, index: pd.Index) -> None:
     """Require that the rates allow every row, and can stand in for a missing start."""
     check_possible(spans, layout.states, index)
-    unseen, first = spans.start == UNSEEN, spans.laws.first
-    if (idle := unseen & (first @ layout.live == 0)[spans.kind]).any():
+    unseen = ~spans.start_seen
+    if spans.runs:  # Elsewhere in a run, the visits before it stand in for a start.
+        unseen &= ~spans.runs.follows[spans.place]
+    if not unseen.any():
+        return
+    if spans.runs and spans.runs.opening is not None:
+        warn(
+            f"The start state is uncertain at {name_rows(unseen, index)}, and no earlier row leads "
+            "to it. It is taken from the states in which the other runs of rows begin. If these "
+            "rows are unlike those, give their start or remove them."
+        )
+        return
+    if (idle := unseen & (spans.end_weights(layout.live)[0] == 0)).any():
         raise InputError(
             f"{missing_start(spans, idle, layout.states, index)}, where nothing accumulates. "
-            "Give the start, or remove those rows."
+            f"{FIND_START}"
         )
-    if unseen.any() and spans.scheme.absorbing and spans.n_states > 1:
+    if spans.scheme.absorbing and spans.n_states > 1:
         warn(
             f"{missing_start(spans, unseen, layout.states, index)}, so all their time is put "
-            "there. Give the start, or remove those rows."
+            f"there. {FIND_START}"
         )

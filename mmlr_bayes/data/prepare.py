@@ -14,12 +14,13 @@ from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.absorbed import rows_to_set_aside
-from mmlr_bayes.data.columns import UNITS, as_frame, gather, group_codes, require_complete
+from mmlr_bayes.data.absorbed import absorbed, rows_to_set_aside
+from mmlr_bayes.data.columns import as_frame, gather, group_codes, require_complete
 from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import (
     Columns,
     Design,
+    check_covariates,
     check_ends,
     read_groups,
     read_sojourns,
@@ -27,11 +28,14 @@ from mmlr_bayes.data.design import (
     select,
 )
 from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.data.gaps import fill_absorbed, opening_law
 from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.linking import Linking
+from mmlr_bayes.data.links import Links, Order
 from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rank import check_rank
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
 
@@ -45,6 +49,8 @@ class Observation(NamedTuple):
     covariates: Covariates | None = None
     slopes: Floats | None = None
     like: pd.DataFrame | None = None
+    shapes: Floats | None = None
+    order: Order | None = None
 
 
 def prepare(
@@ -60,9 +66,14 @@ def prepare(
     family: Family,
     seen: Observation,
     dropna: bool,
-    estimate: Callable[[pd.DataFrame], Environment],
+    order: Order | None,
+    estimate: Callable[[pd.DataFrame], tuple[Environment, Floats | None]],
 ) -> Design:
-    """Validate a model's input. `estimate` supplies the rates when `env` is None."""
+    """Validate a model's input.
+
+    `estimate` supplies the rates and any shapes when `env` is None. With an `order`, the user has
+    asked for the rows to be linked.
+    """
     _check_noise_options(family, noise, noise_by_state)
     frame = as_frame(data)
     response, regressors = (Terms.parse(formula, side, frame) for side in ("lhs", "rhs"))
@@ -71,32 +82,46 @@ def prepare(
     # With measured sojourns the ends are optional here, but new rows may still have them.
     present = columns.present_in(frame) if sojourns else columns
     sides = [response, regressors, noise_terms, seen.covariates and seen.covariates.terms]
-    used, required = select(frame, present, sides)
-    units = [name for name in frame.attrs.get(UNITS, ()) if list(frame.columns).count(name) == 1]
-    unit = group_codes(frame, units) if units else None
+    table, required = select(frame, present, sides)
+    linking = Linking.of(frame, order, seen.order)
+    wanted, known = np.ones((2, len(frame)), dtype=bool)
     if dropna:
-        used, unit = _keep(used, unit, used[required].notna().all(axis=1).to_numpy())
+        wanted = known = table[required].notna().all(axis=1).to_numpy()
+        if linking.asked:  # A row without a response still has its ends for its neighbours.
+            read = seen.covariates.terms.columns if seen.covariates else ()
+            needed = table[list(dict.fromkeys([columns.duration, *columns.groups, *read]))]
+            parts = (part.notna().all(axis=1) for part in (needed, linking.order.read(frame)))
+            known = np.logical_and(*map(np.asarray, parts))
+            wanted = wanted & known
+        frame, table, wanted = frame[known], _keep(table, known), wanted[known]
+    used = _keep(table, wanted)
     require_complete(used[required], "Fill them in, or pass dropna=True to leave those rows out.")
     if not len(used):
         raise InputError("The data have no complete rows to fit.")
-    dropped = len(frame) - len(used)
+    dropped = len(known) - len(used)
 
     # The chain comes first, as it decides which rows the formulas learn from.
-    rates = "given"
+    rates, shapes = "given", seen.shapes
     if env is None and sojourns:
         env, rates = Environment({}, states=list(sojourns)), "none"
     elif env is None:
-        env, rates = estimate(used), "estimated"
-    scheme = Scheme(generator_of(env), Ends.parse(env.states, seen.exact_entry, seen.censored))
+        (env, shapes), rates = estimate(frame), "estimated"
+    ends = Ends.parse(env.states, seen.exact_entry, seen.censored)
     inactive = find_states("inactive", seen.inactive, env.states)
-    spans = read_spans(used, present, env.states, scheme)
-    measured = read_sojourns(used, present, spans.duration)
-    if (aside := rows_to_set_aside(spans, measured, env.states, inactive, response, used)).any():
-        used, unit = _keep(used, unit, ~aside)
-        spans, measured = spans.take(~aside), None if measured is None else measured[~aside]
-    if seen.covariates:
-        w = seen.covariates.on(used, used if seen.like is None else seen.like)
-        spans = read_spans(used, present, env.states, replace(scheme, slopes=seen.slopes), w)
+    spans = read_spans(table, present, env.states, Scheme(generator_of(env), ends, None, shapes))
+    links, order = linking.find(frame, spans, columns, spans.scheme.absorbing)
+    if links and links.doubt and rates != "estimated":  # Or else the estimate has said so.
+        warn(links.doubt)
+    if links and order is not None:
+        spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
+    measured, place = read_sojourns(used, present, spans.duration[wanted]), np.flatnonzero(wanted)
+    own = spans if wanted.all() else spans.take(wanted)
+    if (aside := rows_to_set_aside(own, measured, env.states, inactive, response, used)).any():
+        used, place = _keep(used, ~aside), place[~aside]
+        measured = None if measured is None else measured[~aside]
+    spans = _chain_of(place, spans, table, seen, links if order is not None else None)
+    units = linking.order.unit
+    unit = group_codes(linking.order.read(frame), units)[place] if units else None
 
     response, y = response.learn(used)
     if y.shape[1] != 1 or any((response.levels or {}).values()):
@@ -132,14 +157,35 @@ def prepare(
         rows,
         unit,
         seen.covariates,
+        links=links and links.take(place),
+        order=order,
     )
 
 
-def _keep(used: pd.DataFrame, unit: Ints | None, rows: Mask) -> tuple[pd.DataFrame, Ints | None]:
+def _chain_of(
+    place: Ints, spans: Spans, table: pd.DataFrame, seen: Observation, links: Links | None
+) -> Spans:
+    """Give the rows at `place` their covariates and, with `links`, their neighbours."""
+    needed = np.zeros(len(spans), dtype=bool) if links is None else ~absorbed(spans, None)
+    needed[place] = True
+    if not needed.all():
+        spans, table = spans.take(needed), _keep(table, needed)
+    if seen.covariates:
+        w = seen.covariates.on(table, table if seen.like is None else seen.like)
+        check_covariates(w, seen.slopes, table.index)
+        scheme = replace(spans.scheme, slopes=seen.slopes)
+        spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
+    if links is not None:
+        spans = spans.linked(turn := links.turn[needed], opening_law(spans, turn))
+    return spans if len(place) == len(spans) else spans.take(np.cumsum(needed)[place] - 1)
+
+
+def _keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:
     """Select rows. Without its gaps, a column may take a plainer type."""
+    if rows.all():
+        return used
     kept = used[rows]
-    table = gather(kept, (plain_column(values) for _, values in kept.items()))
-    return table, None if unit is None else unit[rows]
+    return gather(kept, (plain_column(values) for _, values in kept.items()))
 
 
 def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> None:

@@ -124,8 +124,7 @@ class Rows:
     @property
     def may_lack_noise(self) -> bool:
         """Whether some row could spend all its time where no σ acts."""
-        laws, idle = self.spans.laws, ~self.layout.live
-        stays = (laws.first @ idle * (laws.last @ idle))[self.spans.kind] > 0
+        stays = np.multiply(*self.spans.end_weights(~self.layout.live)) > 0
         return self.layout.noise_by_state and self.latent and bool(stays.any())
 
     @cached_property

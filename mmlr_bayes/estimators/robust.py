@@ -214,7 +214,7 @@ class Robust(Likelihood):
     @cached_property
     def _exact(self) -> Exact | None:
         exact = Exact(self.rows)
-        cheap = not exact.obstacle and exact.seconds < _SECONDS_A_ROW * len(self.rows)
+        cheap = not exact.beyond_kernel and exact.seconds < _SECONDS_A_ROW * len(self.rows)
         return exact if cheap else None
 
     def density(self, theta: Floats, *, gradient: bool) -> Density:

@@ -33,6 +33,11 @@ class Exact(Likelihood):
 
     @property
     def obstacle(self) -> str | None:
+        """Rows with phases have densities, which can score a fit, but are not independent."""
+        return self.lacks_phases or self.beyond_kernel
+
+    @property
+    def beyond_kernel(self) -> str | None:
         """The kernel has limits, and knows one σ a row."""
         rows, family = self.rows, self.rows.layout.family
         if not rows.latent:

@@ -79,8 +79,8 @@ class Moments(Likelihood):
     def obstacle(self) -> str | None:
         """It is written for the Gaussian family."""
         family = self.rows.layout.family
-        if family.linear:
-            return None
+        if family.linear or self.lacks_phases:
+            return self.lacks_phases
         return (
             f"likelihood='moments' is not built for family={family.name!r}. "
             "Use 'exact' or 'robust'."

@@ -48,8 +48,8 @@ class Density(NamedTuple):
 
 def exceeded_limit(spans: Spans) -> str | None:
     """Say which limit of the exact density the rows pass, if any."""
-    if spans.n_states > MAX_STATES:
-        return f"handles up to {MAX_STATES} states, and there are {spans.n_states}"
+    if (count := spans.laws.first.shape[1]) > MAX_STATES:
+        return f"handles up to {MAX_STATES} states, and there are {count}"
     if (most := spans.events.max(initial=0)) > MAX_EVENTS:
         return (
             f"handles a largest exit rate × duration (Λt) up to {MAX_EVENTS:,}, and it reaches "
@@ -82,7 +82,7 @@ def make_plan(spans: Spans) -> Plan:
 
 def _lay_out(spans: Spans) -> Plan:
     check_limits(spans)
-    m = spans.n_states
+    m = spans.laws.first.shape[1]
     members = np.zeros((len(spans.laws), m), dtype=np.int64)
     chains = np.zeros((len(spans.laws), m + 2, m))
     # The gradient needs one event more than the value.
@@ -97,7 +97,7 @@ def _lay_out(spans: Spans) -> Plan:
         if pattern not in detours:
             detours[pattern] = _longest_detour(route)
         terms[rows] += detours[pattern]
-    states = spans.visitable.sum(axis=1)
+    states = spans.laws.visitable.sum(axis=1)[spans.kind]
     schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
     by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
     return Plan(schedule[np.lexsort((terms, states))].astype(np.int64), by_row, members, chains)

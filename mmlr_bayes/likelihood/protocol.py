@@ -43,6 +43,16 @@ class Likelihood(ABC):
         """Why `density` cannot be had on these rows, if it cannot."""
         return None
 
+    @property
+    def lacks_phases(self) -> str | None:
+        """Say so if the rows have phases, which join them, and it takes them as independent."""
+        if not (self.by_row and self.rows.latent and self.rows.spans.scheme.shapes is not None):
+            return None
+        return (
+            f"likelihood={self.name!r} is not built for rates with two phases. "
+            "Use fit('robust') or fit_gls()."
+        )
+
     def require_density(self) -> None:
         """Refuse rows on which it cannot."""
         if self.obstacle:

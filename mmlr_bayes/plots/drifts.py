@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mmlr_bayes._canvas import COLOURS, MARKERS, legend, literal, panels
 from mmlr_bayes._types import State
-from mmlr_bayes.plots.canvas import COLOURS, MARKERS, legend, literal, panels
 
 
 def plot_drifts(

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.plots.canvas import (
+from mmlr_bayes._canvas import (
     COLOURS,
     MARKERS,
     label_log_axis,
@@ -17,6 +16,7 @@ from mmlr_bayes.plots.canvas import (
     literal,
     panels,
 )
+from mmlr_bayes.data.layout import Layout
 
 
 class _Panel(NamedTuple):

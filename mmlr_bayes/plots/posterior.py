@@ -8,12 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes._display import number
-from mmlr_bayes._types import Floats
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.likelihood.sojourns import posterior_sojourns
-from mmlr_bayes.plots.canvas import (
+from mmlr_bayes._canvas import (
     BLUE,
     COLOURS,
     GREY,
@@ -24,6 +19,11 @@ from mmlr_bayes.plots.canvas import (
     literal,
     panels,
 )
+from mmlr_bayes._display import number
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 
 
 def plot_sigma(

@@ -9,11 +9,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from mmlr_bayes._canvas import BLUE, GREY, ORANGE, arviz_on, legend, literal, panels
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Replicates
 from mmlr_bayes.checks.replicates import GRID, Coverage, uniformity_band
 from mmlr_bayes.findings import LEVEL
-from mmlr_bayes.plots.canvas import BLUE, GREY, ORANGE, arviz_on, legend, literal, panels
 
 _REPLICATES = 40
 

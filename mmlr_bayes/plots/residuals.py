@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from mmlr_bayes._canvas import BLUE, GREY, ORANGE, legend, panels
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
-from mmlr_bayes.plots.canvas import BLUE, GREY, ORANGE, legend, panels
 
 
 def plot_residuals(rows: Rows, theta: Floats) -> Figure:

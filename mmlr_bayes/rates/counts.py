@@ -8,7 +8,8 @@ import numpy as np
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.series import transition_matrices
+from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.spans import Spans
 
 
@@ -22,15 +23,10 @@ class Counts(NamedTuple):
 
 
 def end_probabilities(spans: Spans) -> Floats:
-    """Return the chance of each state at each row's end. The starts must be seen."""
-    if spans.w is None and not spans.scheme.recurring:
-        matrices = transition_matrices(spans.generator, spans.duration)
-    else:
-        from scipy import linalg
-
-        generators = spans.laws.generators[spans.laws.chain[spans.kind]]
-        matrices = np.maximum(linalg.expm(generators * spans.duration[:, None, None]), 0)
-    return matrices[np.arange(len(spans)), spans.start]
+    """Return the chance of each state at each row's end, given its run up to its start."""
+    laws = spans.laws
+    matrices = row_matrices(laws.generators, laws.chain[spans.kind], spans.duration)
+    return by_state(np.einsum("na,nab->nb", laws.first[spans.kind], matrices), spans.n_states)
 
 
 def transition_counts(spans: Spans) -> Counts:

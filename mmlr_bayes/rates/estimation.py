@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._types import Mask, State
+from mmlr_bayes._types import Ints, Mask, State
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
@@ -16,11 +17,15 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
 from mmlr_bayes.data.columns import as_frame, require_complete
 from mmlr_bayes.data.design import Columns, names_of, read_groups, read_spans, select
+from mmlr_bayes.data.gaps import bridged, fill_absorbed, origins
+from mmlr_bayes.data.linking import NO_LINKS, Linking, requested
+from mmlr_bayes.data.links import NAME_THEM, links_by_position
 from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.rates.formulas import Formulas
+from mmlr_bayes.rates.phased import add_phases
 from mmlr_bayes.rates.priors import resolve_rate_priors
-from mmlr_bayes.rates.rates_fit import RatesFit, Varying
+from mmlr_bayes.rates.rates_fit import RatesFit, Varying, informative
 from mmlr_bayes.rates.solving import Problem
 from mmlr_bayes.rates.states import infer_states
 
@@ -40,14 +45,17 @@ def estimate_rates(
     covariates: str | Mapping[tuple[State, State], str] | None = None,
     groups: Hashable | list[Hashable] | None = None,
     priors: str | Mapping[Any, Prior] | None = None,
+    phases: int = 1,
+    unit: Hashable | list[Hashable] | None = None,
+    time: Hashable | None = None,
 ) -> RatesFit:
     """Estimate the rates from (duration, start, end) rows, by default by maximum likelihood.
 
     Parameters
     ----------
     data : DataFrame
-        Rows without a start or an end are left out, and counted. So are those that stay in an
-        absorbing state.
+        Rows without a start or an end are left out, and counted, unless `unit` and `time` put
+        them between two visits that were recorded. So are those that stay in an absorbing state.
     duration, start, end : column names
     allowed : list of (from, to), optional
         The transitions that can happen directly. By default all can, except out of a state that
@@ -76,6 +84,16 @@ def estimate_rates(
         With "weak", every allowed rate and slope gets a finite estimate and interval, however few
         the rows are. A dict replaces some of those priors. Its keys are ``(from, to)``, for a
         prior on that rate, and ``"slopes"``. The estimate is then the posterior's mode.
+    phases : {1, 2}
+        With 1, a stay in a state lasts an exponential time, so it has no memory. With 2, the
+        chance of leaving may fall or rise as a stay goes on. That is learnt from rows that follow
+        each other, and always uses priors: the weak ones, unless `priors` replaces them.
+    unit : column name or list of them, optional
+        The patient, machine or site that a row belongs to.
+    time : column name, optional
+        The time at which a row starts, as a number or a date. With `unit`, it says which row
+        follows which; without it the table must be in order. Linked rows may share a visit whose
+        state is missing or censored. Rows from `intervals` need neither option for `phases`.
 
     Returns
     -------
@@ -96,14 +114,15 @@ def estimate_rates(
     """
     if start is None or end is None:
         raise InputError("Rates can be estimated only from start and end states. Give the rates.")
-    if paths and (censored or covariates is not None):
+    order = requested(unit, time, phases)
+    if paths and (censored or covariates is not None or phases == 2):
         raise InputError(
-            "paths=True is not built for censored ends or covariates. Leave it out, and pass "
-            "exact_entry=[...] for the states whose entries end the rows."
+            "paths=True is not built for censored ends, covariates or phases. Leave it out, and "
+            "pass exact_entry=[...] for the states whose entries end the rows."
         )
-    columns, frame = Columns(duration, start, end, (), time_unit, names_of(groups)), as_frame(data)
-    formulas = Formulas.parse(covariates, frame)
-    frame, required = select(frame, columns, [formulas and formulas.terms])
+    columns, table = Columns(duration, start, end, (), time_unit, names_of(groups)), as_frame(data)
+    formulas = Formulas.parse(covariates, table)
+    frame, required = select(table, columns, [formulas and formulas.terms])
     require_complete(frame[required], "Fill them in or remove those rows.")
     pairs = None if allowed is None else _check_pairs(allowed)
     sets = censored_sets(censored)
@@ -113,16 +132,34 @@ def estimate_rates(
     if paths:
         cut_off = np.where(spans.end == UNSEEN, spans.start, spans.end)
         spans = Spans.on_chain(scheme.generator, spans.duration, spans.start, cut_off)
-    seen = spans.both_seen
+    mask = _allowed_mask(pairs, labels, spans.start, spans)
+    links, order = Linking.of(table, order).find(table, spans, columns, _absorbing(mask))
+    follow, seen = order is not None and not paths, spans.both_seen
+    if links and follow:
+        turn = links.turn
+        mask = _allowed_mask(pairs, labels, origins(spans, turn), spans)
+        seen, spans = bridged(spans, turn), fill_absorbed(spans, turn, _absorbing(mask))
     if not seen.any():
         raise InputError(
             "No row has both a start and an end state, so the rates cannot be estimated."
         )
     every, place = spans.take(seen), np.flatnonzero(seen)
-    mask = _allowed_mask(pairs, labels, every)
-    kept = _informative(every, mask)
-    spans, used = every.take(kept), frame.iloc[place[kept]]
-    check_possible(spans.with_rates(with_diagonal(mask.astype(float))), labels, used.index)
+    kept = informative(every, mask)
+    spans, used, links = (
+        every.take(kept),
+        frame.iloc[place[kept]],
+        links and links.take(place[kept]),
+    )
+    if phases == 2 and not (links and links.pairs and mask.any()):
+        cause = NO_LINKS if mask.any() else "No row leaves its state."
+        raise InputError(f"phases=2 learns from rows that follow each other. {cause} {NAME_THEM}")
+    if links and links.doubt:
+        warn(links.doubt)
+
+    def linked(rows: Spans) -> Spans:
+        return rows.linked(links.turn) if links and follow else rows
+
+    check_possible(linked(spans.with_rates(with_diagonal(1.0 * mask))), labels, used.index)
     if paths and (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
         raise InputError(f"The jump at {name_rows(bad, used.index)} is not in allowed. Add it.")
     _warn_of_absorbing(every, kept, mask, labels, scheme.ends.exact, inferred=pairs is None)
@@ -133,15 +170,22 @@ def estimate_rates(
         scheme = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
         varying = Varying(learned, sloped, frame[list(formulas.terms.columns)].drop_duplicates())
-    problem, group = Problem(spans, mask, sloped, paths), read_groups(used, columns)
-    resolved = resolve_rate_priors(priors, spans, problem.cells, labels)
-    solved = problem.maximum(resolved) if priors is None else problem.mode(resolved)
+    problem, group = Problem(linked(spans), mask, sloped, paths), read_groups(used, columns)
+    priors_for = partial(resolve_rate_priors, priors, spans, labels)
+    if links and phases == 2:
+        problem, resolved, mode = add_phases(problem, links.turn, priors_for)
+        solved = problem.mode(resolved, mode)
+    else:
+        solved = (problem.maximum if priors is None else problem.mode)(priors_for(problem.cells))
+    spans = problem.spans
     if group is not None and mask.any():
         solved = problem.allow_for(solved, spans, group)
+        links = links or links_by_position(spans, group)
     left_out = int((~seen).sum()), int((~kept).sum())
     fit = RatesFit(
-        labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups
-    )
+        labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups,
+        links.turn if links else None, order,
+    )  # fmt: skip
     for doubt in fit.problems:
         warn(doubt)
     return fit
@@ -156,23 +200,22 @@ def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
 
 
 def _allowed_mask(
-    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], spans: Spans
+    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], origin: Ints, spans: Spans
 ) -> Mask:
+    """Mark the allowed rates. `origin` is the state in which each row was last known to be."""
     m = len(labels)
     if pairs is None:
         # A censored end may hide a jump, so it counts as one.
-        left = np.bincount(spans.start[spans.end != spans.start], minlength=m) > 0
-        return left[:, None] & ~np.eye(m, dtype=bool)
+        moved = (spans.end != UNSEEN) & (spans.end != origin)
+        return np.isin(np.arange(m), origin[moved])[:, None] & ~np.eye(m, dtype=bool)
     mask = np.zeros((m, m), dtype=bool)
     for pair in pairs:
         mask[tuple(find_states("allowed", [state], labels)[0] for state in pair)] = True
     return mask
 
 
-def _informative(spans: Spans, mask: Mask) -> Mask:
-    """Mark the rows but those that stay in an absorbing state, unless that would leave none."""
-    stuck = spans.stays_in(np.flatnonzero(~mask.any(axis=1)).tolist())
-    return stuck if stuck.all() else ~stuck
+def _absorbing(mask: Mask) -> list[int]:
+    return list(map(int, np.flatnonzero(~mask.any(axis=1))))
 
 
 def _warn_of_absorbing(
@@ -185,7 +228,7 @@ def _warn_of_absorbing(
     inferred: bool,
 ) -> None:
     """Say which states were taken as absorbing, and what became of the rows that start there."""
-    absorbing = np.flatnonzero(~mask.any(axis=1)).tolist() if len(labels) > 1 else []
+    absorbing = _absorbing(mask) if len(labels) > 1 else []
     started = [j for j in absorbing if (spans.start == j).any()]
     unused = [j for j in absorbing if j not in (*exact, *started)]
     if inferred and (never := listing(labels[j] for j in unused)):

@@ -14,7 +14,7 @@ from mmlr_bayes.rates.priors import RatePriors
 Evaluate: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
 """From the parameters to the log-likelihood, its gradient and some measure of the information."""
 
-_MOST_STEPS = 200
+_MOST_STEPS, _GUIDED_STEPS = 200, 6
 # A parameter whose sd is below this share of its prior's is normal enough in the prior's scale.
 PRECISE = 0.075
 # The skew is measured where the log-posterior has fallen as a normal's does at so many sds.
@@ -32,10 +32,8 @@ class RatePosterior(NamedTuple):
     converged: bool
 
 
-def fit_posterior(
-    evaluate: Evaluate, priors: RatePriors, cells: Ints, start: Floats, *, observed: bool
-) -> RatePosterior:
-    """Climb from `start`. With `observed`, the curvature is measured by differences."""
+def _objective(evaluate: Evaluate, priors: RatePriors) -> Evaluate:
+    """Make the log-posterior, in the coordinates in which the priors are standard normal."""
 
     def objective(point: Floats) -> tuple[float, Floats, Floats]:
         values, slopes = priors.values(point)
@@ -46,6 +44,20 @@ def fit_posterior(
         sound = np.isfinite(value) and np.isfinite(curvature).all()
         return result if sound else (-np.inf, -point, np.eye(len(point)))
 
+    return objective
+
+
+def highest_mode(evaluate: Evaluate, priors: RatePriors, starts: list[Floats]) -> Floats:
+    """Return the parameters at the best of the modes that some starts lead to."""
+    ends = [_climb(_objective(evaluate, priors), priors.point(start), 1e-4) for start in starts]
+    return priors.values(max(ends, key=lambda end: end[1][0])[0])[0]
+
+
+def fit_posterior(
+    evaluate: Evaluate, priors: RatePriors, cells: Ints, start: Floats, *, observed: bool
+) -> RatePosterior:
+    """Climb from `start`. With `observed`, the curvature is measured by differences."""
+    objective = _objective(evaluate, priors)
     mode, (top, _, curvature), converged = _climb(objective, priors.point(start))
     if observed:
         curvature = _measured(objective, mode, curvature)
@@ -62,16 +74,39 @@ def fit_posterior(
     return RatePosterior(law, float(top + mode @ mode / 2), decided, converged)
 
 
-def _climb(objective: Evaluate, point: Floats) -> tuple[Floats, tuple[float, Floats, Floats], bool]:
+def _climb(
+    objective: Evaluate, point: Floats, gain: float = 1e-7
+) -> tuple[Floats, tuple[float, Floats, Floats], bool]:
+    """Climb until about so little `gain` is left.
+
+    The objective's own curvature is only a guide, so a slow climb goes on to learn it (BFGS).
+    """
     here = objective(point)
-    for _ in range(_MOST_STEPS):
-        step = np.linalg.solve(here[2], here[1])
-        if step @ here[1] < 1e-7:
+    curvature = here[2]
+    for count in range(_MOST_STEPS):
+        step = np.linalg.solve(curvature, here[1])
+        if step @ here[1] < gain:
             return point, here, True
         step /= max(1, np.abs(step).max())
         while (trial := objective(point + step))[0] < here[0] + 0.1 * step @ here[1]:
             if (step := step / 2) @ here[1] < 1e-10:
                 return point, here, True
+        if count < _GUIDED_STEPS:
+            curvature = trial[2]
+        else:
+            expected, fall = curvature @ step, here[1] - trial[1]
+            size = step @ expected
+            # Powell's damping keeps the curvature positive.
+            fall += (
+                (expected - fall)
+                * max(0.2 * size - step @ fall, 0)
+                / max(size - step @ fall, 1e-300)
+            )
+            curvature = (
+                curvature
+                + np.outer(fall, fall) / (step @ fall)
+                - np.outer(expected, expected) / size
+            )
         point, here = point + step, trial
     return point, here, bool(step @ here[1] < 1e-3)
 

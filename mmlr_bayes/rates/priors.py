@@ -17,6 +17,8 @@ from mmlr_bayes.errors import InputError
 WEAK = "weak"
 # Of a log rate, whose 95% interval then runs from a fiftieth of the typical rate to fifty times it.
 _WEAK_SD = 2.0
+# Of each part of a stay's shape. Exponential stays leave those unidentified, so they need one.
+_SHAPE = Prior("Normal", mu=0, sigma=1.5)
 _FORM = (
     "priors is 'weak', or a dict such as {('well', 'ill'): Prior('LogNormal', mu=-2, sigma=0.5), "
     "'slopes': Prior('Normal', sigma=1)}."
@@ -58,20 +60,25 @@ def _transform(prior: Prior, point: Floats) -> tuple[Any, Any]:
 
 
 def resolve_rate_priors(
-    priors: Any, spans: Spans, cells: Ints, states: Sequence[State]
+    priors: Any, spans: Spans, states: Sequence[State], cells: Ints, centres: Floats | None = None
 ) -> RatePriors:
-    """Apply a user's priors over the weak ones, which follow the rows' unit of time."""
+    """Apply a user's priors over the weak ones, which follow the rows' unit of time.
+
+    The weak prior of each rate is centred on a typical rate, unless `centres` begins with others.
+    """
     rates = cells[cells[:, 0] == 0]
     # This is how often the rows change state, shared among each state's exits.
     often = (np.sum(spans.start != spans.end) + 0.5) / spans.duration.sum()
     exits = np.bincount(rates[:, 1], minlength=len(states))
+    typical = often / exits[rates[:, 1]] if centres is None else centres
     spread = np.ones(0) if spans.w is None else spans.w.std(axis=0)
     each = [
         Prior("Normal", mu=0, sigma=1 / (spread[term - 1] or 1))
         if term
-        else Prior("LogNormal", mu=np.log(often / exits[source]), sigma=_WEAK_SD)
-        for term, source, _ in cells
+        else Prior("LogNormal", mu=np.log(typical[place]), sigma=_WEAK_SD)
+        for place, term in enumerate(cells[cells[:, 0] >= 0, 0])
     ]
+    each += [_SHAPE] * (len(cells) - len(each))
     if priors is None or (isinstance(priors, str) and priors == WEAK):
         return RatePriors(tuple(each))
     if not isinstance(priors, Mapping):
@@ -92,9 +99,9 @@ def resolve_rate_priors(
 
 def _places(key: Any, cells: Ints, states: Sequence[State]) -> Ints:
     if key == "slopes":
-        if not cells[:, 0].any():
+        if not (cells[:, 0] > 0).any():
             raise InputError("priors has 'slopes', but there are no covariates to have any.")
-        return np.flatnonzero(cells[:, 0])
+        return np.flatnonzero(cells[:, 0] > 0)
     if not isinstance(key, tuple) or len(key) != 2:
         raise InputError(f"{_FORM} It has the key {key!r}.")
     cell = [0, *(find_states("priors", [state], states)[0] for state in key)]

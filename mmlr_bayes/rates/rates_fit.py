@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,15 +14,22 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
+from mmlr_bayes.chain.phases import stay_cv
+from mmlr_bayes.chain.rate_law import tables
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.columns import as_frame
 from mmlr_bayes.data.covariates import Covariates
+from mmlr_bayes.data.links import NAME_THEM, Order, links_by_position
 from mmlr_bayes.data.prepare import Observation
 from mmlr_bayes.data.rows import RateError
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.rates.counts import transition_counts
+from mmlr_bayes.rates.shares import share_curves
 from mmlr_bayes.rates.solving import Problem, Solved
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # With this sd of its log, a rate's 95% interval would span a factor of 350.
 _VAGUE = 1.5
@@ -47,6 +54,12 @@ class Varying(NamedTuple):
     columns: pd.DataFrame
 
 
+def informative(spans: Spans, allowed: Mask) -> Mask:
+    """Mark the rows but those that stay in an absorbing state, unless that would leave none."""
+    stuck = spans.stays_in(np.flatnonzero(~allowed.any(axis=1)).tolist())
+    return stuck if stuck.all() else ~stuck
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class RatesFit(Displayed):
     """The result of `estimate_rates`."""
@@ -60,10 +73,15 @@ class RatesFit(Displayed):
     _ends: Ends
     _varying: Varying | None
     _groups: tuple[Hashable, ...]
+    _turn: Ints | None = None
+    _order: Order | None = None
 
     @property
     def environment(self) -> Environment:
-        """The chain with the estimated rates; with covariates, at the means of their terms."""
+        """The chain with the estimated rates; with covariates, at the means of their terms.
+
+        With two phases it has the same mean stays and long-run shares, but none of the memory.
+        """
         matrix = np.zeros(self._allowed.shape)
         matrix[self._allowed] = self._solved.solution.rates
         return Environment(matrix, self._states)
@@ -127,23 +145,20 @@ class RatesFit(Displayed):
         index = pd.MultiIndex.from_tuples(
             [(term, *pair) for term in slopes for pair in self._pairs], names=["term", "from", "to"]
         )
-        slope, law, decided = (
-            slopes.to_numpy().T.ravel()[kept],
-            self._solved.law,
-            self._solved.decided,
-        )
+        slope, law = slopes.to_numpy().T.ravel()[kept], self._solved.law
+        decided, own = self._solved.decided, law.cells[:, 0] > 0
         sd = np.sqrt(np.diag(self._solved.slopes.cov))[k:][kept] + 0 * slope
         if decided is None:
-            sd *= law.widening[k:]
+            sd *= law.widening[own]
             limits = slope + np.outer([-1, 1], special.stdtrit(law.dof, tails(prob)[1]) * sd)
         else:
-            sd, limits = np.sqrt(np.diag(law.first_order))[k:], law.limits(tails(prob)[1])[:, k:]
+            sd, limits = np.sqrt(np.diag(law.first_order))[own], law.limits(tails(prob)[1])[:, own]
         with np.errstate(over="ignore"):
             ratios = np.exp([slope, *limits])
         columns = dict(zip(("estimate", "lower", "upper"), ratios, strict=True))
         table = pd.DataFrame(columns | {"slope": slope, "sd": sd}, index[kept])
         return (
-            table if decided is None else table.assign(status=np.where(decided[k:], "prior", "ok"))
+            table if decided is None else table.assign(status=np.where(decided[own], "prior", "ok"))
         )
 
     @property
@@ -154,6 +169,18 @@ class RatesFit(Displayed):
         table[:, self._allowed] = slopes.values
         return table
 
+    @property
+    def _shapes(self) -> Floats | None:
+        law = self._solved.law
+        shapes: Floats | None = tables(self._spans.scheme, law.cells, law.centre)[2]
+        return shapes
+
+    @property
+    def _fitted(self) -> Spans:
+        """The rows behind the estimate, under it."""
+        generator, ends = generator_of(self.environment), self._spans.scheme.ends
+        return self._spans.on(Scheme(generator, ends, self._slope_table, self._shapes))
+
     def _handed_on(self, own: Observation) -> Observation:
         """Fill in what a model's own options leave open."""
         states = self._states
@@ -163,7 +190,7 @@ class RatesFit(Displayed):
         return Observation(
             exact if own.exact_entry is None else own.exact_entry,
             censored if own.censored is None else own.censored,
-            own.inactive, covariates, self._slope_table, like,
+            own.inactive, covariates, self._slope_table, like, self._shapes, self._order,
         )  # fmt: skip
 
     @property
@@ -210,14 +237,14 @@ class RatesFit(Displayed):
             law = problem.allow_for(self._solved, spans, group).law
         return RateError(law, own)
 
-    def _used(self, spans: Spans) -> Mask:
-        absorbing = np.flatnonzero(~self._allowed.any(axis=1) & self._allowed.any()).tolist()
-        return np.asarray(spans.both_seen & ~spans.stays_in(absorbing))
-
     def _is_from(self, spans: Spans) -> bool:
         """Tell whether these are the rows behind the estimate, or most of them."""
-        parts = self._spans, spans.take(self._used(spans))
-        keys = [part.duration + 1j * (part.start + 1000 * part.end) for part in parts]
+        keys = [
+            (part.duration + 1j * (part.start + 1000 * part.end))[
+                part.both_seen & informative(part, self._allowed)
+            ]
+            for part in (self._spans, spans)
+        ]
         ours, theirs = np.split(pd.factorize(np.concatenate(keys))[0], [len(keys[0])])
         spare = np.bincount(np.append(ours, theirs), np.repeat([1, -1], [len(ours), len(theirs)]))
         if np.abs(spare).sum() <= 0.02 * len(ours):
@@ -246,6 +273,10 @@ class RatesFit(Displayed):
 
             With priors, the intervals are the posterior's, and the status is "prior" where the
             prior has much to say in them, and "ok" elsewhere.
+
+            With two phases, a rate is the number of such jumps per unit of time in the state. Two
+            more columns describe a stay in the state that is left: its mean, ``mean_stay``, and
+            its coefficient of variation, ``stay_cv``, which is 1 for a stay without memory.
         """
         law, k = self._solved.law, len(self._pairs)
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
@@ -254,7 +285,7 @@ class RatesFit(Displayed):
             table = pd.DataFrame(
                 np.transpose(values)[:k], index, ["estimate", "sd", "lower", "upper"]
             )
-            return table.assign(status=self._solved.status)
+            return table.assign(status=self._solved.status, **self._stays())
         z, wider = special.stdtrit(law.dof, tails(prob)[1]), law.widening[:k]
         rates, status = self._solved.solution.rates, np.array(self._solved.status)
         positive = rates > 0
@@ -278,22 +309,64 @@ class RatesFit(Displayed):
             columns | {"status": np.where(vague, "imprecise", status).tolist()}, index
         )
 
+    def _stays(self) -> dict[str, Floats]:
+        if (shapes := self._shapes) is None:
+            return {}
+        source = np.nonzero(self._allowed)[0]
+        exits = -np.diag(generator_of(self.environment))[source]
+        return {"mean_stay": 1 / exits, "stay_cv": stay_cv(shapes)[source]}
+
+    def plot(self, *, prob: float = 0.95) -> Figure:
+        """Plot the share seen in each state against the share that the rates expect.
+
+        There is a panel for each state in which a run of linked rows can begin, against the time
+        since that beginning. Where an expected line leaves its band, a forecast of that length
+        cannot be believed. A few long runs are cut into pieces, and rows that cannot be linked
+        stand alone.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the bands round the seen shares.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> figure = mb.estimate_rates(mb.datasets.load_flights()).plot()
+        >>> [panel.get_title().split(" (")[0] for panel in figure.axes]
+        ['Starting in clear', 'Starting in reduced', 'Starting in wet']
+        """
+        from mmlr_bayes.rates.plot import plot_shares
+
+        turn, remark = self._turn, ""
+        if turn is None:
+            links = links_by_position(self._spans)
+            turn = links.turn if links else 2 * np.arange(len(self._spans))
+            remark = "The rows could not be linked, so each is a run by itself."
+            if links:
+                remark = "The rows were linked by their order, which may join several units."
+        curves = share_curves(self._fitted, turn, tails(prob)[1], paths=self._paths)
+        return plot_shares(curves, self._states, prob, remark and f"{remark}\n{NAME_THEM}")
+
     @property
     def counts(self) -> pd.DataFrame:
         """Rows by start (index) and end (columns), ``observed`` beside ``expected``.
 
         Exact entries are taken as given, and a censored end is shared among its states.
         """
-        spans = self._spans.with_rates(generator_of(self.environment), self._slope_table)
-        observed, expected, *_ = transition_counts(spans)
+        observed, expected, *_ = transition_counts(self._fitted)
         if self._paths:  # The closed form reproduces the counts of jumps.
             expected = observed
         labels = state_index(self._states, "start"), state_index(self._states, "end")
-        tables = {
+        parts = {
             "observed": observed if self._ends.censored else observed.round().astype(int),
             "expected": expected,
         }
-        return pd.concat({key: pd.DataFrame(v, *labels) for key, v in tables.items()}, axis=1)
+        return pd.concat({key: pd.DataFrame(v, *labels) for key, v in parts.items()}, axis=1)
 
     def _parts(self) -> tuple[str, list[Part]]:
         title, parts = self._tables()
@@ -308,7 +381,8 @@ class RatesFit(Displayed):
         title = f"Rates estimated from {len(self._spans):,} rows{left_out}"
         if self._groups and len(self._pairs):
             title += f", in {self._solved.law.dof + 1:,.0f} groups by {listing(self._groups)}"
-        title += ", with priors" * (self._solved.decided is not None)
+        if self._solved.decided is not None:
+            title += ", with priors" if self._shapes is None else ", with two phases and priors"
         fit = f"Log-likelihood {self.log_likelihood:.3f}. Rows by start and end:"
         ratios: list[Part] = []
         if self._varying:

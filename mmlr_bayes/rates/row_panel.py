@@ -1,4 +1,4 @@
-"""The likelihood of rows' ends under any scheme: exact entries, censored ends and covariates."""
+"""The likelihood of rows' ends under any scheme: exact entries, uncertain ends and covariates."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.data.gaps import origins
 from mmlr_bayes.rates.panel import Panel, RateSolution
 
 # A prior on each slope, with an sd of 100 for one sd of its term, stops one that would run away.
@@ -33,7 +34,10 @@ class RowPanel(Panel):
         guess = np.where(
             spans.end < m, spans.end, spans.scheme.ends.members(m)[spans.end].argmax(axis=1)
         )
-        super().__init__(spans.duration, spans.start, guess, allowed)
+        origin = spans.start
+        if spans.runs:
+            origin = origins(spans, np.cumsum(2 - spans.runs.follows)[spans.place]).clip(0)
+        super().__init__(spans.duration, origin, np.where(guess < 0, origin, guess), allowed)
         self.spans = spans
 
     def scores(self, rates: Floats, slopes: Floats | None = None) -> tuple[float, Floats]:
@@ -56,7 +60,8 @@ class RowPanel(Panel):
         if slopes is not None and spans.w is not None:
             slope *= np.exp(spans.w @ slopes)
         prob = np.maximum(prob, 1e-300)
-        return float(np.log(prob).sum()), np.clip(slope / prob[:, None], -1e100, 1e100)
+        evidence = spans.context.evidence if spans.context else np.log(prob)
+        return float(evidence.sum()), np.clip(slope / prob[:, None], -1e100, 1e100)
 
     def table(self, slopes: Floats) -> Floats:
         """Lay slopes out by (term, from, to)."""

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import RateLaw
+from mmlr_bayes.chain.rate_law import RateLaw, row_scores
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
-from mmlr_bayes.rates.posterior import PRECISE, RatePosterior, fit_posterior
+from mmlr_bayes.rates.posterior import PRECISE, RatePosterior, fit_posterior, highest_mode
 from mmlr_bayes.rates.priors import RatePriors
 from mmlr_bayes.rates.row_panel import RowPanel, Slopes, refine
 from mmlr_bayes.rates.status import classify, zero_slopes
 
 # A smaller design effect may be chance, and hardly changes the law's shape.
 _INFLATED = 1.2
+# The step of the differences that give the scores of linked phases, in a log rate.
+_STEP = 1e-6
 
 
 class Solved(NamedTuple):
@@ -43,11 +46,13 @@ class Problem:
     """
 
     def __init__(self, spans: Spans, allowed: Mask, sloped: Mask, paths: bool) -> None:
-        self.spans, self._allowed, self._sloped, self._paths = spans, allowed, sloped, paths
+        self.spans, self.allowed, self.sloped, self._paths = spans, allowed, sloped, paths
         pairs, (term, rate) = np.argwhere(allowed), np.nonzero(sloped)
-        self._count, self._plain = len(pairs), paths or spans.scheme.plain
+        self._count, self._plain = len(pairs), paths or (spans.scheme.plain and not spans.runs)
+        left = np.flatnonzero(allowed.any(axis=1) & (spans.scheme.shapes is not None))
+        shapes = np.reshape([(part, j, j) for j in left for part in (-2, -1)], (-1, 3)).astype(int)
         self.cells: Ints = np.vstack(
-            [np.insert(pairs, 0, 0, axis=1), np.column_stack([term + 1, pairs[rate]])]
+            [np.insert(pairs, 0, 0, axis=1), np.column_stack([term + 1, pairs[rate]]), shapes]
         )
         self._panel = (
             Panel(spans.duration, spans.start, spans.end, allowed)
@@ -67,17 +72,29 @@ class Problem:
         if self._paths:
             jumps, time = (part.sum(axis=0) for part in self._stays())
             return jumps @ np.log(rates) - time @ rates, jumps / rates - time, np.diag(time / rates)
+        if self.spans.scheme.shapes is not None:
+            steps = _STEP * np.append(rates, self._scales)
+            evidence, rises = row_scores(self.spans, self.cells, values, steps)
+            rises /= steps
+            return float(evidence.sum()), rises.sum(axis=0), rises.T @ rises
         if self.spans.w is None:
             return self._panel.evaluate(rates)
         assert isinstance(self._panel, RowPanel)
         value, scores = self._panel.scores(rates, slopes)
-        term, rate = np.nonzero(self._sloped)
+        term, rate = np.nonzero(self.sloped)
         scores = np.column_stack([scores, self.spans.w[:, term] * (scores * rates)[:, rate]])
         return value, scores.sum(axis=0), scores.T @ scores
 
+    @cached_property
+    def _scales(self) -> Floats:
+        """For each slope and shape, a change that moves a log rate by about one."""
+        terms, w = self.cells[self._count :, 0], self.spans.w
+        spread = np.ones(1) if w is None else np.append(1, w.std(axis=0))
+        return np.asarray(1 / np.where(spread > 0, spread, 1)[terms.clip(0)])
+
     def _split(self, values: Floats) -> tuple[Floats, Floats]:
-        slopes = np.zeros(self._sloped.shape)
-        slopes[self._sloped] = values[self._count :]
+        slopes = np.zeros(self.sloped.shape)
+        slopes[self.sloped] = values[self.cells[:, 0] > 0]
         return values[: self._count], slopes
 
     def maximum(self, weak: RatePriors) -> Solved:
@@ -91,9 +108,9 @@ class Problem:
             solution, status, exposure = self._closed_form()
         else:
             solution, status, exposure, slopes = self._search()
-        values, kept = solution.rates, np.append(np.ones(self._count, dtype=bool), self._sloped)
+        values, kept = solution.rates, np.append(np.ones(self._count, dtype=bool), self.sloped)
         if slopes:
-            values = np.append(values, slopes.values[self._sloped])
+            values = np.append(values, slopes.values[self.sloped])
         if set(status) == {"ok"}:
             cov = slopes.cov[np.ix_(kept, kept)] if slopes else np.linalg.inv(solution.information)
             if (np.sqrt(np.abs(np.diag(cov))) < PRECISE * weak.values(weak.point(values))[1]).all():
@@ -105,28 +122,33 @@ class Problem:
                     RateLaw.normal(self.cells, values, cov),
                     weak,
                 )
-        start = self._guess()
+        start = self.guess()
         trusted = np.append(
-            np.array(status) == "ok", slopes.identified[self._sloped] if slopes else []
+            np.array(status) == "ok", slopes.identified[self.sloped] if slopes else []
         )
         law = self._posterior(weak, np.where(trusted, values, start)).law
         return Solved(solution, status, exposure, slopes, law, weak)
 
-    def mode(self, priors: RatePriors) -> Solved:
-        """Maximise the posterior."""
+    def highest(self, priors: RatePriors, starts: list[Floats]) -> Floats:
+        """Climb the posterior from each start, and return the parameters at the highest end."""
+        return highest_mode(self.evaluate, priors, starts)
+
+    def mode(self, priors: RatePriors, start: Floats | None = None) -> Solved:
+        """Maximise the posterior, and find its law."""
         if not self._count:
             return self.maximum(priors)
-        return self._at_mode(priors, self._posterior(priors, self._guess()))
+        start = self.guess() if start is None else start
+        return self._at_mode(priors, self._posterior(priors, start))
 
     def _at_mode(self, priors: RatePriors, posterior: RatePosterior) -> Solved:
         law, value, decided, converged = posterior
         (rates, slopes), k = self._split(law.centre), self._count
         solution = RateSolution(rates, np.linalg.inv(law.first_order[:k, :k]), value, converged)
         status = np.where(decided[:k], "prior", "ok").tolist()
-        kept = np.append(np.ones(k, dtype=bool), self._sloped)
+        kept = np.append(np.ones(k, dtype=bool), self.sloped)
         cov = np.zeros((len(kept), len(kept)))
-        cov[np.ix_(kept, kept)] = law.first_order
-        found = Slopes(slopes, cov, self._sloped) if self._sloped.size else None
+        cov[np.ix_(kept, kept)] = law.first_order[: kept.sum(), : kept.sum()]
+        found = Slopes(slopes, cov, self.sloped) if self.sloped.size else None
         return Solved(solution, status, np.zeros(k), found, law, priors, decided)
 
     def allow_for(self, solved: Solved, spans: Spans, group: Ints) -> Solved:
@@ -135,7 +157,7 @@ class Problem:
         Dependent rows are worth fewer independent ones, which gives the priors more say and skews
         the law more. So the posterior is found again with the likelihood weighted down.
         """
-        law, scale = solved.law, len(self.spans) / max(spans.both_seen.sum(), 1)
+        law, scale = solved.law, self.spans.both_seen.sum() / max(spans.both_seen.sum(), 1)
         scores = self._scores(law, spans)
         if (inflation := law.design_effect(scores, group)) > _INFLATED:
             posterior = self._posterior(solved.priors, law.centre, inflation)
@@ -150,8 +172,9 @@ class Problem:
         jumps, time = self._stays()
         return np.asarray((jumps / law.centre - time) * law.unit)
 
-    def _guess(self) -> Floats:
-        return np.append(self._panel.crude_rates(), np.zeros(self._sloped.sum()))
+    def guess(self) -> Floats:
+        """Return crude rates, without slopes or memory."""
+        return np.append(self._panel.crude_rates(), np.zeros(len(self.cells) - self._count))
 
     def _posterior(self, priors: RatePriors, start: Floats, inflation: float = 1) -> RatePosterior:
         def weighted(values: Floats) -> tuple[float, Floats, Floats]:
@@ -168,12 +191,14 @@ class Problem:
         if spans.w is not None:
             scheme = replace(spans.scheme, slopes=None)
             constant = Spans.under(scheme, spans.duration, spans.start, spans.end)
-            panel = Problem(constant, self._allowed, self._sloped[:0], False)._panel
+            if spans.runs and spans.place is not None:
+                constant = constant.within(replace(spans.runs, scheme=scheme, w=None), spans.place)
+            panel = Problem(constant, self.allowed, self.sloped[:0], False)._panel
         solution = maximise_rates(panel)
         status, exposure = classify(panel, solution), zero_slopes(panel, solution)
         if not isinstance(self._panel, RowPanel):
             return solution, status, exposure, None
-        solution, slopes = refine(self._panel, solution, np.array(status) == "ok", self._sloped)
+        solution, slopes = refine(self._panel, solution, np.array(status) == "ok", self.sloped)
         return solution, status, exposure, None if spans.w is None else slopes
 
     def _closed_form(self) -> tuple[RateSolution, list[str], Floats]:

@@ -32,7 +32,7 @@ def paired_arrays(layout: Layout, pairs: Pairs) -> dict[str, Any]:
     arrays = parameter_arrays(layout, pairs.theta)
     if pairs.law and pairs.rates is not None:
         sloped = pairs.law.cells[:, 0] > 0
-        arrays["rates"] = ("transition",), pairs.rates[..., ~sloped]
+        arrays["rates"] = ("transition",), pairs.rates[..., pairs.law.cells[:, 0] == 0]
         arrays |= {"rate_slopes": (("slope",), pairs.rates[..., sloped])} if sloped.any() else {}
     return arrays
 

@@ -23,6 +23,7 @@ from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
 from mmlr_bayes.storage.rates import checked, pack_law, pack_rates, unpack_law, unpack_rates
+from mmlr_bayes.storage.runs import check_codes, pack_links, unpack_links, unpack_order
 
 _SIDES = ("response", "regressors", "noise")
 
@@ -41,6 +42,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"z": rows.z} if design.noise else {}
     arrays |= {} if rows.measured is None else {"measured": rows.measured}
     arrays |= {} if design.unit is None else {"unit": design.unit}
+    arrays |= pack_links(design)
     about_rates = None
     if design.rates_fit:
         about_rates, of_rates = pack_rates(design.rates_fit)
@@ -56,6 +58,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "rates_law": rows.rate_error and pack_law(rows.rate_error.law),
         "rates_fit": about_rates,
         "columns": design.columns._asdict(),
+        "order": design.order and tuple(design.order),
         "noise_centre": design.noise_centre,
         "dropped": design.dropped,
         "from_file": bool(data.attrs.get(FROM_FILE)),
@@ -99,22 +102,19 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     env = Environment(arrays["rates"], layout.states)
     n, m = len(arrays["y"]), len(layout.states)
     z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
-    scheme = Scheme(generator_of(env), Ends(*settings["ends"]), arrays.get("rates_slopes"))
-    spans = Spans.under(scheme, arrays["duration"], arrays["start"], arrays["end"], arrays.get("w"))
+    ends = Ends(*settings["ends"])
+    scheme = Scheme(generator_of(env), ends, arrays.get("rates_slopes"), arrays.get("shapes"))
     stored = settings["covariates"]
     covariates = stored and Covariates(checked(Terms(**stored[0])), stored[1])
     # The kernels do not check bounds, so a damaged file must stop here.
-    check_durations("The stored duration", spans.duration)
-    ends = np.stack([spans.start, spans.end])
-    shapes = arrays["x"].shape, z.shape, ends.shape, spans.duration.shape
+    duration, start, end = (arrays[name] for name in ("duration", "start", "end"))
+    check_durations("The stored duration", duration)
+    shapes = arrays["x"].shape, z.shape, np.shape([start, end]), duration.shape
     if shapes != ((n, len(layout.terms)), (n, len(layout.noise_terms)), (2, n), (n,)):
         raise ValueError("the arrays differ in shape")
-    if (
-        ends.min() < -1
-        or spans.start.max() >= m
-        or spans.end.max() >= m + len(scheme.ends.censored)
-        or not (measured is not None or spans.visitable.any(axis=1).all())
-    ):
+    check_codes(start, end, m + len(ends.censored))
+    spans, links = unpack_links(Spans.under(scheme, duration, start, end, arrays.get("w")), arrays)
+    if not (measured is not None or spans.visitable.any(axis=1).all()):
         raise ValueError("the states do not fit the rates")
 
     def columns(kind: str) -> list[pd.Series]:
@@ -139,5 +139,6 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error)
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
-        settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit,
+        settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit, links,
+        unpack_order(settings),
     )  # fmt: skip

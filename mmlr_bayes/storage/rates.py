@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from mmlr_bayes.rates.rates_fit import RatesFit, Varying
 from mmlr_bayes.rates.row_panel import Slopes
 from mmlr_bayes.rates.solving import Solved
 from mmlr_bayes.storage.codec import decode_column, encode_column
+from mmlr_bayes.storage.runs import check_codes, unpack_order
 
 _ROWS = ("duration", "start", "end", "w")
 
@@ -68,7 +69,11 @@ def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
         "ends": tuple(fit._ends),
         "groups": fit._groups,
         "varying": None,
+        "phases": 1 if fit._shapes is None else 2,
+        "order": fit._order and tuple(fit._order),
+        "linked": fit._spans.runs is not None,
     }
+    arrays |= {} if fit._turn is None else {"rates_fit_turn": fit._turn}
     if fit._varying:
         (terms, centre), sloped, frame = fit._varying
         columns = []
@@ -88,8 +93,7 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
     check_durations("The stored duration", duration)
     if not (start.shape == end.shape == duration.shape and allowed.shape == (m, m)):
         raise ValueError("the rates' arrays differ in shape")
-    if min(start.min(), end.min()) < 0 or start.max() >= m or end.max() >= m + len(ends.censored):
-        raise ValueError("the rates' rows do not fit the states")
+    check_codes(start, end, m + len(ends.censored))
     scheme = Scheme(np.zeros((m, m)), Ends() if settings["paths"] else ends)
     if settings["varying"]:
         terms, centre, sloped, columns = settings["varying"]
@@ -109,7 +113,13 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         RatePriors(tuple(Prior(family, **given) for family, given in settings["priors"])),
         settings["decided"],
     )
-    spans, given = Spans.under(scheme, duration, start, end, w), settings["left_out"]
+    scheme = replace(scheme, shapes=np.zeros((2, m)) if settings.get("phases") == 2 else None)
+    spans, turn = Spans.under(scheme, duration, start, end, w), arrays.get("rates_fit_turn")
+    if turn is not None and turn.shape != start.shape:
+        raise ValueError("the rates' links do not fit their rows")
+    if turn is not None and settings["linked"]:
+        spans = spans.linked(turn)
     return RatesFit(
-        states, allowed, solved, spans, settings["paths"], given, ends, varying, settings["groups"]
-    )
+        states, allowed, solved, spans, settings["paths"], settings["left_out"], ends, varying,
+        settings["groups"], turn, unpack_order(settings),
+    )  # fmt: skip

@@ -70,9 +70,11 @@ def bridge(jump: Floats, first: Floats, last: Floats, events: float) -> tuple[Fl
 
 @leaf
 def record(shares: Floats, members: Ints, duration: float, sojourn: Floats) -> None:
-    """Write a route's shares of time as a row's sojourns."""
+    """Write a route's shares of time as a row's sojourns. Two phases add up in their state."""
     for j in range(len(members)):
-        sojourn[members[j]] = shares[j] * duration
+        sojourn[members[j]] = 0.0
+    for j in range(len(members)):
+        sojourn[members[j]] += shares[j] * duration
 
 
 @leaf

@@ -15,6 +15,7 @@ from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import states_in
 from mmlr_bayes.data.columns import (
     NUMERALS,
+    TIME,
     UNITS,
     as_frame,
     column,
@@ -86,7 +87,7 @@ def intervals(
     -------
     DataFrame
         The unit, the starting time, the kept columns, ``y``, the regressors, ``duration``,
-        ``start`` and ``end``.
+        ``start`` and ``end``. The table remembers which columns hold the unit and the time.
     """
     check_choice("amount_covers", amount_covers, ("previous", "next"))
     check_choice("duplicates", duplicates, ("error", "first", "last"))
@@ -158,6 +159,8 @@ def intervals(
         rows[f"sojourn_{label}"] = over_windows(inside[:-1] * length)
     table = pd.DataFrame(rows)
     table.attrs[UNITS] = [name for name in units if isinstance(name, str | int)]
+    if isinstance(time, str | int) and len(table.attrs[UNITS]) == len(units):
+        table.attrs[TIME] = time
     if numerals:
         table.attrs[NUMERALS] = numerals
     return table

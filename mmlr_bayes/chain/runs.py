@@ -1,0 +1,162 @@
+"""Runs of rows that follow each other, and what a row's neighbours say of its hidden ends.
+
+Each row has a *turn*. One row follows another if its turn is the next number, so leaving a row out
+breaks its run, and the order of the table does not matter.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.laws import Laws
+from mmlr_bayes.chain.scheme import Scheme
+
+
+class Context(NamedTuple):
+    """Factors on each row's start law and end weights, from the rows before and after it.
+
+    `evidence` is the log-probability of the row's end, given its run up to its start.
+    """
+
+    before: Floats
+    after: Floats
+    evidence: Floats
+
+    def take(self, rows: Any) -> Context:
+        """Select rows."""
+        return Context(*(part[rows] for part in self))
+
+
+def in_turn(turn: Ints) -> tuple[Ints, Mask]:
+    """Return the rows' order, and which of the ordered rows follow the one before."""
+    order = np.argsort(turn, kind="stable")
+    return order, np.diff(turn[order], prepend=-2) == 1
+
+
+def latest(marked: Mask, follows: Mask) -> Ints:
+    """For ordered rows, find each one's last marked row so far in its run, or else the first."""
+    return np.maximum.accumulate(np.where(marked | ~follows, np.arange(len(marked)), 0))
+
+
+def previous_rows(turn: Ints) -> Ints:
+    """Return the position of the row that each one follows, or -1."""
+    order, follows = in_turn(turn)
+    previous = np.empty(len(turn), dtype=np.int64)
+    previous[order] = np.where(follows, np.roll(order, 1), -1)
+    return previous
+
+
+class _Layout(NamedTuple):
+    """What the passes need that no rate changes. A *cell* is rows of one kind and duration."""
+
+    kind: Ints
+    example: Ints
+    chain: Ints
+    covariates: Floats | None
+    opens: Mask
+    entered: Ints
+    cell_row: Ints
+    cell_offset: Ints
+    offset: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Runs:
+    """Rows in the order of their turns, as in `Spans`.
+
+    `opening` is the law of a run's first state where that was not seen. Without it, the stationary
+    law stands in. Of `scheme`, only the kinds of end and the number of phases count.
+    """
+
+    scheme: Scheme
+    duration: Floats
+    start: Ints
+    end: Ints
+    w: Floats | None
+    follows: Mask
+    opening: Floats | None = None
+
+    @cached_property
+    def _layout(self) -> _Layout:
+        scheme, chain, covariates = self.scheme, np.zeros(len(self.start), dtype=np.int64), None
+        if self.w is not None:
+            covariates, chain = np.unique(self.w, axis=0, return_inverse=True)
+        kinds = scheme.kinds(self.start, self.end)
+        kind = pd.factorize(chain.ravel() * (kinds.max() + 1) + kinds, sort=True)[0]
+        times = pd.factorize(self.duration)[0]
+        cell = pd.factorize(kind * len(times) + times, sort=True)[0]
+        example, cell_row = one_of_each(kind), one_of_each(cell)
+        opens = scheme.over_phases(scheme.ends.members(len(scheme.generator))[self.start[example]])
+        edges = np.append(0, np.cumsum(opens.sum(axis=1, dtype=np.int64)[kind[cell_row]]))
+        entered = np.where(np.isin(self.end, scheme.ends.exact), self.end, -1)
+        return _Layout(
+            kind, example, chain.ravel()[example], covariates, opens > 0, entered, cell_row, edges,
+            edges[cell],
+        )  # fmt: skip
+
+    def evidence(self, scheme: Scheme) -> Floats:
+        """Return each row's log-probability of its end, given its run up to its start."""
+        return self._forward(*self._lines(scheme), np.empty((0, 0)))
+
+    def context(self, scheme: Scheme) -> Context:
+        """Run both passes."""
+        from mmlr_bayes.chain.kernels.filtering import pass_backward
+
+        (laws, lines), on = self._lines(scheme), self._layout
+        before, after = np.ones((2, len(self.start), lines.shape[1]))
+        evidence = self._forward(laws, lines, before)
+        pass_backward(
+            lines, on.offset, on.opens, on.kind, self.follows, laws.last, on.entered, after
+        )
+        return Context(before / scheme.shares, after, evidence)
+
+    def _forward(self, laws: Laws, lines: Floats, before: Floats) -> Floats:
+        from mmlr_bayes.chain.kernels.filtering import pass_forward
+
+        on, chance = self._layout, np.empty(len(self.start))
+        pass_forward(
+            lines, on.offset, on.opens, on.kind, self.follows, laws.first, laws.last, on.entered,
+            before, chance,
+        )  # fmt: skip
+        return np.asarray(np.log(np.maximum(chance, 1e-300)))
+
+    def _lines(self, scheme: Scheme) -> tuple[Laws, Floats]:
+        from mmlr_bayes.chain.kernels.filtering import fill_lines  # numba is slow to import.
+
+        on = self._layout
+        start, end = self.start[on.example], self.end[on.example]
+        generators = (
+            scheme.generator[None] if on.covariates is None else scheme.generators(on.covariates)
+        )
+        laws = scheme.laws(generators, on.chain, start, end)
+        if self.opening is not None:
+            weights = on.opens * scheme.over_phases(self.opening) * scheme.shares
+            weights /= weights.sum(axis=1, keepdims=True).clip(1e-300)
+            unsure = (start == UNSEEN) | (start >= len(self.opening))
+            laws = replace(laws, first=np.where(unsure[:, None], weights, laws.first))
+        kind, duration = on.kind[on.cell_row], self.duration[on.cell_row]
+        lines, filled = np.zeros((on.cell_offset[-1], on.opens.shape[1])), np.zeros(len(kind), bool)
+        fill_lines(
+            laws.generators, laws.chain, on.opens, kind, duration, on.cell_offset, lines, filled
+        )
+        if not filled.all():
+            from scipy import linalg
+
+            long = laws.generators[laws.chain[kind[~filled]]] * duration[~filled, None, None]
+            matrices = linalg.expm(np.nan_to_num(long).clip(-1e12, 1e12)).clip(0)
+            lines[np.repeat(~filled, np.diff(on.cell_offset))] = matrices[on.opens[kind[~filled]]]
+        return laws, lines
+
+
+def one_of_each(codes: Ints) -> Ints:
+    """Return a position of each code, from 0 up."""
+    one = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
+    one[codes] = np.arange(len(codes))
+    return one

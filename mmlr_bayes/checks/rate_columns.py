@@ -1,0 +1,186 @@
+"""Whether the rates depend on the duration, on a regressor, on the time or on the group.
+
+Unlike the counts of end states, this can fail for rates that were fitted to the same rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.runs import in_turn, latest
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.data.columns import group_codes, holds_numbers
+from mmlr_bayes.errors import listing
+from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
+from mmlr_bayes.rates.score_test import Scores, Spread, Verdict
+
+# A smaller factor on a rate, between a low and a high value of a column, is not worth a warning.
+_MATTERS = 1.25
+# The groups are cleared only if such a factor between them would have shown.
+_UNLIKE = 2.0
+_MOST_CATEGORIES = 12
+_MOST_NAMED = 3
+
+
+class _Suspect(NamedTuple):
+    """What the rates may depend on: its name in a sentence, its terms, and the remedy."""
+
+    name: str
+    terms: Floats
+    advice: str
+    is_duration: bool = False
+
+
+def check(case: Case) -> list[Finding]:
+    """Name what the rates depend on, the surest first, and each given those before it."""
+    rows = case.chain_rows
+    scores, suspects = case.rate_scores, list(_suspects(case))
+    # The length of a row that ends by an entry is itself an outcome.
+    surviving = scores
+    if rows.spans.scheme.ends.exact and any(suspect.is_duration for suspect in suspects):
+        surviving = Scores.of(rows.spans, rows.group, surviving=True)
+    found: list[Finding] = []
+    level, tested = LEVEL / (len(suspects) + 1), {}
+    while len(found) < _MOST_NAMED:
+        tested = {
+            place: verdict
+            for place, suspect in enumerate(suspects)
+            if (verdict := (surviving if suspect.is_duration else scores).test(suspect.terms))
+        }
+        failed = [place for place in tested if tested[place].p_value < level]
+        if not failed:
+            break
+        worst = min(failed, key=lambda k: (tested[k].p_value, -abs(tested[k].size)))
+        suspect = suspects.pop(worst)
+        found.append(_dependence(case, suspect, tested[worst]))
+        surviving = surviving.allowing(suspect.terms)
+        if not (suspect.is_duration and rows.spans.scheme.ends.exact):
+            scores = scores.allowing(suspect.terms)
+    cells = _cells(case)
+    spread = cells and scores.alike_within(cells[1])
+    if cells and spread and spread.p_value < level:
+        found.append(_difference(case, cells[0], spread))
+    if found:
+        return found
+    clear = [suspects[k].name for k in tested if BOUND * 2 * tested[k].error < np.log(GROSS)]
+    if cells and spread and 2 * np.sqrt(BOUND * spread.error) < np.log(_UNLIKE):
+        clear.append(cells[0])
+    if not clear:
+        message = "The rows are too few, or too alike, to tell if the rates depend on a column."
+        return [Finding("rates", "note", message)]
+    message = f"The end states show no sign that the rates depend on {' or on '.join(clear)}."
+    return [Finding("rates", "ok", message)]
+
+
+def _dependence(case: Case, suspect: _Suspect, verdict: Verdict) -> Finding:
+    states, factor = case.rows.layout.states, np.exp(2 * min(abs(verdict.size), 5))
+    # The estimate is one step from no dependence, which is too rough for a large factor.
+    size = f"about {factor:.1f}" if factor < 3 else "3 or more"
+    seen = (
+        f"The rates seem to depend on {suspect.name} in a way that the model lacks. It is clearest "
+        f"for the rate from {states[verdict.source]!r} to {states[verdict.target]!r}, which "
+        f"changes by a factor of {size} ({p_text(verdict.p_value)})."
+    )
+    if factor < _MATTERS:
+        return Finding("rates", "note", f"{seen} That is too little to matter.")
+    return Finding(
+        "rates", "warning", f"{seen} That can bias effects and forecasts.", suspect.advice
+    )
+
+
+def _difference(case: Case, name: str, spread: Spread) -> Finding:
+    factor = np.exp(2 * np.sqrt(np.clip(spread.variance, 0, 25)))
+    message = (
+        f"The rates seem to depend on {name}: the faster ones leave a state about {factor:.1f} "
+        f"times as fast as the slower ones ({p_text(spread.p_value)})."
+    )
+    if factor < GROSS:
+        return Finding("rates", "note", f"{message} That is too little to matter.")
+    advice = "Give estimate_rates the columns that explain the difference, as covariates=."
+    if case.rows.spans.scheme.shapes is None:
+        advice += " Stays with memory can look like this too, and phases=2 allows for those."
+    return Finding("rates", "warning", f"{message} That can bias effects and forecasts.", advice)
+
+
+def _suspects(case: Case) -> Iterator[_Suspect]:
+    design, spans = case.design, case.chain_rows.spans
+    data, duration = design.data.iloc[case.chained], design.columns.duration
+    if (
+        terms := _terms(pd.Series(spans.duration), ~np.isin(spans.end, spans.scheme.ends.exact))
+    ).size:
+        advice = (
+            "Stays with memory do this, and so do wrongly recorded states and rows whose length "
+            "was chosen by what happened in them."
+        )
+        advice += " Try phases=2." * (spans.scheme.shapes is None)
+        yield _Suspect(f"the rows' length ({duration!r})", terms, advice, True)
+    used = design.covariates.terms.columns if design.covariates else ()
+    for name in dict.fromkeys([*design.regressors.columns, *used]):
+        if name != duration and (terms := _terms(data[name])).size:
+            quoted = name if str(name).isidentifier() else f"`{name}`"
+            advice = f"Give estimate_rates covariates='~ {quoted}', with any that it has already."
+            if name in used:
+                advice = "It is in covariates= already, so let it bend, or act on more transitions."
+            yield _Suspect(repr(name), terms, advice)
+    if (time := _times(case)) is not None and (terms := _terms(pd.Series(time))).size:
+        known = design.links and design.links.time is not None
+        name = "time" if known else "the time since a run of rows began"
+        advice = "Give estimate_rates a column for the time, the season or the age, as covariates=."
+        yield _Suspect(name, terms, advice)
+
+
+def _times(case: Case) -> Floats | None:
+    """Return when each row starts: by the clock, or else since its run began."""
+    links = case.design.links
+    if links and links.time is not None:
+        return links.time[case.chained]
+    if case.turn is None:
+        return None
+    order, follows = in_turn(case.turn)
+    begin, time = (
+        np.cumsum(case.rows.duration[order]) - case.rows.duration[order],
+        np.empty(len(order)),
+    )
+    time[order] = begin - begin[latest(~follows, follows)]
+    return time[case.chained]
+
+
+def _terms(values: pd.Series, counted: np.ndarray | None = None) -> Floats:
+    """Code a column by its ranks and their squares, or by its categories, about one either way."""
+    ordered = holds_numbers(values) or values.dtype.kind in "mM"
+    if values.dtype.kind == "f":  # Differences of times leave rounding error.
+        values = (values / max(values.abs().max(), 1e-300)).round(9)
+    distinct = (values if counted is None else values[counted]).nunique()
+    if distinct < 2:
+        return np.empty((len(values), 0))
+    if not ordered or distinct == 2:
+        common = values.value_counts().index[1:_MOST_CATEGORIES]
+        return np.transpose([2.0 * (values == label).to_numpy(float) for label in common])
+    rank = values.rank().to_numpy(float)
+    rank = (rank - rank.mean()) / rank.std()
+    return np.column_stack([rank, rank**2 - 1])
+
+
+def _cells(case: Case) -> tuple[str, Ints] | None:
+    """Number the rows that could share rates of their own: those of a group, or else of a unit."""
+    design, spans = case.design, case.chain_rows.spans
+    name, codes = f"the group ({listing(design.columns.groups)})", design.rows.group
+    if codes is None:
+        name, codes = "the unit", design.unit
+    if codes is None:
+        return None
+    cells = pd.DataFrame({"own": codes[case.chained]})
+    # Rows side by side may share one path, but those of a unit or of a run do not.
+    if design.unit is not None:
+        cells["series"] = design.unit[case.chained]
+    elif case.turn is not None:
+        order, follows = in_turn(case.turn)
+        cells["series"] = np.cumsum(~follows)[np.argsort(order)][case.chained]
+    cell = group_codes(cells, cells.columns)
+    alike = cells.assign(duration=spans.duration, start=spans.start, end=spans.end)
+    return (name, cell) if len(alike.drop_duplicates()) > 1.05 * (cell.max() + 1) else None

@@ -1,0 +1,187 @@
+"""Score tests of whether the rates depend on some columns, without fitting that dependence."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.rate_law import scheme_at, values_of
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.rates.counts import end_probabilities
+
+_STEP = 1e-4
+# A direction is tested if the rows hold as much on it as about so many jumps that were seen.
+_LEAST_INFORMATION = 5.0
+
+
+class Verdict(NamedTuple):
+    """A test's p-value, and its most affected rate.
+
+    `size` is the change in that rate's log for one unit of the columns, and `error` is the standard
+    error that such a change would have in the rate that the rows show best.
+    """
+
+    p_value: float
+    source: int
+    target: int
+    size: float
+    error: float
+
+
+class Spread(NamedTuple):
+    """A test's p-value, and the variance of the log rates between cells, with its error."""
+
+    p_value: float
+    variance: float
+    error: float
+
+
+class Scores(NamedTuple):
+    """Each row's derivative of its evidence in each log rate, and then in any shapes.
+
+    The columns of `terms` multiply those derivatives, and `free` marks the (term, derivative) pairs
+    that are taken as fitted. The rates always are, so a test is blind to their level.
+    """
+
+    values: Floats
+    cells: Ints
+    start: Ints
+    group: Ints | None
+    terms: Floats
+    free: Mask
+
+    @classmethod
+    def of(cls, spans: Spans, group: Ints | None, *, surviving: bool = False) -> Scores:
+        """Differentiate. With `surviving`, it is given that no row ends by an exact entry."""
+        scheme, exact = spans.scheme, list(spans.scheme.ends.exact)
+        cells = np.insert(np.argwhere(spans.generator > 0), 0, 0, axis=1)
+        count = len(cells)
+        if scheme.shapes is not None:
+            shapes = [(part, j, j) for j in np.unique(cells[:, 1]) for part in (-2, -1)]
+            cells = np.vstack([cells, shapes])
+        centre = values_of(spans, cells)
+
+        def evidence(values: Floats) -> Floats:
+            other = replace(scheme_at(scheme, cells, values), slopes=scheme.slopes)
+            if not (surviving and exact):
+                return spans.evidence(other)
+            chance = np.delete(end_probabilities(spans.on(other)), exact, axis=1).sum(axis=1)
+            return (spans.evidence(other) - np.log(chance + 1e-300)) * ~np.isin(spans.end, exact)
+
+        steps = _STEP * np.append(centre[:count], np.ones(len(cells) - count))
+        values = np.transpose([evidence(centre + step) for step in np.diag(steps)])
+        values = (values - evidence(centre)[:, None]) / _STEP
+        terms, free = np.ones((len(spans), 1)), np.ones((1, len(cells)), dtype=bool)
+        if spans.w is not None and scheme.slopes is not None:
+            sloped = (scheme.slopes[:, cells[:, 1], cells[:, 2]] != 0) & (cells[:, 0] == 0)
+            spread = spans.w.std(axis=0).clip(1e-300)
+            terms, free = np.column_stack([terms, spans.w / spread]), np.vstack([free, sloped])
+        return cls(values, cells, spans.start, group, terms, free)
+
+    def allowing(self, columns: Floats) -> Scores:
+        """Take the rates' dependence on some columns as fitted too."""
+        free = np.tile(self.cells[:, 0] == 0, (columns.shape[1], 1))
+        return self._replace(
+            terms=np.hstack([self.terms, columns]), free=np.vstack([self.free, free])
+        )
+
+    def test(self, columns: Floats) -> Verdict | None:
+        """Test every rate against columns whose scale is about one, if the rows allow it."""
+        both = self.allowing(columns)
+        term, score = np.nonzero(both.free)
+        new = term >= self.terms.shape[1]
+        rows = both.terms[:, term] * self.values[:, score]
+        own = rows.T @ rows
+        # Rare jumps make that estimate too small where none was seen, so it is pooled as well.
+        pooled = np.zeros(own.shape)
+        for code in np.unique(self.start):
+            terms, values = both.terms[self.start == code], self.values[self.start == code]
+            mean = (values.T @ values / len(values))[np.ix_(score, score)]
+            pooled += (terms.T @ terms)[np.ix_(term, term)] * mean
+        projections = [_efficient(cov, new) for cov in (own, pooled)]
+        # One factor on all rates is tested by itself too, as it is common and would be diluted.
+        p_values, inflation = [], 1.0
+        for combine in (1.0 * (np.unique(term[new])[:, None] == term[new]), np.eye(new.sum())):
+            maps = [
+                _whitened(combine @ part, cov)
+                for part, cov in zip(projections, (own, pooled), strict=True)
+            ]
+            if all(map(len, maps)):
+                inflation, groups = self._design_effect(rows @ maps[0].T)
+                squares = [(whiten @ rows.sum(axis=0)) ** 2 / inflation for whiten in maps]
+                p_values.append(max(special.fdtrc(len(s), groups - 1, s.mean()) for s in squares))
+        if not p_values:
+            return None
+        p_value = min(len(p_values) * min(p_values), 1)
+        # Each slope is then estimated by itself, so that the surest one can be named.
+        project = projections[0]
+        total, information = project @ rows.sum(axis=0), np.diag(project @ own @ project.T)
+        z = np.abs(total) / np.sqrt(information.clip(_LEAST_INFORMATION))
+        _, source, target = self.cells[score[new][z.argmax()]]
+        size = total[z.argmax()] / max(information[z.argmax()], _LEAST_INFORMATION)
+        error = np.sqrt(inflation / information.max())
+        return Verdict(float(p_value), int(source), int(target), float(size), float(error))
+
+    def _design_effect(self, whitened: Floats) -> tuple[float, int]:
+        """Return the factor by which groups raise the totals' variance, and how many there are."""
+        if self.group is None or not self.group.any():
+            return 1.0, max(len(whitened), 2)
+        whitened, count = whitened - whitened.mean(axis=0), int(self.group.max()) + 1
+        sums = np.array([np.bincount(self.group, column) for column in whitened.T])
+        return max(float(np.sum(sums**2) / np.sum(whitened**2)) * count / (count - 1), 1), count
+
+    def alike_within(self, cell: Ints) -> Spread | None:
+        """Test whether states are left faster in some cells of rows than in others.
+
+        If not, two rows' scores are uncorrelated, even where one row's end decides that the other
+        exists, as with deaths.
+        """
+        sources, order = self.cells[:, 1], np.argsort(cell, kind="stable")
+        speeds = self.values @ ((sources[:, None] == np.unique(sources)) & (self.cells[:, :1] == 0))
+        for code in np.unique(self.start):  # Rates that are wrong for all cells are no difference.
+            speeds[self.start == code] -= speeds[self.start == code].mean(axis=0)
+        speeds, heads = speeds[order], np.flatnonzero(np.diff(cell[order], prepend=-1))
+        found = [_spread(part, heads) for part in (speeds, speeds.sum(axis=1, keepdims=True))]
+        if not (tested := [spread for spread in found if spread]):
+            return None
+        surest = min(tested)
+        return Spread(2 * surest.p_value, surest.variance, min(each.error for each in tested))
+
+
+def _spread(speeds: Floats, heads: Ints) -> Spread | None:
+    """Test the products of scores within the cells, which begin at `heads`."""
+    sums, squares, fourth = (np.add.reduceat(speeds**k, heads) for k in (1, 2, 4))
+    excess, pairs = float(np.sum(sums**2 - squares)), float(np.sum(squares**2 - fourth))
+    count = int(np.sum(np.diff(heads, append=len(speeds)) > 1))
+    if pairs < _LEAST_INFORMATION or count < 2:
+        return None
+    sd = np.sqrt(max(2 * pairs, _paired_variance(speeds, heads)))
+    p_value = special.chdtrc(count, max(count + excess / sd * np.sqrt(2 * count), 0))
+    return Spread(float(p_value), excess / pairs, float(sd / pairs))
+
+
+def _paired_variance(speeds: Floats, heads: Ints) -> float:
+    """Add up the squares of each row's product with the rows before it in its cell."""
+    before = np.cumsum(speeds, axis=0) - speeds
+    before -= np.repeat(before[heads], np.diff(heads, append=len(speeds)), axis=0)
+    return float(4 * np.sum(np.sum(before * speeds, axis=1) ** 2))
+
+
+def _efficient(cov: Floats, new: Mask) -> Floats:
+    """Return the map that takes from the `new` scores what the others explain."""
+    size = np.sqrt(np.diag(cov)[~new]).clip(1e-150)
+    inverse = np.linalg.pinv(cov[np.ix_(~new, ~new)] / np.outer(size, size), 1e-8, hermitian=True)
+    project = np.eye(len(new))[new]
+    project[:, ~new] = -cov[np.ix_(new, ~new)] / size @ inverse / size
+    return project
+
+
+def _whitened(lines: Floats, cov: Floats) -> Floats:
+    """Make combinations of scores independent and standard, and drop the barely informed ones."""
+    values, vectors = np.linalg.eigh(lines @ cov @ lines.T)
+    kept = values > _LEAST_INFORMATION
+    return np.asarray((vectors[:, kept] / np.sqrt(values[kept])).T @ lines)

@@ -1,0 +1,204 @@
+"""The share of runs in each state as time goes on: as seen, and as the rates expect.
+
+Nobody is visited after a death. So the share in an absorbing state comes from a life table, and
+the rest is divided as the visits to the living are. The expected shares are found in the same way
+from the same visits, and so differ from the seen ones only by chance or by misfit.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from mmlr_bayes._threads import blocks
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.chain.runs import in_turn, latest, one_of_each
+from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.series import row_matrices
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.errors import InputError
+
+# Fewer runs than this are cut into pieces, of at least so many rows.
+_FEW_RUNS, _PIECE = 100, 30
+_MOST_POINTS, _VISITS_A_POINT, _CELLS = 12, 30, 400
+
+
+class Curve(NamedTuple):
+    """For the runs that begin in one state: shares by (time, state), and the seen ones' limits."""
+
+    start: int
+    runs: int
+    time: Floats
+    seen: Floats
+    lower: Floats
+    upper: Floats
+    expected: Floats
+
+
+class _Visits(NamedTuple):
+    """Rows of some runs. `seen` marks a row's end, and `expected` is its law given the run's start.
+
+    `risk` is the expected count of entries to each absorbing state while the row lasts.
+    """
+
+    run: Ints
+    begin: Floats
+    end: Floats
+    seen: Floats
+    expected: Floats
+    risk: Floats
+
+
+def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list[Curve]:
+    """Follow rows under their estimated rates. `level` is that of the upper limits."""
+    order, follows = in_turn(turn)
+    spans = spans.take(order)
+    if paths:
+        spans, follows = _as_visits(spans, follows)
+    step = np.arange(len(spans)) - latest(~follows, follows)
+    if np.sum(~follows) < _FEW_RUNS:
+        follows = follows & ~((step % max(_PIECE, len(spans) // 300) == 0) & spans.start_seen)
+    head, curves = latest(~follows, follows), []
+    visits = _follow(spans, head)
+    for state in sorted(set(range(spans.n_states)) - set(spans.scheme.absorbing)):
+        own = _Visits(*(part[spans.start[head] == state] for part in visits))
+        if curve := _curve(state, own, spans.scheme, level):
+            curves.append(curve)
+    if not curves:
+        raise InputError("No row is seen to end in a state that can be left, so there is no plot.")
+    return curves
+
+
+def _as_visits(stays: Spans, follows: Mask) -> tuple[Spans, Mask]:
+    """Look at whole paths at times that are set beforehand, since a stay's own end is not."""
+    step, run = np.median(stays.duration) / 2, np.cumsum(~follows) - 1
+    step = max(step, stays.duration.sum() / (10 * len(stays)))
+    lengths, absorbing = np.bincount(run, stays.duration), stays.scheme.absorbing
+    final = stays.end[np.append(~follows[1:], True)]
+    counts = (lengths // step).astype(int) + np.isin(final, absorbing)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    begin = step * (np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner])
+    times = (np.cumsum(lengths) - lengths)[owner] + begin + [[1e-6 * step], [(1 + 1e-6) * step]]
+    found = np.searchsorted(np.cumsum(stays.duration), times).clip(max=len(stays) - 1)
+    start, end = stays.start[found]
+    left = lengths[owner] - begin
+    end = np.where(left <= step * (1 + 1e-6), final[owner], end)
+    scheme = Scheme(stays.generator, Ends(tuple(absorbing)))
+    return Spans.under(scheme, left.clip(1e-6 * step, step), start, end), begin > 0
+
+
+def _follow(spans: Spans, head: Ints) -> _Visits:
+    """Carry each run's law forward from its first row, which is at `head`."""
+    scheme, m = spans.scheme, spans.n_states
+    step, dead = np.arange(len(spans)) - head, np.isin(np.arange(m), scheme.absorbing)
+    law = scheme.over_phases(np.eye(m + 1, m)[np.where(spans.start_seen, spans.start, m)])
+    law, alive = law * scheme.shares, scheme.over_phases(1.0 * ~dead)
+    # A run goes on through an entry to a state that can be left, so no path is stopped there.
+    free = Spans.under(scheme, spans.duration, spans.start, np.full(len(spans), UNSEEN), spans.w)
+    laws, order = free.laws, np.argsort(step, kind="stable")
+    for block in blocks(len(order), 20_000):
+        rows = order[block]
+        matrices = row_matrices(laws.generators, laws.chain[free.kind[rows]], spans.duration[rows])
+        for same in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(step[rows])) + 1):
+            here = rows[same]
+            before = law[here - 1] * alive if step[here[0]] else law[here]
+            before /= before.sum(axis=1, keepdims=True).clip(1e-300)
+            law[here] = np.einsum("na,nab->nb", before, matrices[same])
+    expected = by_state(law, m)
+    members = scheme.ends.members(m)[spans.end]
+    seen = np.where((spans.end >= m)[:, None], members * (expected + 1e-300), members)
+    seen *= (spans.end != UNSEEN)[:, None] / seen.sum(axis=1, keepdims=True)
+    # A death that ends its row is a hazard over the time before it; any other is a chance.
+    chance = expected[:, dead].sum(axis=1, keepdims=True).clip(1e-300, 1 - 1e-12)
+    exact = np.isin(np.arange(m), scheme.ends.exact)
+    risk = dead * expected * np.where(exact, -np.log1p(-chance) / chance, 1)
+    elapsed = np.cumsum(spans.duration)
+    end = elapsed - (elapsed - spans.duration)[head]
+    return _Visits(head, end - spans.duration, end, seen, expected, risk)
+
+
+def _curve(state: int, visits: _Visits, scheme: Scheme, level: float) -> Curve | None:
+    codes = np.arange(len(scheme.generator))
+    dead, exact = np.isin(codes, scheme.absorbing), np.isin(codes, scheme.ends.exact)
+    # A row that ends by an entry was not visited at a time set beforehand.
+    visited = ~dead & ~exact
+    weight = visits.seen @ visited
+    if not (used := weight > 0).any():
+        return None
+    time, weight = visits.end[used], weight[used]
+    point, seen, expected = _points(time), *(part[used] * visited for part in visits[3:5])
+    expected *= (weight / expected.sum(axis=1).clip(1e-300))[:, None]
+    count = np.bincount(point, weight)[:, None]
+    (gone, feared), doubt = _life_table(visits, dead, exact, time)
+    gone, feared, doubt, time = (
+        _totals(point, weight[:, None] * part) / count
+        for part in (gone, feared, doubt, time[:, None])
+    )
+    living, alive = _totals(point, seen) / count, 1 - gone.sum(axis=1, keepdims=True)
+    share = gone + alive * living
+
+    # The visits of one run are alike, so it is the runs that vary.
+    cell = pd.factorize(visits.run[used] * len(count) + point)[0]
+    owner = point[one_of_each(cell)]
+    variance = _totals(owner, _totals(cell, seen - weight[:, None] * living[point]) ** 2) / count**2
+    variance = alive**2 * (
+        variance + np.where(dead, gone / (1 - alive).clip(1e-300), living**2) * doubt
+    )
+    runs = np.bincount(owner)[:, None]
+    size = np.where(variance > 1e-12, share * (1 - share) / variance.clip(1e-12), runs).clip(1)
+    hoped = feared + (1 - feared.sum(axis=1, keepdims=True)) * _totals(point, expected) / count
+    limits = _wilson(share, size, special.ndtri(level))
+    return Curve(state, len(np.unique(visits.run)), time[:, 0], share, *limits, hoped)
+
+
+def _points(time: Floats) -> Ints:
+    """Gather visits into a few points in time. With many, the early points are closer together."""
+    count = int(np.clip(len(time) // _VISITS_A_POINT, 1, _MOST_POINTS))
+    time = np.round(time / time.max(), 9)
+    levels = (np.arange(1, count) / count) ** (2 if len(time) > 3000 else 1)
+    place = np.searchsorted(np.quantile(time, levels, method="lower"), time)
+    return np.asarray(np.unique(place, return_inverse=True)[1])
+
+
+def _totals(codes: Ints, values: Floats) -> Floats:
+    return np.transpose([np.bincount(codes, column) for column in values.T])
+
+
+def _life_table(visits: _Visits, dead: Mask, exact: Mask, time: Floats) -> tuple[Floats, Floats]:
+    """Return the absorbed shares at some times, seen and expected, and log survival's variance.
+
+    These are the estimates of Aalen and Johansen, and of Greenwood.
+    """
+    width = visits.end.max() / _CELLS
+
+    def cell(values: Floats) -> Ints:
+        return np.asarray(np.ceil(values / width - 1e-6).astype(int).clip(0, _CELLS))
+
+    def placed(cells: Ints, values: Floats) -> Floats:
+        return np.transpose([np.bincount(cells, column, _CELLS + 2) for column in values.T])
+
+    first, last = cell(visits.begin), cell(visits.end)
+    final = np.append(visits.run[1:] != visits.run[:-1], True)
+    at_risk = np.cumsum(np.bincount(last[final], minlength=_CELLS + 2)[::-1])[::-1, None].clip(1)
+    first = np.minimum(first + 1, last)
+    each = visits.risk * exact / (last - first + 1)[:, None]
+    risk = np.cumsum(placed(first, each) - placed(last + 1, each), axis=0)
+    counts = placed(last, visits.seen * dead), risk + placed(last, visits.risk * ~exact)
+    hazard = np.array(counts) / at_risk
+    survival = np.cumprod((1 - hazard.sum(axis=2, keepdims=True)).clip(0), axis=1)
+    before = np.concatenate([np.ones((2, 1, 1)), survival[:, :-1]], axis=1)
+    deaths = counts[0].sum(axis=1, keepdims=True)
+    doubt = np.cumsum(deaths / at_risk / (at_risk - deaths).clip(1), axis=0)
+    return np.cumsum(before * hazard, axis=1)[:, cell(time)], doubt[cell(time)]
+
+
+def _wilson(share: Floats, size: Floats, z: float) -> tuple[Floats, Floats]:
+    """Return limits that keep their width where a share is 0 or 1."""
+    centre, extra = share + z**2 / (2 * size), z**2 / (4 * size**2)
+    half = z * np.sqrt((share * (1 - share)).clip(0) / size + extra)
+    return (centre - half) / (1 + z**2 / size), (centre + half) / (1 + z**2 / size)

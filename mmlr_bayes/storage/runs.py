@@ -1,0 +1,62 @@
+"""Which row follows which, as arrays, and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._types import Ints
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.runs import Runs
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.validation import check_durations
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.links import Links, Order
+
+_RUNS = ("duration", "start", "end", "w", "follows", "opening")
+
+
+def check_codes(start: Ints, end: Ints, labels: int) -> None:
+    """Require stored starts and ends to be among so many labels."""
+    if np.min([start, end]) < UNSEEN or np.max([start, end]) >= labels:
+        raise ValueError("the rows do not fit the states")
+
+
+def pack_links(design: Design) -> dict[str, Any]:
+    """Flatten a design's links, and its runs, which may hold rows that it has left out."""
+    spans, links = design.rows.spans, design.links
+    arrays: dict[str, Any] = {"shapes": spans.scheme.shapes, "runs_place": spans.place}
+    arrays |= {"links_turn": links.turn, "links_time": links.time} if links else {}
+    arrays |= {f"runs_{name}": getattr(spans.runs, name) for name in _RUNS} if spans.runs else {}
+    return {name: array for name, array in arrays.items() if array is not None}
+
+
+def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | None]:
+    """Invert `pack_links`, for rows that stand alone so far."""
+    scheme, m = spans.scheme, spans.n_states
+    links = (
+        Links(arrays["links_turn"], arrays.get("links_time")) if "links_turn" in arrays else None
+    )
+    if (scheme.shapes is not None and scheme.shapes.shape != (2, m)) or (
+        links and links.turn.shape != spans.start.shape
+    ):
+        raise ValueError("the links do not fit the rows")
+    if "runs_place" not in arrays:
+        return spans, links
+    duration, start, end, w, follows, opening = (arrays.get(f"runs_{name}") for name in _RUNS)
+    parts: list[Any] = [duration, start, end, follows, *[w] * (spans.w is not None)]
+    # The kernels do not check bounds, so a damaged file must stop here.
+    if len(set(map(len, parts))) > 1 or not np.array_equal(
+        parts[1][arrays["runs_place"]], spans.start
+    ):
+        raise ValueError("the runs do not fit the rows")
+    check_durations("The stored duration", parts[0])
+    check_codes(parts[1], parts[2], m + len(scheme.ends.censored))
+    runs = Runs(scheme, parts[0], parts[1], parts[2], w, parts[3].astype(bool), opening)
+    return spans.within(runs, arrays["runs_place"]), links
+
+
+def unpack_order(settings: dict[str, Any]) -> Order | None:
+    """Read the columns by which rows were linked, if they were."""
+    return Order(*settings["order"]) if settings.get("order") else None
