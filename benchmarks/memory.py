@@ -1,7 +1,7 @@
 """Stays with memory: what two phases remove, what they cost, and how often the checks speak.
 
 python benchmarks/memory.py [DATA SETS [PART ...]], where the parts are bias, checks and time.
-Posteriors are by the Laplace method.
+Posteriors are by the Laplace method. Cases that are not Markov use a half or a quarter of the sets.
 """
 
 import sys
@@ -29,13 +29,15 @@ def covers(table, truth):
 
 
 def bias_trial(stays, number):
-    data = series([number, list(STAYS).index(stays)], 100, 30, STAYS[stays], lengths=(2, 8))
+    data = series([number, list(STAYS).index(stays)], 50, 30, STAYS[stays], lengths=(1, 6))
     chain = mb.Environment(JUMPS / MEANS[:, None], STATES)
     means, found = chain.sojourn_mean(NEW["duration"], NEW["start"]) @ DRIFTS, []
     for phases in (1, 2):
         with collect_warnings():
             model = mb.Model("y ~ 1", data, phases=phases, **LINKS)
-            robust = model.fit("robust", method="laplace", seed=number, progressbar=False)
+            robust = model.fit(
+                "robust", method="laplace", draws=500, seed=number, progressbar=False
+            )
             fits = {"GLS": model.fit_gls(), "robust": robust}
         for name, fit in fits.items():
             effects = fit.effects().loc[STATES]
@@ -104,11 +106,14 @@ if __name__ == "__main__":
     numbers = range(int(sys.argv[1]) if sys.argv[1:] else 200)
     parts = sys.argv[2:] or ["bias", "checks", "time"]
     if "bias" in parts:
-        runs = in_parallel(bias_trial, [(stays, k) for stays in STAYS for k in numbers])
+        runs = in_parallel(
+            bias_trial, [(s, k) for s in STAYS for k in numbers[:: 1 + (s != "exponential")]]
+        )
         table = pd.DataFrame([row for rows in runs for row in rows])
         show("Effects of 1, 4 and 10", table.groupby(["stays", "fit", "phases"]).mean())
     if "checks" in parts:
-        table = pd.DataFrame(in_parallel(check_trial, [(c, k) for c in CHECKED for k in numbers]))
+        cases = [(c, k) for c in CHECKED for k in numbers[:: 1 if "Markov" in c else 4]]
+        table = pd.DataFrame(in_parallel(check_trial, cases))
         show("Share of data sets", table.groupby("data", sort=False).mean())
     if "time" in parts:
         time_rates()

@@ -1,6 +1,7 @@
 """Fitting counts and amounts, and what follows a fit."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
+from stays import STATES, series
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks import calibration
@@ -195,13 +197,21 @@ def test_a_state_without_counts_gets_a_warning(family, sojourns):
 
 def test_the_table_of_combinations_is_true():
     page = (Path(__file__).parents[1] / "docs" / "families.md").read_text(encoding="utf-8")
-    lines = re.findall(r"^\| `(.*)` \| (yes|no) \| (yes|no) \| (yes|no) \|$", page, re.MULTILINE)
+    lines = re.findall(r"^\| `(.*)`" + 4 * r" \| (yes|no)" + r" \|$", page, re.MULTILINE)
     assert len(lines) > 8
+    runs = series(1, 4, 20).rename(columns={"x": "x1", "unit": "day"})
+    cases = [
+        (
+            partial(model_of, family, sample("poisson" if family == "poisson" else "gamma", 60)),
+            TIMES,
+        )
+        for family in ("gaussian", "poisson", "gamma")
+    ]
+    phased = mb.estimate_rates(runs, phases=2, unit="day")
+    cases += [(partial(mb.Model, "y ~ x1", runs, phased), {s: f"sojourn_{s}" for s in STATES})]
     for call, *answers in lines:
-        for family, answer in zip(["gaussian", "poisson", "gamma"], answers, strict=True):
-            data = sample("poisson" if family == "poisson" else "gamma", 60)
-            names = {"times": TIMES, "model": model_of(family, data)}
-            names["Model"] = lambda f=family, d=data, **options: model_of(f, d, **options)
+        for (make, times), answer in zip(cases, answers, strict=True):
+            names = {"times": times, "model": make(), "Model": make}
             code = call.replace("fit(", "model.build(").replace("fit_", "model.fit_")
             if answer == "yes":
                 assert quietly(eval, code, names) is not None

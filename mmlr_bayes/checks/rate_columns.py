@@ -13,6 +13,7 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.runs import in_turn, latest
+from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.columns import group_codes, holds_numbers
 from mmlr_bayes.errors import listing
@@ -178,9 +179,17 @@ def _cells(case: Case) -> tuple[str, Ints] | None:
     # Rows side by side may share one path, but those of a unit or of a run do not.
     if design.unit is not None:
         cells["series"] = design.unit[case.chained]
+    elif _share_paths(cells["own"], spans):
+        return None
     elif case.turn is not None:
         order, follows = in_turn(case.turn)
         cells["series"] = np.cumsum(~follows)[np.argsort(order)][case.chained]
-    cell = group_codes(cells, cells.columns)
-    alike = cells.assign(duration=spans.duration, start=spans.start, end=spans.end)
-    return (name, cell) if len(alike.drop_duplicates()) > 1.05 * (cell.max() + 1) else None
+    return name, group_codes(cells, cells.columns)
+
+
+def _share_paths(group: pd.Series, spans: Spans) -> bool:
+    """Tell whether, in most groups, the rows that change state are copies of fewer rows."""
+    rows = group.to_frame().assign(duration=spans.duration, start=spans.start, end=spans.end)
+    counts = rows[spans.start != spans.end].groupby(list(rows)).size()
+    copies = counts.groupby(level=0).agg(lambda each: np.gcd.reduce(each.to_numpy()))
+    return bool((copies > 1).mean() > 0.5)

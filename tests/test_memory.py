@@ -1,0 +1,242 @@
+"""Stays with two phases: their law, their estimate, and everything downstream of it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+from stays import DRIFTS, JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series, two_phases
+
+import mmlr_bayes as mb
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.phases import stay_cv
+from mmlr_bayes.chain.rate_law import with_values
+from mmlr_bayes.chain.redrawn import draw_sojourns, mean_sojourns
+from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.cli import main
+
+from helpers import assert_mean, flights, laplace, quietly, true_sojourns
+
+pytestmark = pytest.mark.xdist_group("memory")
+LINKS = {"unit": "unit", "time": "time"}
+MOVING, FACTOR = 0.3, 0.15
+STAY = two_phases(MOVING, FACTOR)
+CODES = {"low": 0, "mid": 1, "high": 2, "dead": 3, "unwell": 4, None: -1}
+
+
+def true_spans(rows, jumps=JUMPS, ends=()):
+    m = jumps.shape[1]
+    rates = np.zeros((m, m))
+    rates[:3] = jumps / MEANS[:, None]
+    shapes = np.log([[MOVING], [FACTOR]]).repeat(m, axis=1)
+    scheme = Scheme(rates - np.diag(rates.sum(axis=1)), Ends(*ends), None, shapes)
+    start, end = (
+        np.array([CODES[s if pd.notna(s) else None] for s in rows[n]])
+        for n in rows[["start", "end"]]
+    )
+    turn = np.arange(len(rows)) + rows["unit"].to_numpy()
+    return Spans.under(scheme, rows["duration"].to_numpy(), start, end).linked(turn)
+
+
+def test_expected_sojourns_given_a_whole_run_match_simulated_paths():
+    rows = hide(series(1, 4000, 6, STAY), 0.15, seed=1)
+    spans, true = true_spans(rows), true_sojourns(rows)
+    miss = true - spans.mean
+    # Neither a row's own ends nor its neighbours' may predict what is left.
+    for name, shift in (("start", 0), ("end", 0), ("start", 1), ("end", -1)):
+        for state in STATES:
+            marked = (rows.groupby("unit")[name].shift(shift) == state) & (rows["start"] == "low")
+            assert_mean(
+                pd.DataFrame(miss * marked.to_numpy()[:, None])
+                .groupby(rows["unit"])
+                .sum()
+                .to_numpy(),
+                0,
+            )
+    squares = (miss[:, :, None] * miss[:, None] - spans.cov).reshape(4000, 6, 9).sum(axis=1)
+    assert_mean(squares, 0)
+    alone = spans.alone(spans.scheme).mean
+    marked = (rows["start"].shift() == "low") & (rows["start"] == "low")
+    assert abs(stats.ttest_1samp((true - alone)[marked, 0], 0).statistic) > 4.5
+
+
+@pytest.mark.parametrize("stretch", [1, 300], ids=["usual", "very long"])
+def test_the_likelihood_is_a_product_of_matrix_exponentials(stretch):
+    rows = series(2, 12, 8, STAY, jumps=MORTAL)
+    rows = hide(hide(rows, 0.2, seed=1), 0.4, 2, "unwell", STATES[1:])
+    rows.loc[rows.index[::7], "duration"] *= stretch
+    spans = true_spans(rows, MORTAL, ((3,), (("unwell", (1, 2)),)))
+    # Here the phases are laid out state by state, and are written from the stays' own law.
+    q, unit = np.zeros((7, 7)), (1 + MOVING / FACTOR) / (1 + MOVING) / MEANS
+    q[0:6:2, ::2] = MORTAL * unit[:, None]
+    q[1:6:2, ::2] = FACTOR * q[0:6:2, ::2]
+    q[[0, 2, 4], [1, 3, 5]] = MOVING * unit
+    q -= np.diag(q.sum(axis=1))
+    allows = {"low": [0, 1], "mid": [2, 3], "high": [4, 5], "unwell": [2, 3, 4, 5]}
+    total = 0
+    for _, run in rows.groupby("unit"):
+        law = np.array([FACTOR, MOVING, 0, 0, 0, 0, 0]) / (FACTOR + MOVING)
+        for duration, end in zip(run["duration"], run["end"], strict=True):
+            law = law @ linalg.expm(q * duration)
+            law = law * (q[:, 6] if end == "dead" else np.isin(range(7), allows.get(end, range(7))))
+        total += np.log(law.sum())
+    assert_allclose(spans.evidence(spans.scheme).sum(), total, rtol=1e-9)
+
+
+def test_the_coefficient_of_variation_is_that_of_simulated_stays():
+    for moving, factor in ((MOVING, FACTOR), (5, 5)):
+        stays = two_phases(moving, factor)(np.random.default_rng(1), np.zeros(200_000))
+        assert_mean(stays, 1)
+        assert_mean((stays - 1) ** 2, stay_cv(np.log([moving, factor])) ** 2)
+
+
+@pytest.fixture(scope="module")
+def rates():
+    table = series(3, 200, 25, STAY, lengths=(1, 4))
+    return mb.estimate_rates(table, phases=2, **LINKS), table
+
+
+def test_the_rates_and_the_stays_are_recovered(rates):
+    summary = rates[0].summary(0.999)
+    truth = mb.Environment(JUMPS / MEANS[:, None], STATES).rates.stack()[summary.index]
+    assert ((summary["lower"] < truth) & (truth < summary["upper"])).all()
+    stays = summary.groupby("from")[["mean_stay", "stay_cv"]].first().loc[STATES]
+    assert_allclose(stays["mean_stay"], 1 / summary["estimate"].groupby("from").sum()[STATES])
+    drawn = rates[0]._solved.law.draw(np.random.default_rng(1), 1000)[:, 6:].reshape(-1, 3, 2)
+    error = np.log(stay_cv(drawn.T)).std(axis=1)[[1, 2, 0]]
+    miss = np.log(stays["stay_cv"] / stay_cv(np.log([MOVING, FACTOR])))
+    assert (miss.abs() < 3.5 * error).all()
+    assert (stays["stay_cv"] > 1.2).all()
+    assert rates[0].environment.states == ("high", "low", "mid")
+    assert "two phases" in str(rates[0])
+
+
+def test_phases_remove_the_bias_and_carry_their_error(rates):
+    fitted, table = rates
+    markov, phased = (mb.Model("y ~ 1", table, env).fit_gls() for env in (None, fitted))
+    z = [
+        (e["estimate"][STATES] - DRIFTS) / e["sd"][STATES]
+        for e in (markov.effects(), phased.effects())
+    ]
+    assert z[0].abs().max() > 4
+    assert z[1].abs().max() < 3
+    # The shapes are among the parameters that the estimate moves with.
+    shapes = fitted._solved.law.cells[:, 0] < 0
+    assert shapes.sum() == 6
+    assert np.abs(phased._estimate.slopes[shapes, :3]).max() > 0.01
+
+
+def test_each_draw_has_its_own_phases(rates):
+    fitted, _ = rates
+    law, rng = fitted._solved.law, np.random.default_rng(1)
+    codes = np.arange(3)
+    lone = Spans.under(fitted._fitted.scheme, np.full(3, 10.0), codes, np.full(3, -1))
+    drawn = law.draw(rng, 2)
+    means = mean_sojourns(lone, law, drawn)
+    for values, mean in zip(drawn, means, strict=True):
+        assert_allclose(mean, with_values(lone, law.cells, values).mean, atol=1e-8)
+    assert_mean(draw_sojourns(lone, law, drawn[:1].repeat(4000, axis=0), rng), means[0])
+    linked = fitted._fitted.take(slice(5))
+    assert_allclose(mean_sojourns(linked, law, law.centre[None])[0], linked.mean, atol=1e-8)
+    assert_mean(sample_paths(linked, rng, 4000)[0], linked.mean)
+
+
+def test_the_flights_stay_near_the_effects_with_known_paths():
+    data, formula = flights(), "y ~ scheduled + hour"
+    known = {state: f"sojourn_{state}" for state in ("clear", "reduced", "wet")}
+    fits = [
+        mb.Model(formula, data, groups="day", **options).fit_gls().effects()["estimate"]
+        for options in ({"phases": 2}, {"sojourns": known})
+    ]
+    assert_allclose(*fits, rtol=0.06)
+
+
+@pytest.fixture(scope="module")
+def patients():
+    """Deaths, missing and censored visits, a covariate, groups and a shuffled table at once."""
+    table = series(4, 70, 6, lognormal(1.2), jumps=MORTAL, lengths=(2, 6))
+    table = hide(hide(table, 0.1, seed=1), 0.2, 2, "unwell", STATES[1:])
+    table = table.assign(age=table["unit"] % 3, y=table["y"].clip(lower=1).round())
+    table = table.sample(frac=1, random_state=1)
+    fitted = mb.estimate_rates(
+        table, phases=2, groups="unit", exact_entry=["dead"], censored={"unwell": STATES[1:]},
+        covariates={("low", "mid"): "~ age"}, **LINKS,
+    )  # fmt: skip
+    return table, fitted
+
+
+def test_phases_work_with_everything_else(patients, tmp_path):
+    table, fitted = patients
+    table = table.assign(y=table["y"].mask(table.index % 29 == 0))
+    model = mb.Model("y ~ 1", table, fitted, groups="unit", family="gamma", dropna=True)
+    post = laplace(model, likelihood="auto", draws=100)
+    assert post.likelihood == "robust"
+    assert model._design.rates == "estimated"
+    effects = post.effects().loc[STATES]
+    assert (np.abs(effects["estimate"] - DRIFTS) < 4 * effects["sd"]).all()
+    assert list(fitted.rate_ratios().index) == [("age", "low", "mid")]
+    tree = quietly(post.to_datatree, 20)["posterior"]
+    assert list(tree["state"]) == ["dead", "high", "low", "mid"]
+    assert tree["rates"].shape[-1] == 9
+    assert_allclose(tree["sojourn"].sum("state")[0, 0], post.data["duration"])
+    assert quietly(post.variance_split)["estimate"].gt(0).all()
+
+    new = pd.DataFrame({"start": STATES, "duration": 5.0, "age": 1})
+    post.save(tmp_path / "fit.nc")
+    again = mb.load(tmp_path / "fit.nc")
+    for get in (
+        lambda fit: fit.residuals,
+        lambda fit: fit.predict(new),
+        lambda fit: fit.predict(new, interval="mean"),
+        lambda fit: fit.rates_fit.summary(),
+        lambda fit: fit.rates_fit.counts,
+    ):
+        assert get(again).equals(get(post))
+
+
+def test_new_rows_are_linked_as_the_fitted_ones_were(patients):
+    table, fitted = patients
+    fit = mb.Model("y ~ 1", table, fitted, groups="unit").fit_gls()
+    some = table[table["unit"] < 3].sort_index()
+    mean = (table["y"] - fit.residuals)[some.index]
+    assert_allclose(fit.predict(some, interval="mean")["mean"], mean)
+
+
+def test_the_command_line_fits_phases(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    table = series(5, 20, 15, lognormal(1.5))
+    table.iloc[::-1].to_csv("rows.csv", index=False)
+    command = [
+        "fit",
+        "rows.csv",
+        "--formula",
+        "y ~ 1",
+        "--phases",
+        "2",
+        "--unit",
+        "unit",
+        "--time",
+        "time",
+    ]
+    assert main([*command, "--method", "gls", "--out", "out"]) == 0
+    assert "stay_cv" in capsys.readouterr().out
+    assert "seen and expected" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert mb.load("out/fit.nc").rates_fit.summary()["stay_cv"].max() > 1.2
+    assert main(command) == 2
+    assert "Use --likelihood robust or --method gls." in capsys.readouterr().err
+
+
+def test_what_is_not_built_is_refused(patients):
+    table, fitted = patients
+    model, env = mb.Model("y ~ 1", table, fitted), fitted.environment
+    for call in (model.fit, model.fit_mle, model.build, lambda: model.fit(marginalize=False)):
+        with pytest.raises(mb.InputError, match=r"not built for rates with two phases.*robust"):
+            call()
+    for given, phases in ((env, 2), (fitted, 1)):
+        with pytest.raises(mb.InputError, match="estimated with them"):
+            mb.Model("y ~ 1", table, given, phases=phases)
+    with pytest.raises(mb.InputError, match="phases must be 1"):
+        mb.estimate_rates(table, phases=3)
+    with pytest.raises(mb.InputError, match="paths=True is not built"):
+        mb.estimate_rates(table, phases=2, paths=True)
