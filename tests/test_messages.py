@@ -56,6 +56,7 @@ def test_rates_that_were_estimated_are_not_to_be_estimated():
         *doubts, finding = (f for f in fit.diagnose() if f[:2] == ("rates", "warning"))
         assert "already the best fit" in finding.advice
         # Skipping a state takes an unbounded rate, which only the estimate itself can tell.
+        doubts = [f for f in doubts if "seem to depend on the rows' length" not in f.message]
         assert ["no upper bound" in f.message for f in doubts] == [True] * (environment is rates)
 
 

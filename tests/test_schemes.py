@@ -300,7 +300,7 @@ def test_rows_that_stop_at_a_death_are_noticed():
         (
             {"start": "alive"},
             DEAD | UNSURE,
-            "start is censored at row 3.*Leave the uncertain visit out",
+            "start is censored at row 3.*unit= and time=",
         ),
         ({"start": "dead", "end": "ill"}, DEAD | UNSURE, "row 3: no path leads from 'dead'"),
         ({}, DEAD, "lacks: 'alive'.*censored="),

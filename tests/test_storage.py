@@ -106,12 +106,12 @@ def test_version_one_files_still_open(kind):
     assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.predict(fit.data[:3]), expected["prediction"], rtol=1e-7)
     # Findings made with the fit are stored. Of those made now, an "ok" may have become a note that
-    # so few rows cannot tell, and balance is a newer check.
+    # so few rows cannot tell, and balance and memory are newer checks.
     stored, found = ([list(f[:2]) for f in part] for part in (fit._findings, fit.diagnose()))
     assert all(pair in expected["findings"] for pair in stored)
     unsure = [f.check for f in fit.diagnose() if re.search("cannot tell|too few to", f.message)]
     then = [[c, "note" if c in unsure and s == "ok" else s] for c, s in expected["findings"]]
-    assert sorted(pair for pair in found if pair[0] != "balance") == sorted(then)
+    assert sorted(pair for pair in found if pair[0] not in {"balance", "memory"}) == sorted(then)
 
 
 @pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])

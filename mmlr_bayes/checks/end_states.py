@@ -8,6 +8,7 @@ from scipy import special
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.rate_columns import examine
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.rates.counts import Counts, end_probabilities, transition_counts
@@ -19,7 +20,26 @@ _MATTERS = 0.1
 
 def check(case: Case) -> list[Finding]:
     """Say where the rates come from, and hold the rows' end states against them."""
-    return [*_source(case), *_fit(case)] if case.rows.latent else []
+    if not case.shows_chain:
+        return _source(case) if case.rows.latent else []
+    fitted = case.design.rates == "estimated" or at_maximum(case.rows.spans)
+    counts = _counts(case, fitted)
+    # Under rates that are wrong altogether, the ends would seem to depend on the duration too.
+    wrong = counts and counts.status == "warning" and not fitted
+    found, clear = ([], "") if wrong else examine(case)
+    if counts and not (found and counts.status == "ok"):
+        return [
+            *_source(case),
+            *found,
+            counts._replace(message=f"{counts.message} {clear}".strip()),
+        ]
+    if fitted and not found:
+        message = (
+            "The end states cannot tell whether the rates are right, as those were fitted to the "
+            "same rows, which are too few or too alike to test them against any column."
+        )
+        found = [Finding("rates", "ok", clear) if clear else Finding("rates", "note", message)]
+    return [*_source(case), *found]
 
 
 def _source(case: Case) -> list[Finding]:
@@ -37,11 +57,12 @@ def _source(case: Case) -> list[Finding]:
     return [Finding("rates", "note", f"{message}, and are treated as known.", advice)]
 
 
-def _fit(case: Case) -> list[Finding]:
+def _counts(case: Case, fitted: bool) -> Finding | None:
+    """Hold the counts of rows by start and end against what the rates expect."""
     design, spans = case.design, case.rows.spans
     counts = transition_counts(spans)
     if not counts.dof:
-        return []
+        return None
     inflation = _design_effect(spans, case.rows.group)
     if design.rates == "external" and design.rates_fit and design.rows.rate_law:
         # The expected counts have an error too, from the rows behind the rates.
@@ -52,18 +73,17 @@ def _fit(case: Case) -> list[Finding]:
         f"{_moves(counts.observed):,.0f} rows end in another state, "
         f"against {_moves(counts.expected):,.0f} expected; {p_text(p_value)}"
     )
-    fitted = design.rates == "estimated" or at_maximum(spans)
     if p_value >= LEVEL:
-        if fitted:  # Such rates match these counts by design. `rate_columns` can fail for them.
-            return []
+        if fitted:  # Such rates match these counts by design.
+            return None
         if not (doubt := _blind(spans, counts, inflation)):
-            return [Finding("rates", "ok", f"The end states fit the rates ({figures}).")]
+            return Finding("rates", "ok", f"The end states fit the rates ({figures}).")
         message = f"The end states cannot tell whether the rates are right, as {doubt} ({figures})."
-        return [Finding("rates", "note", message)]
+        return Finding("rates", "note", message)
     gaps = np.abs(counts.observed - counts.expected)
     if (gaps <= np.maximum(_MATTERS * counts.expected, 2 * np.sqrt(counts.expected))).all():
         message = f"The end states miss the rates, but by too little to matter ({figures})."
-        return [Finding("rates", "note", message)]
+        return Finding("rates", "note", message)
     advice = "Check the rates and their unit of time, or estimate them with environment=None."
     if fitted:
         advice = (
@@ -75,7 +95,7 @@ def _fit(case: Case) -> list[Finding]:
     if any(finding.check == "entries" for finding in case.findings):
         advice = f"Rows that stop at an entry do this; see exact_entry=. If these did not: {advice}"
     message = f"The end states do not fit the rates ({figures})."
-    return [Finding("rates", "warning", message, advice)]
+    return Finding("rates", "warning", message, advice)
 
 
 def _design_effect(spans: Spans, group: Ints | None) -> float:

@@ -37,8 +37,11 @@ class _Suspect(NamedTuple):
     is_duration: bool = False
 
 
-def check(case: Case) -> list[Finding]:
-    """Name what the rates depend on, the surest first, and each given those before it."""
+def examine(case: Case) -> tuple[list[Finding], str]:
+    """Name what the rates depend on, the surest first, and each given those before it.
+
+    If there is nothing, a sentence lists the columns on which a dependence would have shown.
+    """
     rows = case.chain_rows
     scores, suspects = case.rate_scores, list(_suspects(case))
     # The length of a row that ends by an entry is itself an outcome.
@@ -67,15 +70,11 @@ def check(case: Case) -> list[Finding]:
     if cells and spread and spread.p_value < level:
         found.append(_difference(case, cells[0], spread))
     if found:
-        return found
+        return found, ""
     clear = [suspects[k].name for k in tested if BOUND * 2 * tested[k].error < np.log(GROSS)]
     if cells and spread and 2 * np.sqrt(BOUND * spread.error) < np.log(_UNLIKE):
         clear.append(cells[0])
-    if not clear:
-        message = "The rows are too few, or too alike, to tell if the rates depend on a column."
-        return [Finding("rates", "note", message)]
-    message = f"The end states show no sign that the rates depend on {' or on '.join(clear)}."
-    return [Finding("rates", "ok", message)]
+    return [], f"There is no sign that the rates depend on {' or on '.join(clear)}." * bool(clear)
 
 
 def _dependence(case: Case, suspect: _Suspect, verdict: Verdict) -> Finding:

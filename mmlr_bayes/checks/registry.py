@@ -23,7 +23,6 @@ from mmlr_bayes.checks import (
     memory,
     mixing,
     noise_limit,
-    rate_columns,
     rate_doubts,
     sensitivity,
     silent,
@@ -86,7 +85,6 @@ CHECKS = [
     Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
     Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.assumes_design),
     Check("rates", end_states.check, IN_DIAGNOSE, lambda c: True),
-    Check("rates", rate_columns.check, IN_DIAGNOSE, lambda c: c.shows_chain),
     Check(
         "memory",
         memory.check,

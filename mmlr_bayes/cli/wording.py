@@ -15,6 +15,7 @@ _PHRASES = {
     r"pass states=(\S.*) to Environment": r"pass states=\1",
     r"estimate them with environment=None": "leave out --rates to estimate them",
     r"Give the model the result of estimate_rates with": "Pass",
+    r"Give estimate_rates": "Pass",
     r"fit\('robust'\) or fit_gls\(\)": "--likelihood robust or --method gls",
     r"fit\('robust'\)": "--method bayes --likelihood robust",
     r"see prior_sensitivity\(\)": "priors are set in Python",
