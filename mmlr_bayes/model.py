@@ -23,13 +23,14 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
-from mmlr_bayes.data.design import Columns, names_of
+from mmlr_bayes.data.design import Columns, Design, names_of
 from mmlr_bayes.data.linking import requested
 from mmlr_bayes.data.prepare import Observation, prepare
 from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
+from mmlr_bayes.estimators.held_mean import with_estimated_power
 from mmlr_bayes.estimators.linear import CollinearError
 from mmlr_bayes.estimators.mle import Peak, estimate_at, find_peak
 from mmlr_bayes.families import choose_family
@@ -56,7 +57,7 @@ class Model(Displayed):
     ----------
     formula : str
         Such as ``"y ~ x1 + C(site)"``, in formulaic's syntax. The terms describe the rate of
-        accumulation, not the total.
+        accumulation, not the total. ``offset(np.log(beds))`` adds a known term to every xβ.
     data : pandas or polars DataFrame
     environment : Environment or the result of `estimate_rates`, optional
         If None, the rates are estimated from these rows. The error of estimated rates goes into
@@ -74,7 +75,7 @@ class Model(Displayed):
         Give each state its own σ.
     priors : dict of Prior, optional
         Keys are ``"beta"``, ``"beta[x1]"`` (a term), ``"beta[:, wet]"`` (a state), ``"sigma"``,
-        ``"noise"``, or any row name of a summary. The most specific key wins.
+        ``"noise"``, ``"lump"``, or any row name of a summary. The most specific key wins.
     dropna : bool
         Leave out rows that lack the response, a regressor or the duration, and count them.
     time_unit : str, optional
@@ -83,9 +84,9 @@ class Model(Displayed):
         Rows that share a value may be dependent, such as those of one day or one patient. GLS,
         maximum likelihood and the robust posterior then allow for that, and so does the error of
         rates that come from these rows.
-    family : {"gaussian", "poisson", "negative_binomial", "gamma"}
+    family : {"gaussian", "poisson", "negative_binomial", "gamma", "tweedie"}
         The law of y given the path. All but the first are for responses that cannot be negative,
-        and have the drifts ``exp(x β_j)``.
+        and have the drifts ``exp(x β_j)``. "tweedie" is for amounts that may be zero.
     exact_entry, censored : optional
         As in `estimate_rates`. A model of its result inherits them, and its covariates.
     inactive : list of states, optional
@@ -97,6 +98,12 @@ class Model(Displayed):
     unit, time : column names, optional
         As in `estimate_rates`, and inherited from its result if the data have those columns. They
         work with a given `environment` too.
+    lumps : list, optional
+        An amount to estimate for each jump ``(from, to)``, or for each entry to a state, as in
+        ``[("well", "ill"), "dead"]``. The exact likelihood takes only those whose count the rows'
+        ends show, as with a death.
+    power : float, optional
+        The Tweedie family's power, between 1 and 2. By default it is estimated before the fit.
     """
 
     def __init__(
@@ -123,6 +130,8 @@ class Model(Displayed):
         phases: int | None = None,
         unit: Hashable | list[Hashable] | None = None,
         time: Hashable | None = None,
+        lumps: Iterable[State | tuple[State, State]] | None = None,
+        power: float | None = None,
     ) -> None:
         rates_fit = environment if isinstance(environment, RatesFit) else None
         if isinstance(exact_entry, Iterator):  # It is read twice.
@@ -152,7 +161,7 @@ class Model(Displayed):
             )
             return rates_fit.environment, rates_fit._shapes
 
-        self._design = prepare(
+        design = prepare(
             formula,
             data,
             environment.environment if isinstance(environment, RatesFit) else environment,
@@ -161,24 +170,34 @@ class Model(Displayed):
             shared=shared,
             noise=noise,
             noise_by_state=noise_by_state,
-            family=choose_family(family),
+            family=choose_family(family, power),
+            lumps=lumps,
             seen=seen,
             dropna=dropna,
             order=order,
             estimate=estimate,
         )
         if rates_fit:
-            rows = self._design.rows
+            rows = design.rows
             error = rates_fit._error_for(rows.spans, rows.group)
-            self._design = replace(
-                self._design,
+            design = replace(
+                design,
                 rows=replace(rows, rate_error=error),
                 rates="estimated" if error.own else "external",
                 rates_fit=rates_fit,
             )
+        self._prepared, self._lacks_power = design, design.layout.family.power and power is None
         self._peaks: dict[type[Likelihood], Peak] = {}
         if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
             self._priors = resolve_priors(self._design.rows, priors)
+
+    @cached_property
+    def _design(self) -> Design:
+        """The design with its family's power, which takes a while and which GLS does not need."""
+        design = self._prepared
+        return (
+            replace(design, rows=with_estimated_power(design.rows)) if self._lacks_power else design
+        )
 
     @cached_property
     def _priors(self) -> Priors:
@@ -187,12 +206,12 @@ class Model(Displayed):
     @property
     def environment(self) -> Environment:
         """The chain, given or estimated; with covariates, at their means."""
-        return self._design.env
+        return self._prepared.env
 
     @property
     def rates_fit(self) -> RatesFit | None:
         """The estimate of the rates, if the model made one or was given one."""
-        return self._design.rates_fit
+        return self._prepared.rates_fit
 
     @property
     def priors(self) -> dict[str, Prior]:
@@ -202,7 +221,7 @@ class Model(Displayed):
     @property
     def n_dropped(self) -> int:
         """The number of rows that ``dropna=True`` left out."""
-        return self._design.dropped
+        return self._prepared.dropped
 
     def fit_gls(self, weights: str = "duration") -> GLSFit:
         """Fit by generalised least squares on the expected sojourns.
@@ -213,19 +232,20 @@ class Model(Displayed):
         ----------
         weights : {"duration", "variance"}
             "duration" is the paper's estimator, with weights 1/t and a single σ̂. "variance"
-            weights by 1/(σ²t + r'Cr), and iterates.
+            weights by 1/(σ²t + r'Cr), and iterates. In both, each lump that is expected in a row
+            adds the rows' mean duration to t.
 
         Returns
         -------
         GLSFit
         """
         check_choice("weights", weights, list(WEIGHTS))
-        case = Case(self._design.as_linear())
+        case = Case(self._prepared.as_linear())
         run_checks(case, BEFORE_FIT)
         try:
             case.estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
-            raise InputError(self._design.rare_category(error.tied) or str(error)) from None
+            raise InputError(self._prepared.rare_category(error.tied) or str(error)) from None
         case.point = case.estimate.free
         run_checks(case, WITH_FIT)
         return GLSFit(case)
@@ -384,7 +404,7 @@ class Model(Displayed):
     def _choose(self, name: str, marginalize: bool) -> Likelihood:
         """Make the likelihood, and check the route before any compiling."""
         likelihood = choose_likelihood(name, self._design.rows)
-        if marginalize or likelihood.lacks_phases:
+        if marginalize or likelihood.unbuilt:
             likelihood.require_density()
         elif not (family := self._design.layout.family).linear:
             raise InputError(

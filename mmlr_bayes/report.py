@@ -70,6 +70,11 @@ def _effects(fit: Fit, prob: float) -> list[str]:
     if others:
         parts.append(f"<p>Differences from {escape(str(first))}:</p>")
         parts.append(_table(fit.effects(baseline=first, prob=prob)))
+    if fit._layout.lumps:
+        parts += [
+            "<p>The lumps: an amount at each such jump or entry.</p>",
+            _table(fit.lumps(prob)),
+        ]
     return parts + [
         _image(partial(fit.plot_effects, name, prob=prob), f"Drift against {name}")
         for name in fit._design.regressors.columns[:4]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 from mmlr_bayes._options import as_floats, check_count, finite_array, make_rng
 from mmlr_bayes._types import Floats, Ints, Mask, Seed, State
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, state_index
+from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.tallies import draw_paths
 from mmlr_bayes.data.columns import (
     as_frame,
     column,
@@ -44,6 +46,8 @@ def simulate(
     family: str = "gaussian",
     exact_entry: Iterable[State] | None = None,
     inactive: Iterable[State] | None = None,
+    lumps: Mapping[Any, float] | None = None,
+    power: float | None = None,
 ) -> pd.DataFrame:
     """Simulate rows, with their true sojourns.
 
@@ -76,6 +80,11 @@ def simulate(
     inactive : list of states, optional
         As for `Model`. `beta`, and a `sigma` by state, may leave them out. In one that is never
         left, the noise stops too.
+    lumps : dict, optional
+        The amount at each jump ``(from, to)`` or entry to a state, such as ``{"dead": 15}``. It is
+        in the units of the response, whatever the family.
+    power : float, optional
+        The Tweedie family's power; 1.5 by default.
 
     Returns
     -------
@@ -83,7 +92,8 @@ def simulate(
         The response, the regressors, ``duration``, ``start``, ``end``, and ``sojourn_<state>``
         for each state.
     """
-    generator, rng, law = generator_of(env), make_rng(seed), choose_family(family)
+    generator, rng, law = generator_of(env), make_rng(seed), choose_family(family, power)
+    marks, amounts = _lumps(lumps, env, law.linear)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
     formula = default_formula(frame, env) if formula is None else formula
@@ -94,13 +104,14 @@ def simulate(
     used = gather(frame, terms.read(frame))
     require_complete(used, "Fill them in.")
     terms, x = terms.learn(used)
+    offset = 0 if (known := terms.offset(used)) is None else known[:, None]
     exact = np.array(find_states("exact_entry", exact_entry, env.states), dtype=int)
     live, drift = np.ones(len(generator), dtype=bool), np.zeros((len(frame), len(generator)))
     live[[*find_states("inactive", inactive, env.states), *exact[generator[exact, exact] == 0]]] = (
         False
     )
     with np.errstate(over="ignore"):
-        drift[:, live] = law.drift(x @ active_table(beta, terms.names, env.states, live))
+        drift[:, live] = law.drift(x @ active_table(beta, terms.names, env.states, live) + offset)
     if not law.linear and (huge := (drift > 1e15).any(axis=1)).any():
         raise InputError(
             f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With family={family!r}, "
@@ -127,18 +138,19 @@ def simulate(
             f"The start is an absorbing state of exact_entry at {name_rows(over, frame.index)}. "
             "Give start= the states in which rows can begin."
         )
-    sojourns, last = _walk(generator, spans.duration, first, exact, rng)
+    sojourns, counts, last = _walk(generator, spans.duration, first, exact, marks, rng)
     duration = np.where(np.isin(last, exact), sojourns.sum(axis=1), spans.duration)
     if (stayed := np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))).any():
         warn(
             f"The chain never left its exact_entry start at {name_rows(stayed, frame.index)}. A "
             "model would take that end for a new entry, so make those rows longer."
         )
-    mean = (drift * sojourns).sum(axis=1)
+    mean = (drift * sojourns).sum(axis=1) + counts @ amounts
     noise = _noise(sigma if law.has_sigma else 0, env, len(frame), live)
     if not law.linear and np.ptp(noise, axis=1).any():
         raise InputError(f"family={family!r} has one sigma for all states.")
-    y = law.draw(rng, mean, noise, sojourns * (live | (np.diag(generator) < 0)))
+    noisy = sojourns * (live | (np.diag(generator) < 0)) if law.linear else duration[:, None]
+    y = law.draw(rng, mean, noise, noisy)
     y = y.astype(np.int64) if law.discrete else y
 
     labels = state_index(env.states)
@@ -149,19 +161,36 @@ def simulate(
 
 
 def _walk(
-    generator: Floats, duration: Floats, first: Ints, exact: Ints, rng: np.random.Generator
-) -> tuple[Floats, Ints]:
-    """Draw sojourns and ends. An exact entry leads to a copy of its state, outside the row."""
+    generator: Floats,
+    duration: Floats,
+    first: Ints,
+    exact: Ints,
+    marks: Floats,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, Ints]:
+    """Draw sojourns, counts and ends. An exact entry leads to a copy of its state."""
     m = len(generator)
     stopped = np.pad(generator, (0, len(exact)))
     stopped[:m, m:], stopped[:m, exact] = (
         np.maximum(generator[:, exact], 0),
         np.minimum(generator[:, exact], 0),
     )
-    sojourns, last = sample_paths(
-        Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN)), rng
-    )
-    return sojourns[0, :, :m], np.append(np.arange(m), exact)[last[0]]
+    spans = Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN))
+    states = np.append(np.arange(m), exact)
+    if len(marks):
+        tallies, last = draw_paths(spans, marks[:, states][:, :, states], rng, 1)
+    else:
+        tallies, last = sample_paths(spans, rng)
+    return tallies[0, :, :m], tallies[0, :, len(states) :], states[last[0]]
+
+
+def _lumps(lumps: Any, env: Environment, linear: bool) -> tuple[Floats, Floats]:
+    if not isinstance(lumps := {} if lumps is None else lumps, Mapping):
+        raise InputError("To simulate, lumps gives each amount: {('well', 'ill'): 5, 'dead': 15}.")
+    amounts = finite_array("lumps", list(lumps.values()), (len(lumps),))
+    if not linear and (amounts < 0).any():
+        raise InputError("Only the Gaussian family can have a negative lump.")
+    return jump_marks(parse_jumps(list(lumps), env.states), len(env.states)), amounts
 
 
 def _outputs(env: Environment) -> list[str]:

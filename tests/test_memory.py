@@ -11,7 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.phases import stay_cv
 from mmlr_bayes.chain.rate_law import with_values
-from mmlr_bayes.chain.redrawn import draw_sojourns, mean_sojourns
+from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.cli import main
@@ -22,15 +22,18 @@ pytestmark = pytest.mark.xdist_group("memory")
 LINKS = {"unit": "unit", "time": "time"}
 MOVING, FACTOR = 0.3, 0.15
 STAY = two_phases(MOVING, FACTOR)
+NO_MARKS = np.empty((0, 3, 3))
 CODES = {"low": 0, "mid": 1, "high": 2, "dead": 3, "unwell": 4, None: -1}
 
 
-def true_spans(rows, jumps=JUMPS, ends=()):
+def true_spans(rows, jumps=JUMPS, ends=(), *, phases=True):
     m = jumps.shape[1]
     rates = np.zeros((m, m))
     rates[:3] = jumps / MEANS[:, None]
     shapes = np.log([[MOVING], [FACTOR]]).repeat(m, axis=1)
-    scheme = Scheme(rates - np.diag(rates.sum(axis=1)), Ends(*ends), None, shapes)
+    scheme = Scheme(
+        rates - np.diag(rates.sum(axis=1)), Ends(*ends), None, shapes if phases else None
+    )
     start, end = (
         np.array([CODES[s if pd.notna(s) else None] for s in rows[n]])
         for n in rows[["start", "end"]]
@@ -133,12 +136,14 @@ def test_each_draw_has_its_own_phases(rates):
     codes = np.arange(3)
     lone = Spans.under(fitted._fitted.scheme, np.full(3, 10.0), codes, np.full(3, -1))
     drawn = law.draw(rng, 2)
-    means = mean_sojourns(lone, law, drawn)
+    means = mean_tallies(lone, NO_MARKS, law, drawn)
     for values, mean in zip(drawn, means, strict=True):
         assert_allclose(mean, with_values(lone, law.cells, values).mean, atol=1e-8)
-    assert_mean(draw_sojourns(lone, law, drawn[:1].repeat(4000, axis=0), rng), means[0])
+    assert_mean(redrawn_tallies(lone, NO_MARKS, law, drawn[:1].repeat(4000, axis=0), rng), means[0])
     linked = fitted._fitted.take(slice(5))
-    assert_allclose(mean_sojourns(linked, law, law.centre[None])[0], linked.mean, atol=1e-8)
+    assert_allclose(
+        mean_tallies(linked, NO_MARKS, law, law.centre[None])[0], linked.mean, atol=1e-8
+    )
     assert_mean(sample_paths(linked, rng, 4000)[0], linked.mean)
 
 

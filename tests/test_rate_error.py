@@ -11,7 +11,7 @@ from test_schemes import DEAD, UNSURE, patients
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.rate_law import with_values
-from mmlr_bayes.chain.redrawn import draw_sojourns, mean_sojourns
+from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from mmlr_bayes.cli import main
 from mmlr_bayes.errors import collect_warnings
 
@@ -180,8 +180,9 @@ def test_each_draw_has_the_sojourns_of_its_own_rates():
     spans, law = design.new_rows(some)[0].spans, design.rows.rate_law
     values = law.at(3 * rng.standard_normal((60, len(law.cells))))
     expected = np.array([with_values(spans, law.cells, line).mean for line in values])
-    assert_allclose(mean_sojourns(spans, law, values), expected, atol=1e-8)
-    paths = draw_sojourns(spans, law, np.tile(values[:3], (4000, 1)), rng)
+    none = np.empty((0, *spans.generator.shape))
+    assert_allclose(mean_tallies(spans, none, law, values), expected, atol=1e-8)
+    paths = redrawn_tallies(spans, none, law, np.tile(values[:3], (4000, 1)), rng)
     assert_mean(paths.reshape(4000, 3, *paths.shape[1:]), expected[:3])
 
 

@@ -38,6 +38,8 @@ class Response(pm.Continuous):
         ``size``, ``shape`` and ``dims`` end in the rows, or repeat a single one.
     family : str
         As in `Model`. `drift` is the drift itself in every family, and not its logarithm.
+    power : float, optional
+        The Tweedie family's power, which it needs. It is a fixed number.
     """
 
     rv_type = ResponseVariable
@@ -70,10 +72,14 @@ class Response(pm.Continuous):
         end: Any = None,
         *,
         family: str = "gaussian",
+        power: float | None = None,
         **options: Any,
     ) -> Any:
         """Make the distribution outside a model."""
-        spans, law = _as_spans(env, duration, start, end), choose_family(family)
+        spans, law = (
+            _as_spans(env, duration, start, end),
+            choose_family(family, power, complete=True),
+        )
         check_limits(spans)
         sigma = sigma if law.has_sigma else 1.0
         n, m = len(spans), spans.n_states
@@ -132,7 +138,7 @@ class Sojourn(pm.Continuous):
 
 @pm.logprob.abstract._logprob.register(ResponseVariable)
 def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
-    (drift, sigma), density = inputs[2:], ExactDensity(op.family.kernel_code or 0)
+    (drift, sigma), density = inputs[2:], ExactDensity(op.family.code)
     n, m = len(op.spans), op.spans.n_states
     plan = (
         pt.constant(part, name)

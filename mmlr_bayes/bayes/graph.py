@@ -14,6 +14,7 @@ from mmlr_bayes._types import Ints
 from mmlr_bayes.bayes.distributions import Response, Sojourn
 from mmlr_bayes.bayes.fixed_rows import FixedRows
 from mmlr_bayes.bayes.priors.joint import Group, Priors
+from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.design import Design
 from mmlr_bayes.data.layout import Block
 from mmlr_bayes.data.rows import Rows
@@ -74,13 +75,37 @@ def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
     if "noise" in values:
         z = pm.Data("z", rows.z, dims=("obs", "noise_term"))
         sigma = sigma * pt.exp(z @ values["noise"])[:, None]
-    drift = rows.layout.over_states(rows.layout.family.drift(x @ values["beta"]))
+    linear, family = x @ values["beta"], rows.layout.family
+    linear = linear if rows.offset is None else linear + rows.offset[:, None]
+    drift = rows.layout.over_states(family.drift(linear))
+    if "lump" in values:  # As in `Rows.full_drift`.
+        drift += (rows.seen_counts @ family.drift(values["lump"]))[:, None]
     return Parts(drift, sigma, duration, mean)
 
 
 def _observe_given(rows: Rows, parts: Parts, sojourns: Any) -> None:
-    name, parameters = rows.layout.family.pymc_form(*parts.given(rows, sojourns))
-    getattr(pm, name)("y", **parameters, observed=rows.y, dims="obs")
+    mean, sigma, time = parts.given(rows, sojourns)
+    if form := rows.layout.family.pymc_form(mean, sigma, time):
+        getattr(pm, form[0])("y", **form[1], observed=rows.y, dims="obs")
+        return
+    # A chain with a single state gives the family's own density.
+    stay = np.zeros(len(rows), dtype=np.int64)
+    spans = Spans.on_chain(np.zeros((1, 1)), rows.duration, stay, stay)
+    _observe_response(rows, (mean / rows.duration)[:, None], sigma[:, 0], spans)
+
+
+def _observe_response(rows: Rows, drift: Any, sigma: Any, spans: Spans) -> None:
+    family = rows.layout.family
+    Response(
+        "y",
+        drift,
+        sigma,
+        spans,
+        family=family.name,
+        power=family.power,
+        observed=rows.y,
+        dims="obs",
+    )
 
 
 @singledispatch
@@ -97,9 +122,7 @@ def _observe_exact(likelihood: Exact, values: dict[str, Any]) -> None:
         sigma = parts.sigma[:, 0] if family.has_sigma else None
         if rows.living is not None:  # As in `Exact.density`.
             sigma = sigma * np.sqrt(rows.living)
-        Response(
-            "y", parts.drift, sigma, rows.spans, family=family.name, observed=rows.y, dims="obs"
-        )
+        _observe_response(rows, parts.drift, sigma, rows.spans)
     else:
         _observe_given(rows, parts, parts.sojourn_mean)
 
@@ -118,10 +141,14 @@ def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
 def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
     (estimate, noise), layout = likelihood.statistics, likelihood.rows.layout
     if likelihood.equations:
-        in_beta = likelihood.equations.log_density(values["beta"], pt.exp, pt.log1p)
+        in_beta = likelihood.equations.log_density(
+            values["beta"], values.get("lump"), pt.exp, pt.log1p
+        )
     else:
         beta, first = values["beta"].ravel(), np.unique(layout.cells, return_index=True)[1]
-        in_beta = estimate.log_density(beta[first] if layout.shared else beta, pt.log1p)
+        beta = beta[first] if layout.shared else beta
+        beta = pt.concatenate([beta, values["lump"]]) if layout.lumps else beta
+        in_beta = estimate.log_density(beta, pt.log1p)
     pm.Potential("beta_estimate", in_beta)
     if "sigma" in values:
         expected = likelihood.expected_noise(values["sigma"].ravel(), values.get("noise"), pt.exp)

@@ -39,7 +39,7 @@ ONLY_OUR_STEP = (
 class ExactDensity(Op):
     """(y, drift, σ, *plan) → (logp, d logp / d drift, d logp / d σ), from the kernel.
 
-    The inputs may hold the plan's rows several times over. `code` is a `Family.kernel_code`.
+    The inputs may hold the plan's rows several times over. `code` is a `Family.code`.
     """
 
     __props__ = ("code",)

@@ -136,10 +136,11 @@ def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
         log_prior = np.nan_to_num(priors.logpdf(vectors)[:, noise] + grid * logged, nan=-1e300)
     # A hidden death cuts a row's noise as in `Exact.density`, which is to scale up the rest.
     scale = np.ones(n) if rows.living is None else rows.living**-0.5
-    x = rows.x * scale[:, None]
+    level = rows.full_drift(centre) * scale[:, None]
+    slopes = layout.over_states(np.einsum("nk,kjp->npj", rows.x, root[layout.cells]))
+    slopes = (slopes + (rows.seen_counts @ root[layout.lump])[..., None]) * scale[:, None, None]
     parts = (
-        rows.y * scale, layout.over_states(x @ centre[layout.cells]),
-        layout.over_states(np.einsum("nk,kjp->npj", x, root[layout.cells])).swapaxes(1, 2),
+        rows.y * scale, level, slopes.swapaxes(1, 2),
         whitened.T @ whitened, ((mean - centre) / sd) @ whitened, noise_design,
         1.0 * (layout.live | (not layout.noise_by_state)), grid.T, log_prior.T.clip(-1e300), reach,
     )  # fmt: skip

@@ -31,11 +31,17 @@ class Moments(NamedTuple):
 
 
 def eigen_moments(
-    generator: Floats, duration: Floats, first: Floats, last: Floats, order: int
+    generator: Floats,
+    duration: Floats,
+    first: Floats,
+    last: Floats,
+    order: int,
+    marks: Floats | None = None,
 ) -> tuple[Moments, Mask]:
     """Return the moments, and the rows on which rounding has left them accurate.
 
-    `first` holds each row's start law and `last` its weights of the end states.
+    `first` holds each row's start law and `last` its weights of the end states. With `marks`,
+    the first moments are those of the marked jumps' counts, for each unit of time.
     """
     n, m = first.shape
     values, vectors = np.linalg.eig(generator)
@@ -43,7 +49,7 @@ def eigen_moments(
     values, vectors = values[ranking], vectors[:, ranking]
     condition = np.linalg.cond(vectors)
     if not condition < 1e6:
-        return Moments.zeros(n, m, order), np.zeros(n, dtype=bool)
+        return Moments.zeros(n, m if marks is None else len(marks), order), np.zeros(n, dtype=bool)
     inverse = np.linalg.inv(vectors)
     # The top eigenvalue is exactly 0; a rounded one would grow with the duration.
     # It is lower only if paths are stopped, and then that decay is taken out.
@@ -59,7 +65,9 @@ def eigen_moments(
     prob = np.where(accurate, prob, 1.0)
     ends = left[:, None] * (right / prob)
     through = np.einsum("av,vb->abv", inverse, vectors)
-    mean = ((ends * pair).reshape(m * m, n).T @ through.reshape(m * m, m)).real
+    if marks is not None:
+        through = np.moveaxis(inverse @ (marks * generator) @ vectors, 0, -1)
+    mean = ((ends * pair).reshape(m * m, n).T @ through.reshape(m * m, -1)).real
     second = np.zeros((n, 0, 0))
     if order == 2:
         triple = _second_differences(values, exponent, pair) * ends[:, None]

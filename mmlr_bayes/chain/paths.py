@@ -46,5 +46,5 @@ def sample_paths(spans: Spans, rng: np.random.Generator, draws: int = 1) -> tupl
     ends = np.zeros((draws, len(spans)), dtype=np.int64)
     duration = np.array(spans.duration)
     for rows, route in spans.routes:
-        draw_rows(rng, rows, duration, route, sojourns, ends)
+        draw_rows(rng, rows, duration, route, np.empty((0, 0, 0)), sojourns, ends)
     return sojourns, ends

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.chain.phases import by_state, time_shares
+from mmlr_bayes.chain.phases import time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables, with_values
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.tallies import draw_tallies, tally_mean
 
 
 def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
@@ -44,22 +44,15 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
     )
 
 
-def mean_sojourns(spans: Spans, law: RateLaw, rates: Floats) -> Floats:
-    """Return E[T] under each line of `rates`, shape (draws, rows, states)."""
+def mean_tallies(spans: Spans, marks: Floats, law: RateLaw, rates: Floats) -> Floats:
+    """Return the expected tallies under each line of `rates`, shape (draws, rows, tallies)."""
     if not len(spans):
-        return np.empty((len(rates), 0, spans.n_states))
-    return redrawn(spans, law, rates).mean.reshape(len(rates), len(spans), -1)
+        return np.empty((len(rates), 0, spans.n_states + len(marks)))
+    return tally_mean(redrawn(spans, law, rates), marks).reshape(len(rates), len(spans), -1)
 
 
-def draw_sojourns(spans: Spans, law: RateLaw, rates: Floats, rng: np.random.Generator) -> Floats:
+def redrawn_tallies(
+    spans: Spans, marks: Floats, law: RateLaw, rates: Floats, rng: np.random.Generator
+) -> Floats:
     """Draw one path of each row under each line of `rates`, with the same shape."""
-    from mmlr_bayes.chain.kernels.bridge import draw_laws  # numba is slow to import.
-
-    many = redrawn(spans, law, rates)
-    check_path_length(many)
-    laws, order = many.laws, np.argsort(many.kind, kind="stable")
-    edges = np.searchsorted(many.kind[order], np.arange(len(laws) + 1))
-    sojourns = np.zeros((1, len(many), laws.first.shape[1]))
-    parts = laws.generators, laws.chain, laws.first, laws.last, laws.visitable
-    draw_laws(rng, order, edges, many.duration, *parts, sojourns)
-    return by_state(sojourns, spans.n_states).reshape(len(rates), len(spans), -1)
+    return draw_tallies(redrawn(spans, law, rates), marks, rng).reshape(len(rates), len(spans), -1)

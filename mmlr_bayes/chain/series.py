@@ -69,9 +69,13 @@ def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]
     return [np.array(part) for part in zip(*terms, strict=True)]
 
 
-def series_moments(route: Route, duration: Floats, order: int) -> Moments:
-    """Return the moments of the shares of time, over the route's own states."""
+def series_moments(
+    route: Route, duration: Floats, order: int, marks: Floats | None = None
+) -> Moments:
+    """Return the moments of the shares of time in the route's states, or as `eigen_moments`."""
     stays = np.array([np.diag(unit) for unit in np.eye(len(route.members))])
+    if marks is not None:
+        stays = marks[:, route.members][:, :, route.members] * route.jump * route.rate
     log_scale, *matrices = integrate(route.rate, route.jump, duration, stays, twice=order == 2)
     prob, once, twice = (matrix @ route.last @ route.first for matrix in matrices)
     with np.errstate(divide="ignore", invalid="ignore"):  # The caller reports underflow.

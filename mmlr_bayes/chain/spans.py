@@ -208,25 +208,32 @@ class Spans:
         cov *= (self.duration**2)[:, None, None]
         return cov
 
-    def _moments(self, order: int) -> Moments:
+    def jumps(self, marks: Floats) -> Floats:
+        """Return each row's expected number of each kind of marked jump between phases."""
+        return self._moments(1, marks).first * self.duration[:, None]
+
+    def _moments(self, order: int, marks: Floats | None = None) -> Moments:
         m = self.laws.first.shape[1]
-        result = Moments.zeros(len(self), m, order)
+        result = Moments.zeros(len(self), m if marks is None else len(marks), order)
         accurate = np.zeros(len(self), dtype=bool)
         if len(self.laws.generators) > _FEW_GENERATORS:
-            result, accurate = self._one_by_one(order)
+            result, accurate = self._one_by_one(order, marks)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
             first, last = self.laws.first[self.kind[rows]], self.laws.last[self.kind[rows]]
-            part, accurate[rows] = eigen_moments(generator, self.duration[rows], first, last, order)
+            part, accurate[rows] = eigen_moments(
+                generator, self.duration[rows], first, last, order, marks
+            )
             for whole, piece in zip(result, part, strict=True):
                 whole[rows] = piece
         if self.runs and len(left := np.flatnonzero(~accurate)):  # Each has a route of its own.
-            part, accurate[left] = self.take(left)._one_by_one(order)
+            part, accurate[left] = self.take(left)._one_by_one(order, marks)
             for whole, piece in zip(result, part, strict=True):
                 whole[left] = piece
-        for positions, members, part in self._by_series(np.flatnonzero(~accurate), order):
+        for positions, members, part in self._by_series(np.flatnonzero(~accurate), order, marks):
             result.log_prob[positions] = part.log_prob
             result.first[positions] = result.second[positions] = 0
-            result.first[np.ix_(positions, members)] = part.first
+            columns = members if marks is None else np.arange(len(marks))
+            result.first[np.ix_(positions, columns)] = part.first
             if order == 2:
                 result.second[np.ix_(positions, members, members)] = part.second
         if (lost := ~np.isfinite(result.log_prob)).any():
@@ -251,8 +258,11 @@ class Spans:
         integrate_rows(*arrays, *results)
         return results
 
-    def _one_by_one(self, order: int) -> tuple[Moments, Mask]:
-        prob, first, second, _ = self.integrals(squares=order == 2)
+    def _one_by_one(self, order: int, marks: Floats | None) -> tuple[Moments, Mask]:
+        prob, first, second, through = self.integrals(squares=order == 2, through=marks is not None)
+        if marks is not None:
+            through *= self.laws.generators[self.laws.chain[self.kind]]
+            first = np.tensordot(through, marks, ([1, 2], [1, 2]))
         accurate = prob > 1e-250
         prob[~accurate] = 1
         second = second / prob[:, None, None] if order == 2 else np.zeros((len(self), 0, 0))
@@ -271,14 +281,16 @@ class Spans:
                 (generators[chain[group[0]]], group[rows]) for rows in blocks(len(group), size)
             )
 
-    def _by_series(self, wanted: Ints, order: int) -> Iterator[tuple[Ints, Ints, Moments]]:
+    def _by_series(
+        self, wanted: Ints, order: int, marks: Floats | None
+    ) -> Iterator[tuple[Ints, Ints, Moments]]:
         for rows, route in self.take(wanted)._phase_routes():
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
                 positions = wanted[rows[block]]
                 yield (
                     positions,
                     route.members,
-                    series_moments(route, self.duration[positions], order),
+                    series_moments(route, self.duration[positions], order, marks),
                 )
 
 

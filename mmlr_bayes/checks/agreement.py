@@ -128,7 +128,7 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
     ratio = statistic * spare / (p * (spare + p - 1))
     p_value = float(special.fdtrc(p, spare, ratio))
     by_term = np.sqrt(np.mean(rows.x**2, axis=0))
-    size = np.zeros(p)
+    size = np.full(p, 1 / rows.duration.mean() if layout.family.linear else 1)
     size[layout.cells] = by_term[:, None]
     worst = _most_important(gaps, influence, size)
     values = float(beta[worst]), float(solution(rows, gls)[worst])

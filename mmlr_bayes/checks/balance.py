@@ -31,8 +31,10 @@ def check(case: Case) -> list[Finding]:
     gap = np.log(totals.mean() / paper)
     sd = np.hypot(error / np.sqrt(len(squares)), np.log(totals).std())
     figures = f"{number(totals.mean())}, against {number(paper)} {name}"
+    robust = case.likelihood and not case.likelihood.by_row
+    by_likelihood = case.rows.layout.family.noise_by_likelihood
     if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, _MATTERS):
-        if case.likelihood and not case.likelihood.by_row:
+        if robust and not by_likelihood:
             message = f"The variance split adds up ({figures}), but a robust fit is made to do so."
             return [Finding("balance", "note", message)]
         if abs(gap) + BOUND * sd < np.log(GROSS):
@@ -49,6 +51,11 @@ def check(case: Case) -> list[Finding]:
             "Do not trust the split. The rates alone imply more variance than the data have: the "
             "stays may be more regular than the chain's, or the rates too slow."
         )
-    elif case.likelihood and not case.likelihood.by_row:
+    elif by_likelihood:
+        advice = (
+            "Do not trust the split. Sigma is the one that predicts ordinary rows best, and the "
+            "largest amounts are not as the family has them."
+        )
+    elif robust:
         advice = "Do not trust the split. A prior may be holding sigma; see prior_sensitivity()."
     return [Finding("balance", "warning", message, advice)]

@@ -19,7 +19,7 @@ def check(case: Case) -> list[Finding]:
     """Judge the intervals and, for a fit that leans on it, the whole shape of the predictions."""
     assert case.replicates
     replicates = case.replicates()
-    coverage = Coverage.of(replicates, case.rows.layout.family.discrete)
+    coverage = Coverage.of(replicates, case.rows.layout.family.ties)
     band = uniformity_band(replicates.pit, replicates.group)
     held = f"50% and 90% predictive intervals hold {coverage} of {len(replicates.y):,} rows"
     gap, where = _widest_gap(band)
@@ -52,8 +52,18 @@ def check(case: Case) -> list[Finding]:
     if case.trusts_shape:
         advice = f"For the coefficients use fit('robust'), which trusts only the mean. {advice}"
     elif not (case.likelihood and case.likelihood.by_row):
-        advice += " This misfit is in the noise, on which the coefficients do not rest."
+        advice += f" {_bearing(case)}"
     return [Finding("calibration", "warning", message, advice)]
+
+
+def _bearing(case: Case) -> str:
+    """Say that the coefficients are safe only if the checks of the mean have passed."""
+    passed = {finding.check for finding in case.earlier if finding.status == "ok"}
+    needed = ["mean", "memory"] if case.rows.latent else ["mean"]
+    if lacking := [name for name in needed if name not in passed]:
+        checks = " and ".join(lacking) + (" checks have" if len(lacking) > 1 else " check has")
+        return f"The coefficients may be affected too, as the {checks} not passed."
+    return "This misfit is in the noise, on which the coefficients do not rest."
 
 
 def _widest_gap(band: Band) -> tuple[float, str]:

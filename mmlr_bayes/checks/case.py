@@ -50,6 +50,7 @@ class Case:
     `likelihood` is None for GLS. `peak` finds its mode once. `summit` is the mode that the fit
     itself reports, `point` its estimate, and `simulated` the draws that it predicts with.
     A check may leave its statistics in `tests`. Unless `advising`, it skips costly advice.
+    `earlier` has the `findings`, and whatever the checks before the present one have found.
     """
 
     design: Design
@@ -65,6 +66,7 @@ class Case:
     findings: list[Finding] = field(default_factory=list)
     tests: dict[str, Any] = field(default_factory=dict)
     advising: bool = True
+    earlier: list[Finding] = field(default_factory=list)
 
     @property
     def rows(self) -> Rows:
@@ -98,7 +100,7 @@ class Case:
     @cached_property
     def drifts(self) -> Derived:
         """Each state's average drift."""
-        return average_drifts(self.rows.layout, self.rows.x, self.rows.duration)
+        return average_drifts(self.rows.layout, self.rows.x, self.rows.duration, self.rows.offset)
 
     @cached_property
     def influence(self) -> Floats:

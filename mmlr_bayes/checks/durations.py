@@ -63,8 +63,13 @@ def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
     cov = clean.influence.T @ clean.influence
     variance = clean.rss / len(others) * time + np.sum(design @ cov * design, axis=1)
     odd = suspects.copy()
-    odd[suspects] = (rows.y[suspects] - design @ clean.coefficients) ** 2 > _SURE**2 * variance
-    drifts, whole = average_drifts(layout, others.x, others.duration), paper_solution(rows)
+    odd[suspects] = (
+        rows.free_response[suspects] - design @ clean.coefficients
+    ) ** 2 > _SURE**2 * variance
+    drifts, whole = (
+        average_drifts(layout, others.x, others.duration, others.offset),
+        paper_solution(rows),
+    )
     without, within = drifts.values(np.array([clean.coefficients, whole.coefficients]))
     error = np.linalg.norm(clean.influence @ drifts.slopes(clean.coefficients).T, axis=0)
     moves = np.abs(within - without) / error.clip(1e-300)

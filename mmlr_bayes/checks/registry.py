@@ -19,7 +19,9 @@ from mmlr_bayes.checks import (
     entries,
     groups,
     influence,
+    lumps,
     maximum,
+    mean,
     memory,
     mixing,
     noise_limit,
@@ -61,6 +63,8 @@ CHECKS = [
     Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
     Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
+    Check("lumps", lumps.check, BEFORE_FIT, lambda c: c.rows.layout.lumps),
+    Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
     Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
@@ -80,22 +84,22 @@ CHECKS = [
     Check("deaths", deaths.check, WITH_FIT, lambda c: c.trusts_shape),
     Check("dependence", dependence.check, WITH_FIT, lambda c: True),
     Check("noise", noise_limit.check, WITH_FIT, lambda c: c.draws),
+    Check("memory", memory.check, IN_DIAGNOSE, lambda c: c.shows_chain and not _ran("memory", c)),
+    Check("mean", mean.check, IN_DIAGNOSE, lambda c: not _ran("mean", c)),
     Check("calibration", calibration.check, IN_DIAGNOSE, lambda c: True),
     Check("balance", balance.check, IN_DIAGNOSE, lambda c: c.rows.latent),
     Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
     Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.assumes_design),
     Check("rates", end_states.check, IN_DIAGNOSE, lambda c: True),
-    Check(
-        "memory",
-        memory.check,
-        IN_DIAGNOSE,
-        lambda c: c.shows_chain and all(found.check != "memory" for found in c.findings),
-    ),
     # Estimated rates are known to be off by their sampling error.
     Check(
         "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"
     ),
 ]
+
+
+def _ran(name: str, case: Case) -> bool:
+    return any(finding.check == name for finding in case.findings)
 
 
 def run_named(case: Case, *names: str) -> list[Finding]:
@@ -106,12 +110,11 @@ def run_named(case: Case, *names: str) -> list[Finding]:
 
 def run_checks(case: Case, stage: Stage) -> list[Finding]:
     """Run one stage's checks, and return their findings."""
-    found = [
-        finding
-        for check in CHECKS
-        if check.stage is stage and check.applies(case)
-        for finding in _attempt(check, case)
-    ]
+    found: list[Finding] = []
+    for check in CHECKS:
+        if check.stage is stage and check.applies(case):
+            case.earlier = [*case.findings, *found]
+            found += _attempt(check, case)
     if stage is not IN_DIAGNOSE:
         record(case, found, final=stage is WITH_FIT)
     return found

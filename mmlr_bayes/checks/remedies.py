@@ -16,6 +16,7 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Coverage, rank_responses, replicate
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.held_mean import with_estimated_power
 from mmlr_bayes.estimators.mle import find_peak
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families import FAMILIES
@@ -82,9 +83,18 @@ def _families(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
     for name, family in FAMILIES.items():
         lacks_sigma = layout.noise_terms and not family.has_sigma
         lacks_states = layout.noise_by_state and not family.linear
-        if family.unsupported(case.rows.y)[0].any() or lacks_sigma or lacks_states:
+        # An offset means another thing under another link.
+        relinks = case.design.regressors.offsets and (family.linear != layout.family.linear)
+        if family.unsupported(case.rows.y)[0].any() or lacks_sigma or lacks_states or relinks:
             continue
-        named = {} if family == layout.family else {"family": name}
+        named = {} if name == layout.family.name else {"family": name}
+        if not named:
+            family = layout.family
+        elif family.power:  # It is slow to try, and is for the zeros that no other family allows.
+            if rows.y.all() or (rows.y == rows.y.round()).all():
+                continue
+            trial = replace(rows, layout=replace(layout, family=family))
+            family = with_estimated_power(trial).layout.family
         yield named, replace(rows, layout=replace(layout, family=family))
         if 0 < len(idle) < len(layout.active):
             inactive = tuple(s for s in layout.states if s in idle or s in layout.inactive)
@@ -101,7 +111,7 @@ def _noise_options(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Row
     if design.data[design.columns.duration].dtype.kind in "if" and np.ptp(rows.duration) > 0:
         quoted = name if name.isidentifier() else f"`{name}`"
         formulas[f"~ np.log({quoted})"] = np.log(rows.duration)[:, None]
-    if layout.terms[0] == "Intercept" and len(layout.terms) > 1:
+    if layout.terms[0] == "Intercept" and len(layout.terms) > 1 and not design.regressors.offsets:
         formulas[f"~ {design.regressors.formula.partition('~')[2].strip()}"] = rows.x[:, 1:]
     for formula, z in formulas.items():
         sloped = replace(layout, noise_terms=tuple(map(str, range(z.shape[1]))))
@@ -121,7 +131,7 @@ def _try(options: dict[str, Any], rows: Rows) -> _Trial | None:
         draws = replicate(rows, theta, rng)[0]
     except (InputError, np.linalg.LinAlgError):  # Options that cannot be fitted are no remedy.
         return None
-    coverage = Coverage.of(rank_responses(rows, draws, None), rows.layout.family.discrete)
+    coverage = Coverage.of(rank_responses(rows, draws, None), rows.layout.family.ties)
     return _Trial(options, rows, coverage, _interval_score(rows.y, draws))
 
 

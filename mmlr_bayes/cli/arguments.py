@@ -76,6 +76,22 @@ def _label_and_states(text: str) -> tuple[str, list[str]]:
     return label.strip(), _names(states)
 
 
+def _jump(text: str) -> Any:
+    return tuple(_pairs(text)[0]) if ":" in text else text.strip()
+
+
+def _jumps(text: str) -> list[Any]:
+    return [_jump(item) for item in text.split(",")]
+
+
+def _amounts(text: str) -> dict[Any, float]:
+    try:
+        items = [item.rsplit("=", 1) for item in text.split(",")]
+        return {_jump(name): float(amount) for name, amount in items}
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} must have the form from:to=5,state=15") from None
+
+
 def _gathering() -> Callable[[str], list[str]]:
     """Make a type that keeps every value of a flag, so that repeating it loses none."""
     texts: list[str] = []
@@ -124,6 +140,10 @@ def make_parser() -> ArgumentParser:
     )
     simulate.add_argument("--sigma", type=float, default=1.0, help="the noise (1)")
     simulate.add_argument("--family", **_FAMILY)
+    simulate.add_argument("--power", type=float, help="for tweedie (1.5)")
+    simulate.add_argument(
+        "--lumps", type=_amounts, metavar="A:B=5,C=15", help="amounts at jumps, or at entries"
+    )
     _state_options(simulate.add_argument)
     simulate.add_argument("--start", metavar="STATE", help="by default, drawn from the long run")
     simulate.add_argument("--rows", type=int, help="the number of rows (600)")
@@ -197,6 +217,14 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--time", metavar="NAME", help="when a row starts; with --unit, it links the rows")
     add = parser.add_argument_group("model and estimator").add_argument
     add("--family", **_FAMILY)
+    add("--power", type=float, help="for tweedie, between 1 and 2 (estimated)")
+    add(
+        "--lumps",
+        type=_jumps,
+        action="extend",
+        metavar="A:B,C",
+        help="estimate an amount at each jump from A to B, and at each entry to C",
+    )
     add("--shared", action="append", metavar="TERM", help="the same in every state; repeatable")
     add("--noise", metavar="FORMULA", help='a formula for log sigma, such as "~ x1"')
     add("--noise-by-state", action="store_true", help="give each state its own sigma")

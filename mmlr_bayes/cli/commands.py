@@ -52,6 +52,8 @@ _MODEL_OPTIONS = (
     "phases",
     "unit",
     "time",
+    "lumps",
+    "power",
 )
 
 
@@ -104,6 +106,7 @@ def fit(options: Namespace, voice: Voice) -> None:
         as_text(
             f"Average drift in each state, by {result.label}", [result.effects(prob=options.prob)]
         ),
+        *([as_text("Lumps", [result.lumps(options.prob)])] if options.lumps else []),
         as_text(*comparison._tables()),
         *([as_text(*compare(result, prob=options.prob)._tables())] * comparison._by_effects),
         Diagnosis(reworded(brief)),
@@ -192,7 +195,8 @@ def simulate(options: Namespace, voice: Voice) -> None:
     n = rows if data is None else None
     start = options.start and env.states[find_states("--start", options.start, env.states)[0]]
     given = {
-        name: getattr(options, name) for name in ("formula", "family", "exact_entry", "inactive")
+        name: getattr(options, name)
+        for name in ("formula", "family", "exact_entry", "inactive", "lumps", "power")
     }
     table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)
     streams.emit(table, options.out)

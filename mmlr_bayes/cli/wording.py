@@ -63,6 +63,7 @@ class Voice:
         option = f"--{name.replace('_', '-')}"
         spelled = {"True": option, "False": f"--no-{option[2:]}", "None": f"{option} none"}
         if value.startswith("["):
+            value = re.sub(r"\(([^(),]+), ([^(),]+)\)", r"\1:\2", value)  # A pair of states.
             value = re.sub(r"[\[\]]|(?<=,) ", "", value)
         return spelled.get(value, f"{option} {value}".strip())
 

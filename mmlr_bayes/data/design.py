@@ -35,6 +35,7 @@ from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.gaps import fill_absorbed, refuse_censored_starts
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.links import Links, Order, links_by_time
+from mmlr_bayes.data.lumps import require_seen
 from mmlr_bayes.data.new_rows import conform, refuse_ambiguous, warn_of_unused_states
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
@@ -67,7 +68,8 @@ class Design:
     `data` holds the columns used, on the rows kept. `rates` is "given", "estimated" (from these
     rows), "external" (estimated from others), or "none" when measured sojourns made them needless.
     `unit` numbers the rows' units, and `links` says which row follows which, if those are known.
-    `order` is None unless the fit lets rows inform their neighbours.
+    `order` is None unless the fit lets rows inform their neighbours. With `multiplies`, the
+    formula's offset is the log of a factor on a linear drift, and is part of the rows' `x`.
     """
 
     env: Environment
@@ -85,6 +87,7 @@ class Design:
     rates_fit: RatesFit | None = None
     links: Links | None = None
     order: Order | None = None
+    multiplies: bool = False
 
     @property
     def layout(self) -> Layout:
@@ -114,9 +117,10 @@ class Design:
         """The same rows under the paper's model."""
         if self.layout.family.linear:
             return self
-        return replace(
-            self, rows=replace(self.rows, layout=replace(self.layout, family=Gaussian()))
-        )
+        rows = replace(self.rows, layout=replace(self.layout, family=Gaussian()), offset=None)
+        if (offset := self.rows.offset) is not None:
+            rows = replace(rows, x=rows.x * np.exp(offset)[:, None])
+        return replace(self, rows=rows, multiplies=offset is not None)
 
     def describe(self) -> str:
         """Say in a line what was fitted."""
@@ -129,6 +133,8 @@ class Design:
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         optional = {
             f"{family.name} family, with coefficients on the log scale": not family.linear,
+            f"power {family.power or 0:g}": family.power,
+            f"lumps at {listing(layout.lump_labels, 12)}": layout.lumps,
             f"{starts:,} without a start": starts,
             f"{ends:,} without an end": ends,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
@@ -186,9 +192,10 @@ class Design:
             check_ends(spans.take(~over), self.layout, frame.index[~over])
         running = (spans.duration > 0) & ~over
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
-        x, y = self.matrix(self.regressors, used), np.full(len(used), np.nan)
-        rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured)
-        return rows if running.all() else rows.take(running), pd.Series(running, frame.index)
+        (x, offset), y = self.regressors_on(used), np.full(len(used), np.nan)
+        rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured, offset=offset)
+        require_seen(rows := rows if running.all() else rows.take(running))
+        return rows, pd.Series(running, frame.index)
 
     def _linked(self, frame: pd.DataFrame, spans: Spans) -> Spans:
         """Link new rows as the fitted ones were, if they have their times or are those rows."""
@@ -212,10 +219,10 @@ class Design:
                 "numbers. Give the new durations as numbers, in the same unit of time."
             )
 
-    def weighted_regressors(self, data: Any) -> tuple[Floats, Floats | None]:
-        """Return the regressors, and the durations to average them by if the rows have any."""
+    def weighted_regressors(self, data: Any) -> tuple[Floats, Floats | None, Floats | None]:
+        """Return the regressors, any durations to average them by, and any offset."""
         if data is None:
-            return self.rows.x, self.rows.duration
+            return self.rows.x, self.rows.duration, self.rows.offset
         frame, name, weights = as_frame(data), self.columns.duration, None
         used = gather(frame, self.regressors.read(frame))
         require_complete(used, "Fill them in or remove those rows.")
@@ -225,14 +232,26 @@ class Design:
             self._check_time_unit(durations := quantity(frame, name, "the duration"))
             weights = lengths_of_time(durations, self.columns.time_unit)
             check_durations(f"Column {name!r}", weights, frame.index, zero=bool(weights.any()))
-        return self.matrix(self.regressors, used), weights
+        x, offset = self.regressors_on(used)
+        return x, weights, offset
+
+    def regressors_on(self, used: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Evaluate the drifts' formula on other rows: its terms, and any offset."""
+        frame = self._conformed(self.regressors, used)
+        x, offset = self.regressors.matrix(frame), self.regressors.offset(frame)
+        if offset is not None and self.multiplies:
+            return x * np.exp(offset)[:, None], None
+        return x, offset
 
     def matrix(self, terms: Terms, used: pd.DataFrame) -> Floats:
         """Evaluate one of the formulas on other rows than the training ones."""
+        return terms.matrix(self._conformed(terms, used))
+
+    def _conformed(self, terms: Terms, used: pd.DataFrame) -> pd.DataFrame:
         if self._not_rowwise:
             raise InputError(self._not_rowwise)
         conformed = [conform(used, name, self.data[name]).rename(name) for name in terms.columns]
-        return terms.matrix(gather(used, conformed))
+        return gather(used, conformed)
 
     @cached_property
     def _not_rowwise(self) -> str | None:

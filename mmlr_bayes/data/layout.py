@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +13,7 @@ import pandas as pd
 
 from mmlr_bayes._options import as_floats, finite_array
 from mmlr_bayes._types import Floats, Ints, Mask, State
+from mmlr_bayes.chain.jumps import Jump, jump_label, jump_marks
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.gaussian import Gaussian
@@ -45,7 +46,7 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The vector is the blocks in order: β (term by term), σ, and the noise slopes.
+    """The vector is the blocks in order: β (term by term), the lumps, σ, and the noise slopes.
 
     An `inactive` state has a drift of zero, and no parameters.
     """
@@ -57,6 +58,7 @@ class Layout:
     noise_by_state: bool = False
     family: Family = field(default_factory=Gaussian)
     inactive: tuple[State, ...] = ()
+    lumps: tuple[Jump, ...] = ()
 
     @cached_property
     def live(self) -> Mask:
@@ -80,7 +82,7 @@ class Layout:
     def blocks(self) -> dict[str, Block]:
         """The blocks that this model has, by name."""
         found, size = {}, 0
-        for block in filter(None, (self._beta(), self._sigma(), self._noise())):
+        for block in filter(None, (self._beta(), self._lumps(), self._sigma(), self._noise())):
             found[block.name] = block._replace(cells=block.cells + size)
             size += len(block.names)
         return found
@@ -95,7 +97,24 @@ class Layout:
         )
         cells = new.cumsum().reshape(new.shape) - 1
         meaning = "coefficient" if self.family.linear else "coefficient of log drift"
-        return Block("beta", meaning, ("term", self._axis), cells, [*names], False, _beta_prior)
+        prior = partial(_mean_prior, slice(len(names)))
+        return Block("beta", meaning, ("term", self._axis), cells, [*names], False, prior)
+
+    def _lumps(self) -> Block | None:
+        names = [f"lump[{label}]" for label in self.lump_labels]
+        meaning = "lump" if self.family.linear else "log of lump"
+        prior, cells = partial(_mean_prior, slice(-len(names), None)), np.arange(len(names))
+        return Block("lump", meaning, ("jump",), cells, names, False, prior) if names else None
+
+    @property
+    def lump_labels(self) -> tuple[State, ...]:
+        """A name for each lump."""
+        return tuple(jump_label(jump, self.states) for jump in self.lumps)
+
+    @cached_property
+    def marks(self) -> Floats:
+        """The jumps that bring each lump, as in `chain.tallies`."""
+        return jump_marks(self.lumps, len(self.states))
 
     def _sigma(self) -> Block | None:
         if not self.family.has_sigma:
@@ -118,7 +137,12 @@ class Layout:
     def labels(self) -> dict[str, tuple[Any, ...]]:
         """The labels along each of the blocks' axes."""
         states = {"state": self.states, self._axis: self.active}
-        return {"term": self.terms, **states, "noise_term": self.noise_terms}
+        return {
+            "term": self.terms,
+            **states,
+            "jump": self.lump_labels,
+            "noise_term": self.noise_terms,
+        }
 
     @cached_property
     def names(self) -> list[str]:
@@ -140,8 +164,14 @@ class Layout:
 
     @cached_property
     def beta(self) -> slice:
-        """The positions of the coefficients."""
-        return self._where("beta")
+        """The positions of the mean's coefficients: those of the drifts, and then the lumps."""
+        return slice(0, self.lump.stop)
+
+    @cached_property
+    def lump(self) -> slice:
+        """The positions of the lumps, if any. Under a log link they hold logarithms."""
+        start = self._where("beta").stop
+        return slice(start, start + len(self.lumps))
 
     @cached_property
     def sigma(self) -> slice:
@@ -180,8 +210,8 @@ class Layout:
         return theta
 
 
-def _beta_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
-    return "Normal", {"mu": scales.centre, "sigma": scales.spread}
+def _mean_prior(where: slice, scales: Scales) -> tuple[str, dict[str, Any]]:
+    return "Normal", {"mu": scales.centre[where], "sigma": scales.spread[where]}
 
 
 def _sigma_prior(scales: Scales) -> tuple[str, dict[str, Any]]:

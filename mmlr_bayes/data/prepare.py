@@ -11,6 +11,7 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.jumps import parse_jumps
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
@@ -32,6 +33,7 @@ from mmlr_bayes.data.gaps import fill_absorbed, opening_law
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.linking import Linking
 from mmlr_bayes.data.links import Links, Order
+from mmlr_bayes.data.lumps import check_lumps
 from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rank import check_rank
 from mmlr_bayes.data.rows import Rows
@@ -64,6 +66,7 @@ def prepare(
     noise: str | None,
     noise_by_state: bool,
     family: Family,
+    lumps: Any,
     seen: Observation,
     dropna: bool,
     order: Order | None,
@@ -138,12 +141,21 @@ def prepare(
         bool(noise_by_state),
         family,
         _inactive(inactive, env.states, spans, measured),
+        parse_jumps(lumps, env.states),
     )
     centre = z.mean(axis=0)
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, read_groups(used, columns))
+    rows = replace(rows, offset=_offset(regressors, used, family))
     if measured is None:
         check_ends(spans, layout, used.index)
     _check_visited(rows, used.index)
+    if layout.lumps:
+        if rates == "none":
+            raise InputError(
+                "Lumps need the rates and the rows' ends, which measured sojourns alone do not "
+                "give. Use an environment too, or subtract lumps that you know from the response."
+            )
+        check_lumps(rows)
     return Design(
         env,
         rates,
@@ -186,6 +198,24 @@ def _keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:
         return used
     kept = used[rows]
     return gather(kept, (plain_column(values) for _, values in kept.items()))
+
+
+def _offset(terms: Terms, frame: pd.DataFrame, family: Family) -> Floats | None:
+    """Evaluate any offset, and notice one that is on the wrong scale for the link."""
+    offset = terms.offset(frame)
+    if offset is not None and not family.linear and np.abs(offset).max() > 50:
+        raise InputError(
+            f"With family={family.name!r} an offset is the logarithm of an exposure, but "
+            f"{listing(terms.offsets)} reaches {np.abs(offset).max():g}. Write it as in "
+            "offset(np.log(beds))."
+        )
+    if family.linear and (logged := [name for name in terms.offsets if "log(" in name]):
+        warn(
+            f"In the Gaussian family, {listing(logged)} is added to the drift, and does not "
+            "multiply it. For an exposure, use a family with a log link, such as 'gamma', or let "
+            "the terms multiply it, as in 'y ~ 0 + beds + beds:x'."
+        )
+    return offset
 
 
 def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> None:

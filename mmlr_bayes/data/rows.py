@@ -13,6 +13,7 @@ from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.rate_law import RateLaw
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.tallies import count_mean, draw_tallies, hidden, tally_cov
 from mmlr_bayes.data.layout import Layout
 
 
@@ -79,16 +80,58 @@ class Rows:
             return sample_paths(self.spans, rng, draws)[0]
         return np.repeat(self.sojourn_mean[None], draws, axis=0)
 
-    def by_coefficient(self, by_state: Floats) -> Floats:
-        """Apply the chain rule from each state's xβ to coefficients, row by row: x ⊗ `by_state`."""
-        product = (self.x[:, :, None] * by_state[:, None, :]).reshape(
-            len(self), len(self.layout.expansion)
-        )
+    @cached_property
+    def hidden(self) -> Mask:
+        """The lumps whose counts the rows' ends do not show."""
+        return hidden(count_mean(self.spans, self.layout.marks))
+
+    @cached_property
+    def counts(self) -> Floats:
+        """The expected count of each lump, shape (rows, lumps)."""
+        counts = count_mean(self.spans, self.layout.marks)
+        return np.where(self.hidden, counts, counts.round())
+
+    @property
+    def tally_mean(self) -> Floats:
+        """E[T], followed by those counts."""
         return (
-            product @ self.layout.expansion
-            if self.layout.shared or self.layout.inactive
-            else product
+            np.hstack([self.sojourn_mean, self.counts]) if self.layout.lumps else self.sojourn_mean
         )
+
+    @cached_property
+    def tally_cov(self) -> Floats:
+        """The covariance of hidden sojourns, and of the counts if any of those is hidden."""
+        return tally_cov(self.spans, self.layout.marks) if self.hidden.any() else self.spans.cov
+
+    def sample_tallies(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Draw T from the chain alone, with the counts if any of those is hidden."""
+        if self.hidden.any():
+            return draw_tallies(self.spans, self.layout.marks, rng, draws)
+        return self.sample_sojourns(rng, draws)
+
+    @property
+    def weight_time(self) -> Floats:
+        """The duration, plus the rows' mean duration for each lump that is expected.
+
+        Rows are weighted by one over this, or a day that ends in death would have all the say.
+        """
+        if not self.layout.lumps:
+            return self.duration
+        return np.asarray(self.duration + self.duration.mean() * self.counts.sum(axis=1))
+
+    def by_coefficient(self, by_tally: Floats) -> Floats:
+        """Apply the chain rule to the coefficients, row by row, from each state's xβ and each lump.
+
+        Without columns for the lumps, theirs are zero.
+        """
+        layout, m = self.layout, self.spans.n_states
+        product = self.x[:, :, None] * by_tally[:, None, :m]
+        product = product.reshape(len(self), len(layout.expansion))
+        if layout.shared or layout.inactive or layout.lumps:
+            product = product @ layout.expansion
+        if by_tally.shape[1] > m:
+            product[:, layout.lump] = by_tally[:, m:]
+        return np.asarray(product)
 
     def drift(self, theta: Floats) -> Floats:
         """The rate in each state, shape (..., rows, states)."""
@@ -97,24 +140,59 @@ class Rows:
             linear += self.offset[:, None]
         return np.asarray(self.layout.over_states(self.layout.family.drift(linear)))
 
+    def lumps(self, theta: Floats) -> Floats:
+        """The amount of each lump, shape (..., lumps)."""
+        return np.asarray(self.layout.family.drift(theta[..., self.layout.lump]))
+
+    def worth(self, theta: Floats) -> Floats:
+        """What a unit of each tally adds to y: the drifts, followed by the lumps."""
+        drift = self.drift(theta)
+        if not self.layout.lumps:
+            return drift
+        lumps = self.lumps(theta)[..., None, :] * np.ones((len(self), 1))
+        return np.concatenate([drift, lumps], axis=-1)
+
+    @property
+    def seen_counts(self) -> Floats:
+        """The counts that the ends show, for each unit of time; zero for a hidden lump."""
+        return np.asarray(self.counts * ~self.hidden / self.sojourn_mean.sum(axis=1, keepdims=True))
+
+    def full_drift(self, theta: Floats) -> Floats:
+        """The drift, with the lumps that are seen spread over all of a row's time."""
+        if not self.layout.lumps:
+            return self.drift(theta)
+        return self.drift(theta) + (self.lumps(theta) @ self.seen_counts.T)[..., None]
+
     def mean(self, theta: Floats) -> Floats:
         """E[y], shape (..., rows)."""
-        return np.asarray(np.einsum("...nm,nm->...n", self.drift(theta), self.sojourn_mean))
+        return np.asarray(np.einsum("...nm,nm->...n", self.worth(theta), self.tally_mean))
+
+    @property
+    def free_response(self) -> Floats:
+        """The response, less what a Gaussian model's offset adds to its mean."""
+        if self.offset is None or not self.layout.family.linear:
+            return self.y
+        return np.asarray(self.y - self.offset * (self.sojourn_mean @ self.layout.live))
 
     def mean_slopes(self, theta: Floats) -> Floats:
         """The derivative of E[y] in the coefficients, shape (rows, coefficients)."""
-        link = self.layout.family.drift_slope(self.drift(theta))
-        return self.by_coefficient(self.sojourn_mean * link)
+        link = self.layout.family.drift_slope(self.worth(theta))
+        return self.by_coefficient(self.tally_mean * link)
 
     def sigma(self, theta: Floats) -> Floats:
         """The noise over a unit of time, shape (..., rows, 1 or active states)."""
         factor = np.exp(theta[..., self.layout.noise] @ self.z.T)
         return factor[..., None] * theta[..., None, self.layout.sigma]
 
-    def given(self, theta: Floats, sojourns: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return what the family needs to know of y given T: its mean, σ and σ's time."""
-        time = self._noisy(sojourns)
-        return np.einsum("...j,...j->...", self.drift(theta), sojourns), self.sigma(theta), time
+    def given(self, theta: Floats, tallies: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return what the family needs to know of y given the path: its mean, σ and σ's time.
+
+        If every count is seen, the sojourns will do for the `tallies`.
+        """
+        m = self.spans.n_states
+        worth = self.worth(theta) if tallies.shape[-1] > m else self.full_drift(theta)
+        mean = np.einsum("...j,...j->...", worth, tallies)
+        return mean, self.sigma(theta), self._noisy(tallies[..., :m])
 
     @property
     def noise_time(self) -> Floats:

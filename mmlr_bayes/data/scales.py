@@ -25,29 +25,51 @@ class Scales(NamedTuple):
 def data_scales(rows: Rows) -> Scales:
     """Measure the scales. docs/priors.md gives the formulas."""
     time, layout = rows.duration, rows.layout
-    rate = rows.y / time
-    size = float(np.sqrt(np.average(rate**2, weights=time))) or 1.0
     if not layout.family.linear:
         return _log_scales(rows)
-    centre, spread = _coefficients(rows, float(np.average(rate, weights=time)), size)
+    y = rows.free_response
+    size = float(np.sqrt(np.average((y / time) ** 2, weights=time))) or 1.0
+    centre, spread = _coefficients(rows, float(np.average(y / time, weights=time)), size)
 
     pooled = rows.x * np.sqrt(time)[:, None]
     pooled /= column_norms(pooled)
-    scaled = rows.y / np.sqrt(time)
+    scaled = y / np.sqrt(time)
     residual = scaled - pooled @ np.linalg.lstsq(pooled, scaled, rcond=None)[0]
     sigma = float(np.sqrt(residual @ residual / max(len(rows) - pooled.shape[1], 1)))
     whole = size * float(np.sqrt(time.mean()))
+    if layout.lumps:
+        lumps = _lump_sizes(rows)
+        centre, spread = np.append(centre, 0 * lumps), np.append(spread, _WIDTH * lumps)
     return Scales(centre, spread, sigma if sigma > 1e-12 * whole else whole, _noise_scales(rows))
 
 
 def _log_scales(rows: Rows) -> Scales:
-    level = (rows.y.sum() or 0.5) / rows.duration.sum()
+    time = rows.duration if rows.offset is None else rows.duration * np.exp(rows.offset)
+    level = (rows.y.sum() or 0.5) / time.sum()
     centre, spread = _coefficients(rows, np.log(level), 1.0)
     if not centre.any():  # Without an intercept, whatever can stand in for one carries the level.
         unit = np.linalg.lstsq(rows.x, np.ones(len(rows)), rcond=None)[0]
         centre = np.log(level) * unit[_terms(rows)]
-    relative = np.sqrt(np.average((rows.y / rows.duration / level - 1) ** 2, weights=rows.duration))
-    return Scales(centre, spread, float(np.clip(relative, 1e-6, 4)), _noise_scales(rows))
+    relative = np.sqrt(np.average((rows.y / time / level - 1) ** 2, weights=time))
+    sigma = float(np.clip(relative, 1e-6, 4))
+    # That is a coefficient of variation. In some families σ has units, which this gives it.
+    mean, length = np.array([level * time.mean()]), np.array([[rows.duration.mean()]])
+    if rows.layout.family.power:
+        sigma *= float(
+            mean[0] / np.sqrt(rows.layout.family.variance(mean, 1 + 0 * length, length)[0])
+        )
+    if rows.layout.lumps:
+        lumps = _lump_sizes(rows)
+        centre, spread = np.append(centre, np.log(lumps / 2)), np.append(spread, _WIDTH + 0 * lumps)
+    return Scales(centre, spread, sigma, _noise_scales(rows))
+
+
+def _lump_sizes(rows: Rows) -> Floats:
+    """Return the typical size of the responses in which each lump is expected."""
+    squares = (rows.free_response**2 @ rows.counts + np.mean(rows.free_response**2)) / (
+        rows.counts.sum(axis=0) + 1
+    )
+    return np.asarray(np.sqrt(np.where(squares > 0, squares, 1)))
 
 
 def _coefficients(rows: Rows, typical: float, size: float) -> tuple[Floats, Floats]:

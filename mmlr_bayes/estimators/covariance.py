@@ -52,7 +52,7 @@ def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Spread:
     pull = sojourn_variance(rows, rows.drift(theta))[1]
     in_mean, in_variance = (
         np.sum((rows.by_coefficient(direction) @ root[beta]) ** 2, axis=1)
-        for direction in (rows.sojourn_mean / np.sqrt(variance), np.sqrt(2) * pull / variance)
+        for direction in (rows.tally_mean / np.sqrt(variance), np.sqrt(2) * pull / variance)
     )
     leverage = np.minimum(in_mean + in_variance, 0.8)
     influence = scores @ root @ root.T / (1 - leverage[:, None])

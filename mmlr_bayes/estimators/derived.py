@@ -11,7 +11,7 @@ import numpy as np
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
-from mmlr_bayes.chain.redrawn import mean_sojourns
+from mmlr_bayes.chain.redrawn import mean_tallies
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 
@@ -50,25 +50,39 @@ class Derived(NamedTuple):
         )
 
 
-def average_drifts(layout: Layout, x: Floats, weights: Floats | None) -> Derived:
+def average_drifts(
+    layout: Layout, x: Floats, weights: Floats | None, offset: Floats | None = None
+) -> Derived:
     """Average each state's drift over rows of regressors."""
     family, shares = layout.family, np.ones(len(x)) if weights is None else weights
     shares = shares / shares.sum()
+    shift = np.zeros((len(x), 1)) if offset is None else offset[:, None]
     if family.linear:
-        x, shares = (shares @ x)[None], np.ones(1)
+        x, shift, shares = (shares @ x)[None], (shares @ shift)[None], np.ones(1)
 
     def values(draws: Floats) -> Floats:
         parts = (draws[part] for part in blocks(len(draws), 200_000 // len(x)))
-        averages = [shares @ family.drift(x @ part[:, layout.cells]) for part in parts]
+        averages = [shares @ family.drift(x @ part[:, layout.cells] + shift) for part in parts]
         return np.asarray(layout.over_states(np.concatenate(averages)))
 
     def slopes(theta: Floats) -> Floats:
-        drift = family.drift(x @ theta[layout.cells])
+        drift = family.drift(x @ theta[layout.cells] + shift)
         by_cell = x.T * shares @ np.broadcast_to(family.drift_slope(drift), drift.shape)
         by_state = layout.over_states(by_cell) * np.eye(len(layout.states))[:, None]
         return np.asarray(by_state.reshape(len(by_state), -1) @ layout.expansion)
 
     return Derived(values, slopes, not family.linear, len(x))
+
+
+def lump_sizes(layout: Layout) -> Derived:
+    """Give each lump in the response's units."""
+    family, where = layout.family, layout.lump
+
+    def slopes(theta: Floats) -> Floats:
+        link = family.drift_slope(family.drift(theta[where]))
+        return np.asarray((np.eye(layout.beta.stop)[:, where] * link).T)
+
+    return Derived(lambda draws: family.drift(draws[:, where]), slopes, not family.linear, 1)
 
 
 def row_means(rows: Rows) -> list[Derived]:
@@ -86,5 +100,5 @@ def row_means(rows: Rows) -> list[Derived]:
 def _paired_means(rows: Rows, pairs: Pairs) -> Floats:
     assert pairs.law
     assert pairs.rates is not None
-    sojourns = mean_sojourns(rows.spans, pairs.law, pairs.rates)
-    return np.asarray(np.einsum("dnm,dnm->dn", rows.drift(pairs.theta), sojourns))
+    tallies = mean_tallies(rows.spans, rows.layout.marks, pairs.law, pairs.rates)
+    return np.asarray(np.einsum("dnm,dnm->dn", rows.worth(pairs.theta), tallies))

@@ -25,15 +25,18 @@ class Equations(NamedTuple):
     """Sums of the responses that were `seen`, scaled to be independent t variables.
 
     The drifts at `points` of the regressors, times `in_mean`, give the sums' means. The variance of
-    counts grows with their mean, so the sums' is `fixed` plus the drifts times `in_variance`.
+    counts grows with their mean, so the sums' is `fixed` plus the drifts times `in_variance`. In
+    both, the lumps follow the drifts. `offset` is added to the points' log drifts.
     """
 
     seen: Floats
     dof: Floats
     points: Floats
+    offset: Floats
     in_mean: Floats
     in_variance: Floats
     fixed: Floats
+    lumps: int
 
     @classmethod
     def of(cls, rows: Rows, linear: LinearFit, estimate: Statistic) -> Equations:
@@ -53,24 +56,33 @@ class Equations(NamedTuple):
             change = np.linalg.lstsq(sampled * scale, lacking, rcond=1e-10)[0]
             in_mean[:, place] += scale[:, None] * change
         in_mean, in_variance = (part.reshape(-1, len(whiten)) for part in (in_mean, in_variance))
-        fixed = 1 - drifts[kept][:, layout.live].ravel() @ in_variance
-        parts = rows.x[kept], in_mean, in_variance, np.maximum(fixed, _LEAST_VARIANCE)
-        return cls(rows.y @ weights, estimate.dof, *parts)
+        in_mean = np.vstack([in_mean, rows.counts.T @ weights])
+        in_variance = np.vstack([in_variance, rows.counts.T @ weights**2 * layout.family.discrete])
+        pilot = np.append(drifts[kept][:, layout.live], rows.lumps(linear.coefficients))
+        fixed = np.maximum(1 - pilot @ in_variance, _LEAST_VARIANCE)
+        offset = np.zeros(len(kept)) if rows.offset is None else rows.offset[kept]
+        parts = rows.x[kept], offset[:, None], in_mean, in_variance, fixed
+        return cls(rows.y @ weights, estimate.dof, *parts, len(layout.lumps))
 
-    def log_density(self, table: Any, exp: Any = np.exp, log1p: Any = np.log1p) -> Any:
-        """Evaluate at term × active state tables of coefficients, or at a tensor of one."""
-        drift = exp(self.points @ table)
+    def log_density(self, table: Any, lumps: Any, exp: Any = np.exp, log1p: Any = np.log1p) -> Any:
+        """Evaluate at term × active state tables of coefficients and log lumps, or at tensors."""
+        drift = exp(self.points @ table + self.offset)
+        count = len(self.in_mean) - self.lumps
         drift = drift.ravel() if drift.ndim == 2 else drift.reshape(len(drift), -1)
-        miss, variance = drift @ self.in_mean - self.seen, drift @ self.in_variance + self.fixed
-        return log_t(miss**2 / variance, self.dof, log1p)
+        miss, variance = drift @ self.in_mean[:count], drift @ self.in_variance[:count]
+        if self.lumps:
+            miss += exp(lumps) @ self.in_mean[count:]
+            variance += exp(lumps) @ self.in_variance[count:]
+        return log_t((miss - self.seen) ** 2 / (variance + self.fixed), self.dof, log1p)
 
-    def slope(self, table: Floats) -> Floats:
-        """Return that log-density's gradient in one table."""
-        drift = np.exp(self.points @ table).ravel()
-        miss, variance = drift @ self.in_mean - self.seen, drift @ self.in_variance + self.fixed
+    def slope(self, table: Floats, lumps: Floats) -> tuple[Floats, Floats]:
+        """Return that log-density's gradient in one table, and in the log lumps."""
+        worth = np.exp(np.append(self.points @ table + self.offset, lumps))
+        miss, variance = worth @ self.in_mean - self.seen, worth @ self.in_variance + self.fixed
         pull = -(self.dof + 1) * miss / (self.dof * variance + miss**2)
-        in_drift = self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance)
-        return self.points.T @ (drift * in_drift).reshape(len(self.points), -1)
+        in_logs = worth * (self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance))
+        in_drifts, in_lumps = np.split(in_logs, [len(worth) - len(lumps)])
+        return self.points.T @ in_drifts.reshape(len(self.points), -1), in_lumps
 
 
 def _stand_ins(x: Floats, leverage: Floats) -> tuple[Ints, Floats]:

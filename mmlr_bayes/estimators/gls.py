@@ -55,7 +55,9 @@ def paper_solution(rows: Rows) -> LinearFit:
     """Solve the paper's formula (10), which is (7) if measured and (3) with one state."""
     require_rows(rows, rows.layout.beta.stop + 1, "GLS")
     names = rows.layout.names[rows.layout.beta]
-    linear = solve(rows.by_coefficient(rows.sojourn_mean), rows.y, rows.duration, names)
+    linear = solve(
+        rows.by_coefficient(rows.tally_mean), rows.free_response, rows.weight_time, names
+    )
     return replace(linear, group=rows.group)
 
 
@@ -142,11 +144,11 @@ def reweight(
 
     def regress(beta: Floats, variance: Floats) -> LinearFit:
         if straight:
-            return solve(design, rows.y, variance, names, anchor)
+            return solve(design, rows.free_response, variance, names, anchor)
         slopes = rows.mean_slopes(beta)  # A step of Gauss and Newton.
         return solve(slopes, rows.y - rows.mean(beta) + slopes @ beta, variance, names, anchor)
 
-    rough = scales.sigma**2 * (rows.duration if straight else rows.mean(scales.centre) ** 2)
+    rough = scales.sigma**2 * (rows.weight_time if straight else rows.mean(scales.centre) ** 2)
     linear = regress(scales.centre, rough)
     beta = linear.coefficients if straight else scales.centre
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
@@ -154,7 +156,9 @@ def reweight(
     for _ in range(rounds if straight else max(rounds, _LOG_LINK_ROUNDS)):
         beta, previous = beta + damping * step, size
         noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)
-        variance = response_variance(rows, layout.constrain(np.append(beta, noise)))
+        variance = response_variance(rows, theta := layout.constrain(np.append(beta, noise)))
+        if straight and layout.lumps:  # Real lumps vary, however short their rows are.
+            variance += (rows.sigma(theta) ** 2).mean(axis=1) * (rows.weight_time - rows.duration)
         linear = regress(beta, variance)
         step = prop.step(linear, rows.y - rows.mean(beta)) if prop else linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
@@ -163,8 +167,8 @@ def reweight(
         # Plain iteration can swing between two answers for ever.
         swinging = size @ previous < -0.5 * (previous @ previous)
         damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
-        if not straight:  # No drift moves by more than a factor of e in a round.
-            step /= max(1, np.abs(rows.x @ step[layout.cells]).max())
+        if not straight:  # No drift or lump moves by more than a factor of e in a round.
+            step /= max(np.abs(rows.x @ step[layout.cells]).max(), *np.abs(step[layout.lump]), 1)
     linear = replace(
         linear, coefficients=linear.coefficients if straight else beta, group=rows.group
     )
@@ -185,9 +189,10 @@ class _Prop(NamedTuple):
     def under(cls, rows: Rows) -> _Prop:
         layout, weighted = rows.layout, rows.x.T * design_leverage(rows.x)
         by_state = np.eye(layout.beta.stop)[layout.cells.T]
+        lumps = 1.0 * (np.arange(layout.beta.stop) >= layout.lump.start)
         return cls(
-            weighted.sum(axis=1) @ by_state.sum(axis=0),
-            (by_state.swapaxes(1, 2) @ (weighted @ rows.x) @ by_state).sum(axis=0),
+            weighted.sum(axis=1) @ by_state.sum(axis=0) + lumps,
+            (by_state.swapaxes(1, 2) @ (weighted @ rows.x) @ by_state).sum(axis=0) + np.diag(lumps),
         )
 
     def step(self, linear: LinearFit, residual: Floats) -> Floats:

@@ -81,5 +81,6 @@ def shifts(rows: Rows, slopes: Floats, rates: Floats, logged: Mask) -> Floats:
     if not layout.family.linear:
         table, squares = moves[:, layout.cells], rows.x.T @ rows.x / len(rows)
         size = np.sqrt(np.einsum("dij,ik,dkj->dj", table, squares, table).max(axis=1).clip(1e-30))
+        size = np.maximum(size, np.abs(moves[:, layout.lump]).max(axis=1, initial=0))
         moves[:, layout.beta] *= (np.arcsinh(size) / size)[:, None]
     return np.asarray(moves)

@@ -22,7 +22,8 @@ from mmlr_bayes.estimators.gls import (
     shift_in_beta,
     solution,
 )
-from mmlr_bayes.estimators.grouping import add_by_group
+from mmlr_bayes.estimators.grouping import add_by_group, group_sums
+from mmlr_bayes.estimators.held_mean import HeldMean
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.estimators.search import Frame, rough_frame
@@ -37,6 +38,8 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 _LEAST_SHARE = 0.1
 # Rows are scored by the exact density while it takes less than this for each.
 _SECONDS_A_ROW = 5e-5
+# With a larger error in log σ, the likelihood is too far from normal, and the balance is used.
+_VAGUE = 0.25
 
 
 class Robust(Likelihood):
@@ -149,14 +152,36 @@ class Robust(Likelihood):
             # Rows without events leave no residuals, but are no surer than Poisson counts.
             poisson = linear.reach * (np.sqrt(rows.mean(beta)) / linear.sd)[:, None]
             root = covariance_root(root.T, poisson, 1)
+        elif rows.layout.family.ties:  # Nor are zeros much surer than the family makes them.
+            root = covariance_root(root.T, linear.reach, 0.5)
         # The error in β adds to r'Cr on average, which would otherwise come off the noise.
         noise = parts.sum(axis=0)
         if rows.layout.family.linear:
             bias = sum(variance_terms(rows, column)[0] for column in root.T)
             noise += bias / rows.duration @ weights
+        if rows.layout.family.noise_by_likelihood:
+            noise, noise_root = self._by_likelihood(beta) or (noise, noise_root)
         estimate = Statistic.of_regression(solution(rows, linear), root, linear)
         balance = Statistic(noise, noise_root, np.full(len(noise), np.median(estimate.dof)))
         return estimate, balance, None if slopes is None else slopes[:, :p]
+
+    def _by_likelihood(self, beta: Floats) -> tuple[Floats, Floats] | None:
+        """Return the noise statistic and its error's root by likelihood, unless that is vague."""
+        held = HeldMean(self.rows, beta)
+        free, influence = held.fit()
+        if np.linalg.norm(influence[:, 0]) > _VAGUE:
+            return None
+
+        def implied(point: Floats) -> Floats:
+            return np.asarray(self.expected_noise(np.exp(point[:1]), point[1:]))
+
+        steps = np.diag(1e-3 * np.linalg.norm(influence, axis=0))
+        rises = [implied(free + step) - implied(free) for step in steps]
+        alone = influence @ np.linalg.solve(steps, rises)
+        lines = group_sums(alone[: len(held.rows)], held.rows.group)
+        return implied(free), covariance_root(
+            np.vstack([lines, alone[len(held.rows) :]]), alone, _LEAST_SHARE
+        )
 
     def rate_gradients(self, draws: Floats) -> Floats:
         """Return the log-likelihood's derivative in the rates' parameters, shape (those, draws)."""
@@ -168,8 +193,10 @@ class Robust(Likelihood):
             if not (own := self.equations):
                 return estimate.log_density(draws[:, layout.beta] - step)
             own = own._replace(seen=own.seen + np.linalg.solve(estimate.root, step))
-            parts = (draws[where][:, layout.cells] for where in blocks(len(draws), 500))
-            return np.concatenate([own.log_density(part) for part in parts])
+            parts = (draws[where] for where in blocks(len(draws), 500))
+            return np.concatenate(
+                [own.log_density(p[:, layout.cells], p[:, layout.lump]) for p in parts]
+            )
 
         sizes = 1e-4 / np.linalg.norm(np.linalg.solve(estimate.root, slopes.T), axis=0).clip(1e-100)
         base = moved(np.zeros(slopes.shape[1]))
@@ -191,7 +218,7 @@ class Robust(Likelihood):
                 part = draws[where]
                 expected = self.expected_noise(part[:, layout.sigma], part[:, layout.noise])
                 result[where] = noise.log_density(expected) + (
-                    self.equations.log_density(part[:, layout.cells])
+                    self.equations.log_density(part[:, layout.cells], part[:, layout.lump])
                     if self.equations
                     else estimate.log_density(part[:, layout.beta])
                 )
@@ -202,8 +229,9 @@ class Robust(Likelihood):
         (estimate, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
         with np.errstate(all="ignore"):
             if self.equations:
-                in_table = rows.layout.over_states(self.equations.slope(theta[cells]))
-                in_beta = in_table.ravel() @ rows.layout.expansion
+                in_table, in_lumps = self.equations.slope(theta[cells], theta[rows.layout.lump])
+                in_beta = rows.layout.over_states(in_table).ravel() @ rows.layout.expansion
+                in_beta[rows.layout.lump] = in_lumps
             else:
                 in_beta = estimate.slope(theta[rows.layout.beta])
             by_row = rows.sigma(theta) ** 2 * self._exposure
@@ -233,7 +261,10 @@ class Robust(Likelihood):
         beta = linear.coefficients
         shift = np.einsum("np,np->n", rows.mean_slopes(beta), own)
         scale = (rows.sojourn_mean * rows.layout.family.drift_slope(rows.drift(beta))).sum(axis=1)
-        return replace(rows, offset=-shift / np.where(scale > 0, scale, 1))
+        shift = -shift / np.where(scale > 0, scale, 1)
+        if rows.layout.lumps and not rows.layout.family.linear:
+            shift = shift.clip(-1, 1)  # A short row's drifts cannot stand in for its lump.
+        return replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
 
     @property
     def unseen_noise(self) -> bool:

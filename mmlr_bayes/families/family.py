@@ -24,8 +24,24 @@ class Family(ABC):
     linear: ClassVar[bool] = False
     """Whether y given the path is a normal regression on β."""
     discrete: ClassVar[bool] = False
+    ties: ClassVar[bool] = False
+    """Whether some values of y have a probability, and not only a density."""
+    noise_by_likelihood: ClassVar[bool] = False
+    """Whether a robust fit takes σ from the likelihood, and not from the squared residuals."""
     kernel_code: ClassVar[int | None] = None
     """Its number in `likelihood.kernels.noise`, if the kernels can integrate the sojourns out."""
+
+    power: float | None = None
+    """The power of the mean in the variance, in a family that lets it vary."""
+
+    @property
+    def code(self) -> int:
+        """What the kernels are given."""
+        return self.kernel_code or 0
+
+    def shape(self, sigma: Floats, time: Floats) -> Floats:
+        """Return the number by which a log-linked family's kernel divides its variance."""
+        return np.asarray(sigma.prod(axis=-1) ** -2)
 
     def unsupported(self, y: Floats) -> tuple[Mask, str]:
         """Mark the responses that it cannot give, and say what to use for them."""
@@ -63,12 +79,12 @@ class Family(ABC):
         """Return the log-density's derivatives in the mean and in each σ."""
 
     @abstractmethod
-    def pymc_form(self, mean: Any, sigma: Any, time: Any) -> tuple[str, dict[str, Any]]:
-        """Return the name of the PyMC distribution, and its parameters."""
+    def pymc_form(self, mean: Any, sigma: Any, time: Any) -> tuple[str, dict[str, Any]] | None:
+        """Return the name of the PyMC distribution and its parameters, if there is one."""
 
 
 class LogLinked(Family):
-    """A family whose drifts are exp(xβ), and whose σ is a coefficient of variation."""
+    """A family whose drifts are exp(xβ), and whose lumps are exponentials too."""
 
     def drift(self, linear: Any) -> Any:
         """Exponentiate an array or a tensor."""

@@ -19,7 +19,7 @@ class Gamma(LogLinked):
     def unsupported(self, y: Floats) -> tuple[Mask, str]:
         """An amount is above zero."""
         counts = y.min() >= 0 and (y == np.round(y)).all()
-        remedy = "negative_binomial" if counts else "gaussian"
+        remedy = "negative_binomial" if counts else "tweedie" if y.min() >= 0 else "gaussian"
         return y <= 0, f"amounts above 0. Otherwise use family={remedy!r}"
 
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:

@@ -34,7 +34,7 @@ class Exact(Likelihood):
     @property
     def obstacle(self) -> str | None:
         """Rows with phases have densities, which can score a fit, but are not independent."""
-        return self.lacks_phases or self.beyond_kernel
+        return self.unbuilt or self.beyond_kernel
 
     @property
     def beyond_kernel(self) -> str | None:
@@ -42,6 +42,8 @@ class Exact(Likelihood):
         rows, family = self.rows, self.rows.layout.family
         if not rows.latent:
             return None
+        if rows.hidden.any():
+            return self.unbuilt
         if family.kernel_code is None:
             return (
                 f"The {family.name} family has no exact marginal density. Use likelihood='robust'."
@@ -83,8 +85,8 @@ class Exact(Likelihood):
         # The kernel's noise cannot depend on the path, so a hidden death cuts it by its mean share.
         sigma, factor = rows.sigma(theta), 1.0 if rows.living is None else np.sqrt(rows.living)
         logp, d_drift, d_sigma = exact_density(
-            make_plan(rows.spans), rows.y, rows.drift(theta), factor * sigma.prod(axis=1),
-            gradient=gradient, parts=self._parts if gradient else 1, code=family.kernel_code or 0,
+            make_plan(rows.spans), rows.y, rows.full_drift(theta), factor * sigma.prod(axis=1),
+            gradient=gradient, parts=self._parts if gradient else 1, code=family.code,
         )  # fmt: skip
         return Density(logp, d_drift, (factor * d_sigma)[:, None][:, : sigma.shape[1]])
 
@@ -107,6 +109,7 @@ def response_logpdf(
     end: Any = None,
     *,
     family: str = "gaussian",
+    power: float | None = None,
 ) -> Floats:
     """Return the exact log-density of y, whose mean is ``drift·T``, given `end`.
 
@@ -125,12 +128,14 @@ def response_logpdf(
         As in `Environment.sojourn_mean`.
     family : str
         As in `Model`.
+    power : float, optional
+        The Tweedie family's power, which it needs. At y = 0 its result is a log-probability.
 
     Returns
     -------
     ndarray of shape (n,)
     """
-    m, law = len(generator_of(env)), choose_family(family)
+    m, law = len(generator_of(env)), choose_family(family, power, complete=True)
     sigma = sigma if law.has_sigma else 1.0
     y, drift, sigma = as_floats("y", y), as_floats("drift", drift), as_floats("sigma", sigma)
     if drift.shape[-1:] != (m,) and m > 1:
@@ -149,7 +154,7 @@ def response_logpdf(
         )
     plan = make_plan(spans)
     logp = exact_density(
-        plan, y, drift, sigma, gradient=False, parts=part_count(plan), code=law.kernel_code or 0
+        plan, y, drift, sigma, gradient=False, parts=part_count(plan), code=law.code
     ).logp
     if (lost := ~np.isfinite(logp)).any():
         raise InputError(

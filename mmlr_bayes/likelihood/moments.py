@@ -13,17 +13,22 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
-    """Return r'Cr for each row, and Cr. Leading axes of `drift` are kept."""
+    """Return r'Cr for each row, and Cr. Leading axes of `drift` are kept.
+
+    If some lumps are hidden, `drift` must be the rows' whole `worth`.
+    """
+    m = rows.spans.n_states
     if not rows.latent:
-        return np.zeros(drift.shape[:-1]), np.zeros(drift.shape)
-    centred = drift - drift[..., :1]
-    pull = np.einsum("nab,...nb->...na", rows.spans.cov, centred)
+        return np.zeros(drift.shape[:-1]), np.zeros(drift[..., :m].shape)
+    centred = drift[..., : rows.tally_cov.shape[1]].copy()
+    centred[..., :m] -= drift[..., :1]
+    pull = np.einsum("nab,...nb->...na", rows.tally_cov, centred)
     return np.maximum(np.einsum("...a,...a->...", pull, centred), 0), pull
 
 
 def variance_terms(rows: Rows, beta: Floats) -> tuple[Floats, Floats, Floats]:
     """Return r'Cr, the noise that no σ scales, and each σ²'s factor in the rest of the noise."""
-    spread = sojourn_variance(rows, rows.drift(beta))[0]
+    spread = sojourn_variance(rows, rows.worth(beta))[0]
     return spread, *rows.layout.family.noise_parts(rows.mean(beta), spread, rows.noise_time)
 
 
@@ -36,10 +41,10 @@ def response_variance(rows: Rows, theta: Floats) -> Floats:
 def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
     """Return the means over the rows of the noise variance and of r'Cr, per unit of time.
 
-    There is one for each parameter vector or, under a log link, for as many as can be afforded.
+    There is one for each parameter vector or, without a closed form, for as many as is affordable.
     """
     layout = rows.layout
-    if not layout.family.linear:
+    if not layout.family.linear or rows.hidden.any() or rows.offset is not None:
         draws = draws[:: -(-len(draws) // int(np.clip(1e7 / len(rows), 100, 1000)))]
         parts = np.empty((2, len(draws)))
         for place, theta in enumerate(draws):
@@ -79,8 +84,8 @@ class Moments(Likelihood):
     def obstacle(self) -> str | None:
         """It is written for the Gaussian family."""
         family = self.rows.layout.family
-        if family.linear or self.lacks_phases:
-            return self.lacks_phases
+        if family.linear or self.unbuilt:
+            return self.unbuilt
         return (
             f"likelihood='moments' is not built for family={family.name!r}. "
             "Use 'exact' or 'robust'."
@@ -89,7 +94,7 @@ class Moments(Likelihood):
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Evaluate that normal density."""
         rows = self.rows
-        drift, sigma = rows.drift(theta), rows.sigma(theta)
+        drift, sigma = rows.full_drift(theta), rows.sigma(theta)
         spread, pull = sojourn_variance(rows, drift)
         exposure = sigma * rows.noise_time
         variance = np.einsum("nj,nj->n", exposure, sigma) + spread

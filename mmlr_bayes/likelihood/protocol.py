@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import compress
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from mmlr_bayes._threads import core_count, thread_map
 from mmlr_bayes._types import Floats
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.likelihood.plan import Density
 
 _VERY_LONG_SECONDS = 900
@@ -44,14 +45,18 @@ class Likelihood(ABC):
         return None
 
     @property
-    def lacks_phases(self) -> str | None:
-        """Say so if the rows have phases, which join them, and it takes them as independent."""
-        if not (self.by_row and self.rows.latent and self.rows.spans.scheme.shapes is not None):
+    def unbuilt(self) -> str | None:
+        """Say so if it is a product of the rows' densities, and these rows need more."""
+        rows = self.rows
+        if not (self.by_row and rows.latent):
             return None
-        return (
-            f"likelihood={self.name!r} is not built for rates with two phases. "
-            "Use fit('robust') or fit_gls()."
-        )
+        what = "rates with two phases"
+        if rows.spans.scheme.shapes is None:
+            if not rows.hidden.any():
+                return None
+            labels = listing(compress(rows.layout.lump_labels, rows.hidden))
+            what = f"a lump whose count the rows' ends do not show ({labels})"
+        return f"likelihood={self.name!r} is not built for {what}. Use fit('robust') or fit_gls()."
 
     def require_density(self) -> None:
         """Refuse rows on which it cannot."""
@@ -83,12 +88,14 @@ class Likelihood(ABC):
             warn(f"This fit will take very long, roughly {length}. {remedy}")
 
     def _slopes(self, theta: Floats) -> Density:
-        """Return the density with its derivatives in each state's xβ, and in log σ."""
+        """Return the density with its derivatives in each state's xβ, any lumps, and log σ."""
         rows = self.rows
         # Optimisers and proposals may stray to where numbers overflow; that is -inf to them.
         with np.errstate(all="ignore"):
             logp, d_drift, d_sigma = self.density(theta, gradient=True)
-            sigma, link = rows.sigma(theta), rows.layout.family.drift_slope(rows.drift(theta))
+            sigma, link = rows.sigma(theta), rows.layout.family.drift_slope(rows.worth(theta))
+            if rows.layout.lumps:  # A lump that is seen raises all of a row's drifts alike.
+                d_drift = np.hstack([d_drift, d_drift.sum(axis=1)[:, None] * rows.seen_counts])
             return Density(logp, d_drift * link, d_sigma.reshape(sigma.shape) * sigma)
 
     def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
@@ -118,7 +125,9 @@ class Likelihood(ABC):
         logp, d_drift, d_log_sigma = self._slopes(theta)
         rows = self.rows
         with np.errstate(all="ignore"):
-            beta = (rows.x.T @ d_drift).ravel() @ rows.layout.expansion
+            m = rows.spans.n_states
+            beta = (rows.x.T @ d_drift[:, :m]).ravel() @ rows.layout.expansion
+            beta[rows.layout.lump] = d_drift[:, m:].sum(axis=0)
             noise = d_log_sigma.sum(axis=0), d_log_sigma.sum(axis=1) @ rows.z
             return float(logp.sum()), np.concatenate([beta, *noise])
 

@@ -13,7 +13,7 @@ from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.chain.redrawn import draw_sojourns
+from mmlr_bayes.chain.redrawn import redrawn_tallies
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
 
@@ -49,10 +49,10 @@ def simulate_response(rows: Rows, draws: Floats | Pairs, rng: np.random.Generato
     """Draw y with a fresh path for each draw, under its own rates if it has any: (draws, rows)."""
     theta, rates, law = draws if isinstance(draws, Pairs) else Pairs(draws)
     if rates is None or law is None or not rows.latent:
-        sojourns = rows.sample_sojourns(rng, len(theta))
+        tallies = rows.sample_tallies(rng, len(theta))
     else:
-        sojourns = draw_sojourns(rows.spans, law, rates, rng)
-    return rows.layout.family.draw(rng, *rows.given(theta, sojourns))
+        tallies = redrawn_tallies(rows.spans, rows.layout.marks, law, rates, rng)
+    return rows.layout.family.draw(rng, *rows.given(theta, tallies))
 
 
 def predictive_draws(rows: Rows, pairs: Pairs, rng: np.random.Generator) -> Floats:
@@ -77,27 +77,32 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
         time, family, sigma = part.duration[:, None], part.layout.family, part.sigma(theta)
-        ends = part.drift(theta) * time
-        variance, shape = sigma**2 * time, np.ones(ends.shape[:2])
+        ends = part.full_drift(theta) * time
+        variance: Floats = sigma**2 * time
+        shape: Floats = np.ones(ends.shape[:2])
         if part.layout.noise_by_state:
             variance = part.layout.over_states(variance)
         elif part.living is not None:  # As in `Exact.density`.
             variance = variance * part.living[:, None]
         if not family.linear:
-            near = np.clip(part.y, ends.min(axis=2), ends.max(axis=2))
-            near = np.maximum(near, 1e-3 * np.minimum(ends.max(axis=2), 1))
+            most = ends.max(axis=2) + part.lumps(theta) @ part.hidden[:, None]
+            near = np.maximum(np.clip(part.y, ends.min(axis=2), most), 1e-3 * np.minimum(most, 1))
             variance, shape = (
                 family.variance(near, sigma, time)[..., None],
-                sigma.prod(axis=2) ** -2,
+                family.shape(sigma, time),
             )
         miss, variance, shape = (
             np.ascontiguousarray(array.swapaxes(0, 1))
             for array in (ends - part.y[:, None], variance * np.ones(ends.shape), shape)
         )
-        law, sojourns = (family.kernel_code or None, np.array(part.y), shape), np.zeros(miss.shape)
+        lumps = np.tensordot(part.lumps(theta) * part.hidden, part.layout.marks, 1)
+        end = part.spans.end
+        entered = np.where(np.isin(end, part.spans.scheme.ends.exact), end, -1)
+        law = family.code or None, np.array(part.y), shape, lumps[: len(theta) * part.hidden.any()]
+        sojourns = np.zeros(miss.shape)
         approximate = sum(
             draw_given_response(
-                rng, group, time[:, 0].copy(), route, miss, variance, *law, sojourns
+                rng, group, time[:, 0].copy(), route, miss, variance, *law, entered, sojourns
             )
             for group, route in part.spans.routes
         )

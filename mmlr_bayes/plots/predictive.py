@@ -9,21 +9,26 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mmlr_bayes._canvas import BLUE, GREY, ORANGE, arviz_on, legend, literal, panels
+from mmlr_bayes._canvas import BLUE, GREY, ORANGE, arviz_on, label_log_axis, legend, literal, panels
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Replicates
 from mmlr_bayes.checks.replicates import GRID, Coverage, uniformity_band
+from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL
 
 _REPLICATES = 40
 
 
-def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figure:
+def plot_predictive(replicates: Replicates, response: str, family: Family) -> Figure:
     """Draw the densities of data and replicates, and the PIT's distance from uniform."""
-    figure, (left, right) = panels(2, 2, 5.2, 3.3)
+    counts, zeros = family.discrete, family.ties and not family.discrete
+    figure, (*apart, left, right) = panels(2 + zeros, 3, 4.3 if zeros else 5.2, 3.3)
     shown = replicates.draws[:: -(-len(replicates.draws) // _REPLICATES)]
     if counts:
         _draw_counts(left, replicates.y, shown)
+    elif zeros:
+        _draw_zeros(apart[0], replicates.y, replicates.draws)
+        _draw_amounts(left, replicates.y, shown)
     elif np.ptp(replicates.y) > 0:
         groups = {
             "posterior_predictive": xr.Dataset({"y": (("chain", "draw", "obs"), shown[None])}),
@@ -46,8 +51,8 @@ def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figu
         left.set_xlim(min(low, replicates.y.min()), max(high, replicates.y.max()))
     left.set(
         xlabel=literal(response),
-        ylabel="probability" if counts else "density",
-        title="Data against predictive draws",
+        ylabel="probability" if counts else "share of rows" if zeros else "density",
+        title="The amounts above zero" if zeros else "Data against predictive draws",
     )
     entries = {"replicates": Line2D([], [], color=BLUE), "observed": Line2D([], [], color="k")}
 
@@ -66,7 +71,7 @@ def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figu
             GRID[outside], (band.ecdf - GRID)[outside], "o", color="k", ms=4, mfc="none", mew=0.8
         )
     verdict = "outside the band" if outside.any() else "inside the band"
-    held = f"50% and 90% intervals hold {Coverage.of(replicates, counts)}"
+    held = f"50% and 90% intervals hold {Coverage.of(replicates, family.ties)}"
     right.set(
         xlabel=f"{name}: a response's rank among its replicates",
         ylabel="share of rows below: seen − expected",
@@ -74,6 +79,29 @@ def plot_predictive(replicates: Replicates, response: str, counts: bool) -> Figu
     )
     legend(figure, entries)
     return figure
+
+
+def _draw_zeros(panel: Any, y: Floats, draws: Floats) -> None:
+    shares, seen = 100 * (draws == 0).mean(axis=1), 100 * np.mean(y == 0)
+    panel.hist(shares, bins=min(len(np.unique(shares)), 20), color=BLUE, alpha=0.5)
+    panel.axvline(seen, color="black", lw=2)
+    panel.set(
+        xlabel="rows that are zero (%)",
+        ylabel="replicates",
+        title=f"Zeros: {seen:.0f}% seen, {shares.mean():.0f}% predicted",
+    )
+
+
+def _draw_amounts(panel: Any, y: Floats, draws: Floats) -> None:
+    """Step through equal ratios, since amounts span orders of magnitude."""
+    if not (positive := draws[draws > 0]).size or not y.any():
+        return
+    low, high = np.quantile(positive, [0.02, 0.999])
+    edges = np.geomspace(min(low, np.quantile(y[y > 0], 0.02)), 1.01 * max(high, y.max()), 31)
+    for values in draws:
+        panel.stairs(np.histogram(values, edges)[0] / len(y), edges, color=BLUE, alpha=0.25, lw=0.8)
+    panel.stairs(np.histogram(y, edges)[0] / len(y), edges, color="black", lw=2)
+    label_log_axis(panel)
 
 
 def _draw_counts(panel: Any, y: Floats, draws: Floats) -> None:

@@ -321,7 +321,7 @@ class BayesFit(Fit):
         from mmlr_bayes.plots.posterior import plot_sigma
 
         try:
-            paper = paper_variance(paper_solution(self._design.rows))
+            paper = paper_variance(paper_solution(self._design.as_linear().rows))
         except InputError:  # GLS needs more rows than a posterior does.
             paper = None
         return plot_sigma(

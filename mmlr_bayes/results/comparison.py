@@ -54,7 +54,7 @@ class Comparison(Displayed):
         layout = logged._layout
         if self._given is not None and "beta" in self._given:
             known = true_values(self._given, layout)
-            beta = np.array([[known[name] for name in layout.names[layout.beta]]])
+            beta = np.array([[known.get(name, 0) for name in layout.names[layout.beta]]])
             values = logged._case.drifts.values(beta)[0].tolist()
             self._truth = dict(zip(map(_effect, layout.states), values, strict=True))
 

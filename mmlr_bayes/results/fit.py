@@ -28,7 +28,7 @@ from mmlr_bayes.data.design import row_labels
 from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
-from mmlr_bayes.estimators.derived import Derived, average_drifts, row_means
+from mmlr_bayes.estimators.derived import Derived, average_drifts, lump_sizes, row_means
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import trees
@@ -155,6 +155,7 @@ class Fit(Displayed):
         With a noise formula it is the value at the mean of the noise regressors. For the paper's
         GLS it is the paper's σ̂, which contains the sojourn randomness too. In the gamma and
         negative binomial families it is a coefficient of variation, and for Poisson counts None.
+        In the Tweedie family its square is the dispersion over a unit of time.
         """
         values = self._point[self._layout.sigma]
         if not len(values):
@@ -162,6 +163,42 @@ class Fit(Displayed):
         if self._layout.noise_by_state:
             return pd.Series(values, state_index(self._layout.active), name="sigma", copy=True)
         return float(values[0])
+
+    @property
+    def power(self) -> float | None:
+        """The Tweedie family's power, given or estimated; None in any other fit."""
+        return self._layout.family.power
+
+    def lumps(self, prob: float = 0.95) -> pd.DataFrame:
+        """Estimate the amount at each jump or entry that the model's ``lumps`` names.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            In the order given: ``estimate``, ``sd``, ``lower`` and ``upper``, in the units of the
+            response whatever the family. Without lumps it has no rows.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("off", "on"): 0.5, ("on", "off"): 0.5})
+        >>> rows = mb.simulate(env, [[0, 3]], 1, n=4000, lumps={"on": 10}, seed=1)
+        >>> fit = mb.Model("y ~ 1", rows, env, lumps=["on"]).fit_gls("variance")
+        >>> fit.lumps()["estimate"].round().to_dict()
+        {'on': 10.0}
+        """
+        levels, layout = tails(prob), self._layout
+        index = state_index(layout.lump_labels, "lump")
+        if not layout.lumps:
+            return pd.DataFrame(
+                index=index, columns=["estimate", "sd", "lower", "upper"], dtype=float
+            )
+        return self._derive(lump_sizes(layout), levels).set_axis(index)
 
     @property
     def environment(self) -> Environment:
@@ -361,7 +398,7 @@ class Fit(Displayed):
         from mmlr_bayes.plots.predictive import plot_predictive
 
         return plot_predictive(
-            self._replicates, self._design.response.names[0], self._layout.family.discrete
+            self._replicates, self._design.response.names[0], self._layout.family
         )
 
     def plot_residuals(self) -> Figure:
@@ -431,4 +468,7 @@ class Fit(Displayed):
     def _parts(self) -> tuple[str, list[Part]]:
         warnings = [f"Warning: {found}" for found in self._findings if found.status == "warning"]
         title = f"{self.label}: {self._design.response.formula}"
-        return title, [self._design.describe(), self._shown(), *self._details(), *warnings]
+        parts: list[Part] = [self._design.describe(), self._shown()]
+        if self._layout.lumps and not self._layout.family.linear:
+            parts += ["The lumps, in the units of the response:", self.lumps()]
+        return title, [*parts, *self._details(), *warnings]

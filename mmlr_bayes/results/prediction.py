@@ -9,6 +9,7 @@ from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.redrawn import redrawn
+from mmlr_bayes.chain.tallies import tally_cov, tally_mean
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
@@ -56,11 +57,12 @@ def _paired(rows: Rows, draws: Pairs) -> Floats:
     assert law
     assert rates is not None
     few = rows.take(slice(None, None, -(-len(rows) // _SPLIT_ROWS)))
-    many, shape = redrawn(few.spans, law, rates), (len(theta), len(few), few.spans.n_states)
-    drift, centre = few.drift(theta), np.median(theta, axis=0)
-    drift -= drift[..., :1].copy()  # A level common to all states would leave rounding error.
-    spread = np.einsum("dna,dnab,dnb->dn", drift, many.cov.reshape(*shape, -1), drift).clip(0)
-    mean, sigma, time = few.given(theta, many.mean.reshape(shape))
+    many, marks = redrawn(few.spans, law, rates), rows.layout.marks
+    worth, centre, m = few.worth(theta), np.median(theta, axis=0), few.spans.n_states
+    worth[..., :m] -= worth[..., :1].copy()  # A level common to all states would leave rounding.
+    cov = tally_cov(many, marks).reshape(*worth.shape, -1)
+    spread = np.einsum("dna,dnab,dnb->dn", worth, cov, worth).clip(0)
+    mean, sigma, time = few.given(theta, tally_mean(many, marks).reshape(worth.shape))
     noise = np.empty(spread.shape)
     for k, own_time in enumerate(np.broadcast_to(time, (*spread.shape, time.shape[-1]))):
         fixed, exposure = rows.layout.family.noise_parts(mean[k], spread[k], own_time)

@@ -42,7 +42,8 @@ def sweep(design: Design, column: Hashable) -> tuple[pd.Series, list[Derived]]:
         whole = known.dtype.kind == "i" and value == np.round(value)
         free = known.dtype.kind in "if" and not whole
         data[column] = pd.Series(value, data.index, None if free else known.dtype)
-        return average_drifts(design.layout, design.matrix(terms, data), weights)
+        x, offset = design.regressors_on(data)
+        return average_drifts(design.layout, x, weights, offset)
 
     distinct = known.drop_duplicates()
     if known.dtype.kind in "if" and len(distinct) > _FEW and column not in terms.labels:

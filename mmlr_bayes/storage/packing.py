@@ -20,7 +20,7 @@ from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rows import RateError, Rows
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.families import FAMILIES
+from mmlr_bayes.families import choose_family
 from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
 from mmlr_bayes.storage.rates import checked, pack_law, pack_rates, unpack_law, unpack_rates
 from mmlr_bayes.storage.runs import check_codes, pack_links, unpack_links, unpack_order
@@ -42,6 +42,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {"z": rows.z} if design.noise else {}
     arrays |= {} if rows.measured is None else {"measured": rows.measured}
     arrays |= {} if design.unit is None else {"unit": design.unit}
+    arrays |= {} if rows.offset is None else {"offset": rows.offset}
     arrays |= pack_links(design)
     about_rates = None
     if design.rates_fit:
@@ -54,6 +55,8 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "covariates": design.covariates
         and (asdict(checked(design.covariates.terms)), design.covariates.centre),
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
+        "power": design.layout.family.power,
+        "multiplies": design.multiplies,
         "rates": design.rates,
         "rates_law": rows.rate_error and pack_law(rows.rate_error.law),
         "rates_fit": about_rates,
@@ -98,7 +101,8 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     """Rebuild a design. Formulas are checked before anything can evaluate them."""
     response, regressors = (checked(Terms(**settings[side])) for side in _SIDES[:2])
     noise = checked(Terms(**settings["noise"])) if settings["noise"] else None
-    layout = Layout(**settings["layout"] | {"family": FAMILIES[settings["layout"]["family"]]})
+    family = choose_family(settings["layout"]["family"], settings.get("power"), complete=True)
+    layout = Layout(**settings["layout"] | {"family": family})
     env = Environment(arrays["rates"], layout.states)
     n, m = len(arrays["y"]), len(layout.states)
     z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
@@ -136,9 +140,11 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     own = settings["rates"] == "estimated"
     error = law and RateError(unpack_law(law), own)
     rates_fit = settings["rates_fit"] and unpack_rates(settings["rates_fit"], arrays, layout.states)
-    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error)
+    rows = Rows(
+        layout, arrays["y"], arrays["x"], z, spans, measured, group, error, arrays.get("offset")
+    )
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
         settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit, links,
-        unpack_order(settings),
+        unpack_order(settings), settings.get("multiplies", False),
     )  # fmt: skip

@@ -85,7 +85,9 @@ def _conditional_cov(rows: Rows, space: Space, centre: Floats, root: Floats) -> 
     theta, slope = space.constrain(centre)
     sd = np.sqrt(rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean)))[:, None]
     paths = rows.sample_sojourns(np.random.default_rng(0), 1)[0]
-    whitened = rows.by_coefficient(paths / sd) * slope[beta] @ root[beta, beta]
+    whitened = (
+        rows.by_coefficient(np.hstack([paths, rows.counts]) / sd) * slope[beta] @ root[beta, beta]
+    )
     precision = whitened.T @ whitened + np.eye(beta.stop)
     inner = linalg.block_diag(np.linalg.inv(precision), np.eye(len(root) - beta.stop) / 9)
     return np.asarray(root @ inner @ root.T)

@@ -85,14 +85,18 @@ def draw_shares(
     back: Floats,
     cdf: Floats,
     shares: Floats,
+    marks: Floats | None = None,
 ) -> int:
-    """Fill `shares` with one path's share of time in each state, and return its last state."""
+    """Fill `shares` with one path's share of time in each state, and return its last state.
+
+    With `marks` by (kind, from, to), the sum of each kind's over the jumps follows in `shares`.
+    """
     m = len(first)
     target = rng.random() * cdf[-1]
     events = 0
     while events < len(cdf) - 1 and cdf[events] <= target:
         events += 1
-    for j in range(m):
+    for j in range(m if marks is None else m + len(marks)):
         shares[j] = 0.0
     state = -1
     elapsed = 0.0
@@ -105,6 +109,9 @@ def draw_shares(
         for j in range(m - 1):
             total += (first[j] if state < 0 else jump[state, j]) * back[left, j]
             chosen += total <= target
+        if marks is not None:
+            for k in range(len(marks) if state >= 0 else 0):
+                shares[m + k] += marks[k, state, chosen]
         state = chosen
         # Normalised exponentials are the gaps between uniform event times.
         stay = rng.standard_exponential()
@@ -121,22 +128,28 @@ def draw_rows(
     rows: Ints,
     duration: Floats,
     route: Route,
+    marks: Floats,
     sojourns: Floats,
     ends: Ints,
 ) -> None:
-    """Fill `sojourns` (draw, row, state) and `ends` (draw, row) for the rows of one route."""
+    """Fill `sojourns` (draw, row, state) and `ends` (draw, row) for the rows of one route.
+
+    The counts of any `marks`, which are by the route's members, follow the sojourns.
+    """
     members, rate, jump, first, last = route
     m = len(members)
     longest = 0.0
     for row in rows:
         longest = max(longest, duration[row])
     back, log_weight = look_back(jump, first, last, event_limit(rate * longest, m))
-    shares = np.empty(m)
+    shares = np.empty(m + len(marks))
     for row in rows:
         cdf = event_cdf(log_weight, rate * duration[row], m)
         for draw in range(len(sojourns)):
-            ends[draw, row] = members[draw_shares(rng, jump, first, back, cdf, shares)]
+            ends[draw, row] = members[draw_shares(rng, jump, first, back, cdf, shares, marks)]
             record(shares, members, duration[row], sojourns[draw, row])
+            for k in range(len(marks)):
+                sojourns[draw, row, m + k] = shares[m + k]
 
 
 @kernel
@@ -150,10 +163,12 @@ def draw_laws(
     first: Floats,
     last: Floats,
     visitable: Mask,
+    marks: Floats,
     sojourns: Floats,
+    ends: Ints,
 ) -> None:
     """Run `draw_rows` for each of many laws, whose rows are ``order[edges[k]:edges[k + 1]]``."""
-    m, ends = first.shape[1], np.empty(sojourns.shape[:2], dtype=np.int64)
+    m = first.shape[1]
     members, jump = np.arange(m), np.empty((m, m))
     for k in range(len(chain)):
         rate = 1e-300
@@ -164,4 +179,4 @@ def draw_laws(
                 kept = visitable[k, a] and visitable[k, b]
                 jump[a, b] = (a == b) + generators[chain[k], a, b] / rate if kept else 0.0
         route = Route(members, rate, jump, first[k], last[k])
-        draw_rows(rng, order[edges[k] : edges[k + 1]], duration, route, sojourns, ends)
+        draw_rows(rng, order[edges[k] : edges[k + 1]], duration, route, marks, sojourns, ends)

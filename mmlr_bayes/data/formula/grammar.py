@@ -31,11 +31,15 @@ class Doubt(NamedTuple):
 
 
 class Side(NamedTuple):
-    """The terms, each factor's syntax tree by its name, and what may have been misread."""
+    """The terms, each factor's syntax tree by its name, and what may have been misread.
+
+    `offsets` names the factors that are no terms, but are added with a coefficient of 1.
+    """
 
     terms: SimpleFormula
     trees: dict[str, ast.expr]
     doubts: list[Doubt]
+    offsets: tuple[str, ...] = ()
 
 
 def parse_side(text: str, side: str) -> Side:
@@ -78,13 +82,28 @@ def _parse(text: str, side: str) -> Side | None:
     part = parsed if side == "noise" else getattr(parsed, side, None)
     if not isinstance(part, SimpleFormula) or not len(part):
         return None
-    terms = SimpleFormula(restore(part))
+    terms = restore(part)
     used = {factor.expr for term in terms for factor in term.factors}
-    return Side(
-        terms,
-        {name: tree for name, tree in trees.items() if name in used},
-        doubts[0 if side == "lhs" else -1],
-    )
+    trees = {name: tree for name, tree in trees.items() if name in used}
+    offsets = {name: inner for name, tree in trees.items() if (inner := _offset(tree))}
+    kept = [term for term in terms if not any(f.expr in offsets for f in term.factors)]
+    joined = any(len(term.factors) > 1 for term in terms if term not in kept)
+    if offsets and (side != "rhs" or joined or not kept):
+        raise InputError(
+            f"In {text!r}, offset() must be a term by itself, beside the other terms of the "
+            "model's own formula, as in 'y ~ x + offset(np.log(beds))'."
+        )
+    found = doubts[0 if side == "lhs" else -1]
+    return Side(SimpleFormula(kept), trees | offsets, found, tuple(offsets))
+
+
+def _offset(tree: ast.expr) -> ast.expr | None:
+    """Return the argument of ``offset(...)``, if this is such a call."""
+    if not (isinstance(tree, ast.Call) and ast.unparse(tree.func) == "offset"):
+        return None
+    if len(tree.args) != 1 or tree.keywords:
+        raise InputError("offset() takes one expression, as in offset(np.log(beds)).")
+    return tree.args[0]
 
 
 def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:

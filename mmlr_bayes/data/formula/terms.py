@@ -130,6 +130,25 @@ class Terms:
             )
         return matrix
 
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        """The offsets, as they are written."""
+        return self._side.offsets
+
+    def offset(self, frame: pd.DataFrame) -> Floats | None:
+        """Add up the offsets on some rows, if the formula has any."""
+        if not self.offsets:
+            return None
+        total = np.zeros(len(frame))
+        values = self._factors(frame, copy.deepcopy(self.transforms or {})) if len(frame) else {}
+        for name in self.offsets if values else ():
+            if np.ndim(values[name]) != 1:
+                raise InputError(f"The term {name!r} must be one number for each row.")
+            found = numbers(_labels(values[name]).set_axis(frame.index).rename(name))
+            require_finite(f"The term {name!r}", found, frame.index)
+            total += found
+        return total
+
     def value(self, tree: ast.expr, frame: pd.DataFrame) -> Any:
         """Evaluate a part of a term, with the training state."""
         state = copy.deepcopy(self.transforms or {})

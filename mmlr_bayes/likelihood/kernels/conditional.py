@@ -35,18 +35,23 @@ def draw_given_response(
     family: Any,
     y: Floats,
     shape: Floats,
+    lumps: Floats,
+    entered: Ints,
     sojourns: Floats,
 ) -> int:
     """Fill `sojourns` (row, draw, state) for one route, and count the approximate draws.
 
     For a row spent wholly in one state, `miss` is the mean less the response, and `variance`
     is the noise variance. Both have the shape of `sojourns`. Unless the `family` is Gaussian, the
-    variance only steers the tilt, and `y` (row) and `shape` (row, draw) give the law.
+    variance only steers the tilt, and `y` (row) and `shape` (row, draw) give the law. `lumps` is
+    the hidden amount at each jump by (draw, from, to), or has no draws. `entered` is the state that
+    each row ends by entering, or -1.
     """
     members, rate, jump, first, last = route
     m = len(members)
     shares, offset, spread = np.empty(m), np.empty(m), np.empty(m)
-    trial = np.empty(m)
+    # The amounts by the route's members, with a last column for the entry that ends the row.
+    trial, tolls = np.empty(m + 1), np.zeros((min(len(lumps), 1), m, m + 1))
     approximate = 0
     for row in rows:
         events = rate * duration[row]
@@ -54,18 +59,24 @@ def draw_given_response(
         for draw in range(sojourns.shape[1]):
             for j in range(m):
                 offset[j], spread[j] = miss[row, draw, members[j]], variance[row, draw, members[j]]
+            for j in range(m * len(tolls)):
+                for k in range(m):
+                    tolls[0, j, k] = lumps[draw, members[j], members[k]]
+                tolls[0, j, m] = lumps[draw, members[j], entered[row]] * (entered[row] >= 0)
             law = y[row], shape[row, draw], 0.0
             if not _reject(
-                rng, jump, first, back, cdf, offset, spread, family, law, _PLAIN_TRIES, trial,
-                shares,
+                rng, jump, first, back, cdf, offset, spread, tolls, family, law, _PLAIN_TRIES,
+                trial, shares,
             ):  # fmt: skip
                 scaled = jump * events
-                tilt = _best_tilt(scaled, first, last, offset, spread)
-                tilted, busy, _ = _tilted_chain(scaled, offset, spread, tilt)
-                behind, counts = bridge(tilted, first, last, busy)
+                tilt = _best_tilt(scaled, first, last, offset, spread, tolls)
+                if family is not None and len(tolls):  # No bound holds downwards for such a law.
+                    tilt = max(tilt, 0.0)
+                tilted, ends, busy, _ = _tilted_chain(scaled, last, offset, spread, tolls, tilt)
+                behind, counts = bridge(tilted, first, ends, busy)
                 tries = max(int(WORK_LIMIT / (busy + 3)), _PLAIN_TRIES)
                 approximate += not _reject(
-                    rng, tilted, first, behind, counts, offset, spread, family,
+                    rng, tilted, first, behind, counts, offset, spread, tolls, family,
                     (law[0], law[1], tilt), tries, trial, shares,
                 )  # fmt: skip
             record(shares, members, duration[row], sojourns[row, draw])
@@ -81,6 +92,7 @@ def _reject(
     cdf: Floats,
     offset: Floats,
     spread: Floats,
+    tolls: Floats,
     family: Any,
     law: tuple[float, float, float],
     tries: int,
@@ -95,6 +107,10 @@ def _reject(
         miss = offset[j] + shift * spread[j]
         low, high = min(low, miss), max(high, miss)
         narrowest, widest = min(narrowest, spread[j]), max(widest, spread[j])
+    for j in range(m * len(tolls)):  # Lumps can take the mean as far as the response.
+        for k in range(m + 1):
+            low = min(low, 0.0) if tolls[0, j, k] < 0 else low
+            high = max(high, 0.0) if tolls[0, j, k] > 0 else high
     # An inactive state has no noise. The paths that this floor slights are all but wholly in it.
     narrowest = narrowest or 1e-4 * widest
     if family is None:
@@ -103,8 +119,8 @@ def _reject(
         least = least_tilted_fall(family, y, shape, tilt, y + low, y + high)
     best = np.inf
     for _ in range(tries):
-        draw_shares(rng, jump, first, back, cdf, trial)
-        mean, variance = 0.0, 0.0
+        end = draw_shares(rng, jump, first, back, cdf, trial, tolls)
+        mean, variance = trial[m] + tolls[0, end, m] if len(tolls) else 0.0, 0.0
         for j in range(m):
             mean += trial[j] * offset[j]
             variance += trial[j] * spread[j]
@@ -130,11 +146,15 @@ def _reject(
 
 @kernel
 def _tilted_chain(
-    scaled: Floats, offset: Floats, spread: Floats, tilt: float
-) -> tuple[Floats, float, float]:
-    """Uniformize the tilted chain: its jump matrix, its events, and the log factor taken out."""
+    scaled: Floats, last: Floats, offset: Floats, spread: Floats, tolls: Floats, tilt: float
+) -> tuple[Floats, Floats, float, float]:
+    """Uniformize the tilted chain: its jump matrix, end weights, events and a log factor."""
     m = len(offset)
-    tilted = scaled.copy()
+    tilted, ends = scaled.copy(), last.copy()
+    for j in range(m * len(tolls)):
+        ends[j] *= math.exp(tilt * tolls[0, j, m])
+        for k in range(m):
+            tilted[j, k] *= math.exp(tilt * tolls[0, j, k])
     lowest, events = np.inf, 1e-300
     for j in range(m):
         lowest = min(lowest, tilt * (offset[j] + 0.5 * tilt * spread[j]))
@@ -142,16 +162,25 @@ def _tilted_chain(
         tilted[j, j] += tilt * (offset[j] + 0.5 * tilt * spread[j]) - lowest
         events = max(events, tilted[j].sum())
     tilted /= events
-    return tilted, events, lowest
+    return tilted, ends, events, lowest
 
 
 @kernel
 def _log_mgf(
-    scaled: Floats, first: Floats, last: Floats, offset: Floats, spread: Floats, tilt: float
+    scaled: Floats,
+    first: Floats,
+    last: Floats,
+    offset: Floats,
+    spread: Floats,
+    tolls: Floats,
+    tilt: float,
 ) -> float:
     """The cumulant function of the miss, up to a constant. It only steers, so it is rough."""
     m = len(offset)
-    power, events, log_scale = _tilted_chain(scaled, offset, spread, tilt)
+    for toll in tolls.ravel():
+        if abs(tilt * toll) > 100:
+            return np.inf
+    power, last, events, log_scale = _tilted_chain(scaled, last, offset, spread, tolls, tilt)
     if events > _MOST_TILTED_EVENTS + scaled.sum():
         return np.inf
     squarings = 7 + 2 * int(math.log2(1 + events))
@@ -181,14 +210,14 @@ def _log_mgf(
 
 @kernel
 def _best_tilt(
-    scaled: Floats, first: Floats, last: Floats, offset: Floats, spread: Floats
+    scaled: Floats, first: Floats, last: Floats, offset: Floats, spread: Floats, tolls: Floats
 ) -> float:
     """Minimise the cumulant function, which maximises the acceptance rate."""
     step = 1 / (offset.max() - offset.min() + math.sqrt(spread.max()))
-    tilt, value = 0.0, _log_mgf(scaled, first, last, offset, spread, 0.0)
+    tilt, value = 0.0, _log_mgf(scaled, first, last, offset, spread, tolls, 0.0)
     failures = 0
     for _ in range(80):
-        candidate = _log_mgf(scaled, first, last, offset, spread, tilt + step)
+        candidate = _log_mgf(scaled, first, last, offset, spread, tolls, tilt + step)
         if candidate < value:
             tilt, value, step, failures = tilt + step, candidate, 2 * step, 0
         elif failures and candidate < value + 0.5:

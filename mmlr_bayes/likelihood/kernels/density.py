@@ -10,7 +10,7 @@ import numpy as np
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.likelihood.kernels.lanes import LANES, load, splat, store, total
-from mmlr_bayes.likelihood.kernels.noise import at_nodes, locate, unit_for
+from mmlr_bayes.likelihood.kernels.noise import at_nodes, locate, over_row, unit_for
 from mmlr_bayes.likelihood.kernels.quadrature import (
     LAYERS,
     MASS,
@@ -81,8 +81,9 @@ def exact_rows(
                     place -= 1
                 knots[lane, place], order[lane, place] = value, i
             time = spans[row, DURATION]
+            noise = over_row(family, sigma[row], time)
             units[lane] = unit_for(
-                family, y[row], sigma[row], time, knots[lane, 0] * time, knots[lane, m - 1] * time
+                family, y[row], noise, time, knots[lane, 0] * time, knots[lane, m - 1] * time
             )
             scale = time / units[lane]
             for j in range(m):
@@ -114,9 +115,9 @@ def exact_rows(
                 logp[row] = -np.inf
                 continue
             peak, fixed = _integrate_row(
-                family, y[row], sigma[row], sd, knots[lane, 0] * duration,
-                knots[lane, m - 1] * duration, m, lane, layers, terms, target, events, gaps, jump,
-                first, last, polynomials, scratch, sums,
+                family, y[row], over_row(family, sigma[row], duration), sd,
+                knots[lane, 0] * duration, knots[lane, m - 1] * duration, m, lane, layers, terms,
+                target, events, gaps, jump, first, last, polynomials, scratch, sums,
             )  # fmt: skip
             mass = sums[MASS]
             if mass == 0 and peak < -5e11:  # The lost factor is below the peak's rounding.

@@ -97,7 +97,7 @@ def _total(_context: Any, _value: Any) -> Any:
 
 
 def _exp(_context: Any, _value: Any) -> Any:
-    """Exponentiate lanes that are 0 or less. Results below 1e-307 are raised to it."""
+    """Exponentiate lanes that are below 700. Results below 1e-307 are raised to it."""
 
     def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         fused = partial(_fused, builder)

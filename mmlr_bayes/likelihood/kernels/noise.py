@@ -1,6 +1,6 @@
 """The laws of y given the accumulated drift u, as the kernels need them.
 
-`family` is a `Family.kernel_code`, with None for the Gaussian so that numba compiles it without the
+`family` is a `Family.code`, with None for the Gaussian so that numba compiles it without the
 others. Every law peaks at u = y, and `fall` is the drop in its log from the nearest u that a path
 can give. Only differences from there are formed, so huge counts and a tiny σ lose nothing.
 """
@@ -13,9 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmlr_bayes._jit import leaf
-from mmlr_bayes.likelihood.kernels.lanes import LANES, at_least, log, splat, total
+from mmlr_bayes.families.kernels.series import stirling, tweedie_peak
+from mmlr_bayes.likelihood.kernels.lanes import LANES, at_least, exp, log, splat, total
 
 POISSON, NEGATIVE_BINOMIAL, GAMMA = 1, 2, 3
+# Any larger code is a Tweedie family's power, in units of this.
+_POWER = 2.0**-52
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _PANEL = 6.8
@@ -40,7 +43,18 @@ class Law(NamedTuple):
 @leaf
 def variance_at(family: int, shape: float, u: float) -> float:
     """Return Var[y | u]."""
+    if family > GAMMA:
+        return float(u ** (family * _POWER) / shape)
     return (0.0 if family == GAMMA else u) + (0.0 if family == POISSON else u * u / shape)
+
+
+@leaf
+def over_row(family: Any, sigma: float, duration: float) -> float:
+    """Return the σ that the other functions take. Only a Tweedie one depends on the duration."""
+    if family is None:
+        return sigma
+    else:
+        return sigma * duration ** (0.5 - 0.5 * family * _POWER) if family > GAMMA else sigma
 
 
 @leaf
@@ -51,11 +65,15 @@ def unit_for(
     if family is None:
         return sigma * math.sqrt(duration) if sigma > 0 else np.nan
     else:
-        allowed = y > 0 if family == GAMMA else y >= 0 and y == np.floor(y)
+        allowed = y > 0 if family == GAMMA else y >= 0 and (family > GAMMA or y == np.floor(y))
         if not (allowed and lowest >= 0 and 1e-100 < sigma < 1e100 and (highest > 0 or y == 0)):
             return np.nan
         near = min(max(y, lowest), highest)
-        return min(near, math.sqrt(variance_at(family, sigma**-2, near))) if near > 0 else 1.0
+        if near > 0:
+            return min(near, math.sqrt(variance_at(family, sigma**-2, near)))
+        if family > GAMMA and highest > 0:  # At this u, a zero becomes unlikely.
+            return max(min(highest, sigma ** (2 / (2 - family * _POWER))), 1e-30 * highest)
+        return 1.0
 
 
 @leaf
@@ -76,14 +94,16 @@ def locate(
             drops, logs = _drop(family, y, shape, y, splat(near), splat(near - y))
             drop, extra = total(drops) / LANES, total(logs) / LANES
         peak, slope = 0.0, 0.0
-        if family == GAMMA:
-            error, slope = _stirling(shape)
+        if family > GAMMA:
+            (peak, slope), extra = tweedie_peak(y, shape, family * _POWER), drop
+        elif family == GAMMA:
+            error, slope = stirling(shape)
             peak = 0.5 * math.log(shape) - _LOG_ROOT_TWO_PI - error - math.log(y)
             slope, extra = 2 * shape * slope - 1, drop
         elif y > 0:
-            peak = -0.5 * math.log(y) - _LOG_ROOT_TWO_PI - _stirling(y)[0]
+            peak = -0.5 * math.log(y) - _LOG_ROOT_TWO_PI - stirling(y)[0]
             if family == NEGATIVE_BINOMIAL:
-                both, own = _stirling(y + shape), _stirling(shape)
+                both, own = stirling(y + shape), stirling(shape)
                 peak += both[0] - own[0] - 0.5 * math.log1p(y / shape)
                 slope = -y / (y + shape) - 2 * shape * (both[1] - own[1])
         return Law(y, shape, near, unit, extra), peak - drop, slope
@@ -105,6 +125,8 @@ def at_nodes(family: Any, law: Law, offset: Any) -> tuple[Any, Any, Any]:
             return fall, miss * unit / u, splat(0.0)
         if family == GAMMA:
             return fall, miss * (unit * shape) / (u * u), 2 * (fall + extra)
+        if family > GAMMA:
+            return fall, miss * unit * logs / u, 2 * (fall + extra)
         share = miss / (u + shape)
         return fall, share * (unit * shape) / u, 2 * shape * (logs + extra + share)
 
@@ -131,11 +153,16 @@ def panel(family: Any, law: Law, offset: float, direction: float) -> tuple[float
         u = max(near + offset * unit, 1e-100 * unit)
         slope = abs(y - near - offset * unit) / variance_at(family, shape, u)
         bend = (2 * shape * y / u if family == GAMMA else y) / (u * u)
+        if family > GAMMA:
+            # At y = 0 the law has a cusp at u = 0, but so little of the integral lies that near it.
+            u, power = max(u, 1e-12 * unit * (y == 0)), family * _POWER
+            slope = abs(y - u) / variance_at(family, shape, u)
+            bend = (power * y / u + power - 1) / variance_at(family, shape, u)
         if family == NEGATIVE_BINOMIAL:
             bend *= shape / (u + shape) * (1 + u / (u + shape))
         length = _PANEL**2 / (math.sqrt(slope * slope + bend * _PANEL**2) + slope)
         if family != POISSON:
-            room = u if family == GAMMA else u + shape
+            room = u if family >= GAMMA else u + shape
             length = min(length, room * (_RATIO - 1 if direction > 0 else 1 - 1 / _RATIO))
         return max(length / unit, 1e-13 * abs(offset)), np.inf
 
@@ -144,7 +171,11 @@ def panel(family: Any, law: Law, offset: float, direction: float) -> tuple[float
 def tilted_fall(family: int, y: float, shape: float, tilt: float, u: float) -> float:
     """Return the drop from y to u, plus tilt × (u - y)."""
     u, base = max(u, 1e-200), y if y > 0 else 1.0
-    if family == GAMMA:
+    if family > GAMMA:
+        p = family * _POWER
+        rise = (u ** (2 - p) - y ** (2 - p)) / (2 - p) + (y * u ** (1 - p) - y ** (2 - p)) / (p - 1)
+        drop = shape * rise
+    elif family == GAMMA:
         drop = shape * (math.log(u / y) + (y - u) / u)
     elif family == POISSON:
         drop = u - y - y * math.log(u / base)
@@ -158,6 +189,16 @@ def least_tilted_fall(
     family: int, y: float, shape: float, tilt: float, low: float, high: float
 ) -> float:
     """Minimise that between two values of u. Its slope is zero where a quadratic is."""
+    if family > GAMMA:
+        # Here the slope rises up to a point, and so has at most one zero that is a minimum.
+        p = family * _POWER
+        below, above = 1e-30 * y, p * y / (p - 1)
+        for _ in range(50 if y > 0 else 0):
+            u = math.sqrt(below * above)
+            below, above = (u, above) if shape * (u - y) / u**p + tilt < 0 else (below, u)
+        inner = tilted_fall(family, y, shape, tilt, min(max(above, low), high))
+        outer = tilted_fall(family, y, shape, tilt, low), tilted_fall(family, y, shape, tilt, high)
+        return min(inner, min(outer))
     a, b = (0.0 if family == POISSON else tilt / shape), 1 + (0.0 if family == GAMMA else tilt)
     half = 0.5 * (b + math.copysign(math.sqrt(max(b * b + 4 * a * y, 0.0)), b))
     least = np.inf
@@ -169,7 +210,16 @@ def least_tilted_fall(
 
 @leaf
 def _drop(family: int, y: float, shape: float, base: float, u: Any, step: Any) -> tuple[Any, Any]:
-    """Return log p(y | base) - log p(y | u), and the negative binomial's second logarithm."""
+    """Return log p(y | base) - log p(y | u), and a part of it that the derivatives need."""
+    if family > GAMMA:
+        p = family * _POWER
+        if base == 0:
+            slope = shape * exp((1 - p) * log(u))
+            return slope * u * (1 / (2 - p)), slope
+        ratio, size = exp((1 - p) * _log_ratio(base, u, step)), shape * base ** (1 - p)
+        return size * (
+            (u * ratio - base) * (1 / (2 - p)) + (ratio - 1.0) * (y / (p - 1))
+        ), size * ratio
     own = _log_ratio(base, u, step) if y > 0 else splat(0.0)
     if family == POISSON:
         return step - y * own, own
@@ -185,19 +235,3 @@ def _log_ratio(base: float, value: Any, step: Any) -> Any:
     inverse = 1 / base
     ratio = value * inverse
     return log(ratio) + (step * inverse - (ratio - 1.0)) * at_least(2.0 - ratio, 0.0)
-
-
-@leaf
-def _stirling(x: float) -> tuple[float, float]:
-    """Return the error of Stirling's formula for log Γ(x), and its derivative."""
-    far, product, harmonic = x, 1.0, 0.0
-    while far < 8:
-        far, product, harmonic = far + 1, product * far, harmonic + 1 / far
-    r = 1 / (far * far)
-    error = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / far
-    slope = -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
-    if far > x:
-        log_far, log_x = math.log(far), math.log(x)
-        error += (far - 0.5) * log_far - (x - 0.5) * log_x - (far - x) - math.log(product)
-        slope += log_far - log_x - 0.5 / far + 0.5 / x - harmonic
-    return error, slope

@@ -1,0 +1,124 @@
+"""A row's *tally*: its time in each state, followed by its count of each kind of jump.
+
+`marks` has the shape (kinds, from, to), with a 1 at each jump that a kind counts. The entry that
+ends a row is a jump like any other.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.laws import Laws
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.chain.spans import Spans
+
+# The step of the differences that give covariances, whose error is about its square.
+_TILT = 1e-3
+_known: WeakKeyDictionary[Spans, dict[bytes, Floats]] = WeakKeyDictionary()
+
+
+def count_mean(spans: Spans, marks: Floats) -> Floats:
+    """Return the expected counts, shape (rows, kinds). Rows are worked out only once."""
+    found = _known.setdefault(spans, {})
+    if (key := marks.tobytes()) not in found:
+        found[key] = _on_the_way(spans, marks) + _at_the_end(spans, marks)
+    return found[key]
+
+
+def hidden(counts: Floats) -> Mask:
+    """Mark the kinds whose count the rows' ends leave open. The others' means are whole numbers."""
+    return np.asarray((np.abs(counts - counts.round()) > 1e-7).any(axis=0))
+
+
+def _over_phases(spans: Spans, marks: Floats) -> Floats:
+    return marks if spans.scheme.shapes is None else np.tile(marks, (1, 2, 2))
+
+
+def _on_the_way(spans: Spans, marks: Floats) -> Floats:
+    if not (len(spans) and len(marks)):
+        return np.zeros((len(spans), len(marks)))
+    return spans.jumps(_over_phases(spans, marks)).clip(0)
+
+
+def _last_marks(spans: Spans, marks: Floats) -> Floats:
+    """For each kind and law, mark the phases from which the entry that ends a row would count."""
+    end = np.full(len(spans.laws), -1)
+    end[spans.kind] = np.where(np.isin(spans.end, spans.scheme.ends.exact), spans.end, -1)
+    return _over_phases(spans, marks)[:, :, end].swapaxes(1, 2) * (end >= 0)[:, None]
+
+
+def _at_the_end(spans: Spans, marks: Floats) -> Floats:
+    counts, entered = (
+        np.zeros((len(spans), len(marks))),
+        np.isin(spans.end, spans.scheme.ends.exact),
+    )
+    if not entered.any():
+        return counts
+    part = spans.take(entered)
+    for k, own in enumerate(_last_marks(part, marks)):
+        possible = part.laws.last > 0
+        if (own[possible] == own.max(axis=1)[np.nonzero(possible)[0]]).all():
+            counts[entered, k] = own.max(axis=1)[part.kind]
+        else:  # Doubling the weight of the ends that count adds their chance to the total.
+            laws = replace(part.laws, last=part.laws.last * (1 + own))
+            counts[entered, k] = np.expm1(replace(part, laws=laws).log_prob - part.log_prob)
+    return counts.clip(0, 1)
+
+
+def tally_mean(spans: Spans, marks: Floats) -> Floats:
+    """Return the expected tallies, shape (rows, states + kinds)."""
+    return np.hstack([spans.mean, count_mean(spans, marks)]) if len(marks) else spans.mean
+
+
+def tally_cov(spans: Spans, marks: Floats) -> Floats:
+    """Return their covariances.
+
+    If each path is weighted by exp(s × a count), the derivative of any mean in s is its covariance
+    with that count.
+    """
+    if not len(marks):
+        return spans.cov
+    m, laws, mean = spans.n_states, spans.laws, tally_mean(spans, marks)
+    cov = np.zeros((*mean.shape, mean.shape[1]))
+    cov[:, :m, :m] = spans.cov
+    on_the_way, at_the_end = _over_phases(spans, marks), _last_marks(spans, marks)
+    for k in np.flatnonzero(hidden(mean[:, m:])):
+        slope = 3 * mean
+        for tilt, weight in ((-_TILT, -4), (-2 * _TILT, 1)):
+            generators = laws.generators * np.exp(tilt * on_the_way[k])
+            last = laws.last * np.exp(tilt * at_the_end[k])
+            tilted = Laws(generators, laws.chain, laws.first, last, laws.visitable)
+            slope += weight * tally_mean(replace(spans, laws=tilted), marks)
+        cov[:, m + k] = cov[:, :, m + k] = slope / (2 * _TILT)
+    return cov
+
+
+def draw_tallies(spans: Spans, marks: Floats, rng: np.random.Generator, draws: int = 1) -> Floats:
+    """Draw paths of rows that may each have a law of their own, shape (draws, rows, tallies)."""
+    return draw_paths(spans, marks, rng, draws)[0]
+
+
+def draw_paths(
+    spans: Spans, marks: Floats, rng: np.random.Generator, draws: int
+) -> tuple[Floats, Ints]:
+    """Draw those tallies, with the phase in which each path ends."""
+    from mmlr_bayes.chain.kernels.bridge import draw_laws  # numba is slow to import.
+
+    check_path_length(spans, draws)
+    laws, order = spans.laws, np.argsort(spans.kind, kind="stable")
+    edges, width = np.searchsorted(spans.kind[order], np.arange(len(laws) + 1)), laws.first.shape[1]
+    found = np.zeros((draws, len(spans), width + len(marks)))
+    last = np.zeros((draws, len(spans)), dtype=np.int64)
+    parts = laws.generators, laws.chain, laws.first, laws.last, laws.visitable
+    counted = np.array(_over_phases(spans, marks), dtype=float, order="C")
+    draw_laws(rng, order, edges, np.array(spans.duration), *parts, counted, found, last)
+    sojourns = by_state(found[..., :width], spans.n_states)
+    if not len(marks):
+        return sojourns, last
+    final = np.moveaxis(_last_marks(spans, marks)[:, spans.kind, last], 0, -1)
+    return np.concatenate([sojourns, found[..., width:] + final], axis=-1), last

@@ -1,0 +1,189 @@
+"""Whether the mean is right: an omitted lump, a fixed amount in each row, or another form."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mmlr_bayes._display import number
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
+from mmlr_bayes.chain.tallies import count_mean
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.moves import Moves
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.omitted import MeanTests
+from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
+
+_ROWS_A_COEFFICIENT = 10
+_MOST_JUMPS, _MOST_CAUSES = 30, 3
+# A warning needs a cause that holds this share of the total, or an effect that moves by this share
+# of a typical drift and by a standard error.
+_MATTERS = 0.03
+# An "ok" needs a typical cause with this share of the total to have shown.
+_UNSEEN = 0.25
+# An entry is the plainer explanation, so a single jump must explain so many rows' variance more.
+_PLAINER = 2.0
+
+
+def check(case: Case) -> list[Finding]:
+    """Name the likeliest cause of a wrong mean, its remedy, and how far the effects would move."""
+    rows = case.chain_rows
+    if case.gls is None or len(rows) < _ROWS_A_COEFFICIENT * (rows.layout.beta.stop + 1):
+        return [Finding("mean", "note", "The rows are too few to tell whether the mean is right.")]
+    tests = MeanTests(replace(rows, rate_error=case.rows.rate_error), case.gls.coefficients)
+    jumps, columns = _candidates(rows)
+    first = tests.omitted(columns, columns[:, :0])
+    level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
+    if chosen := _select(tests, jumps, columns, level):
+        return [_omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])]
+    if finding := _disagreement(case, tests):
+        return [finding]
+    unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
+    unseen = unseen[np.isfinite(unseen)]
+    if not len(unseen) or np.median(unseen) > _UNSEEN * np.abs(rows.y).mean():
+        message = (
+            "The rows cannot tell whether the mean is right. They show no misfit, but a large lump "
+            "or fixed amount could go unseen."
+        )
+        return [Finding("mean", "note", message)]
+    message = (
+        "The mean shows no sign of an omitted lump or of a fixed amount in each row, and two "
+        "weightings of the rows agree on the effects."
+    )
+    return [Finding("mean", "ok", message)]
+
+
+def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:
+    """List the lumps that the model lacks, then None for a fixed amount, and their counts."""
+    spans, jumps = rows.spans, []
+    if rows.latent:
+        allowed = spans.generator > 0
+        single = (allowed.sum(axis=0) == 1) & allowed.any(axis=1)
+        flows = rows.sojourn_mean.sum(axis=0)[:, None] * spans.generator
+        jumps = [(ANY, k) for k in np.flatnonzero(allowed.any(axis=0) & ~single).tolist()]
+        pairs = np.argwhere(allowed & (single | (allowed.sum(axis=0) > 1))).tolist()
+        jumps += sorted(((j, k) for j, k in pairs), key=lambda pair: -flows[pair])[:_MOST_JUMPS]
+        counts = count_mean(spans, jump_marks(jumps, spans.n_states))
+    else:
+        jumps = [(ANY, k) for k in spans.scheme.ends.exact]
+        counts = 1.0 * (spans.end[:, None] == np.array(spans.scheme.ends.exact, dtype=int))
+    return [*jumps, None], np.column_stack([counts, np.ones(len(rows))])
+
+
+def _select(tests: MeanTests, jumps: list[Jump | None], columns: Floats, level: float) -> list[int]:
+    """Add the column that explains most while any is significant, and reconsider earlier ones."""
+    entries = np.array([bool(jump and jump[0] == ANY) for jump in jumps])
+    favour = entries * _PLAINER * np.mean(tests.by_variance.residual**2)
+
+    def best(given: list[int]) -> list[int]:
+        found = tests.omitted(columns, columns[:, given])
+        sure = found.p_value < level
+        return [int(np.argmax((found.gain + favour) * sure))] if sure.any() else []
+
+    chosen: list[int] = []
+    for _ in range(_MOST_CAUSES):
+        if not (new := best(chosen)):
+            break
+        for _earlier in range(len(chosen := chosen + new) - 1):
+            chosen = chosen[1:] + best(chosen[1:])
+    return chosen
+
+
+def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: Floats) -> Finding:
+    rows, states = case.chain_rows, case.rows.layout.states
+    found = [
+        tests.omitted(columns[:, [k]], np.delete(columns, k, axis=1)) for k in range(len(causes))
+    ]
+    amounts = np.array([each.amount[0] for each in found])
+    lumps = tuple(jump for jump in causes if jump)
+    fixed = sum(amount for amount, jump in zip(amounts, causes, strict=True) if not jump)
+    layout = replace(rows.layout, lumps=rows.layout.lumps + lumps)
+    negative = any(amount < 0 and jump for amount, jump in zip(amounts, causes, strict=True))
+    mended = replace(rows, layout=layout, y=rows.y - fixed)
+    # Under a log link a lump cannot be negative, so it is taken off the response instead.
+    if unfit := negative and not layout.family.linear:
+        mended = replace(rows, y=rows.y - columns @ amounts)
+    moves = Moves.to(case, mended)
+    named = " and ".join(
+        _describe(jump, amount, states) for jump, amount in zip(causes, amounts, strict=True)
+    )
+    facts = (
+        f"The likeliest cause is {named} ({p_text(min(each.p_value[0] for each in found))}). "
+        f"Allowing for that moves the effects: {moves.text}."
+    )
+    advice = []
+    if lumps and not unfit:
+        advice += [f"Pass lumps={[jump_option(jump, states) for jump in layout.lumps]!r}."]
+    if None in causes:
+        advice += [_without_fixed_amount(case)]
+    share = abs(amounts @ columns.sum(axis=0)) / np.abs(rows.y).sum()
+    if share < _MATTERS and not _matter(moves):
+        message = f"The mean seems to be slightly off, by too little to matter. {facts}"
+        return Finding("mean", "note", message)
+    message = f"The effects are probably biased, because the model's mean lacks something. {facts}"
+    return Finding("mean", "warning", message, " ".join([*advice, _other_causes(case, negative)]))
+
+
+def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> str:
+    size = f"of about {number(float(f'{amount:.2g}'))}"
+    if jump is None:
+        return f"a fixed amount {size} in each row, however long it is"
+    if jump[0] == ANY:
+        return f"a lump {size} at each entry to {states[jump[1]]!r}"
+    return f"a lump {size} at each jump from {states[jump[0]]!r} to {states[jump[1]]!r}"
+
+
+def _without_fixed_amount(case: Case) -> str:
+    advice = "If the fixed amount is known, such as a fee for each visit, subtract it from y."
+    name, layout = case.design.columns.duration, case.rows.layout
+    if not layout.family.linear or case.design.data[name].dtype.kind not in "if":
+        return advice
+    term = f"I(1 / {name if str(name).isidentifier() else f'`{name}`'})"
+    return (
+        f"{advice} To estimate it, add {term} to the formula and pass shared={[term]!r}; the "
+        "effects then include it, spread over the time."
+    )
+
+
+def _other_causes(case: Case, negative: bool) -> str:
+    if any(found[:2] == ("memory", "warning") for found in case.earlier):
+        return "Stays with memory can do this too, so mend that first."
+    doubt = "A negative lump is seldom real. " * negative
+    if not case.rows.latent:
+        return f"{doubt}A term that is missing from the formula can do this too."
+    return f"{doubt}Wrong rates, stays with memory and a missing term can do this too."
+
+
+def _matter(moves: Moves) -> bool:
+    return moves.errors > 1 and moves.share > _MATTERS
+
+
+def _disagreement(case: Case, tests: MeanTests) -> Finding | None:
+    """If the mean is right, every weighting of the rows estimates the same effects."""
+    assert case.gls
+    pilot, layout = case.gls.coefficients, case.rows.layout
+    slopes, own = case.drifts.slopes(pilot), tests.by_time
+    other = tests.by_variance
+    p_value = tests.disagreement(other, slopes[layout.live])
+    if p_value >= LEVEL / 2:
+        return None
+    before, after = (
+        case.drifts.values(pilot[None])[0] + slopes @ fit.coefficients for fit in (own, other)
+    )
+    moves = Moves.between(case, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
+    facts = (
+        f"Weighting the rows by their variance, and not by their length, moves the effects: "
+        f"{moves.text}. That is beyond chance ({p_text(p_value)})."
+    )
+    if not _matter(moves):
+        message = f"The mean seems to be slightly off, by too little to matter. {facts}"
+        return Finding("mean", "note", message)
+    link = "family='gaussian'" if not layout.family.linear else "a family with a log link"
+    advice = (
+        "No lump explains it, so the likeliest cause is the formula: a term that is missing or "
+        f"that should bend. plot_residuals() may show which. Or try {link}."
+    )
+    message = f"The effects depend on how the rows are weighted, so the mean is wrong. {facts}"
+    return Finding("mean", "warning", message, advice)

@@ -1,0 +1,96 @@
+"""Tests of a fitted mean: for columns that it omits, and for its agreement under two weightings.
+
+All are made on the mean linearised at a pilot, and allow for groups and for estimated rates.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.estimators.grouping import group_sums
+from mmlr_bayes.estimators.linear import LinearFit, solve
+from mmlr_bayes.estimators.rate_error import rate_slopes, with_rate_error
+from mmlr_bayes.likelihood.moments import variance_terms
+
+# No row's working variance is below this share of the average for its length.
+_LEAST_VARIANCE = 0.1
+# Where two estimates all but coincide, this share of one's covariance is added to their gap's.
+_RIDGE = 0.05
+
+
+class Omitted(NamedTuple):
+    """For each column: its amount and that amount's error, a p-value, and the fall in squares."""
+
+    amount: Floats
+    error: Floats
+    p_value: Floats
+    gain: Floats
+
+
+class MeanTests:
+    """The tests for some rows, at the coefficients `pilot`."""
+
+    def __init__(self, rows: Rows, pilot: Floats) -> None:
+        from scipy import optimize  # Slow to import, and GLS does not need it.
+
+        self._rows, self._design, mean = rows, rows.mean_slopes(pilot), rows.mean(pilot)
+        self._miss, entered = rows.y - mean, np.isin(rows.spans.end, rows.spans.scheme.ends.exact)
+        # A row that is cut short by a death must not have all the say, with or without a lump.
+        time = np.maximum(rows.weight_time, rows.duration + rows.duration.mean() * entered)
+        self.by_time = self._solve(time)
+        squares, fitted = self.by_time.residual**2, mean + self._design @ self.by_time.coefficients
+        parts = np.column_stack([time, fitted**2, variance_terms(rows, pilot)[0]]) / time[:, None]
+        parts /= parts.mean(axis=0).clip(1e-300)
+        shape = parts @ optimize.nnls(parts, np.minimum(squares, np.quantile(squares, 0.99)))[0]
+        self.by_variance = self._solve(time * shape.clip(_LEAST_VARIANCE * shape.mean() + 1e-300))
+        self._moves: Floats = np.empty((0, len(rows)))
+        if rows.rate_law:
+            slopes = rate_slopes(rows, lambda other: other.mean(pilot))
+            self._moves = with_rate_error(rows, self._moves, slopes)
+
+    def _solve(self, variance: Floats) -> LinearFit:
+        names = self._rows.layout.names[self._rows.layout.beta]
+        return replace(solve(self._design, self._miss, variance, names), group=self._rows.group)
+
+    def omitted(self, columns: Floats, given: Floats) -> Omitted:
+        """Score each of some `columns`, once those that are `given` are in the mean."""
+        fit, group = self.by_variance, self._rows.group
+        basis = np.linalg.qr(np.hstack([fit.basis, given / fit.sd[:, None]]))[0]
+        whole, residual = columns / fit.sd[:, None], fit.residual - basis @ (fit.residual @ basis)
+        left = whole - basis @ (basis.T @ whole)
+        squares, total = np.sum(left**2, axis=0), residual @ left
+        residual = residual / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 0.05))
+        lines = np.vstack(
+            [group_sums(left * residual[:, None], group), self._moves / fit.sd @ left]
+        )
+        # A column that the mean spans already cannot be tested.
+        testable, squares = squares > 1e-8 * np.sum(whole**2, axis=0), squares.clip(1e-300)
+        shares = group_sums(left**2, group) / squares
+        dof = np.maximum(1 / np.sum(shares**2, axis=0).clip(1e-300) - 1, 1)
+        spread = np.linalg.norm(lines, axis=0).clip(1e-300)
+        p_value = 2 * special.stdtr(dof, -np.abs(total) / spread)
+        return Omitted(
+            testable * total / squares,
+            np.where(testable, spread / squares, np.inf),
+            np.where(testable, p_value, 1),
+            testable * total**2 / squares,
+        )
+
+    def disagreement(self, other: LinearFit, slopes: Floats) -> float:
+        """Test some combinations of the coefficients by `by_time` against another weighting."""
+        own, group = self.by_time, self._rows.group
+        reach = (own.reach / own.sd[:, None] - other.reach / other.sd[:, None]) @ slopes.T
+        miss = own.residual * own.sd / np.sqrt(np.maximum(1 - own.leverage, 0.05))
+        ridge = np.sqrt(_RIDGE) * own.influence @ slopes.T
+        lines = np.vstack([group_sums(reach * miss[:, None], group), self._moves @ reach, ridge])
+        size = np.linalg.norm(lines, axis=0).clip(1e-300)
+        rank = np.linalg.matrix_rank(lines / size, tol=1e-6)
+        whitened = np.linalg.lstsq((lines / size).T, self._miss @ reach / size, rcond=1e-6)[0]
+        spare = max(float(own.dof.min()), rank)
+        return float(special.fdtrc(rank, spare, whitened @ whitened / rank)) if rank else 1.0

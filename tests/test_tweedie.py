@@ -1,0 +1,206 @@
+"""Amounts that may be zero, and offsets."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import integrate, special, stats
+
+import mmlr_bayes as mb
+from mmlr_bayes.families.tweedie import Tweedie
+from mmlr_bayes.likelihood.exact import Exact
+
+from helpers import WEATHER, assert_mean, assert_recovers, laplace, quietly
+
+ONE = mb.Environment([[0]])
+BETA = np.array([[0.0, 1.5], [0.3, -0.2]])
+
+
+def direct(y, mean, sigma, power, time):
+    """Add up the Poisson mixture of gamma densities, term by term."""
+    phi = sigma**2 * time ** (1 - power)
+    rate = mean ** (2 - power) / (phi * (2 - power))
+    if y == 0:
+        return -rate
+    j, scale = np.arange(1, 3000), phi * (power - 1) * mean ** (power - 1)
+    terms = stats.gamma.logpdf(y, j * (2 - power) / (power - 1), scale=scale)
+    return special.logsumexp(terms + stats.poisson.logpmf(j, rate))
+
+
+def test_the_density_matches_mgcv():
+    found = mb.response_logpdf([2.3, 0], 4, 1.2, ONE, 1, 0, family="tweedie", power=1.6)
+    assert_allclose(np.exp(found), [0.1323146269, 0.0486674422], rtol=1e-8)
+
+
+@pytest.mark.parametrize("power", [1.05, 1.5, 1.95])
+@pytest.mark.parametrize("sigma", [0.2, 3])
+def test_the_density_matches_a_direct_sum_at_zero_and_in_the_tails(power, sigma):
+    y = np.array([0, 1e-6, 0.1, 5, 40])
+    expected = [direct(value, 5, sigma, power, 2) for value in y]
+    ours = Tweedie(power).logpdf(y, np.full(5, 5.0), np.array([[sigma]]), np.array([[2.0]]))
+    assert_allclose(ours, expected, rtol=1e-8, atol=1e-8)
+    kernel = mb.response_logpdf(y, 2.5, sigma, ONE, 2, 0, family="tweedie", power=power)
+    assert_allclose(kernel, expected, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("drifts", [(0.5, 6), (0, 6)], ids=["both active", "one inactive"])
+@pytest.mark.parametrize(("power", "sigma"), [(1.2, 0.5), (1.8, 1.5)])
+def test_hidden_sojourns_are_integrated_out(drifts, power, sigma):
+    """From dry to wet, the time spent dry has a density with a Bessel function."""
+    a, b, t = 0.3, 0.5, 4.0
+
+    def weight(s):
+        return a * np.exp(-a * s - b * (t - s)) * special.i0(2 * np.sqrt(a * b * s * (t - s)))
+
+    def quad(function):
+        return integrate.quad(function, 0, t, epsabs=0, epsrel=1e-9, points=[t * (1 - 1e-4)])[0]
+
+    y = np.array([0, 0.01, 9, 90])
+    ours = mb.response_logpdf(
+        y, drifts, sigma, WEATHER, t, "dry", "wet", family="tweedie", power=power
+    )
+    family, given = Tweedie(power), (np.array([sigma]), np.array([t]))
+    for value, logp in zip(y, ours, strict=True):
+
+        def density(s, value=value, logp=logp):
+            mean = drifts[0] * s + drifts[1] * (t - s)
+            return weight(s) * np.exp(family.logpdf(value, mean, *given) - logp)
+
+        assert_allclose(quad(density), quad(weight), rtol=1e-6 * max(1, abs(logp)))
+
+
+def test_draws_have_the_mean_the_variance_and_the_zeros():
+    mean, sigma, time = np.full(200_000, 4.0), np.array([1.2]), np.array([2.0])
+    y = Tweedie(1.6).draw(np.random.default_rng(1), mean, sigma, time)
+    assert_mean(y, 4)
+    assert_mean((y - 4) ** 2, 1.2**2 * 4**1.6 * 2**-0.6)
+    assert_mean(1.0 * (y == 0), np.exp(direct(0, 4, 1.2, 1.6, 2)))
+
+
+@pytest.fixture(scope="module")
+def data():
+    return mb.simulate(WEATHER, BETA, 1.3, n=700, seed=1, family="tweedie", power=1.4)
+
+
+@pytest.mark.parametrize("options", [{}, {"sojourns": {s: f"sojourn_{s}" for s in WEATHER.states}}])
+def test_gradients_and_the_built_model(data, options):
+    model = mb.Model("y ~ x1", data[:60], WEATHER, family="tweedie", power=1.4, **options)
+    exact, point = Exact(model._design.rows), np.append(BETA, 0.3)
+    rises = [
+        exact.objective(point + h)[0] - exact.objective(point - h)[0] for h in 1e-4 * np.eye(5)
+    ]
+    assert_allclose(exact.objective(point)[1], np.divide(rises, 2e-4), rtol=1e-3, atol=1e-2)
+    built = model.build()
+    logp = built.compile_logp(built["y"], mode="FAST_COMPILE")({"beta": BETA, "sigma_log__": 0.3})
+    assert_allclose(logp, exact.objective(point)[0])
+
+
+def test_every_fit_recovers_the_truth_and_the_zeros(data, tmp_path):
+    model = mb.Model("y ~ x1", data, WEATHER, family="tweedie")
+    assert model.fit_gls().power is None
+    robust = laplace(model, likelihood="robust")
+    assert abs(robust.power - 1.4) < 0.05
+    for fit in (robust, model.fit_mle()):
+        assert_recovers(fit, np.append(BETA, 1.3))
+    zeros = (data["y"] == 0).mean()
+    assert abs(float((robust.predict_draws() == 0).mean()) - zeros) < 0.03
+    assert robust.diagnose().ok
+    assert robust.plot_predictive().axes[0].get_title().startswith(f"Zeros: {zeros:.0%} seen")
+    robust.save(tmp_path / "fit.nc")
+    again = mb.load(tmp_path / "fit.nc")
+    assert again.power == robust.power
+    assert again.predict(data[:3]).equals(robust.predict(data[:3]))
+
+
+def test_a_few_huge_amounts_do_not_set_a_robust_sigma(data):
+    heavy = data.assign(y=data["y"] * np.where(data.index % 100 == 3, 12, 1))
+    post = laplace(
+        mb.Model("y ~ x1", heavy, WEATHER, family="tweedie", power=1.4), likelihood="robust"
+    )
+    assert abs(float((post.predict_draws() == 0).mean()) - (data["y"] == 0).mean()) < 0.05
+
+
+def test_refusals_and_advice_point_to_it(data):
+    for family in ("gamma", "poisson"):
+        with pytest.raises(mb.InputError, match="family='tweedie'"):
+            mb.Model("y ~ x1", data, WEATHER, family=family)
+    found = mb.Model("y ~ x1", data, WEATHER).fit_gls().diagnose()
+    assert "family='tweedie'" in next(f.advice for f in found if f.check == "calibration")
+    for options, message in (
+        ({"power": 1.5}, "is for family"),
+        ({"family": "tweedie", "power": 2}, "from 1.01"),
+    ):
+        with pytest.raises(mb.InputError, match=message):
+            mb.Model("y ~ x1", data, WEATHER, **options)
+    with pytest.raises(mb.InputError, match="needs a power"):
+        pm.logp(mb.Response.dist([1, 2], 1, WEATHER, 1, "dry", family="tweedie"), 1)
+
+
+@pytest.fixture(scope="module")
+def wards():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"x1": rng.normal(size=500), "beds": rng.integers(1, 40, 500)})
+    formula = "y ~ x1 + offset(np.log(beds))"
+    return formula, mb.simulate(
+        WEATHER, BETA - 1, 1, table, formula=formula, seed=1, family="poisson"
+    )
+
+
+def test_an_offset_matches_a_glm(wards):
+    formula, table = wards
+    fit = quietly(mb.Model(formula, table, ONE, family="poisson").fit_mle)
+    x, exposure = sm.add_constant(table["x1"]), table["beds"] * table["duration"]
+    glm = sm.GLM(table["y"], x, sm.families.Poisson(), exposure=exposure).fit()
+    assert_allclose(fit.beta[0], glm.params, rtol=1e-5)
+    assert_allclose(fit.predict(table[:5])["mean"], glm.fittedvalues[:5], rtol=1e-5)
+    assert_allclose(
+        fit.effects()["estimate"], glm.fittedvalues.sum() / table["duration"].sum(), rtol=1e-5
+    )
+
+
+def test_an_exposure_multiplies_the_drifts_of_every_fit(wards, tmp_path):
+    formula, table = wards
+    model = mb.Model(formula, table, WEATHER, family="poisson")
+    post = laplace(model, likelihood="robust")
+    assert_recovers(post, (BETA - 1).ravel())
+    new = pd.DataFrame({"x1": 0.0, "beds": [3, 6], "duration": 2.0, "start": "dry"})
+    for fit in (post, model.fit_gls()):
+        fit.save(tmp_path / "fit.nc")
+        again = mb.load(tmp_path / "fit.nc")
+        assert_allclose(np.divide(*again.predict(new)["mean"]), 0.5)
+        assert_allclose(2 * again.effects(new[:1]), again.effects(new[1:]))
+        assert_allclose(again.residuals, fit.residuals)
+        assert not [f for f in fit.diagnose() if "could not be run" in f.message]
+    built, exact = model.build(), Exact(model._design.rows)
+    logp = built.compile_logp(built["y"], mode="FAST_COMPILE")({"beta": BETA - 1})
+    assert_allclose(logp, exact.objective((BETA - 1).ravel())[0])
+
+
+def test_a_gaussian_offset_is_added_to_the_drift(wards):
+    table = mb.simulate(WEATHER, BETA, 1, n=300, seed=1).assign(z=np.arange(300) % 7)
+    shifted = table.assign(y=table["y"] + table["z"] * table["duration"])
+    plain, moved = (
+        mb.Model("y ~ x1", table, WEATHER),
+        mb.Model("y ~ x1 + offset(z)", shifted, WEATHER),
+    )
+    for fit in (lambda m: m.fit_gls(), lambda m: m.fit_gls("variance"), lambda m: m.fit_mle()):
+        assert_allclose(fit(moved).summary(), fit(plain).summary(), rtol=1e-3, atol=1e-4)
+    with pytest.warns(mb.MMLRWarning, match="added to the drift"):
+        mb.Model(wards[0], wards[1], WEATHER)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("y ~ x1:offset(beds)", {}, "a term by itself"),
+        ("y ~ x1", {"noise": "~ offset(beds)"}, "a term by itself"),
+        ("y ~ offset(beds, x1)", {}, "one expression"),
+        ("y ~ offset(np.log(beds - 1))", {}, "infinite or undefined"),
+        ("y ~ offset(10 * beds)", {"family": "poisson"}, "logarithm of an exposure"),
+    ],
+)
+def test_bad_offsets_are_refused(wards, formula, options, message):
+    with pytest.raises(mb.InputError, match=message):
+        mb.Model(formula, wards[1], WEATHER, **options)
