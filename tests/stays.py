@@ -31,8 +31,9 @@ def two_phases(moving, factor):
 def series(
     seed, units=40, rows=30, stay=exponential, *, jumps=JUMPS, speed=1, lengths=(1, 5), first=None
 ):
-    """Return rows with `unit`, `time`, and their true sojourns and `jumps`. `stay` draws lengths of mean 1.
+    """Return rows with `unit`, `time`, and their true sojourns and `jumps`.
 
+    `stay` draws lengths of mean 1.
     A fourth column of `jumps` leads to a death, which ends its row. Without one, the paths have
     run for a long time when the first row starts.
     With one, `first` may draw the first stay.

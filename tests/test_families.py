@@ -197,7 +197,7 @@ def test_a_state_without_counts_gets_a_warning(family, sojourns):
 
 def test_the_table_of_combinations_is_true():
     page = (Path(__file__).parents[1] / "docs" / "families.md").read_text(encoding="utf-8")
-    lines = re.findall(r"^\| `(.*)`" + 4 * r" \| (yes|no)" + r" \|$", page, re.MULTILINE)
+    lines = re.findall(r"^\| `(.*)`" + 5 * r" \| (yes|no)" + r" \|$", page, re.MULTILINE)
     assert len(lines) > 8
     runs = series(1, 4, 20).rename(columns={"x": "x1", "unit": "day"})
     cases = [
@@ -209,6 +209,7 @@ def test_the_table_of_combinations_is_true():
     ]
     phased = mb.estimate_rates(runs, phases=2, unit="day")
     cases += [(partial(mb.Model, "y ~ x1", runs, phased), {s: f"sojourn_{s}" for s in STATES})]
+    cases += [(partial(model_of, "gaussian", sample("gamma", 60), lumps=["wet"]), TIMES)]
     for call, *answers in lines:
         for (make, times), answer in zip(cases, answers, strict=True):
             names = {"times": times, "model": make(), "Model": make}

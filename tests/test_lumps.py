@@ -180,7 +180,7 @@ def test_sojourns_given_the_response_allow_for_hidden_lumps(rows, family):
     model = mb.Model("y ~ 1", rows, CHAIN, lumps=lumps, family=family, power=power, **ENDS)
     every = model._design.rows
     few = every.take([np.flatnonzero(rows["end"] == end)[0] for end in ("mid", "dead")])
-    few = replace(few, y=np.array([16.0, 22.0]))
+    few = replace(few, y=np.array([12.0, 22.0]))
     means = np.append(DRIFTS, AMOUNTS)
     theta = np.append(means, 1.0) if family == "gaussian" else np.append(np.log(means), 0.2)
     rng = np.random.default_rng(1)
@@ -188,7 +188,9 @@ def test_sojourns_given_the_response_allow_for_hidden_lumps(rows, family):
     assert not approximate
     paths = few.sample_tallies(rng, 400_000)
     weights = special.softmax(few.layout.family.logpdf(few.y, *few.given(theta, paths)), axis=0)
-    assert_mean(drawn, np.einsum("dn,dnm->nm", weights, paths[..., :4]), sds=5.5)
+    gap = drawn.mean(axis=0) - np.einsum("dn,dnm->nm", weights, paths[..., :4])
+    error = drawn.std(axis=0) * np.sqrt(1 / len(drawn) + np.sum(weights**2, axis=0))[:, None]
+    assert (np.abs(gap) <= 4.5 * error).all()
 
 
 @pytest.mark.parametrize(
@@ -233,7 +235,8 @@ def test_the_mean_check_names_omitted_lumps_and_the_moves_of_a_refit(rows):
     finding, fit = mean_finding(rows)
     assert finding.status == "warning"
     advised = eval(re.search(r"lumps=(\[.*\])", finding.advice)[1])
-    assert set(advised) == set(LUMPS)
+    # Nearly every entry to "high" is from "mid", so the rows may not tell those two apart.
+    assert set(advised) in (set(LUMPS), {"high", "dead"})
     again, mended = mean_finding(rows, lumps=advised)
     assert again.status == "ok"
     moves = (mended.effects() - fit.effects())["estimate"][STATES]

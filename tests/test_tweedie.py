@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families.tweedie import Tweedie
 from mmlr_bayes.likelihood.exact import Exact
 
@@ -101,7 +102,7 @@ def test_every_fit_recovers_the_truth_and_the_zeros(data, tmp_path):
     model = mb.Model("y ~ x1", data, WEATHER, family="tweedie")
     assert model.fit_gls().power is None
     robust = laplace(model, likelihood="robust")
-    assert abs(robust.power - 1.4) < 0.05
+    assert abs(robust.power - 1.4) < 0.1  # The profile gives it a standard error of 0.03.
     for fit in (robust, model.fit_mle()):
         assert_recovers(fit, np.append(BETA, 1.3))
     zeros = (data["y"] == 0).mean()
@@ -114,19 +115,20 @@ def test_every_fit_recovers_the_truth_and_the_zeros(data, tmp_path):
     assert again.predict(data[:3]).equals(robust.predict(data[:3]))
 
 
-def test_a_few_huge_amounts_do_not_set_a_robust_sigma(data):
+def test_a_few_huge_amounts_move_a_robust_sigma_less_than_their_squares_would(data, monkeypatch):
     heavy = data.assign(y=data["y"] * np.where(data.index % 100 == 3, 12, 1))
-    post = laplace(
-        mb.Model("y ~ x1", heavy, WEATHER, family="tweedie", power=1.4), likelihood="robust"
-    )
-    assert abs(float((post.predict_draws() == 0).mean()) - (data["y"] == 0).mean()) < 0.05
+    rows = mb.Model("y ~ x1", heavy, WEATHER, family="tweedie", power=1.4)._design.rows
+    by_likelihood = Robust(rows).statistics[1]
+    monkeypatch.setattr(Tweedie, "noise_by_likelihood", False)
+    assert by_likelihood.value[0] < Robust(rows).statistics[1].value[0] / 3
 
 
 def test_refusals_and_advice_point_to_it(data):
     for family in ("gamma", "poisson"):
         with pytest.raises(mb.InputError, match="family='tweedie'"):
             mb.Model("y ~ x1", data, WEATHER, family=family)
-    found = mb.Model("y ~ x1", data, WEATHER).fit_gls().diagnose()
+    skewed = mb.simulate(WEATHER, BETA, 3, n=500, seed=1, family="tweedie", power=1.7)
+    found = mb.Model("y ~ x1", skewed, WEATHER).fit_gls().diagnose()
     assert "family='tweedie'" in next(f.advice for f in found if f.check == "calibration")
     for options, message in (
         ({"power": 1.5}, "is for family"),

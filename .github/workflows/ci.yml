@@ -22,3 +22,4 @@ jobs:
             3.11
           cache: pip
       - run: bash .ci/run
+      - run: make notebooks

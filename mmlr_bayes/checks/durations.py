@@ -25,7 +25,10 @@ def check(case: Case) -> list[Finding]:
     rows, findings = design.rows, []
     if len(rows) < _LEAST_ROWS:
         return []
-    for word, suspects in _suspects(rows.y, rows.duration).items():
+    screened = _suspects(rows.y, rows.duration)
+    # An entry cuts its row short, and may bring a lump. That is for the check of the mean.
+    screened["shorter"] &= ~np.isin(rows.spans.end, rows.spans.scheme.ends.exact)
+    for word, suspects in screened.items():
         try:
             odd, harm = _judge(rows, suspects) if suspects.any() else (suspects, "")
         except InputError:  # The other rows cannot be fitted by themselves.
@@ -59,7 +62,7 @@ def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
     """Hold the suspects against a fit of the others, and say what they do to it if that matters."""
     others = rows.take(~suspects)
     clean, layout = paper_solution(others), rows.layout
-    design, time = rows.take(suspects).mean_slopes(clean.coefficients), rows.duration[suspects]
+    design, time = rows.take(suspects).mean_slopes(clean.coefficients), rows.weight_time[suspects]
     cov = clean.influence.T @ clean.influence
     variance = clean.rss / len(others) * time + np.sum(design @ cov * design, axis=1)
     odd = suspects.copy()

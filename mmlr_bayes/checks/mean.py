@@ -129,7 +129,7 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
 def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> str:
     size = f"of about {number(float(f'{amount:.2g}'))}"
     if jump is None:
-        return f"a fixed amount {size} in each row, however long it is"
+        return f"a fixed amount {size} in each row"
     if jump[0] == ANY:
         return f"a lump {size} at each entry to {states[jump[1]]!r}"
     return f"a lump {size} at each jump from {states[jump[0]]!r} to {states[jump[1]]!r}"
