@@ -168,6 +168,20 @@ def test_the_exact_likelihood_takes_a_lump_that_is_seen(family):
         mb.Model("y ~ 1", data, CHAIN, lumps=LUMPS, family=family, exact_entry=["dead"]).fit()
 
 
+@pytest.mark.parametrize("env", [CHAIN, None], ids=["with rates", "without"])
+def test_measured_sojourns_take_a_lump_that_is_seen(env):
+    data = patients(4, 120, lumps=(0, 15), noise="gaussian").assign(sojourn_dead=0.0)
+    times = {state: f"sojourn_{state}" for state in CHAIN.states}
+    fit = mb.Model(
+        "y ~ 1", data, env, sojourns=times, lumps=["dead"], exact_entry=["dead"]
+    ).fit_mle()
+    design = np.column_stack([true_sojourns(data)[:, :3], data["end"] == "dead", data["y"]])
+    design /= np.sqrt(data[["duration"]].to_numpy())
+    expected = np.linalg.lstsq(design[:, :4], design[:, 4], rcond=None)[0]
+    assert_allclose(fit.lumps()["estimate"], expected[3], rtol=1e-5)
+    assert_allclose(fit.predict(data[:20])["mean"], (data["y"] - fit.residuals)[:20])
+
+
 def central_differences(function, point, step=1e-4):
     return [
         (function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))

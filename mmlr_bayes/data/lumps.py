@@ -36,7 +36,8 @@ def require_seen(rows: Rows) -> None:
         labels = [rows.layout.lump_labels[k] for k in np.flatnonzero(rows.hidden)]
         raise InputError(
             f"With measured sojourns, a lump is built only if the rows' ends show its count, and "
-            f"they do not for {listing(labels)}. Use the model without the sojourn columns."
+            f"they do not for {listing(labels)}. Use the model without the sojourn columns, "
+            "or pass exact_entry= for a state whose entry ends a row."
         )
 
 

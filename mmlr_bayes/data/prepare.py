@@ -81,7 +81,7 @@ def prepare(
     frame = as_frame(data)
     response, regressors = (Terms.parse(formula, side, frame) for side in ("lhs", "rhs"))
     noise_terms = None if noise is None else Terms.parse(noise, "noise", frame)
-    columns = _settle_columns(columns, env, sojourns)
+    columns = _settle_columns(columns, env, sojourns, lumps is not None)
     # With measured sojourns the ends are optional here, but new rows may still have them.
     present = columns.present_in(frame) if sojourns else columns
     sides = [response, regressors, noise_terms, seen.covariates and seen.covariates.terms]
@@ -150,11 +150,6 @@ def prepare(
         check_ends(spans, layout, used.index)
     _check_visited(rows, used.index)
     if layout.lumps:
-        if rates == "none":
-            raise InputError(
-                "Lumps need the rates and the rows' ends, which measured sojourns alone do not "
-                "give. Use an environment too, or subtract lumps that you know from the response."
-            )
         check_lumps(rows)
     return Design(
         env,
@@ -235,6 +230,7 @@ def _settle_columns(
     columns: Columns,
     env: Environment | None,
     sojourns: Mapping[State, Hashable] | None,
+    lumps: bool,
 ) -> Columns:
     single = env is not None and len(generator_of(env)) == 1
     if sojourns is not None:
@@ -248,7 +244,8 @@ def _settle_columns(
             )
         columns = columns._replace(sojourns=tuple(sojourns[state] for state in states))
     if single or (sojourns and env is None):
-        return columns._replace(start=None, end=None)
+        # Without rates, only the count of a lump at an exact entry needs the end.
+        return columns._replace(start=None, end=columns.end if lumps and not single else None)
     return columns
 
 

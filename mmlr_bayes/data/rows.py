@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.jumps import ANY
+from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.rate_law import RateLaw
 from mmlr_bayes.chain.spans import Spans
@@ -80,15 +82,26 @@ class Rows:
             return sample_paths(self.spans, rng, draws)[0]
         return np.repeat(self.sojourn_mean[None], draws, axis=0)
 
+    @property
+    def _expected_counts(self) -> Floats:
+        spans, lumps = self.spans, self.layout.lumps
+        if self.measured is None or spans.generator.any() or not lumps:
+            return count_mean(spans, self.layout.marks)
+        # Measured sojourns may come without rates. Then only an exact entry has a known count.
+        source, target = np.transpose(lumps)
+        known = (source == ANY) & np.isin(target, spans.scheme.ends.exact)
+        end = spans.end[:, None]
+        return np.where(known & (end != UNSEEN), end == target, 0.5)
+
     @cached_property
     def hidden(self) -> Mask:
         """The lumps whose counts the rows' ends do not show."""
-        return hidden(count_mean(self.spans, self.layout.marks))
+        return hidden(self._expected_counts)
 
     @cached_property
     def counts(self) -> Floats:
         """The expected count of each lump, shape (rows, lumps)."""
-        counts = count_mean(self.spans, self.layout.marks)
+        counts = self._expected_counts
         return np.where(self.hidden, counts, counts.round())
 
     @property
