@@ -48,9 +48,10 @@ def check(case: Case) -> list[Finding]:
             "or fixed amount could go unseen."
         )
         return [Finding("mean", "note", message)]
+    lumps = "an omitted lump or of " * rows.latent
     message = (
-        "The mean shows no sign of an omitted lump or of a fixed amount in each row, and two "
-        "weightings of the rows agree on the effects."
+        f"The mean shows no sign of {lumps}a fixed amount in each row, and two weightings of the "
+        "rows agree on the effects."
     )
     return [Finding("mean", "ok", message)]
 

@@ -157,7 +157,8 @@ class Robust(Likelihood):
         # The error in β adds to r'Cr on average, which would otherwise come off the noise.
         noise = parts.sum(axis=0)
         if rows.layout.family.linear:
-            bias = sum(variance_terms(rows, column)[0] for column in root.T)
+            bare = rows if rows.offset is None else replace(rows, offset=None)
+            bias = sum(variance_terms(bare, column)[0] for column in root.T)
             noise += bias / rows.duration @ weights
         if rows.layout.family.noise_by_likelihood:
             noise, noise_root = self._by_likelihood(beta) or (noise, noise_root)
