@@ -13,11 +13,8 @@ test: $(VENV)/.dev
 
 # The tests that depend on the versions of PyMC, ArviZ or pandas.
 STACK := caches checks distributions package plots posterior priors samplers storage surface tables
-# These are slow, and test only our own arithmetic, which `make test` covers.
-OWN := laplace_says_when or replicates_use_fresh or checks_pass_on or path_sampler_matches \
-	or overruns or a_change_of_units or laplace_agrees
 test-stack: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py) -k "not ($(OWN))"
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -98,6 +98,9 @@ def test_draws_that_cannot_be_made_again_are_kept(tmp_path):
     assert_same_fit(explicit, tmp_path / "explicit.nc", explicit.data)
 
 
+NEWER = {"balance", "mean", "memory"}
+
+
 @pytest.mark.parametrize("kind", STORED)
 def test_version_one_files_still_open(kind):
     """Another process wrote these on the PyMC 5 stack. They are never to be regenerated."""
@@ -106,12 +109,12 @@ def test_version_one_files_still_open(kind):
     assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
     assert_allclose(fit.predict(fit.data[:3]), expected["prediction"], rtol=1e-7)
     # Findings made with the fit are stored. Of those made now, an "ok" may have become a note that
-    # so few rows cannot tell, and balance and memory are newer checks.
+    # so few rows cannot tell, and some checks are newer.
     stored, found = ([list(f[:2]) for f in part] for part in (fit._findings, fit.diagnose()))
     assert all(pair in expected["findings"] for pair in stored)
     unsure = [f.check for f in fit.diagnose() if re.search("cannot tell|too few to", f.message)]
     then = [[c, "note" if c in unsure and s == "ok" else s] for c, s in expected["findings"]]
-    assert sorted(pair for pair in found if pair[0] not in {"balance", "memory"}) == sorted(then)
+    assert sorted(pair for pair in found if pair[0] not in NEWER) == sorted(then)
 
 
 @pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])
