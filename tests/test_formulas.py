@@ -157,7 +157,7 @@ def test_the_operators_proper_uses_are_quiet(terms):
         ("y / duration ~ x1", r"I\(y / duration\)"),
         ("y ~ x1 / 2", r"inside I\(\)"),
         ("y ~ .", "'every other column'.*List the terms"),
-        ("y ~ offset(x1)", r"offset\(\).*I\(y - "),
+        ("y ~ I(2 * offset(x1))", r"offset\(\).*by itself"),
         ("y ~ factor(g)", r"factor\(\).*C\(g\)"),
         ("y ~ as.factor(g)", r"as.factor\(\).*C\(g\)"),
         ("y ~ sqrt(k)", r"np.sqrt\("),

@@ -62,15 +62,15 @@ CHECKS = [
     Check("units", durations.check, BEFORE_FIT, lambda c: True),
     Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
-    Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
     Check("lumps", lumps.check, BEFORE_FIT, lambda c: c.rows.layout.lumps),
-    Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
     Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
     Check(
         "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.peak
     ),
+    Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
+    Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
     Check("maximum", maximum.check, WITH_FIT, lambda c: c.summit),
     Check("convergence", convergence.check, WITH_FIT, lambda c: True),

@@ -26,8 +26,7 @@ _LABELLING = ("C", "hashed")
 _ELSEWHERE = {
     ("factor", "as.factor", "ordered", "as.character", "category"): "For categories, write C(g).",
     ("relevel",): "For a reference category, write C(g, Treatment('a')).",
-    ("offset",): "Terms describe a rate, so the duration needs no offset. Take any other known "
-    "part off the response, as in I(y - x * duration) ~ ...",
+    ("offset",): "It must be a term by itself, as in y ~ x + offset(np.log(beds)).",
     ("s", "te", "ns", "rcs"): "For a smooth curve, write cr(x, df=4) or bs(x, df=4).",
     ("ifelse",): "Write np.where(condition, a, b).",
     ("ln",): "Write np.log(x).",
