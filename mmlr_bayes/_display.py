@@ -21,6 +21,11 @@ def number(value: float) -> str:
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
+def roughly(value: float) -> str:
+    """Format to two digits, for a figure that is known no better."""
+    return number(float(f"{value:.2g}"))
+
+
 class Displayed:
     """An object that prints a title, then paragraphs and tables."""
 

@@ -11,6 +11,7 @@ from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.generator import with_diagonal
+from mmlr_bayes.chain.runs import totals_by
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 
@@ -113,7 +114,7 @@ class RateLaw:
     def _products(self, scores: Floats, group: Ints) -> tuple[Floats, Floats]:
         """Estimate the variance of the whitened scores' total, by groups and by rows."""
         rows = (scores - scores.mean(axis=0)) @ np.linalg.cholesky(self.correlation)
-        sums = np.column_stack([np.bincount(group, column) for column in rows.T])
+        sums = totals_by(group, rows)
         together, alone = (part.T @ part * len(part) / (len(part) - 1) for part in (sums, rows))
         return together, alone
 
@@ -121,6 +122,11 @@ class RateLaw:
     def widening(self) -> Floats:
         """The factor by which the groups raise each parameter's standard error."""
         return np.asarray(np.sqrt(self.inflation * np.diag(self.cov)))
+
+
+def shape_cells(states: Ints) -> Ints:
+    """Return the cells of some states' shapes."""
+    return np.array([(part, j, j) for j in states for part in (-2, -1)], dtype=int).reshape(-1, 3)
 
 
 def values_of(spans: Spans, cells: Ints) -> Floats:

@@ -160,3 +160,8 @@ def one_of_each(codes: Ints) -> Ints:
     one = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
     one[codes] = np.arange(len(codes))
     return one
+
+
+def totals_by(codes: Ints, values: Floats) -> Floats:
+    """Add up the lines of `values` that share a code."""
+    return np.column_stack([np.bincount(codes, column) for column in values.T])

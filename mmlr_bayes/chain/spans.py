@@ -120,9 +120,14 @@ class Spans:
         return self.scheme.generator
 
     @property
+    def entered(self) -> Mask:
+        """The rows that end at the moment of an exact entry."""
+        return np.isin(self.end, self.scheme.ends.exact)
+
+    @property
     def snapshots(self) -> Mask:
         """The rows that were seen in one state at their start, and at an end set beforehand."""
-        ordinary = (self.end < self.n_states) & ~np.isin(self.end, self.scheme.ends.exact)
+        ordinary = (self.end < self.n_states) & ~self.entered
         return np.asarray(self.both_seen & ordinary)
 
     @property

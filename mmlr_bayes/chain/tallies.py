@@ -48,15 +48,12 @@ def _on_the_way(spans: Spans, marks: Floats) -> Floats:
 def _last_marks(spans: Spans, marks: Floats) -> Floats:
     """For each kind and law, mark the phases from which the entry that ends a row would count."""
     end = np.full(len(spans.laws), -1)
-    end[spans.kind] = np.where(np.isin(spans.end, spans.scheme.ends.exact), spans.end, -1)
+    end[spans.kind] = np.where(spans.entered, spans.end, -1)
     return _over_phases(spans, marks)[:, :, end].swapaxes(1, 2) * (end >= 0)[:, None]
 
 
 def _at_the_end(spans: Spans, marks: Floats) -> Floats:
-    counts, entered = (
-        np.zeros((len(spans), len(marks))),
-        np.isin(spans.end, spans.scheme.ends.exact),
-    )
+    counts, entered = np.zeros((len(spans), len(marks))), spans.entered
     if not entered.any():
         return counts
     part = spans.take(entered)

@@ -43,6 +43,15 @@ class Replicates(NamedTuple):
     group: Ints | None
 
 
+def solved_drifts(rows: Rows, linear: LinearFit) -> tuple[Floats, Floats]:
+    """Return each state's average drift by a fit's linearised solution, and its error."""
+    drifts = average_drifts(rows.layout, rows.x, rows.duration, rows.offset)
+    pilot = linear.coefficients
+    slopes, step = drifts.slopes(pilot), solution(rows, linear) - pilot
+    error = np.linalg.norm(linear.influence @ slopes.T, axis=0)
+    return drifts.values(pilot[None])[0] + slopes @ step, error
+
+
 @dataclass(eq=False)
 class Case:
     """A fit as far as it has got. What is costly is a function, called when a check needs it.
@@ -116,10 +125,7 @@ class Case:
     def gls_drifts(self) -> tuple[Floats, Floats]:
         """Each state's average drift by that solution, which may be negative, and its error."""
         assert self.gls
-        pilot = self.gls.coefficients
-        slopes, step = self.drifts.slopes(pilot), solution(self.rows, self.gls) - pilot
-        error = np.linalg.norm(self.gls.influence @ slopes.T, axis=0)
-        return self.drifts.values(pilot[None])[0] + slopes @ step, error
+        return solved_drifts(self.rows, self.gls)
 
     @cached_property
     def checked(self) -> Ints:

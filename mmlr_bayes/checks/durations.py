@@ -27,7 +27,7 @@ def check(case: Case) -> list[Finding]:
         return []
     screened = _suspects(rows.y, rows.duration)
     # An entry cuts its row short, and may bring a lump. That is for the check of the mean.
-    screened["shorter"] &= ~np.isin(rows.spans.end, rows.spans.scheme.ends.exact)
+    screened["shorter"] &= ~rows.spans.entered
     for word, suspects in screened.items():
         try:
             odd, harm = _judge(rows, suspects) if suspects.any() else (suspects, "")

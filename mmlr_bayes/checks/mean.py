@@ -6,12 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._display import number
+from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.moves import Moves
+from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.estimators.omitted import MeanTests
 from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
@@ -128,7 +129,7 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
 
 
 def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> str:
-    size = f"of about {number(float(f'{amount:.2g}'))}"
+    size = f"of about {roughly(amount)}"
     if jump is None:
         return f"a fixed amount {size} in each row"
     if jump[0] == ANY:
@@ -141,7 +142,7 @@ def _without_fixed_amount(case: Case) -> str:
     name, layout = case.design.columns.duration, case.rows.layout
     if not layout.family.linear or case.design.data[name].dtype.kind not in "if":
         return advice
-    term = f"I(1 / {name if str(name).isidentifier() else f'`{name}`'})"
+    term = f"I(1 / {quoted(name)})"
     return (
         f"{advice} To estimate it, add {term} to the formula and pass shared={[term]!r}; the "
         "effects then include it, spread over the time."

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._display import number
+from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.case import Case, solved_drifts
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.estimators.derived import average_drifts
-from mmlr_bayes.estimators.gls import paper_solution, reweight, solution
+from mmlr_bayes.estimators.gls import paper_solution, reweight
 
 # Effects settle long before the weights do.
 _ROUNDS = 8
@@ -38,7 +37,7 @@ class Moves(NamedTuple):
             1e-300
         )
         each = [
-            f"{layout.states[j]!r} by {'+' * bool(moves[j] > 0)}{number(float(f'{moves[j]:.2g}'))} "
+            f"{layout.states[j]!r} by {'+' * bool(moves[j] > 0)}{roughly(moves[j])} "
             f"({sizes[j]:.1f} standard errors)"
             for j in np.argsort(-sizes)
             if layout.live[j]
@@ -51,8 +50,4 @@ def _effects(case: Case, rows: Rows) -> tuple[Floats, Floats]:
     """Return the average drifts and their errors, with the weights that the fit itself has."""
     papers = case.estimate is not None and case.estimate.variant == "duration"
     linear = paper_solution(rows) if papers else reweight(rows, None, _ROUNDS).linear
-    drifts = average_drifts(rows.layout, rows.x, rows.duration, rows.offset)
-    pilot = linear.coefficients
-    slopes = drifts.slopes(pilot)
-    values = drifts.values(pilot[None])[0] + slopes @ (solution(rows, linear) - pilot)
-    return values, np.linalg.norm(linear.influence @ slopes.T, axis=0)
+    return solved_drifts(rows, linear)

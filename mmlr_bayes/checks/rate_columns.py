@@ -16,6 +16,7 @@ from mmlr_bayes.chain.runs import in_turn, latest
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.columns import group_codes, holds_numbers
+from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
 from mmlr_bayes.rates.score_test import Scores, Spread, Verdict
@@ -110,9 +111,7 @@ def _difference(case: Case, name: str, spread: Spread) -> Finding:
 def _suspects(case: Case) -> Iterator[_Suspect]:
     design, spans = case.design, case.chain_rows.spans
     data, duration = design.data.iloc[case.chained], design.columns.duration
-    if (
-        terms := _terms(pd.Series(spans.duration), ~np.isin(spans.end, spans.scheme.ends.exact))
-    ).size:
+    if (terms := _terms(pd.Series(spans.duration), ~spans.entered)).size:
         advice = (
             "Stays with memory do this, and so do wrongly recorded states and rows whose length "
             "was chosen by what happened in them."
@@ -122,8 +121,9 @@ def _suspects(case: Case) -> Iterator[_Suspect]:
     used = design.covariates.terms.columns if design.covariates else ()
     for name in dict.fromkeys([*design.regressors.columns, *used]):
         if name != duration and (terms := _terms(data[name])).size:
-            quoted = name if str(name).isidentifier() else f"`{name}`"
-            advice = f"Give estimate_rates covariates='~ {quoted}', with any that it has already."
+            advice = (
+                f"Give estimate_rates covariates='~ {quoted(name)}', with any that it has already."
+            )
             if name in used:
                 advice = "It is in covariates= already, so let it bend, or act on more transitions."
             yield _Suspect(repr(name), terms, advice)

@@ -14,6 +14,7 @@ from mmlr_bayes.bayes.priors.joint import resolve_priors
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Coverage, rank_responses, replicate
+from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.held_mean import with_estimated_power
@@ -109,8 +110,7 @@ def _noise_options(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Row
         return
     formulas, name = {}, str(design.columns.duration)
     if design.data[design.columns.duration].dtype.kind in "if" and np.ptp(rows.duration) > 0:
-        quoted = name if name.isidentifier() else f"`{name}`"
-        formulas[f"~ np.log({quoted})"] = np.log(rows.duration)[:, None]
+        formulas[f"~ np.log({quoted(name)})"] = np.log(rows.duration)[:, None]
     if layout.terms[0] == "Intercept" and len(layout.terms) > 1 and not design.regressors.offsets:
         formulas[f"~ {design.regressors.formula.partition('~')[2].strip()}"] = rows.x[:, 1:]
     for formula, z in formulas.items():

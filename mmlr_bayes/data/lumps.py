@@ -1,4 +1,4 @@
-"""Read a user's lumps, and find those that the rows cannot tell from the rest of the mean."""
+"""Find the lumps that the rows cannot tell from the rest of the mean."""
 
 from __future__ import annotations
 

@@ -40,7 +40,7 @@ class MeanTests:
         from scipy import optimize  # Slow to import, and GLS does not need it.
 
         self._rows, self._design, mean = rows, rows.mean_slopes(pilot), rows.mean(pilot)
-        self._miss, entered = rows.y - mean, np.isin(rows.spans.end, rows.spans.scheme.ends.exact)
+        self._miss, entered = rows.y - mean, rows.spans.entered
         # A row that is cut short by a death must not have all the say, with or without a lump.
         time = np.maximum(rows.weight_time, rows.duration + rows.duration.mean() * entered)
         self.by_time = self._solve(time)

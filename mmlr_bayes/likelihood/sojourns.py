@@ -96,8 +96,7 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
             for array in (ends - part.y[:, None], variance * np.ones(ends.shape), shape)
         )
         lumps = np.tensordot(part.lumps(theta) * part.hidden, part.layout.marks, 1)
-        end = part.spans.end
-        entered = np.where(np.isin(end, part.spans.scheme.ends.exact), end, -1)
+        entered = np.where(part.spans.entered, part.spans.end, -1)
         law = family.code or None, np.array(part.y), shape, lumps[: len(theta) * part.hidden.any()]
         sojourns = np.zeros(miss.shape)
         approximate = sum(

@@ -43,7 +43,7 @@ def transition_counts(spans: Spans) -> Counts:
         prob, seen, entered = (
             end_probabilities(part),
             ends.members(m)[part.end],
-            np.isin(part.end, ends.exact),
+            part.entered,
         )
         prob[:, list(ends.exact)] = 0
         prob = np.where(entered[:, None], seen, prob + 1e-300)

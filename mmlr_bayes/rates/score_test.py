@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import scheme_at, values_of
+from mmlr_bayes.chain.rate_law import scheme_at, shape_cells, values_of
+from mmlr_bayes.chain.runs import totals_by
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.counts import end_probabilities
 
@@ -61,8 +62,7 @@ class Scores(NamedTuple):
         cells = np.insert(np.argwhere(spans.generator > 0), 0, 0, axis=1)
         count = len(cells)
         if scheme.shapes is not None:
-            shapes = [(part, j, j) for j in np.unique(cells[:, 1]) for part in (-2, -1)]
-            cells = np.vstack([cells, shapes])
+            cells = np.vstack([cells, shape_cells(np.unique(cells[:, 1]))])
         centre = values_of(spans, cells)
 
         def evidence(values: Floats) -> Floats:
@@ -70,7 +70,7 @@ class Scores(NamedTuple):
             if not (surviving and exact):
                 return spans.evidence(other)
             chance = np.delete(end_probabilities(spans.on(other)), exact, axis=1).sum(axis=1)
-            return (spans.evidence(other) - np.log(chance + 1e-300)) * ~np.isin(spans.end, exact)
+            return (spans.evidence(other) - np.log(chance + 1e-300)) * ~spans.entered
 
         steps = _STEP * np.append(centre[:count], np.ones(len(cells) - count))
         values = np.transpose([evidence(centre + step) for step in np.diag(steps)])
@@ -131,7 +131,7 @@ class Scores(NamedTuple):
         if self.group is None or not self.group.any():
             return 1.0, max(len(whitened), 2)
         whitened, count = whitened - whitened.mean(axis=0), int(self.group.max()) + 1
-        sums = np.array([np.bincount(self.group, column) for column in whitened.T])
+        sums = totals_by(self.group, whitened)
         return max(float(np.sum(sums**2) / np.sum(whitened**2)) * count / (count - 1), 1), count
 
     def alike_within(self, cell: Ints) -> Spread | None:

@@ -17,7 +17,7 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
-from mmlr_bayes.chain.runs import in_turn, latest, one_of_each
+from mmlr_bayes.chain.runs import in_turn, latest, one_of_each, totals_by
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.spans import Spans
@@ -136,22 +136,24 @@ def _curve(state: int, visits: _Visits, scheme: Scheme, level: float) -> Curve |
     count = np.bincount(point, weight)[:, None]
     (gone, feared), doubt = _life_table(visits, dead, exact, time)
     gone, feared, doubt, time = (
-        _totals(point, weight[:, None] * part) / count
+        totals_by(point, weight[:, None] * part) / count
         for part in (gone, feared, doubt, time[:, None])
     )
-    living, alive = _totals(point, seen) / count, 1 - gone.sum(axis=1, keepdims=True)
+    living, alive = totals_by(point, seen) / count, 1 - gone.sum(axis=1, keepdims=True)
     share = gone + alive * living
 
     # The visits of one run are alike, so it is the runs that vary.
     cell = pd.factorize(visits.run[used] * len(count) + point)[0]
     owner = point[one_of_each(cell)]
-    variance = _totals(owner, _totals(cell, seen - weight[:, None] * living[point]) ** 2) / count**2
+    variance = (
+        totals_by(owner, totals_by(cell, seen - weight[:, None] * living[point]) ** 2) / count**2
+    )
     variance = alive**2 * (
         variance + np.where(dead, gone / (1 - alive).clip(1e-300), living**2) * doubt
     )
     runs = np.bincount(owner)[:, None]
     size = np.where(variance > 1e-12, share * (1 - share) / variance.clip(1e-12), runs).clip(1)
-    hoped = feared + (1 - feared.sum(axis=1, keepdims=True)) * _totals(point, expected) / count
+    hoped = feared + (1 - feared.sum(axis=1, keepdims=True)) * totals_by(point, expected) / count
     limits = _wilson(share, size, special.ndtri(level))
     return Curve(state, len(np.unique(visits.run)), time[:, 0], share, *limits, hoped)
 
@@ -163,10 +165,6 @@ def _points(time: Floats) -> Ints:
     levels = (np.arange(1, count) / count) ** (2 if len(time) > 3000 else 1)
     place = np.searchsorted(np.quantile(time, levels, method="lower"), time)
     return np.asarray(np.unique(place, return_inverse=True)[1])
-
-
-def _totals(codes: Ints, values: Floats) -> Floats:
-    return np.transpose([np.bincount(codes, column) for column in values.T])
 
 
 def _life_table(visits: _Visits, dead: Mask, exact: Mask, time: Floats) -> tuple[Floats, Floats]:

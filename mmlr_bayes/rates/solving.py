@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import RateLaw, row_scores
+from mmlr_bayes.chain.rate_law import RateLaw, row_scores, shape_cells
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
 from mmlr_bayes.rates.posterior import PRECISE, RatePosterior, fit_posterior, highest_mode
@@ -50,7 +50,7 @@ class Problem:
         pairs, (term, rate) = np.argwhere(allowed), np.nonzero(sloped)
         self._count, self._plain = len(pairs), paths or (spans.scheme.plain and not spans.runs)
         left = np.flatnonzero(allowed.any(axis=1) & (spans.scheme.shapes is not None))
-        shapes = np.reshape([(part, j, j) for j in left for part in (-2, -1)], (-1, 3)).astype(int)
+        shapes = shape_cells(left)
         self.cells: Ints = np.vstack(
             [np.insert(pairs, 0, 0, axis=1), np.column_stack([term + 1, pairs[rate]]), shapes]
         )

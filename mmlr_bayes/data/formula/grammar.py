@@ -42,6 +42,11 @@ class Side(NamedTuple):
     offsets: tuple[str, ...] = ()
 
 
+def quoted(name: object) -> str:
+    """Write a column's name as a formula needs it."""
+    return str(name) if str(name).isidentifier() else f"`{name}`"
+
+
 def parse_side(text: str, side: str) -> Side:
     """Parse one side of a formula: "lhs" or "rhs" of ``y ~ x``, or "noise" for ``~ x``."""
     example = "'~ x1'" if side == "noise" else "'y ~ x1 + x2'"
