@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from stays import JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.rates.shares import share_curves
 
 from helpers import flights, quietly
+from stays import JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series
 
 LINKS = {"unit": "unit", "time": "time"}
 CHAIN = mb.Environment(JUMPS / MEANS[:, None], STATES)

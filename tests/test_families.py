@@ -11,7 +11,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
-from stays import STATES, series
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks import calibration
@@ -32,6 +31,7 @@ from helpers import (
     quietly,
     short_fit,
 )
+from stays import STATES, series
 
 each_family = pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
 BETA, SIGMA = np.array([[0.5, 2], [0.3, -0.2]]), 0.4

@@ -7,13 +7,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize
-from stays import JUMPS, MEANS, MORTAL, STATES, hide, series
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.runs import previous_rows
 from mmlr_bayes.errors import collect_warnings
 
 from helpers import quietly
+from stays import JUMPS, MEANS, MORTAL, STATES, hide, series
 
 LINKS = {"unit": "unit", "time": "time"}
 CHAIN = mb.Environment(JUMPS / MEANS[:, None], STATES)

@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
-from stays import DRIFTS, MEANS, MORTAL, STATES, exponential, hide, patients, series
 from test_memory import FACTOR, MOVING, STAY, true_spans
 
 import mmlr_bayes as mb
@@ -24,6 +23,7 @@ from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 
 from helpers import WEATHER, assert_mean, laplace, quietly, true_sojourns
+from stays import DRIFTS, MEANS, MORTAL, STATES, exponential, hide, patients, series
 
 LUMPS, AMOUNTS = [("mid", "high"), "dead"], np.array([6, 15])
 CHAIN = mb.Environment(np.vstack([2.5 * MORTAL / MEANS[:, None], np.zeros(4)]), [*STATES, "dead"])

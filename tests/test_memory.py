@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
-from stays import DRIFTS, JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series, two_phases
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.paths import sample_paths
@@ -17,6 +16,7 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.cli import main
 
 from helpers import assert_mean, flights, laplace, quietly, true_sojourns
+from stays import DRIFTS, JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series, two_phases
 
 pytestmark = pytest.mark.xdist_group("memory")
 LINKS = {"unit": "unit", "time": "time"}

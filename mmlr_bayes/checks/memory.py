@@ -21,6 +21,8 @@ from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import informative
 from mmlr_bayes.rates.solving import Problem
 
+LONG_FORECASTS = "It may matter more to long forecasts, which the rates' plot() puts to the test."
+
 # The standard errors by which an effect must move for a warning.
 _MATTERS = 1.0
 # A p-value below this is too small for an "ok", even if it is too large for a finding.
@@ -57,13 +59,19 @@ def check(case: Case) -> list[Finding]:
     others = "Daily cycles, units that differ and wrongly recorded states do this too"
     if phased:
         message = f"Some bias may remain in the effects: even with two phases, {seen}."
-        return [Finding("memory", "note", message, f"{others}, and phases do not cure them.")]
+        return [
+            Finding(
+                "memory",
+                "note",
+                message,
+                f"{others}, and phases do not cure them. {LONG_FORECASTS}",
+            )
+        ]
     found = Moves.to(case, replace(case.chain_rows, spans=_with_phases(spans, turn)))
     moves = f"With phases=2 the effects move: {found.text}."
     if found.errors <= _MATTERS:
         message = f"The stays seem to have memory, but it matters little to the effects. {moves}"
-        advice = "It may matter more to long forecasts; see the plot of the estimated rates."
-        return [Finding("memory", "note", f"{message} The sign is that {seen}.", advice)]
+        return [Finding("memory", "note", f"{message} The sign is that {seen}.", LONG_FORECASTS)]
     message = (
         "The effects are probably biased, because the stays seem to have memory: the chance of "
         f"leaving a state changes as a stay goes on. {moves} The sign is that {seen}."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from enum import Enum
 from typing import NamedTuple
 
@@ -108,11 +108,11 @@ def run_named(case: Case, *names: str) -> list[Finding]:
     return [finding for check in checks for finding in _attempt(check, case)]
 
 
-def run_checks(case: Case, stage: Stage) -> list[Finding]:
-    """Run one stage's checks, and return their findings."""
+def run_checks(case: Case, stage: Stage, only: Collection[str] = ()) -> list[Finding]:
+    """Run one stage's checks, or `only` some, and return their findings."""
     found: list[Finding] = []
     for check in CHECKS:
-        if check.stage is stage and check.applies(case):
+        if check.stage is stage and (not only or check.name in only) and check.applies(case):
             case.earlier = [*case.findings, *found]
             found += _attempt(check, case)
     if stage is not IN_DIAGNOSE:

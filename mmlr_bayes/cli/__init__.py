@@ -6,13 +6,14 @@ import os
 import sys
 from collections.abc import Sequence
 
-from mmlr_bayes.cli import commands, demo
+from mmlr_bayes.cli import commands, demo, forecast
 from mmlr_bayes.cli.arguments import make_parser
 from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.errors import InputError, divert_warnings
 
 _COMMANDS = {
     "fit": commands.fit,
+    "forecast": forecast.run,
     "intervals": commands.intervals,
     "predict": commands.predict,
     "simulate": commands.simulate,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from argparse import (
     ArgumentParser,
     ArgumentTypeError,
@@ -40,7 +41,15 @@ _EXAMPLES = {
     "intervals": [
         "intervals visits.csv --unit patient --time year --total cost --keep age --out rows.csv"
     ],
-    "predict": ["predict results/fit.nc new.csv --prob 0.9 --out predictions.csv"],
+    "predict": [
+        "predict results/fit.nc new.csv --prob 0.9 --out predictions.csv",
+        "predict results/fit.nc new.csv --interval mean",
+    ],
+    "forecast": [
+        "forecast results/fit.nc patients.csv --horizon 10 --discount 0.03",
+        "forecast results/fit.nc patients.csv --horizon inf --advance age=1 \\\n"
+        "    --scenario usual:treated=0 --scenario new:treated=1 --values well=1,ill=0.7",
+    ],
 }
 
 
@@ -92,6 +101,29 @@ def _amounts(text: str) -> dict[Any, float]:
         raise ArgumentTypeError(f"{text!r} must have the form from:to=5,state=15") from None
 
 
+def _settings(text: str) -> list[tuple[str, str]]:
+    """Split at the commas that begin another ``name=``, so that a value may hold one."""
+    items = [item.partition("=") for item in re.split(r",(?=[^,=]*=)", text)]
+    if not all(name.strip() and value.strip() for name, _, value in items):
+        raise ArgumentTypeError(f"{text!r} must have the form name=value,name=value")
+    return [(name.strip(), value.strip()) for name, _, value in items]
+
+
+def _numbers(text: str) -> list[tuple[str, float]]:
+    try:
+        return [(name, float(value)) for name, value in _settings(text)]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} must have the form name=1,name=0.5") from None
+
+
+def _scenario(text: str) -> tuple[str, list[tuple[str, str]]]:
+    """Without a name of its own, a scenario is called by what it sets."""
+    name, _, rest = text.partition(":")
+    if "=" in name:
+        return text.strip(), _settings(text)
+    return name.strip(), _settings(rest) if rest.strip() else []
+
+
 def _gathering() -> Callable[[str], list[str]]:
     """Make a type that keeps every value of a flag, so that repeating it loses none."""
     texts: list[str] = []
@@ -126,9 +158,17 @@ def make_parser() -> ArgumentParser:
     predict.add_argument("fit", type=Path, help="a fit.nc written by 'fit --out'")
     predict.add_argument("data", type=Path, help="the new rows")
     predict.add_argument("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    predict.add_argument(
+        "--interval",
+        choices=["response", "mean"],
+        default="response",
+        help="for the response itself, or for its expected value (response)",
+    )
     predict.add_argument("--seed", type=int, help="by default, the fit's own")
     predict.add_argument("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
     _file_options(predict)
+
+    _forecast_options(command("forecast", "forecast the total for some rows, from a saved fit"))
 
     simulate = command("simulate", "simulate data; by default, the paper's large-sample design")
     _rate_options(simulate, "the rate matrix; needs --beta", "the labels of a bare matrix")
@@ -241,6 +281,31 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--target-accept", type=float, metavar="P", help="for bayes (automatic)")
     add("--seed", type=int, help="makes the fit reproducible")
     add("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    _file_options(parser)
+
+
+def _forecast_options(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("fit", type=Path, help="a fit.nc written by 'fit --out'")
+    add("data", type=Path, help="a row for each unit as it is now, with its start state")
+    add("--horizon", type=float, required=True, help="in the unit of the durations, or inf")
+    add("--discount", type=float, default=0.0, help="0.03 for 3%% in each unit of time (0)")
+    add(
+        "--scenario",
+        type=_scenario,
+        action="append",
+        metavar="NAME:COLUMN=VALUE,...",
+        help="the columns that a scenario sets, or a bare name to set none; repeatable",
+    )
+    add("--baseline", metavar="NAME", help="the scenario that the others differ from (the first)")
+    numbers: dict[str, Any] = {"type": _numbers, "action": "extend"}
+    add("--advance", metavar="COLUMN=1,...", help="growth in a unit of time", **numbers)
+    add("--values", metavar="STATE=1,...", help="also add up these worths of time", **numbers)
+    add("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    add("--draws", type=int, help="4000 for a few distinct rows, and 1000 for many")
+    add("--seed", type=int, help="by default, the fit's own")
+    add("--out", type=Path, metavar="FILE", help="also write the figures to a CSV")
+    add("--plot", type=Path, metavar="FILE", help="also draw the forecast in a PNG, PDF or SVG")
     _file_options(parser)
 
 

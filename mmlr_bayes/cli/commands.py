@@ -164,7 +164,7 @@ def predict(options: Namespace, voice: Voice) -> None:
     """Write the new rows with their predictions."""
     streams.protect_inputs([options.out], [options.fit, options.data])
     result, data = load(options.fit), streams.read_data(options)
-    table = result.predict(data, options.prob, seed=options.seed)
+    table = result.predict(data, options.prob, seed=options.seed, interval=options.interval)
     while set(table) & set(data):
         table = table.add_prefix("predicted_")
     streams.emit(pd.concat([data, table], axis=1), options.out)

@@ -237,7 +237,7 @@ class Design:
 
     def regressors_on(self, used: pd.DataFrame) -> tuple[Floats, Floats | None]:
         """Evaluate the drifts' formula on other rows: its terms, and any offset."""
-        frame = self._conformed(self.regressors, used)
+        frame = self.conformed(used, self.regressors.columns)
         x, offset = self.regressors.matrix(frame), self.regressors.offset(frame)
         if offset is not None and self.multiplies:
             return x * np.exp(offset)[:, None], None
@@ -245,12 +245,13 @@ class Design:
 
     def matrix(self, terms: Terms, used: pd.DataFrame) -> Floats:
         """Evaluate one of the formulas on other rows than the training ones."""
-        return terms.matrix(self._conformed(terms, used))
+        return terms.matrix(self.conformed(used, terms.columns))
 
-    def _conformed(self, terms: Terms, used: pd.DataFrame) -> pd.DataFrame:
+    def conformed(self, used: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+        """Copy some columns of other rows, in the types that they had in training."""
         if self._not_rowwise:
             raise InputError(self._not_rowwise)
-        conformed = [conform(used, name, self.data[name]).rename(name) for name in terms.columns]
+        conformed = [conform(used, name, self.data[name]).rename(name) for name in names]
         return gather(used, conformed)
 
     @cached_property

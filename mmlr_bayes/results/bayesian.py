@@ -92,6 +92,10 @@ class BayesFit(Fit):
     def _pairs(self) -> Pairs:
         return self._paired
 
+    def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
+        flat = self._paired.flat
+        return flat.take(rng.permutation(len(flat.theta))[:count])
+
     @property
     def _unpaired(self) -> bool:
         return self._paired.rates is None and self._design.rows.rate_law is not None

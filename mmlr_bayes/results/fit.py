@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._options import check_choice, make_rng, tails
+from mmlr_bayes._options import check_choice, check_count, make_rng, tails
 from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints, Seed, State
+from mmlr_bayes.chain.ahead import Chains
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
@@ -29,9 +30,15 @@ from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.estimators.derived import Derived, average_drifts, lump_sizes, row_means
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.forecasting.accrual import Futures
+from mmlr_bayes.forecasting.cohort import Cohort
+from mmlr_bayes.forecasting.notes import bearing_on_forecasts
+from mmlr_bayes.forecasting.options import read_advance, read_discount, read_horizon, read_scenarios
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import trees
+from mmlr_bayes.results.forecast import Basis, Forecast
 from mmlr_bayes.results.prediction import (
     predictive_interval,
     split_variance,
@@ -102,6 +109,10 @@ class Fit(Displayed):
     @property
     def _pairs(self) -> Pairs:
         """The same draws, each moved to rates of its own if the rates were estimated."""
+        raise NotImplementedError
+
+    def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
+        """Return up to so many flat draws of the reported parameters, in a random order."""
         raise NotImplementedError
 
     @property
@@ -342,6 +353,92 @@ class Fit(Displayed):
         rows, running = self._new_rows(new)
         draws = with_zeros(predictive_draws(rows, self._pairs, self._rng(seed)), running)
         return trees.dataset({"y": draws}, {"obs": row_labels(running.index)})["y"]
+
+    def forecast(
+        self,
+        new: Any,
+        horizon: float,
+        *,
+        discount: float = 0.0,
+        scenarios: Mapping[Any, Mapping[Any, Any]] | None = None,
+        advance: Mapping[Any, float] | None = None,
+        draws: int | None = None,
+        seed: Seed = None,
+        progressbar: bool = True,
+    ) -> Forecast:
+        """Forecast the total, and the time in each state, for the average of some rows.
+
+        The intervals allow for the error in the coefficients, the lumps and any estimated rates.
+
+        Parameters
+        ----------
+        new : DataFrame or None
+            A row for each unit as it is now: its start state, and the columns of the formula and
+            of the rates. None takes the training rows. Durations and end states are ignored.
+        horizon : float
+            How far to look ahead, in the unit of the durations. It may be ``np.inf``.
+        discount : float
+            With 0.03, an amount at time s counts exp(-0.03 s).
+        scenarios : dict, optional
+            The columns that each scenario sets, as in ``{"usual": {"treated": 0}, "new":
+            {"treated": 1}}``. ``"start"`` may be one. Give one value, or one for each row.
+        advance : dict, optional
+            The columns that grow with time, and by how much in a unit of it, as in ``{"age": 1}``.
+        draws : int, optional
+            By default 4,000 for a few distinct rows, and 1,000 for many. A posterior gives no
+            more than it has.
+        seed : int or numpy.random.Generator, optional
+        progressbar : bool
+            Show the progress if it takes more than a few seconds.
+
+        Returns
+        -------
+        Forecast
+
+        Examples
+        --------
+        A machine wears out and is scrapped. What will it cost until then, at either load?
+
+        >>> import numpy as np
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("sound", "worn"): 0.25, ("worn", "scrap"): 0.5})
+        >>> loads = {"load": np.tile([0, 1], 2000), "start": np.repeat(["sound", "worn"], 2000)}
+        >>> rows = mb.simulate(env, [[2, 6], [1, 3]], 1, loads, exact_entry=["scrap"], seed=1)
+        >>> fit = mb.Model("y ~ load", rows, env, exact_entry=["scrap"]).fit_gls()
+        >>> scenarios = {"light": {"load": 0}, "heavy": {"load": 1}}
+        >>> future = fit.forecast({"start": ["sound"]}, np.inf, scenarios=scenarios)
+        >>> future.total()["estimate"].round().to_dict()
+        {'light': 20.0, 'heavy': 30.0}
+        """
+        design = self._design
+        if design.rates == "none" and len(design.layout.states) > 1:
+            raise InputError(
+                "A forecast needs the rates at which the states change, but this model was fitted "
+                "to measured sojourns without any. Give it an Environment, or the result of "
+                "estimate_rates, and fit it again."
+            )
+        horizon, discount = read_horizon(horizon, design.columns.time_unit), read_discount(discount)
+        settings = read_scenarios(scenarios, design)
+        cohort = Cohort.of(design, new, settings, read_advance(advance, design))
+        if draws is None:
+            draws = 4000 if len(cohort) <= 100 else 1000
+        check_count("draws", draws, 2)
+        rng, scheme = self._rng(seed, stream=5), design.rows.spans.scheme
+        theta, rates, law = self._sample(draws, rng)
+        if rates is None and (error := design.rows.rate_error) and len(error.law.cells):
+            # Measured sojourns, or an older file, leave the draws without rates of their own.
+            rates, law = error.law.draw(rng, len(theta)), error.law
+        estimate = Futures(self._layout, self._point[None], Chains.of(scheme), discount)
+        drawn = Futures(self._layout, theta, Chains.of(scheme, law, rates), discount)
+        posterior = self._case.draws is not None
+        basis = Basis(self.label, self._case, estimate, drawn, posterior, lambda: self._doubts)
+        return Forecast(basis, cohort, list(settings), horizon, progressbar)
+
+    @cached_property
+    def _doubts(self) -> list[Finding]:
+        """The findings that bear on a forecast, some of which a fit leaves to `diagnose`."""
+        later = run_checks(self._finished_case(), IN_DIAGNOSE, only=("memory", "mean", "rates"))
+        return bearing_on_forecasts(self._design, [*self._findings, *later], self._unpaired)
 
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
         """Split what the paper's σ̂² estimates into σ² and sojourn randomness, mean(r'Cr / t).

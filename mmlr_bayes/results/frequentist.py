@@ -120,16 +120,18 @@ class FrequentistFit(Fit):
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        rng, coords = self._rng(seed), self._design.coords
-        free = sample_estimate(self._estimate, self._layout, chains * draws, rng)
-        pairs = self._with_rates(free, self._estimate, self._layout, rng)
-        pairs = pairs._replace(theta=self._layout.constrain(pairs.theta))
+        pairs, coords = self._sample(chains * draws, self._rng(seed)), self._design.coords
         arrays = trees.paired_arrays(
-            self._layout, pairs.take(np.arange(len(free)).reshape(chains, -1))
+            self._layout, pairs.take(np.arange(chains * draws).reshape(chains, -1))
         )
         groups = {"posterior": trees.dataset(arrays, coords)}
         attrs = {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
         return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), attrs)
+
+    def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
+        free = sample_estimate(self._estimate, self._layout, count, rng)
+        pairs = self._with_rates(free, self._estimate, self._layout, rng)
+        return pairs._replace(theta=self._layout.constrain(pairs.theta))
 
     @cached_property
     def _simulated(self) -> tuple[Floats, Pairs]:

@@ -1,0 +1,151 @@
+"""Carry a law forward through steps of constant rates, for many draws of the rates at once.
+
+The draws are the last axis of every array, so that the inner loops use vector units. The chain is
+a list of edges. A discount is one more way of leaving every phase.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from mmlr_bayes._jit import kernel, leaf
+from mmlr_bayes._types import Floats, Ints
+
+# Past this many expected events, it is quicker to square the matrix of a short step.
+_MOST_EVENTS = 150.0
+_MOST_TERMS = 300
+
+
+@kernel
+def run_ahead(
+    law: Floats,
+    edges: Ints,
+    base: Floats,
+    factors: Floats,
+    lengths: Floats,
+    discount: float,
+    time: Floats,
+    flow: Floats,
+) -> None:
+    """Move `law` (row, phase, draw) on, and add to the discounted `time` and `flow`.
+
+    `edges` holds each edge's source, its target, and its place in `factors` (row, step, place,
+    draw), which multiply its `base` rate. `time` is by row, step and phase, and `flow` by row
+    and edge.
+    """
+    rows, phases, draws = law.shape
+    rates, exits = np.empty(base.shape), np.empty((phases, draws))
+    work, weights = np.empty((2, phases, draws)), np.empty((2, _MOST_TERMS))
+    for row in range(rows):
+        for step in range(lengths.shape[1]):
+            if lengths[row, step] == 0:
+                continue
+            exits[:] = 0
+            for e in range(len(edges)):
+                source, place = edges[e, 0], edges[e, 2]
+                for d in range(draws):
+                    rates[e, d] = base[e, d] * factors[row, step, place, d]
+                    exits[source, d] += rates[e, d]
+            fastest, length, spent = 1e-100, lengths[row, step], time[row, step]
+            for a in range(phases):
+                for d in range(draws):
+                    fastest = max(fastest, exits[a, d])
+            chain = edges, rates, exits, fastest + discount
+            if (fastest + discount) * length <= _MOST_EVENTS:
+                _short_step(law[row], spent, chain, length, discount, work, weights)
+            else:
+                _long_step(law[row], spent, chain, length, discount, work, weights)
+            for e in range(len(edges)):
+                source = edges[e, 0]
+                for d in range(draws):
+                    flow[row, e, d] += rates[e, d] * spent[source, d]
+
+
+@leaf
+def _short_step(
+    law: Floats,
+    spent: Floats,
+    chain: tuple[Ints, Floats, Floats, float],
+    length: float,
+    discount: float,
+    work: Floats,
+    weights: Floats,
+) -> None:
+    """Uniformize: events come at the rate `speed`, and the law moves only at those."""
+    edges, rates, exits, speed = chain
+    phases, draws = law.shape
+    events, terms = speed * length, 1
+    weights[0, 0] = math.exp(-events)
+    while terms <= events + 2 or weights[0, terms - 1] > 1e-10:
+        weights[0, terms] = weights[0, terms - 1] * events / terms
+        terms += 1
+    gap, later = 1 / speed, 0.0
+    for k in range(terms - 1, -1, -1):
+        weights[1, k] = later * gap  # The expected time between event k and the next.
+        later += weights[0, k]
+    for a in range(phases):
+        for d in range(draws):
+            work[0, a, d], law[a, d] = law[a, d], 0.0
+    for k in range(terms):
+        now, then, at_end, during = work[k % 2], work[1 - k % 2], weights[0, k], weights[1, k]
+        for a in range(phases):
+            for d in range(draws):
+                law[a, d] += at_end * now[a, d]
+                spent[a, d] += during * now[a, d]
+            for d in range(draws):
+                then[a, d] = now[a, d] * (speed - discount - exits[a, d]) * gap
+        for e in range(len(edges)):
+            source, target = now[edges[e, 0]], then[edges[e, 1]]
+            for d in range(draws):
+                target[d] += source[d] * rates[e, d] * gap
+
+
+@kernel
+def _long_step(
+    law: Floats,
+    spent: Floats,
+    chain: tuple[Ints, Floats, Floats, float],
+    length: float,
+    discount: float,
+    work: Floats,
+    weights: Floats,
+) -> None:
+    """Take a short step from each phase, and double it until it is long enough."""
+    phases, draws = law.shape
+    doublings = math.ceil(math.log2(chain[3] * length))
+    length *= 0.5**doublings
+    moves, times = np.zeros((phases, phases, draws)), np.zeros((phases, phases, draws))
+    for a in range(phases):
+        moves[a, a] = 1.0
+        _short_step(moves[a], times[a], chain, length, discount, work, weights)
+    for _ in range(doublings):
+        more_moves, more_times, scale = np.zeros(moves.shape), times.copy(), work[0, 0]
+        for a in range(phases):
+            # Each line's sum is known, and restoring it keeps rounding errors from doubling too.
+            scale[:] = 1e-300
+            for b in range(phases):
+                for d in range(draws):
+                    scale[d] += moves[a, b, d]
+            for d in range(draws):
+                scale[d] = math.exp(-discount * length) / scale[d]
+            for b in range(phases):
+                for d in range(draws):
+                    moves[a, b, d] *= scale[d]
+        for a in range(phases):
+            _add_product(moves[a], moves, more_moves[a])
+            _add_product(moves[a], times, more_times[a])
+        moves, times, length = more_moves, more_times, 2 * length
+    first = law.copy()
+    law[:] = 0
+    _add_product(first, moves, law)
+    _add_product(first, times, spent)
+
+
+@leaf
+def _add_product(vector: Floats, matrix: Floats, result: Floats) -> None:
+    for a in range(len(vector)):
+        for b in range(len(vector)):
+            for d in range(vector.shape[1]):
+                result[b, d] += vector[a, d] * matrix[a, b, d]

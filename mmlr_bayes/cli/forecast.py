@@ -1,0 +1,112 @@
+"""The `forecast` command."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from mmlr_bayes._atomic import replacing
+from mmlr_bayes._display import as_text
+from mmlr_bayes._options import check_probability
+from mmlr_bayes.cli import streams
+from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.data.columns import fold
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.forecasting.options import columns_read, read_values, start_column
+from mmlr_bayes.results.forecast import Forecast
+from mmlr_bayes.results.load import load
+
+_T = TypeVar("_T")
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def run(options: Namespace, voice: Voice) -> None:
+    """Print a forecast, and write its figures and its plot if they are asked for."""
+    check_probability("--prob", options.prob)
+    streams.protect_inputs([options.out, options.plot], [options.fit, options.data])
+    if options.plot and options.plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"--plot {options.plot} must end in {', '.join(_PICTURES)}.")
+    if options.plot and options.out and options.plot.resolve() == options.out.resolve():
+        raise InputError("--out and --plot name the same file. Give each its own.")
+    fit = load(options.fit)
+    design, values = fit._design, options.values and _once("--values", options.values)
+    if values:
+        read_values(values, design.layout)
+    scenarios = options.scenario and {
+        name: {
+            column: _value(design, column, text) for column, text in _once(name, setting).items()
+        }
+        for name, setting in _once("--scenario", options.scenario).items()
+    }
+    future = fit.forecast(
+        streams.read_data(options),
+        options.horizon,
+        discount=options.discount,
+        scenarios=scenarios,
+        advance=_once("--advance", options.advance or []),
+        draws=options.draws,
+        seed=options.seed,
+        progressbar=sys.stderr.isatty(),
+    )
+    if options.baseline is not None:
+        future._place(options.baseline)
+    title, parts = future._parts(options.baseline, values, options.prob)
+    print(as_text(title, [voice(part) if isinstance(part, str) else part for part in parts]))
+    if options.out:
+        streams.emit(_figures(future, options.baseline, values, options.prob), options.out)
+    if options.plot:
+        with replacing(options.plot) as temporary:
+            figure = future.plot(prob=options.prob)
+            figure.savefig(temporary, format=options.plot.suffix[1:].lower(), dpi=150)
+        print(f"Drew the forecast in {options.plot}.")
+
+
+def _once(flag: str, pairs: Sequence[tuple[str, _T]]) -> dict[str, _T]:
+    names = [name for name, _ in pairs]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"{flag} names {twice[0]!r} twice. Give each once.")
+    return dict(pairs)
+
+
+def _value(design: Design, column: str, text: str) -> Any:
+    """Read a scenario's value as the fitted rows have such values."""
+    if column not in columns_read(design):
+        is_start = column in ("start", start_column(design))
+        return _among(text, design.layout.states) if is_start else text
+    known = design.data[column]
+    with suppress(ValueError):  # The forecast says what is wrong with the text.
+        if known.dtype.kind in "if":
+            return int(text) if text.lstrip("+-").isdecimal() else float(text)
+        if known.dtype.kind == "M":
+            return pd.Timestamp(text, tz=getattr(known.dtype, "tz", None))
+        if known.dtype.kind == "m":
+            return pd.Timedelta(text)
+    if known.dtype.kind == "b":
+        return {"true": True, "1": True, "false": False, "0": False}.get(text.lower(), text)
+    return _among(text, known.unique())
+
+
+def _among(text: str, labels: Iterable[Any]) -> Any:
+    alike = [label for label in labels if fold(label) == fold(text)]
+    alike = [label for label in alike if str(label) == text] or alike
+    return alike[0] if len(alike) == 1 else text
+
+
+def _figures(future: Forecast, baseline: Any, values: Any, prob: float) -> pd.DataFrame:
+    """Put every figure in one table. A difference has its `baseline` filled in."""
+    names, tables = future._scenarios, []
+    for base in [None, names[0] if baseline is None else baseline][: len(names)]:
+        found = {"total": future.total(base, prob=prob)}
+        found |= {"values": future.total(base, values, prob)} if values else {}
+        found |= {"time": future.time(base, prob)}
+        for quantity, table in found.items():
+            table = table.reset_index().astype(dict.fromkeys(table.index.names, object))
+            tables.append(table.assign(quantity=quantity, baseline=base or ""))
+    columns = ["quantity", "scenario", "baseline", "state", "estimate", "sd", "lower", "upper"]
+    return pd.concat(tables, ignore_index=True)[columns]

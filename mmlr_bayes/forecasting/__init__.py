@@ -1,0 +1,1 @@
+"""The expected total and time in each state, for given rows over a horizon."""

@@ -1,0 +1,160 @@
+"""What accrues to some rows over one stretch of time, under many draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._threads import blocks, thread_map
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.ahead import Chains
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.forecasting.cohort import Cohort, Values
+from mmlr_bayes.forecasting.steps import MOST_STEPS, halved, smooth_steps
+
+# The draws, and the rows × steps × draws, in one piece of work.
+_LANES, _PIECE = 64, 40_000
+# The steps are settled on this many draws, when halving them changes the sums by less than this.
+_TRIAL_DRAWS, _TOLERANCE = 8, 2e-5
+_MOMENT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Futures:
+    """Draws of the parameters, each with its chain, and the discount."""
+
+    layout: Layout
+    theta: Floats
+    chains: Chains
+    discount: float
+
+    def __len__(self) -> int:
+        return len(self.theta)
+
+    def take(self, draws: Ints) -> Futures:
+        """Select draws."""
+        return Futures(self.layout, self.theta[draws], self.chains.take(draws), self.discount)
+
+    @cached_property
+    def _coefficients(self) -> Floats:
+        """By term, active state and draw. A last term of ones is for any offset."""
+        table = self.theta[:, self.layout.cells].transpose(1, 2, 0)
+        return np.concatenate([table, np.ones((1, *table.shape[1:]))])
+
+    def drift(self, x: Floats) -> Floats:
+        """Return the drifts by row, step, active state and draw."""
+        linear = np.tensordot(x, self._coefficients[: x.shape[2]], 1)
+        # Far outside the data a drift may overflow where nobody is left to pay it.
+        return np.asarray(
+            linear if self.layout.family.linear else np.exp(np.minimum(linear, 300, out=linear))
+        )
+
+
+class Accrued(NamedTuple):
+    """Discounted sums by (scenario, ..., draw), and the rows' law at the end.
+
+    `amount` is by active state and leaves out the lumps, `time` by state, `jumps` by transition.
+    """
+
+    amount: Floats
+    time: Floats
+    jumps: Floats
+    law: Floats
+
+
+def accrue(
+    cohort: Cohort, futures: Futures, before: Accrued, stretch: tuple[float, float], whole: float
+) -> Accrued | None:
+    """Go on from what came `before`. Return None if the terms change too fast to be followed.
+
+    Advancing terms are held at each step's middle. That error falls as the square of the step, so
+    two sizes of step cancel it (Richardson's method).
+    """
+    (begin, end), law = stretch, before.law
+    if not cohort.advance:
+        return _run(cohort, futures, law, cohort.opening, np.full((len(cohort), 1), end - begin))
+    if (edges := smooth_steps(cohort, begin, end, whole)) is None:
+        return None
+    few = np.arange(min(len(futures), _TRIAL_DRAWS))
+    trial = futures.take(few)
+    levels: list[tuple[Values, Floats]] = []
+    results: list[Accrued] = []
+    while edges.shape[1] <= MOST_STEPS + 1:
+        levels = [*levels[-2:], (cohort.at((edges[:, 1:] + edges[:, :-1]) / 2), np.diff(edges))]
+        results = [*results[-2:], _run(cohort, trial, take_draws(law, few), *levels[-1])]
+        if len(results) == 3 and _agree(_joined(*results[:2]), _joined(*results[1:]), before):
+            if len(few) == len(futures):
+                return _joined(*results[1:])
+            return _joined(*(_run(cohort, futures, law, *level) for level in levels[:2]))
+        edges = halved(edges)
+    return None
+
+
+def pace_at(cohort: Cohort, futures: Futures, law: Floats, time: float) -> Accrued:
+    """Return what accrues in a unit of time, at the moment when the rows have this `law`."""
+    times = np.full((len(cohort), 1), time)
+    sums = _run(cohort, futures, law, cohort.at(times), _MOMENT * times)
+    return Accrued(*(part / (_MOMENT * time) for part in sums))
+
+
+def take_draws(values: Floats, draws: Ints) -> Floats:
+    """Select along the last axis, unless it has the single draw of known rates."""
+    return values if values.shape[-1] == 1 else values[..., draws]
+
+
+def _joined(coarse: Accrued, fine: Accrued) -> Accrued:
+    amount, time, jumps, law = (b + (b - a) / 3 for a, b in zip(coarse, fine, strict=True))
+    return Accrued(amount, time, jumps, law.clip(0))
+
+
+def _agree(first: Accrued, second: Accrued, before: Accrued) -> bool:
+    for a, b, earlier in zip(first[:3], second[:3], before[:3], strict=True):
+        size = np.abs(b) + np.abs(earlier[..., : b.shape[-1]])
+        # A sum that is next to nothing beside the others of its kind needs fewer digits.
+        if not (np.abs(a - b) <= _TOLERANCE * (size + 0.01 * size.sum(axis=(0, 1)))).all():
+            return False
+    return True
+
+
+def _run(cohort: Cohort, futures: Futures, law: Floats, values: Values, lengths: Floats) -> Accrued:
+    """Hold the terms at their `values` in steps of these `lengths`."""
+    live, weights = futures.layout.live, cohort.weights
+    # Rows of one kind, on the same steps, share their chain's part.
+    keys = np.column_stack([cohort.kind, lengths])
+    kind = np.cumsum(np.append(False, (keys[1:] != keys[:-1]).any(axis=1)))
+    result = nothing(cohort, futures, np.empty(law.shape))
+
+    def work(piece: tuple[slice, Ints, Futures]) -> list[Floats]:
+        rows, draws, some = piece
+        _, one, place = np.unique(kind[rows], return_index=True, return_inverse=True)
+        first, w = take_draws(law[rows], draws)[one], values.w[rows][one]
+        if np.isinf(lengths[0, 0]):
+            passage = some.chains.run_forever(first, w, some.discount)
+        else:
+            passage = some.chains.run(first, w, lengths[rows][one], some.discount)
+        time, jumps, last = passage if len(one) == len(place) else (p[place] for p in passage)
+        result.law[rows, :, draws if law.shape[2] > 1 else slice(None)] = last
+        amount = np.einsum("nsad,nsad->nad", some.drift(values.x[rows]), time[:, :, live])
+        return [np.tensordot(weights[:, rows], s, 1) for s in (amount, time.sum(axis=1), jumps)]
+
+    # The fastest draw of a piece sets the work for all, so draws of like speed go together.
+    speed = futures.chains.speed(values.w.mean(axis=(0, 1)))
+    order = np.argsort(np.broadcast_to(speed, len(futures)), kind="stable")
+    lanes = [(order[part], futures.take(order[part])) for part in blocks(len(futures), _LANES)]
+    size = _PIECE // (lengths.shape[1] * len(lanes[0][0]))
+    pieces = [(rows, *lane) for rows in blocks(len(cohort), size) for lane in lanes]
+    for (_, draws, _), sums in zip(pieces, thread_map(work, pieces), strict=True):
+        for total, part in zip(result[:3], sums, strict=True):
+            total[..., draws] += part
+    return result
+
+
+def nothing(cohort: Cohort, futures: Futures, law: Floats) -> Accrued:
+    """Start the sums at zero."""
+    layout, count = futures.layout, len(futures.chains.transitions)
+    sizes = len(layout.active), len(layout.states), count
+    amount, time, jumps = (np.zeros((len(cohort.weights), k, len(futures))) for k in sizes)
+    return Accrued(amount, time, jumps, law)

@@ -1,0 +1,169 @@
+"""The rows of a forecast, once under each scenario, and their terms as time goes on."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.runs import one_of_each
+from mmlr_bayes.data.columns import (
+    as_frame,
+    column,
+    gather,
+    group_codes,
+    has_column,
+    numbers,
+    require_complete,
+)
+from mmlr_bayes.data.design import Columns, Design, check_ends, read_spans
+from mmlr_bayes.data.new_rows import warn_of_unused_states
+from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
+
+
+class Values(NamedTuple):
+    """The drifts' terms, with any offset last, and the rates' centred terms, by row and time."""
+
+    x: Floats
+    w: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """Distinct rows. `weights` (scenario, row) holds the share that each has in an average.
+
+    Rows of one `kind` have the same start and the same rates. `count` is the rows that were given.
+    """
+
+    design: Design
+    table: pd.DataFrame
+    start: Ints
+    kind: Ints
+    weights: Floats
+    advance: dict[Hashable, float]
+    count: int
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        new: Any,
+        scenarios: Mapping[Hashable, Mapping[Hashable, Any]],
+        advance: dict[Hashable, float],
+    ) -> Cohort:
+        """Apply the scenarios to a user's rows, and validate the result."""
+        frame = design.data if new is None else as_frame(new)
+        if not len(frame):
+            raise InputError("There are no rows to average over.")
+        parts = []
+        for name, setting in scenarios.items():
+            try:
+                parts.append(_read(design, _with_setting(frame, setting)))
+            except InputError as error:
+                raise InputError(
+                    str(error) if name == AS_GIVEN else f"In the scenario {name!r}: {error}"
+                ) from None
+        start = np.concatenate([starts for _, starts in parts])
+        table = pd.concat([table for table, _ in parts])
+        of_rates = design.covariates.terms.columns if design.covariates else ()
+        kind = group_codes(table, of_rates) * (start.max() + 2) + start + 1
+        same = pd.factorize(group_codes(table, table.columns) * (start.max() + 2) + start + 1)[0]
+        weights = [
+            np.bincount(part, minlength=same.max() + 1) for part in np.split(same, len(parts))
+        ]
+        kept = one_of_each(same)
+        shares = np.array(weights) / len(frame)
+        whole = cls(design, table.iloc[kept], start[kept], kind[kept], shares, advance, len(frame))
+        return whole.take(np.argsort(whole.kind, kind="stable"))
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def take(self, rows: Any) -> Cohort:
+        """Select rows. They keep their weights in the whole."""
+        chosen = {"start": self.start[rows], "kind": self.kind[rows]}
+        return replace(self, table=self.table.iloc[rows], weights=self.weights[:, rows], **chosen)
+
+    @cached_property
+    def opening(self) -> Values:
+        """The terms at the start."""
+        return self._values(self.table, len(self))
+
+    def at(self, times: Floats, rows: Ints | None = None) -> Values:
+        """Evaluate the terms at a line of `times` for each of the `rows`, by default all."""
+        rows = np.arange(len(self)) if rows is None else rows
+        table = self.table.iloc[rows.repeat(times.shape[1])].copy()
+        for name, speed in self.advance.items():
+            table[name] = numbers(table[name]) + speed * times.ravel()
+        try:
+            return self._values(table, len(rows))
+        except InputError as error:
+            raise InputError(
+                f"The model's terms cannot follow {listing(self.advance)} as far as time "
+                f"{times.max():.3g}. {error} A shorter horizon may do, or a term that is defined "
+                "beyond the data."
+            ) from None
+
+    def _values(self, table: pd.DataFrame, rows: int) -> Values:
+        design = self.design
+        x, offset = design.regressors_on(table)
+        x = x if offset is None else np.column_stack([x, offset])
+        w = design.covariates.on(table, design.data) if design.covariates else x[:, :0]
+        return Values(*(part.reshape(rows, len(table) // rows, part.shape[1]) for part in (x, w)))
+
+
+def _with_setting(frame: pd.DataFrame, setting: Mapping[Hashable, Any]) -> pd.DataFrame:
+    frame = frame.copy(deep=False)
+    for name, value in setting.items():
+        if pd.api.types.is_list_like(value) and not isinstance(value, tuple):
+            unaligned = isinstance(value, pd.Series) and not value.index.equals(frame.index)
+            if isinstance(value, Mapping | set) or np.shape(value) != (len(frame),) or unaligned:
+                raise InputError(
+                    f"{name!r} needs one value, or one for each of the {len(frame):,} rows. A "
+                    "Series must have the rows' own index."
+                )
+            frame[name] = pd.Series(value).array
+        elif callable(value):
+            raise InputError(f"{name!r} is set to a function. Give the values that it returns.")
+        else:
+            frame[name] = pd.Series([value]).repeat(len(frame)).array
+    return frame
+
+
+def _read(design: Design, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
+    """Copy the columns that the forecast depends on, in their training types, and the starts."""
+    found = design.regressors.read(frame)
+    found += design.covariates.terms.read(frame, "the rates") if design.covariates else []
+    used = gather(frame, found)
+    require_complete(used, "Fill them in or remove those rows.")
+    design.regressors_on(used := design.conformed(used, used.columns))
+    w = design.covariates.on(used, design.data) if design.covariates else None
+
+    states, name = design.layout.states, start_column(design)
+    starts = gather(frame, [pd.Series(np.ones(len(frame)), name="duration")])
+    if given := len(states) > 1 and has_column(frame, name):
+        starts[f"{name}"] = column(frame, name, "the start state").array
+    else:
+        warn_of_unused_states(frame, [name], states)
+    columns = Columns("duration", f"{name}" if given else None, None)
+    spans = read_spans(starts, columns, states, design.rows.spans.scheme, w)
+    if (unsure := spans.start >= len(states)).any():
+        raise InputError(
+            f"The start is censored at {name_rows(unsure, frame.index)}, but a forecast needs one "
+            "state to start from. Choose one for those rows, or remove them."
+        )
+    if (unseen := spans.start == UNSEEN).any() and spans.scheme.absorbing and len(states) > 1:
+        where = f"It is missing at {name_rows(unseen, frame.index)}" if given else "They have none"
+        raise InputError(
+            f"A forecast needs the state in which each row starts, in a column {name!r}. {where}. "
+            "Fill it in, or set it in each scenario."
+        )
+    check_ends(spans, design.layout, frame.index)
+    return used, spans.start

@@ -1,0 +1,159 @@
+"""Read the options of a forecast."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Collection, Hashable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.labels import find_states
+from mmlr_bayes.chain.spelling import did_you_mean
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.times import unit_length
+from mmlr_bayes.errors import InputError, listing, plain
+
+AS_GIVEN = "as given"
+"""The name of the scenario that sets nothing, when the user names none."""
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool | np.timedelta64)
+
+
+def read_horizon(horizon: Any, time_unit: str | None) -> float:
+    """Return the horizon in the rates' unit of time."""
+    if isinstance(horizon, datetime.timedelta | np.timedelta64):
+        if time_unit is None:
+            raise InputError(
+                "The horizon is a time span, but the model was fitted to plain numbers. Give it "
+                "as a number, in the unit of the durations."
+            )
+        horizon = pd.Timedelta(horizon) / unit_length(time_unit, "horizon")
+    if not _is_number(horizon) or np.isnan(float(horizon)):
+        raise InputError(
+            "The horizon must be one number, in the unit of the durations, or infinity for no "
+            f"end; got {plain(horizon)!r:.80}."
+        )
+    if horizon < 0:
+        raise InputError(
+            f"The horizon is {float(horizon):g}, but it cannot be negative: it is how far to look "
+            "ahead from the rows' start."
+        )
+    return float(horizon)
+
+
+def read_discount(discount: Any) -> float:
+    """Require a plausible rate of discount."""
+    if not (_is_number(discount) and 0 <= discount < np.inf):
+        raise InputError(
+            "discount must be zero or a positive number, such as 0.03 for 3% in each unit of "
+            f"time; got {plain(discount)!r}."
+        )
+    if (rate := float(discount)) >= 1:
+        raise InputError(
+            f"discount={rate:g} would be {100 * rate:g}% in each unit of time. Did you mean "
+            f"{rate:g}%? Then write discount={rate / 100:g}."
+        )
+    return rate
+
+
+def start_column(design: Design) -> Hashable:
+    """Name the column of the start states, which a model that was fitted without them lacks."""
+    return "start" if design.columns.start is None else design.columns.start
+
+
+def columns_read(design: Design) -> list[Hashable]:
+    """List the columns on which the drifts or the rates depend."""
+    of_rates = design.covariates.terms.columns if design.covariates else ()
+    return list(dict.fromkeys([*design.regressors.columns, *of_rates]))
+
+
+def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, dict[Hashable, Any]]:
+    """Check that each scenario sets columns which matter."""
+    if scenarios is None:
+        return {AS_GIVEN: {}}
+    settings = list(scenarios.values()) if isinstance(scenarios, Mapping) else []
+    if not settings or not all(isinstance(setting, Mapping) for setting in settings):
+        raise InputError(
+            "scenarios must map each scenario's name to the columns that it sets, as in "
+            "{'usual': {'treated': 0}, 'new': {'treated': 1}}."
+        )
+    if len(set(map(str, scenarios))) < len(scenarios):
+        raise InputError(f"The scenarios' names must differ; got {listing(scenarios, 20)}.")
+    start, read = start_column(design), columns_read(design)
+    known = [*read, *[start] * (len(design.layout.states) > 1)]
+    alias: dict[Hashable, Hashable] = {} if "start" in read else {"start": start}
+    result = {}
+    for name, setting in scenarios.items():
+        result[name] = {alias.get(column, column): value for column, value in setting.items()}
+        _require_used(f"The scenario {name!r} sets", result[name], known, design)
+        if len(result[name]) < len(setting):
+            raise InputError(f"The scenario {name!r} sets the start twice. Set it once.")
+    return result
+
+
+def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
+    """Return how fast each column that moves with time does so."""
+    if advance is None:
+        return {}
+    if not isinstance(advance, Mapping) or not all(
+        _is_number(speed) and np.isfinite(float(speed)) for speed in advance.values()
+    ):
+        raise InputError(
+            "advance must map each column to the number by which it grows in a unit of time, as "
+            "in {'age': 1}."
+        )
+    _require_used("advance names", advance, columns_read(design), design)
+    sides = [design.regressors, *([design.covariates.terms] if design.covariates else [])]
+    for name in advance:
+        if design.data[name].dtype.kind not in "iuf" or any(name in s.labels for s in sides):
+            raise InputError(
+                f"The column {name!r} cannot advance, as the model takes its values as labels or "
+                "dates, and not as numbers. Fit the model to a column of numbers."
+            )
+    return {name: float(speed) for name, speed in advance.items() if speed}
+
+
+def _require_used(
+    opening: str, names: Collection[Hashable], known: list[Hashable], design: Design
+) -> None:
+    if not (unused := [name for name in names if name not in known]):
+        return
+    why = "which the model does not use"
+    if design.noise and unused[0] in design.noise.columns:
+        why = "which the model uses only for the noise"
+    elif unused[0] == design.columns.duration:
+        why = "whose place the horizon takes"
+    usable = f"The forecast depends on {listing(known, 20) or 'no column'}."
+    raise InputError(
+        f"{opening} the column {unused[0]!r}, {why}, so it would change nothing."
+        f"{did_you_mean(unused[0], known)} {usable} To let another column matter, put it in the "
+        "formula or in the rates' covariates."
+    )
+
+
+def read_values(values: Any, layout: Layout) -> Floats:
+    """Return the worth of a unit of time in each state. An inactive state's is 0 unless given."""
+    values = values.to_dict() if isinstance(values, pd.Series) else values
+    if not isinstance(values, Mapping) or not all(
+        isinstance(value, Real | np.bool_) and np.isfinite(float(value))
+        for value in values.values()
+    ):
+        raise InputError(
+            "values must map each state to the worth of a unit of time in it, as in "
+            "{'well': 1, 'ill': 0.7}."
+        )
+    worth = np.where(layout.live, np.nan, 0)
+    for state, value in values.items():
+        worth[find_states("values", [state], layout.states)[0]] = value
+    if lacking := [layout.states[j] for j in np.flatnonzero(np.isnan(worth))]:
+        raise InputError(
+            f"values gives no worth for {listing(lacking)}. Give 0 for a state that does not count."
+        )
+    return worth

@@ -1,0 +1,243 @@
+"""Add up a cohort's future, to a horizon or without end."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._progress import progress
+from mmlr_bayes._threads import blocks
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.forecasting.accrual import Accrued, Futures, accrue, nothing, pace_at, take_draws
+from mmlr_bayes.forecasting.cohort import Cohort
+
+# The rows × draws whose laws are held at once, and the rows whose terms are, at all their steps.
+_LAWS, _ADVANCING_ROWS = 250_000, 256
+# An endless sum has converged when it would grow by less than this share in as long again.
+_NEGLIGIBLE = 1e-5
+# It is given up after this many times what the rows would last if nothing advanced.
+_LIFETIMES = 256
+_GROWTH = 1.5
+_FINITE = "Give a finite horizon or a discount."
+
+
+class Totals(NamedTuple):
+    """Discounted sums, averaged over the rows, by (scenario, ..., draw).
+
+    `time` and `entries` are by state.
+    """
+
+    total: Floats
+    time: Floats
+    entries: Floats
+
+
+def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None = None) -> Totals:
+    """Sum up to the horizon. With a `label`, there is a progress bar."""
+    endless, chains = np.isinf(horizon) and not futures.discount, futures.chains
+    if endless:
+        for_ever = _visited_for_ever(cohort, futures)
+        futures = replace(futures, chains=chains.stopped())
+    sums = nothing(cohort, futures, np.empty(0))
+    parts = _parts(cohort, futures)
+    with progress(label, len(parts)) as tick:
+        for part in parts:
+            _add(sums, _to_horizon(part, futures, horizon))
+            tick()
+    result = _priced(sums, futures)
+    if not np.isfinite(result.total).all():
+        raise InputError("The total is too large to compute. Check the units of the new rows.")
+    if not endless:
+        return result
+    recurs = for_ever & chains.rates.any(axis=2).T
+    time, entries = (
+        np.where(for_ever, np.inf, result.time),
+        np.where(recurs, np.inf, result.entries),
+    )
+    return Totals(result.total, time, entries)
+
+
+def course(cohort: Cohort, futures: Futures, times: Floats) -> tuple[Floats, Floats]:
+    """Return the running total, and the share in each state, at `times` that begin with 0."""
+    total = np.zeros((len(times), len(cohort.weights), len(futures)))
+    shares = np.zeros((*total.shape[:2], len(futures.layout.states), len(futures)))
+    parts = _parts(cohort, futures)
+    with progress("Following the rows", len(parts)) as tick:
+        for part in parts:
+            sums = _begun(part, futures)
+            shares[0] += _shares(part, sums.law)
+            for k, stretch in enumerate(pairwise(times), 1):
+                sums = _further(part, futures, sums, stretch, times[-1])
+                total[k] += _priced(sums, futures).total
+                shares[k] += _shares(part, sums.law)
+            tick()
+    return total, shares / shares.sum(axis=2, keepdims=True).clip(1e-300)
+
+
+def settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
+    """Return about when this share of all the discounted time that matters has passed."""
+    few = cohort.take(slice(None, None, -(-len(cohort) // _ADVANCING_ROWS)))
+    if not futures.discount:
+        futures = replace(futures, chains=futures.chains.stopped())
+    matters = _matters(futures)
+
+    def passed(horizon: float) -> float:
+        return float(np.sum(_to_horizon(few, futures, horizon).time * matters))
+
+    if not (target := share * passed(np.inf)):
+        return 0.0
+    low, high = 0.0, _first_stretch(few, _lifetime(few, futures))
+    while passed(high) < target:
+        low, high = high, 2 * high
+    while high - low > 0.1 * high:
+        middle = (low + high) / 2
+        low, high = (middle, high) if passed(middle) < target else (low, middle)
+    return high
+
+
+def _parts(cohort: Cohort, futures: Futures) -> list[Cohort]:
+    size = min(_LAWS // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
+    return [cohort.take(rows) for rows in blocks(len(cohort), size)]
+
+
+def _begun(cohort: Cohort, futures: Futures) -> Accrued:
+    return nothing(cohort, futures, futures.chains.first(cohort.start, cohort.opening.w[:, 0]))
+
+
+def _add(sums: Accrued, more: Accrued, draws: np.ndarray | slice = slice(None)) -> None:
+    for whole, part in zip(sums[:3], more[:3], strict=True):
+        whole[..., draws] += part
+
+
+def _shares(cohort: Cohort, law: Floats) -> Floats:
+    return by_state(np.tensordot(cohort.weights, law, 1), len(cohort.design.layout.states), axis=1)
+
+
+def _further(
+    cohort: Cohort, futures: Futures, sums: Accrued, stretch: tuple[float, float], whole: float
+) -> Accrued:
+    if (more := accrue(cohort, futures, sums, stretch, whole)) is None:
+        raise _too_fast(cohort, whole)
+    _add(more, sums)
+    return more
+
+
+def _too_fast(cohort: Cohort, horizon: float) -> InputError:
+    return InputError(
+        f"As {listing(cohort.advance)} advances, the drifts or the rates change too often or too "
+        f"fast to be followed to time {horizon:.3g}. Give a shorter horizon."
+    )
+
+
+def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
+    sums = _begun(cohort, futures)
+    if not horizon:
+        return sums
+    if not cohort.advance:
+        return _further(cohort, futures, sums, (0, horizon), horizon)
+    # Rows that are all dead have no lifetime, and any stretch will do for them.
+    lifetime = (_lifetime(cohort, futures) or 1.0) if np.isinf(horizon) else horizon
+    last, law, left = min(horizon, _LIFETIMES * lifetime), sums.law, np.arange(len(futures))
+    for stretch in _stretches(_first_stretch(cohort, lifetime), last):
+        some, end = futures.take(left), stretch[1]
+        before = Accrued(sums.amount[..., left], sums.time[..., left], sums.jumps[..., left], law)
+        if (more := accrue(cohort, some, before, stretch, end)) is None:
+            break
+        _add(sums, more, left)
+        if end == horizon:
+            return sums
+        # A draw is dropped as soon as nothing more accrues in it. Then the dead stay dead.
+        _add(before, more)
+        done = _settled(cohort, some, before._replace(law=more.law), end)
+        rest, discount = horizon - end, futures.discount
+        rest = -np.expm1(-discount * rest) / discount if discount else np.nan_to_num(rest, posinf=0)
+        sums.time[..., left] += done * ~_matters(some) * _shares(cohort, more.law) * rest
+        if done.all():
+            return sums
+        law, left = take_draws(more.law, np.flatnonzero(~done)), left[~done]
+    if np.isfinite(horizon):
+        raise _too_fast(cohort, horizon)
+    where = "" if len(left) == len(futures) else f" in {len(left):,} of {len(futures):,} draws"
+    raise InputError(
+        f"The total does not converge{where}: as {listing(cohort.advance)} advances, the amounts "
+        "grow, or the rates of ending fall, too fast for it to stop growing. Give a finite "
+        f"horizon or a {'larger ' * bool(futures.discount)}discount."
+    )
+
+
+def _settled(cohort: Cohort, futures: Futures, sums: Accrued, time: float) -> Mask:
+    """Mark the draws in which as long again, at the present pace, would add next to nothing."""
+
+    def small(pace: Floats, whole: Floats) -> Mask:
+        rest, whole = (np.abs(part).sum(axis=1) for part in (pace * time, whole))
+        return np.asarray((rest <= _NEGLIGIBLE * whole).all(axis=0))
+
+    matters = _matters(futures)
+    if not (done := small(_shares(cohort, sums.law) * matters, sums.time * matters)).any():
+        return done
+    pace = pace_at(cohort, futures, sums.law, time)
+    return done & small(pace.amount, sums.amount) & small(pace.jumps, sums.jumps)
+
+
+def _stretches(first: float, last: float) -> Iterator[tuple[float, float]]:
+    """Cut time into stretches that grow, since the later ones hold ever less."""
+    begin, end = 0.0, first
+    while begin < last:
+        yield begin, min(end, last)
+        begin, end = end, _GROWTH * end
+
+
+def _first_stretch(cohort: Cohort, most: float) -> float:
+    """No column goes further in it than the data range."""
+    data = cohort.design.data
+    times = [np.ptp(data[name].to_numpy(float)) / abs(v) for name, v in cohort.advance.items()]
+    return float(min([most, *filter(None, times)]))
+
+
+def _matters(futures: Futures) -> Mask:
+    """Mark, by state and draw, where something may still accrue."""
+    return np.asarray((futures.chains.rates.any(axis=2) | futures.layout.live).T)
+
+
+def _lifetime(cohort: Cohort, futures: Futures) -> float:
+    """Return the discounted time in those states if nothing advances, in a typical draw."""
+    few = futures.take(np.arange(min(len(futures), 32)))
+    time = _to_horizon(replace(cohort, advance={}), few, np.inf).time * _matters(few)
+    return float(np.median(time.sum(axis=(0, 1))) / cohort.weights.sum())
+
+
+def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
+    """Mark the states in which undiscounted time has no end, and refuse any where it is paid."""
+    chains, layout = futures.chains, futures.layout
+    m = len(layout.states)
+    begins = cohort.weights @ (np.eye(m + 1, m)[cohort.start] + (cohort.start == UNSEEN)[:, None])
+    marked = (np.einsum("sa,dab->sbd", begins, chains.reach) > 0) & chains.recurrent.T
+    endless = marked.any(axis=(0, 2))
+    opening = "The total does not converge: with an infinite horizon and no discount,"
+    if paid := [layout.states[j] for j in np.flatnonzero(endless & layout.live)]:
+        remedy = _FINITE
+        if not chains.rates[:, endless & layout.live].any() and len(paid) < m:
+            remedy += f" If nothing accumulates there, fit the model with inactive={paid!r}."
+        raise InputError(
+            f"{opening} the time in {listing(paid)} has no end, and amounts go on accumulating. "
+            f"{remedy}"
+        )
+    repeated = np.einsum("jab,dab,ad->j", layout.marks, chains.rates, marked.any(axis=0)) > 0
+    if lumps := [layout.lump_labels[j] for j in np.flatnonzero(repeated)]:
+        raise InputError(f"{opening} the lump at {listing(lumps)} is paid for ever. {_FINITE}")
+    return np.asarray(marked)
+
+
+def _priced(sums: Accrued, futures: Futures) -> Totals:
+    """Add the lumps, and count the jumps by where they lead."""
+    layout, (source, target) = futures.layout, futures.chains.transitions.T
+    lumps = layout.family.drift(futures.theta[:, layout.lump]) @ layout.marks[:, source, target]
+    total = sums.amount.sum(axis=1) + np.einsum("std,dt->sd", sums.jumps, lumps)
+    return Totals(total, sums.time, np.eye(len(layout.states))[:, target] @ sums.jumps)

@@ -1,0 +1,310 @@
+"""A forecast: the expected total and the time in each state, under some scenarios."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._display import Displayed, Part, number
+from mmlr_bayes._options import tails
+from mmlr_bayes._progress import showing_progress
+from mmlr_bayes._types import Floats, State
+from mmlr_bayes.chain.environment import state_index
+from mmlr_bayes.chain.spelling import did_you_mean
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.forecasting.accrual import Futures
+from mmlr_bayes.forecasting.cohort import Cohort
+from mmlr_bayes.forecasting.notes import notes
+from mmlr_bayes.forecasting.options import read_values
+from mmlr_bayes.forecasting.totals import course, settling_time, totals
+from mmlr_bayes.results import trees
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+_PLOT_STEPS, _PLOT_DRAWS = 24, 400
+
+
+@dataclass(frozen=True, eq=False)
+class Basis:
+    """What a forecast takes from its fit.
+
+    `estimate` is a single draw, at the fit's estimate. A `posterior` reports its draws' mean
+    instead. `doubts` finds what the checks have to say, which may take a moment.
+    """
+
+    label: str
+    case: Case
+    estimate: Futures
+    draws: Futures
+    posterior: bool
+    doubts: Callable[[], list[Finding]]
+
+
+class Forecast(Displayed):
+    """The result of `Fit.forecast`. Print it to see the totals, with any reasons to doubt them.
+
+    Every figure is an expected value, averaged over the rows. Its interval is the uncertainty of
+    that average, and not the spread between one unit's outcome and another's.
+
+    Examples
+    --------
+    A machine uses 1 unit of energy in an hour when it idles, and 5 when it works.
+
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 5]], 1, n=4000, seed=1)
+    >>> fit = mb.Model("y ~ 1", rows, env).fit_gls()
+    >>> scenarios = {"cold": {"start": "idle"}, "warm": {"start": "busy"}}
+    >>> future = fit.forecast(None, 8, scenarios=scenarios)
+    >>> future.total()["estimate"].round().to_dict()
+    {'cold': 22.0, 'warm': 26.0}
+    >>> future.total(baseline="cold")["estimate"].round().to_dict()
+    {'warm': 4.0}
+    >>> future.time().loc["cold", "estimate"].round(2).to_dict()
+    {'idle': 4.5, 'busy': 3.5}
+    >>> future.draws["total"].dims
+    ('chain', 'draw', 'scenario')
+    >>> figure = future.plot()
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        cohort: Cohort,
+        scenarios: Sequence[Hashable],
+        horizon: float,
+        progressbar: bool,
+    ) -> None:
+        self._basis, self._cohort, self._scenarios = basis, cohort, list(scenarios)
+        self._horizon, self._progressbar, self._layout = horizon, progressbar, cohort.design.layout
+        # The estimate comes first even where it is not reported, as it fails sooner.
+        self._estimate = totals(cohort, basis.estimate, horizon)
+        with showing_progress(progressbar):
+            self._draws = totals(cohort, basis.draws, horizon, "Forecasting")
+
+    def total(
+        self,
+        baseline: Hashable | None = None,
+        values: Mapping[State, float] | None = None,
+        prob: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate the discounted total of the response, for the average row.
+
+        Parameters
+        ----------
+        baseline : scenario, optional
+            Give the other scenarios' differences from this one instead. A saving is negative.
+        values : dict, optional
+            The worth of a unit of time in each state, which replaces the drifts and the lumps.
+            ``{"well": 1, "ill": 0.7}`` gives quality-adjusted years. A state in which nothing
+            accumulates is worth 0 unless it is named.
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            By scenario: ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        The hours of work in the next eight, for a machine that is idle now:
+
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
+        >>> fit = mb.Model("y ~ 1", mb.simulate(env, [[1, 5]], 1, seed=1), env).fit_gls()
+        >>> future = fit.forecast({"start": ["idle"]}, 8)
+        >>> future.total(values={"idle": 0, "busy": 1})["estimate"].round(2).to_dict()
+        {'as given': 3.5}
+        """
+        found = [self._estimate.total, self._draws.total]
+        if values is not None:
+            worth = read_values(values, self._layout)
+            endless = np.isinf(self._draws.time).any(axis=(0, 2)) & (worth != 0)
+            if states := [self._layout.states[j] for j in np.flatnonzero(endless)]:
+                raise InputError(
+                    "The total does not converge: with an infinite horizon and no discount, the "
+                    f"time in {listing(states)} has no end. Give it the value 0."
+                )
+            times = self._estimate.time, self._draws.time
+            found = [worth[worth != 0] @ time[:, worth != 0] for time in times]
+        names, table = self._table(found[0], found[1], baseline, prob)
+        return table.set_axis(names)
+
+    def time(self, baseline: Hashable | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """Estimate the discounted time in each state, for the average row.
+
+        With known rates it is exact. With an infinite horizon and no discount, the time in a state
+        such as death is infinite, and has no difference.
+
+        Parameters
+        ----------
+        baseline, prob
+            As in `total`.
+
+        Returns
+        -------
+        DataFrame
+            By scenario and state: ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
+        >>> fit = mb.Model("y ~ 1", mb.simulate(env, [[1, 5]], 1, seed=1), env).fit_gls()
+        >>> fit.forecast({"start": ["idle"]}, 8).time()["estimate"].round(2).to_dict()
+        {('as given', 'idle'): 4.5, ('as given', 'busy'): 3.5}
+        """
+        names, table = self._table(self._estimate.time, self._draws.time, baseline, prob)
+        return table.set_axis(pd.MultiIndex.from_product([names, state_index(self._layout.states)]))
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The draws behind the intervals, as an xarray Dataset.
+
+        ``total`` is by scenario. ``time`` and ``entries``, the expected number of jumps into a
+        state, are by scenario and state. All are discounted. The scenarios share each draw's
+        parameters, so their differences and ratios can be taken draw by draw.
+        """
+        arrays = {
+            name: (
+                ("scenario", "state")[: values.ndim - 1],
+                np.moveaxis(values, -1, 0)[None].copy(),
+            )
+            for name, values in self._draws._asdict().items()
+        }
+        labels = {"scenario": state_index(self._scenarios, "scenario")}
+        return trees.dataset(arrays, self._cohort.design.coords | labels)
+
+    def plot(self, *, prob: float = 0.95) -> Figure:
+        """Plot the running total, and the share of the rows in each state, as time goes on.
+
+        With an infinite horizon, the plot ends when 99% of the discounted time has passed.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the bands, which come from 400 of the draws.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
+        >>> fit = mb.Model("y ~ 1", mb.simulate(env, [[1, 5]], 1, seed=1), env).fit_gls()
+        >>> figure = fit.forecast({"start": ["idle"]}, 8).plot()
+        """
+        from mmlr_bayes.plots.forecast import plot_forecast
+
+        levels, basis = tails(prob), self._basis
+        end = self._horizon if np.isfinite(self._horizon) else self._reach(0.99)
+        if not end:
+            raise InputError("No time passes in this forecast, so there is nothing to plot.")
+        # The shares move fastest at first.
+        times = end * np.linspace(0, 1, _PLOT_STEPS + 1) ** 1.5
+        some = basis.draws.take(np.arange(min(len(basis.draws), _PLOT_DRAWS)))
+        with showing_progress(self._progressbar):
+            drawn = course(self._cohort, some, times)
+            centres = drawn if basis.posterior else course(self._cohort, basis.estimate, times)
+        total, shares = (
+            np.array([centre.mean(axis=-1), *np.quantile(draws, levels, axis=-1)])
+            for centre, draws in zip(centres, drawn, strict=True)
+        )
+        response = self._cohort.design.response.names[0]
+        label = f"{'discounted ' * bool(some.discount)}total of {response}"
+        return plot_forecast(
+            times, total, shares, self._scenarios, self._layout.states, label, prob
+        )
+
+    def _table(
+        self, estimate: Floats, draws: Floats, baseline: Hashable | None, prob: float
+    ) -> tuple[pd.Index, pd.DataFrame]:
+        levels, names = tails(prob), list(self._scenarios)
+        with np.errstate(invalid="ignore"):  # A time without end has no sd and no difference.
+            if baseline is not None:
+                place = self._place(baseline)
+                estimate, draws = (_differences(values, place) for values in (estimate, draws))
+                del names[place]
+            draws = draws.reshape(-1, draws.shape[-1])
+            # Known rates give every draw the same time, which is then reported as exact.
+            exact = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
+            centre = draws.mean(axis=1) if self._basis.posterior else estimate.ravel()
+            lower, upper = np.where(exact, centre, np.quantile(draws, levels, axis=1))
+            sd = np.where(exact, 0 * centre, draws.std(axis=1, ddof=1))
+        table = pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
+        return state_index(names, "scenario"), table
+
+    def _place(self, baseline: Hashable) -> int:
+        names = self._scenarios
+        if baseline not in names:
+            raise InputError(
+                f"baseline={baseline!r} is not among the scenarios {listing(names, 20)}."
+                f"{did_you_mean(baseline, names)}"
+            )
+        if len(names) == 1:
+            raise InputError(f"{baseline!r} is the only scenario, so nothing can differ from it.")
+        return names.index(baseline)
+
+    def _reach(self, share: float) -> float:
+        return settling_time(self._cohort, self._basis.estimate, share)
+
+    @cached_property
+    def _remarks(self) -> list[str]:
+        basis, horizon = self._basis, self._horizon
+        reach = horizon if np.isfinite(horizon) else self._reach(0.95)
+        own = notes(self._cohort, horizon, reach, basis.draws.discount, basis.case.turn)
+        doubts = sorted(basis.doubts(), key=lambda found: found.status != "warning")
+        return [
+            *(f"{found.status.capitalize()}: {found}" for found in doubts),
+            *(f"Note: {text}" for text in own),
+        ]
+
+    def _heading(self) -> str:
+        horizon, discount = self._horizon, self._basis.draws.discount
+        length = f"over a time of {number(horizon)}" if np.isfinite(horizon) else "without end"
+        discounted = f", discounted at {100 * discount:g}%" * bool(discount)
+        return f"Expected total of {self._cohort.design.response.names[0]} {length}{discounted}"
+
+    def _about(self, prob: float) -> str:
+        cohort = self._cohort
+        rows = "the one row" if cohort.count == 1 else f"the average of {cohort.count:,} rows"
+        moving = " and ".join(f"{name!r} advances by {v:g}" for name, v in cohort.advance.items())
+        moving = moving and f" In each unit of time, {moving}."
+        return (
+            f"The figures are for {rows}, by {self._basis.label}, with {100 * prob:g}% intervals "
+            f"from {len(self._basis.draws):,} draws.{moving}"
+        )
+
+    def _parts(
+        self, baseline: Hashable | None = None, values: Any = None, prob: float = 0.95
+    ) -> tuple[str, list[Part]]:
+        baseline = self._scenarios[0] if baseline is None else baseline
+        parts: list[Part] = [self.total(prob=prob)]
+        compared = len(self._scenarios) > 1
+        if compared:
+            parts += [f"The difference from {baseline!r}:", self.total(baseline, prob=prob)]
+        if values is not None:
+            parts += ["The total of the states' values:", self.total(None, values, prob)]
+            if compared:
+                parts += [f"Its difference from {baseline!r}:", self.total(baseline, values, prob)]
+        kind = "discounted time" if self._basis.draws.discount else "time"
+        parts += [f"The {kind} in each state:", self.time(prob=prob), self._about(prob)]
+        return self._heading(), [*parts, *self._remarks]
+
+
+def _differences(values: Floats, place: int) -> Floats:
+    """Subtract one scenario from the others. What is left of equal sums is rounding."""
+    gaps = np.delete(values, place, axis=0) - values[place]
+    return np.where(np.abs(gaps) < 1e-9 * np.abs(values[place]), 0, gaps)
