@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import expm
 
 from mmlr_bayes.errors import collect_warnings
 
@@ -71,6 +72,10 @@ def speed():
                 )[0]
     table = pd.Series(found).rename_axis(["phases", "horizon", "ageing"]).unstack()
     show("Seconds for 1,000 rows, two scenarios and 1,000 draws (targets 5 and 30)", table)
+    blocks = rng.random((20_000, 4, 4))
+    print(
+        f"scipy's expm of one 4 x 4 matrix for each: {100 * timed(lambda: expm(blocks))[0]:.0f} s."
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
     print(f"The process's peak memory, with the fits: {peak:.0f} MB (target 500).")
 

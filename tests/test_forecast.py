@@ -377,16 +377,15 @@ def test_the_plot_ends_at_the_total_and_labels_stay_text():
     assert life.plot().axes[0].lines[0].get_ydata()[-1] > 0.98 * life.total()["estimate"].item()
 
 
-def test_a_trial_finds_its_true_saving():
-    future = quietly(trial_model(1, family="tweedie", power=1.4).fit_gls).forecast(
-        PATIENTS, 10, discount=0.03, scenarios=SCENARIOS, advance={"age": 1}
-    )
+def test_trials_find_their_true_saving():
     usual, new = (
         np.mean([solved(TRUE, age, treated, start, 10, 0.03)[0] for age, start in PATIENTS.values])
         for treated in (0, 1)
     )
-    gap = future.total("usual").loc["new"]
-    assert abs(gap["estimate"] - (new - usual)) < 3 * gap["sd"]
+    options = {"discount": 0.03, "scenarios": SCENARIOS, "advance": {"age": 1}, "draws": 200}
+    fits = [quietly(trial_model(seed).fit_gls) for seed in range(1, 5)]
+    gaps = pd.concat(fit.forecast(PATIENTS, 10, **options).total("usual") for fit in fits)
+    assert abs(gaps["estimate"].mean() - (new - usual)) < 3 * gaps["sd"].mean() / np.sqrt(4)
 
 
 def test_the_command_line(tmp_path, capsys, monkeypatch):

@@ -133,8 +133,10 @@ def test_drifts_and_lumps_are_recovered_and_saved(rows, family, tmp_path):
 def test_the_variance_split_counts_the_randomness_of_the_lumps():
     data = patients(2, noise="gaussian")
     fit = mb.Model("y ~ 1", data, CHAIN, lumps=LUMPS, **ENDS).fit_gls("variance")
-    split, squares = fit._split(0.999), fit.residuals**2 / data["duration"]
-    assert split.loc["noise", "lower"] < 1 < split.loc["noise", "upper"]
+    time = fit._design.rows.weight_time
+    split, squares = fit._split(0.999), fit.residuals**2 / time
+    noise = np.mean(data["duration"] / time)
+    assert split.loc["noise", "lower"] < noise < split.loc["noise", "upper"]
     assert_mean(squares.to_numpy(), split.loc["total", "estimate"])
 
 
@@ -307,3 +309,17 @@ def test_the_command_line_simulates_and_fits_lumps(tmp_path, monkeypatch, capsys
     assert main([*fit, "--lumps", "dry:wet", "--out", "out"]) == 0
     assert_near(mb.load("out/fit.nc").lumps(), 9)
     assert "The lumps" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+
+
+def test_short_rows_that_end_in_death_do_not_unbalance_the_variance():
+    env = mb.Environment({("well", "dead"): 0.3})
+    options = {"exact_entry": ["dead"], "family": "tweedie", "power": 1.4}
+    durations = np.append(np.ones(1500), np.full(3, 1e-4))
+    rows = mb.simulate(
+        env, [[1]], 1.2, n=1503, duration=durations, start="well", lumps={"dead": 15}, seed=1,
+        **options,
+    )  # fmt: skip
+    rows.loc[1500:, ["end", "y"]] = "dead", 0.0  # So short a row almost surely has no amount.
+    post = laplace(mb.Model("y ~ 1", rows, env, lumps=["dead"], **options), likelihood="robust")
+    gls = quietly(mb.Model("y ~ 1", rows, env, lumps=["dead"], **options).fit_gls)
+    assert post.variance_split().loc["total", "estimate"] == pytest.approx(gls.sigma**2, rel=0.35)

@@ -24,7 +24,7 @@ def check(case: Case) -> list[Finding]:
     draws = case.simulated()
     noise, spread = variance_parts(case.rows, draws[:: -(-len(draws) // 400)])
     totals = noise + spread
-    squares = ((gls.residual * gls.sd) ** 2 / case.rows.duration)[:, None]
+    squares = ((gls.residual * gls.sd) ** 2 / case.rows.weight_time)[:, None]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)
     name = "for the paper's sigma^2" if case.rows.layout.family.linear else "in the residuals"
     error = squares.std() / squares.mean() * widening(squares, case.rows.group)[0]

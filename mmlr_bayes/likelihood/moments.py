@@ -41,16 +41,17 @@ def response_variance(rows: Rows, theta: Floats) -> Floats:
 def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
     """Return the means over the rows of the noise variance and of r'Cr, per unit of time.
 
+    The time is that by which GLS weights a row, or a day that ends in death would rule both.
     There is one for each parameter vector or, without a closed form, for as many as is affordable.
     """
     layout = rows.layout
-    if not layout.family.linear or rows.hidden.any() or rows.offset is not None:
+    if not layout.family.linear or layout.lumps or rows.offset is not None:
         draws = draws[:: -(-len(draws) // int(np.clip(1e7 / len(rows), 100, 1000)))]
         parts = np.empty((2, len(draws)))
         for place, theta in enumerate(draws):
             own, fixed, exposure = variance_terms(rows, theta)
             noise = fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=1)
-            parts[:, place] = np.mean([noise, own] / rows.duration, axis=1)
+            parts[:, place] = np.mean([noise, own] / rows.weight_time, axis=1)
         return parts[0], parts[1]
     beta = layout.over_states(draws[:, layout.cells])
     spread = np.zeros(len(draws))

@@ -67,7 +67,7 @@ def _paired(rows: Rows, draws: Pairs) -> Floats:
     for k, own_time in enumerate(np.broadcast_to(time, (*spread.shape, time.shape[-1]))):
         fixed, exposure = rows.layout.family.noise_parts(mean[k], spread[k], own_time)
         noise[k] = fixed + (sigma[k] ** 2 * exposure).sum(axis=1)
-    own = np.mean([noise, spread] / few.duration, axis=2)
+    own = np.mean([noise, spread] / few.weight_time, axis=2)
     whole, some = (np.array(variance_parts(part, centre[None])) for part in (rows, few))
     return np.asarray(own * np.where(some > 0, whole, 1) / np.where(some > 0, some, 1))
 
