@@ -148,7 +148,7 @@ class Chains:
             return np.zeros(len(self.transitions), dtype=np.int64), np.zeros((0, 1, len(self)))
         slopes = self.slopes[:, :, *self.transitions.T].transpose(1, 2, 0)
         varies = slopes.any(axis=(0, 2))
-        keys = varies * (1 + np.arange(len(varies)))
+        keys = varies * (1 + np.arange(slopes.shape[1]))
         _, one, line = np.unique(keys, return_index=True, return_inverse=True)
         return line, np.array(slopes[:, one], order="C")
 
