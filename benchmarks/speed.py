@@ -73,8 +73,8 @@ def families():
         seconds, env = {}, mb.estimate_rates(data).environment
         for family in ("gaussian", "poisson", "negative_binomial", "gamma"):
             model = mb.Model(formula, data, env, family=family)
-            likelihood = model._choose("exact", True)
-            likelihood._parts, theta = 1, model._peak(likelihood).theta
+            likelihood = model._fitter.choose("exact", True)
+            likelihood._parts, theta = 1, model._fitter.search(likelihood).theta
             seconds[family] = timed(partial(likelihood.value_and_gradient, theta), 51)[0]
         ratios[name] = pd.Series(seconds) / seconds["gaussian"]
     show("A gradient at the mode, over the Gaussian one (target 2)", pd.DataFrame(ratios))

@@ -29,14 +29,40 @@ _listener: ContextVar[_Listener | None] = ContextVar("listener", default=None)
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> try:
+    ...     mb.Environment([[0, 1], [1, 0]]).sojourn_mean(-1, 0)
+    ... except mb.InputError as error:
+    ...     print(str(error).partition(",")[0])
+    duration must be positive and finite
+    """
 
     def __str__(self) -> str:
         return printable(super().__str__())
 
 
 class MMLRWarning(UserWarning):
-    """A result was returned, but there is a reason to doubt it."""
+    """A result was returned, but there is a reason to doubt it.
+
+    Examples
+    --------
+    To stop a script at the first doubt, make these warnings errors.
+
+    >>> import warnings
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6]], 1, seed=1).assign(site=[1, 2] * 50)
+    >>> with warnings.catch_warnings(action="error", category=mb.MMLRWarning):
+    ...     try:
+    ...         mb.Model("y ~ 1", rows, env, groups="site").fit_gls()
+    ...     except mb.MMLRWarning as warning:
+    ...         print(str(warning).partition(".")[0])
+    The intervals are wide and rough, because there are only 2 groups
+    """
 
 
 def printable(text: str) -> str:

@@ -1,53 +1,33 @@
-"""The model: a formula, a table and an environment, and the ways to fit them."""
+"""The model: a formula, a table, an environment and their options."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._options import check_choice, resolve_seed
-from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, Seed, State
-from mmlr_bayes.bayes.pairing import pair_with_rates
-from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
-from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.checks import auto
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
 from mmlr_bayes.data.design import Columns, Design, names_of
 from mmlr_bayes.data.linking import requested
-from mmlr_bayes.data.prepare import Observation, prepare
+from mmlr_bayes.data.observation import Observation
+from mmlr_bayes.data.prepare import prepare
 from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
-from mmlr_bayes.estimators.gls import WEIGHTS
-from mmlr_bayes.estimators.held_mean import with_estimated_power
-from mmlr_bayes.estimators.linear import CollinearError
-from mmlr_bayes.estimators.mle import Peak, estimate_at, find_peak
 from mmlr_bayes.families import choose_family
-from mmlr_bayes.findings import Finding
-from mmlr_bayes.likelihood.exact import Exact
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.fitting import Fitter
 from mmlr_bayes.rates.estimation import estimate_rates
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.row_draws import MEMORY_MB, RowDraws, extent_within
+from mmlr_bayes.results.row_draws import MEMORY_MB
 
 if TYPE_CHECKING:
     import pymc as pm
-
-# Roughly what a default run takes.
-_NUTS_GRADIENTS = 20_000
 
 
 class Model(Displayed):
@@ -104,6 +84,20 @@ class Model(Displayed):
         ends show, as with a death.
     power : float, optional
         The Tweedie family's power, between 1 and 2. By default it is estimated before the fit.
+
+    Examples
+    --------
+    A delay grows by 1 in each dry hour, and by 6 + 2 x1 in each wet one.
+
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+    >>> model = mb.Model("y ~ x1", rows, env)
+    >>> model.fit_gls("variance").beta.round().abs()
+    state      dry  wet
+    term
+    Intercept  1.0  6.0
+    x1         0.0  2.0
     """
 
     def __init__(
@@ -186,42 +180,32 @@ class Model(Displayed):
                 rates="estimated" if error.own else "external",
                 rates_fit=rates_fit,
             )
-        self._prepared, self._lacks_power = design, design.layout.family.power and power is None
-        self._peaks: dict[type[Likelihood], Peak] = {}
-        if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
-            self._priors = resolve_priors(self._design.rows, priors)
+        lacks_power = bool(design.layout.family.power) and power is None
+        self._fitter = Fitter(design, priors, lacks_power)
 
-    @cached_property
+    @property
     def _design(self) -> Design:
-        """The design with its family's power, which takes a while and which GLS does not need."""
-        design = self._prepared
-        return (
-            replace(design, rows=with_estimated_power(design.rows)) if self._lacks_power else design
-        )
-
-    @cached_property
-    def _priors(self) -> Priors:
-        return resolve_priors(self._design.rows, None)
+        return self._fitter.design
 
     @property
     def environment(self) -> Environment:
         """The chain, given or estimated; with covariates, at their means."""
-        return self._prepared.env
+        return self._fitter.prepared.env
 
     @property
     def rates_fit(self) -> RatesFit | None:
         """The estimate of the rates, if the model made one or was given one."""
-        return self._prepared.rates_fit
+        return self._fitter.prepared.rates_fit
 
     @property
     def priors(self) -> dict[str, Prior]:
         """The prior of each parameter."""
-        return dict(zip(self._design.layout.names, self._priors.each, strict=True))
+        return dict(zip(self._design.layout.names, self._fitter.priors.each, strict=True))
 
     @property
     def n_dropped(self) -> int:
         """The number of rows that ``dropna=True`` left out."""
-        return self._prepared.dropped
+        return self._fitter.prepared.dropped
 
     def fit_gls(self, weights: str = "duration") -> GLSFit:
         """Fit by generalised least squares on the expected sojourns.
@@ -238,17 +222,18 @@ class Model(Displayed):
         Returns
         -------
         GLSFit
+
+        Examples
+        --------
+        On the paper's own rows:
+
+        >>> import mmlr_bayes as mb
+        >>> rows, env = mb.datasets.load_paper(), mb.datasets.paper_environment()
+        >>> fit = mb.Model("y ~ x1 + x2", rows, env).fit_gls()
+        >>> round(fit.sigma**2, 1)
+        931.5
         """
-        check_choice("weights", weights, list(WEIGHTS))
-        case = Case(self._prepared.as_linear())
-        run_checks(case, BEFORE_FIT)
-        try:
-            case.estimate = WEIGHTS[weights](case.rows)
-        except CollinearError as error:
-            raise InputError(self._prepared.rare_category(error.tied) or str(error)) from None
-        case.point = case.estimate.free
-        run_checks(case, WITH_FIT)
-        return GLSFit(case)
+        return self._fitter.gls(weights)
 
     def fit_mle(self, likelihood: str = "exact", *, progressbar: bool = True) -> MLEFit:
         """Fit by maximum likelihood, at the best interior mode.
@@ -270,19 +255,19 @@ class Model(Displayed):
         MMLRWarning
             If σ collapses, modes compete, states cannot be told apart, or an exact fit disagrees
             with GLS.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> fit = mb.Model("y ~ 1", rows, env).fit_mle()
+        >>> fit.beta.round()
+        state      dry  wet
+        term
+        Intercept  1.0  6.0
         """
-        chosen = self._choose(likelihood, marginalize=True)
-        if not chosen.by_row:
-            raise InputError(
-                f"likelihood={likelihood!r} makes a posterior, so it needs fit(). Its frequentist "
-                "twin is fit_gls with weights='variance'."
-            )
-        case = self._open(chosen)
-        with showing_progress(progressbar):
-            peak = self._peak(chosen)
-        case.summit, case.point, case.estimate = peak.summit, peak.theta, estimate_at(peak)
-        run_checks(case, WITH_FIT)
-        return MLEFit(case)
+        return self._fitter.mle(likelihood, progressbar)
 
     def build(self, likelihood: str = "exact", marginalize: bool = True) -> pm.Model:
         """Return the PyMC model, to inspect or extend.
@@ -299,11 +284,17 @@ class Model(Displayed):
             ``sojourn_mean``, and the free variable ``sojourn`` unless it is marginalized.
             The robust model has two potentials in place of ``y`` and the data. Estimated rates are
             held at their estimate.
-        """
-        chosen, _ = self._decide(likelihood, marginalize, _NUTS_GRADIENTS)
-        from mmlr_bayes.bayes.graph import build_graph
 
-        return build_graph(self._design, self._priors, chosen, marginalize).model
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> built = mb.Model("y ~ 1", rows, env).build()
+        >>> [variable.name for variable in built.free_RVs]
+        ['beta', 'sigma']
+        """
+        return self._fitter.build(likelihood, marginalize)
 
     def fit(
         self,
@@ -362,90 +353,23 @@ class Model(Displayed):
             Before sampling, if an exact fit disagrees with GLS or ignores groups that matter.
             After it, on divergences, high R-hat, low ESS, a neglected mode, states that cannot be
             told apart, or dependent rows.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit("auto", method="laplace", seed=1)
+        >>> post.likelihood
+        'exact'
+        >>> post.summary()["estimate"].round().to_dict()
+        {'beta[Intercept, dry]': 1.0, 'beta[Intercept, wet]': 6.0, 'sigma': 1.0}
         """
         settings = Settings(
             method, marginalize, sampler, draws, tune, chains, thin, target_accept, progressbar,
             max_memory,
         )  # fmt: skip
-        seed = resolve_seed(seed)
-        rng, gradients = np.random.default_rng(seed), _NUTS_GRADIENTS if method == "nuts" else 3000
-        with showing_progress(progressbar):
-            chosen, reasons = self._decide(likelihood, marginalize, gradients)
-            case = self._open(chosen, self._priors)
-            record(case, reasons)
-            sampled = self._sample(chosen, settings, rng)
-        case.draws, case.summit = replace(sampled, sojourns=None), sampled.summit
-        case.point = sampled.theta.mean(axis=(0, 1))
-        extent = extent_within(chosen, sampled.theta, max_memory, sampled.sojourns is not None)
-        given = (
-            {"sojourn": sampled.sojourns}
-            if extent.complete and sampled.sojourns is not None
-            else {}
-        )
-        pairs = pair_with_rates(chosen, self._priors, sampled.theta, rng)
-        by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
-        run_checks(case, WITH_FIT)
-        return BayesFit(case, pairs, by_row, seed)
-
-    def _decide(
-        self, name: str, marginalize: bool, gradients: int
-    ) -> tuple[Likelihood, list[Finding]]:
-        """Choose a posterior's likelihood, with the reason if it was left to us."""
-        if name != AUTO:
-            return self._choose(name, marginalize), []
-        if not marginalize:
-            raise InputError(
-                "likelihood='auto' may leave no latent sojourns. Use marginalize=True."
-            )
-        chosen, reason = auto.choose(self._case(Exact(self._design.rows), self._priors), gradients)
-        chosen.require_density()
-        return chosen, [reason]
-
-    def _choose(self, name: str, marginalize: bool) -> Likelihood:
-        """Make the likelihood, and check the route before any compiling."""
-        likelihood = choose_likelihood(name, self._design.rows)
-        if marginalize or likelihood.unbuilt:
-            likelihood.require_density()
-        elif not (family := self._design.layout.family).linear:
-            raise InputError(
-                f"marginalize=False is not built for family={family.name!r}. Use marginalize=True, "
-                "which gives the sojourns too."
-            )
-        elif likelihood.rows.may_lack_noise:
-            raise InputError(
-                "With noise_by_state=True, a row that stays in an inactive state has no noise, and "
-                "so no exact density. Use likelihood='robust' or 'moments', with marginalize=True."
-            )
-        elif not likelihood.trusts_shape:
-            raise InputError(f"likelihood={name!r} has no latent sojourns. Use marginalize=True.")
-        return likelihood
-
-    def _open(self, likelihood: Likelihood, priors: Priors | None = None) -> Case:
-        """Start a fit's case, and warn of what is wrong already, so that nobody waits for it."""
-        case = self._case(likelihood, priors)
-        run_checks(case, BEFORE_FIT)
-        return case
-
-    def _case(self, likelihood: Likelihood, priors: Priors | None) -> Case:
-        case = Case(self._design, likelihood, priors=priors)
-        if likelihood.by_row and not likelihood.obstacle:
-            case.peak = partial(self._peak, likelihood)
-        return case
-
-    def _peak(self, likelihood: Likelihood) -> Peak:
-        if type(likelihood) not in self._peaks:
-            self._peaks[type(likelihood)] = find_peak(likelihood)
-        return self._peaks[type(likelihood)]
-
-    def _sample(
-        self, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
-    ) -> Draws:
-        peak = partial(self._peak, likelihood)
-        if settings.method == "laplace":
-            return sample_laplace(likelihood, self._priors, settings.draws, rng, peak)
-        from mmlr_bayes.bayes.samplers.route import sample_chains
-
-        return sample_chains(self._design, self._priors, likelihood, settings, rng, peak)
+        return self._fitter.posterior(likelihood, settings, seed)
 
     def _parts(self) -> tuple[str, list[Part]]:
         design = self._design

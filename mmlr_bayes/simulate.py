@@ -16,7 +16,7 @@ from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.tallies import draw_paths
+from mmlr_bayes.chain.tallies import sample_marked_paths
 from mmlr_bayes.data.columns import (
     as_frame,
     column,
@@ -91,6 +91,15 @@ def simulate(
     DataFrame
         The response, the regressors, ``duration``, ``start``, ``end``, and ``sojourn_<state>``
         for each state.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> mb.simulate(env, [[1, 6]], 0.5, n=2, duration=4, start="dry", seed=1).round(1)
+          y  duration start  end  sojourn_dry  sojourn_wet
+    0   6.8       4.0   dry  dry          3.3          0.7
+    1  12.2       4.0   dry  dry          2.5          1.5
     """
     generator, rng, law = generator_of(env), make_rng(seed), choose_family(family, power)
     marks, amounts = _lumps(lumps, env, law.linear)
@@ -178,7 +187,7 @@ def _walk(
     spans = Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN))
     states = np.append(np.arange(m), exact)
     if len(marks):
-        tallies, last = draw_paths(spans, marks[:, states][:, :, states], rng, 1)
+        tallies, last = sample_marked_paths(spans, marks[:, states][:, :, states], rng, 1)
     else:
         tallies, last = sample_paths(spans, rng)
     return tallies[0, :, :m], tallies[0, :, len(states) :], states[last[0]]

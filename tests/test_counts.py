@@ -25,7 +25,9 @@ def limits_on_a_grid(model):
     """Integrate a Poisson posterior of two intercepts, for the first drift's 95% interval."""
     quiet, busy = np.linspace(-14, 1.5, 160), np.linspace(0.1, 1.3, 25)
     grid = np.stack(np.meshgrid(quiet, busy, indexing="ij"), axis=2).reshape(-1, 2)
-    log_posterior = Robust(model._design.rows).totals(grid) + model._priors.logpdf(grid).sum(axis=1)
+    log_posterior = Robust(model._design.rows).totals(grid) + model._fitter.priors.logpdf(grid).sum(
+        axis=1
+    )
     mass = special.softmax(log_posterior).reshape(len(quiet), -1).sum(axis=1)
     return np.exp(np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, quiet))
 
@@ -66,7 +68,9 @@ def test_a_drift_of_zero_keeps_the_totals_and_is_told_to_be_inactive():
     (finding,) = (f for f in fit._findings if f.check == "silent")
     assert "inactive=['dry']" in finding.advice
     with pytest.warns(mb.MMLRWarning, match="cannot be told from zero"):
-        model._open(model._choose("exact", True))  # Maximum likelihood's intervals would mislead.
+        model._fitter.open(
+            model._fitter.choose("exact", True)
+        )  # Maximum likelihood's intervals would mislead.
     mended = mb.Model("y ~ x1", data, WEATHER, family="negative_binomial", inactive=["dry"])
     summary = laplace(mended, likelihood="robust", max_memory=1e-9).summary()
     assert (abs(summary["estimate"] - [np.log(2), 0.3, 0.4]) < 4 * summary["sd"]).all()
@@ -108,7 +112,7 @@ def test_a_category_without_events_is_named(formula, change, named):
     data = change(by_category("z")[20:])
     model = mb.Model(formula, data, WEATHER, family="poisson")
     with collect_warnings() as messages:
-        model._open(model._choose("robust", True), model._priors)
+        model._fitter.open(model._fitter.choose("robust", True), model._fitter.priors)
     assert [named in message for message in messages] == [True] * bool(named)
 
 

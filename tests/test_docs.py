@@ -1,43 +1,57 @@
-"""Run the examples of the README and the docs, each page as one script."""
+"""Run the README's examples, and hold the docs to the code. `make docs` runs the pages' examples."""
 
+import inspect
+import pkgutil
 import re
-import shlex
-import warnings
 from pathlib import Path
 
 import pytest
 
 import mmlr_bayes as mb
-from mmlr_bayes.cli import main
+from mmlr_bayes.checks.registry import CHECKS
 from mmlr_bayes.data.formula.safety import ALLOWED
 
 from helpers import nuts
 
 ROOT = Path(__file__).parents[1]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [
-    pytest.param(page, id=page.name, marks=[nuts] * (page.name == "README.md"))
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(page.read_text(encoding="utf-8"))
-]
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+# PyMC calls these, and users do not.
+HOOKS = {"dist", "rv_op", "support_point", "step"}
 
 
-@pytest.mark.parametrize("page", PAGES)
-def test_examples_run(page, tmp_path, monkeypatch):
+@nuts
+def test_the_readme_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if language == "python":
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "LOO is unreliable")
-                exec(compile(code, page.name, "exec"), names)
-        for arguments in re.findall(r"^mmlr-bayes (.*)", code, re.MULTILINE):
-            assert main(shlex.split(arguments)) == 0
+    page, names = (ROOT / "README.md").read_text(encoding="utf-8"), {}
+    for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        exec(compile(code, "README.md", "exec"), names)
+    assert names["gls"].sigma > 20 * names["post"].sigma
 
 
 def test_the_reference_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert set(mb.__all__) - set(re.findall(r":: mmlr_bayes\.(\w+)", page)) == {"__version__"}
+    assert set(mb.__all__) - set(re.findall(r":: mmlr_bayes\.(\w+)", API)) == {"__version__"}
+
+
+@pytest.mark.parametrize(
+    "name",
+    re.findall(r"auto(?:class|function|method|exception):: ([\w.]+)", API)
+    + [f"mmlr_bayes.datasets.{name}" for name in mb.datasets.__all__],
+)
+def test_every_public_name_has_an_example(name):
+    item = pkgutil.resolve_name(name)
+    methods = [
+        member
+        for key, member in vars(item).items()
+        if inspect.isfunction(member) and not key.startswith("_") and key not in HOOKS
+    ]
+    assert [each for each in [item, *methods] if ">>>" not in each.__doc__] == []
+
+
+def test_every_check_is_explained():
+    page = (ROOT / "docs" / "warnings.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"^### (\w+)$", page, re.MULTILINE)) == {c.name for c in CHECKS} | {
+        "auto"
+    }
 
 
 def test_the_allowed_transforms_are_listed():

@@ -97,7 +97,7 @@ def test_one_state_is_a_generalised_linear_model():
     )
     assert_allclose(model.fit_mle().beta[0], glm.fit().params, rtol=1e-6)
     assert_allclose(model.fit_mle().log_likelihood, glm.fit().llf)
-    estimate = model._choose("robust", True).statistics[0]
+    estimate = model._fitter.choose("robust", True).statistics[0]
     assert_allclose(estimate.value, glm.fit().params, rtol=1e-4)
     assert_allclose(estimate.sd, glm.fit(cov_type="HC0").bse, rtol=0.05)
 

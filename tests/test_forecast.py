@@ -9,7 +9,7 @@ import pytest
 from scipy import linalg
 
 import mmlr_bayes as mb
-from mmlr_bayes.chain.ahead import Chains
+from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.cli import main
 from mmlr_bayes.forecasting.totals import totals
@@ -80,7 +80,7 @@ def test_msm_is_matched():
 def test_a_step_matches_the_matrix_exponential(length, discount):
     rates = np.array([[0, 30, 0.1, 1e-3], [20, 0, 0.5, 0], [0, 0.2, 0, 0.01], [0, 0, 0, 0]])
     generator = rates - np.diag(rates.sum(axis=1))
-    chains, w = Chains.of(Scheme(generator)), np.empty((3, 1, 0))
+    chains, w = ChainDraws.of(Scheme(generator)), np.empty((3, 1, 0))
     first, killed = chains.first(np.arange(3), w[:, 0]), generator[:3, :3] - discount * np.eye(3)
     if np.isinf(length):
         found, expected = chains.run_forever(first, w, discount), np.linalg.inv(-killed)
@@ -180,7 +180,7 @@ def test_each_draw_is_the_forecast_of_its_own_parameters():
     options = {"discount": 0.03, "advance": {"age": 1}, "scenarios": SCENARIOS}
     future = fit.forecast(PATIENTS, np.inf, draws=300, **options)
     for draw in (0, 140, 299):
-        alone = totals(future._cohort, future._basis.draws.take(np.array([draw])), np.inf)
+        alone = totals(future._cohort, future._source.draws.take(np.array([draw])), np.inf)
         assert future.draws["total"][0, draw].to_numpy() == pytest.approx(alone.total[:, 0], 1e-4)
 
 

@@ -101,7 +101,7 @@ def test_the_error_of_what_one_group_fixes_ignores_the_order_of_rows(how):
     def sd(data):
         model = mb.Model("y ~ I(day == 3)", data, groups="day")
         if how == "robust":
-            return model._choose("robust", True).statistics[0].sd
+            return model._fitter.choose("robust", True).statistics[0].sd
         return getattr(model, f"fit_{how}")().summary()["sd"]
 
     data = TABLE.assign(day=TABLE.index // 8)

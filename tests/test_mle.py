@@ -5,7 +5,7 @@ from scipy import optimize, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.maximum import competitors
-from mmlr_bayes.estimators.search import Mode, Summit, pilot_frame, relabellings
+from mmlr_bayes.estimators.search import BestMode, Mode, pilot_whitening, relabellings
 
 from helpers import (
     BETA,
@@ -119,17 +119,17 @@ def test_states_that_something_tells_apart_are_not():
 
 def test_ordinary_rows_cost_no_further_search():
     rows = paper_model(600)._design.rows
-    assert relabellings(rows, pilot_frame(rows), np.append(BETA, 0)[None]) == []
+    assert relabellings(rows, pilot_whitening(rows), np.append(BETA, 0)[None]) == []
 
 
 def test_a_rival_competes_only_if_it_would_widen_an_interval():
-    def summit(at, gap):
+    def best_mode(at, gap):
         best, other = (Mode(np.array([x]), -y, np.array([False])) for x, y in ((0, 0), (at, gap)))
-        return Summit.among([best, other, other], best, np.eye(1))
+        return BestMode.among([best, other, other], best, np.eye(1))
 
-    assert summit(5, 4).lead == 4
+    assert best_mode(5, 4).lead == 4
     cases = [(5, 2.9), (1.5, 0.1), (5, 3.1), (1.5, 2.9), (0.5, 0)]
-    assert [len(competitors(summit(*case))) for case in cases] == [1, 1, 0, 0, 0]
+    assert [len(competitors(best_mode(*case))) for case in cases] == [1, 1, 0, 0, 0]
 
 
 def test_a_very_long_fit_warns_first():

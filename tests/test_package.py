@@ -6,6 +6,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import grimp
+
 import mmlr_bayes as mb
 
 from helpers import laplace, nuts, paper_model, short_fit
@@ -75,3 +77,10 @@ def test_models_and_fits_pickle_for_workers():
         pickle.loads(pickle.dumps(model)).fit_gls().rss
         == pickle.loads(pickle.dumps(model.fit_gls())).rss
     )
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = grimp.build_graph("mmlr_bayes", cache_dir=None)
+    for module in graph.modules - {"mmlr_bayes"}:
+        for imported in graph.find_modules_directly_imported_by(module):
+            assert graph.find_shortest_chain(imported, module) is None

@@ -85,8 +85,10 @@ def test_every_family_agrees_with_pymc_in_density_and_coordinates():
     options = {"noise": "~ x1", "noise_by_state": True}
     names = paper_model(**options).priors
     model = paper_model(priors=dict(zip(names, families, strict=True)), **options)
-    graph, slots = build_graph(model._design, model._priors, model._choose("moments", True), True)
-    space, free = Space(model._priors), np.random.default_rng(1).normal(size=13)
+    graph, slots = build_graph(
+        model._design, model._fitter.priors, model._fitter.choose("moments", True), True
+    )
+    space, free = Space(model._fitter.priors), np.random.default_rng(1).normal(size=13)
     point = {graph.rvs_to_values[variable]: free[where] for variable, where in slots.items()}
     theirs = graph.logp(graph.free_RVs).eval(point, mode="FAST_COMPILE")
     assert_allclose(space.log_prior(free).sum(), theirs, rtol=1e-6)

@@ -89,7 +89,7 @@ def test_the_built_model_is_the_likelihood(options):
     import pytensor
 
     model = paper_model(300, **options)
-    built, likelihood = model.build("robust"), model._choose("robust", True)
+    built, likelihood = model.build("robust"), model._fitter.choose("robust", True)
     layout = likelihood.rows.layout
     theta = layout.constrain(np.linspace(3, 0.1, layout.size))
     point = {
@@ -235,7 +235,7 @@ def test_the_default_priors_leave_a_rare_fast_state_alone():
     ],
 )
 def test_auto_says_which_and_why(make, choice, reason):
-    chosen, (finding,) = make()._decide("auto", True, 45_000)
+    chosen, (finding,) = make()._fitter.decide("auto", True, 45_000)
     assert chosen.name == choice
     assert f"{choice} likelihood was chosen" in finding.message
     assert reason in finding.message

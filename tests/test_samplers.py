@@ -24,7 +24,7 @@ from mmlr_bayes.bayes.samplers.rivals import find_rivals
 from mmlr_bayes.bayes.samplers.succession import succeed
 from mmlr_bayes.checks import mixing
 from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.estimators.search import Mode, Summit
+from mmlr_bayes.estimators.search import BestMode, Mode
 from mmlr_bayes.likelihood.exact import Exact
 
 from helpers import (
@@ -101,10 +101,10 @@ def test_noise_by_state_matches_quadrature():
 
 def test_the_step_runs_in_pymcs_own_loop(post15):
     model = paper_model(priors=REFERENCE_PRIORS)
-    rows, space = model._design.rows, Space(model._priors)
-    graph = build_graph(model._design, model._priors, Exact(rows), False)
+    rows, space = model._design.rows, Space(model._fitter.priors)
+    graph = build_graph(model._design, model._fitter.priors, Exact(rows), False)
     with graph.model:
-        step = PathStep(graph.model.free_RVs, graph, rows, space, space.frame(Exact(rows)), 40)
+        step = PathStep(graph.model.free_RVs, graph, rows, space, space.whitening(Exact(rows)), 40)
         options = {"progressbar": False, "compute_convergence_checks": False}
         trace = pm.sample(600, tune=50, step=step, chains=2, cores=1, random_seed=1, **options)
     draws = trace["posterior"]
@@ -130,7 +130,7 @@ def test_the_mixture_weighs_modes_that_the_first_run_did_not(monkeypatch):
     model = like_states([-3, 3], 40, priors={"beta": mb.Prior("Normal", mu=[-1, 0], sigma=2.5)})
     stuck = [3, -3, 0.3] + 0.05 * np.random.default_rng(1).standard_normal((4, 1000, 3))
     monkeypatch.setattr(route, "_FEW", 100)
-    monkeypatch.setattr(route, "sample_paths", lambda *_: Draws(stuck, {}, PLAIN))
+    monkeypatch.setattr(route, "sample_gibbs", lambda *_: Draws(stuck, {}, PLAIN))
     monkeypatch.setattr(independence, "_BATCH", 3000)
     monkeypatch.setattr(independence, "_THIN", 3)
     with pytest.warns(mb.MMLRWarning, match="states 0, 1 cannot be told apart"):
@@ -159,7 +159,7 @@ def test_few_rows_with_seen_ends_are_warned_only_of_a_mode_that_is_missed():
     theta = [-9, 9, 0.3] + 0.05 * rng.standard_normal((2, 200, 3))
     for flipped, expected in ((slice(0), [()]), (slice(None, None, 2), [])):
         theta[:, flipped, :2] = theta[:, flipped, 1::-1]
-        problem = Exact(model._design.rows), Space(model._priors), None
+        problem = Exact(model._design.rows), Space(model._fitter.priors), None
         assert [
             rival.states for rival in find_rivals(Draws(theta, {}, PLAIN), *problem)
         ] == expected
@@ -167,13 +167,13 @@ def test_few_rows_with_seen_ends_are_warned_only_of_a_mode_that_is_missed():
 
 def test_a_mode_that_the_search_found_must_be_visited():
     model, rng = paper_model(600), np.random.default_rng(1)
-    space, centre = Space(model._priors), np.append(BETA, 0)
+    space, centre = Space(model._fitter.priors), np.append(BETA, 0)
     modes = [Mode(centre + shift, 0, np.zeros(10, bool)) for shift in (0, np.eye(10)[9])]
-    summit = Summit(modes[0], 0.01 * np.eye(10), modes[1:])
+    best_mode = BestMode(modes[0], 0.01 * np.eye(10), modes[1:])
     for visited, expected in (([0, 0], 1), ([1, 1], 1), ([0, 1], 0)):
         free = [modes[k].point + 0.01 * rng.standard_normal((100, 10)) for k in visited]
         draws = Draws(space.constrain(np.array(free))[0], {}, PLAIN)
-        assert len(find_rivals(draws, Exact(model._design.rows), space, summit)) == expected
+        assert len(find_rivals(draws, Exact(model._design.rows), space, best_mode)) == expected
 
 
 @pytest.mark.parametrize(
@@ -259,7 +259,9 @@ def test_draws_for_rows_are_the_same_in_any_order():
 
 def compiled(model):
     likelihood = Exact(model._design.rows)
-    return whitened.compile_density(build_graph(model._design, model._priors, likelihood, True))
+    return whitened.compile_density(
+        build_graph(model._design, model._fitter.priors, likelihood, True)
+    )
 
 
 def test_the_compiled_gradient_is_in_the_order_of_the_parameters():
@@ -276,7 +278,7 @@ def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():
         model = paper_model(n, priors={"beta": mb.Prior("Normal", mu=2, sigma=sd)})
         expected = (
             Exact(model._design.rows).objective(point)[0]
-            + Space(model._priors).log_prior(point).sum()
+            + Space(model._fitter.priors).log_prior(point).sum()
         )
         assert_allclose(compiled(model)(point)[0], expected)
     script = (

@@ -40,6 +40,17 @@ class Response(pm.Continuous):
         As in `Model`. `drift` is the drift itself in every family, and not its logarithm.
     power : float, optional
         The Tweedie family's power, which it needs. It is a fixed number.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> with pm.Model() as model:
+    ...     drift = pm.Normal("drift", 0, 10, shape=2)
+    ...     y = mb.Response("y", drift, 1, env, [2, 3], "dry", "wet", observed=[5, 11])
+    >>> model.observed_RVs
+    [y]
     """
 
     rv_type = ResponseVariable
@@ -107,6 +118,20 @@ class Sojourn(pm.Continuous):
     duration, start, end
         Fixed data, as in `Environment.sojourn_mean`. They broadcast like any parameter, so
         ``size`` ends in the rows, or repeats a single one.
+
+    Examples
+    --------
+    Faults come at a rate of their own in each state.
+
+    >>> import pymc as pm
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> with pm.Model() as model:
+    ...     time = mb.Sojourn("time", env, [2, 3], "dry", "wet")
+    ...     rate = pm.Gamma("rate", alpha=2, beta=0.5, shape=2)
+    ...     faults = pm.Poisson("faults", time @ rate, observed=[1, 7])
+    >>> model.free_RVs
+    [time, rate]
     """
 
     rv_type = SojournVariable

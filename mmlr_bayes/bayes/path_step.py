@@ -16,7 +16,7 @@ from mmlr_bayes.chain.kernels.bridge import bridge
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.data.scales import data_scales
-from mmlr_bayes.estimators.search import Frame
+from mmlr_bayes.estimators.search import Whitening
 
 _GRID = 4096
 _MOST_NUMBERS = 3e7
@@ -25,7 +25,7 @@ _MOST_NUMBERS = 3e7
 class PathStep(BlockedStep):
     """Move every variable of `graph`, whose `sojourn` is free and whose β has normal priors.
 
-    One step runs `sweeps` compiled sweeps. `frame` only conditions the algebra.
+    One step runs `sweeps` compiled sweeps. `whitening` only conditions the algebra.
     """
 
     name = "paths"
@@ -41,15 +41,15 @@ class PathStep(BlockedStep):
         graph: Graph,
         rows: Rows,
         space: Space,
-        frame: Frame,
+        whitening: Whitening,
         sweeps: int,
         rng: Any = None,
         **_: Any,
     ) -> None:
         self.vars, self.sweeps = [graph.model.rvs_to_values[variable] for variable in vars], sweeps
         self._where = {graph.model.rvs_to_values[v].name: at for v, at in graph.slots.items()}
-        self._rows, self._space, self._frame = rows, space, frame
-        self._tables = _bridges(rows.spans), _regression(rows, space, frame)
+        self._rows, self._space, self._whitening = rows, space, whitening
+        self._tables = _bridges(rows.spans), _regression(rows, space, whitening)
         self.set_rng(rng)
 
     def set_rng(self, rng: Any) -> None:
@@ -68,14 +68,14 @@ class PathStep(BlockedStep):
 
     def vector_at(self, point: dict[str, Any]) -> Floats:
         """Invert `point_at`."""
-        free = np.empty(len(self._frame.centre))
+        free = np.empty(len(self._whitening.centre))
         for name, at in self._where.items():
             free[at] = point[name]
         return free
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Sweep, and then draw the coefficients."""
-        layout, frame, each = self._rows.layout, self._frame, np.arange(len(self._own))
+        layout, whitening, each = self._rows.layout, self._whitening, np.arange(len(self._own))
         beta, vector = layout.beta, self._space.constrain(self.vector_at(point))[0]
         vector[layout.positive] = np.log(vector[layout.positive])
         self._pool[each, :, self._own] = point["sojourn"]
@@ -83,7 +83,7 @@ class PathStep(BlockedStep):
         moved, value = run_sweeps(
             self.rng, self.sweeps, bridges, model, self._pool, self._own, noise, w
         )
-        vector[beta] = frame.centre[beta] + frame.root[beta, beta] @ w
+        vector[beta] = whitening.centre[beta] + whitening.root[beta, beta] @ w
         free = self._space.unconstrain(layout.constrain(vector))
         stats = {"moved": moved, "log_likelihood": value}
         return point | self.point_at(free, self._pool[each, :, self._own]), [stats]
@@ -110,10 +110,10 @@ def _bridges(spans: Spans) -> Bridges:
     return Bridges(jump, first, back, cdf, edges, np.array(spans.duration))
 
 
-def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
+def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
     layout, priors, (n, m) = rows.layout, space.priors, rows.sojourn_mean.shape
     beta, noise = layout.beta, slice(layout.beta.stop, None)
-    centre, root = frame.centre[beta], frame.root[beta, beta]
+    centre, root = whitening.centre[beta], whitening.root[beta, beta]
     mean, sd = np.transpose([list(prior.parameters.values()) for prior in priors.each[beta]])
     whitened = root / sd[:, None]
 
@@ -126,7 +126,7 @@ def _regression(rows: Rows, space: Space, frame: Frame) -> Regression:
 
     # The grid is fine where the prior has its mass, and reaches far from where the data have.
     levels = (1 - np.cos(np.linspace(1e-4, np.pi - 1e-4, _GRID)))[:, None] / 2
-    theta = np.vstack([priors.quantile(levels), space.constrain(frame.centre)[0]])
+    theta = np.vstack([priors.quantile(levels), space.constrain(whitening.centre)[0]])
     logged = layout.positive[noise]
     with np.errstate(all="ignore"):
         known = np.where(logged, np.log(theta[:, noise]), theta[:, noise])

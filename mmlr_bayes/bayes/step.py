@@ -30,6 +30,18 @@ class SojournStep(BlockedStep):
         Paths tried for each row in one step. More help when the noise is small.
     model : pymc.Model, optional
     rng : int or numpy.random.Generator, optional
+
+    Examples
+    --------
+    To try more paths in each step, pass such a step to ``pm.sample(step=...)``.
+
+    >>> import pymc as pm
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> with pm.Model():
+    ...     time = mb.Sojourn("time", env, [2, 3], "dry", "wet")
+    ...     y = pm.Normal("y", time @ [1, 6], 0.5, observed=[5, 11])
+    ...     step = mb.SojournStep([time], proposals=50)
     """
 
     name = "sojourn"

@@ -26,7 +26,7 @@ class _RowsVariable(RandomVariable):
     def __str__(self) -> str:
         return f"{self.name}_rv"
 
-    def sample_paths(self, rng: np.random.Generator, size: tuple[int, ...]) -> Floats:
+    def sojourns(self, rng: np.random.Generator, size: tuple[int, ...]) -> Floats:
         """Draw sojourns of shape (*size, states). The rows broadcast along the last of `size`."""
         n, m = len(self.spans), self.spans.n_states
         check_size(size, n)
@@ -57,7 +57,7 @@ class ResponseVariable(_RowsVariable):
     def rng_fn(self, rng: Any, drift: Any, sigma: Any, size: Any) -> Any:
         """Draw with a fresh path for each replicate."""
         size = np.broadcast_shapes(drift.shape[:-1], sigma.shape) if size is None else tuple(size)
-        mean = (self.sample_paths(rng, size) * drift).sum(axis=-1)
+        mean = (self.sojourns(rng, size) * drift).sum(axis=-1)
         return self.family.draw(rng, mean, sigma[..., None], self.spans.duration[:, None])
 
 
@@ -69,4 +69,4 @@ class SojournVariable(_RowsVariable):
 
     def rng_fn(self, rng: Any, mean: Any, size: Any) -> Any:
         """Draw exact paths."""
-        return self.sample_paths(rng, mean.shape[:-1] if size is None else tuple(size))
+        return self.sojourns(rng, mean.shape[:-1] if size is None else tuple(size))

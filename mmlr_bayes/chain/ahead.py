@@ -28,7 +28,7 @@ class Passage(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Chains:
+class ChainDraws:
     """The parts of a `Scheme`, with a first axis of draws. Known rates are a single draw.
 
     `transitions` lists the (from, to) pairs that any draw allows.
@@ -40,7 +40,9 @@ class Chains:
     shapes: Floats | None
 
     @classmethod
-    def of(cls, scheme: Scheme, law: RateLaw | None = None, draws: Floats | None = None) -> Chains:
+    def of(
+        cls, scheme: Scheme, law: RateLaw | None = None, draws: Floats | None = None
+    ) -> ChainDraws:
         """Take a scheme's own rates, or `draws` from their `law`."""
         if law is None or draws is None:
             own = np.maximum(scheme.generator, 0), scheme.slopes, scheme.shapes
@@ -52,12 +54,12 @@ class Chains:
     def __len__(self) -> int:
         return len(self.rates)
 
-    def take(self, draws: Ints) -> Chains:
+    def take(self, draws: Ints) -> ChainDraws:
         """Select draws. Known rates serve for any."""
         if len(self) == 1:
             return self
         parts: Any = [p if p is None else p[draws] for p in (self.rates, self.slopes, self.shapes)]
-        return Chains(self.transitions, *parts)
+        return ChainDraws(self.transitions, *parts)
 
     @cached_property
     def reach(self) -> Mask:
@@ -69,7 +71,7 @@ class Chains:
         """For each draw, the states that a path which has been there visits for ever."""
         return np.asarray((self.reach <= self.reach.transpose(0, 2, 1)).all(axis=2))
 
-    def stopped(self) -> Chains:
+    def stopped(self) -> ChainDraws:
         """Make the recurrent states absorb."""
         return replace(self, rates=self.rates * ~self.recurrent[:, :, None])
 

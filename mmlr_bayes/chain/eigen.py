@@ -16,7 +16,7 @@ _SERIES_RADIUS = 0.05
 _SERIES_TERMS = 9
 
 
-class Moments(NamedTuple):
+class SojournMoments(NamedTuple):
     """For each row: log P(end), and E[S] and E[S S'] of the shares S = T / t."""
 
     log_prob: Floats
@@ -24,7 +24,7 @@ class Moments(NamedTuple):
     second: Floats
 
     @classmethod
-    def zeros(cls, rows: int, states: int, order: int) -> Moments:
+    def zeros(cls, rows: int, states: int, order: int) -> SojournMoments:
         """Allocate; `second` stays empty at order 1."""
         width = states if order == 2 else 0
         return cls(np.zeros(rows), np.zeros((rows, states)), np.zeros((rows, width, width)))
@@ -37,7 +37,7 @@ def eigen_moments(
     last: Floats,
     order: int,
     marks: Floats | None = None,
-) -> tuple[Moments, Mask]:
+) -> tuple[SojournMoments, Mask]:
     """Return the moments, and the rows on which rounding has left them accurate.
 
     `first` holds each row's start law and `last` its weights of the end states. With `marks`,
@@ -49,7 +49,9 @@ def eigen_moments(
     values, vectors = values[ranking], vectors[:, ranking]
     condition = np.linalg.cond(vectors)
     if not condition < 1e6:
-        return Moments.zeros(n, m if marks is None else len(marks), order), np.zeros(n, dtype=bool)
+        return SojournMoments.zeros(n, m if marks is None else len(marks), order), np.zeros(
+            n, dtype=bool
+        )
     inverse = np.linalg.inv(vectors)
     # The top eigenvalue is exactly 0; a rounded one would grow with the duration.
     # It is lower only if paths are stopped, and then that decay is taken out.
@@ -74,7 +76,7 @@ def eigen_moments(
         twice = np.einsum("abv,bcw->abcvw", through, through).reshape(m**3, m * m)
         ordered = (triple.reshape(m**3, n).T @ twice).real.reshape(n, m, m)
         second = ordered + ordered.transpose(0, 2, 1)
-    return Moments(np.log(prob) + np.log(weight) + decay * duration, mean, second), accurate
+    return SojournMoments(np.log(prob) + np.log(weight) + decay * duration, mean, second), accurate
 
 
 def _first_differences(exponent: NDArray[Any]) -> NDArray[Any]:

@@ -81,6 +81,14 @@ class Environment(Displayed):
         Returns
         -------
         ndarray of shape (m, m), or (n, m, m) for several durations
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
+        >>> env.transition_matrix(1).round(2)
+        array([[0.92, 0.08],
+               [0.31, 0.69]])
         """
         times = as_floats("duration", duration)
         if not (np.isfinite(times) & (times >= 0)).all():
@@ -102,6 +110,16 @@ class Environment(Displayed):
         Returns
         -------
         ndarray of shape (n, m)
+
+        Examples
+        --------
+        Of five hours that begin dry, fewer are dry if they are known to end wet.
+
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
+        >>> env.sojourn_mean(5, "dry", [None, "wet"]).round(2)
+        array([[4.37, 0.63],
+               [3.07, 1.93]])
         """
         return spans_of(self, duration, start, end).mean
 
@@ -116,6 +134,14 @@ class Environment(Displayed):
         Returns
         -------
         ndarray of shape (n, m, m)
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
+        >>> env.sojourn_cov(5, "dry", "wet")[0].round(2)
+        array([[ 1.78, -1.78],
+               [-1.78,  1.78]])
         """
         return spans_of(self, duration, start, end).cov
 
@@ -133,6 +159,14 @@ class Environment(Displayed):
         Returns
         -------
         ndarray of shape (n, m)
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
+        >>> env.sample_sojourns([5, 5], "dry", "wet", seed=1).round(2)
+        array([[0.98, 4.02],
+               [1.95, 3.05]])
         """
         return sample_paths(spans_of(self, duration, start, end), make_rng(seed))[0][0]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.eigen import Moments
+from mmlr_bayes.chain.eigen import SojournMoments
 from mmlr_bayes.chain.structure import Route, uniformize
 
 _TERMS = 20
@@ -71,7 +71,7 @@ def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]
 
 def series_moments(
     route: Route, duration: Floats, order: int, marks: Floats | None = None
-) -> Moments:
+) -> SojournMoments:
     """Return the moments of the shares of time in the route's states, or as `eigen_moments`."""
     stays = np.array([np.diag(unit) for unit in np.eye(len(route.members))])
     if marks is not None:
@@ -79,7 +79,9 @@ def series_moments(
     log_scale, *matrices = integrate(route.rate, route.jump, duration, stays, twice=order == 2)
     prob, once, twice = (matrix @ route.last @ route.first for matrix in matrices)
     with np.errstate(divide="ignore", invalid="ignore"):  # The caller reports underflow.
-        return Moments(log_scale + np.log(prob), once / prob[:, None], twice / prob[:, None, None])
+        return SojournMoments(
+            log_scale + np.log(prob), once / prob[:, None], twice / prob[:, None, None]
+        )
 
 
 def transition_matrices(generator: Floats, duration: Floats) -> Floats:

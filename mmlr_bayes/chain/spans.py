@@ -12,7 +12,7 @@ import pandas as pd
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.eigen import Moments, eigen_moments
+from mmlr_bayes.chain.eigen import SojournMoments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.phases import by_state
@@ -178,7 +178,7 @@ class Spans:
         return self.laws.rate[self.kind] * self.duration
 
     @cached_property
-    def _first_order(self) -> Moments:
+    def _first_order(self) -> SojournMoments:
         return self._moments(1)
 
     @property
@@ -217,9 +217,9 @@ class Spans:
         """Return each row's expected number of each kind of marked jump between phases."""
         return self._moments(1, marks).first * self.duration[:, None]
 
-    def _moments(self, order: int, marks: Floats | None = None) -> Moments:
+    def _moments(self, order: int, marks: Floats | None = None) -> SojournMoments:
         m = self.laws.first.shape[1]
-        result = Moments.zeros(len(self), m if marks is None else len(marks), order)
+        result = SojournMoments.zeros(len(self), m if marks is None else len(marks), order)
         accurate = np.zeros(len(self), dtype=bool)
         if len(self.laws.generators) > _FEW_GENERATORS:
             result, accurate = self._one_by_one(order, marks)
@@ -263,7 +263,7 @@ class Spans:
         integrate_rows(*arrays, *results)
         return results
 
-    def _one_by_one(self, order: int, marks: Floats | None) -> tuple[Moments, Mask]:
+    def _one_by_one(self, order: int, marks: Floats | None) -> tuple[SojournMoments, Mask]:
         prob, first, second, through = self.integrals(squares=order == 2, through=marks is not None)
         if marks is not None:
             through *= self.laws.generators[self.laws.chain[self.kind]]
@@ -271,7 +271,7 @@ class Spans:
         accurate = prob > 1e-250
         prob[~accurate] = 1
         second = second / prob[:, None, None] if order == 2 else np.zeros((len(self), 0, 0))
-        return Moments(np.log(prob), first / prob[:, None], second), accurate
+        return SojournMoments(np.log(prob), first / prob[:, None], second), accurate
 
     def _by_generator(self, size: int) -> Iterator[tuple[Floats, Any]]:
         generators = self.laws.generators
@@ -288,7 +288,7 @@ class Spans:
 
     def _by_series(
         self, wanted: Ints, order: int, marks: Floats | None
-    ) -> Iterator[tuple[Ints, Ints, Moments]]:
+    ) -> Iterator[tuple[Ints, Ints, SojournMoments]]:
         for rows, route in self.take(wanted)._phase_routes():
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
                 positions = wanted[rows[block]]

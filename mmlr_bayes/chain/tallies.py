@@ -97,10 +97,10 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
 
 def draw_tallies(spans: Spans, marks: Floats, rng: np.random.Generator, draws: int = 1) -> Floats:
     """Draw paths of rows that may each have a law of their own, shape (draws, rows, tallies)."""
-    return draw_paths(spans, marks, rng, draws)[0]
+    return sample_marked_paths(spans, marks, rng, draws)[0]
 
 
-def draw_paths(
+def sample_marked_paths(
     spans: Spans, marks: Floats, rng: np.random.Generator, draws: int
 ) -> tuple[Floats, Ints]:
     """Draw those tallies, with the phase in which each path ends."""

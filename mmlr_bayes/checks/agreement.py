@@ -31,7 +31,17 @@ _CLOSE = 0.25
 
 
 class Agreement(NamedTuple):
-    """The test: Wald statistic, degrees of freedom, p-value, and the weightiest gap."""
+    """The test: Wald statistic, degrees of freedom, p-value, and the weightiest gap.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> test = mb.Model("y ~ 1", rows, env).fit_mle().agreement
+    >>> test.dof, test.p_value > 0.01
+    (2, True)
+    """
 
     statistic: float
     dof: int
@@ -41,7 +51,16 @@ class Agreement(NamedTuple):
     gls: float
 
     def finding(self) -> Finding:
-        """Put the result in words."""
+        """Put the result in words.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> mb.Model("y ~ 1", rows, env).fit_mle().agreement.finding().status
+        'ok'
+        """
         return _finding(self, f"Wald statistic {self.statistic:.1f}")
 
 
@@ -67,8 +86,8 @@ def _finding(
     return Finding(
         "agreement",
         "warning",
-        f"The exact fit disagrees with {other} ({figures}): {gap}. The noise is probably not "
-        f"{noise} with the assumed variance, and that biases the exact fit.",
+        f"The estimates are probably biased, because the noise is not {noise} with the assumed "
+        f"variance. The sign is that the exact fit disagrees with {other}: {gap} ({figures}).",
         "Use fit('robust'), which trusts only the mean. A richer noise model, as with "
         f"{richer}, may leave much of the bias.",
     )
@@ -79,8 +98,9 @@ def check(case: Case) -> list[Finding]:
     found = _test(case)
     if found is None:
         message = (
-            "The exact fit was not tested against GLS: that needs ten rows (and two groups) a "
-            "coefficient, a GLS fit, and an interior mode of the exact density."
+            "A bias from noise of the wrong shape could go unseen, as the exact fit was not tested "
+            "against GLS. That test needs ten rows and two groups for each coefficient, and a "
+            "proper maximum of the exact likelihood."
         )
         return [Finding("agreement", "note", message)]
     case.tests["agreement"] = found[0]
@@ -98,21 +118,21 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
         return None
     if len(gls.influence) < 2 * p:  # The groups are too few for a covariance of this size.
         return None
-    if case.peak is None:  # Without a marginal score, GLS's covariance bounds the difference's.
+    if case.search is None:  # Without a marginal score, GLS's covariance bounds the difference's.
         assert case.point is not None
         beta, influence = case.point[layout.beta], gls.influence
     else:
-        peak = case.peak()
-        mode, root, _ = peak.summit
+        search = case.search()
+        mode, root, _ = search.best_mode
         if root is None or mode.collapsed.any():
             return None
         beta = mode.point[layout.beta]
         # Under a log link, this takes the mode's error to the scale of the linearised mean.
         moves = gls.reach.T / gls.sd @ rows.mean_slopes(beta) @ root[layout.beta]
-        influence = add_by_group(gls.influence, -peak.scores @ root @ moves.T, rows.group)
+        influence = add_by_group(gls.influence, -search.scores @ root @ moves.T, rows.group)
 
         def gap_under(other: Rows) -> Floats:
-            slope = peak.likelihood.on(other).value_and_gradient(peak.theta)[1]
+            slope = search.likelihood.on(other).value_and_gradient(search.theta)[1]
             return np.asarray(shift_in_beta(gls, other) - moves @ (slope @ root))
 
         influence = with_rate_error(rows, *given_rates(rows, influence, gap_under))

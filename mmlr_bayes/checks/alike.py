@@ -17,10 +17,10 @@ def findings(case: Case, check: str, traded: Iterable[tuple[State, ...]]) -> lis
     if not involved:
         return []
     names = listing([state for state in case.rows.layout.active if state in involved], 12)
+    blend = ", or be a blend of several" if case.draws and not case.draws.approximate else ""
     message = (
-        f"The states {names} cannot be told apart: the rows fit about as well when they trade "
-        "their parameters. What is reported for one of them may belong to another"
-        + (", or be a blend of several." if case.draws and not case.draws.approximate else ".")
+        f"What is reported for one state may belong to another{blend}. The states {names} cannot "
+        "be told apart: the rows fit about as well when they trade their parameters."
     )
     if unlabelled(case.rows):
         data = "Record the state at each row's start and end."

@@ -18,6 +18,7 @@ _CHECKS = ("groups", "agreement", "dependence", "deaths", "calibration", "balanc
 # On one core, reckoned from operation counts so that the choice is the same on any machine.
 _MOST_SECONDS = 900
 _REPLICATES = 1000
+_OF_THAT_FIT = "An exact fit would have come with this warning:"
 
 
 def choose(case: Case, gradients: int) -> tuple[Likelihood, Finding]:
@@ -41,18 +42,18 @@ def _objections(case: Case, gradients: int) -> tuple[str, str]:
         return f"the exact one cannot be used. {obstacle.partition(' Use ')[0]}", ""
     if case.likelihood.seconds * gradients > _MOST_SECONDS:
         return "the exact one would take very long on these rows.", ""
-    assert case.peak
+    assert case.search
     if not enough_rows(case):
         return "", "the rows are too few for its checks to be run."
-    peak = case.peak()
-    (mode, root, _), rows, rng = peak.summit, case.checked_rows, np.random.default_rng(0)
+    search = case.search()
+    (mode, root, _), rows, rng = search.best_mode, case.checked_rows, np.random.default_rng(0)
     draws = np.tile(mode.point, (_REPLICATES, 1))
     if root is not None:
         draws = draws + rng.standard_normal((_REPLICATES, root.shape[1])) @ root.T
     theta = rows.layout.constrain(draws)
     at_mode = replace(
         case,
-        point=peak.theta,
+        point=search.theta,
         simulated=lambda: theta,
         replicates=lambda: rank_responses(rows, replicate(rows, theta[None], rng)[0], None),
         tests={},
@@ -61,7 +62,7 @@ def _objections(case: Case, gradients: int) -> tuple[str, str]:
     findings = run_named(at_mode, *_CHECKS)
     if failed := [finding for finding in findings if finding.status == "warning"]:
         names = ", ".join(finding.check for finding in failed)
-        return f"the exact one failed at its mode ({names}). {failed[0].message}", ""
+        return f"the exact one failed at its mode ({names}). {_OF_THAT_FIT} {failed[0].message}", ""
     passed = [finding.check for finding in findings if finding.status == "ok"]
     unsure = [finding.check for finding in findings if finding.check not in passed]
     parts = {"it passed its checks at its mode": passed, "others were not conclusive": unsure}

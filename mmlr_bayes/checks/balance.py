@@ -35,7 +35,7 @@ def check(case: Case) -> list[Finding]:
     by_likelihood = case.rows.layout.family.noise_by_likelihood
     if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, _MATTERS):
         if robust and not by_likelihood:
-            message = f"The variance split adds up ({figures}), but a robust fit is made to do so."
+            message = f"The variance split adds up, but a robust fit is made to do so ({figures})."
             return [Finding("balance", "note", message)]
         if abs(gap) + BOUND * sd < np.log(GROSS):
             return [Finding("balance", "ok", f"The variance split adds up ({figures}).")]
@@ -44,18 +44,21 @@ def check(case: Case) -> list[Finding]:
             f"and their ratio is uncertain by a factor of {np.exp(2 * sd):.1f}."
         )
         return [Finding("balance", "note", message)]
-    message = f"The variance split does not add up: its total is {figures}."
-    advice = "Do not trust the split. fit('robust') takes the noise from that balance."
+    message = (
+        "Do not trust the split of the variance into noise and sojourn randomness. It does not add "
+        f"up to the spread of the data: its total is {figures}."
+    )
+    advice = "fit('robust') estimates the noise so that it does."
     if spread.mean() > paper:
         advice = (
-            "Do not trust the split. The rates alone imply more variance than the data have: the "
+            "The rates alone imply more variance than the data have: the "
             "stays may be more regular than the chain's, or the rates too slow."
         )
     elif by_likelihood:
         advice = (
-            "Do not trust the split. Sigma is the one that predicts ordinary rows best, and the "
+            "Sigma is the one that predicts ordinary rows best, and the "
             "largest amounts are not as the family has them."
         )
     elif robust:
-        advice = "Do not trust the split. A prior may be holding sigma; see prior_sensitivity()."
+        advice = "A prior may be holding sigma; see prior_sensitivity()."
     return [Finding("balance", "warning", message, advice)]

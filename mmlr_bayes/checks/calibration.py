@@ -32,22 +32,26 @@ def check(case: Case) -> list[Finding]:
         )
     elif biased:
         message = (
-            f"The noise has another shape than the exact likelihood assumes, which can bias the "
-            f"coefficients. The {held}, but {where}."
+            "The coefficients may be biased, because the noise has another shape than the exact "
+            f"likelihood assumes. The {held}, but {where}."
         )
     elif band.p_value < LEVEL:
-        message = f"The {held}. That is close enough to use, although {where}."
+        message = f"The predictions are close enough to use. The {held}, although {where}."
         advice = better_noise(case, coverage) if case.advising and gap >= _BIASING else ""
         return [Finding("calibration", "note", message, advice)]
     elif coverage.worth < _ENOUGH:
         message = f"The rows are too few to tell whether the predictions are right. The {held}."
         return [Finding("calibration", "note", message)]
     else:
-        return [Finding("calibration", "ok", f"The {held}, as they should.")]
+        return [
+            Finding(
+                "calibration", "ok", f"The predictions state their uncertainty well. The {held}."
+            )
+        ]
     advice = better_noise(case, coverage) if case.advising else ""
     advice = advice or (
-        "No other family or noise option that was tried does clearly better. plot_predictive() and "
-        "plot_residuals() show where the misfit lies."
+        "No other family or noise option that was tried does clearly better. To see where the "
+        "misfit lies, look at plot_predictive() and plot_residuals()."
     )
     if case.trusts_shape:
         advice = f"For the coefficients use fit('robust'), which trusts only the mean. {advice}"

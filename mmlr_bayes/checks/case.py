@@ -19,9 +19,9 @@ from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.derived import Derived, average_drifts
 from mmlr_bayes.estimators.gls import mean_solution, solution
 from mmlr_bayes.estimators.linear import LinearFit
-from mmlr_bayes.estimators.mle import Peak
+from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.sampling_law import Estimate
-from mmlr_bayes.estimators.search import Summit
+from mmlr_bayes.estimators.search import BestMode
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.rates.score_test import Scores
@@ -56,7 +56,7 @@ def solved_drifts(rows: Rows, linear: LinearFit) -> tuple[Floats, Floats]:
 class Case:
     """A fit as far as it has got. What is costly is a function, called when a check needs it.
 
-    `likelihood` is None for GLS. `peak` finds its mode once. `summit` is the mode that the fit
+    `likelihood` is None for GLS. `search` finds its mode once. `best_mode` is the mode that the fit
     itself reports, `point` its estimate, and `simulated` the draws that it predicts with.
     A check may leave its statistics in `tests`. Unless `advising`, it skips costly advice.
     `earlier` has the `findings`, and whatever the checks before the present one have found.
@@ -64,8 +64,8 @@ class Case:
 
     design: Design
     likelihood: Likelihood | None = None
-    peak: Callable[[], Peak] | None = None
-    summit: Summit | None = None
+    search: Callable[[], Search] | None = None
+    best_mode: BestMode | None = None
     point: Floats | None = None
     estimate: Estimate | None = None
     draws: Draws | None = None

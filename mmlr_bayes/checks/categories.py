@@ -9,4 +9,8 @@ from mmlr_bayes.findings import Finding
 def check(case: Case) -> list[Finding]:
     """Name one that has not. GLS refuses such a category, but a likelihood would fit it."""
     rare = case.design.rare_category(case.design.layout.names)
-    return [Finding("categories", "warning", rare)] if rare else []
+    return (
+        [Finding("categories", "warning", f"Some coefficients mean nothing. {rare}")]
+        if rare
+        else []
+    )

@@ -12,5 +12,6 @@ def check(case: Case) -> list[Finding]:
     fit = case.likelihood.weighted if isinstance(case.likelihood, Robust) else case.estimate
     if fit is None or fit.converged:
         return []
-    advice = "There may be too few rows: use weights='duration' or fit()."
-    return [Finding("convergence", "warning", "The variance weights did not settle.", advice)]
+    message = "The estimates and intervals may be off, because the variance weights did not settle."
+    other = "fit_gls()" if case.priors else "weights='duration' or fit()"
+    return [Finding("convergence", "warning", message, f"There may be too few rows: use {other}.")]

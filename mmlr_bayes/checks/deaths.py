@@ -19,10 +19,9 @@ def check(case: Case) -> list[Finding]:
         return []
     count, dead = int(np.sum(rows.living < 1)), np.flatnonzero(~rows.noisy)
     message = (
-        f"In {count:,} rows the noise may stop at an unseen entry to "
-        f"{listing(rows.layout.states[j] for j in dead)}. The exact likelihood gives them the "
-        "noise of their expected time before it, which can move sigma and the drifts by a few "
-        "percent."
+        f"Sigma and the drifts may be off by a few percent. In {count:,} rows the noise may stop "
+        f"at an unseen entry to {listing(rows.layout.states[j] for j in dead)}, and the exact "
+        "likelihood can only give them the noise of their expected time before it."
     )
     advice = "fit('robust') and fit_gls() need no such approximation."
     return [Finding("deaths", "warning" if count > _MATTERS else "note", message, advice)]

@@ -55,7 +55,10 @@ def check(case: Case) -> list[Finding]:
     factor = max(_widening(case.influence, wider, group) for wider in tests.values())
     # That figure is noisy, and the next row alone widens a plain mean by this much.
     factor = max(factor, np.sqrt(1 + 2 * max(correlation, 0)))
-    message = f"{'. '.join(tests)}. Intervals are up to about {factor:.1f} times too narrow."
+    message = (
+        f"Intervals are up to about {factor:.1f} times too narrow, because rows that were taken as "
+        f"independent move together. {'. '.join(reversed(tests))}."
+    )
     advice = (
         "Name the rows that may move together with groups=, such as a day or a patient."
         if group is None

@@ -11,7 +11,20 @@ from mmlr_bayes.findings import Finding
 
 
 class Diagnosis(Displayed):
-    """The findings on one fit. Iterate for (check, status, message, advice) tuples."""
+    """The findings on one fit. Iterate for (check, status, message, advice) tuples.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+    >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+    >>> diagnosis = fit.diagnose()
+    >>> diagnosis.ok
+    True
+    >>> [status for check, status, *_ in diagnosis if check == "calibration"]
+    ['ok']
+    """
 
     def __init__(self, findings: Iterable[Finding]) -> None:
         self._findings = sorted(findings, key=lambda f: ("warning", "note", "ok").index(f.status))

@@ -35,6 +35,7 @@ def check(case: Case) -> list[Finding]:
             continue
         if harm and odd.any():
             message = (
+                "A few rows distort the fit. "
                 f"The durations at {name_rows(odd, design.data.index)} look as if they were in "
                 f"another unit of time: they are far {word} than the others (about "
                 f"{np.median(rows.duration[odd]):.3g} against {np.median(rows.duration[~odd]):.3g}"

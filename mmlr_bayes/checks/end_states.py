@@ -94,7 +94,9 @@ def _counts(case: Case, fitted: bool) -> Finding | None:
         advice = "These rows follow other rates than the rows that the estimate came from."
     if any(finding.check == "entries" for finding in case.findings):
         advice = f"Rows that stop at an entry do this; see exact_entry=. If these did not: {advice}"
-    message = f"The end states do not fit the rates ({figures})."
+    message = (
+        f"Every effect may be biased, because the end states do not fit the rates ({figures})."
+    )
     return Finding("rates", "warning", message, advice)
 
 

@@ -22,9 +22,9 @@ def check(case: Case) -> list[Finding]:
         if code not in spans.scheme.ends.exact and (p_value := _p_value(spans, code)) < _LEVEL:
             state = case.rows.layout.states[code]
             message = (
-                f"The rows that end in {state!r} look as if they stopped on entering it: they are "
-                f"shorter than the rates allow for ({p_text(p_value)}). The fit takes part of each "
-                "as time in that state, which biases every drift."
+                f"Every drift may be biased, because the fit takes part of each row that ends in "
+                f"{state!r} as time in that state. Those rows look as if they stopped on entering "
+                f"it: they are shorter than the rates allow for ({p_text(p_value)})."
             )
             advice = f"If so, pass exact_entry=[{state!r}], for the rates too."
             findings.append(Finding("entries", "warning", message, advice))

@@ -22,8 +22,8 @@ def check(case: Case) -> list[Finding]:
     if mostly_alone(group):
         names = case.design.columns.groups
         message = (
-            f"The groups by {listing(names)} allow for next to no dependence: there are "
-            f"{group.max() + 1:,} of them for {len(group):,} rows."
+            f"The intervals may be too narrow, because the groups by {listing(names)} allow for "
+            f"next to no dependence: there are {group.max() + 1:,} of them for {len(group):,} rows."
         )
         advice = "Name a column that the dependent rows share, such as a patient or a day."
         if len(names) > 1:
@@ -35,14 +35,16 @@ def check(case: Case) -> list[Finding]:
 def _few(case: Case, group: Ints) -> list[Finding]:
     advice = "Use more and smaller groups, if rows of different ones are still independent."
     if (count := group.max() + 1) < _FEW:
-        message = f"There are only {count} groups, so the intervals are wide and rough."
+        message = f"The intervals are wide and rough, because there are only {count} groups."
         return [Finding("groups", "warning", message, advice)]
     if case.estimate is not None:
         dof = case.estimate.dof[case.rows.layout.beta]
     else:
         dof = np.empty(0) if case.gls is None else case.gls.dof
     if thin := [case.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
-        message = f"Only a few groups inform {listing(thin, 4)}, so those intervals are rough."
+        message = (
+            f"The intervals of {listing(thin, 4)} are rough, as only a few groups inform them."
+        )
         advice = (
             "A category or a value that only one or two groups have does this. Merge it with "
             "another, or remove its term."
@@ -64,7 +66,8 @@ def _ignored(case: Case, group: Ints) -> list[Finding]:
         return [Finding("groups", "note", f"{message}; the groups cannot tell if that matters.")]
     if p_value >= LEVEL or factor <= MATTERS:
         return [Finding("groups", "ok", f"{message}, and the groups show little dependence.")]
-    message += (
-        f", but the groups matter: its intervals are up to about {factor:.1f} times too narrow."
+    message = (
+        f"The intervals are up to about {factor:.1f} times too narrow. {message}, but the groups "
+        "matter."
     )
     return [Finding("groups", "warning", message, "Use fit('robust'), which allows for them.")]

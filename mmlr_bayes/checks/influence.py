@@ -15,10 +15,17 @@ def check(case: Case) -> list[Finding]:
     assert case.replicates
     high = ~(np.asarray(case.replicates().pareto_k) <= MAX_PARETO_K)
     if not high.any():
-        return [Finding("influence", "ok", f"No row has a Pareto k above {MAX_PARETO_K}.")]
+        return [
+            Finding(
+                "influence",
+                "ok",
+                f"No single row sways the fit (no Pareto k is above {MAX_PARETO_K}).",
+            )
+        ]
     message = (
-        f"{high.sum()} of {len(high):,} rows sway the fit (Pareto k above {MAX_PARETO_K}), so "
-        f"LOO is unreliable for them: {listing(case.design.obs[case.checked][high])}."
+        f"{high.sum()} of {len(high):,} rows sway the fit, so that leave-one-out scores are "
+        f"unreliable for them: {listing(case.design.obs[case.checked][high])} (Pareto k above "
+        f"{MAX_PARETO_K})."
     )
     advice = "Check those rows for errors. With few rows this is to be expected."
     if case.rows.group is not None:

@@ -16,8 +16,9 @@ def check(case: Case) -> list[Finding]:
         Finding(
             "lumps",
             "warning",
-            f"The rows can hardly tell the lump {label!r} from {partner}. That makes its standard "
-            f"error {factor:,.0f} times as large, and widens theirs too.",
+            f"The rows can hardly tell the lump {label!r} from {partner}, so the intervals of "
+            f"both are wide. The lump's standard error is {factor:,.0f} times what it would be "
+            "alone.",
             "Remove it from lumps=, or use shorter rows, whose ends say more about the jumps.",
         )
         for label, partner, factor in tied_lumps(case.rows, _MATTERS**-2)

@@ -10,7 +10,7 @@ from mmlr_bayes.bayes.samplers.rivals import states_to_blame, traded_states
 from mmlr_bayes.checks import alike
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import listing
-from mmlr_bayes.estimators.search import Mode, Summit
+from mmlr_bayes.estimators.search import BestMode, Mode
 from mmlr_bayes.findings import Finding
 
 # A second mode competes when it is within this much log-density of the best.
@@ -26,9 +26,9 @@ def check(case: Case) -> list[Finding]:
     return _improper(case, call) + _competing(case, call)
 
 
-def competitors(summit: Summit) -> list[Mode]:
+def competitors(best_mode: BestMode) -> list[Mode]:
     """Return the rivals that are high enough, and far enough away, to widen an interval."""
-    best, root, rivals = summit
+    best, root, rivals = best_mode
     if root is None:
         return []
     sd = np.linalg.norm(root, axis=1)
@@ -43,24 +43,27 @@ def competitors(summit: Summit) -> list[Mode]:
 
 
 def _improper(case: Case, call: str) -> list[Finding]:
-    assert case.summit
-    best, root, _ = case.summit
+    assert case.best_mode
+    best, root, _ = case.best_mode
     advice = f"{call} gives sigma a posterior."
     collapsed = f"{listing(np.array(case.design.layout.names)[best.collapsed])} collapsed to 0"
-    borrowed = "Do not trust this fit; its standard errors are borrowed from GLS."
+    borrowed = "Do not trust this fit, whose standard errors are borrowed from GLS."
     if best.collapsed.any() and root is None:
         cause = "some rows are fitted exactly, or the parameters are not identified"
-        message = f"{collapsed}: {cause}. {borrowed}"
+        message = f"{borrowed} {collapsed}: {cause}."
     elif best.collapsed.any() and case.design.layout.family.discrete:
-        message = f"{collapsed}: the counts vary no more than Poisson ones. The coefficients stand."
+        message = (
+            f"The coefficients stand, but {collapsed}: the counts vary no more than Poisson ones."
+        )
         advice = "Use family='poisson'."
     elif best.collapsed.any():
+        stand = "" if competitors(case.best_mode) else ", although the coefficients still stand"
         message = (
-            f"{collapsed}: sojourn randomness alone explains the spread, so sigma has no interval."
-            + ("" if competitors(case.summit) else " The coefficients still stand.")
+            f"Sigma has no interval{stand}. {collapsed}: sojourn randomness alone explains the "
+            "spread."
         )
     elif root is None:
-        message = f"No proper maximum was found. {borrowed}"
+        message = f"{borrowed} No proper maximum was found."
         advice = f"The parameters may not be identified. Simplify the model, or use {call}."
     else:
         return []
@@ -68,9 +71,9 @@ def _improper(case: Case, call: str) -> list[Finding]:
 
 
 def _competing(case: Case, call: str) -> list[Finding]:
-    assert case.summit
+    assert case.best_mode
     assert case.likelihood
-    best, rivals = case.summit.mode, competitors(case.summit)
+    best, rivals = case.best_mode.mode, competitors(case.best_mode)
 
     def theta(mode: Mode) -> Floats:
         if case.priors:
@@ -86,8 +89,8 @@ def _competing(case: Case, call: str) -> list[Finding]:
     if others:
         gap = min(abs(best.value - rival.value) for rival in others)
         message = (
-            f"Modes compete: another is only {gap:.1f} away in log-density, so the intervals "
-            "are too narrow."
+            "The intervals are too narrow, because quite different values fit about as well. "
+            f"Modes compete: another is only {gap:.1f} away in log-density."
         )
         advice = "Use method='nuts', which" if case.priors else call
         found.append(Finding("maximum", "warning", message, f"{advice} averages over the modes."))

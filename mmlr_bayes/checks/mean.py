@@ -112,8 +112,8 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
         _describe(jump, amount, states) for jump, amount in zip(causes, amounts, strict=True)
     )
     facts = (
-        f"The likeliest cause is {named} ({p_text(min(each.p_value[0] for each in found))}). "
-        f"Allowing for that moves the effects: {moves.text}."
+        f"The likeliest cause is {named}. Allowing for that moves the effects: {moves.text}. The "
+        f"misfit is beyond chance ({p_text(min(each.p_value[0] for each in found))})."
     )
     advice = []
     if lumps and not unfit:
@@ -185,7 +185,7 @@ def _disagreement(case: Case, tests: MeanTests) -> Finding | None:
     link = "family='gaussian'" if not layout.family.linear else "a family with a log link"
     advice = (
         "No lump explains it, so the likeliest cause is the formula: a term that is missing or "
-        f"that should bend. plot_residuals() may show which. Or try {link}."
+        f"that should bend. To see which, look at plot_residuals(). Or try {link}."
     )
     message = f"The effects depend on how the rows are weighted, so the mean is wrong. {facts}"
     return Finding("mean", "warning", message, advice)

@@ -21,7 +21,7 @@ from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import informative
 from mmlr_bayes.rates.solving import Problem
 
-LONG_FORECASTS = "It may matter more to long forecasts, which the rates' plot() puts to the test."
+LONG_FORECASTS = "It may matter more to long forecasts, so look at rates.plot()."
 
 # The standard errors by which an effect must move for a warning.
 _MATTERS = 1.0
@@ -76,7 +76,9 @@ def check(case: Case) -> list[Finding]:
         "The effects are probably biased, because the stays seem to have memory: the chance of "
         f"leaving a state changes as a stay goes on. {moves} The sign is that {seen}."
     )
-    advice = f"Estimate the rates with phases=2, and use fit('robust') or fit_gls(). {others}."
+    by_row = case.likelihood and case.likelihood.by_row
+    route = ", and use fit('robust') or fit_gls()" if by_row else ""
+    advice = f"Estimate the rates with phases=2{route}. {others}."
     return [Finding("memory", "warning", message, advice)]
 
 

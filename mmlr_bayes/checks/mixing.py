@@ -22,10 +22,13 @@ def check(case: Case) -> list[Finding]:
     assert case.likelihood
     draws = case.draws
     if draws.approximate:
-        return _weights(draws, contested=bool(case.summit and competitors(case.summit)))
+        return _weights(draws, contested=bool(case.best_mode and competitors(case.best_mode)))
     modes = alike.findings(case, "sampler", (rival.states for rival in draws.rivals))
     if draws.rivals and not modes:
-        message = "The posterior has another mode, which the draws miss or give too little weight."
+        message = (
+            "The intervals may be too narrow. The posterior has another mode, which the draws miss "
+            "or give too little weight."
+        )
         modes = [Finding("sampler", "warning", message, _find_modes(draws))]
     can_marginalize = not (draws.info["marginalize"] or case.likelihood.obstacle)
     found = modes + _replaced(draws)
@@ -41,7 +44,10 @@ def _weights(draws: Draws, contested: bool) -> list[Finding]:
     figures = f"{tail}, and the weights' ESS is {ess:,.0f} of {count:,}"
     few = count < _TELLING_PROPOSALS
     if not (k <= MAX_PARETO_K and ess >= min(0.2 * count, draws.theta.shape[1])):
-        message = f"The posterior is too far from normal for the Laplace fit: {figures}."
+        message = (
+            "The estimates and intervals may be off, because the posterior is too far from normal "
+            f"for the Laplace fit: {figures}."
+        )
         advice = " So few draws give a rough k, so draws=1000 may also do." if few else ""
         return [Finding("sampler", "warning", message, f"Use method='nuts'.{advice}")]
     if contested:
@@ -56,13 +62,17 @@ def _weights(draws: Draws, contested: bool) -> list[Finding]:
 def _replaced(draws: Draws) -> list[Finding]:
     """Say what the runs that were set aside had shown."""
     worst = max((run.r_hat for run in draws.replaced), default=1)
-    disagreed = f"The chains of another run of this fit disagreed (R-hat {worst:.3f})"
+    figure = f" (its chains disagreed, with an R-hat of {worst:.3f})" * bool(worst > MAX_RHAT)
     if not all(run.covered for run in draws.replaced):
-        subject = f"{disagreed}, and" if worst > MAX_RHAT else "The chains of another run"
-        message = f"{subject} went where these draws do not. The draws may miss a mode."
+        message = (
+            "The draws may miss a mode, which would make the intervals too narrow. Another run of "
+            f"this fit went where these draws do not{figure}."
+        )
         return [Finding("sampler", "warning", message, _find_modes(draws))]
     if worst > MAX_RHAT:
-        message = f"{disagreed}. These draws, made with more effort, account for all that it found."
+        message = (
+            f"These draws took more effort, and account for all that another run found{figure}."
+        )
         return [Finding("sampler", "note", message)]
     return []
 
@@ -80,31 +90,36 @@ def sampler_findings(
     if draws.divergences:
         total = draws.theta[..., 0].size * draws.info["thin"]
         message = (
-            f"{draws.divergences:,} of {total:,} transitions were divergent, so part of the "
-            "posterior is under-explored: usually its tail at a small sigma or a small drift."
+            "Part of the posterior is under-explored, which is usually its tail at a small sigma "
+            f"or a small drift. {draws.divergences:,} of {total:,} transitions were divergent."
         )
         remedy = _free_hand(draws) or "Raise target_accept= to 0.99 or more"
         problems.append((message, f"{remedy}, or give a prior that keeps that further from 0."))
     several = len(draws.theta) > 1
     if several and not draws.r_hat.max() <= MAX_RHAT:
         worst = int(np.argmax(draws.r_hat))
-        message = f"The chains disagree: R-hat is {draws.r_hat[worst]:.3f} for {names[worst]}."
+        message = (
+            "Another run could give other estimates. The chains disagree: R-hat is "
+            f"{draws.r_hat[worst]:.3f} for {names[worst]}."
+        )
         look = "" if draws.rivals else " If it persists, look for several modes with plot_trace()."
         problems.append((message, _lengthen(draws, can_marginalize) + look))
     if not draws.ess.min() >= MIN_ESS:
         worst = int(np.argmin(draws.ess))
         message = (
-            f"The effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
+            "The limits of the intervals are rough, because the draws repeat each other. The "
+            f"effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
         )
         problems.append((message, _lengthen(draws, can_marginalize)))
     if problems and "stopped_after" in draws.info:
         stopped = "Trying harder was stopped at the limit on effort, and this is the best run."
-        problems[0] = f"{problems[0][0]} {stopped}", problems[0][1]
+        problems[0] = problems[0][0], f"{stopped} {problems[0][1]}"
     if problems:
         return [Finding("sampler", "warning", *problem) for problem in problems]
     mixing = f"R-hat is at most {draws.r_hat.max():.3f}" if several else "one chain gives no R-hat"
-    message = f"Bulk ESS is at least {draws.ess.min():,.0f}, and {mixing}."
-    message += " There were no divergences." if draws.hamiltonian else ""
+    verdict = "The sampler worked well" if several else "The sampler seems to have worked"
+    verdict += ", with no divergences" if draws.hamiltonian else ""
+    message = f"{verdict}. Bulk ESS is at least {draws.ess.min():,.0f}, and {mixing}."
     return [Finding("sampler", "ok" if several else "note", message)]
 
 

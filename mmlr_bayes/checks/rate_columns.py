@@ -19,7 +19,7 @@ from mmlr_bayes.data.columns import group_codes, holds_numbers
 from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
-from mmlr_bayes.rates.score_test import Scores, Spread, Verdict
+from mmlr_bayes.rates.score_test import Heterogeneity, Scores, Verdict
 
 # A smaller factor on a rate, between a low and a high value of a column, is not worth a warning.
 _MATTERS = 1.25
@@ -27,6 +27,8 @@ _MATTERS = 1.25
 _UNLIKE = 2.0
 _MOST_CATEGORIES = 12
 _MOST_NAMED = 3
+_BIASED = "The effects and any forecasts may be biased."
+_SLIGHT = "The rates are slightly off, by too little to matter."
 
 
 class _Suspect(NamedTuple):
@@ -88,24 +90,22 @@ def _dependence(case: Case, suspect: _Suspect, verdict: Verdict) -> Finding:
         f"changes by a factor of {size} ({p_text(verdict.p_value)})."
     )
     if factor < _MATTERS:
-        return Finding("rates", "note", f"{seen} That is too little to matter.")
-    return Finding(
-        "rates", "warning", f"{seen} That can bias effects and forecasts.", suspect.advice
-    )
+        return Finding("rates", "note", f"{_SLIGHT} {seen}")
+    return Finding("rates", "warning", f"{_BIASED} {seen}", suspect.advice)
 
 
-def _difference(case: Case, name: str, spread: Spread) -> Finding:
+def _difference(case: Case, name: str, spread: Heterogeneity) -> Finding:
     factor = np.exp(2 * np.sqrt(np.clip(spread.variance, 0, 25)))
     message = (
         f"The rates seem to depend on {name}: the faster ones leave a state about {factor:.1f} "
         f"times as fast as the slower ones ({p_text(spread.p_value)})."
     )
     if factor < GROSS:
-        return Finding("rates", "note", f"{message} That is too little to matter.")
+        return Finding("rates", "note", f"{_SLIGHT} {message}")
     advice = "Give estimate_rates the columns that explain the difference, as covariates=."
     if case.rows.spans.scheme.shapes is None:
         advice += " Stays with memory can look like this too, and phases=2 allows for those."
-    return Finding("rates", "warning", f"{message} That can bias effects and forecasts.", advice)
+    return Finding("rates", "warning", f"{_BIASED} {message}", advice)
 
 
 def _suspects(case: Case) -> Iterator[_Suspect]:

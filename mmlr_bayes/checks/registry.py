@@ -67,19 +67,19 @@ CHECKS = [
     Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
     Check(
-        "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.peak
+        "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.search
     ),
     Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
     Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
-    Check("maximum", maximum.check, WITH_FIT, lambda c: c.summit),
+    Check("maximum", maximum.check, WITH_FIT, lambda c: c.best_mode),
     Check("convergence", convergence.check, WITH_FIT, lambda c: True),
     Check("groups", groups.check, WITH_FIT, lambda c: c.rows.group is not None and not c.priors),
     Check(
         "agreement",
         agreement.check,
         WITH_FIT,
-        lambda c: c.trusts_shape and not (c.priors and c.peak),
+        lambda c: c.trusts_shape and not (c.priors and c.search),
     ),
     Check("deaths", deaths.check, WITH_FIT, lambda c: c.trusts_shape),
     Check("dependence", dependence.check, WITH_FIT, lambda c: True),

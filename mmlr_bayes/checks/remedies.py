@@ -18,7 +18,7 @@ from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.held_mean import with_estimated_power
-from mmlr_bayes.estimators.mle import find_peak
+from mmlr_bayes.estimators.mle import search_modes
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families import FAMILIES
 
@@ -64,8 +64,9 @@ def better_noise(case: Case, coverage: Coverage) -> str:
         return ""
     options = " and ".join(f"{name}={value!r}" for name, value in best.options.items())
     verdict = "predicts better" if best.coverage.miss <= 1 else "misses by less"
+    under = "" if isinstance(case.likelihood, Robust) else "under fit('robust'), "
     return (
-        f"A model with {options} {verdict}: under fit('robust'), its intervals hold about "
+        f"A model with {options} {verdict}: {under}its intervals hold about "
         f"{best.coverage} of these rows."
         if options
         else f"The intervals of fit('robust') hold about {best.coverage} of these rows."
@@ -126,8 +127,8 @@ def _try(options: dict[str, Any], rows: Rows) -> _Trial | None:
     if likelihood.obstacle:
         return None
     try:
-        priors, peak = resolve_priors(rows, None), partial(find_peak, likelihood)
-        theta = sample_laplace(likelihood, priors, _REPLICATES, rng, peak).theta
+        priors, search = resolve_priors(rows, None), partial(search_modes, likelihood)
+        theta = sample_laplace(likelihood, priors, _REPLICATES, rng, search).theta
         draws = replicate(rows, theta, rng)[0]
     except (InputError, np.linalg.LinAlgError):  # Options that cannot be fitted are no remedy.
         return None

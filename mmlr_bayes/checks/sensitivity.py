@@ -49,5 +49,5 @@ def check(case: Case) -> list[Finding]:
         which = "coefficients are" if limited else "posterior is"
         return [Finding("priors", "ok", f"The {which} not sensitive to the priors.")]
     advice = "See prior_sensitivity(), and set priors= from what you know, or add rows."
-    message = f"The priors shape the posterior of {listing(names, 4)}."
+    message = f"The priors shape the posterior of {listing(names, 4)}, so others would change it."
     return [Finding("priors", "warning", message, advice)]

@@ -42,14 +42,12 @@ def _states(case: Case) -> Iterator[Finding]:
         if not rows.latent:
             advice += " Rows that are spent wholly in it must then be left out."
         message = (
-            f"The responses are all zero in the state {state!r}"
+            f"The coefficients of the state {state!r} say only that its drift is small, as the "
+            "data put no lower limit on it. "
+        ) + (
+            f"The responses are all zero in the state {state!r}."
             if silent[j]
-            else f"The drift in the state {state!r} cannot be told from zero, and is at most about "
-            f"{number(upper[j])}"
-        )
-        message += (
-            ". The data put no lower limit on that drift, so its coefficients say only that it is "
-            "small."
+            else f"That drift cannot be told from zero, and is at most about {number(upper[j])}."
         )
         # A posterior's upper limit is right. The intervals of maximum likelihood are not.
         misleads = silent[j] or not case.priors
@@ -87,8 +85,8 @@ def _categories(case: Case) -> Iterator[Finding]:
     if found:
         more = f", and in {len(found) - 3} more such categories" * (len(found) > 3)
         message = (
-            f"The responses are all zero in {', and in '.join(found[:3])}{more}. The data put no "
-            "lower limit on the drift there, so the coefficients that describe it are only limits."
+            "Some coefficients are only upper limits, as the data put no lower limit on a drift. "
+            f"The responses are all zero in {', and in '.join(found[:3])}{more}."
         )
         advice = "Merge such a category with another, or leave its rows out."
         yield Finding("silent", "warning", message, advice)

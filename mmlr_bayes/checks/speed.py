@@ -37,8 +37,8 @@ def check(case: Case) -> list[Finding]:
         )
         return [Finding("speed", "note", message)]
     message = (
-        f"The responses look as if the chain ran {'faster' if gap > 0 else 'slower'} than "
-        f"its rates say ({p_text(p_value)})."
+        "The estimates may be biased by wrong rates. The responses look as if the chain ran "
+        f"{'faster' if gap > 0 else 'slower'} than its rates say ({p_text(p_value)})."
     )
     advice = "Check the rates and their unit of time. Noise of another shape can do this too."
     return [Finding("speed", "warning", message, advice)]

@@ -14,6 +14,7 @@ _ROWS = 300
 # Hours and days, the nearest pair of units, are 24 apart.
 _FACTORS = 12.0 * 4.0 ** np.arange(12)
 _DECISIVE = 15.0
+_WRONG = "The results are probably wrong, because the durations look far too"
 _REMEDY = "Check that the rates and the durations use one unit of time."
 
 
@@ -32,10 +33,10 @@ def out_of_scale(spans: Spans) -> str | None:
     fewest, most = typical * exits[exits > 0].min(), typical * exits.max()
     facts = f"a typical row lasts {typical:.3g}, and the longest stay about {typical / fewest:.3g}"
     if fewest > 1000 or (fewest > 5 and _ends_prefer(spans, 1 / _FACTORS)):
-        return f"The durations look far too long for the rates: {facts}. {_REMEDY}"
+        return f"{_WRONG} long for the rates: {facts}. {_REMEDY}"
     facts = f"a typical row lasts {typical:.3g}, and the shortest stay about {typical / most:.3g}"
     if most < 0.2 and (_ends_prefer(spans, _FACTORS) or _nothing_can_happen(spans)):
-        return f"The durations look far too short for the rates: {facts}. {_REMEDY}"
+        return f"{_WRONG} short for the rates: {facts}. {_REMEDY}"
     return None
 
 

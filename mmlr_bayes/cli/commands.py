@@ -8,6 +8,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -84,8 +85,9 @@ def fit(options: Namespace, voice: Voice) -> None:
         Finding("input", "warning", text) for text in voice.said if text not in map(str, found)
     ]
 
-    def reworded(findings: list[Finding]) -> list[Finding]:
-        return [f._replace(message=voice(f.message), advice=voice(f.advice)) for f in findings]
+    def reworded(findings: list[Finding], in_report: bool = False) -> list[Finding]:
+        say = partial(voice, in_report=in_report)
+        return [f._replace(message=say(f.message), advice=say(f.advice)) for f in findings]
 
     if options.out:
         rates = model.rates_fit or model.environment
@@ -93,7 +95,7 @@ def fit(options: Namespace, voice: Voice) -> None:
             result,
             options,
             lambda: render_report(
-                result, comparison, rates, reworded(notices + found), options.prob
+                result, comparison, rates, reworded(notices + found, True), options.prob
             ),
         )
     # What standard error has shown already is only pointed to.

@@ -17,16 +17,21 @@ _PHRASES = {
     r"Give the model the result of estimate_rates with": "Pass",
     r"Give estimate_rates": "Pass",
     r"fit\('robust'\) or fit_gls\(\)": "--likelihood robust or --method gls",
+    r"fit\(\) with likelihood=": "--method bayes and likelihood=",
     r"fit\('robust'\)": "--method bayes --likelihood robust",
     r"see prior_sensitivity\(\)": "priors are set in Python",
     r"method='nuts'|\bfit\(\)(?: with NUTS)?": "--method bayes",
     r"method='laplace'": "--method laplace",
     r"\bfit_gls\b(?:\(\))?": "--method gls",
-    r"plot_predictive\(\) and plot_residuals\(\)": "the report's predictive checks (--out)",
-    r"plot_trace\(\)": "the report's traces (--out)",
     r"See prior_sensitivity\(\), and set priors= from what you know": "Set priors in Python",
     r"give a prior": "in Python give a prior",
     r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
+}
+_PLOTS = {
+    r"plot_predictive\(\) and plot_residuals\(\)": "the predictive checks",
+    r"plot_residuals\(\)": "the plot of the residuals",
+    r"plot_trace\(\)": "the traces",
+    r"rates\.plot\(\)": "the plot of the rates",
 }
 # Remedies for a command that lacks the option.
 _LEFT_OUT = {
@@ -48,11 +53,19 @@ class Voice:
         self._options = options
         self.said: list[str] = []
 
-    def __call__(self, message: str) -> str:
+    def __call__(self, message: str, *, in_report: bool = False) -> str:
         """Rewrite the library's calls and ``name=value`` remedies as this command's flags."""
+        given = vars(self._options)
+        where = "in the report that 'fit --out' writes"
+        if given["command"] == "fit" and given["out"]:
+            where = "below" if in_report else "in report.html"
+        for pattern, plot in _PLOTS.items():
+            message = re.sub(pattern, f"{plot} {where}", message)
         for pattern, phrase in _PHRASES.items():
             message = re.sub(pattern, phrase, message)
-        for name in _LEFT_OUT.keys() - vars(self._options):
+        if given.get("method") in ("bayes", "laplace"):  # Either takes the robust likelihood.
+            message = message.replace("--method bayes --likelihood", "--likelihood")
+        for name in _LEFT_OUT.keys() - given:
             message = re.sub(_LEFT_OUT[name], "", message)
         return _OPTION.sub(self._flag, message)
 

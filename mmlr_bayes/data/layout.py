@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,16 +18,12 @@ from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.gaussian import Gaussian
 
-if TYPE_CHECKING:
-    from mmlr_bayes.data.scales import Scales
-
 
 class Block(NamedTuple):
     """Parameters of one kind.
 
     `cells` has the block's shape, with the axes `dims`, and holds each entry's position in the
-    flat vector. A `positive` block is searched and summarised on the log scale. `default_prior`
-    gives a `Prior`'s family and parameters from the data's scales.
+    flat vector. A `positive` block is searched and summarised on the log scale.
     """
 
     name: str
@@ -36,7 +32,6 @@ class Block(NamedTuple):
     cells: Ints
     names: list[str]
     positive: bool
-    default_prior: Callable[[Scales], tuple[str, dict[str, Any]]]
 
     @property
     def where(self) -> slice:
@@ -97,14 +92,13 @@ class Layout:
         )
         cells = new.cumsum().reshape(new.shape) - 1
         meaning = "coefficient" if self.family.linear else "coefficient of log drift"
-        prior = partial(_mean_prior, slice(len(names)))
-        return Block("beta", meaning, ("term", self._axis), cells, [*names], False, prior)
+        return Block("beta", meaning, ("term", self._axis), cells, [*names], False)
 
     def _lumps(self) -> Block | None:
         names = [f"lump[{label}]" for label in self.lump_labels]
         meaning = "lump" if self.family.linear else "log of lump"
-        prior, cells = partial(_mean_prior, slice(-len(names), None)), np.arange(len(names))
-        return Block("lump", meaning, ("jump",), cells, names, False, prior) if names else None
+        cells = np.arange(len(names))
+        return Block("lump", meaning, ("jump",), cells, names, False) if names else None
 
     @property
     def lump_labels(self) -> tuple[State, ...]:
@@ -120,18 +114,14 @@ class Layout:
         if not self.family.has_sigma:
             return None
         if not self.noise_by_state:
-            return Block("sigma", "σ", (), np.array(0), ["sigma"], True, _sigma_prior)
+            return Block("sigma", "σ", (), np.array(0), ["sigma"], True)
         names = [f"sigma[{state}]" for state in self.active]
-        return Block("sigma", "σ", (self._axis,), np.arange(len(names)), names, True, _sigma_prior)
+        return Block("sigma", "σ", (self._axis,), np.arange(len(names)), names, True)
 
     def _noise(self) -> Block | None:
         names, dims = [f"noise[{term}]" for term in self.noise_terms], ("noise_term",)
         cells = np.arange(len(names))
-        return (
-            Block("noise", "slope of log σ", dims, cells, names, False, _noise_prior)
-            if names
-            else None
-        )
+        return Block("noise", "slope of log σ", dims, cells, names, False) if names else None
 
     @property
     def labels(self) -> dict[str, tuple[Any, ...]]:
@@ -208,19 +198,6 @@ class Layout:
         theta = np.array(free)
         theta[..., self.positive] = np.exp(theta[..., self.positive])
         return theta
-
-
-def _mean_prior(where: slice, scales: Scales) -> tuple[str, dict[str, Any]]:
-    return "Normal", {"mu": scales.centre[where], "sigma": scales.spread[where]}
-
-
-def _sigma_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
-    # Shape 2 vanishes at σ = 0, where the exact likelihood is unbounded.
-    return "Gamma", {"alpha": 2, "beta": 4 / scales.sigma}
-
-
-def _noise_prior(scales: Scales) -> tuple[str, dict[str, Any]]:
-    return "Normal", {"mu": 0, "sigma": scales.noise}
 
 
 def active_table(beta: Any, terms: Sequence[str], states: Sequence[State], live: Mask) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,6 @@ from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.absorbed import absorbed, rows_to_set_aside
 from mmlr_bayes.data.columns import as_frame, gather, group_codes, require_complete
-from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import (
     Columns,
     Design,
@@ -34,25 +33,13 @@ from mmlr_bayes.data.layout import Layout
 from mmlr_bayes.data.linking import Linking
 from mmlr_bayes.data.links import Links, Order
 from mmlr_bayes.data.lumps import check_lumps
+from mmlr_bayes.data.observation import Observation
 from mmlr_bayes.data.plain import plain_column
 from mmlr_bayes.data.rank import check_rank
 from mmlr_bayes.data.rows import Rows
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
-
-
-class Observation(NamedTuple):
-    """How the chain was seen: the user's options, and what a fit of the rates brings with it."""
-
-    exact_entry: Any
-    censored: Any
-    inactive: Any
-    covariates: Covariates | None = None
-    slopes: Floats | None = None
-    like: pd.DataFrame | None = None
-    shapes: Floats | None = None
-    order: Order | None = None
 
 
 def prepare(

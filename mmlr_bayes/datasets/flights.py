@@ -38,6 +38,14 @@ def load_flights(*, hourly: bool = False) -> pd.DataFrame:
         (departures an hour, centred), ``hour`` (the time of day, centred), ``duration`` (hours),
         ``start``, ``end`` and the true ``sojourn_<state>``. Windows that lack an hour's weather
         are left out.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.datasets.load_flights().loc[:1, ["origin", "y", "duration", "start", "end"]]
+      origin     y  duration  start    end
+    0    EWR   5.0       3.0  clear  clear
+    1    EWR  52.0       7.0  clear  clear
     """
     with resources.files(__package__).joinpath("flights.csv.gz").open("rb") as file:
         log = pd.read_csv(file, compression="gzip")

@@ -21,6 +21,14 @@ def load_paper() -> pd.DataFrame:
     -------
     DataFrame
         ``y``, ``x1``, ``x2``, ``duration``, ``start`` and ``end``.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.datasets.load_paper().head(2)
+         y  x1   x2  duration  start  end
+    0   67   4  1.1         5      1    0
+    1  230   5  2.5         8      0    2
     """
     with resources.files(__package__).joinpath("paper.csv").open("rb") as file:
         return pd.read_csv(file)
@@ -32,6 +40,16 @@ def paper_environment() -> Environment:
     Returns
     -------
     Environment
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.datasets.paper_environment().rates
+    to      0    1    2
+    from
+    0     0.0  0.2  0.3
+    1     0.1  0.0  0.2
+    2     0.4  0.0  0.0
     """
     return Environment([[0, 0.2, 0.3], [0.1, 0, 0.2], [0.4, 0, 0]])
 
@@ -43,6 +61,16 @@ def paper_truth() -> dict[str, Any]:
     -------
     dict
         ``beta``, a term × state DataFrame, and ``sigma``.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.datasets.paper_truth()["beta"]
+    state        0    1    2
+    term
+    Intercept  0.0  2.0  4.0
+    x1         1.0  3.0  6.0
+    x2         2.0  5.0  8.0
     """
     beta = pd.DataFrame([[0.0, 2, 4], [1, 3, 6], [2, 5, 8]], ["Intercept", "x1", "x2"])
     return {"beta": beta.astype(float).rename_axis(index="term", columns="state"), "sigma": 1.0}
@@ -64,6 +92,14 @@ def paper_design(n: int, seed: Seed = None) -> pd.DataFrame:
     -------
     DataFrame
         ``x1``, ``x2`` and ``duration``.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.datasets.paper_design(2, seed=1).round(1)
+        x1   x2  duration
+    0  4.0  0.4       6.9
+    1  6.8  3.4       9.2
     """
     check_count("n", n)
     rng = make_rng(seed)
@@ -89,6 +125,12 @@ def simulate_paper(n: int = 600, seed: Seed = None) -> pd.DataFrame:
     -------
     DataFrame
         As from `simulate`.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.datasets.simulate_paper(600, seed=1).shape
+    (600, 9)
     """
     rng = make_rng(seed)
     return simulate(paper_environment(), **paper_truth(), data=paper_design(n, rng), seed=rng)

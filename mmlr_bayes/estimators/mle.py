@@ -18,15 +18,15 @@ from mmlr_bayes.estimators.covariance import (
 from mmlr_bayes.estimators.gls import require_rows
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import (
-    Frame,
+    BestMode,
     Mode,
     Objective,
-    Summit,
+    Whitening,
     climb,
     curvature_root,
-    exact_rows,
+    exactly_fitted,
     find_modes,
-    pilot_frame,
+    pilot_whitening,
     polish,
     relabelled_starts,
     searching,
@@ -36,28 +36,28 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
-class Peak:
+class Search:
     """A likelihood's best mode. The estimate and the checks share it, and what follows from it."""
 
     likelihood: Likelihood
-    summit: Summit
-    frame: Frame
+    best_mode: BestMode
+    whitening: Whitening
     modes: list[Mode]
 
     @property
     def starts(self) -> list[Floats]:
         """The parameters at each distinct interior mode, from which to seek a posterior's."""
-        sd = np.linalg.norm(self.frame.root, axis=1)
+        sd = np.linalg.norm(self.whitening.root, axis=1)
         kept: list[Floats] = []
         for mode in self.modes:
             new = all((np.abs(mode.point - point) > 0.01 * sd).any() for point in kept)
             kept += [mode.point] * bool(new and not mode.collapsed.any())
-        return [self.frame.layout.constrain(point) for point in kept]
+        return [self.whitening.layout.constrain(point) for point in kept]
 
     @property
     def theta(self) -> Floats:
         """The parameters at the mode."""
-        return self.frame.layout.constrain(self.summit.mode.point)
+        return self.whitening.layout.constrain(self.best_mode.mode.point)
 
     @property
     def scores(self) -> Floats:
@@ -65,61 +65,67 @@ class Peak:
         return self.likelihood.scores(self.theta)
 
 
-def find_peak(likelihood: Likelihood) -> Peak:
+def search_modes(likelihood: Likelihood) -> Search:
     """Climb from several starts."""
     rows = likelihood.rows
     require_rows(rows, rows.layout.size, "Maximum likelihood")
     starts = start_count(len(rows)) if likelihood.rough else min(start_count(len(rows)), 4)
     likelihood.warn_if_slow(100 * starts, "likelihood='moments' or fit_gls is far quicker.")
-    frame = pilot_frame(rows)
+    whitening = pilot_whitening(rows)
     with searching(likelihood.objective) as objective:
-        modes = find_modes(objective, frame, starts, partial(relabelled_starts, likelihood, frame))
-        modes[0] = _settle_boundary(objective, frame, modes[0])
-        summit = Summit.among(modes, *_best_maximum(objective, frame, modes))
-    return Peak(likelihood, summit, frame, modes)
+        modes = find_modes(
+            objective, whitening, starts, partial(relabelled_starts, likelihood, whitening)
+        )
+        modes[0] = _settle_boundary(objective, whitening, modes[0])
+        best_mode = BestMode.among(modes, *_best_maximum(objective, whitening, modes))
+    return Search(likelihood, best_mode, whitening, modes)
 
 
-def estimate_at(peak: Peak) -> Estimate:
+def estimate_at(search: Search) -> Estimate:
     """Give the mode its sampling distribution."""
-    likelihood, (best, root, _) = peak.likelihood, peak.summit
+    likelihood, (best, root, _) = search.likelihood, search.best_mode
     rows = likelihood.rows
     if root is None:
-        cov = peak.frame.root @ peak.frame.root.T * np.outer(~best.collapsed, ~best.collapsed)
+        cov = (
+            search.whitening.root
+            @ search.whitening.root.T
+            * np.outer(~best.collapsed, ~best.collapsed)
+        )
         spread = Spread(np.zeros(len(cov)), cov, len(rows) - rows.layout.beta.stop)
         spread = borrowed_slopes(spread, rows)
     elif likelihood.trusts_shape:
         spread = inverse_information(rows, root)
     else:
-        spread = sandwich(rows, best.point, root, peak.scores)
+        spread = sandwich(rows, best.point, root, search.scores)
     if root is not None:
-        spread = allow_for_design(spread, likelihood, peak.theta, root)
+        spread = allow_for_design(spread, likelihood, search.theta, root)
     dof = np.full(len(best.point), spread.dof, dtype=float)
     return Estimate(likelihood.name, best.point, *spread[:2], dof, best.value, spread.slopes)
 
 
-def _settle_boundary(objective: Objective, frame: Frame, mode: Mode) -> Mode:
+def _settle_boundary(objective: Objective, whitening: Whitening, mode: Mode) -> Mode:
     """Where no row is fitted exactly the likelihood flattens as σ → 0, so try each σ there."""
-    for place in np.flatnonzero(np.isfinite(frame.floor) & ~mode.collapsed):
+    for place in np.flatnonzero(np.isfinite(whitening.floor) & ~mode.collapsed):
         point = mode.point.copy()
-        point[place] = frame.floor[place]
+        point[place] = whitening.floor[place]
         value, gradient = objective(point)
         if value > mode.value - 1e-3 and abs(gradient[place]) < 0.5:
             hold = mode.collapsed | (np.arange(len(point)) == place)
-            mode = climb(objective, frame, point, hold=hold)
+            mode = climb(objective, whitening, point, hold=hold)
     return mode
 
 
 def _best_maximum(
-    objective: Objective, frame: Frame, modes: list[Mode]
+    objective: Objective, whitening: Whitening, modes: list[Mode]
 ) -> tuple[Mode, Floats | None]:
     """Return the first true maximum and its curvature; without one, the first mode and None."""
     for mode in modes:
-        if exact_rows(objective, mode) > 0:
+        if exactly_fitted(objective, mode) > 0:
             break
         moving = ~mode.collapsed
-        if not moving[frame.layout.sigma].any():
-            moving[frame.layout.noise] = False
-        root = curvature_root(objective, mode.point, frame.root[:, moving])
+        if not moving[whitening.layout.sigma].any():
+            moving[whitening.layout.noise] = False
+        root = curvature_root(objective, mode.point, whitening.root[:, moving])
         if root is not None:
             return polish(objective, mode, root), root
     return modes[0], None

@@ -26,7 +26,7 @@ from mmlr_bayes.estimators.grouping import add_by_group, group_sums
 from mmlr_bayes.estimators.held_mean import HeldMean
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
-from mmlr_bayes.estimators.search import Frame, rough_frame
+from mmlr_bayes.estimators.search import Whitening, rough_whitening
 from mmlr_bayes.estimators.statistic import Statistic, covariance_root
 from mmlr_bayes.families.gaussian import normal_logpdf
 from mmlr_bayes.likelihood.exact import Exact
@@ -276,8 +276,8 @@ class Robust(Likelihood):
         return hidden and bool(noise.value[:count].sum() < 3 * error)
 
 
-@rough_frame.register
-def _robust_frame(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Frame:
+@rough_whitening.register
+def _robust_whitening(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Whitening:
     (estimate, noise), (mean, sd), rows = likelihood.statistics, anchor, likelihood.rows
     layout, count, scales = rows.layout, rows.layout.sigma_count, data_scales(rows)
     whitened = estimate.root / sd[:, None]
@@ -291,4 +291,4 @@ def _robust_frame(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Frame:
     root = np.diag(np.append(sd, width))
     root[layout.beta, layout.beta] = estimate.root @ np.linalg.cholesky(inner)
     centre = np.concatenate([beta, np.full(count, np.log(variance) / 2), np.zeros(rows.z.shape[1])])
-    return Frame(layout, centre, root, np.where(layout.positive, centre - 15, -np.inf))
+    return Whitening(layout, centre, root, np.where(layout.positive, centre - 15, -np.inf))

@@ -39,7 +39,7 @@ class Mode(NamedTuple):
     collapsed: Mask
 
 
-class Summit(NamedTuple):
+class BestMode(NamedTuple):
     """The best of several modes.
 
     `root` is its `curvature_root`, or None if it is no proper maximum. `rivals` are the other
@@ -51,7 +51,7 @@ class Summit(NamedTuple):
     rivals: list[Mode]
 
     @classmethod
-    def among(cls, modes: list[Mode], best: Mode, root: Floats | None) -> Summit:
+    def among(cls, modes: list[Mode], best: Mode, root: Floats | None) -> BestMode:
         """Pick out the rivals, each once."""
         kept = [best]
         sd = np.inf if root is None else np.linalg.norm(root, axis=1)
@@ -79,7 +79,7 @@ class Relabelling(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Whitening:
     """Rough, unit-free coordinates: point = centre + root @ z, with z about standard normal.
 
     `root` mixes only coefficients, so a floor on log σ is a simple bound on z.
@@ -99,7 +99,7 @@ class Frame:
         return self.disperse(rng, count) + 0.7 * self.layout.positive
 
 
-def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Frame:
+def pilot_whitening(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Whitening:
     """Take coordinates from variance-weighted GLS, held to a normal prior `anchor`.
 
     The default anchor is vague. It matters only where GLS alone is not identified.
@@ -111,13 +111,13 @@ def pilot_frame(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> Fram
     root[layout.beta, layout.beta] = pilot.linear.root
     floor = np.full(len(root), -np.inf)
     floor[layout.sigma] = np.log(_FLOOR * scales.sigma)
-    return Frame(layout, np.maximum(pilot.free, floor), root, floor)
+    return Whitening(layout, np.maximum(pilot.free, floor), root, floor)
 
 
 @singledispatch
-def rough_frame(likelihood: Likelihood, anchor: tuple[Floats, Floats]) -> Frame:
+def rough_whitening(likelihood: Likelihood, anchor: tuple[Floats, Floats]) -> Whitening:
     """Locate a likelihood times a normal prior. One that knows its own place can say so."""
-    return pilot_frame(likelihood.rows, anchor)
+    return pilot_whitening(likelihood.rows, anchor)
 
 
 @contextmanager
@@ -134,7 +134,7 @@ def searching(objective: Objective) -> Iterator[Objective]:
 
 def climb(
     objective: Objective,
-    frame: Frame,
+    whitening: Whitening,
     start: Floats,
     *,
     hold: Mask | None = None,
@@ -143,18 +143,18 @@ def climb(
     """Go uphill from `start`, leaving the noise parameters in `hold` where they are."""
     from scipy import optimize  # Slow to import, and GLS does not need it.
 
-    start = np.maximum(start, frame.floor)
+    start = np.maximum(start, whitening.floor)
     base = objective(start)[0]
 
     def cost(z: Floats) -> tuple[float, Floats]:
         with np.errstate(all="ignore"):
-            value, gradient = objective(start + frame.root @ z)
-            slope = gradient @ frame.root
+            value, gradient = objective(start + whitening.root @ z)
+            slope = gradient @ whitening.root
         if not (np.isfinite(value) and np.isfinite(slope).all()):
             return 1e10 * float(1 + z @ z), 2e10 * z
         return base - value, -slope
 
-    lower = (frame.floor - start) / np.abs(np.diag(frame.root))
+    lower = (whitening.floor - start) / np.abs(np.diag(whitening.root))
     upper = np.full(len(start), np.inf)
     if hold is not None:
         lower[hold] = upper[hold] = 0
@@ -166,13 +166,16 @@ def climb(
         bounds=optimize.Bounds(lower, upper),
         options={"gtol": tolerance, "ftol": tolerance * 1e-7, "maxcor": 30, "maxiter": 1000},
     )
-    point = start + frame.root @ result.x
+    point = start + whitening.root @ result.x
     # The approach to the floor is a narrowing ridge, on which the optimiser stalls early.
-    return Mode(point, float(base - result.fun), point < frame.floor + 2)
+    return Mode(point, float(base - result.fun), point < whitening.floor + 2)
 
 
 def find_modes(
-    objective: Objective, frame: Frame, starts: int, further: Callable[[Floats], list[Floats]]
+    objective: Objective,
+    whitening: Whitening,
+    starts: int,
+    further: Callable[[Floats], list[Floats]],
 ) -> list[Mode]:
     """Climb from several starts, and return the modes, highest first and spurious ones last.
 
@@ -181,33 +184,33 @@ def find_modes(
     `further` gives more starts, from the best mode of those.
     """
     # The starts are fixed, so that the answer depends on the data alone.
-    points = frame.disperse(np.random.default_rng(0), starts)
-    points[:2] = frame.centre
-    sigma = frame.layout.sigma
-    hold = np.arange(len(frame.centre)) >= sigma.start
+    points = whitening.disperse(np.random.default_rng(0), starts)
+    points[:2] = whitening.centre
+    sigma = whitening.layout.sigma
+    hold = np.arange(len(whitening.centre)) >= sigma.start
     found = []
     for number, point in enumerate(points):
-        point[sigma] = frame.centre[sigma] - (number // 2 % 3) * 0.7
+        point[sigma] = whitening.centre[sigma] - (number // 2 % 3) * 0.7
         if number % 2:
-            point[sigma] = frame.floor[sigma] - np.log(_FLOOR) - (number // 2 % 4) * 0.5
+            point[sigma] = whitening.floor[sigma] - np.log(_FLOOR) - (number // 2 % 4) * 0.5
             for _ in range(3):
                 point[sigma] -= 0.8
-                point = climb(objective, frame, point, hold=hold, tolerance=0.1).point
-        found.append(climb(objective, frame, point))
+                point = climb(objective, whitening, point, hold=hold, tolerance=0.1).point
+        found.append(climb(objective, whitening, point))
 
     def rank(mode: Mode) -> tuple[bool, float]:
         # Any p rows can be fitted exactly, so a collapse means something only if more are.
-        return 0 < exact_rows(objective, mode) <= sigma.start, -mode.value
+        return 0 < exactly_fitted(objective, mode) <= sigma.start, -mode.value
 
     best = min(found, key=rank)
-    if exact_rows(objective, best) <= 0:  # The like of a spurious mode is of no interest.
-        more = [climb(objective, frame, point) for point in further(best.point)]
+    if exactly_fitted(objective, best) <= 0:  # The like of a spurious mode is of no interest.
+        more = [climb(objective, whitening, point) for point in further(best.point)]
         found += [mode for mode in more if not (mode.collapsed & ~best.collapsed).any()]
     return sorted(found, key=rank)
 
 
-def relabelled_starts(likelihood: Likelihood, frame: Frame, point: Floats) -> list[Floats]:
-    """Return starts in which states have traded places. `frame` is the pilot's."""
+def relabelled_starts(likelihood: Likelihood, whitening: Whitening, point: Floats) -> list[Floats]:
+    """Return starts in which states have traded places. `whitening` is the pilot's."""
     if not likelihood.rows.latent:
         return []
 
@@ -216,26 +219,26 @@ def relabelled_starts(likelihood: Likelihood, frame: Frame, point: Floats) -> li
 
     return [
         max((matrix @ point for matrix in maps), key=height)
-        for _, maps in relabellings(likelihood.rows, frame, point[None])
+        for _, maps in relabellings(likelihood.rows, whitening, point[None])
     ]
 
 
-def relabellings(rows: Rows, frame: Frame, points: Floats) -> list[Relabelling]:
+def relabellings(rows: Rows, whitening: Whitening, points: Floats) -> list[Relabelling]:
     """List the exchanges of states that the mean leaves open at these points, likeliest first.
 
-    `frame` is the pilot's. Where the rows' ends are seen and many, there are none.
+    `whitening` is the pilot's. Where the rows' ends are seen and many, there are none.
     """
-    layout, identity = frame.layout, np.eye(len(frame.centre))
+    layout, identity = whitening.layout, np.eye(len(whitening.centre))
     count, own = len(layout.active), layout.cells[[t not in layout.shared for t in layout.terms]]
     cells = np.vstack([own, layout.blocks["sigma"].cells]) if layout.noise_by_state else own
     if count < 2 or not cells.size:
         return []
     contrasts = (identity[own[:, 1:]] - identity[own[:, :1]]).reshape(-1, len(identity))
-    contrasts /= np.linalg.norm(contrasts @ frame.root, axis=1, keepdims=True)
-    # This gives the shortest move in the frame that changes the contrasts as a given move does.
-    shortest = np.linalg.pinv(contrasts @ frame.root) @ contrasts
+    contrasts /= np.linalg.norm(contrasts @ whitening.root, axis=1, keepdims=True)
+    # This gives the shortest move in the whitening that changes the contrasts as a given move does.
+    shortest = np.linalg.pinv(contrasts @ whitening.root) @ contrasts
     # The pilot's anchor is taken out again, as only the rows may rule an exchange out.
-    anchored = frame.root[layout.beta] / data_scales(rows).spread[:, None]
+    anchored = whitening.root[layout.beta] / data_scales(rows).spread[:, None]
     found = []
     for order in _orders(count):
         plain = identity.copy()
@@ -245,7 +248,7 @@ def relabellings(rows: Rows, frame: Frame, points: Floats) -> list[Relabelling]:
         distance = np.quantile((z**2).sum(axis=1) - ((z @ anchored.T) ** 2).sum(axis=1), 0.25)
         if distance < _RULED_OUT**2:
             shifted = plain.copy()
-            shifted[layout.beta] = (identity + frame.root @ move)[layout.beta]
+            shifted[layout.beta] = (identity + whitening.root @ move)[layout.beta]
             states = tuple(state for j, state in enumerate(layout.active) if order[j] != j)
             found.append((distance, Relabelling(states, (plain, shifted))))
     return [pair[1] for pair in sorted(found, key=lambda pair: pair[0])[:_MOST_RELABELLINGS]]
@@ -258,7 +261,7 @@ def _orders(count: int) -> list[list[int]]:
     return [[{i: j, j: i}.get(k, k) for k in range(count)] for i, j in pairs]
 
 
-def exact_rows(objective: Objective, mode: Mode) -> int:
+def exactly_fitted(objective: Objective, mode: Mode) -> int:
     """Count the rows that a collapse fits exactly: each adds -1 to the slope in log σ."""
     if not mode.collapsed.any():
         return 0

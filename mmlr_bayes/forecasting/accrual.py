@@ -10,9 +10,9 @@ import numpy as np
 
 from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.ahead import Chains
+from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.forecasting.cohort import Cohort, Values
+from mmlr_bayes.forecasting.cohort import Cohort, TermValues
 from mmlr_bayes.forecasting.steps import MOST_STEPS, halved, smooth_steps
 
 # The draws, and the rows × steps × draws, in one piece of work.
@@ -28,7 +28,7 @@ class Futures:
 
     layout: Layout
     theta: Floats
-    chains: Chains
+    chains: ChainDraws
     discount: float
 
     def __len__(self) -> int:
@@ -80,7 +80,7 @@ def accrue(
         return None
     few = np.arange(min(len(futures), _TRIAL_DRAWS))
     trial = futures.take(few)
-    levels: list[tuple[Values, Floats]] = []
+    levels: list[tuple[TermValues, Floats]] = []
     results: list[Accrued] = []
     while edges.shape[1] <= MOST_STEPS + 1:
         levels = [*levels[-2:], (cohort.at((edges[:, 1:] + edges[:, :-1]) / 2), np.diff(edges))]
@@ -119,7 +119,9 @@ def _agree(first: Accrued, second: Accrued, before: Accrued) -> bool:
     return True
 
 
-def _run(cohort: Cohort, futures: Futures, law: Floats, values: Values, lengths: Floats) -> Accrued:
+def _run(
+    cohort: Cohort, futures: Futures, law: Floats, values: TermValues, lengths: Floats
+) -> Accrued:
     """Hold the terms at their `values` in steps of these `lengths`."""
     live, weights = futures.layout.live, cohort.weights
     # Rows of one kind, on the same steps, share their chain's part.

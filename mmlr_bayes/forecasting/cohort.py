@@ -28,7 +28,7 @@ from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
 
 
-class Values(NamedTuple):
+class TermValues(NamedTuple):
     """The drifts' terms, with any offset last, and the rates' centred terms, by row and time."""
 
     x: Floats
@@ -92,11 +92,11 @@ class Cohort:
         return replace(self, table=self.table.iloc[rows], weights=self.weights[:, rows], **chosen)
 
     @cached_property
-    def opening(self) -> Values:
+    def opening(self) -> TermValues:
         """The terms at the start."""
         return self._values(self.table, len(self))
 
-    def at(self, times: Floats, rows: Ints | None = None) -> Values:
+    def at(self, times: Floats, rows: Ints | None = None) -> TermValues:
         """Evaluate the terms at a line of `times` for each of the `rows`, by default all."""
         rows = np.arange(len(self)) if rows is None else rows
         table = self.table.iloc[rows.repeat(times.shape[1])].copy()
@@ -111,12 +111,14 @@ class Cohort:
                 "beyond the data."
             ) from None
 
-    def _values(self, table: pd.DataFrame, rows: int) -> Values:
+    def _values(self, table: pd.DataFrame, rows: int) -> TermValues:
         design = self.design
         x, offset = design.regressors_on(table)
         x = x if offset is None else np.column_stack([x, offset])
         w = design.covariates.on(table, design.data) if design.covariates else x[:, :0]
-        return Values(*(part.reshape(rows, len(table) // rows, part.shape[1]) for part in (x, w)))
+        return TermValues(
+            *(part.reshape(rows, len(table) // rows, part.shape[1]) for part in (x, w))
+        )
 
 
 def _with_setting(frame: pd.DataFrame, setting: Mapping[Hashable, Any]) -> pd.DataFrame:

@@ -134,6 +134,15 @@ def response_logpdf(
     Returns
     -------
     ndarray of shape (n,)
+
+    Examples
+    --------
+    In two hours that begin and end dry, a total of 2 is likelier than one of 8.
+
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> mb.response_logpdf([2, 8], [1, 6], 1, env, 2, "dry", "dry").round(2)
+    array([-1.42, -4.12])
     """
     m, law = len(generator_of(env)), choose_family(family, power, complete=True)
     sigma = sigma if law.has_sigma else 1.0

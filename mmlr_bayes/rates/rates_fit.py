@@ -21,7 +21,7 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.columns import as_frame
 from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.links import NAME_THEM, Order, links_by_position
-from mmlr_bayes.data.prepare import Observation
+from mmlr_bayes.data.observation import Observation
 from mmlr_bayes.data.rows import RateError
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.rates.counts import transition_counts
@@ -62,7 +62,20 @@ def informative(spans: Spans, allowed: Mask) -> Mask:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RatesFit(Displayed):
-    """The result of `estimate_rates`."""
+    """The result of `estimate_rates`.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> rows = mb.datasets.load_flights()
+    >>> rates = mb.estimate_rates(rows)
+    >>> rates.environment.rates.round(2)
+    to       clear  reduced   wet
+    from
+    clear     0.00     0.01  0.01
+    reduced   0.12     0.00  0.05
+    wet       0.09     0.10  0.00
+    """
 
     _states: tuple[State, ...]
     _allowed: Mask
@@ -97,6 +110,16 @@ class RatesFit(Displayed):
         Returns
         -------
         Environment
+
+        Examples
+        --------
+        The flights' ``hour`` is centred, so this is six hours before its mean.
+
+        >>> import mmlr_bayes as mb
+        >>> rows = mb.datasets.load_flights()
+        >>> rates = mb.estimate_rates(rows[:1000], covariates={("clear", "reduced"): "~ hour"})
+        >>> round(float(rates.at(hour=-6).rates.loc["clear", "reduced"]), 2)
+        0.01
         """
         wanted = self._varying.covariates.terms.columns if self._varying else ()
         if set(values) != set(wanted) or any(map(pd.api.types.is_list_like, values.values())):
@@ -136,6 +159,14 @@ class RatesFit(Displayed):
         DataFrame
             By (term, from, to): the ratio's ``estimate``, ``lower`` and ``upper``, and the
             ``slope`` with its ``sd``. With priors there is a ``status`` too, as in `summary`.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> rows = mb.datasets.load_flights()
+        >>> rates = mb.estimate_rates(rows[:1000], covariates={("clear", "reduced"): "~ hour"})
+        >>> rates.rate_ratios()["estimate"].round(2).to_dict()
+        {('hour', 'clear', 'reduced'): 0.96}
         """
         if not (self._varying and self._solved.slopes):
             raise InputError(
@@ -277,6 +308,17 @@ class RatesFit(Displayed):
             With two phases, a rate is the number of such jumps per unit of time in the state. Two
             more columns describe a stay in the state that is left: its mean, ``mean_stay``, and
             its coefficient of variation, ``stay_cv``, which is 1 for a stay without memory.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> mb.estimate_rates(rows).summary()[["estimate", "lower", "upper"]].round(1)
+                  estimate  lower  upper
+        from to
+        dry  wet       0.3    0.1    0.5
+        wet  dry       0.6    0.3    1.2
         """
         law, k = self._solved.law, len(self._pairs)
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])

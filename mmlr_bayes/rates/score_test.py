@@ -33,7 +33,7 @@ class Verdict(NamedTuple):
     error: float
 
 
-class Spread(NamedTuple):
+class Heterogeneity(NamedTuple):
     """A test's p-value, and the variance of the log rates between cells, with its error."""
 
     p_value: float
@@ -134,7 +134,7 @@ class Scores(NamedTuple):
         sums = totals_by(self.group, whitened)
         return max(float(np.sum(sums**2) / np.sum(whitened**2)) * count / (count - 1), 1), count
 
-    def alike_within(self, cell: Ints) -> Spread | None:
+    def alike_within(self, cell: Ints) -> Heterogeneity | None:
         """Test whether states are left faster in some cells of rows than in others.
 
         If not, two rows' scores are uncorrelated, even where one row's end decides that the other
@@ -149,10 +149,12 @@ class Scores(NamedTuple):
         if not (tested := [spread for spread in found if spread]):
             return None
         surest = min(tested)
-        return Spread(2 * surest.p_value, surest.variance, min(each.error for each in tested))
+        return Heterogeneity(
+            2 * surest.p_value, surest.variance, min(each.error for each in tested)
+        )
 
 
-def _spread(speeds: Floats, heads: Ints) -> Spread | None:
+def _spread(speeds: Floats, heads: Ints) -> Heterogeneity | None:
     """Test the products of scores within the cells, which begin at `heads`."""
     sums, squares, fourth = (np.add.reduceat(speeds**k, heads) for k in (1, 2, 4))
     excess, pairs = float(np.sum(sums**2 - squares)), float(np.sum(squares**2 - fourth))
@@ -161,7 +163,7 @@ def _spread(speeds: Floats, heads: Ints) -> Spread | None:
         return None
     sd = np.sqrt(max(2 * pairs, _paired_variance(speeds, heads)))
     p_value = special.chdtrc(count, max(count + excess / sd * np.sqrt(2 * count), 0))
-    return Spread(float(p_value), excess / pairs, float(sd / pairs))
+    return Heterogeneity(float(p_value), excess / pairs, float(sd / pairs))
 
 
 def _paired_variance(speeds: Floats, heads: Ints) -> float:

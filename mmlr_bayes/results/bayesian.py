@@ -40,7 +40,21 @@ _CHECK_DRAWS = 500
 
 
 class BayesFit(Fit):
-    """The result of `Model.fit`. See `Fit` for what it shares with other fits."""
+    """The result of `Model.fit`. See `Fit` for what it shares with other fits.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+    >>> post.beta.round()
+    state      dry  wet
+    term
+    Intercept  1.0  6.0
+    >>> post.idata["posterior"]["sojourn"].dims
+    ('chain', 'draw', 'obs', 'state')
+    """
 
     def __init__(self, case: Case, pairs: Pairs, by_row: RowDraws, seed: int) -> None:
         super().__init__(case, seed)
@@ -193,6 +207,16 @@ class BayesFit(Fit):
         Returns
         -------
         DataTree
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+        >>> tree = post.to_datatree(draws=100, rows=[0, 1])
+        >>> tree["posterior"]["sojourn"].shape
+        (1, 100, 2, 2)
         """
         positions, rng = self._positions(rows), self._rng(seed)
         part, by_row = self._design.rows.take(positions), self._by_row
@@ -264,6 +288,17 @@ class BayesFit(Fit):
         Returns
         -------
         arviz_stats.ELPDData
+
+        Examples
+        --------
+        The effective number of parameters is near the three that the model has.
+
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+        >>> round(float(post.loo().p))
+        3
         """
         coords, theta = self._design.coords, self._theta[:, :: self._check_stride]
         groups = {
@@ -288,6 +323,15 @@ class BayesFit(Fit):
         -------
         DataFrame
             ``prior``, ``likelihood`` and a ``diagnosis``. Values above 0.05 mean sensitive.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+        >>> post.prior_sensitivity()["diagnosis"].to_dict()
+        {'beta[Intercept, dry]': 'ok', 'beta[Intercept, wet]': 'ok', 'sigma': 'ok'}
         """
         theta, limit = self._theta, sensitivity.LIMIT
         prior = sensitivity.power_sensitivity(theta, self._priors.logpdf(theta).sum(axis=2))
@@ -321,6 +365,14 @@ class BayesFit(Fit):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+        >>> post.plot_sigma().savefig("sigma.png")
         """
         from mmlr_bayes.plots.posterior import plot_sigma
 
@@ -343,6 +395,14 @@ class BayesFit(Fit):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+        >>> post.plot_sojourns(0).savefig("sojourns.png")
         """
         from mmlr_bayes.plots.posterior import plot_sojourns
 
@@ -357,6 +417,14 @@ class BayesFit(Fit):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
+        >>> post.plot_trace().savefig("trace.png")
         """
         from mmlr_bayes.plots.traces import plot_densities, plot_traces
 

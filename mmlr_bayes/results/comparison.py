@@ -21,7 +21,18 @@ if TYPE_CHECKING:
 
 
 class Comparison(Displayed):
-    """The result of `compare`."""
+    """The result of `compare`.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+    >>> model = mb.Model("y ~ x1", rows, env)
+    >>> comparison = mb.compare(model.fit_gls(), model.fit_gls("variance"))
+    >>> list(comparison.table.index)
+    ['beta[Intercept, dry]', 'beta[Intercept, wet]', 'beta[x1, dry]', 'beta[x1, wet]', 'sigma']
+    """
 
     def __init__(self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None) -> None:
         self._fits, self._prob = fits, prob
@@ -77,6 +88,15 @@ class Comparison(Displayed):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> model = mb.Model("y ~ x1", rows, env)
+        >>> comparison = mb.compare(model.fit_gls(), model.fit_gls("variance"))
+        >>> comparison.plot({"beta": [[1, 6], [0, 2]], "sigma": 1}).savefig("forest.png")
         """
         from mmlr_bayes.plots.forest import effect_panel, parameter_panels, plot_forest
 
@@ -94,6 +114,16 @@ class Comparison(Displayed):
         DataFrame
             Best first: ``elpd``, its ``se``, ``p_loo``, ``elpd_diff`` from the best (0 or
             less) and that difference's ``dse``. The errors allow for groups.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> model, options = mb.Model("y ~ 1", rows, env), {"method": "laplace", "seed": 1}
+        >>> fits = model.fit("moments", **options), model.fit("exact", **options)
+        >>> list(mb.compare(*fits).loo().index)
+        ['Laplace (exact)', 'Laplace (moments)']
         """
         fits = {name: fit for name, fit in self._fits.items() if isinstance(fit, BayesFit)}
         if not fits:
@@ -198,6 +228,24 @@ def compare(
     Returns
     -------
     Comparison
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+    >>> model = mb.Model("y ~ x1", rows, env)
+    >>> fits = model.fit_gls(), model.fit_gls("variance")
+    >>> mb.compare(*fits, names=["paper", "weighted"]).table.loc["sigma"].round(1)
+    paper     estimate    2.7
+              sd          0.1
+              lower       2.4
+              upper       2.9
+    weighted  estimate    0.9
+              sd          0.1
+              lower       0.8
+              upper       1.1
+    Name: sigma, dtype: float64
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         kinds = listing(type(fit).__name__ for fit in fits) or "nothing"

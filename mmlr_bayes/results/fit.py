@@ -15,7 +15,7 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._options import check_choice, check_count, make_rng, tails
 from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints, Seed, State
-from mmlr_bayes.chain.ahead import Chains
+from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
@@ -38,7 +38,7 @@ from mmlr_bayes.forecasting.options import read_advance, read_discount, read_hor
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.forecast import Basis, Forecast
+from mmlr_bayes.results.forecast import Forecast, Source
 from mmlr_bayes.results.prediction import (
     predictive_interval,
     split_variance,
@@ -56,11 +56,25 @@ class Fit(Displayed):
     """A fitted model. `GLSFit`, `MLEFit` and `BayesFit` share these members.
 
     Methods that simulate are repeatable: without a `seed` they use the fit's own.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+    >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+    >>> fit.beta.round().abs()
+    state      dry  wet
+    term
+    Intercept  1.0  6.0
+    x1         0.0  2.0
+    >>> round(fit.sigma)
+    1
     """
 
     def __init__(self, case: Case, seed: int = 0) -> None:
         # The mode and the means to find it belong to the model, and go no further.
-        self._case = replace(case, peak=None, summit=None)
+        self._case = replace(case, search=None, best_mode=None)
         self._design, self._seed, self._findings = case.design, seed, tuple(case.findings)
 
     @property
@@ -82,6 +96,16 @@ class Fit(Displayed):
             A row for each parameter: ``estimate``, ``sd``, ``lower`` and ``upper``, and for a
             Bayesian fit bulk ``ess`` and ``r_hat``. A frequentist interval for σ is made on the
             log scale.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> table = fit.summary(prob=0.9)
+        >>> table.loc["beta[x1, wet]", ["lower", "upper"]].round(1).to_dict()
+        {'lower': 1.7, 'upper': 2.2}
         """
         return self._summary(tails(prob))
 
@@ -266,6 +290,17 @@ class Fit(Displayed):
         -------
         DataFrame
             By state: ``estimate``, ``sd``, ``lower`` and ``upper``, per unit of time.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit.effects()["estimate"].round().to_dict()
+        {'dry': 1.0, 'wet': 6.0}
+        >>> fit.effects({"x1": [2]}, baseline="dry")["estimate"].round().to_dict()
+        {'wet': 9.0}
         """
         states = list(self._layout.states)
         drifts = average_drifts(self._layout, *self._design.weighted_regressors(new))
@@ -293,6 +328,14 @@ class Fit(Displayed):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit.plot_effects("x1").savefig("effects.png")
         """
         from mmlr_bayes.plots.drifts import plot_drifts
 
@@ -321,6 +364,20 @@ class Fit(Displayed):
         -------
         DataFrame
             ``mean``, ``lower`` and ``upper``, with the index of `new`.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> new = {"x1": [0], "duration": [4], "start": ["dry"]}
+        >>> fit.predict(new).round()
+           mean  lower  upper
+        0   9.0    1.0   22.0
+        >>> fit.predict(new, interval="mean").round(1)
+           mean  lower  upper
+        0   9.2    8.8    9.7
         """
         check_choice("interval", interval, ("response", "mean"))
         rows, running = self._new_rows(new)
@@ -349,6 +406,18 @@ class Fit(Displayed):
         -------
         DataArray
             With dimensions chain, draw and obs.
+
+        Examples
+        --------
+        The chance of a total above 15 in the next four hours:
+
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> draws = fit.predict_draws({"x1": [0], "duration": [4], "start": ["dry"]})
+        >>> round(float((draws > 15).mean()), 1)
+        0.2
         """
         rows, running = self._new_rows(new)
         draws = with_zeros(predictive_draws(rows, self._pairs, self._rng(seed)), running)
@@ -428,11 +497,11 @@ class Fit(Displayed):
         if rates is None and (error := design.rows.rate_error) and len(error.law.cells):
             # Measured sojourns, or an older file, leave the draws without rates of their own.
             rates, law = error.law.draw(rng, len(theta)), error.law
-        estimate = Futures(self._layout, self._point[None], Chains.of(scheme), discount)
-        drawn = Futures(self._layout, theta, Chains.of(scheme, law, rates), discount)
+        estimate = Futures(self._layout, self._point[None], ChainDraws.of(scheme), discount)
+        drawn = Futures(self._layout, theta, ChainDraws.of(scheme, law, rates), discount)
         posterior = self._case.draws is not None
-        basis = Basis(self.label, self._case, estimate, drawn, posterior, lambda: self._doubts)
-        return Forecast(basis, cohort, list(settings), horizon, progressbar)
+        source = Source(self.label, self._case, estimate, drawn, posterior, lambda: self._doubts)
+        return Forecast(source, cohort, list(settings), horizon, progressbar)
 
     @cached_property
     def _doubts(self) -> list[Finding]:
@@ -458,6 +527,15 @@ class Fit(Displayed):
         -----
         MMLRWarning
             If the total is at odds with the paper's σ̂².
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit.variance_split()["share"].round(1).to_dict()
+        {'noise': 0.1, 'sojourn randomness': 0.9, 'total': 1.0}
         """
         tails(prob)
         for finding in run_named(self._finished_case(), "balance"):
@@ -474,6 +552,17 @@ class Fit(Displayed):
         Returns
         -------
         Diagnosis
+
+        Examples
+        --------
+        A model that leaves out an amount at each change to wet weather:
+
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=2000, lumps={"wet": 8}, seed=1)
+        >>> table = mb.Model("y ~ 1", rows, env).fit_gls().diagnose().table
+        >>> table.set_index("check").loc["mean", "status"]
+        'warning'
         """
         return Diagnosis([*self._findings, *run_checks(self._finished_case(), IN_DIAGNOSE)])
 
@@ -491,6 +580,14 @@ class Fit(Displayed):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit.plot_predictive().savefig("predictive.png")
         """
         from mmlr_bayes.plots.predictive import plot_predictive
 
@@ -504,6 +601,14 @@ class Fit(Displayed):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit.plot_residuals().savefig("residuals.png")
         """
         from mmlr_bayes.plots.residuals import plot_residuals
 
@@ -520,6 +625,16 @@ class Fit(Displayed):
         full : bool
             Store a posterior's draws for each row too. By default they are left out, and made
             again from the seed when they are needed.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit.save("fit.nc")
+        >>> mb.load("fit.nc").beta.equals(fit.beta)
+        True
         """
         from mmlr_bayes.storage.container import write_file
 

@@ -34,7 +34,7 @@ _PLOT_STEPS, _PLOT_DRAWS = 24, 400
 
 
 @dataclass(frozen=True, eq=False)
-class Basis:
+class Source:
     """What a forecast takes from its fit.
 
     `estimate` is a single draw, at the fit's estimate. A `posterior` reports its draws' mean
@@ -78,18 +78,18 @@ class Forecast(Displayed):
 
     def __init__(
         self,
-        basis: Basis,
+        source: Source,
         cohort: Cohort,
         scenarios: Sequence[Hashable],
         horizon: float,
         progressbar: bool,
     ) -> None:
-        self._basis, self._cohort, self._scenarios = basis, cohort, list(scenarios)
+        self._source, self._cohort, self._scenarios = source, cohort, list(scenarios)
         self._horizon, self._progressbar, self._layout = horizon, progressbar, cohort.design.layout
         # The estimate comes first even where it is not reported, as it fails sooner.
-        self._estimate = totals(cohort, basis.estimate, horizon)
+        self._estimate = totals(cohort, source.estimate, horizon)
         with showing_progress(progressbar):
-            self._draws = totals(cohort, basis.draws, horizon, "Forecasting")
+            self._draws = totals(cohort, source.draws, horizon, "Forecasting")
 
     def total(
         self,
@@ -208,16 +208,16 @@ class Forecast(Displayed):
         """
         from mmlr_bayes.plots.forecast import plot_forecast
 
-        levels, basis = tails(prob), self._basis
+        levels, source = tails(prob), self._source
         end = self._horizon if np.isfinite(self._horizon) else self._reach(0.99)
         if not end:
             raise InputError("No time passes in this forecast, so there is nothing to plot.")
         # The shares move fastest at first.
         times = end * np.linspace(0, 1, _PLOT_STEPS + 1) ** 1.5
-        some = basis.draws.take(np.arange(min(len(basis.draws), _PLOT_DRAWS)))
+        some = source.draws.take(np.arange(min(len(source.draws), _PLOT_DRAWS)))
         with showing_progress(self._progressbar):
             drawn = course(self._cohort, some, times)
-            centres = drawn if basis.posterior else course(self._cohort, basis.estimate, times)
+            centres = drawn if source.posterior else course(self._cohort, source.estimate, times)
         total, shares = (
             np.array([centre.mean(axis=-1), *np.quantile(draws, levels, axis=-1)])
             for centre, draws in zip(centres, drawn, strict=True)
@@ -240,7 +240,7 @@ class Forecast(Displayed):
             draws = draws.reshape(-1, draws.shape[-1])
             # Known rates give every draw the same time, which is then reported as exact.
             exact = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
-            centre = draws.mean(axis=1) if self._basis.posterior else estimate.ravel()
+            centre = draws.mean(axis=1) if self._source.posterior else estimate.ravel()
             lower, upper = np.where(exact, centre, np.quantile(draws, levels, axis=1))
             sd = np.where(exact, 0 * centre, draws.std(axis=1, ddof=1))
         table = pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
@@ -258,21 +258,21 @@ class Forecast(Displayed):
         return names.index(baseline)
 
     def _reach(self, share: float) -> float:
-        return settling_time(self._cohort, self._basis.estimate, share)
+        return settling_time(self._cohort, self._source.estimate, share)
 
     @cached_property
     def _remarks(self) -> list[str]:
-        basis, horizon = self._basis, self._horizon
+        source, horizon = self._source, self._horizon
         reach = horizon if np.isfinite(horizon) else self._reach(0.95)
-        own = notes(self._cohort, horizon, reach, basis.draws.discount, basis.case.turn)
-        doubts = sorted(basis.doubts(), key=lambda found: found.status != "warning")
+        own = notes(self._cohort, horizon, reach, source.draws.discount, source.case.turn)
+        doubts = sorted(source.doubts(), key=lambda found: found.status != "warning")
         return [
             *(f"{found.status.capitalize()}: {found}" for found in doubts),
             *(f"Note: {text}" for text in own),
         ]
 
     def _heading(self) -> str:
-        horizon, discount = self._horizon, self._basis.draws.discount
+        horizon, discount = self._horizon, self._source.draws.discount
         length = f"over a time of {number(horizon)}" if np.isfinite(horizon) else "without end"
         discounted = f", discounted at {100 * discount:g}%" * bool(discount)
         return f"Expected total of {self._cohort.design.response.names[0]} {length}{discounted}"
@@ -283,8 +283,8 @@ class Forecast(Displayed):
         moving = " and ".join(f"{name!r} advances by {v:g}" for name, v in cohort.advance.items())
         moving = moving and f" In each unit of time, {moving}."
         return (
-            f"The figures are for {rows}, by {self._basis.label}, with {100 * prob:g}% intervals "
-            f"from {len(self._basis.draws):,} draws.{moving}"
+            f"The figures are for {rows}, by {self._source.label}, with {100 * prob:g}% intervals "
+            f"from {len(self._source.draws):,} draws.{moving}"
         )
 
     def _parts(
@@ -299,7 +299,7 @@ class Forecast(Displayed):
             parts += ["The total of the states' values:", self.total(None, values, prob)]
             if compared:
                 parts += [f"Its difference from {baseline!r}:", self.total(baseline, values, prob)]
-        kind = "discounted time" if self._basis.draws.discount else "time"
+        kind = "discounted time" if self._source.draws.discount else "time"
         parts += [f"The {kind} in each state:", self.time(prob=prob), self._about(prob)]
         return self._heading(), [*parts, *self._remarks]
 

@@ -117,6 +117,15 @@ class FrequentistFit(Fit):
         DataTree
             The draws are in the group ``posterior``, where ArviZ looks. They are no posterior,
             and the attribute ``distribution`` says so.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> dict(fit.to_datatree(draws=100)["posterior"]["beta"].sizes)
+        {'chain': 4, 'draw': 100, 'term': 2, 'state': 2}
         """
         check_count("draws", draws)
         check_count("chains", chains)
@@ -176,7 +185,19 @@ def _reach(half: Floats, moves: Floats | None, levels: tuple[float, float]) -> F
 
 
 class GLSFit(FrequentistFit):
-    """The result of `Model.fit_gls`. See `Fit` for what it shares with other fits."""
+    """The result of `Model.fit_gls`. See `Fit` for what it shares with other fits.
+
+    Examples
+    --------
+    The noise is 1, but the paper's σ̂ holds the randomness of the sojourns too.
+
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> model = mb.Model("y ~ 1", rows, env)
+    >>> round(model.fit_gls().sigma), round(model.fit_gls("variance").sigma)
+    (2, 1)
+    """
 
     @property
     def _is_papers(self) -> bool:
@@ -217,7 +238,17 @@ class GLSFit(FrequentistFit):
 
 
 class MLEFit(FrequentistFit):
-    """The result of `Model.fit_mle`. See `Fit` for what it shares with other fits."""
+    """The result of `Model.fit_mle`. See `Fit` for what it shares with other fits.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> fit = mb.Model("y ~ 1", rows, env).fit_mle()
+    >>> fit.likelihood, round(fit.aic)
+    ('exact', 1064)
+    """
 
     @property
     def label(self) -> str:

@@ -35,6 +35,15 @@ def load(path: str | os.PathLike[str]) -> GLSFit | MLEFit | BayesFit:
     Returns
     -------
     GLSFit, MLEFit or BayesFit
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> mb.Model("y ~ 1", rows, env).fit_gls().save("fit.nc")
+    >>> mb.load("fit.nc").label
+    'GLS (paper)'
     """
     try:
         with open(path, "rb") as file:

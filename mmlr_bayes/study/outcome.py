@@ -16,7 +16,17 @@ _RUN = ["n", "estimator", "replicate"]
 
 
 class Study(Displayed):
-    """The result of `study`."""
+    """The result of `study`.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> options = {"sizes": [50, 800], "estimators": ["gls"], "replicates": 8}
+    >>> result = mb.study(env, [[1, 6]], 1, **options, seed=1)
+    >>> len(result.runs)
+    16
+    """
 
     def __init__(self, runs: pd.DataFrame, estimates: pd.DataFrame, prob: float, seed: int) -> None:
         self._runs, self._estimates, self._prob, self._seed = runs, estimates, prob, seed
@@ -69,6 +79,14 @@ class Study(Displayed):
         Returns
         -------
         matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> options = {"sizes": [50, 800], "estimators": ["gls"], "replicates": 8}
+        >>> result = mb.study(env, [[1, 6]], 1, **options, seed=1)
+        >>> result.plot().savefig("study.png")
         """
         from mmlr_bayes.plots.accuracy import plot_convergence
 

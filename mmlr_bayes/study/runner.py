@@ -157,6 +157,17 @@ def study(
     Returns
     -------
     Study
+
+    Examples
+    --------
+    Sixteen times the rows give a far smaller error.
+
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> options = {"sizes": [50, 800], "estimators": ["gls"], "replicates": 8}
+    >>> result = mb.study(env, [[1, 6]], 1, **options, seed=1)
+    >>> result.table["rmse"].round(1).tolist()
+    [0.5, 0.1]
     """
     from tqdm import tqdm
 

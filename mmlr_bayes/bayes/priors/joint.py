@@ -11,9 +11,10 @@ import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.bayes.priors.widths import prior_scales
-from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.data.layout import Block, Layout
 from mmlr_bayes.data.prior import Prior, support, to_scipy
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.data.scales import Scales
 from mmlr_bayes.errors import InputError, listing
 
 
@@ -76,8 +77,7 @@ def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
     layout, scales = rows.layout, prior_scales(rows)
     each: list[Prior] = []
     for block in layout.blocks.values():
-        family, parameters = block.default_prior(scales)
-        each += _spread(block.name, Prior(family, **parameters), np.unique(block.cells)).values()
+        each += _spread(block.name, _default(block, scales), np.unique(block.cells)).values()
     overrides = {} if overrides is None else overrides
     if not isinstance(overrides, Mapping):
         raise InputError("priors must be a dict, such as {'beta': Prior('Normal', sigma=10)}.")
@@ -99,6 +99,14 @@ def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
                     )
                 each[place] = prior
     return Priors(layout, tuple(each))
+
+
+def _default(block: Block, scales: Scales) -> Prior:
+    if block.name == "sigma":  # Shape 2 vanishes at σ = 0, where the exact likelihood is unbounded.
+        return Prior("Gamma", alpha=2, beta=4 / scales.sigma)
+    if block.name == "noise":
+        return Prior("Normal", mu=0, sigma=scales.noise)
+    return Prior("Normal", mu=scales.centre[block.where], sigma=scales.spread[block.where])
 
 
 def _targets(layout: Layout) -> dict[str, Ints]:

@@ -9,7 +9,7 @@ from scipy import special
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.estimators.search import Frame, rough_frame
+from mmlr_bayes.estimators.search import Whitening, rough_whitening
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 
@@ -46,12 +46,12 @@ class Space:
         with np.errstate(all="ignore"):
             return self.priors.logpdf(theta) + np.log(np.abs(slope))
 
-    def frame(self, likelihood: Likelihood) -> Frame:
+    def whitening(self, likelihood: Likelihood) -> Whitening:
         """Locate the posterior roughly."""
         rows = likelihood.rows
         priors, beta, logged = self.priors, rows.layout.beta, rows.layout.positive
         spread = (priors.quantile(0.84) - priors.quantile(0.16)) / 2
-        pilot = rough_frame(likelihood, (priors.quantile(0.5)[beta], spread[beta]))
+        pilot = rough_whitening(likelihood, (priors.quantile(0.5)[beta], spread[beta]))
         theta = rows.layout.constrain(pilot.centre)
         bounded = self._one | self._two
         inside = np.clip(theta, priors.quantile(1e-4), priors.quantile(1 - 1e-4))

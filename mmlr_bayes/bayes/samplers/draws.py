@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats, State
-from mmlr_bayes.estimators.search import Summit
+from mmlr_bayes.estimators.search import BestMode
 
 MAX_RHAT = 1.01
 
@@ -33,7 +33,7 @@ class Draws:
     """Parameter vectors of shape (chain, draw, parameter), and how they were made.
 
     `stats` are the sampler's statistics by (chain, draw). `info` holds plain numbers and text.
-    `summit` is the posterior's mode, if the sampler looked for it. That, the `rivals`, the
+    `best_mode` is the posterior's mode, if the sampler looked for it. That, the `rivals`, the
     `replaced` runs and the options that the user `fixed` are for the checks, and are not saved.
     """
 
@@ -41,7 +41,7 @@ class Draws:
     stats: dict[str, Any]
     info: dict[str, Any]
     sojourns: Floats | None = None
-    summit: Summit | None = None
+    best_mode: BestMode | None = None
     rivals: tuple[Rival, ...] = ()
     replaced: tuple[Replaced, ...] = ()
     fixed: tuple[str, ...] = ()

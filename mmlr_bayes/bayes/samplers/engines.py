@@ -20,7 +20,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.compat import group_arrays, low_rank_option
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.settings import Settings
-from mmlr_bayes.estimators.search import Frame
+from mmlr_bayes.estimators.search import Whitening
 
 _STATS = {
     "diverging": "diverging",
@@ -80,7 +80,7 @@ class OverdrawnError(Exception):
 
 def run_nutpie(
     density: Callable[[Floats], tuple[Any, Floats]],
-    frame: Frame,
+    whitening: Whitening,
     starts: Floats,
     settings: Settings,
     effort: Effort,
@@ -89,8 +89,8 @@ def run_nutpie(
     low_rank: bool,
     meter: Meter,
 ) -> Any:
-    """Sample `z` of the frame, from among the `starts`, for as long as the `meter` allows."""
-    centre, root = frame.centre, frame.root
+    """Sample `z` of the whitening, from among the `starts`, for as long as the `meter` allows."""
+    centre, root = whitening.centre, whitening.root
 
     def whitened(z: Floats) -> tuple[float, Floats]:
         meter.add(1)

@@ -43,10 +43,10 @@ def sample_explicit(
     if iterations * _PROPOSALS * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
         warn("This fit will take very long. marginalize=True is far quicker.")
     keep = 8e-6 * iterations * rows.sojourn_mean.size <= settings.max_memory
-    frame = space.frame(likelihood)
-    free = frame.disperse(rng, settings.chains)
+    whitening = space.whitening(likelihood)
+    free = whitening.disperse(rng, settings.chains)
     sojourns = posterior_sojourns(rows, space.constrain(free)[0], rng)[0]
-    cov = _conditional_cov(rows, space, frame.centre, frame.root)
+    cov = _conditional_cov(rows, space, whitening.centre, whitening.root)
     with PYTENSOR_LOCK:
         model, slots = build_graph(design, priors, likelihood, False)
         names = {model.rvs_to_values[variable].name: where for variable, where in slots.items()}
@@ -68,7 +68,7 @@ def sample_explicit(
             model, settings, effort, rng, starts, Meter(), step=steps, var_names=recorded
         )
     found = {k: v[:, :: effort.thin] for k, v in group_arrays(trace, "posterior").items()}
-    theta = np.empty((settings.chains, settings.draws, len(frame.centre)))
+    theta = np.empty((settings.chains, settings.draws, len(whitening.centre)))
     for variable, where in slots.items():
         theta[..., where] = found[variable.name]
     draws = collect(theta, trace, effort, "pymc")

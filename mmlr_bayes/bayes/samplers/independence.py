@@ -30,7 +30,7 @@ _THIN = 15
 _WEIGHED = 1e-3
 
 
-def reweigh(
+def sample_mixture(
     first: Draws,
     likelihood: Likelihood,
     space: Space,

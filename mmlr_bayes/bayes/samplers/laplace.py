@@ -13,9 +13,9 @@ from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
-from mmlr_bayes.bayes.samplers.mode import posterior_summit
+from mmlr_bayes.bayes.samplers.mode import posterior_mode
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.mle import Peak
+from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # A proposal a little wider than its target keeps the weights bounded.
@@ -32,13 +32,13 @@ def sample_laplace(
     priors: Priors,
     draws: int,
     rng: np.random.Generator,
-    peak: Callable[[], Peak],
+    search: Callable[[], Search],
 ) -> Draws:
-    """Return one chain of equally weighted draws. `peak` gives the likelihood's own mode."""
+    """Return one chain of equally weighted draws. `search` gives the likelihood's own mode."""
     space = Space(priors)
     likelihood.warn_if_slow(200 + draws, "likelihood='moments' is far quicker.")
-    summit = posterior_summit(likelihood, space, space.frame(likelihood), peak)
-    best, root, _ = summit
+    best_mode = posterior_mode(likelihood, space, space.whitening(likelihood), search)
+    best, root, _ = best_mode
     if root is None:
         raise InputError(
             "The posterior has no interior mode, so it has no Laplace approximation: there are "
@@ -62,7 +62,9 @@ def sample_laplace(
     kept = kept[np.argsort(rng.permutation(proposals)[kept])]
     info = {"method": "laplace", "marginalize": True, "proposals": proposals}
     info |= {"pareto_k": float(pareto_k), "importance_ess": float(1 / (weights @ weights))}
-    return Draws(space.constrain(free[None, kept])[0], {"lp": lp[None, kept]}, info, summit=summit)
+    return Draws(
+        space.constrain(free[None, kept])[0], {"lp": lp[None, kept]}, info, best_mode=best_mode
+    )
 
 
 def _standard(count: int, size: int, dof: float, rng: np.random.Generator) -> tuple[Floats, Floats]:

@@ -8,14 +8,14 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.estimators.mle import Peak
+from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.search import (
-    Frame,
-    Summit,
+    BestMode,
+    Whitening,
     climb,
     curvature_root,
     find_modes,
-    pilot_frame,
+    pilot_whitening,
     polish,
     relabelled_starts,
     searching,
@@ -34,12 +34,12 @@ def many_rows(likelihood: Likelihood) -> bool:
     return likelihood.by_row and len(rows) >= _ROWS_A_PARAMETER * rows.layout.size
 
 
-def posterior_summit(
-    likelihood: Likelihood, space: Space, frame: Frame, peak: Callable[[], Peak]
-) -> Summit:
-    """Find the best mode. `peak` gives the likelihood's own."""
+def posterior_mode(
+    likelihood: Likelihood, space: Space, whitening: Whitening, search: Callable[[], Search]
+) -> BestMode:
+    """Find the best mode. `search` gives the likelihood's own."""
     rows = likelihood.rows
-    step = 1e-4 * np.linalg.norm(frame.root, axis=1)
+    step = 1e-4 * np.linalg.norm(whitening.root, axis=1)
 
     def log_posterior(free: Floats) -> tuple[float, Floats]:
         theta, slope = space.constrain(free)
@@ -54,21 +54,25 @@ def posterior_summit(
             return []
         point, logged = space.constrain(free)[0], rows.layout.positive
         point[logged] = np.log(point[logged])
-        starts = map(rows.layout.constrain, relabelled_starts(likelihood, pilot_frame(rows), point))
+        starts = map(
+            rows.layout.constrain, relabelled_starts(likelihood, pilot_whitening(rows), point)
+        )
         return [
             space.unconstrain(at) for at in starts if np.isfinite(space.priors.logpdf(at).sum())
         ]
 
-    near = peak().starts if many_rows(likelihood) else []
+    near = search().starts if many_rows(likelihood) else []
     with searching(log_posterior) as objective:
         if near and np.isfinite(space.priors.logpdf(np.array(near))).all():
-            modes = [climb(objective, frame, space.unconstrain(theta)) for theta in near]
-            if len(rows) <= _ONE_MODE:  # The frame's centre has heard the priors.
-                modes.append(climb(objective, frame, frame.centre))
+            modes = [climb(objective, whitening, space.unconstrain(theta)) for theta in near]
+            if len(rows) <= _ONE_MODE:  # The whitening's centre has heard the priors.
+                modes.append(climb(objective, whitening, whitening.centre))
             modes.sort(key=lambda mode: -mode.value)
         else:
             starts = start_count(len(rows)) if likelihood.by_row else 2
-            modes = find_modes(objective, frame, starts, relabelled)
+            modes = find_modes(objective, whitening, starts, relabelled)
         best = modes[0]
-        root = None if best.collapsed.any() else curvature_root(objective, best.point, frame.root)
-        return Summit.among(modes, best if root is None else polish(objective, best, root), root)
+        root = (
+            None if best.collapsed.any() else curvature_root(objective, best.point, whitening.root)
+        )
+        return BestMode.among(modes, best if root is None else polish(objective, best, root), root)

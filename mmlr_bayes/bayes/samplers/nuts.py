@@ -20,14 +20,14 @@ from mmlr_bayes.bayes.samplers.engines import (
     run_nutpie,
     run_pymc,
 )
-from mmlr_bayes.bayes.samplers.mode import many_rows, posterior_summit
+from mmlr_bayes.bayes.samplers.mode import many_rows, posterior_mode
 from mmlr_bayes.bayes.samplers.patience import Patience, fault, gradient_price, shortfall
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.succession import succeed
 from mmlr_bayes.bayes.samplers.whitened import compile_density, whitened_model
 from mmlr_bayes.data.design import Design
-from mmlr_bayes.estimators.mle import Peak
-from mmlr_bayes.estimators.search import Frame, Summit
+from mmlr_bayes.estimators.mle import Search
+from mmlr_bayes.estimators.search import BestMode, Whitening
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # A mode this far ahead in log-density holds all the mass.
@@ -40,7 +40,7 @@ _STARTS = 256
 
 
 class Nuts:
-    """The sampler for one posterior. `summit` is its mode, if the rows are many."""
+    """The sampler for one posterior. `best_mode` is its mode, if the rows are many."""
 
     def __init__(
         self,
@@ -48,21 +48,25 @@ class Nuts:
         priors: Priors,
         likelihood: Likelihood,
         settings: Settings,
-        peak: Callable[[], Peak],
+        search: Callable[[], Search],
     ) -> None:
         likelihood.warn_if_slow(
             4 * settings.chains * (settings.draws + 400),
             "method='laplace' or likelihood='moments' is far quicker.",
         )
         rows, self._space, self._settings = design.rows, Space(priors), settings
-        self._rough = self._space.frame(likelihood)
-        self._fitted: Frame | None = None
+        self._rough = self._space.whitening(likelihood)
+        self._fitted: Whitening | None = None
         self._price = gradient_price(likelihood)
-        self.summit: Summit | None = None
+        self.best_mode: BestMode | None = None
         if many_rows(likelihood):
-            self.summit = summit = posterior_summit(likelihood, self._space, self._rough, peak)
-            if summit.root is not None and summit.lead > _SOLE_MODE:
-                self._fitted = replace(self._rough, centre=summit.mode.point, root=summit.root)
+            self.best_mode = best_mode = posterior_mode(
+                likelihood, self._space, self._rough, search
+            )
+            if best_mode.root is not None and best_mode.lead > _SOLE_MODE:
+                self._fitted = replace(
+                    self._rough, centre=best_mode.mode.point, root=best_mode.root
+                )
         with PYTENSOR_LOCK:
             self._graph = build_graph(design, priors, likelihood, True)
             self._density = None if settings.sampler == "pymc" else compile_density(self._graph)
@@ -105,25 +109,27 @@ class Nuts:
             self._seconds = min(meter.count * self._price, left)
             patience.spent += self._seconds
 
-    def _run(self, fitted: Frame | None, rng: np.random.Generator, meter: Meter) -> Draws:
-        frame, settings, effort = fitted or self._rough, self._settings, self._effort
-        starts = (frame.disperse if fitted else frame.hot_starts)(rng, _STARTS)
-        starts = np.linalg.solve(frame.root, (starts - frame.centre).T).T * (1.5 if fitted else 1)
+    def _run(self, fitted: Whitening | None, rng: np.random.Generator, meter: Meter) -> Draws:
+        whitening, settings, effort = fitted or self._rough, self._settings, self._effort
+        starts = (whitening.disperse if fitted else whitening.hot_starts)(rng, _STARTS)
+        starts = np.linalg.solve(whitening.root, (starts - whitening.centre).T).T * (
+            1.5 if fitted else 1
+        )
         if self._density is None:
             with PYTENSOR_LOCK:
                 trace = run_pymc(
-                    whitened_model(self._graph, frame), settings, effort, rng,
+                    whitened_model(self._graph, whitening), settings, effort, rng,
                     [{"z": start} for start in rng.choice(starts, settings.chains)], meter,
                     init="adapt_diag" if fitted else "adapt_full",
                     target_accept=effort.target_accept,
                 )  # fmt: skip
         else:
             trace = run_nutpie(
-                self._density, frame, starts, settings, effort, rng, low_rank=not fitted,
+                self._density, whitening, starts, settings, effort, rng, low_rank=not fitted,
                 meter=meter,
             )  # fmt: skip
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
-        theta = self._space.constrain(frame.centre + z @ frame.root.T)[0]
+        theta = self._space.constrain(whitening.centre + z @ whitening.root.T)[0]
         return collect(theta, trace, effort, settings.sampler or "nutpie")
 
 

@@ -53,7 +53,7 @@ def ess_share(rows: Rows) -> float:
     return _CHEAP_SHARE if len(rows) <= _CHEAP_ROWS else 0.1
 
 
-def sample_paths(
+def sample_gibbs(
     design: Design,
     priors: Priors,
     likelihood: Likelihood,
@@ -75,13 +75,15 @@ def sample_paths(
         warn("This fit will take very long. marginalize=True with sampler='nutpie' is quicker.")
     size = 8e-6 * settings.chains * count * rows.sojourn_mean.size
     keep = not settings.marginalize and size <= settings.max_memory
-    frame = space.frame(likelihood)
+    whitening = space.whitening(likelihood)
     with PYTENSOR_LOCK:
         graph = build_graph(design, priors, likelihood, False)
-        step = PathStep(graph.model.free_RVs, graph, rows, space, frame, sweeps, model=graph.model)
+        step = PathStep(
+            graph.model.free_RVs, graph, rows, space, whitening, sweeps, model=graph.model
+        )
     chains = []
     for free, stream in zip(
-        frame.hot_starts(rng, settings.chains), rng.spawn(settings.chains), strict=True
+        whitening.hot_starts(rng, settings.chains), rng.spawn(settings.chains), strict=True
     ):
         chains.append(
             _Chain(own := copy.copy(step), step.point_at(free, rows.sample_sojourns(stream, 1)[0]))

@@ -14,7 +14,7 @@ from mmlr_bayes.bayes.samplers.mode import many_rows
 from mmlr_bayes.bayes.samplers.succession import straying
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.estimators.search import Summit, pilot_frame, relabellings
+from mmlr_bayes.estimators.search import BestMode, pilot_whitening, relabellings
 from mmlr_bayes.likelihood.moments import Moments
 from mmlr_bayes.likelihood.protocol import Likelihood
 
@@ -32,16 +32,16 @@ _SEEDS = 1000
 
 
 def find_rivals(
-    draws: Draws, likelihood: Likelihood, space: Space, summit: Summit | None
+    draws: Draws, likelihood: Likelihood, space: Space, best_mode: BestMode | None
 ) -> list[Rival]:
     """Find modes in which states trade places, and those of a search that the draws neglect."""
     if not (likelihood.by_row and likelihood.rows.latent):
         return []
     rivals = list(_relabelled(draws, likelihood, space))
-    if summit is not None and summit.root is not None and summit.rivals:
+    if best_mode is not None and best_mode.root is not None and best_mode.rivals:
         # The mixture starts from those modes, and weighs them better than their heights do.
         weighed = draws.info["sampler"] == "mixture"
-        searched = _searched(np.concatenate(draws.theta), likelihood.rows, space, summit)
+        searched = _searched(np.concatenate(draws.theta), likelihood.rows, space, best_mode)
         rivals += [rival for rival in searched if rival.states or not weighed]
     return rivals
 
@@ -73,7 +73,7 @@ def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[
     """Find the relabellings that take draws across a valley, to points about as probable."""
     theta = np.concatenate(draws.theta)
     rows, probes = likelihood.rows, _spaced(theta, _PROBES)
-    candidates = relabellings(rows, pilot_frame(rows), probes)
+    candidates = relabellings(rows, pilot_whitening(rows), probes)
     if not candidates:
         return
     # Without a density the moments stand in. They would be deceived by a shifted image.
@@ -108,12 +108,12 @@ def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[
                 break
 
 
-def _searched(theta: Floats, rows: Rows, space: Space, summit: Summit) -> Iterator[Rival]:
-    assert summit.root is not None
-    modes, whiten = [summit.mode, *summit.rivals], np.linalg.inv(summit.root).T
+def _searched(theta: Floats, rows: Rows, space: Space, best_mode: BestMode) -> Iterator[Rival]:
+    assert best_mode.root is not None
+    modes, whiten = [best_mode.mode, *best_mode.rivals], np.linalg.inv(best_mode.root).T
     free, centres = space.unconstrain(theta), np.array([mode.point for mode in modes])
     nearest = np.argmin([(((free - at) @ whiten) ** 2).sum(axis=1) for at in centres], axis=0)
-    cloud = np.random.default_rng(0).standard_normal((_SEEDS, len(whiten))) @ summit.root.T
+    cloud = np.random.default_rng(0).standard_normal((_SEEDS, len(whiten))) @ best_mode.root.T
     tops = space.constrain(centres)[0]
     for number, share in enumerate(special.softmax([mode.value for mode in modes])):
         states = traded_states(rows, tops[0], tops[number]) if number else ()

@@ -12,14 +12,14 @@ from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.explicit import sample_explicit
-from mmlr_bayes.bayes.samplers.independence import MOST_PARAMETERS, reweigh
+from mmlr_bayes.bayes.samplers.independence import MOST_PARAMETERS, sample_mixture
 from mmlr_bayes.bayes.samplers.nuts import Nuts
-from mmlr_bayes.bayes.samplers.paths import ess_share, sample_paths
+from mmlr_bayes.bayes.samplers.paths import ess_share, sample_gibbs
 from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
 from mmlr_bayes.bayes.samplers.rivals import find_rivals
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.data.design import Design
-from mmlr_bayes.estimators.mle import Peak
+from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # Rows for each parameter, below which the path sampler beats NUTS.
@@ -32,7 +32,7 @@ def sample_chains(
     likelihood: Likelihood,
     settings: Settings,
     rng: np.random.Generator,
-    peak: Callable[[], Peak],
+    search: Callable[[], Search],
 ) -> Draws:
     """Sample by the route that the user asked for, or else by the best."""
     rows, problem = design.rows, (design, priors, likelihood, settings)
@@ -43,20 +43,20 @@ def sample_chains(
     rescuable = free_hand and likelihood.rough and rows.layout.size <= MOST_PARAMETERS
 
     def examined(draws: Draws) -> Draws:
-        rivals = find_rivals(draws, likelihood, space, nuts.summit if nuts else None)
+        rivals = find_rivals(draws, likelihood, space, nuts.best_mode if nuts else None)
         return replace(draws, rivals=tuple(rivals), fixed=settings.fixed)
 
     if explicit and not by_paths:
         return examined(sample_explicit(*problem, rng))
     if explicit or (by_paths and free_hand and len(rows) < _FEW * rows.layout.size):
-        draws = examined(sample_paths(*problem, rng, patience, rescuable))
+        draws = examined(sample_gibbs(*problem, rng, patience, rescuable))
         poor = shortfall(draws, ess_share(rows)) > 1
     else:
-        nuts = Nuts(*problem, peak)
+        nuts = Nuts(*problem, search)
         draws = examined(nuts.first_run(rng, patience))
         poor = fault(draws) > 0
     if settings.automatic and rescuable and (poor or draws.rivals):
-        return examined(reweigh(draws, likelihood, space, rng, patience))
+        return examined(sample_mixture(draws, likelihood, space, rng, patience))
     if settings.automatic and nuts and poor:
         return examined(nuts.improve(draws, rng, patience))
     return draws

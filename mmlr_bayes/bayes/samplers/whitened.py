@@ -28,22 +28,22 @@ from mmlr_bayes._jit import cached_by_key
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.graph import Graph
 from mmlr_bayes.bayes.ops import SOURCE_HASH, publish_kernels
-from mmlr_bayes.estimators.search import Frame
+from mmlr_bayes.estimators.search import Whitening
 
 _KEPT = 16
 _compiled: OrderedDict[str, Any] = OrderedDict()
 
 
-def whitened_model(graph: Graph, frame: Frame) -> pm.Model:
+def whitened_model(graph: Graph, whitening: Whitening) -> pm.Model:
     """Return a model of one flat vector `z`, with the same posterior as `graph`."""
     logp, values = graph.model.logp(), {}
     # The priors were checked, and the transforms keep σ positive.
     with pm.Model(model=None, check_bounds=False) as model:
-        z = pm.Flat("z", shape=frame.centre.shape)
+        z = pm.Flat("z", shape=whitening.centre.shape)
         for variable, positions in graph.slots.items():
             value, flat = graph.model.rvs_to_values[variable], positions.ravel()
             # The gradient of indexing would take seconds longer to compile than that of a product.
-            chosen = frame.centre[flat] + pt.constant(frame.root[flat]) @ z
+            chosen = whitening.centre[flat] + pt.constant(whitening.root[flat]) @ z
             values[value] = value.type.filter_variable(
                 chosen.reshape(positions.shape) if positions.ndim else chosen.sum()
             )

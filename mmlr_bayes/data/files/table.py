@@ -39,7 +39,7 @@ def read_table(
     missing: Collection[str] = MISSING,
     match_case: bool = False,
 ) -> pd.DataFrame:
-    """Read data or a rate matrix from a CSV, TSV, Excel or Parquet file of up to 250 MB.
+    r"""Read data or a rate matrix from a CSV, TSV, Excel or Parquet file of up to 250 MB.
 
     The options are detected. Where a file can be read in two ways, the error names the one
     that settles it. A rate matrix, labelled or bare, comes back ready for `Environment`.
@@ -68,6 +68,18 @@ def read_table(
     Returns
     -------
     DataFrame
+
+    Examples
+    --------
+    A file with semicolons and decimal commas needs no option.
+
+    >>> from pathlib import Path
+    >>> import mmlr_bayes as mb
+    >>> size = Path("rows.csv").write_text("y;duration;start\n2,5;1;dry\n7,25;3;wet\n")
+    >>> mb.read_table("rows.csv")
+          y  duration start
+    0  2.50         1   dry
+    1  7.25         3   wet
     """
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))

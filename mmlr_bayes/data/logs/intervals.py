@@ -88,6 +88,15 @@ def intervals(
     DataFrame
         The unit, the starting time, the kept columns, ``y``, the regressors, ``duration``,
         ``start`` and ``end``. The table remembers which columns hold the unit and the time.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> log = {"time": [0, 1, 3], "state": ["well", "well", "ill"], "cost": [0, 2, 12]}
+    >>> mb.intervals(log, total="cost")
+       time     y  duration start   end
+    0     0   2.0       1.0  well  well
+    1     1  10.0       2.0  well   ill
     """
     check_choice("amount_covers", amount_covers, ("previous", "next"))
     check_choice("duplicates", duplicates, ("error", "first", "last"))

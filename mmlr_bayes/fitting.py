@@ -1,0 +1,192 @@
+"""Take a validated design through its checks and an estimator, to a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mmlr_bayes._options import check_choice, resolve_seed
+from mmlr_bayes._progress import showing_progress
+from mmlr_bayes._types import Seed
+from mmlr_bayes.bayes.pairing import pair_with_rates
+from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.laplace import sample_laplace
+from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.checks import auto
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.prior import Prior
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
+from mmlr_bayes.estimators.gls import WEIGHTS
+from mmlr_bayes.estimators.held_mean import with_estimated_power
+from mmlr_bayes.estimators.linear import CollinearError
+from mmlr_bayes.estimators.mle import Search, estimate_at, search_modes
+from mmlr_bayes.findings import Finding
+from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.results.bayesian import BayesFit
+from mmlr_bayes.results.frequentist import GLSFit, MLEFit
+from mmlr_bayes.results.row_draws import RowDraws, extent_within
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+# Roughly what a default run takes.
+_NUTS_GRADIENTS = 20_000
+
+
+class Fitter:
+    """Fits one design in any way. It keeps what the fits share: the priors, and each search."""
+
+    def __init__(
+        self, design: Design, priors: Mapping[str, Prior] | None, lacks_power: bool
+    ) -> None:
+        self.prepared, self._lacks_power = design, lacks_power
+        self._searches: dict[type[Likelihood], Search] = {}
+        if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
+            self.priors = resolve_priors(self.design.rows, priors)
+
+    @cached_property
+    def design(self) -> Design:
+        """The design with its family's power, which takes a while and which GLS does not need."""
+        design = self.prepared
+        return (
+            replace(design, rows=with_estimated_power(design.rows)) if self._lacks_power else design
+        )
+
+    @cached_property
+    def priors(self) -> Priors:
+        """The priors, which are the defaults unless some were given."""
+        return resolve_priors(self.design.rows, None)
+
+    def gls(self, weights: str) -> GLSFit:
+        """Fit the linear model."""
+        check_choice("weights", weights, list(WEIGHTS))
+        case = Case(self.prepared.as_linear())
+        run_checks(case, BEFORE_FIT)
+        try:
+            case.estimate = WEIGHTS[weights](case.rows)
+        except CollinearError as error:
+            raise InputError(self.prepared.rare_category(error.tied) or str(error)) from None
+        case.point = case.estimate.free
+        run_checks(case, WITH_FIT)
+        return GLSFit(case)
+
+    def mle(self, likelihood: str, progressbar: bool) -> MLEFit:
+        """Maximise a likelihood."""
+        chosen = self.choose(likelihood, marginalize=True)
+        if not chosen.by_row:
+            raise InputError(
+                f"likelihood={likelihood!r} makes a posterior, so it needs fit(). Its frequentist "
+                "twin is fit_gls with weights='variance'."
+            )
+        case = self.open(chosen)
+        with showing_progress(progressbar):
+            search = self.search(chosen)
+        case.best_mode, case.point, case.estimate = (
+            search.best_mode,
+            search.theta,
+            estimate_at(search),
+        )
+        run_checks(case, WITH_FIT)
+        return MLEFit(case)
+
+    def build(self, likelihood: str, marginalize: bool) -> pm.Model:
+        """Make the PyMC model."""
+        chosen, _ = self.decide(likelihood, marginalize, _NUTS_GRADIENTS)
+        from mmlr_bayes.bayes.graph import build_graph
+
+        return build_graph(self.design, self.priors, chosen, marginalize).model
+
+    def posterior(self, likelihood: str, settings: Settings, seed: Seed) -> BayesFit:
+        """Sample the posterior."""
+        seed = resolve_seed(seed)
+        rng, progressbar = np.random.default_rng(seed), settings.progressbar
+        gradients = _NUTS_GRADIENTS if settings.method == "nuts" else 3000
+        with showing_progress(progressbar):
+            chosen, reasons = self.decide(likelihood, settings.marginalize, gradients)
+            case = self.open(chosen, self.priors)
+            record(case, reasons)
+            sampled = self._sample(chosen, settings, rng)
+        case.draws, case.best_mode = replace(sampled, sojourns=None), sampled.best_mode
+        case.point = sampled.theta.mean(axis=(0, 1))
+        extent = extent_within(
+            chosen, sampled.theta, settings.max_memory, sampled.sojourns is not None
+        )
+        given = (
+            {"sojourn": sampled.sojourns}
+            if extent.complete and sampled.sojourns is not None
+            else {}
+        )
+        pairs = pair_with_rates(chosen, self.priors, sampled.theta, rng)
+        by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
+        run_checks(case, WITH_FIT)
+        return BayesFit(case, pairs, by_row, seed)
+
+    def decide(
+        self, name: str, marginalize: bool, gradients: int
+    ) -> tuple[Likelihood, list[Finding]]:
+        """Choose a posterior's likelihood, with the reason if it was left to us."""
+        if name != AUTO:
+            return self.choose(name, marginalize), []
+        if not marginalize:
+            raise InputError(
+                "likelihood='auto' may leave no latent sojourns. Use marginalize=True."
+            )
+        chosen, reason = auto.choose(self._case(Exact(self.design.rows), self.priors), gradients)
+        chosen.require_density()
+        return chosen, [reason]
+
+    def choose(self, name: str, marginalize: bool) -> Likelihood:
+        """Make the likelihood, and check the route before any compiling."""
+        likelihood = choose_likelihood(name, self.design.rows)
+        if marginalize or likelihood.unbuilt:
+            likelihood.require_density()
+        elif not (family := self.design.layout.family).linear:
+            raise InputError(
+                f"marginalize=False is not built for family={family.name!r}. Use marginalize=True, "
+                "which gives the sojourns too."
+            )
+        elif likelihood.rows.may_lack_noise:
+            raise InputError(
+                "With noise_by_state=True, a row that stays in an inactive state has no noise, and "
+                "so no exact density. Use likelihood='robust' or 'moments', with marginalize=True."
+            )
+        elif not likelihood.trusts_shape:
+            raise InputError(f"likelihood={name!r} has no latent sojourns. Use marginalize=True.")
+        return likelihood
+
+    def open(self, likelihood: Likelihood, priors: Priors | None = None) -> Case:
+        """Start a fit's case, and warn of what is wrong already, so that nobody waits for it."""
+        case = self._case(likelihood, priors)
+        run_checks(case, BEFORE_FIT)
+        return case
+
+    def _case(self, likelihood: Likelihood, priors: Priors | None) -> Case:
+        case = Case(self.design, likelihood, priors=priors)
+        if likelihood.by_row and not likelihood.obstacle:
+            case.search = partial(self.search, likelihood)
+        return case
+
+    def search(self, likelihood: Likelihood) -> Search:
+        """Find a likelihood's modes, once."""
+        if type(likelihood) not in self._searches:
+            self._searches[type(likelihood)] = search_modes(likelihood)
+        return self._searches[type(likelihood)]
+
+    def _sample(
+        self, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
+    ) -> Draws:
+        search = partial(self.search, likelihood)
+        if settings.method == "laplace":
+            return sample_laplace(likelihood, self.priors, settings.draws, rng, search)
+        from mmlr_bayes.bayes.samplers.route import sample_chains
+
+        return sample_chains(self.design, self.priors, likelihood, settings, rng, search)
