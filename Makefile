@@ -3,13 +3,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-stack lint notebooks docs
+# The workers fill the cores already, and idle BLAS threads spin.
+export OPENBLAS_NUM_THREADS ?= 1
+
+.PHONY: demo test quick test-stack lint notebooks examples docs
 
 demo: $(VENV)/.base
 	$(BIN)/mmlr-bayes demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+# The tests of input, formulas, the chain and GLS, which need no sampler.
+QUICK := chain effects files formulas gls input intervals links rates surface
+quick: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 $(QUICK:%=tests/test_%.py)
 
 # The tests that depend on the versions of PyMC, ArviZ or pandas.
 STACK := caches checks distributions package plots posterior priors samplers storage surface tables
@@ -26,11 +34,16 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.docs
 	$(BIN)/python scripts/run_notebooks.py
 
+# Runs the guide's examples, and stores their outputs in place.
+examples: $(VENV)/.base
+	$(BIN)/python scripts/run_examples.py docs/*.md
+
 docs: $(VENV)/.docs
 	rm -rf build/site-source
 	mkdir -p build
 	cp -r docs build/site-source
 	cp -r notebooks build/site-source/notebooks
+	$(BIN)/python scripts/run_examples.py build/site-source/*.md
 	$(BIN)/sphinx-build -q -W --keep-going build/site-source build/site
 	@echo "Open build/site/index.html"
 

@@ -1,6 +1,7 @@
 """Bias and coverage in each family with a log link.
 
-python benchmarks/families.py [DATA SETS]. Posteriors are by the Laplace method, for speed.
+python benchmarks/families.py [DATA SETS [FAMILY ...]].
+Posteriors are by the Laplace method, for speed.
 """
 
 import sys
@@ -45,7 +46,8 @@ def trial(family, number):
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 100
-    cases = [(name, k) for name in ("poisson", "negative_binomial", "gamma") for k in range(count)]
+    names = sys.argv[2:] or ["poisson", "negative_binomial", "gamma"]
+    cases = [(name, k) for name in names for k in range(count)]
     runs = pd.DataFrame([row for rows in in_parallel(trial, cases) for row in rows])
     table = runs.groupby(["family", "fit"], sort=False).mean()
     show("Coverage of 95% intervals (target 0.93 to 0.97)", table.assign(RMSE=table["RMSE"] ** 0.5))

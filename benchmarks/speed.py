@@ -263,10 +263,11 @@ def robust():
         "data = mb.datasets.load_flights().assign(day=lambda rows: rows['time'].dt.date)\n"
     )
     scripts = {
-        "robust": "mb.Model('y ~ scheduled + hour', data, groups='day')"
-        ".fit('robust', seed=1, progressbar=False).summary()",
-        "plain PyMC regression": REGRESSION.format(terms=["scheduled", "hour"]),
+        name: "mb.Model('y ~ scheduled + hour', data, groups='day')"
+        f".fit({name!r}, seed=1, progressbar=False).summary()"
+        for name in ("robust", "auto")
     }
+    scripts["plain PyMC regression"] = REGRESSION.format(terms=["scheduled", "hour"])
     runs = [{name: fresh(setup + code)[0] for name, code in scripts.items()} for _ in range(3)]
     show("The flights in a new process, median seconds", pd.DataFrame(runs).median())
 

@@ -1,4 +1,4 @@
-"""Sphinx settings. `make docs` copies the notebooks beside these pages."""
+"""Sphinx settings. `make docs` copies the notebooks beside these pages, and runs the examples."""
 
 project = "mmlr_bayes"
 copyright = "2026, The mmlr_bayes developers"
@@ -7,6 +7,7 @@ html_theme = "furo"
 html_title = project
 html_static_path = ["_static"]
 html_css_files = ["tables.css"]
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 nb_merge_streams = True

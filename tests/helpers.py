@@ -1,6 +1,7 @@
 """What the tests share."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,16 @@ each_chain = pytest.mark.parametrize("chain", CHAINS, ids=lambda chain: chain["n
 
 
 def paper_model(n=None, seed=1, **options):
+    """Without options the tests share one model, and so its search for the mode."""
+    return new_paper_model(n, seed, **options) if options else _shared_model(n, seed)
+
+
+@cache
+def _shared_model(n, seed):
+    return new_paper_model(n, seed)
+
+
+def new_paper_model(n=None, seed=1, **options):
     data = mb.datasets.load_paper() if n is None else mb.datasets.simulate_paper(n, seed)
     return mb.Model(FORMULA, data, ENV, **options)
 

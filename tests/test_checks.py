@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.checks.registry import run_named
 
 from helpers import ENV, FORMULA, TRUTH, laplace, nuts, paper_model, quietly, simulated
 
@@ -20,10 +21,10 @@ def test_checks_pass_on_the_right_model_and_flag_faster_rates(post600):
     assert warned(post600) == set()
     assert warned(paper_model(600).fit_gls("variance")) == set()
     data = simulated(600, 1, env=mb.Environment(ENV.rates * 10))
-    assert {"rates", "speed"} <= warned(laplace(mb.Model(FORMULA, data, ENV)))
-    assert "ran faster" in " ".join(
-        map(str, laplace(mb.Model(FORMULA, data, ENV, end=None)).diagnose())
-    )
+    seen, blind = (laplace(mb.Model(FORMULA, data, ENV, end=end)) for end in ("end", None))
+    found = run_named(seen._finished_case(), "rates", "speed")
+    assert {"rates", "speed"} == {f.check for f in found if f.status == "warning"}
+    assert "ran faster" in str(run_named(blind._finished_case(), "speed"))
 
 
 def test_calibration_flags_unequal_noise():

@@ -1,4 +1,4 @@
-"""Run the README's examples, and hold the docs to the code. `make docs` runs the pages' examples."""
+"""Run the README, and hold the docs to the code. `make docs` runs the guide's examples."""
 
 import inspect
 import pkgutil

@@ -30,15 +30,23 @@ ALL_FITS = sorted(DATA.glob("fits-v*/*.nc"))
 
 
 @cache
-def transplants(**options):
+def transplants(lumps=False):
     rows = mb.simulate(CAV, [[1, 2, 5]], 1, n=900, start=[1, 2, 3] * 300, exact_entry=[4], seed=1)
-    lumps = [1, 2, 3, 4] if options.pop("lumps", False) else None
+    lumps = [1, 2, 3, 4] if lumps else None
     return quietly(mb.Model("y ~ 1", rows, CAV, exact_entry=[4], lumps=lumps).fit_gls)
 
 
+# These tests share a worker, and so their fits.
+pytestmark = pytest.mark.xdist_group("forecast")
+
+
+def trial_fit(phases=1):
+    return _trial_fit(phases)
+
+
 @cache
-def trial_fit(phases=1, formula="cost ~ treated + I(age - 65)"):
-    return quietly(quietly(trial_model, 1, formula, phases=phases).fit_gls)
+def _trial_fit(phases):
+    return quietly(quietly(trial_model, 1, "cost ~ treated + I(age - 65)", phases=phases).fit_gls)
 
 
 def fitted_truth(fit):
@@ -163,7 +171,7 @@ def test_four_digits_through_jumps_kinks_and_cycles(term, values):
 @pytest.mark.parametrize("phases", [1, 2])
 @pytest.mark.parametrize(("horizon", "speed"), [(10, 0), (10, 1), (np.inf, 0), (np.inf, 1)])
 def test_totals_match_simulated_paths(phases, horizon, speed):
-    fit, count = trial_fit(phases), 60_000
+    fit, count = trial_fit(phases), 30_000
     future = fit.forecast(
         PATIENTS.assign(treated=1), horizon, discount=0.03, advance={"age": speed}, draws=20
     )

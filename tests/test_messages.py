@@ -11,9 +11,12 @@ from scipy import stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
+from mmlr_bayes.cli.arguments import make_parser
+from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.errors import collect_warnings
 
 from helpers import ENV, FORMULA, TABLE, WEATHER, gls, laplace, paper_model, quietly, simulated
+from stays import lognormal, series
 
 
 def test_our_own_words_are_ascii():
@@ -135,3 +138,23 @@ def test_predictions_reach_a_code_page_stream_whole(monkeypatch, tmp_path):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
     assert main(["predict", "fit.nc", "new.csv"]) == 0
     assert list(pd.read_csv(io.BytesIO(stream.buffer.getvalue()))["city"]) == ["Rīga"] * 3
+
+
+@pytest.mark.parametrize("out", [[], ["--out", "out"]])
+def test_findings_name_no_flag_that_is_given_and_the_report_is_not_sent_to_itself(out):
+    command = ["fit", "data.csv", "--formula", "y ~ 1", "--method", "laplace", *out]
+    voice = Voice(make_parser().parse_args(command))
+    assert voice("Use fit('robust').") == "Use --likelihood robust."
+    for call in ("plot_predictive() and plot_residuals()", "plot_residuals()", "rates.plot()"):
+        printed, page = (voice(f"See {call}.", in_report=inside) for inside in (False, True))
+        assert "()" not in printed
+        assert ("--out" in printed) == (not out)
+        assert not out or (page.endswith("below.") and "report" not in page)
+
+
+def test_a_robust_fit_is_not_told_to_be_robust():
+    rows = series(1, 40, 30, lognormal(1.5)).assign(y=lambda rows: rows["y"].clip(0.1) ** 1.5)
+    post = laplace(mb.Model("y ~ 1", rows, groups="unit"), likelihood="robust")
+    warnings = [finding for finding in quietly(post.diagnose) if finding.status == "warning"]
+    assert {"memory", "calibration"} <= {finding.check for finding in warnings}
+    assert "robust" not in " ".join(map(str, warnings))

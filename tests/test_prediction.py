@@ -12,8 +12,12 @@ FRESH = simulated(2000, 99)
 
 def assert_covers(*fits):
     for absent in ([], ["end"], ["y", "start", "end"]):
-        predictions = [fit.predict(FRESH.drop(columns=absent), 0.9) for fit in fits]
-        inside = [FRESH["y"].between(ends["lower"], ends["upper"]) for ends in predictions]
+        shares = [FRESH[k :: len(fits)] for k in range(len(fits))]
+        ends = pd.concat(
+            fit.predict(rows.drop(columns=absent), 0.9)
+            for fit, rows in zip(fits, shares, strict=True)
+        ).sort_index()
+        inside = FRESH["y"].between(ends["lower"], ends["upper"])
         assert 0.87 <= np.mean(inside) <= 0.93
 
 

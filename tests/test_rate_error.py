@@ -186,13 +186,14 @@ def test_each_draw_has_the_sojourns_of_its_own_rates():
     assert_mean(paths.reshape(4000, 3, *paths.shape[1:]), expected[:3])
 
 
+NO_ROWS = {"max_memory": 1e-9}  # Nothing here looks at the draws for each row.
 FITS = {
     "gls": lambda model: model.fit_gls(),
     "ml": lambda model: model.fit_mle(),
-    "exact": lambda model: laplace(model, draws=2000),
-    "moments": lambda model: laplace(model, likelihood="moments", draws=2000),
-    "robust": lambda model: laplace(model, likelihood="robust", draws=2000),
-    "paths": lambda model: short_fit(model, marginalize=False, draws=1500),
+    "exact": lambda model: laplace(model, draws=2000, **NO_ROWS),
+    "moments": lambda model: laplace(model, likelihood="moments", draws=2000, **NO_ROWS),
+    "robust": lambda model: laplace(model, likelihood="robust", draws=2000, **NO_ROWS),
+    "paths": lambda model: short_fit(model, marginalize=False, draws=1500, **NO_ROWS),
 }
 
 

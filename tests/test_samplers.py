@@ -29,8 +29,6 @@ from mmlr_bayes.likelihood.exact import Exact
 
 from helpers import (
     BETA,
-    ENV,
-    FORMULA,
     REFERENCE_PRIORS,
     TABLE,
     WEATHER,
@@ -40,7 +38,6 @@ from helpers import (
     paper_model,
     quietly,
     short_fit,
-    simulated,
 )
 
 pytestmark = nuts
@@ -205,7 +202,7 @@ def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
 def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
     monkeypatch.setattr(patience.Patience, "left", 0.01)
     monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)  # No run is good enough.
-    model = mb.Model(FORMULA, simulated(45, 1), ENV)
+    model = paper_model(45)
     with collect_warnings() as messages:
         fit = model.fit(draws=50, seed=1, progressbar=False, **options)
     assert sum("Trying harder was stopped" in message for message in messages) == 1
@@ -227,7 +224,7 @@ def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
     monkeypatch.setattr(patience, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(patience, "_FACTOR", 3)
     monkeypatch.setattr(independence, "_BATCH", 1000)
-    model, fits = mb.Model(FORMULA, simulated(25, 1), ENV), []
+    model, fits = paper_model(25), []
     for cores in (2, 1):
         for module in (_threads, engines):
             monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)

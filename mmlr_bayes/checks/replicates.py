@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -117,12 +118,20 @@ def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
     """
     wider = widening((pit[:, None] <= GRID[10:-1:10]).astype(float), group)
     n, points = max(round(len(pit) / np.mean(wider**2)), 1), np.arange(len(GRID))
-    possible = np.arange(n + 1)[:, None]
-    tails = np.minimum(special.bdtr(possible, n, GRID), special.bdtr(n - possible, n, 1 - GRID))
-    uniform = np.random.default_rng(0).multinomial(n, np.diff(GRID), _SIMULATIONS).cumsum(axis=1)
-    null = np.sort(tails[uniform, points[1:]].min(axis=1))
-    p_values = (np.searchsorted(null, tails, side="right") + 1) / (_SIMULATIONS + 1)
+    p_values = _p_values(n)
     inside, counts = p_values >= LEVEL, np.searchsorted(np.sort(pit), GRID, side="right")
     counts = np.round(counts * n / len(pit)).astype(int)
     lower, upper = inside.argmax(axis=0), n - inside[::-1].argmax(axis=0)
     return Band(counts / n, lower / n, upper / n, float(p_values[counts, points].min()))
+
+
+@lru_cache(maxsize=4)
+def _p_values(n: int) -> Floats:
+    """Return the test's p-value for each count of n values (first axis) below each grid point."""
+    below = np.arange(n + 1)[:, None]
+    ways = special.gammaln(n + 1) - special.gammaln(below + 1) - special.gammaln(n - below + 1)
+    mass = np.exp(ways + special.xlogy(below, GRID) + special.xlog1py(n - below, -GRID))
+    tails = np.minimum(mass.cumsum(axis=0), mass[::-1].cumsum(axis=0)[::-1])
+    uniform = np.random.default_rng(0).multinomial(n, np.diff(GRID), _SIMULATIONS).cumsum(axis=1)
+    null = np.sort(tails[uniform, np.arange(1, len(GRID))].min(axis=1))
+    return np.asarray((np.searchsorted(null, tails, side="right") + 1) / (_SIMULATIONS + 1))
