@@ -131,6 +131,10 @@ def test_later_files_still_open(version, name, tmp_path):
     new = fit.data[:3].drop(columns="end")
     assert_allclose(fit.predict(new, interval="mean"), expected["means"], rtol=1e-6)
     assert "not be run" not in repr(fit.diagnose())
+    if "lumps" in expected:  # The residuals depend on the links between the rows.
+        assert fit.power == expected["power"]
+        assert_allclose(fit.lumps(), np.reshape(expected["lumps"], (-1, 4)), rtol=1e-7)
+        assert_allclose(fit.residuals[:20], expected["residuals"], rtol=1e-6)
     if "sojourn" in expected:
         assert_allclose(
             fit.idata["posterior"]["sojourn"].mean(("chain", "draw"))[0], expected["sojourn"]
