@@ -38,7 +38,8 @@ def test_the_reference_lists_every_public_name():
     + [f"mmlr_bayes.datasets.{name}" for name in mb.datasets.__all__],
 )
 def test_every_public_name_has_an_example(name):
-    item = pkgutil.resolve_name(name)
+    owner, _, last = name.rpartition(".")
+    item = getattr(pkgutil.resolve_name(owner), last)
     methods = [
         member
         for key, member in vars(item).items()

@@ -65,7 +65,7 @@ def test_groups_of_single_rows_warn_and_leave_the_dependence_check_on():
     with collect_warnings() as messages:
         gls("y ~ x1", data, groups=["day", "visit"])
     assert "next to no dependence: there are 600 of them for 600 rows" in messages[0]
-    assert re.match("Rows of one 'day' have like residuals.*too narrow", messages[1])
+    assert re.search("too narrow.*Rows of one 'day' have like residuals", messages[1])
     assert finding(gls("y ~ x1", data, groups="day"), "groups").status == "ok"
 
 

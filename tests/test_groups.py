@@ -80,7 +80,7 @@ def test_cr2_against_its_definition(sizes):
 
 
 def test_a_coefficient_of_one_group_keeps_an_error_and_is_named():
-    with pytest.warns(mb.MMLRWarning, match=r"few groups inform 'beta\[I\(day == 3\)"):
+    with pytest.warns(mb.MMLRWarning, match=r"'beta\[I\(day == 3\).*few groups inform"):
         fit = gls("y ~ I(day == 3)", TABLE.assign(day=TABLE.index // 8), groups="day")
     assert (fit.summary()["sd"] > 0.5 * gls("y ~ I(k == 3)").summary()["sd"].to_numpy()).all()
 
@@ -197,7 +197,7 @@ def level_shocked():
 @pytest.mark.parametrize("case", [lambda: (shocked(1), "y ~ x1", WEATHER), level_shocked])
 def test_the_dependence_check_says_how_narrow(case):
     data, formula, env = case()
-    with pytest.warns(mb.MMLRWarning, match=r"Neighbouring.*times too narrow.*groups=") as caught:
+    with pytest.warns(mb.MMLRWarning, match=r"times too narrow.*Neighbouring.*groups=") as caught:
         plain = mb.Model(formula, data, env).fit_gls()
     said = float(str(caught[0].message).split("about ")[1].split()[0])
     wide, narrow = (
@@ -219,7 +219,7 @@ def test_dependence_within_a_logs_units_is_found_in_any_order():
         frac=1, random_state=1
     )
     assert (rows["ward"] == rows["patient"] % 4).all()
-    with pytest.warns(mb.MMLRWarning, match=r"^Rows of one unit"):
+    with pytest.warns(mb.MMLRWarning, match=r"together\. Rows of one unit"):
         mb.Model("y ~ 1", rows, mb.Environment([[0]], ["a"])).fit_gls()
 
 

@@ -323,3 +323,17 @@ def test_short_rows_that_end_in_death_do_not_unbalance_the_variance():
     post = laplace(mb.Model("y ~ 1", rows, env, lumps=["dead"], **options), likelihood="robust")
     gls = quietly(mb.Model("y ~ 1", rows, env, lumps=["dead"], **options).fit_gls)
     assert post.variance_split().loc["total", "estimate"] == pytest.approx(gls.sigma**2, rel=0.35)
+
+
+def test_a_bend_that_looks_like_a_fixed_amount_is_named_and_its_remedy_works():
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=2000)
+    table = {"x": x, "duration": rng.uniform(1, 2, 2000) * (1 + 3 * np.exp(-(x**2)))}
+    formula = "y ~ x + I(x**2)"
+    rows = mb.simulate(WEATHER, [[1, 6], [1, 1], [1, 1]], 1, table, formula=formula, seed=1)
+    straight, bent = (
+        run_named(quietly(mb.Model(text, rows, WEATHER).fit_gls)._finished_case(), "mean")[0]
+        for text in ("y ~ x", formula)
+    )
+    assert (straight.status, straight.advice) == ("warning", "Add I(x**2) to the formula.")
+    assert bent.status == "ok"

@@ -194,7 +194,7 @@ def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
     split = replace(sound, theta=sound.theta * np.array([1, 1, 1, 2])[:, None, None])
     runs = iter([split, sound])
     monkeypatch.setattr(route.Nuts, "_run", lambda *_: next(runs))
-    with pytest.warns(mb.MMLRWarning, match="disagreed .* may miss a mode. Leave out sampler=,"):
+    with pytest.warns(mb.MMLRWarning, match="may miss a mode.*disagreed.* Leave out sampler=,"):
         paper_model(600).fit(seed=1, sampler="nutpie", progressbar=False)
 
 

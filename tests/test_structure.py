@@ -120,7 +120,9 @@ def test_the_band_and_the_test_agree_and_hold_their_level(n):
 
 def test_a_mode_is_found_once(monkeypatch):
     model, calls = mb.Model("y ~ x1", TABLE, WEATHER), []
-    find = mb.model.search_modes
-    monkeypatch.setattr(mb.model, "search_modes", lambda given: calls.append(given) or find(given))
+    find = mb.fitting.search_modes
+    monkeypatch.setattr(
+        mb.fitting, "search_modes", lambda given: calls.append(given) or find(given)
+    )
     assert model.fit_mle().agreement == model.fit(method="laplace", seed=1).agreement
     assert len(calls) == 1

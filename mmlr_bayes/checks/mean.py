@@ -26,6 +26,7 @@ _MATTERS = 0.03
 _UNSEEN = 0.25
 # An entry is the plainer explanation, so a single jump must explain so many rows' variance more.
 _PLAINER = 2.0
+_SELDOM = "A negative amount is seldom real, so look for another cause first."
 
 
 def check(case: Case) -> list[Finding]:
@@ -38,7 +39,8 @@ def check(case: Case) -> list[Finding]:
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
     if chosen := _select(tests, jumps, columns, level):
-        return [_omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])]
+        finding = _omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])
+        return [(finding.status == "warning" and _bend(case, tests, columns, level)) or finding]
     if finding := _disagreement(case, tests):
         return [finding]
     unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
@@ -125,7 +127,42 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
         message = f"The mean seems to be slightly off, by too little to matter. {facts}"
         return Finding("mean", "note", message)
     message = f"The effects are probably biased, because the model's mean lacks something. {facts}"
-    return Finding("mean", "warning", message, " ".join([*advice, _other_causes(case, negative)]))
+    if (amounts < 0).any():  # On real data, fitting such amounts has moved the effects astray.
+        advice = [
+            _SELDOM,
+            _other_causes(case),
+            *["If the amounts are real:"] * bool(advice),
+            *advice,
+        ]
+    else:
+        advice.append(_other_causes(case))
+    return Finding("mean", "warning", message, " ".join(advice))
+
+
+def _bend(case: Case, tests: MeanTests, columns: Floats, level: float) -> Finding | None:
+    """Name a regressor whose square explains more than any lump, or leaves none significant."""
+    assert case.gls
+    rows, found = case.chain_rows, {}
+    rival = tests.omitted(columns, columns[:, :0]).gain.max()
+    link = rows.layout.family.drift_slope(rows.drift(case.gls.coefficients))
+    exposure = (rows.sojourn_mean * link)[:, rows.layout.live]
+    for name in case.design.regressors.columns:
+        values = case.design.data[name].iloc[case.chained]
+        if values.dtype.kind in "if" and name not in case.design.regressors.labels and values.std():
+            squares = exposure * ((values - values.mean()) / values.std()).to_numpy()[:, None] ** 2
+            bend = tests.omitted(squares, columns[:, :0])
+            cures = not (tests.omitted(columns, squares).p_value < level).any()
+            if bend.p_value.min() < level and (cures or bend.gain.max() > rival):
+                found[name] = bend.p_value.min()
+    if not found:
+        return None
+    name = min(found, key=found.__getitem__)
+    message = (
+        "The effects are probably biased, because the model's mean lacks something. The likeliest "
+        f"cause is that the drifts bend with {name!r} more than the formula allows "
+        f"({p_text(found[name])})."
+    )
+    return Finding("mean", "warning", message, f"Add I({quoted(name)}**2) to the formula.")
 
 
 def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> str:
@@ -149,13 +186,12 @@ def _without_fixed_amount(case: Case) -> str:
     )
 
 
-def _other_causes(case: Case, negative: bool) -> str:
+def _other_causes(case: Case) -> str:
     if any(found[:2] == ("memory", "warning") for found in case.earlier):
         return "Stays with memory can do this too, so mend that first."
-    doubt = "A negative lump is seldom real. " * negative
     if not case.rows.latent:
-        return f"{doubt}A term that is missing from the formula can do this too."
-    return f"{doubt}Wrong rates, stays with memory and a missing term can do this too."
+        return "A term that is missing from the formula can do this too."
+    return "Wrong rates, stays with memory and a missing term can do this too."
 
 
 def _matter(moves: Moves) -> bool:
