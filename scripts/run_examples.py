@@ -44,7 +44,9 @@ def run_cell(code, names, page):
 
 
 def show_warning(message, category, *_):
-    print(textwrap.fill(f"{category.__name__}: {message}", 100, subsequent_indent="  "))
+    """Put our warnings in the page. Those of other libraries depend on the installation."""
+    text = textwrap.fill(f"{category.__name__}: {message}", 100, subsequent_indent="  ")
+    print(text, file=sys.stdout if category is mb.MMLRWarning else sys.stderr)
 
 
 def run_example(example, names, page):
