@@ -90,11 +90,8 @@ class Fitter:
         case = self.open(chosen)
         with showing_progress(progressbar):
             search = self.search(chosen)
-        case.best_mode, case.point, case.estimate = (
-            search.best_mode,
-            search.theta,
-            estimate_at(search),
-        )
+        case.best_mode, case.point = search.best_mode, search.theta
+        case.estimate = estimate_at(search)
         run_checks(case, WITH_FIT)
         return MLEFit(case)
 
@@ -117,14 +114,9 @@ class Fitter:
             sampled = self._sample(chosen, settings, rng)
         case.draws, case.best_mode = replace(sampled, sojourns=None), sampled.best_mode
         case.point = sampled.theta.mean(axis=(0, 1))
-        extent = extent_within(
-            chosen, sampled.theta, settings.max_memory, sampled.sojourns is not None
-        )
-        given = (
-            {"sojourn": sampled.sojourns}
-            if extent.complete and sampled.sojourns is not None
-            else {}
-        )
+        ready = {} if sampled.sojourns is None else {"sojourn": sampled.sojourns}
+        extent = extent_within(chosen, sampled.theta, settings.max_memory, bool(ready))
+        given = ready if extent.complete else {}
         pairs = pair_with_rates(chosen, self.priors, sampled.theta, rng)
         by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
         run_checks(case, WITH_FIT)

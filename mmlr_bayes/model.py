@@ -36,8 +36,9 @@ class Model(Displayed):
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x1 + C(site)"``, in formulaic's syntax. The terms describe the rate of
-        accumulation, not the total. ``offset(np.log(beds))`` adds a known term to every xβ.
+        Such as ``"y ~ x1 + C(site)"``, in formulaic's syntax. The terms describe the drift,
+        which is how fast y builds up, and not the total.
+        ``offset(np.log(beds))`` adds a known term to every xβ.
     data : pandas or polars DataFrame
     environment : Environment or the result of `estimate_rates`, optional
         If None, the rates are estimated from these rows. The error of estimated rates goes into

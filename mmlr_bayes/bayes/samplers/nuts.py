@@ -70,7 +70,7 @@ class Nuts:
         with PYTENSOR_LOCK:
             self._graph = build_graph(design, priors, likelihood, True)
             self._density = None if settings.sampler == "pymc" else compile_density(self._graph)
-        # Few rows a parameter make a rough posterior, but also cheap gradients.
+        # Few rows for each parameter make a rough posterior, but also cheap gradients.
         few = likelihood.by_row and rows.latent and len(rows) < 10 * rows.layout.size
         effort = Effort(0.9 if few else 0.8, 300, 1, 6)
         if self._fitted:
