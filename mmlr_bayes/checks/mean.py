@@ -39,8 +39,9 @@ def check(case: Case) -> list[Finding]:
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
     if chosen := _select(tests, jumps, columns, level):
-        finding = _omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])
-        return [(finding.status == "warning" and _bend(case, tests, columns, level)) or finding]
+        omission = _omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])
+        bend = _bend(case, tests, columns, level) if omission.status == "warning" else None
+        return [bend or omission]
     if finding := _disagreement(case, tests):
         return [finding]
     unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
