@@ -15,7 +15,7 @@ test: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 # The tests of input, formulas, the chain and GLS, which need no sampler.
-QUICK := chain effects files formulas gls input intervals links rates surface
+QUICK := chain files formulas gls input intervals rates surface
 quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 $(QUICK:%=tests/test_%.py)
 
