@@ -155,6 +155,12 @@ class Runs:
         return laws, lines
 
 
+def run_codes(turn: Ints) -> Ints:
+    """Give each row the number of its run, from 1."""
+    order, follows = in_turn(turn)
+    return np.cumsum(~follows, dtype=np.int64)[np.argsort(order)]
+
+
 def one_of_each(codes: Ints) -> Ints:
     """Return a position of each code, from 0 up."""
     one = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)

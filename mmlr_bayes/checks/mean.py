@@ -14,7 +14,7 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.estimators.omitted import MeanTests
+from mmlr_bayes.estimators.omitted import MeanTests, Omitted
 from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
 
 _ROWS_A_COEFFICIENT = 10
@@ -38,9 +38,9 @@ def check(case: Case) -> list[Finding]:
     jumps, columns = _candidates(rows)
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
-    if chosen := _select(tests, jumps, columns, level):
+    if chosen := _select(tests, jumps, columns, first, level):
         omission = _omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])
-        bend = _bend(case, tests, columns, level) if omission.status == "warning" else None
+        bend = _bend(case, tests, columns, first, level) if omission.status == "warning" else None
         return [bend or omission]
     if finding := _disagreement(case, tests):
         return [finding]
@@ -77,13 +77,15 @@ def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:
     return [*jumps, None], np.column_stack([counts, np.ones(len(rows))])
 
 
-def _select(tests: MeanTests, jumps: list[Jump | None], columns: Floats, level: float) -> list[int]:
+def _select(
+    tests: MeanTests, jumps: list[Jump | None], columns: Floats, first: Omitted, level: float
+) -> list[int]:
     """Add the column that explains most while any is significant, and reconsider earlier ones."""
     entries = np.array([bool(jump and jump[0] == ANY) for jump in jumps])
     favour = entries * _PLAINER * np.mean(tests.by_variance.residual**2)
 
     def best(given: list[int]) -> list[int]:
-        found = tests.omitted(columns, columns[:, given])
+        found = tests.omitted(columns, columns[:, given]) if given else first
         sure = found.p_value < level
         return [int(np.argmax((found.gain + favour) * sure))] if sure.any() else []
 
@@ -140,11 +142,12 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
     return Finding("mean", "warning", message, " ".join(advice))
 
 
-def _bend(case: Case, tests: MeanTests, columns: Floats, level: float) -> Finding | None:
+def _bend(
+    case: Case, tests: MeanTests, columns: Floats, first: Omitted, level: float
+) -> Finding | None:
     """Name a regressor whose square explains more than any lump, or leaves none significant."""
     assert case.gls
     rows, found = case.chain_rows, {}
-    rival = tests.omitted(columns, columns[:, :0]).gain.max()
     link = rows.layout.family.drift_slope(rows.drift(case.gls.coefficients))
     exposure = (rows.sojourn_mean * link)[:, rows.layout.live]
     for name in case.design.regressors.columns:
@@ -153,7 +156,7 @@ def _bend(case: Case, tests: MeanTests, columns: Floats, level: float) -> Findin
             squares = exposure * ((values - values.mean()) / values.std()).to_numpy()[:, None] ** 2
             bend = tests.omitted(squares, columns[:, :0])
             cures = not (tests.omitted(columns, squares).p_value < level).any()
-            if bend.p_value.min() < level and (cures or bend.gain.max() > rival):
+            if bend.p_value.min() < level and (cures or bend.gain.max() > first.gain.max()):
                 found[name] = bend.p_value.min()
     if not found:
         return None

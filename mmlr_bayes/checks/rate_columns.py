@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.runs import in_turn, latest
+from mmlr_bayes.chain.runs import in_turn, latest, run_codes
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.columns import group_codes, holds_numbers
@@ -181,8 +181,7 @@ def _cells(case: Case) -> tuple[str, Ints] | None:
     elif _share_paths(cells["own"], spans):
         return None
     elif case.turn is not None:
-        order, follows = in_turn(case.turn)
-        cells["series"] = np.cumsum(~follows)[np.argsort(order)][case.chained]
+        cells["series"] = run_codes(case.turn)[case.chained]
     return name, group_codes(cells, cells.columns)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -63,6 +64,11 @@ class Accrued(NamedTuple):
     time: Floats
     jumps: Floats
     law: Floats
+
+    def add(self, more: Sequence[Floats], draws: Ints | slice = slice(None)) -> None:
+        """Add to the sums of some draws, in place. The law stays as it is."""
+        for whole, part in zip(self[:3], more[:3], strict=True):
+            whole[..., draws] += part
 
 
 def accrue(
@@ -149,8 +155,7 @@ def _run(
     size = _PIECE // (lengths.shape[1] * len(lanes[0][0]))
     pieces = [(rows, *lane) for rows in blocks(len(cohort), size) for lane in lanes]
     for (_, draws, _), sums in zip(pieces, thread_map(work, pieces), strict=True):
-        for total, part in zip(result[:3], sums, strict=True):
-            total[..., draws] += part
+        result.add(sums, draws)
     return result
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from mmlr_bayes._display import number, roughly
 from mmlr_bayes._types import Ints
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.runs import in_turn
+from mmlr_bayes.chain.runs import run_codes
 from mmlr_bayes.checks.memory import LONG_FORECASTS
 from mmlr_bayes.data.columns import numbers
 from mmlr_bayes.data.design import Design
@@ -77,8 +77,7 @@ def _followed(design: Design, turn: Ints | None) -> float:
     if design.unit is None and links and links.time is not None:  # All the rows are one series.
         units = [np.zeros(len(duration), dtype=np.int64)]
     if turn is not None:
-        order, follows = in_turn(turn)
-        units.append(np.cumsum(~follows, dtype=np.int64)[np.argsort(order)])
+        units.append(run_codes(turn))
     lengths = [np.bincount(unit, duration).max() for unit in units if unit is not None]
     return float(max([duration.max(), *lengths]))
 

@@ -49,7 +49,7 @@ def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None =
     parts = _parts(cohort, futures)
     with progress(label, len(parts)) as tick:
         for part in parts:
-            _add(sums, _to_horizon(part, futures, horizon))
+            sums.add(_to_horizon(part, futures, horizon))
             tick()
     result = _priced(sums, futures)
     if not np.isfinite(result.total).all():
@@ -111,11 +111,6 @@ def _begun(cohort: Cohort, futures: Futures) -> Accrued:
     return nothing(cohort, futures, futures.chains.first(cohort.start, cohort.opening.w[:, 0]))
 
 
-def _add(sums: Accrued, more: Accrued, draws: np.ndarray | slice = slice(None)) -> None:
-    for whole, part in zip(sums[:3], more[:3], strict=True):
-        whole[..., draws] += part
-
-
 def _shares(cohort: Cohort, law: Floats) -> Floats:
     return by_state(np.tensordot(cohort.weights, law, 1), len(cohort.design.layout.states), axis=1)
 
@@ -125,7 +120,7 @@ def _further(
 ) -> Accrued:
     if (more := accrue(cohort, futures, sums, stretch, whole)) is None:
         raise _too_fast(cohort, whole)
-    _add(more, sums)
+    more.add(sums)
     return more
 
 
@@ -150,11 +145,11 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
         before = Accrued(sums.amount[..., left], sums.time[..., left], sums.jumps[..., left], law)
         if (more := accrue(cohort, some, before, stretch, end)) is None:
             break
-        _add(sums, more, left)
+        sums.add(more, left)
         if end == horizon:
             return sums
         # A draw is dropped as soon as nothing more accrues in it. Then the dead stay dead.
-        _add(before, more)
+        before.add(more)
         done = _settled(cohort, some, before._replace(law=more.law), end)
         rest, discount = horizon - end, futures.discount
         rest = -np.expm1(-discount * rest) / discount if discount else np.nan_to_num(rest, posinf=0)

@@ -499,8 +499,7 @@ class Fit(Displayed):
             rates, law = error.law.draw(rng, len(theta)), error.law
         estimate = Futures(self._layout, self._point[None], ChainDraws.of(scheme), discount)
         drawn = Futures(self._layout, theta, ChainDraws.of(scheme, law, rates), discount)
-        posterior = self._case.draws is not None
-        source = Source(self.label, self._case, estimate, drawn, posterior, lambda: self._doubts)
+        source = Source(self.label, self._case, estimate, drawn, lambda: self._doubts)
         return Forecast(source, cohort, list(settings), horizon, progressbar)
 
     @cached_property

@@ -45,8 +45,12 @@ class Source:
     case: Case
     estimate: Futures
     draws: Futures
-    posterior: bool
     doubts: Callable[[], list[Finding]]
+
+    @property
+    def posterior(self) -> bool:
+        """Whether the fit is Bayesian."""
+        return self.case.draws is not None
 
 
 class Forecast(Displayed):
