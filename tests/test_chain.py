@@ -9,6 +9,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.chain.eigen import eigen_moments
 from mmlr_bayes.chain.environment import spans_of
 from mmlr_bayes.chain.series import series_moments
+from mmlr_bayes.chain.structure import stationary_law
 
 import reference
 from helpers import ENV, assert_mean, each_chain
@@ -171,6 +172,19 @@ def test_bad_rates(rates, message):
 def test_bad_rows(arguments, message):
     with pytest.raises(mb.InputError, match=message):
         ENV.sojourn_mean(*arguments)
+
+
+def test_stationary_laws_of_many_chains_are_where_each_ends_up():
+    rng = np.random.default_rng(1)
+    rates = rng.uniform(0.5, 2, (20, 10, 4, 4)) * (rng.random((20, 10, 4, 4)) < 0.4)
+    rates *= 1 - np.eye(4)
+    limits = linalg.expm(2000 * (rates - rates.sum(axis=-1, keepdims=True) * np.eye(4)))
+    single = np.ptp(limits, axis=-2).max(axis=-1) < 1e-6
+    expected = limits[..., 0, :] * single[..., None]
+    assert_allclose(stationary_law(rates), expected, atol=1e-9)
+    # Among them are chains with no single law, and chains whose first state is left for good.
+    assert not single.all()
+    assert (expected[single][:, 0] < 1e-9).any()
 
 
 def test_no_single_stationary_law():

@@ -13,7 +13,7 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state, split, time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables
 from mmlr_bayes.chain.scheme import Scheme
-from mmlr_bayes.chain.structure import reachable
+from mmlr_bayes.chain.structure import reachable, stationary_law
 
 # Covariates that grow without end would make a rate overflow. By now it means "at once".
 _MOST_LOG_FACTOR = 50.0
@@ -85,15 +85,9 @@ class ChainDraws:
         if (unseen := start == UNSEEN).any():
             kinds, kind = np.unique(w[unseen], axis=0, return_inverse=True)
             rates = np.zeros((len(kinds), len(self), m, m))
-            rates[..., *self.transitions.T] = self._factors(kinds)[:, self._slopes[0]].swapaxes(
-                1, 2
-            )
-            rates *= self.rates
-            exits = rates.sum(axis=3, keepdims=True)
-            level = exits.max(axis=2, keepdims=True).clip(1e-100)
-            system = ((rates - exits * np.eye(m)) / level + 1).swapaxes(2, 3)
-            shares = np.linalg.solve(system, np.ones(m)).clip(0) * self.recurrent
-            law[unseen] = shares.transpose(0, 2, 1)[kind.ravel()]
+            factors = self._factors(kinds)[:, self._slopes[0]]
+            rates[..., *self.transitions.T] = factors.swapaxes(1, 2)
+            law[unseen] = stationary_law(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
         return law if self.shapes is None else np.tile(law, (1, 2, 1)) * time_shares(self.shapes).T
 
     def run(self, law: Floats, w: Floats, lengths: Floats, discount: float) -> Passage:

@@ -63,7 +63,7 @@ class Environment(Displayed):
     def stationary(self) -> pd.Series:
         """The long-run share of time in each state; an error if it depends on the start."""
         law = stationary_law(self._generator)
-        if law is None:
+        if not law.any():
             raise InputError(
                 "These rates have no single stationary law: the chain can end up in separate "
                 "groups of states. Use transition_matrix with a long duration instead."

@@ -28,13 +28,11 @@ class Laws:
     @staticmethod
     def start_laws(generators: Floats, chain: Ints, allowed: Floats) -> Floats:
         """Make start laws. Where several states are `allowed`, the stationary law shares them."""
-        m, first, unsure = generators.shape[1], allowed.copy(), allowed.sum(axis=1) > 1
+        first, unsure = allowed.copy(), allowed.sum(axis=1) > 1
         if not unsure.any():
             return first
         used, place = np.unique(chain[unsure], return_inverse=True)
-        laws = [stationary_law(generators[number]) for number in used]
-        table = np.reshape([np.zeros(m) if p is None else p for p in laws], (-1, m))
-        shares = table[place] * allowed[unsure]
+        shares = stationary_law(generators[used])[place] * allowed[unsure]
         first[unsure] = shares / shares.sum(axis=1, keepdims=True).clip(1e-300)
         return first
 

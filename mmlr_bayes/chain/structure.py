@@ -30,22 +30,21 @@ def reachable(generator: Floats) -> Mask:
     return reach
 
 
-def stationary_law(generator: Floats) -> Floats | None:
-    """Return the stationary law, or None when there is more than one."""
-    closed = np.flatnonzero(reachable(generator).all(axis=0))
-    if not len(closed):
-        return None
+def stationary_law(generator: Floats) -> Floats:
+    """Return the stationary law of each generator, or zeros where there is more than one.
+
+    The diagonal is not read.
+    """
+    closed = reachable(generator).all(axis=-2)
+    rates = np.where(closed[..., :, None] & closed[..., None, :], generator, 0.0)
     # Grassmann-Taksar-Heyman elimination never subtracts, so stiff rates lose nothing.
-    rates = generator[np.ix_(closed, closed)].copy()
-    for k in range(len(closed) - 1, 0, -1):
-        rates[:k, k] /= rates[k, :k].sum()
-        rates[:k, :k] += np.outer(rates[:k, k], rates[k, :k])
-    weights = np.ones(len(closed))
-    for k in range(1, len(closed)):
-        weights[k] = weights[:k] @ rates[:k, k]
-    law = np.zeros(len(generator))
-    law[closed] = weights / weights.sum()
-    return law
+    for k in range(closed.shape[-1] - 1, 0, -1):
+        rates[..., :k, k] /= rates[..., k, :k].sum(axis=-1, keepdims=True).clip(1e-300)
+        rates[..., :k, :k] += rates[..., :k, k, None] * rates[..., k, None, :k]
+    weights = 1.0 * (closed & (closed.cumsum(axis=-1) == 1))
+    for k in range(1, closed.shape[-1]):
+        weights[..., k] += (weights[..., :k] * rates[..., :k, k]).sum(axis=-1)
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True).clip(1))
 
 
 def uniformize(generator: Floats) -> tuple[float, Floats]:

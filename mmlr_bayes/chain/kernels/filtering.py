@@ -12,9 +12,7 @@ import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf, summing
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.kernels.varying import MOST_EVENTS
-
-_MOST_TERMS = 760
+from mmlr_bayes.chain.kernels.varying import MOST_EVENTS, MOST_TERMS
 
 
 @kernel
@@ -33,7 +31,7 @@ def fill_lines(
     Neighbouring rows with one generator share the powers of its jump matrix.
     """
     m = opens.shape[1]
-    jump, weights = np.empty((m, m)), np.empty(_MOST_TERMS + 4 * m)
+    jump, weights = np.empty((m, m)), np.empty(MOST_TERMS + 4 * m)
     powers, known = np.zeros((m, m, len(weights))), np.ones(m, dtype=np.int64)
     inverse = 1 / np.arange(1.0, len(weights) + 1)
     for a in range(m):

@@ -14,7 +14,7 @@ from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
 
 MOST_EVENTS = 500.0
-_MOST_TERMS = 760
+MOST_TERMS = 760
 
 
 @kernel
@@ -36,7 +36,7 @@ def integrate_rows(
     derivative of `prob[i]` in the generator's entry, over t. The last two may have no rows.
     """
     m = first.shape[1]
-    jump, weights = np.empty((m, m)), np.empty(_MOST_TERMS + 4 * m)
+    jump, weights = np.empty((m, m)), np.empty(MOST_TERMS + 4 * m)
     ahead, behind = np.empty((len(weights), m)), np.empty((len(weights) + 1, m))
     carried = np.empty((2, m, m))
     for row in range(len(kind)):
