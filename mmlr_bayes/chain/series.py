@@ -56,17 +56,19 @@ def integrate(
 
 
 def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]:
-    m = len(jump)
-    kept = len(directions) if twice else 0
-    plain, once = np.eye(m), directions
-    ordered = once[:kept, None] @ directions[:kept] / 2
-    terms = []
-    for n in range(1, _TERMS + 2 * m):
-        terms.append((plain, once, ordered + ordered.swapaxes(0, 1)))
-        plain = plain @ jump / n
-        once = (once @ jump + plain @ directions) / (n + 1)
-        ordered = (ordered @ jump + once[:kept, None] @ directions[:kept]) / (n + 2)
-    return [np.array(part) for part in zip(*terms, strict=True)]
+    m, kinds = len(jump), len(directions)
+    count, kept = _TERMS + 2 * m - 1, kinds * twice
+    plain, once = np.empty((count, m, m)), np.empty((count, kinds, m, m))
+    ordered = np.empty((count, kept, kept, m, m))
+    plain[0], once[0] = np.eye(m), directions
+    ordered[0] = directions[:kept, None] @ directions[:kept] / 2
+    for n in range(1, count):
+        plain[n] = plain[n - 1] @ jump / n
+        if kinds:
+            once[n] = (once[n - 1] @ jump + plain[n] @ directions) / (n + 1)
+        if kept:
+            ordered[n] = (ordered[n - 1] @ jump + once[n, :, None] @ directions) / (n + 2)
+    return [plain, once, ordered + ordered.swapaxes(1, 2)]
 
 
 def series_moments(

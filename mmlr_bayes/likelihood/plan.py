@@ -145,7 +145,10 @@ def exact_density(
             code or None, inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result
         )
 
-    thread_map(run, range(parts))
+    if parts == 1:  # A search on few rows calls this so often that a pool's cost would show.
+        run(0)
+    else:
+        thread_map(run, range(parts))
     return result
 
 

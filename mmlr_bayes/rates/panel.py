@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,15 +44,20 @@ class Panel:
         matrix[self.allowed] = rates
         return with_diagonal(matrix)
 
+    @cached_property
+    def _directions(self) -> Floats:
+        """The generator's derivative in each rate."""
+        units = [self.generator(unit) for unit in np.eye(self.allowed.sum())]
+        return np.reshape(units, (-1, *self.allowed.shape))
+
     def evaluate(self, rates: Floats, *, slopes: bool = True) -> tuple[float, Floats, Floats]:
         """Return the log-likelihood and, if asked, its gradient and the Fisher information."""
         m, size = len(self.allowed), len(rates) * slopes
-        directions = np.array([self.generator(unit) for unit in np.eye(size)]).reshape(size, m, m)
         rate, jump = uniformize(self.generator(rates))
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
         for rows in blocks(len(self.duration), 500_000 // ((size + 1) * m * m)):
             time, counts = self.duration[rows], self.counts[rows]
-            _, plain, once, _ = integrate(rate, jump, time, directions)
+            _, plain, once, _ = integrate(rate, jump, time, self._directions[:size])
             each, start = np.arange(len(time)), self.start[rows]
             total = plain[each, start].sum(axis=1, keepdims=True)
             prob = np.maximum(plain[each, start] / total, 1e-300)
