@@ -85,8 +85,12 @@ def test_the_column_that_the_rates_depend_on_is_named_and_the_advice_mends_it():
     assert finding.status == "warning"
     assert "depend on 'z'" in finding.message
     assert "covariates='~ z'" in finding.advice
-    mended = mb.estimate_rates(rows, covariates="~ z")
+    assert "priors='weak'" in finding.advice
+    mended = mb.estimate_rates(rows, covariates="~ z", priors="weak")
     assert [f.status for f in found("rates", rows, "y ~ x + z", mended)] == ["ok"]
+    (finding,) = found("rates", rows, "y ~ x + z", mb.estimate_rates(rows, priors="weak"))
+    assert "covariates='~ z'" in finding.advice
+    assert "priors=" not in finding.advice
 
 
 def with_misread_states():
