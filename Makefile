@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 
 # The workers fill the cores already, and idle BLAS threads spin.
 export OPENBLAS_NUM_THREADS ?= 1
+# pip compiles nothing here, so Python must keep what it compiles, or each process does it again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test quick test-stack lint notebooks examples docs
 

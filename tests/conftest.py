@@ -1,3 +1,7 @@
+import gc
+import re
+from pathlib import Path
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -14,10 +18,25 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_finish():
+    """The libraries leave a million objects, which the collector need not visit again."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+
+
 @pytest.fixture(scope="session")
-def post600():
-    """Every default. Warnings are errors, so this fit must give none."""
-    return paper_model(600).fit(seed=1, progressbar=False)
+def readme():
+    """The names that the README's code leaves. Warnings are errors, so it must give none."""
+    page, names = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8"), {}
+    for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        exec(compile(code, "README.md", "exec"), names)
+    return names
+
+
+@pytest.fixture(scope="session")
+def post600(readme):
+    """The posterior of `paper_model(600)`, with every default."""
+    return readme["post"]
 
 
 @pytest.fixture(scope="session")

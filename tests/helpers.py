@@ -96,6 +96,11 @@ TABLE = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=200, seed=1).assign(
 )
 
 
+def small_model(n=200, seed=1):
+    """A model that is quick to fit, and shares the compiled form of the paper's."""
+    return mb.Model("y ~ x1", mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=n, seed=seed), WEATHER)
+
+
 def gls(formula, data=TABLE, **options):
     return mb.Model(formula, data, WEATHER, **options).fit_gls()
 

@@ -11,7 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import CHECKS
 from mmlr_bayes.data.formula.safety import ALLOWED
 
-from helpers import nuts
+from helpers import nuts, paper_model
 
 ROOT = Path(__file__).parents[1]
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
@@ -20,12 +20,9 @@ HOOKS = {"dist", "rv_op", "support_point", "step"}
 
 
 @nuts
-def test_the_readme_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    page, names = (ROOT / "README.md").read_text(encoding="utf-8"), {}
-    for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
-        exec(compile(code, "README.md", "exec"), names)
-    assert names["gls"].sigma > 20 * names["post"].sigma
+def test_the_readme_runs(readme):
+    assert readme["gls"].sigma > 20 * readme["post"].sigma
+    assert readme["gls"].summary().equals(paper_model(600).fit_gls().summary())
 
 
 def test_the_reference_lists_every_public_name():

@@ -10,7 +10,7 @@ import grimp
 
 import mmlr_bayes as mb
 
-from helpers import laplace, new_paper_model, nuts, paper_model, short_fit
+from helpers import laplace, nuts, paper_model, short_fit, small_model
 
 GLS = (
     "import sys, mmlr_bayes as mb; d = mb.datasets\n"
@@ -52,7 +52,7 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
 @nuts
 def test_two_threads_get_what_one_gets():
     def work(seed):
-        model = new_paper_model(150, seed)
+        model = small_model(seed=seed)
         fits = short_fit(model, draws=50), laplace(model, draws=100), model.fit_gls()
         return [fit.predict(fit.data[:3]).to_dict() for fit in fits]
 

@@ -25,12 +25,12 @@ from helpers import (
     assert_same_posterior,
     by_state,
     laplace,
-    new_paper_model,
     nuts,
     paper_model,
     quietly,
     short_fit,
     simulated,
+    small_model,
     true_sojourns,
 )
 
@@ -182,10 +182,10 @@ def test_moments_posterior_with_every_option():
 
 
 def test_a_seed_reproduces_a_fit_and_other_data_do_not_leak_in():
-    first = short_fit(paper_model(150, 1), draws=50, seed=None)
+    first = short_fit(small_model(), draws=50, seed=None)
     other = short_fit(mb.Model(FORMULA, simulated(200, 2, beta=-BETA), ENV), draws=50)
     assert_recovers(other, [*-BETA.ravel(), 1], sds=6)
-    assert first.idata.equals(short_fit(new_paper_model(150, 1), draws=50, seed=first.seed).idata)
+    assert first.idata.equals(short_fit(small_model(), draws=50, seed=first.seed).idata)
 
 
 def test_a_change_of_units(post600):

@@ -38,6 +38,7 @@ from helpers import (
     paper_model,
     quietly,
     short_fit,
+    small_model,
 )
 
 pytestmark = nuts
@@ -202,11 +203,11 @@ def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
 def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
     monkeypatch.setattr(patience.Patience, "left", 0.01)
     monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)  # No run is good enough.
-    model = paper_model(45)
+    model = small_model(24)
     with collect_warnings() as messages:
         fit = model.fit(draws=50, seed=1, progressbar=False, **options)
     assert sum("Trying harder was stopped" in message for message in messages) == 1
-    assert fit._theta.shape == (4, 50, 10)
+    assert fit._theta.shape == (4, 50, 5)
 
 
 def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
@@ -214,7 +215,7 @@ def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
     monkeypatch.setattr(patience.Patience, "left", np.inf)
     monkeypatch.setattr(f"{route.Nuts.__module__}.Meter", lambda *_: engines.Meter(next(limits)))
     monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)
-    fit = quietly(paper_model(150).fit, draws=50, seed=1, sampler="nutpie", progressbar=False)
+    fit = quietly(small_model(100).fit, draws=50, seed=1, sampler="nutpie", progressbar=False)
     assert (fit.idata.attrs["tune"], "stopped_after" in fit.idata.attrs) == (300, True)
 
 
@@ -224,7 +225,7 @@ def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
     monkeypatch.setattr(patience, "_LEAST_SECONDS", 0)
     monkeypatch.setattr(patience, "_FACTOR", 3)
     monkeypatch.setattr(independence, "_BATCH", 1000)
-    model, fits = paper_model(25), []
+    model, fits = small_model(12), []
     for cores in (2, 1):
         for module in (_threads, engines):
             monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)
@@ -267,6 +268,17 @@ def test_the_compiled_gradient_is_in_the_order_of_the_parameters():
     density, point = compiled(model), np.append(np.linspace(0.5, 3, 8), 0.1)
     rises = [density(point + step)[0] - density(point - step)[0] for step in 1e-5 * np.eye(9)]
     assert_allclose(density(point)[1], np.divide(rises, 2e-5), rtol=1e-4)
+
+
+@pytest.mark.parametrize("likelihood", ["exact", "robust"])
+def test_a_compiled_model_serves_other_terms_and_states(likelihood, monkeypatch):
+    for model in (paper_model(100), small_model(), mb.Model("y ~ x1 + g", TABLE, WEATHER)):
+        chosen, space = model._fitter.choose(likelihood, True), Space(model._fitter.priors)
+        point = space.whitening(chosen).centre
+        graph = build_graph(model._design, model._fitter.priors, chosen, True)
+        expected = chosen.objective(point)[0] + space.log_prior(point).sum()
+        assert_allclose(whitened.compile_density(graph)(point)[0], expected)
+        monkeypatch.setattr(whitened, "cached_by_key", None)
 
 
 def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():

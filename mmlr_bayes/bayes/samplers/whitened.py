@@ -54,10 +54,12 @@ def whitened_model(graph: Graph, whitening: Whitening) -> pm.Model:
 def compile_density(graph: Graph) -> Callable[[Floats], tuple[Any, Floats]]:
     """Return the log-density and its gradient as a function that releases the GIL."""
     logp, slots = graph.model.logp(), list(graph.slots.values())
+    # With the parameters' sizes as data too, another term or state needs no compiling.
+    sizes = [variable.owner.op.size_param(variable.owner) for variable in graph.slots]
     example = {
         leaf: np.array(leaf.data if isinstance(leaf, Constant) else leaf.get_value(), order="C")
         for leaf in graph_inputs([logp])
-        if _is_data(leaf)
+        if _is_data(leaf) or leaf in sizes
     }
     data = list(example.values())
     for variable, positions in graph.slots.items():
