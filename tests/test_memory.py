@@ -245,3 +245,14 @@ def test_what_is_not_built_is_refused(patients):
         mb.estimate_rates(table, phases=3)
     with pytest.raises(mb.InputError, match="paths=True is not built"):
         mb.estimate_rates(table, phases=2, paths=True)
+
+
+def test_groups_leave_no_shape_less_certain_than_its_prior_does():
+    """These rows have a flat ridge, on which a plain sandwich doubles the prior's sd of 1.5."""
+    rows, spreads = series([28, 11], 50, 30, lognormal(1), lengths=(1, 6)), []
+    for groups in (None, "unit"):
+        law = quietly(mb.estimate_rates, rows, phases=2, groups=groups, **LINKS)._solved.law
+        spreads.append(law.draw(np.random.default_rng(1), 20_000)[:, law.cells[:, 0] < 0].std(0))
+    alone, grouped = spreads
+    # The t law of 50 groups adds 2%, and the Monte Carlo error is under 1%.
+    assert (grouped < 1.06 * np.maximum(alone, 1.5)).all()

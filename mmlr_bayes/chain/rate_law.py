@@ -98,18 +98,20 @@ class RateLaw:
         together, alone = self._products(scores, group)
         return float(np.trace(together) / max(np.trace(alone), 1e-300))
 
-    def grouped(self, scores: Floats, group: Ints, scale: float) -> RateLaw:
+    def grouped(self, scores: Floats, group: Ints, scale: float, most: Floats) -> RateLaw:
         """Allow for dependence within groups, beyond the `inflation`, given the rows' `scores`.
 
         Only the difference from independent rows is added, so rows that are alone change nothing.
-        `scale` is the number of rows behind the law for each of these.
+        `scale` is the number of rows behind the law for each of these. No entry's standard
+        deviation grows beyond its `most`.
         """
         together, alone = self._products(scores, group)
         extra = scale * (together / self.inflation - alone) / self.inflation
         values, vectors = np.linalg.eigh(np.eye(len(extra)) + extra)
         root = np.linalg.cholesky(self.correlation) @ vectors
         cov = root * np.maximum(values, _LEAST_SHARE) @ root.T
-        return replace(self, cov=cov, dof=float(group.max()))
+        kept = np.minimum(most / np.sqrt(np.diag(cov)), 1)
+        return replace(self, cov=cov * np.outer(kept, kept), dof=float(group.max()))
 
     def _products(self, scores: Floats, group: Ints) -> tuple[Floats, Floats]:
         """Estimate the variance of the whitened scores' total, by groups and by rows."""

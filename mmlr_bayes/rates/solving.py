@@ -164,7 +164,11 @@ class Problem:
             if solved.decided is not None:
                 solved = self._at_mode(solved.priors, posterior)
             law, scores = posterior.law, self._scores(posterior.law, spans)
-        return solved._replace(law=law.grouped(scores, group, max(scale, 1)))
+        # On a flat ridge the sandwich is wild, but groups cannot take away what the prior knows.
+        levels = np.outer([-1, 0, 1], np.ones(len(law.cells)))
+        sides = np.diff([solved.priors.point(values) for values in law.at(levels)], axis=0)
+        most = 1 / sides.max(axis=0).clip(1e-9, 1)
+        return solved._replace(law=law.grouped(scores, group, max(scale, 1), most))
 
     def _scores(self, law: RateLaw, spans: Spans) -> Floats:
         if not self._paths:
