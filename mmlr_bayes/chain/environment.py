@@ -37,7 +37,8 @@ class Environment(Displayed):
 
     Examples
     --------
-    >>> env = Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
     >>> env.sojourn_mean(5.0, "dry", "wet").round(2)
     array([[3.07, 1.93]])
     """

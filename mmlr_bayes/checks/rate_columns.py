@@ -125,7 +125,9 @@ def _suspects(case: Case) -> Iterator[_Suspect]:
                 f"Give estimate_rates covariates='~ {quoted(name)}', with any that it has already."
             )
             if not (design.rates_fit and design.rates_fit._solved.decided is not None):
-                advice += " Add priors='weak' there, or a rare transition's slope can run away."
+                advice += (
+                    " Give estimate_rates priors='weak' too, or a rare jump's slope can run away."
+                )
             if name in used:
                 advice = "It is in covariates= already, so let it bend, or act on more transitions."
             yield _Suspect(repr(name), terms, advice)

@@ -67,7 +67,8 @@ class Prior:
 
     Examples
     --------
-    >>> Prior("Gamma", alpha=2, beta=0.4)
+    >>> import mmlr_bayes as mb
+    >>> mb.Prior("Gamma", alpha=2, beta=0.4)
     Gamma(alpha=2, beta=0.4)
     """
 
