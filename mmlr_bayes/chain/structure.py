@@ -35,7 +35,7 @@ def stationary_law(generator: Floats) -> Floats:
 
     The diagonal is not read.
     """
-    closed = reachable(generator).all(axis=-2)
+    closed = np.asarray(reachable(generator).all(axis=-2))
     rates = np.where(closed[..., :, None] & closed[..., None, :], generator, 0.0)
     # Grassmann-Taksar-Heyman elimination never subtracts, so stiff rates lose nothing.
     for k in range(closed.shape[-1] - 1, 0, -1):
