@@ -16,7 +16,7 @@ from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.tallies import sample_marked_paths
+from mmlr_bayes.chain.tallies import sample_tallies
 from mmlr_bayes.data.columns import (
     as_frame,
     column,
@@ -187,7 +187,7 @@ def _walk(
     spans = Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN))
     states = np.append(np.arange(m), exact)
     if len(marks):
-        tallies, last = sample_marked_paths(spans, marks[:, states][:, :, states], rng, 1)
+        tallies, last = sample_tallies(spans, marks[:, states][:, :, states], rng)
     else:
         tallies, last = sample_paths(spans, rng)
     return tallies[0, :, :m], tallies[0, :, len(states) :], states[last[0]]

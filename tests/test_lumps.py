@@ -13,7 +13,7 @@ from test_memory import FACTOR, MOVING, STAY, true_spans
 import mmlr_bayes as mb
 from mmlr_bayes.chain.jumps import ANY, jump_marks
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.tallies import draw_tallies, tally_cov, tally_mean
+from mmlr_bayes.chain.tallies import sample_tallies, tally_cov, tally_mean
 from mmlr_bayes.checks.calibration import _bearing
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.cli import main
@@ -66,7 +66,7 @@ def test_counts_and_their_covariances_match_simulated_paths(stay):
             sums = pd.DataFrame(values[chosen]).groupby(rows["unit"][chosen].to_numpy()).sum()
             assert_mean(sums.to_numpy().round(9), 0)
     some = spans.take(np.flatnonzero(rows["end"].isin(["dead", "unwell"]))[:6])
-    drawn = draw_tallies(some, MARKS, np.random.default_rng(1), 20_000)
+    drawn = sample_tallies(some, MARKS, np.random.default_rng(1), 20_000)[0]
     assert_mean(drawn, tally_mean(some, MARKS).round(12))
 
 

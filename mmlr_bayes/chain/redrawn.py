@@ -10,7 +10,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.phases import time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables, with_values
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.tallies import draw_tallies, tally_mean
+from mmlr_bayes.chain.tallies import sample_tallies, tally_mean
 
 
 def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
@@ -55,4 +55,5 @@ def redrawn_tallies(
     spans: Spans, marks: Floats, law: RateLaw, rates: Floats, rng: np.random.Generator
 ) -> Floats:
     """Draw one path of each row under each line of `rates`, with the same shape."""
-    return draw_tallies(redrawn(spans, law, rates), marks, rng).reshape(len(rates), len(spans), -1)
+    tallies, _ = sample_tallies(redrawn(spans, law, rates), marks, rng)
+    return tallies.reshape(len(rates), len(spans), -1)

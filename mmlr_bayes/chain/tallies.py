@@ -95,15 +95,10 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     return cov
 
 
-def draw_tallies(spans: Spans, marks: Floats, rng: np.random.Generator, draws: int = 1) -> Floats:
-    """Draw paths of rows that may each have a law of their own, shape (draws, rows, tallies)."""
-    return sample_marked_paths(spans, marks, rng, draws)[0]
-
-
-def sample_marked_paths(
-    spans: Spans, marks: Floats, rng: np.random.Generator, draws: int
+def sample_tallies(
+    spans: Spans, marks: Floats, rng: np.random.Generator, draws: int = 1
 ) -> tuple[Floats, Ints]:
-    """Draw those tallies, with the phase in which each path ends."""
+    """Draw tallies (draw, row, tally) and end phases (draw, row). Each row may have its own law."""
     from mmlr_bayes.chain.kernels.bridge import draw_laws  # numba is slow to import.
 
     check_path_length(spans, draws)

@@ -15,7 +15,7 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.rate_law import RateLaw
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.tallies import count_mean, draw_tallies, hidden, tally_cov
+from mmlr_bayes.chain.tallies import count_mean, hidden, sample_tallies, tally_cov
 from mmlr_bayes.data.layout import Layout
 
 
@@ -119,7 +119,7 @@ class Rows:
     def sample_tallies(self, rng: np.random.Generator, draws: int) -> Floats:
         """Draw T from the chain alone, with the counts if any of those is hidden."""
         if self.hidden.any():
-            return draw_tallies(self.spans, self.layout.marks, rng, draws)
+            return sample_tallies(self.spans, self.layout.marks, rng, draws)[0]
         return self.sample_sojourns(rng, draws)
 
     @property
