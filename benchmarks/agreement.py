@@ -1,14 +1,13 @@
-"""False alarms and power of the agreement check and the speed check, at the 1% level."""
-
-import warnings
+"""False alarms and power of the agreement check and the speed check."""
 
 import numpy as np
 import pandas as pd
 
 import mmlr_bayes as mb
-from mmlr_bayes.checks.speed import speed_statistic
+from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.errors import collect_warnings
 
-from common import BETA, ENV, FORMULA, show
+from common import BETA, ENV, FORMULA, in_parallel, show
 
 # Each law has mean 0 and variance 1.
 NOISE = {
@@ -26,18 +25,18 @@ def trial(noise, sigma, n, speed, number):
     shares = data.filter(like="sojourn_").to_numpy() / data[["duration"]].to_numpy()
     data["y"] += sigma * np.sqrt(data["duration"]) * NOISE[noise](rng, shares)
     model = mb.Model(FORMULA, data, ENV)
-    fit = model.fit_mle()
+    with collect_warnings():
+        fit, gls = model.fit_mle(), model.fit_gls()
     return {
         "agreement": fit.agreement is not None and fit.agreement.p_value < 0.01,
-        "speed": abs(speed_statistic(fit._case.likelihood, fit._point)) > 2.576,
+        "speed": any(f.status == "warning" for f in run_named(fit._finished_case(), "speed")),
         "not run": fit.agreement is None,
         "RMSE exact": np.mean((fit.beta.to_numpy() - BETA) ** 2),
-        "RMSE GLS": np.mean((model.fit_gls().beta.to_numpy() - BETA) ** 2),
+        "RMSE GLS": np.mean((gls.beta.to_numpy() - BETA) ** 2),
     }
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", mb.MMLRWarning)
     cases = [("Gaussian", sigma, 600, 1, 200) for sigma in (1, 20)]
     cases += [
         (noise, sigma, n, 1, 40)
@@ -45,8 +44,10 @@ if __name__ == "__main__":
         for sigma, n in ((1, 600), (20, 600), (20, 3000))
     ]
     cases.append(("Gaussian", 1, 600, 3, 40))
-    table = pd.DataFrame(
-        {case: pd.DataFrame(trial(*case[:4], k) for k in range(case[4])).mean() for case in cases}
-    ).T.rename_axis(["noise", "σ", "rows", "true speed", "data sets"])
+    means = {
+        case: pd.DataFrame(in_parallel(trial, [(*case[:4], k) for k in range(case[4])])).mean()
+        for case in cases
+    }
+    table = pd.DataFrame(means).T.rename_axis(["noise", "σ", "rows", "true speed", "data sets"])
     table[["RMSE exact", "RMSE GLS"]] **= 0.5
     show("Share of data sets flagged (target: at most 0.03 for Gaussian noise at speed 1)", table)

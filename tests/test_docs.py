@@ -3,6 +3,7 @@
 import inspect
 import pkgutil
 import re
+import runpy
 from pathlib import Path
 
 import pytest
@@ -55,3 +56,13 @@ def test_every_check_is_explained():
 def test_the_allowed_transforms_are_listed():
     page = (ROOT / "docs" / "storage.md").read_text(encoding="utf-8")
     assert {name.split(".")[-1] for name in ALLOWED} <= set(re.findall(r"`(\w+)`", page))
+
+
+def test_every_figure_has_a_script_that_still_loads(monkeypatch):
+    """The benchmarks are too slow to run here, and use inner names that may change under them."""
+    page = (ROOT / "docs" / "benchmarks.md").read_text(encoding="utf-8")
+    scripts = set((ROOT / "benchmarks").glob("*.py")) - {ROOT / "benchmarks" / "common.py"}
+    assert set(re.findall(r"`(\w+\.py)\b", page)) == {script.name for script in scripts}
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    for script in scripts:
+        runpy.run_path(str(script))
