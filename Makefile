@@ -23,9 +23,8 @@ quick: $(VENV)/.dev
 
 # The tests that depend on the versions of PyMC, ArviZ or pandas.
 STACK := caches checks distributions package plots posterior priors samplers storage surface tables
-WORKERS := 2
 test-stack: $(VENV)/.dev
-	$(BIN)/pytest -q -n $(WORKERS) --dist loadgroup $(STACK:%=tests/test_%.py)
+	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
