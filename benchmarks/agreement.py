@@ -27,7 +27,7 @@ def trial(noise, sigma, n, speed, number):
     model = mb.Model(FORMULA, data, ENV)
     with collect_warnings():
         fit, gls = model.fit_mle(), model.fit_gls()
-    return {
+    return {"noise": noise, "σ": sigma, "rows": n, "true speed": speed} | {
         "agreement": fit.agreement is not None and fit.agreement.p_value < 0.01,
         "speed": any(f.status == "warning" for f in run_named(fit._finished_case(), "speed")),
         "not run": fit.agreement is None,
@@ -44,10 +44,10 @@ if __name__ == "__main__":
         for sigma, n in ((1, 600), (20, 600), (20, 3000))
     ]
     cases.append(("Gaussian", 1, 600, 3, 40))
-    means = {
-        case: pd.DataFrame(in_parallel(trial, [(*case[:4], k) for k in range(case[4])])).mean()
-        for case in cases
-    }
-    table = pd.DataFrame(means).T.rename_axis(["noise", "σ", "rows", "true speed", "data sets"])
+    runs = [(*case, k) for *case, count in cases for k in range(count)]
+    groups = pd.DataFrame(in_parallel(trial, runs)).groupby(
+        ["noise", "σ", "rows", "true speed"], sort=False
+    )
+    table = groups.mean().assign(sets=groups.size())
     table[["RMSE exact", "RMSE GLS"]] **= 0.5
     show("Share of data sets flagged (target: at most 0.03 for Gaussian noise at speed 1)", table)
