@@ -1,9 +1,13 @@
 import gc
+import os
 import re
+import warnings
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+import mmlr_bayes as mb
 
 from helpers import REFERENCE_PRIORS, paper_model
 
@@ -26,10 +30,13 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def readme():
-    """The names that the README's code leaves. Warnings are errors, so it must give none."""
+    """The names that the README's code leaves. With its own seeds, it must give no warning."""
     page, names = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8"), {}
-    for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
-        exec(compile(code, "README.md", "exec"), names)
+    with warnings.catch_warnings():
+        if not int(os.environ.get("MMLR_SEED_SHIFT") or 0):
+            warnings.simplefilter("error", mb.MMLRWarning)
+        for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+            exec(compile(code, "README.md", "exec"), names)
     return names
 
 

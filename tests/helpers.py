@@ -23,6 +23,8 @@ REFERENCE_PRIORS = {
 
 # Tests that sample share a worker, and so its compiled models and its fits.
 nuts = pytest.mark.xdist_group("nuts")
+# For fixed rows, or a fit that only its warning stops: no warning is taken for a false alarm.
+strict = pytest.mark.filterwarnings("error::mmlr_bayes.MMLRWarning")
 each_chain = pytest.mark.parametrize("chain", CHAINS, ids=lambda chain: chain["name"])
 
 
@@ -84,6 +86,22 @@ def assert_recovers(fit, truth, sds=4.0):
     summary = fit.summary()
     z = (summary["estimate"] - truth) / summary["sd"]
     assert (z.abs() < sds).all(), z
+
+
+def assert_usually(verdict, expected=True, seed=1):
+    """Hold `verdict(seed)`, which chance overturns on a few data sets in 100, on two of three.
+
+    The other two are drawn only after a miss. Misses at a rate r fail this at a rate of 2r².
+    """
+    if (first := verdict(seed)) != expected:
+        others = [verdict(seed + 100), verdict(seed + 200)]
+        assert others == [expected] * 2, (first, *others)
+
+
+def alarms(fit, *ignored):
+    """Name the checks that warn of a fit, or that could not be run."""
+    found = (f for f in fit.diagnose() if f.status == "warning" or "not be run" in f.message)
+    return {f.check for f in found} - set(ignored)
 
 
 def true_sojourns(data):

@@ -28,6 +28,7 @@ from helpers import (
     shocked,
     short_fit,
     simulated,
+    strict,
 )
 
 
@@ -39,6 +40,7 @@ def on_flights():
 
 
 @nuts
+@strict
 def test_the_flights_match_the_known_paths(on_flights):
     model, post = on_flights
     times = {state: f"sojourn_{state}" for state in post.environment.states}
@@ -63,6 +65,7 @@ def test_under_vague_priors_it_is_the_weighted_estimate(on_flights):
 
 
 @nuts
+@strict
 def test_an_exact_fit_warns_before_it_samples(on_flights):
     model = mb.Model("y ~ scheduled + hour", flights(), on_flights[1].environment)
     with pytest.raises(mb.MMLRWarning, match=r"average drift in 'wet'.*\+2\d%.*fit\('robust'\)"):

@@ -281,6 +281,7 @@ def test_a_compiled_model_serves_other_terms_and_states(likelihood, monkeypatch)
         monkeypatch.setattr(whitened, "cached_by_key", None)
 
 
+@pytest.mark.unshifted
 def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():
     point = np.append(np.arange(9.0), 1)
     for n, sd in ((100, 5), (70, 9)):

@@ -102,6 +102,7 @@ NEWER = {"balance", "mean", "memory"}
 
 
 @pytest.mark.parametrize("kind", STORED)
+@pytest.mark.unshifted
 def test_version_one_files_still_open(kind):
     """Another process wrote these on the PyMC 5 stack. They are never to be regenerated."""
     fit, expected = mb.load(DATA / "fits-v1" / f"{kind}.nc"), STORED[kind]
@@ -222,6 +223,7 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
 
 
 @pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.unshifted
 def test_version_one_fits_predict_as_they_did(name, tmp_path):
     """The first release wrote these too, from input that it handled in its own way."""
     with collect_warnings() as messages:

@@ -32,6 +32,7 @@ def test_tables_and_failures():
     assert "6 fits failed" in repr(result)
 
 
+@pytest.mark.unshifted
 def test_the_seed_alone_decides():
     expected = run().estimates
     assert not expected.equals(run(seed=2).estimates)
@@ -41,6 +42,7 @@ def test_the_seed_alone_decides():
             pd.testing.assert_frame_equal(run(executor=executor).estimates, expected)
 
 
+@pytest.mark.unshifted
 def test_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {
