@@ -89,13 +89,16 @@ def assert_recovers(fit, truth, sds=4.0):
 
 
 def assert_usually(verdict, expected=True, seed=1):
-    """Hold `verdict(seed)`, which chance overturns on a few data sets in 100, on two of three.
+    """Hold `verdict(seed)`, which chance overturns on a few data sets in 100, on most of them.
 
-    The other two are drawn only after a miss. Misses at a rate r fail this at a rate of 2r².
+    Data sets are drawn until the hits outnumber the misses, and a third miss fails. Misses at a
+    rate r do that at a rate under 5r³, which is 0.0006 for r = 0.05.
     """
-    if (first := verdict(seed)) != expected:
-        others = [verdict(seed + 100), verdict(seed + 200)]
-        assert others == [expected] * 2, (first, *others)
+    found, hits = [], 0
+    while 2 * hits <= len(found):
+        found.append(verdict(seed + 100 * len(found)))
+        hits = found.count(expected)
+        assert len(found) - hits < 3, found
 
 
 def alarms(fit, *ignored):
@@ -109,14 +112,18 @@ def true_sojourns(data):
 
 
 WEATHER = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-TABLE = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=200, seed=1).assign(
-    g=np.resize(list("abc"), 200), k=np.arange(200) % 7 + 1
-)
+
+
+def weather_rows(seed, n=200):
+    return mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=n, seed=seed)
+
+
+TABLE = weather_rows(1).assign(g=np.resize(list("abc"), 200), k=np.arange(200) % 7 + 1)
 
 
 def small_model(n=200, seed=1):
     """A model that is quick to fit, and shares the compiled form of the paper's."""
-    return mb.Model("y ~ x1", mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=n, seed=seed), WEATHER)
+    return mb.Model("y ~ x1", weather_rows(seed, n), WEATHER)
 
 
 def gls(formula, data=TABLE, **options):

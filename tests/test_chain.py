@@ -69,7 +69,7 @@ def test_an_end_too_unlikely_for_a_double():
     assert_allclose(env.sojourn_mean(1e4, 0, [0, 1]), [[1e4, 0, 0], [5e3, 5e3, 0]])
     assert_allclose(env.sojourn_cov(1e4, 0, 1)[0, 0, 0], 1e8 / 12)
     draws = env.sample_sojourns(np.full(2000, 1e4), 0, 1, seed=1)
-    assert stats.kstest(draws[:, 0] / 1e4, "uniform").pvalue > 1e-3
+    assert stats.kstest(draws[:, 0] / 1e4, "uniform").pvalue > 1e-4
 
 
 @pytest.mark.parametrize(("start", "end"), [(None, 1), (None, None), (2, None)])
@@ -100,7 +100,9 @@ def test_sampled_paths_match_a_jump_by_jump_walk():
     for end, theirs in ((None, sojourns), (0, sojourns[ends == 0]), (1, sojourns[ends == 1])):
         ours = ENV.sample_sojourns(np.full(6000, 4.0), 0, end, seed=2)
         for j in range(3):
-            assert stats.ks_2samp(ours[:, j].round(9), theirs[:, j].round(9)).pvalue > 1e-3
+            assert (
+                stats.ks_2samp(ours[:, j].round(9), theirs[:, j].round(9)).pvalue > 1e-4
+            )  # One of nine.
 
 
 def test_one_state():

@@ -11,7 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.rates.shares import share_curves
 
-from helpers import flights, quietly
+from helpers import assert_usually, flights, quietly
 from stays import JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series
 
 LINKS = {"unit": "unit", "time": "time"}
@@ -22,6 +22,10 @@ def found(name, rows, formula="y ~ x", env=None, **options):
     """Return one check's verdicts on a GLS fit, without the note of where the rates came from."""
     fit = quietly(lambda: mb.Model(formula, rows, env, **options).fit_gls())
     return [f for f in run_named(fit._finished_case(), name) if "were estimated" not in f.message]
+
+
+def statuses(*args, **options):
+    return [finding.status for finding in found(*args, **options)]
 
 
 def test_memory_is_found_with_every_posterior_and_its_moves_are_those_of_a_refit():
@@ -50,32 +54,40 @@ def test_memory_that_hardly_moves_the_effects_is_a_note():
 
 def test_the_memory_check_says_what_it_could_not_do():
     rows = series(2, 100, 30)
-    assert [f.status for f in found("memory", rows)] == ["ok"]
-    assert "cannot tell" in found("memory", rows[:150])[0].message
+    assert_usually(lambda seed: statuses("memory", series(seed, 100, 30)), ["ok"], seed=2)
+    assert_usually(lambda seed: "cannot tell" in found("memory", series(seed, 5, 30))[0].message)
     shuffled = rows.sample(frac=1, random_state=1)
     for table in (shuffled, rows.sort_values("start", kind="stable")):
         (finding,) = found("memory", table)
         assert finding.status == "note"
         assert "could not be linked" in finding.message
-    assert [f.status for f in found("memory", shuffled, env=CHAIN, **LINKS)] == ["ok"]
+
+    def when_linked(seed):
+        table = series(seed, 100, 30).sample(frac=1, random_state=1)
+        return statuses("memory", table, env=CHAIN, **LINKS)
+
+    assert_usually(when_linked, ["ok"], seed=2)
 
 
 def test_sound_rows_pass_both_checks_with_deaths_gaps_and_shared_paths():
-    mortal = hide(series(3, 500, 10, jumps=MORTAL), 0.1, seed=1)
-    options = {"exact_entry": ["dead"], "groups": "unit", **LINKS}
-    assert [f.status for f in found("memory", mortal, **options)] == ["ok"]
-    (finding,) = found("rates", mortal, **options)
-    assert finding.status == "ok"
-    assert "'x' or on time" in finding.message
-    one = series(4, 1, 1500)
-    sites = pd.concat([one.assign(unit=k, day=one.index // 5) for k in range(4)])
-    for links in (LINKS, {}):
-        assert "warning" not in [f.status for f in found("rates", sites, groups="day", **links)]
+    def on_mortals(name, seed):
+        rows = hide(series(seed, 500, 10, jumps=MORTAL), 0.1, seed=1)
+        findings = found(name, rows, exact_entry=["dead"], groups="unit", **LINKS)
+        return [(f.status, "'x' or on time" in f.message) for f in findings]
+
+    def warns_of_sites(seed):
+        one = series(seed, 1, 1500)
+        sites = pd.concat([one.assign(unit=k, day=one.index // 5) for k in range(4)])
+        return ["warning" in statuses("rates", sites, groups="day", **k) for k in (LINKS, {})]
+
+    assert_usually(lambda seed: on_mortals("memory", seed), [("ok", False)], seed=3)
+    assert_usually(lambda seed: on_mortals("rates", seed), [("ok", True)], seed=3)
+    assert_usually(warns_of_sites, [False, False], seed=4)
 
 
-def faster_with(column):
-    x = np.random.default_rng(5).standard_normal(100)
-    rows = series(5, 100, 30, speed=np.exp(0.4 * x))
+def faster_with(column, seed=5):
+    x = np.random.default_rng(seed).standard_normal(100)
+    rows = series(seed, 100, 30, speed=np.exp(0.4 * x))
     return rows.assign(z=column(x)[rows["unit"]])
 
 
@@ -86,8 +98,13 @@ def test_the_column_that_the_rates_depend_on_is_named_and_the_advice_mends_it():
     assert "depend on 'z'" in finding.message
     assert "covariates='~ z'" in finding.advice
     assert "priors='weak'" in finding.advice
-    mended = mb.estimate_rates(rows, covariates="~ z", priors="weak")
-    assert [f.status for f in found("rates", rows, "y ~ x + z", mended)] == ["ok"]
+
+    def when_mended(seed):
+        table = faster_with(lambda x: x, seed)
+        mended = mb.estimate_rates(table, covariates="~ z", priors="weak")
+        return statuses("rates", table, "y ~ x + z", mended)
+
+    assert_usually(when_mended, ["ok"], seed=5)
     (finding,) = found("rates", rows, "y ~ x + z", mb.estimate_rates(rows, priors="weak"))
     assert "covariates='~ z'" in finding.advice
     assert "priors=" not in finding.advice

@@ -7,8 +7,19 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.findings import LEVEL
 
-from helpers import ENV, FORMULA, TRUTH, laplace, nuts, paper_model, quietly, simulated
+from helpers import (
+    ENV,
+    FORMULA,
+    TRUTH,
+    assert_usually,
+    laplace,
+    nuts,
+    paper_model,
+    quietly,
+    simulated,
+)
 
 pytestmark = nuts
 
@@ -18,8 +29,11 @@ def warned(fit):
 
 
 def test_checks_pass_on_the_right_model_and_flag_faster_rates(post600):
-    assert warned(post600) == set()
-    assert warned(paper_model(600).fit_gls("variance")) == set()
+    def posterior(seed):
+        return post600 if seed == 1 else laplace(paper_model(600, seed), draws=2000)
+
+    assert_usually(lambda seed: warned(posterior(seed)), set())
+    assert_usually(lambda seed: warned(paper_model(600, seed).fit_gls("variance")), set())
     data = simulated(600, 1, env=mb.Environment(ENV.rates * 10))
     seen, blind = (laplace(mb.Model(FORMULA, data, ENV, end=end)) for end in ("end", None))
     found = run_named(seen._finished_case(), "rates", "speed")
@@ -39,9 +53,10 @@ def test_replicates_use_fresh_sojourns(post600):
     assert_allclose(per_time, post600.variance_split().loc["total", "estimate"], rtol=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # One row in 600 may.
 def test_arviz_reads_the_tree(post600):
     tree = post600.idata
-    assert_allclose(azs.loo(tree).elpd, post600.loo().elpd, atol=0.05)
+    assert_allclose(azs.loo(tree).elpd, quietly(post600.loo).elpd, atol=0.05)
     assert_allclose(azs.loo_pit(tree)["y"], post600._replicates.pit, atol=0.01)
     assert_allclose(
         azs.rhat(tree, var_names="sigma")["sigma"], post600.summary().loc["sigma", "r_hat"]
@@ -97,7 +112,8 @@ def test_comparison_table(post600):
         "GLS (paper) 2",
     ]
     assert comparison.table["GLS (paper) 2"].equals(gls.summary(0.9))
-    assert "agrees with GLS" in repr(comparison)
+    assert post600.agreement.p_value > 1e-4
+    assert ("agrees with GLS" in repr(comparison)) == (post600.agreement.p_value >= LEVEL)
     for bad in ((), (gls, "fit")):
         with pytest.raises(mb.InputError, match="takes fits"):
             mb.compare(*bad)

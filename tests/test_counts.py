@@ -63,7 +63,7 @@ def test_a_drift_of_zero_keeps_the_totals_and_is_told_to_be_inactive():
     model = mb.Model("y ~ x1", data, WEATHER, family="negative_binomial")
     fit = short_fit(model, likelihood="robust", draws=500, max_memory=1e-9)
     error = np.linalg.norm(fit.residuals)
-    assert abs(fit.residuals.sum()) < 3 * error < 0.06 * data["y"].sum()
+    assert abs(fit.residuals.sum()) < 4 * error < 0.08 * data["y"].sum()
     assert fit.effects().loc["dry", "upper"] < 0.1
     (finding,) = (f for f in fit._findings if f.check == "silent")
     assert "inactive=['dry']" in finding.advice

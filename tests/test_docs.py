@@ -22,7 +22,9 @@ HOOKS = {"dist", "rv_op", "support_point", "step"}
 
 @nuts
 def test_the_readme_runs(readme):
-    assert readme["gls"].sigma > 20 * readme["post"].sigma
+    for name, said in (("gls", 23), ("post", 1)):
+        sigma = readme[name].summary().loc["sigma"]
+        assert abs(sigma["estimate"] - said) < 4 * sigma["sd"] < 0.8 * said
     assert readme["gls"].summary().equals(paper_model(600).fit_gls().summary())
 
 

@@ -1,7 +1,7 @@
 """Fitting counts and amounts, and what follows a fit."""
 
 import re
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +22,11 @@ from mmlr_bayes.likelihood.exact import Exact
 from helpers import (
     TABLE,
     WEATHER,
+    alarms,
     assert_mean,
     assert_recovers,
     assert_same_posterior,
+    assert_usually,
     flights,
     laplace,
     nuts,
@@ -55,20 +57,24 @@ def truth(family):
 @each_family
 @pytest.mark.parametrize("sojourns", [None, TIMES])
 def test_the_truth_is_recovered_and_the_checks_pass(family, sojourns, tmp_path):
-    model = model_of(family, sample(family, 600), sojourns=sojourns, groups="day")
-    fits = [model.fit_mle(), *(laplace(model, likelihood=name) for name in ("auto", "robust"))]
-    assert fits[1].likelihood == "exact"
+    @cache
+    def fitted(seed):
+        model = model_of(family, sample(family, 600, seed), sojourns=sojourns, groups="day")
+        return quietly(model.fit_mle), *(laplace(model, likelihood=k) for k in ("auto", "robust"))
+
+    assert_usually(lambda seed: fitted(seed)[1].likelihood, "exact")
+    # 400 draws give a rough k.
+    assert_usually(lambda seed: [alarms(fit, "sampler") for fit in fitted(seed)], [set()] * 3)
+    fits = fitted(1)
     for fit in fits:
         assert_recovers(fit, truth(family))
-        found = [f for f in fit.diagnose() if f.check != "sampler"]  # 400 draws give a rough k.
-        assert [f for f in found if f.status == "warning" or "not be run" in f.message] == []
         assert "log scale" in repr(fit)
         assert (fit.sigma is None) == (family == "poisson")
         assert (fit.predict(fit.data[:50])["lower"] >= 0).all()
         fit.save(tmp_path / "fit.nc")
         assert mb.load(tmp_path / "fit.nc").effects().equals(fit.effects())
     assert (fits[0].agreement is None) == bool(sojourns)
-    assert np.isfinite(fits[2].loo().elpd)
+    assert np.isfinite(quietly(fits[2].loo).elpd)
 
 
 @each_family
@@ -239,18 +245,20 @@ def test_a_gaussian_fit_is_told_which_family_to_try(family):
         f for f in model_of("gaussian", data).fit_gls().diagnose() if f.check == "calibration"
     )
     assert f"family={family!r}" in finding.advice
-    robust, auto = (
-        next(
-            f for f in laplace(model_of(family, data), likelihood=name).diagnose() if "90%" in f[2]
-        )
-        for name in ("robust", "auto")
-    )
+    post = laplace(model_of(family, data), likelihood="robust")
+    robust = next(f for f in post.diagnose() if f.check == "calibration")
     promised, found = (
         np.array(re.search(r"(\d+)% and (\d+)% of (?:these|600)", text).groups(), float)
         for text in (finding.advice, robust.message)
     )
     assert_allclose(found, promised, atol=4)  # Each limit comes from a few hundred replicates.
-    assert auto.status == "ok"
+
+    def calibrated(seed):
+        rows = mb.simulate(WEATHER, BETA, 1, n=600, seed=seed, family=family)
+        fit = laplace(model_of(family, rows), likelihood="auto")
+        return next(f.status for f in fit.diagnose() if f.check == "calibration")
+
+    assert_usually(calibrated, "ok")
 
 
 def test_a_slight_misfit_is_a_note():

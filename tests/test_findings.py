@@ -13,15 +13,17 @@ from mmlr_bayes.errors import collect_warnings
 from helpers import (
     ENV,
     FORMULA,
-    TABLE,
     WEATHER,
+    alarms,
     assert_mean,
+    assert_usually,
     gls,
     laplace,
     paper_model,
     quietly,
     shocked,
     simulated,
+    weather_rows,
 )
 
 BETA = [[1, 5], [0.5, 2]]
@@ -84,20 +86,26 @@ def test_groups_that_split_what_moves_together_are_noticed():
 
 @pytest.mark.parametrize("check", ["balance", "calibration", "dependence", "rates"])
 def test_few_rows_cannot_tell_and_many_can(check):
-    few, many = (finding(gls("y ~ 1", rows), check) for rows in (TABLE[:32], plain_rows()))
-    assert (few.status, many.status) == ("note", "ok")
-    assert re.search("cannot tell|too few to tell", few.message)
+    def on_few(seed):
+        found = finding(quietly(gls, "y ~ 1", weather_rows(seed)[:32]), check)
+        return found.status, bool(re.search("cannot tell|too few to tell", found.message))
+
+    assert_usually(on_few, ("note", True))
+    assert_usually(lambda seed: finding(gls("y ~ 1", plain_rows(seed)), check).status, "ok")
 
 
-def plain_rows():
-    return mb.simulate(WEATHER, [[1, 5]], 1, n=1000, duration=1, seed=1)
+def plain_rows(seed=1):
+    return mb.simulate(WEATHER, [[1, 5]], 1, n=1000, duration=1, seed=seed)
 
 
 @pytest.mark.parametrize("check", ["agreement", "speed"])
 def test_loud_noise_hides_what_the_checks_of_an_exact_fit_look_for(check):
-    loud = quietly(mb.Model(FORMULA, simulated(150, 1, sigma=60), ENV).fit_mle)
-    assert "cannot tell" in finding(loud, check).message
-    assert finding(paper_model(600).fit_mle(), check).status == "ok"
+    def hidden(seed):
+        loud = quietly(mb.Model(FORMULA, simulated(150, seed, sigma=60), ENV).fit_mle)
+        return "cannot tell" in finding(loud, check).message
+
+    assert_usually(hidden)
+    assert_usually(lambda seed: finding(paper_model(600, seed).fit_mle(), check).status, "ok")
 
 
 def test_what_was_fitted_to_pass_is_not_ok():
@@ -111,8 +119,11 @@ def test_what_was_fitted_to_pass_is_not_ok():
 
 
 def test_ends_of_long_rows_cannot_show_the_speed():
-    data = mb.simulate(WEATHER, [[1, 5]], 1, n=500, duration=40, seed=1)
-    assert "cannot tell" in finding(gls("y ~ 1", data), "rates").message
+    def hidden(seed):
+        data = mb.simulate(WEATHER, [[1, 5]], 1, n=500, duration=40, seed=seed)
+        return "cannot tell" in finding(gls("y ~ 1", data), "rates").message
+
+    assert_usually(hidden)
 
 
 def test_wrong_rates_warn_only_if_they_are_wrong_enough():
@@ -124,7 +135,7 @@ def test_wrong_rates_warn_only_if_they_are_wrong_enough():
     assert (slight.status, gross.status) == ("note", "warning")
     assert "too little to matter" in slight.message
     assert "environment=None" in gross.advice
-    assert mb.Model("y ~ 1", data).fit_gls().diagnose().ok
+    assert "rates" not in alarms(mb.Model("y ~ 1", data).fit_gls())
 
 
 def test_calibration_is_the_coverage_of_the_predicted_intervals():
@@ -195,10 +206,14 @@ def test_no_option_is_advised_where_none_helps():
 
 
 def test_the_plot_marks_where_the_curve_leaves_the_band():
-    for power, marked in ((1, False), (3, True)):
-        panel = gls("y ~ x1", TABLE.assign(y=TABLE["y"] ** power)).plot_predictive().axes[1]
-        assert ("outside" in panel.get_title()) == marked
-        assert any(line.get_marker() == "o" for line in panel.lines) == marked
+    def marked(power, seed):
+        rows = weather_rows(seed).eval(f"y = y ** {power}")
+        panel = quietly(gls, "y ~ x1", rows).plot_predictive().axes[1]
+        outside = "outside" in panel.get_title()
+        assert any(line.get_marker() == "o" for line in panel.lines) == outside
+        return outside
+
+    assert_usually(lambda seed: [marked(power, seed) for power in (1, 3)], [False, True])
 
 
 LIFE = mb.Environment({("well", "ill"): 0.4, ("well", "dead"): 0.2, ("ill", "dead"): 0.6})
@@ -230,7 +245,7 @@ def test_the_dead_make_no_noise(death):
 def test_an_exact_fit_says_when_it_approximates_hidden_deaths():
     data = cohort(900, 2, 1, inactive=["dead"])
     few, many = (mb.Model("y ~ 1", rows, LIFE, inactive=["dead"]) for rows in (data[:150], data))
-    assert finding(few.fit_mle(), "deaths").status == "note"
+    assert finding(quietly(few.fit_mle), "deaths").status == "note"
     with pytest.warns(mb.MMLRWarning, match="unseen entry to 'dead'"):
         many.fit_mle()
     assert many._fitter.decide("auto", True, 1000)[0].name == "robust"

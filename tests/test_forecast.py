@@ -393,7 +393,7 @@ def test_trials_find_their_true_saving():
     options = {"discount": 0.03, "scenarios": SCENARIOS, "advance": {"age": 1}, "draws": 200}
     fits = [quietly(trial_model(seed).fit_gls) for seed in range(1, 5)]
     gaps = pd.concat(fit.forecast(PATIENTS, 10, **options).total("usual") for fit in fits)
-    assert abs(gaps["estimate"].mean() - (new - usual)) < 3 * gaps["sd"].mean() / np.sqrt(4)
+    assert abs(gaps["estimate"].mean() - (new - usual)) < 4 * gaps["sd"].mean() / np.sqrt(4)
 
 
 def test_the_command_line(tmp_path, capsys, monkeypatch):

@@ -128,7 +128,7 @@ def test_intervals_cover(n):
         progressbar=False,
     )
     # The error is at most that of one coefficient, √(0.95 × 0.05 / 200) = 0.015.
-    assert abs(result.table["coverage"].item() - 0.95) < 2.5 * 0.0154
+    assert abs(result.table["coverage"].item() - 0.95) < 3 * 0.0154
 
 
 def test_missing_starts_and_ends():

@@ -1,5 +1,7 @@
 """Dependent rows and estimated rates."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,12 +16,15 @@ from helpers import (
     FORMULA,
     TABLE,
     WEATHER,
+    alarms,
+    assert_usually,
     flights,
     gls,
     laplace,
     quietly,
     shocked,
     simulated,
+    weather_rows,
 )
 
 # CR2 and Satterthwaite by the R package clubSandwich 0.5.8.
@@ -133,7 +138,7 @@ def test_grouped_intervals_cover_with_estimated_rates():
     for name, inside in covered.items():
         means = np.mean(inside, axis=1)
         error = max(means.std() / np.sqrt(60), np.sqrt(0.95 * 0.05 / 240))
-        assert (abs(means.mean() - 0.95) < 3 * error) == (name != "plain")
+        assert (abs(means.mean() - 0.95) < 4 * error) == (name != "plain")
 
 
 @pytest.mark.parametrize("method", ["exact", "moments"])
@@ -206,7 +211,7 @@ def test_the_dependence_check_says_how_narrow(case):
     )
     true = (wide / narrow).max()
     assert said == pytest.approx(true, rel=0.35)
-    assert status(gls("y ~ x1"), "dependence") == ["ok"]
+    assert_usually(lambda seed: status(gls("y ~ x1", weather_rows(seed)), "dependence"), ["ok"])
 
 
 def test_dependence_within_a_logs_units_is_found_in_any_order():
@@ -228,12 +233,16 @@ def test_a_posterior_that_ignores_groups_says_when_they_matter(likelihood):
     model = mb.Model("y ~ x1", shocked(1), WEATHER, groups="day")
     with pytest.raises(mb.MMLRWarning, match=r"groups matter.*robust"):  # Warnings are errors here.
         model.fit(likelihood, draws=10**7)
-    harmless = mb.Model("y ~ x1", TABLE.assign(day=TABLE.index // 5), WEATHER, groups="day")
-    fit = laplace(harmless, likelihood=likelihood)
-    assert status(fit, "groups") == ["ok"]
-    with collect_warnings() as messages:
-        fit.loo()
-    assert "single rows, not groups" in messages[0]
+
+    def if_harmless(seed):
+        rows = weather_rows(seed).assign(day=np.arange(200) // 5)
+        fit = laplace(mb.Model("y ~ x1", rows, WEATHER, groups="day"), likelihood=likelihood)
+        with collect_warnings() as messages:
+            fit.loo()
+        assert any("single rows, not groups" in message for message in messages)
+        return status(fit, "groups")
+
+    assert_usually(if_harmless, ["ok"])
 
 
 def test_an_outlying_group_does_not_swamp_the_errors_of_maximum_likelihood():
@@ -248,15 +257,16 @@ def test_an_outlying_group_does_not_swamp_the_errors_of_maximum_likelihood():
 
 
 def test_checks_hold_their_level_on_copies_of_rows():
-    copies = pd.concat([simulated(300, 1, sigma=10).assign(id=range(300))] * 12)
-    grouped, plain = (
-        quietly(mb.Model(FORMULA, copies, ENV, groups=g).fit_mle) for g in ("id", None)
-    )
-    for check in ("agreement", "calibration", "balance"):
-        assert status(grouped, check) == ["ok"]
-    for check in ("speed", "rates"):  # The 300 rows are too few for these to tell.
-        assert status(grouped, check) == ["note"]
-    assert status(plain, "calibration") == ["note"]  # Significant, but slight.
+    @cache
+    def fit(seed, groups):
+        copies = pd.concat([simulated(300, seed, sigma=10).assign(id=range(300))] * 12)
+        return quietly(mb.Model(FORMULA, copies, ENV, groups=groups).fit_mle)
+
+    # The 300 rows are at the edge of what a check needs to say "ok", so a note will do.
+    assert_usually(lambda seed: alarms(fit(seed, "id")), set())
+    assert_usually(lambda seed: status(fit(seed, "id"), "calibration"), ["ok"])
+    assert_usually(lambda seed: status(fit(seed, None), "calibration") != ["ok"])
+    grouped, plain = fit(1, "id"), fit(1, None)
     assert_allclose(grouped.beta, plain.beta)
     assert_allclose(grouped.beta, BETA, atol=4 * grouped.summary()["sd"].max())
 

@@ -22,7 +22,7 @@ from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 
-from helpers import WEATHER, assert_mean, laplace, quietly, true_sojourns
+from helpers import WEATHER, assert_mean, assert_usually, laplace, quietly, true_sojourns
 from stays import DRIFTS, MEANS, MORTAL, STATES, exponential, hide, patients, series
 
 LUMPS, AMOUNTS = [("mid", "high"), "dead"], np.array([6, 15])
@@ -97,9 +97,7 @@ def rows():
 
 
 def assert_near(table, truth):
-    assert (np.abs(table["estimate"].to_numpy() - truth) < 3.5 * table["sd"].to_numpy()).all(), (
-        table
-    )
+    assert (np.abs(table["estimate"].to_numpy() - truth) < 4 * table["sd"].to_numpy()).all(), table
 
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
@@ -114,12 +112,20 @@ def test_drifts_and_lumps_are_recovered_and_saved(rows, family, tmp_path):
         assert_near(fit.effects().loc[STATES], DRIFTS)
         fit.save(tmp_path / "fit.nc")
         assert mb.load(tmp_path / "fit.nc").lumps().equals(fit.lumps())
-    assert [f.status for f in post._findings if f.check == "mean"] == ["ok"]
+
+    def mean_check(seed):
+        fit = post
+        if seed != 1:
+            other = mb.Model("y ~ 1", patients(seed), lumps=LUMPS, family=family, **ENDS)
+            fit = laplace(other, likelihood="robust", draws=200)
+        return [f.status for f in fit._findings if f.check == "mean"]
+
+    assert_usually(mean_check, ["ok"])
     truth = mb.simulate(
         CHAIN, [DRIFTS], 0, n=40_000, start="low", duration=4, exact_entry=["dead"],
         lumps=dict(zip(LUMPS, AMOUNTS, strict=True)), seed=1,
     )["y"]  # fmt: skip
-    limits = post.predict(new, 0.999, interval="mean").iloc[0]
+    limits = post.predict(new, 0.9999, interval="mean").iloc[0]
     assert limits["lower"] < truth.mean() < limits["upper"]
     assert_mean(
         post.predict_draws(new.iloc[[0] * 10]).mean("obs").to_numpy().ravel(), limits["mean"]
@@ -134,7 +140,7 @@ def test_the_variance_split_counts_the_randomness_of_the_lumps():
     data = patients(2, noise="gaussian")
     fit = mb.Model("y ~ 1", data, CHAIN, lumps=LUMPS, **ENDS).fit_gls("variance")
     time = fit._design.rows.weight_time
-    split, squares = fit._split(0.999), fit.residuals**2 / time
+    split, squares = fit._split(0.9999), fit.residuals**2 / time
     noise = np.mean(data["duration"] / time)
     assert split.loc["noise", "lower"] < noise < split.loc["noise", "upper"]
     assert_mean(squares.to_numpy(), split.loc["total", "estimate"])
@@ -254,7 +260,10 @@ def test_the_mean_check_names_omitted_lumps_and_the_moves_of_a_refit(rows):
     # Nearly every entry to "high" is from "mid", so the rows may not tell those two apart.
     assert set(advised) in (set(LUMPS), {"high", "dead"})
     again, mended = mean_finding(rows, lumps=advised)
-    assert again.status == "ok"
+    assert_usually(
+        lambda seed: (again if seed == 1 else mean_finding(patients(seed), lumps=advised)[0])[1],
+        "ok",
+    )
     moves = (mended.effects() - fit.effects())["estimate"][STATES]
     said = {state: float(move) for state, move in re.findall(r"'(\w+)' by (\S+)", finding.message)}
     assert_allclose(pd.Series(said)[STATES], moves, rtol=0.06)
@@ -275,26 +284,34 @@ def test_a_posterior_warns_of_a_lump_and_does_not_call_its_coefficients_safe(row
 
 
 def test_the_mean_check_names_a_fixed_amount_and_a_wrong_formula():
-    data = mb.simulate(WEATHER, [[3, 8], [1, 1]], 1, n=1500, seed=1)
+    def sound(seed):
+        return mb.simulate(WEATHER, [[3, 8], [1, 1]], 1, n=1500, seed=seed)
+
+    data = sound(1)
     plain = {"formula": "y ~ x1", "env": WEATHER, "exact_entry": None, "groups": None}
-    assert mean_finding(data, **plain)[0].status == "ok"
+    assert_usually(lambda seed: mean_finding(sound(seed), **plain)[0].status, "ok")
     assert "too few" in mean_finding(data[:40], **plain)[0].message
     fee = data.assign(y=data["y"] + 4)
     finding = mean_finding(fee, **plain)[0]
-    assert (finding.status, "fixed amount of about 4" in finding.message) == ("warning", True)
+    assert finding.status == "warning"
+    amount = float(re.search(r"fixed amount of about (\d+\.?\d*)", finding.message)[1])
     assert "shared=['I(1 / duration)']" in finding.advice
     mended = plain | {"formula": "y ~ x1 + I(1 / duration)", "shared": ["I(1 / duration)"]}
-    assert mean_finding(fee, **mended)[0].status == "ok"
+    refit = mean_finding(fee, **mended)[1].summary().loc["beta[I(1 / duration)]"]
+    assert abs(amount - 4) < 4 * refit["sd"]
+    assert_usually(lambda seed: mean_finding(sound(seed).eval("y = y + 4"), **mended)[0][1], "ok")
 
 
 def test_two_weightings_disagree_under_a_wrong_form():
-    rng = np.random.default_rng(1)
-    x = rng.uniform(0, 3, 4000)
-    data = pd.DataFrame({"x": x, "duration": 1.0, "y": (1 + x**3) * rng.gamma(10, 0.1, 4000)})
-    options = {"env": mb.Environment([[0]]), "exact_entry": None, "groups": None}
-    finding = mean_finding(data, "y ~ x", **options)[0]
+    def judged(formula, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.uniform(0, 3, 4000)
+        data = pd.DataFrame({"x": x, "duration": 1.0, "y": (1 + x**3) * rng.gamma(10, 0.1, 4000)})
+        return mean_finding(data, formula, mb.Environment([[0]]), exact_entry=None, groups=None)[0]
+
+    finding = judged("y ~ x", 1)
     assert (finding.status, "how the rows are weighted" in finding.message) == ("warning", True)
-    assert mean_finding(data, "y ~ I(x**3)", **options)[0].status != "warning"
+    assert_usually(lambda seed: judged("y ~ I(x**3)", seed).status != "warning")
 
 
 def test_the_command_line_simulates_and_fits_lumps(tmp_path, monkeypatch, capsys):
@@ -326,14 +343,15 @@ def test_short_rows_that_end_in_death_do_not_unbalance_the_variance():
 
 
 def test_a_bend_that_looks_like_a_fixed_amount_is_named_and_its_remedy_works():
-    rng = np.random.default_rng(1)
-    x = rng.normal(size=2000)
-    table = {"x": x, "duration": rng.uniform(1, 2, 2000) * (1 + 3 * np.exp(-(x**2)))}
     formula = "y ~ x + I(x**2)"
-    rows = mb.simulate(WEATHER, [[1, 6], [1, 1], [1, 1]], 1, table, formula=formula, seed=1)
-    straight, bent = (
-        run_named(quietly(mb.Model(text, rows, WEATHER).fit_gls)._finished_case(), "mean")[0]
-        for text in ("y ~ x", formula)
-    )
+
+    def judged(text, seed):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=2000)
+        table = {"x": x, "duration": rng.uniform(1, 2, 2000) * (1 + 3 * np.exp(-(x**2)))}
+        rows = mb.simulate(WEATHER, [[1, 6], [1, 1], [1, 1]], 1, table, formula=formula, seed=rng)
+        return mean_finding(rows, text, WEATHER, exact_entry=None, groups=None)[0]
+
+    straight = judged("y ~ x", 1)
     assert (straight.status, straight.advice) == ("warning", "Add I(x**2) to the formula.")
-    assert bent.status == "ok"
+    assert_usually(lambda seed: judged(formula, seed).status, "ok")

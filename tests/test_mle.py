@@ -12,6 +12,7 @@ from helpers import (
     ENV,
     FORMULA,
     assert_recovers,
+    assert_usually,
     flights,
     laplace,
     paper_model,
@@ -181,7 +182,7 @@ def test_noise_by_state(method):
 
 
 def test_the_agreement_check():
-    assert paper_model(600, 2).fit_mle().agreement.p_value > 0.01
+    assert_usually(lambda seed: paper_model(600, seed).fit_mle().agreement.p_value > 0.01, seed=2)
     wrong = mb.Model(FORMULA, simulated(10_000, 1, sigma={0: 2, 1: 2, 2: 40}), ENV)
     with pytest.warns(mb.MMLRWarning, match="disagrees with GLS.*noise_by_state"):
         fit = wrong.fit_mle()

@@ -8,7 +8,7 @@ from matplotlib.text import Text
 import mmlr_bayes as mb
 from mmlr_bayes.plots.traces import plot_traces
 
-from helpers import DATA, TABLE, gls, laplace, quietly
+from helpers import DATA, TABLE, assert_usually, gls, laplace, quietly, weather_rows
 
 LABELS = [r"$\oops{$", "<b>wet</b>", "_x", "é", "e", "f"]
 
@@ -61,10 +61,12 @@ def test_whole_number_durations_get_a_bin_each():
 
 @pytest.mark.parametrize("power", [1, 3])
 def test_the_band_and_the_finding_tell_one_story(power):
-    fit = gls("y ~ x1", TABLE.assign(y=TABLE["y"] ** power))
-    (finding,) = (found for found in fit.diagnose() if found.check == "calibration")
-    story = finding.status, fit.plot_predictive().axes[1].get_title().split()[1]
-    assert story == (("ok", "inside") if power == 1 else ("warning", "outside"))
+    def story(seed):
+        fit = quietly(gls, "y ~ x1", weather_rows(seed).eval(f"y = y ** {power}"))
+        (finding,) = (found for found in fit.diagnose() if found.check == "calibration")
+        return finding.status, fit.plot_predictive().axes[1].get_title().split()[1]
+
+    assert_usually(story, ("ok", "inside") if power == 1 else ("warning", "outside"))
 
 
 def test_traces_have_each_chain_and_its_ranks():

@@ -1,6 +1,7 @@
 """Estimated rates: their groups, priors and formulas, and their error in every answer."""
 
 from functools import cache
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
@@ -281,12 +282,14 @@ def test_rates_without_a_bound_give_no_comfort_and_weak_priors_mend_them():
     assert "include their error" not in repr(fit.diagnose())
     assert not fit.diagnose().ok
     mended = mb.Model("y ~ 1", data, mb.estimate_rates(data, priors="weak")).fit_gls().effects()
-    assert ((mended["lower"] < [1, 6]) & (mended["upper"] > [1, 6])).all()
+    assert (abs(mended["estimate"] - [1, 6]) < 4 * mended["sd"]).all()
 
 
 def test_a_rate_at_zero_is_positive_in_every_draw():
-    data = simulated(600, 1)
-    fit = mb.Model("y ~ 1", data).fit_gls()
+    every = list(permutations(range(3), 2))
+    # The true rate is 0, but only without a row that ends there is its estimate sure to be.
+    data = simulated(600, 1).query("start != 2 or end != 1")
+    fit = quietly(lambda: mb.Model("y ~ 1", data, mb.estimate_rates(data, allowed=every)).fit_gls())
     assert fit.rates_fit.summary().loc[(2, 1), "status"] == "at zero"
     drawn = fit.to_datatree()["posterior"]["rates"].sel(transition="2 -> 1")
     assert 0 < drawn.min() < drawn.quantile(0.975) < 0.1

@@ -20,6 +20,7 @@ from helpers import (
     TABLE,
     WEATHER,
     assert_recovers,
+    assert_usually,
     flights,
     laplace,
     nuts,
@@ -55,7 +56,10 @@ def test_the_flights_match_the_known_paths(on_flights):
 
 @nuts
 def test_under_vague_priors_it_is_the_weighted_estimate(on_flights):
-    model, post = on_flights
+    """The default priors pull a coefficient by 0.05 sd, which so many draws can see."""
+    rates, priors = on_flights[0].rates_fit, {"beta": mb.Prior("Normal", sigma=1000)}
+    model = mb.Model("y ~ scheduled + hour", flights(), rates, groups="day", priors=priors)
+    post = short_fit(model, likelihood="robust", draws=2000, max_memory=1e-9)
     ours, theirs = post.summary()[:9], model.fit_gls("variance").summary()[:9]
     error = theirs["sd"] / np.sqrt(ours["ess"])
     assert (abs(ours["estimate"] - theirs["estimate"]) < 4 * error).all()
@@ -128,13 +132,20 @@ def test_both_noise_options_are_recovered():
 
 
 def test_hidden_noise_reads_as_an_upper_limit():
-    fit = laplace(paper_model(600), likelihood="robust")
-    assert_allclose(fit.beta, BETA, atol=4 * fit.summary()["sd"][:9].max())
-    assert fit.summary().loc["sigma", "lower"] == fit.variance_split().loc["noise", "lower"] == 0
-    assert "only an upper limit" in repr(fit)
-    assert "upper limit" in fit.plot_sigma().axes[0].get_title()
+    def signs(seed):
+        fit = laplace(paper_model(600, seed), likelihood="robust")
+        assert_allclose(fit.beta, BETA, atol=4 * fit.summary()["sd"][:9].max())
+        return [
+            fit.summary().loc["sigma", "lower"] == fit.variance_split().loc["noise", "lower"] == 0,
+            "only an upper limit" in repr(fit),
+            "upper limit" in fit.plot_sigma().axes[0].get_title(),
+        ]
+
+    assert_usually(signs, [True] * 3)
     seen = laplace(mb.Model(FORMULA, simulated(600, 1, sigma=40), ENV), likelihood="robust")
-    assert 0 < seen.summary().loc["sigma", "lower"] < 40 < seen.summary().loc["sigma", "upper"]
+    sigma = seen.summary().loc["sigma"]
+    assert sigma["lower"] > 0
+    assert abs(sigma["estimate"] - 40) < 4 * sigma["sd"]
 
 
 def test_it_is_a_fit_like_any_other(tmp_path):
@@ -229,7 +240,6 @@ def test_the_default_priors_leave_a_rare_fast_state_alone():
 @pytest.mark.parametrize(
     ("make", "choice", "reason"),
     [
-        (lambda: paper_model(600), "exact", "passed its checks"),
         (lambda: paper_model(), "exact", "too few"),
         (lambda: paper_model(30_000), "robust", "very long"),
         (lambda: paper_model(300, noise_by_state=True), "robust", "no exact marginal density"),
@@ -242,6 +252,14 @@ def test_auto_says_which_and_why(make, choice, reason):
     assert chosen.name == choice
     assert f"{choice} likelihood was chosen" in finding.message
     assert reason in finding.message
+
+
+def test_auto_keeps_the_exact_likelihood_for_sound_rows():
+    def choice(seed):
+        chosen, (finding,) = paper_model(600, seed)._fitter.decide("auto", True, 45_000)
+        return chosen.name, "exact likelihood was chosen, because it passed its" in finding.message
+
+    assert_usually(choice, ("exact", True))
 
 
 def test_what_it_cannot_do_is_refused_with_what_can():

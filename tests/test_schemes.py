@@ -16,9 +16,11 @@ from mmlr_bayes.likelihood.exact import Exact
 
 import reference
 from helpers import (
+    alarms,
     assert_mean,
     assert_recovers,
     assert_same_posterior,
+    assert_usually,
     laplace,
     nuts,
     quietly,
@@ -134,7 +136,9 @@ def test_rates_and_slopes_match_a_plain_maximisation():
     ).all()
     ratios = rates.rate_ratios()
     assert_allclose(np.append(rates.summary().eval("sd / estimate"), ratios["sd"]), sd, rtol=0.01)
-    assert ratios["lower"].iloc[0] < np.exp(0.6) < ratios["upper"].iloc[0]
+    assert abs(ratios["slope"].iloc[0] - 0.6) < 4 * ratios["sd"].iloc[0]
+    limits = np.exp(ours[4:, None] + np.outer(sd[4:], [-1.96, 1.96]))
+    assert_allclose(ratios[["lower", "upper"]], limits, rtol=0.01)
     assert rates.log_likelihood > rates_of(data).log_likelihood + 5
     older = rates.at(age=2).rates / rates.at(age=1).rates
     assert_allclose(older.loc["well", "ill"], ratios["estimate"].iloc[0])
@@ -229,15 +233,22 @@ def test_a_mean_without_an_end_carries_the_rates_error():
 
 @pytest.mark.parametrize("family", ["gaussian", "gamma"])
 def test_every_estimator_recovers_the_costs(family, tmp_path):
-    data = patients(900, 2, slope=0.6, family=family)
-    model = mb.Model("y ~ x1", data, rates_of(data, covariates="~ age"), family=family)
-    fits = [model.fit_mle(), *(laplace(model, likelihood=name) for name in ("auto", "robust"))]
-    if family == "gaussian":
-        fits += [model.fit_gls("variance"), model.fit_mle("moments")]
+    @cache
+    def fitted(seed):
+        data = patients(900, seed, slope=0.6, family=family)
+        model = mb.Model("y ~ x1", data, rates_of(data, covariates="~ age"), family=family)
+        fits = [model.fit_mle(), *(laplace(model, likelihood=name) for name in ("auto", "robust"))]
+        if family == "gaussian":
+            fits += [model.fit_gls("variance"), model.fit_mle("moments")]
+        return data, fits
+
+    def warned(seed):
+        return set().union(*(alarms(fit, "sampler") for fit in fitted(seed)[1]))
+
+    assert_usually(warned, set(), seed=2)
+    data, fits = fitted(2)
     for fit in fits:
         assert_recovers(fit, [*BETA.ravel(), 0.5])
-        found = [f for f in fit.diagnose() if f.check != "sampler"]
-        assert [f for f in found if f.status == "warning" or "not be run" in f.message] == []
         assert list(fit.beta) == ["well", "ill"]
         assert not fit.effects().loc["dead"].any()
     fits[1].save(tmp_path / "fit.nc")
@@ -290,8 +301,12 @@ def test_rows_that_stop_at_a_death_are_noticed():
         fit = mb.Model("y ~ x1", data, LIFE).fit_gls()
     assert "exact_entry=['dead']" in messages[0]
     assert "no constant rates" not in repr(fit.diagnose())
-    snapshots = mb.simulate(LIFE, [[1, 3, 0]], 1, n=3000, start="well", seed=1)
-    assert mb.Model("y ~ 1", snapshots, LIFE).fit_gls().diagnose().ok
+
+    def on_snapshots(seed):
+        rows = mb.simulate(LIFE, [[1, 3, 0]], 1, n=3000, start="well", seed=seed)
+        return alarms(mb.Model("y ~ 1", rows, LIFE).fit_gls())
+
+    assert_usually(on_snapshots, set())
 
 
 @pytest.mark.parametrize(

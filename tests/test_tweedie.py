@@ -13,7 +13,7 @@ from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families.tweedie import Tweedie
 from mmlr_bayes.likelihood.exact import Exact
 
-from helpers import WEATHER, assert_mean, assert_recovers, laplace, quietly
+from helpers import WEATHER, alarms, assert_mean, assert_recovers, assert_usually, laplace, quietly
 
 ONE = mb.Environment([[0]])
 BETA = np.array([[0.0, 1.5], [0.3, -0.2]])
@@ -80,9 +80,13 @@ def test_draws_have_the_mean_the_variance_and_the_zeros():
     assert_mean(1.0 * (y == 0), np.exp(direct(0, 4, 1.2, 1.6, 2)))
 
 
+def amounts(seed):
+    return mb.simulate(WEATHER, BETA, 1.3, n=700, seed=seed, family="tweedie", power=1.4)
+
+
 @pytest.fixture(scope="module")
 def data():
-    return mb.simulate(WEATHER, BETA, 1.3, n=700, seed=1, family="tweedie", power=1.4)
+    return amounts(1)
 
 
 @pytest.mark.parametrize("options", [{}, {"sojourns": {s: f"sojourn_{s}" for s in WEATHER.states}}])
@@ -102,12 +106,17 @@ def test_every_fit_recovers_the_truth_and_the_zeros(data, tmp_path):
     model = mb.Model("y ~ x1", data, WEATHER, family="tweedie")
     assert model.fit_gls().power is None
     robust = laplace(model, likelihood="robust")
-    assert abs(robust.power - 1.4) < 0.1  # The profile gives it a standard error of 0.03.
+    assert abs(robust.power - 1.4) < 4 * 0.03  # The profile gives it a standard error of 0.03.
     for fit in (robust, model.fit_mle()):
         assert_recovers(fit, np.append(BETA, 1.3))
     zeros = (data["y"] == 0).mean()
-    assert abs(float((robust.predict_draws() == 0).mean()) - zeros) < 0.03
-    assert robust.diagnose().ok
+    assert abs(float((robust.predict_draws() == 0).mean()) - zeros) < 4 * np.sqrt(zeros / 700)
+
+    def warned(seed):
+        other = mb.Model("y ~ x1", amounts(seed), WEATHER, family="tweedie")
+        return alarms(robust if seed == 1 else laplace(other, likelihood="robust"))
+
+    assert_usually(warned, set())
     assert robust.plot_predictive().axes[0].get_title().startswith(f"Zeros: {zeros:.0%} seen")
     robust.save(tmp_path / "fit.nc")
     again = mb.load(tmp_path / "fit.nc")
