@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +13,10 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
+from mmlr_bayes.cli.arguments import make_parser
+from mmlr_bayes.cli.rates import read_rates
 
-from helpers import ENV, FORMULA, nuts, simulated
+from helpers import ENV, FORMULA, nuts, quietly, simulated
 
 FIT = ["fit", "data.csv", "--formula", FORMULA]
 
@@ -164,3 +167,106 @@ def test_ctrl_c_while_sampling_leaves_nothing_behind():
     assert not Path("out").exists()
     with pytest.raises(ProcessLookupError):
         os.killpg(run.pid, 0)
+
+
+def parsed(command):
+    return make_parser().parse_args(command.split())
+
+
+@pytest.mark.parametrize(
+    ("command", "flag", "first", "second"),
+    [
+        ("fit d --formula f", "--allowed", "a:b", "b:a"),
+        ("fit d --formula f", "--states", "a", "b,c"),
+        ("fit d --formula f", "--exact-entry", "a", "b"),
+        ("fit d --formula f", "--inactive", "a", "b"),
+        ("fit d --formula f", "--lumps", "a", "a:b"),
+        ("fit d --formula f", "--missing", "NA", "?"),
+        ("intervals d", "--keep", "a", "b"),
+        ("intervals d", "--regressors", "a", "b"),
+        ("simulate", "--lumps", "a=1", "a:b=2"),
+        ("forecast f d --horizon 1", "--values", "a=1", "b=2"),
+    ],
+)
+def test_repeated_lists_add_up(command, flag, first, second):
+    repeated = parsed(f"{command} {flag} {first} {flag} {second} {flag} {first}")
+    assert repeated == parsed(f"{command} {flag} {first},{second}")
+
+
+def test_no_flag_of_any_command_loses_a_value(capsys):
+    required = {"fit": "d", "intervals": "d", "predict": "f d", "forecast": "f d"}
+    forms = [("1", "2"), ("a:b", "b:a"), ("a=1", "b=2")]
+    for name, parser in make_parser()._subparsers._group_actions[0].choices.items():
+        flags = [a for a in parser._actions if a.option_strings and a.nargs is None]
+        for action in flags:
+            others = [f"{a.option_strings[0]} 1" for a in flags if a.required and a is not action]
+            command, flag = (
+                " ".join([name, required.get(name, ""), *others]),
+                *action.option_strings,
+            )
+            for pair in [list(action.choices)[:2]] if action.choices else forms:
+                with suppress(SystemExit):
+                    last = parsed(f"{command} {flag} {pair[1]}")
+                    break
+            else:
+                pytest.fail(f"No value suits {flag}.")
+            first, second = pair
+            capsys.readouterr()
+            parsed(f"{command} {flag} {second} {flag} {second}")
+            try:
+                assert parsed(f"{command} {flag} {first} {flag} {second}") != last, flag
+            except SystemExit:
+                assert f"{flag} takes one value" in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        parsed("intervals d --dayfirst --no-dayfirst")
+
+
+@pytest.mark.parametrize(
+    ("repeated", "single"),
+    [
+        ("--covariates ~x1 --covariates ~x2", "--covariates ~x1+x2"),
+        ("--covariates 0:1=~x1 --covariates 0:1=~x2", "--covariates 0:1=~x1+x2"),
+        ("--priors 0:1=LogNormal(mu=0) " * 2, "--priors 0:1=LogNormal(mu=0)"),
+    ],
+)
+def test_repeated_formulas_and_priors(repeated, single):
+    def rates(flags):
+        options = parsed(f"fit d --formula f --priors weak --allowed 0:1,1:2,2:0 {flags}")
+        return quietly(read_rates, options, pd.read_csv("data.csv"), None).summary()
+
+    assert rates(repeated).equals(rates(single))
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "fit data.csv --formula y~1 --censored u=0,1 --censored u=1,2",
+        "simulate --lumps 0=1 --lumps 0=2",
+        "simulate --lumps 0:1=1,0:1=2",
+    ],
+)
+def test_a_name_with_two_values_is_refused(command, capsys):
+    assert main(command.split()) == 2
+    assert "twice, with different values" in capsys.readouterr().err
+
+
+def test_a_baseline_that_cannot_be_fitted_is_mentioned(capsys, monkeypatch):
+    fit_gls = mb.Model.fit_gls
+
+    def without_baseline(model, weights=None):
+        if weights is None:
+            raise mb.InputError("Too few rows.")
+        return fit_gls(model, weights)
+
+    monkeypatch.setattr(mb.Model, "fit_gls", without_baseline)
+    assert main([*FIT, "--rates", "rates.csv", "--method", "gls", "--weights", "variance"]) == 0
+    assert "the comparison leaves it out. Too few rows." in capsys.readouterr().err
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a broken pipe")
+def test_a_closed_output_gives_status_1():
+    command = [sys.executable, "-m", "mmlr_bayes", "simulate"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+        run.stdout.close()
+        assert not run.stderr.read()
+    assert run.returncode == 1

@@ -179,3 +179,44 @@ def test_a_meter_that_resets(readings, message):
 def test_a_total_may_wander():
     walk = np.random.default_rng(1).normal(0.5, 1, 500).cumsum()
     assert (metered({"time": range(500), "state": "a", "kwh": walk})["y"] < 0).any()
+
+
+COPIED = pd.DataFrame({"time": [0, 1, 1, 2], "state": "a", "used": [0, 5, 5, 7]})
+
+
+@pytest.mark.parametrize("rule", ["first", "last"])
+def test_a_copied_amount_is_not_added_silently(rule):
+    with pytest.warns(mb.MMLRWarning, match="row 2.*5 in all.*drop_repeats=True"):
+        assert mb.intervals(COPIED, amount="used", duplicates=rule)["y"].tolist() == [10, 7]
+    corrected = COPIED.assign(state=list("aaba"))
+    with pytest.warns(mb.MMLRWarning, match="5 in all.*remove them from the log"):
+        mb.intervals(corrected, amount="used", duplicates=rule, drop_repeats=True)
+
+
+def test_copied_records_can_be_dropped():
+    with pytest.raises(mb.InputError, match=r"\(1\), pass drop_repeats=True.*sum of their amounts"):
+        mb.intervals(COPIED, amount="used")
+    numbered = COPIED.assign(line=range(4))
+    assert mb.intervals(numbered, amount="used", drop_repeats=True)["y"].tolist() == [5, 7]
+    log = pd.concat([COPIED, COPIED[1:2].assign(used=2)])
+    with pytest.raises(mb.InputError, match=r"^(?!.*drop_repeats).*duplicates='first'"):
+        mb.intervals(log, amount="used", drop_repeats=True)
+    rows = mb.intervals(log, amount="used", drop_repeats=True, duplicates="last")
+    assert rows["y"].tolist() == [7, 7]
+
+
+@pytest.mark.parametrize(
+    ("row", "options"),
+    [
+        (0, {"amount": "x"}),
+        (4, {"amount": "x"}),
+        (3, {"amount": "x", "amount_covers": "next"}),
+        (2, {"amount": "x", "max_gap": 2}),
+        (3, {"regressors": ["x"]}),
+        (1, {"total": "x", "steps": 2}),
+    ],
+)
+def test_an_infinite_value_that_no_row_uses(row, options):
+    log = LOG.assign(x=np.arange(6.0))
+    odd = log.assign(x=log["x"].mask(log.index == row, np.inf))
+    assert mb.intervals(odd, unit="id", **options).equals(mb.intervals(log, unit="id", **options))

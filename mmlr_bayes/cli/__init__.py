@@ -22,7 +22,7 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return the exit status: 2 for bad input, 130 after Ctrl-C."""
+    """Run a command, and return its exit status, as listed in docs/cli.md."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every terminal can show a user's labels.
             stream.reconfigure(errors="backslashreplace")

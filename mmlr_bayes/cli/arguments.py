@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import re
 from argparse import (
+    Action,
     ArgumentParser,
     ArgumentTypeError,
     BooleanOptionalAction,
     RawDescriptionHelpFormatter,
 )
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 from mmlr_bayes._version import __version__
+from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import AUTO, LIKELIHOODS
 from mmlr_bayes.estimators.gls import WEIGHTS
 from mmlr_bayes.families import FAMILIES
 
+_T = TypeVar("_T")
 _FAMILY: dict[str, Any] = {
     "choices": list(FAMILIES),
     "default": "gaussian",
@@ -54,8 +57,46 @@ _EXAMPLES = {
 
 
 class _Parser(ArgumentParser):
+    """Where argparse keeps a flag's last value, this adds lists up and refuses other changes."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        self._given: dict[Action, list[Any]] = {}
+        if args and {"--dayfirst", "--no-dayfirst"} <= set(args):
+            self.error("--dayfirst and --no-dayfirst contradict each other. Give one of them")
+        return super().parse_known_args(args, namespace)
+
+    def _get_values(self, action: Action, arg_strings: list[str]) -> Any:
+        value = super()._get_values(action, arg_strings)
+        given = self._given.setdefault(action, [])
+        is_new = value not in given
+        if is_new:
+            given.append(value)
+        if isinstance(action, self._registry_get("action", "extend")):
+            return value if is_new else []
+        if isinstance(action, self._registry_get("action", "append")):
+            return value
+        if action.type in (_names, _pairs, _amounts, _formula):
+            return [item for items in given for item in items]
+        if len(given) > 1:
+            self.error(
+                f"{action.option_strings[0]} takes one value, but is given both "
+                f"{str(given[0])!r} and {str(value)!r}. Give it once"
+            )
+        return value
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"mmlr-bayes: error: {message}. See '{self.prog} --help'.\n")
+
+
+def by_name(flag: str, pairs: Iterable[tuple[Any, _T]] | None) -> dict[Any, _T]:
+    """Gather a flag's named values. A name may be repeated only with the same value."""
+    found: dict[Any, _T] = {}
+    for name, value in pairs or ():
+        if name in found and found[name] != value:
+            shown = ":".join(name) if isinstance(name, tuple) else name
+            raise InputError(f"{flag} names {shown!r} twice, with different values. Give it once.")
+        found[name] = value
+    return found
 
 
 def _help_layout(examples: list[str]) -> dict[str, Any]:
@@ -93,10 +134,10 @@ def _jumps(text: str) -> list[Any]:
     return [_jump(item) for item in text.split(",")]
 
 
-def _amounts(text: str) -> dict[Any, float]:
+def _amounts(text: str) -> list[tuple[Any, float]]:
     try:
         items = [item.rsplit("=", 1) for item in text.split(",")]
-        return {_jump(name): float(amount) for name, amount in items}
+        return [(_jump(name), float(amount)) for name, amount in items]
     except ValueError:
         raise ArgumentTypeError(f"{text!r} must have the form from:to=5,state=15") from None
 
@@ -124,15 +165,9 @@ def _scenario(text: str) -> tuple[str, list[tuple[str, str]]]:
     return name.strip(), _settings(rest) if rest.strip() else []
 
 
-def _gathering() -> Callable[[str], list[str]]:
-    """Make a type that keeps every value of a flag, so that repeating it loses none."""
-    texts: list[str] = []
-
-    def gather(text: str) -> list[str]:
-        texts.append(text)
-        return texts
-
-    return gather
+def _formula(text: str) -> list[str]:
+    """Make a list of one, so that the formulas of a repeated flag add up."""
+    return [text]
 
 
 def make_parser() -> ArgumentParser:
@@ -241,7 +276,7 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--allowed", type=_pairs, metavar="A:B,B:A", help="the transitions to estimate (all)")
     add(
         "--covariates",
-        type=_gathering(),
+        type=_formula,
         metavar="FORMULA",
         help='for the log rates: "~ age", or "well:ill=~ age" for one transition; repeatable',
     )
@@ -338,8 +373,9 @@ def _interval_options(parser: ArgumentParser) -> None:
         "--duplicates",
         choices=["error", "first", "last"],
         default="error",
-        help="which record of one time to keep (error)",
+        help="which record of one time to keep; their amounts are added (error)",
     )
+    add("--drop-repeats", action="store_true", help="count a record that was copied only once")
     add("--sojourns", action="store_true", help="add the time in each state, as recorded")
     add("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
     _file_options(parser)

@@ -7,7 +7,7 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from functools import partial
 from html import escape
 from pathlib import Path
@@ -21,9 +21,10 @@ from mmlr_bayes._options import check_count, check_probability, make_rng
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
+from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.rates import read_rates
 from mmlr_bayes.cli.wording import Voice
-from mmlr_bayes.data.columns import NUMERALS, quantity
+from mmlr_bayes.data.columns import quantity
 from mmlr_bayes.data.logs.intervals import intervals as cut_log
 from mmlr_bayes.errors import InputError, explain, printable, warn
 from mmlr_bayes.families import choose_family
@@ -61,7 +62,8 @@ _MODEL_OPTIONS = (
 def fit(options: Namespace, voice: Voice) -> None:
     """Fit, print the comparison and the findings, and write the outputs."""
     check_probability("--prob", options.prob)
-    data, censored = streams.read_data(options), options.censored and dict(options.censored)
+    censored = by_name("--censored", options.censored) or None
+    data = streams.read_data(options)
     model = Model(
         options.formula,
         data,
@@ -78,8 +80,10 @@ def fit(options: Namespace, voice: Voice) -> None:
     result = _estimate(model, options)
     fits = [result]
     if (options.method, options.weights) != ("gls", "duration"):
-        with suppress(InputError):  # The baseline needs more rows than a posterior does.
+        try:
             fits.insert(0, model.fit_gls())
+        except InputError as error:  # The baseline needs more rows than a posterior does.
+            warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {error}")
     comparison, found = compare(*fits, prob=options.prob), list(result.diagnose())
     notices = [
         Finding("input", "warning", text) for text in voice.said if text not in map(str, found)
@@ -191,14 +195,16 @@ def simulate(options: Namespace, voice: Voice) -> None:
         data = datasets.paper_design(rows, rng) if data is None else data
     else:
         beta = streams.read_matrix(options.beta, options)
-        beta = beta.assign(**{name: quantity(beta, name) for name in beta.attrs.get(NUMERALS, ())})
+        for name in beta.columns:
+            beta[name] = quantity(beta, name)
         if beta.iloc[:, 0].dtype.kind == "O":
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None
     start = options.start and env.states[find_states("--start", options.start, env.states)[0]]
     given = {
         name: getattr(options, name)
-        for name in ("formula", "family", "exact_entry", "inactive", "lumps", "power")
+        for name in ("formula", "family", "exact_entry", "inactive", "power")
     }
+    given["lumps"] = by_name("--lumps", options.lumps) or None
     table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)
     streams.emit(table, options.out)

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import pandas as pd
 
@@ -14,6 +14,7 @@ from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
 from mmlr_bayes._options import check_probability
 from mmlr_bayes.cli import streams
+from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.wording import Voice
 from mmlr_bayes.data.columns import fold
 from mmlr_bayes.data.design import Design
@@ -22,7 +23,6 @@ from mmlr_bayes.forecasting.options import columns_read, read_values, start_colu
 from mmlr_bayes.results.forecast import Forecast
 from mmlr_bayes.results.load import load
 
-_T = TypeVar("_T")
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -35,21 +35,16 @@ def run(options: Namespace, voice: Voice) -> None:
     if options.plot and options.out and options.plot.resolve() == options.out.resolve():
         raise InputError("--out and --plot name the same file. Give each its own.")
     fit = load(options.fit)
-    design, values = fit._design, options.values and _once("--values", options.values)
+    design, values = fit._design, options.values and by_name("--values", options.values)
     if values:
         read_values(values, design.layout)
-    scenarios = options.scenario and {
-        name: {
-            column: _value(design, column, text) for column, text in _once(name, setting).items()
-        }
-        for name, setting in _once("--scenario", options.scenario).items()
-    }
+    scenarios = _scenarios(design, options.scenario)
     future = fit.forecast(
         streams.read_data(options),
         options.horizon,
         discount=options.discount,
         scenarios=scenarios,
-        advance=_once("--advance", options.advance or []),
+        advance=by_name("--advance", options.advance),
         draws=options.draws,
         seed=options.seed,
         progressbar=sys.stderr.isatty(),
@@ -67,11 +62,14 @@ def run(options: Namespace, voice: Voice) -> None:
         print(f"Drew the forecast in {options.plot}.")
 
 
-def _once(flag: str, pairs: Sequence[tuple[str, _T]]) -> dict[str, _T]:
-    names = [name for name, _ in pairs]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"{flag} names {twice[0]!r} twice. Give each once.")
-    return dict(pairs)
+def _scenarios(design: Design, given: list[tuple[str, Any]] | None) -> dict[str, Any] | None:
+    scenarios = {}
+    for name, setting in given or ():
+        if name in scenarios:
+            raise InputError(f"--scenario names {name!r} twice. Give each once.")
+        texts = by_name(f"--scenario {name}", setting)
+        scenarios[name] = {column: _value(design, column, text) for column, text in texts.items()}
+    return scenarios or None
 
 
 def _value(design: Design, column: str, text: str) -> Any:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.cli import streams
+from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.data.design import Columns, names_of, select
 from mmlr_bayes.data.links import Order
 from mmlr_bayes.data.prior import Prior
@@ -67,40 +68,44 @@ def read_rates(
 def _covariates(texts: list[str]) -> Any:
     found = [_KEYED.fullmatch(text) if "=" in text.partition("~")[0] else None for text in texts]
     if not any(found):
-        return texts[-1] if texts else None
-    if not all(match and match[2] for match in found):
-        raise InputError(
-            'Give --covariates one formula for all transitions, such as "~ age", or name the '
-            'transition each time, as in "well:ill=~ age".'
-        )
-    return _once("--covariates", [((match[1], match[2]), match[3]) for match in found if match])
+        return _added(texts) if texts else None
+    each: dict[tuple[str, str], list[str]] = {}
+    for match in found:
+        if not (match and match[2]):
+            raise InputError(
+                'Give --covariates formulas for all transitions, such as "~ age", or name the '
+                'transition each time, as in "well:ill=~ age".'
+            )
+        each.setdefault((match[1], match[2]), []).append(match[3])
+    return {pair: _added(formulas) for pair, formulas in each.items()}
+
+
+def _added(formulas: list[str]) -> str:
+    """Make one formula with the terms of them all."""
+    if len(formulas) == 1:
+        return formulas[0]
+    return "~ " + " + ".join(text.strip().removeprefix("~").strip() for text in formulas)
 
 
 def _priors(texts: list[str]) -> Any:
     pairs = []
-    for text in texts:
+    for text in dict.fromkeys(texts):
         match = _KEYED.fullmatch(text)
         if text != WEAK:
             key = match and ((match[1], match[2]) if match[2] else match[1])
             pairs.append((key, _prior(match[3] if match else "", text)))
-    return _once("--priors", pairs) or (WEAK if texts else None)
+    return by_name("--priors", pairs) or (WEAK if texts else None)
 
 
 def _prior(call: str, whole: str) -> Prior:
     match = re.fullmatch(r"(\w+)\((.*)\)", call)
     try:
         parts = [part.split("=") for part in match[2].split(",") if part.strip()] if match else [[]]
-        values = {name.strip(): float(value) for name, value in parts}
+        values = [(name.strip(), float(value)) for name, value in parts]
     except ValueError:
         raise InputError(
             '--priors takes weak, or a prior such as "well:ill=LogNormal(mu=-2, sigma=0.5)" or '
             f'"slopes=Normal(sigma=1)"; got "{whole}".'
         ) from None
     assert match
-    return Prior(match[1], **values)
-
-
-def _once(flag: str, pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
-    if len(dict(pairs)) < len(pairs):
-        raise InputError(f"{flag} names the same thing twice. Give each once.")
-    return dict(pairs)
+    return Prior(match[1], **by_name("--priors", values))

@@ -16,6 +16,7 @@ _PHRASES = {
     r"estimate them with environment=None": "leave out --rates to estimate them",
     r"Give the model the result of estimate_rates with": "Pass",
     r"Give estimate_rates": "Pass",
+    r"give estimate_rates all": "list all",
     r"fit\('robust'\) or fit_gls\(\)": "--likelihood robust or --method gls",
     r"fit\(\) with likelihood=": "--method bayes and likelihood=",
     r"fit\('robust'\)": "--method bayes --likelihood robust",

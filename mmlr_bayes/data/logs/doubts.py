@@ -8,7 +8,24 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.data.columns import numbers
 from mmlr_bayes.errors import name_rows, warn
+
+
+def warn_of_copies(records: pd.DataFrame, keys: list[Hashable], amount: Hashable) -> None:
+    """Equal amounts at one time may be one record that was entered twice."""
+    values = numbers(records[amount])
+    again = records.duplicated([*keys, amount]).to_numpy() & np.isfinite(values) & (values != 0)
+    if not again.any():
+        return
+    remedy = "pass drop_repeats=True"
+    if (again & ~records.duplicated().to_numpy()).any():
+        remedy = "remove them from the log"  # They differ in some other column.
+    warn(
+        f"The time and the amount of another record are repeated at "
+        f"{name_rows(again, records.index)}. These amounts, {values[again].sum():,.10g} in all, "
+        f"were added to the records that were kept. If they are copies, {remedy}."
+    )
 
 
 def warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:

@@ -27,7 +27,7 @@ from mmlr_bayes.data.columns import (
     require_complete,
 )
 from mmlr_bayes.data.logs.clock import elapsed, read_times, warn_of_dates
-from mmlr_bayes.data.logs.doubts import warn_of_gaps, warn_of_resets
+from mmlr_bayes.data.logs.doubts import warn_of_copies, warn_of_gaps, warn_of_resets
 from mmlr_bayes.errors import InputError, listing, name_rows
 
 
@@ -48,6 +48,7 @@ def intervals(
     duplicates: str = "error",
     sojourns: bool = False,
     keep: Sequence[Hashable] = (),
+    drop_repeats: bool = False,
 ) -> pd.DataFrame:
     """Turn a long table of records, in any order, into one row for each interval.
 
@@ -77,11 +78,14 @@ def intervals(
     max_gap : float, optional
         A longer step, in the unit of the durations, is a gap: no interval spans it.
     duplicates : {"error", "first", "last"}
-        Which of a unit's records at one time to keep. Their amounts are added.
+        Which of a unit's records at one time to keep. Their amounts are added, with a warning if
+        some are equal, as those of a copied record would be.
     sojourns : bool
         Add ``sojourn_<state>`` columns, taking each state to hold until the next record.
     keep : list of column names
         Columns to copy from each interval's first record, such as an id for ``Model(groups=)``.
+    drop_repeats : bool
+        First drop each record that agrees with an earlier one in every column named here.
 
     Returns
     -------
@@ -111,6 +115,7 @@ def intervals(
             f"{listing(both)} is in both keep= and regressors=, and can be in only one."
         )
     units = list(unit) if isinstance(unit, list | pd.Index) else [] if unit is None else [unit]
+    units = list(dict.fromkeys(units))
     keys = [*units, time]
     frame = as_frame(log)
     roles = [(name, "the unit") for name in units] + [(time, "the time"), (state, "the state")]
@@ -126,9 +131,8 @@ def intervals(
     require_complete(records[keys], "Fill them in or remove those records.")
     records[time] = read_times(records[time], timezone).array
     warn_of_dates(records[time], time_unit)
-    for name in (total, amount, *regressors):
-        if name is not None:
-            _refuse_infinite(records, name, keys)
+    if drop_repeats:
+        records = records.drop_duplicates()
     records = _order(records, keys, amount, duplicates)
 
     positions = np.arange(len(records))
@@ -145,19 +149,23 @@ def intervals(
     def over_windows(by_step: Floats) -> Floats:
         return np.add.reduceat(np.where(usable, by_step, 0), first)
 
+    opens_step, closes_step = np.append(usable, False), np.append(False, usable)
     rows = {name: records[name].array[first] for name in [*keys, *keep]}
     if total is not None:
-        meter = numbers(records[total])
+        meter = _finite(records, total, np.isin(positions, [first, last]), keys)
         warn_of_resets(meter, usable, records.index, total)
         rows["y"] = meter[last] - meter[first]
     elif amount is not None:
-        values = numbers(records[amount])
-        rows["y"] = over_windows(values[1:] if amount_covers == "previous" else values[:-1])
+        if amount_covers == "previous":
+            rows["y"] = over_windows(_finite(records, amount, closes_step, keys)[1:])
+        else:
+            rows["y"] = over_windows(_finite(records, amount, opens_step, keys)[:-1])
     duration = elapsed(records[time], first, last, time_unit)
     for name in regressors:
         rows[name] = records[name].array[first]
-        if holds_numbers(series := quantity(records, name)) and name not in keys:
-            average = _average(values := numbers(series), length, usable, first)
+        if name not in keys and (name in numerals or holds_numbers(records[name])):
+            values = _finite(records, name, opens_step, keys)
+            average = _average(values, length, usable, first)
             # Numerals that never change within an interval may be labels, and stay text.
             if name not in numerals or not np.array_equal(average, values[first], equal_nan=True):
                 rows[name] = average
@@ -175,14 +183,16 @@ def intervals(
     return table
 
 
-def _refuse_infinite(records: pd.DataFrame, name: Hashable, keys: list[Hashable]) -> None:
-    values = records[name]
-    if values.dtype.kind == "f" and (bad := np.isinf(values.to_numpy())).any():
+def _finite(records: pd.DataFrame, name: Hashable, used: Mask, keys: list[Hashable]) -> Floats:
+    """Read a column's numbers. An infinite one is refused if it is `used`, and else is missing."""
+    values = numbers(quantity(records, name))
+    if (bad := np.isinf(values) & used).any():
         which = " and ".join(f"{key} {listing(records[key][bad][:1])}" for key in keys)
         raise InputError(
             f"Column {name!r} is infinite at {name_rows(bad, records.index)} of the log, first in "
             f"the record with {which}. Correct the value, or leave the cell empty if it is unknown."
         )
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _average(values: Floats, length: Floats, usable: Mask, first: Ints) -> Floats:
@@ -200,14 +210,25 @@ def _order(
     if not repeated.any():
         return records
     if duplicates == "error":
-        hint = "Name the unit with unit=, or k" if len(keys) == 1 else "K"
+        advice = (
+            ["If they are of different units, name those with unit=."] if len(keys) == 1 else []
+        )
+        if (copies := records.duplicated()).any():
+            advice.append(
+                f"To drop those that only copy another record ({copies.sum():,}), pass "
+                "drop_repeats=True."
+            )
+        advice.append("To keep one record of each time, pass duplicates='first' or 'last'.")
+        if amount is not None:
+            advice.append("That record then gets the sum of their amounts.")
         raise InputError(
             f"Records share one {' and '.join(map(repr, keys))} at "
-            f"{name_rows(repeated, records.index)}. {hint}eep one of each with "
-            "duplicates='first' or 'last'. If the clocks went back, give the UTC offsets."
+            f"{name_rows(repeated, records.index)}. {' '.join(advice)} If the clocks went back, "
+            "give the UTC offsets."
         )
     kept = records.drop_duplicates(keys, keep=duplicates).copy()
     if amount is not None:
+        warn_of_copies(records, keys, amount)
         kept[amount] = np.add.reduceat(
             numbers(records[amount]), np.flatnonzero(~records.duplicated(keys))
         )
