@@ -11,7 +11,9 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
+from mmlr_bayes.data.design import Columns
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.rates.states import infer_states
 
 from helpers import laplace, quietly
 
@@ -462,3 +464,97 @@ def test_a_legend_is_whole(name):
     assert all(figure.bbox.contains(*corner) for corner in box.corners())
     assert all(panel.get_tightbbox().y0 >= box.y1 for panel in figure.axes)
     assert min(panel.bbox.height for panel in figure.axes) > figure.dpi
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [
+        ("dose", ("1.5", "1.50", "2.5")),
+        ("Dose (mg)", ("1.1", "1.10", "2.5")),
+        ("x", ("1,5", "1,50", "2,5")),
+        ("x", ("0.1", "0.10", "0.25")),
+    ],
+)
+def test_quantities_in_two_spellings_are_numbers(name, cells):
+    table, text = read(f"n;{name}\n" + "".join(f"1;{cell}\n" for cell in cells))
+    assert table[name].tolist() == [float(cell.replace(",", ".")) for cell in cells]
+    assert f"{cells[0]!r} and {cells[1]!r} are read as one value" in text
+
+
+@pytest.mark.parametrize(
+    ("name", "cells"),
+    [("PatientID", ("1.5", "1.50")), ("dose_code", ("2.2", "2.20")), ("who", ("3.1", "3.10"))],
+)
+def test_a_heading_or_a_numbering_shows_ids(name, cells):
+    table, text = read(f"n;{name}\n" + "".join(f"1;{cell}\n" for cell in cells))
+    assert (tuple(table[name]), "kept as text" in text) == (cells, True)
+
+
+@pytest.mark.parametrize(
+    "terms", ["site", "I(site * 2)", "I(site + site)", "I(site == 1.1)", "np.log(site)", "C(site)"]
+)
+def test_a_merge_changes_no_meaning(terms):
+    table, _ = read(D.assign(site=np.resize(["1.1", "1.10", "2.5"], len(D))).to_csv(index=False))
+    merged = table.merge(pd.DataFrame({"grade": range(4), "ward": list("abcd")}), how="left")
+    assert not merged.attrs
+    model, text = said(mb.Model, f"y ~ {terms}", merged, TWO)
+    assert ("are one value" in text) == (terms != "C(site)")
+    assert_allclose(model._design.rows.x, mb.Model(f"y ~ {terms}", table, TWO)._design.rows.x)
+
+
+def test_text_that_a_term_takes_as_text_stays_so():
+    data = D.assign(a=["1.1", "1.10"] * 200, b="1.1")
+    assert mb.Model("y ~ I(a == b)", data, TWO)._design.rows.x[:, 1].sum() == 200
+    assert mb.Model("y ~ C(a + b)", data, TWO)._design.rows.x[:, 1].sum() == 200
+
+
+@pytest.mark.parametrize("units", ["EUR,h,,", "[EUR],(1/h),-,-", ",days,,"])
+def test_a_row_of_units_is_named(units):
+    header, body = D[["y", "duration", "start", "end"]].to_csv(index=False).split("\n", 1)
+    table, text = read(f"{header}\n{units}\n{body}")
+    assert "Line 2 seems to hold units" in text
+    with pytest.raises(mb.InputError, match=r"holds? units"):
+        mb.Model("y ~ 1", table, TWO)
+    log, _ = read("id,time,state\n,h,\np,0,a\np,1,b\n")
+    with pytest.raises(mb.InputError, match="units and not data: 'h' in 'time'"):
+        mb.intervals(log, unit="id")
+
+
+@pytest.mark.parametrize("typo", ["well.", "Well", "well ", "wel", "wlel", "'well'", "well?"])
+@pytest.mark.parametrize("name", ["start", "end"])
+def test_a_typo_in_the_rows_is_doubted(typo, name):
+    data, row = P.copy(), P.index[P[name] == "well"][0]
+    data.loc[row, name] = typo
+    with collect_warnings() as messages:
+        states = infer_states(data, Columns("duration", "start", "end"), None, {})
+    assert typo in states
+    assert (
+        f"{typo!r} at row {row} is taken as a state of its own. Did you mean 'well'" in messages[0]
+    )
+
+
+@pytest.mark.parametrize("pair", [("AA", "AA+"), ("stage 1", "stage 2"), ("1", "-1"), ("a", "b")])
+def test_a_rare_state_is_no_typo(pair):
+    rows = pd.DataFrame({"start": pair[0], "end": [pair[0]] * 50 + [pair[1]]})
+    assert set(infer_states(rows, Columns("duration", "start", "end"), None, {})) == set(pair)
+
+
+def test_a_model_doubts_a_typo_unless_the_states_are_listed():
+    data = P.assign(start=P["start"].mask(P.index == 0, "well."))
+    assert "Did you mean 'well'?" in said(mb.Model, "y ~ 1", data, **DEAD)[1]
+    states = [*LIFE.states, "well."]
+    assert "Did you mean" not in said(mb.estimate_rates, data, states=states, **DEAD)[1]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"allowed": [*ALLOWED, ("well", "Ill"), ("Ill", "dead")]}, "Did you mean 'ill'?"),
+        ({"allowed": [*ALLOWED, ("ill", "Ill")]}, "Did you mean 'ill'?"),
+        ({"allowed": ALLOWED, "censored": {"alive": ["well", "ill", "cured"]}}, "no allowed"),
+    ],
+)
+def test_a_hidden_state_that_may_be_meant_is_accepted(options, message):
+    rates, text = said(mb.estimate_rates, UNCERTAIN, **DEAD | UNSURE | options)
+    assert len(rates.environment.states) == 4
+    assert message in text

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -237,3 +239,70 @@ def test_a_comparison_across_types_is_refused():
         gls("y ~ I(k == 1)").predict(TABLE.astype({"k": str}))
     with pytest.raises(mb.InputError, match="same type"):
         gls("y ~ I(k == '1')", TABLE.astype({"k": str})).predict(TABLE)
+
+
+ODD = WIDE.assign(g=np.resize(list("uvw"), len(WIDE)), **{"wind speed": K + X**2, "class": K})
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("(x1 + p) / k", (X + P) / K),
+        ("x1 - x1:k", X - X * K),
+        ("x1 - `wind speed`", X - K - X**2),
+        ("`class`**2", K**2),
+        ("(x1:k)**2", (X * K) ** 2),
+    ],
+)
+def test_advice_on_arithmetic_can_be_followed(terms, expected):
+    with pytest.warns(mb.MMLRWarning) as caught:
+        columns(terms, ODD)
+    advice = re.search(r"write (I\(.*\))[.;]", str(caught[0].message))[1]
+    assert_allclose(columns(advice.replace("...", "x1"), ODD)[:, 0], expected)
+
+
+@pytest.mark.parametrize(
+    ("terms", "expected"),
+    [
+        ("1 - offset(np.sqrt(k))", -np.sqrt(K)),
+        ("1 - offset(k + x1)", -K - X),
+        ("offset(k)^2", K**2),
+    ],
+)
+def test_advice_on_an_offset_can_be_followed(terms, expected):
+    with pytest.warns(mb.MMLRWarning) as caught:
+        columns(terms)
+    advice = re.search(r"write (.*)\.$", str(caught[0].message))[1]
+    model = mb.Model(f"y ~ 1 + {advice.lstrip('+')}", WIDE, WEATHER)
+    assert_allclose(model._design.rows.offset, expected)
+
+
+def test_other_advice_can_be_followed():
+    with pytest.raises(mb.InputError, match="smooth curve") as caught:
+        columns("s(x)")
+    for advice in re.search(r"write (.*)\.$", str(caught.value))[1].split(" or "):
+        assert columns(advice, WIDE.assign(x=X)).shape[1] == 4
+    codes = WIDE.assign(**{"site code": ["1", "2"] * 100})
+    with pytest.raises(mb.InputError, match="For categories") as caught:
+        columns("`site code`", codes)
+    assert columns(re.search(r"C\(.*\)", str(caught.value))[0], codes).sum() == 100
+    for terms in ("g**2", "x1 - C(g)"):
+        with pytest.warns(mb.MMLRWarning, match=r"(just g|does nothing)\.$"):
+            columns(terms, ODD)
+
+
+def test_text_is_not_repeated_by_a_product():
+    with pytest.raises(mb.InputError, match="'dose' must hold numbers"):
+        columns("I(dose * 2)", WIDE.assign(dose=["1.5", "2.5"] * 100))
+
+
+@pytest.mark.parametrize("terms", ["C(id)", "name", "x1:C(id)", "C(id % 100):C(id // 100)"])
+def test_too_many_categories_are_refused(terms):
+    data = pd.concat([TABLE] * 30, ignore_index=True)
+    data = data.assign(id=data.index, name="p" + data.index.astype(str))
+    with pytest.raises(mb.InputError, match=r"limit is 5,000 for 6,000 rows.*groups="):
+        mb.Model(f"y ~ {terms}", data, WEATHER)
+    with pytest.raises(mb.InputError, match="limit is 5,000"):
+        mb.Model("y ~ 1", data, WEATHER, noise=f"~ {terms}")
+    with pytest.raises(mb.InputError, match="limit is 1,000"):
+        mb.estimate_rates(data, covariates=f"~ {terms}")

@@ -8,6 +8,8 @@ from collections.abc import Collection, Iterable
 
 from mmlr_bayes._types import State
 
+_STRAY = " .,;:!?*#/\\()[]'\"`´‘’“”\u200b\ufeff"
+
 
 def _bare(label: State) -> str:
     return re.sub(r"[\s_]+|(?<=\w)-", "", str(label)).casefold()
@@ -34,10 +36,16 @@ def is_slip(first: State, second: State) -> bool:
     return (a + b).isalpha() and (swapped or max(len(a), len(b)) == 1)
 
 
+def is_mistyped(first: State, second: State) -> bool:
+    """As `is_slip`, but stray punctuation counts too. A sign, as in "A+" and "A-", is meant."""
+    a, b = (str(label).strip(_STRAY) for label in (first, second))
+    return is_slip(first, second) or (bool(a and b) and is_slip(a, b))
+
+
 def did_you_mean(label: State, states: Iterable[State]) -> str:
     """Suggest the nearest state in a sentence, with a space before it; nothing if none is near."""
     spelt = {str(state).casefold(): state for state in states}
-    near = [state for state in spelt.values() if is_slip(label, state)]
+    near = [state for state in spelt.values() if is_mistyped(label, state)]
     near += [spelt[text] for text in difflib.get_close_matches(str(label).casefold(), spelt, 1)]
     return f" Did you mean {near[0]!r}?" if near else ""
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -16,7 +15,7 @@ from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.data.money import split_amount
 from mmlr_bayes.data.plain import plain_column, plain_index
 from mmlr_bayes.data.times import is_span, parse_spans, unit_length
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 
 FROM_FILE = "mmlr_bayes.from_file"
 """The key in `DataFrame.attrs` by which `read_table` asks for lenient matching of names."""
@@ -29,6 +28,12 @@ TIME = "mmlr_bayes.time"
 
 NUMERALS = "mmlr_bayes.numerals"
 """The key that lists columns of numbers which were kept as text, since 1.1 and 1.10 may differ."""
+
+NUMERAL = r"\d+(?:[.,]\d+)?(?:[eE]\d+)?"
+"""The form of each cell in such a column."""
+
+NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,:/ '’\u00a0\u202feETZ+-]*")
+"""A cell that is a number, a date or a time, in any style."""
 
 _NUMBERS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 
@@ -96,7 +101,26 @@ def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> 
 
 
 def is_numeral(frame: pd.DataFrame, name: Hashable) -> bool:
-    """Tell whether a column holds numbers that `read_table` kept as text."""
+    """Tell whether a column holds numbers that are text, as `read_table` keeps 1.1 and 1.10.
+
+    A merge drops the table's `attrs`, so two spellings of one number are a sign too.
+    """
+    values = column(frame, name, "numbers")
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind != "O":
+        return False
+    cells = values.dropna().unique()
+    if not all(isinstance(cell, str) and re.fullmatch(NUMERAL, cell) for cell in cells):
+        return False
+    if is_listed(frame, name):
+        return True
+    # A comma before three digits may part thousands, which only `read_table` can settle.
+    if any(re.search(r",\d{3}$", cell) for cell in cells):
+        return False
+    return len({float(cell.replace(",", ".")) for cell in cells}) < len(cells)
+
+
+def is_listed(frame: pd.DataFrame, name: Hashable) -> bool:
+    """Tell whether the table still has `read_table`'s note that a column's text is numbers."""
     numerals = frame.attrs.get(NUMERALS, ())
     return name in numerals or (name not in frame and bool(respellings(frame, name, numerals)))
 
@@ -106,11 +130,16 @@ def quantity(
 ) -> pd.Series:
     """As `column`, but numbers that `read_table` kept as text become numbers again."""
     values = column(frame, name, role, remedy)
-    if values.dtype.kind == "O" and is_numeral(frame, name):
-        with suppress(ValueError):  # The column has been changed since.
-            text = values.astype("string").str.replace(",", ".").to_numpy(object, na_value=np.nan)
-            return pd.Series(text.astype(float), values.index, name=values.name)
-    return values
+    if values.dtype.kind != "O" or not is_numeral(frame, name):
+        return values
+    if not is_listed(frame, name):
+        warn(
+            f"Column {name!r} holds numbers as text, and is used as numbers, so cells such as "
+            "'1.1' and '1.10' are one value. If they are labels, use C() in the formula. If not, "
+            "convert the column with pandas.to_numeric."
+        )
+    text = values.astype("string").str.replace(",", ".").to_numpy(object, na_value=np.nan)
+    return pd.Series(text.astype(float), values.index, name=values.name)
 
 
 def gather(frame: pd.DataFrame, found: Iterable[pd.Series]) -> pd.DataFrame:
@@ -158,9 +187,12 @@ def numbers(values: pd.Series) -> Floats:
         text = pd.to_numeric(values.astype(str), errors="coerce").isna() & values.notna()
         text = _beyond_money(values, text)
         bad = text if text.any() else values.notna()
+        remedy = "Correct them, or convert the column."
+        if _heads_numbers(values):
+            remedy = "If that row holds units, remove it from the file. If not, correct the cell."
         raise InputError(
             f"Column {values.name!r} must hold numbers, but has {listing(values[bad].unique())} "
-            f"({name_rows(bad, values.index)}). Correct them, or convert the column."
+            f"({name_rows(bad, values.index)}). {remedy}"
         )
     return values.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
@@ -208,6 +240,22 @@ def lengths_of_time(values: pd.Series, time_unit: str | None) -> Floats:
     return numbers(values)
 
 
+def row_of_units(frame: pd.DataFrame) -> str:
+    """Quote the first row's words that stand above numbers, unless that row has a number too."""
+    if len(frame) < 3 or any(NUMERIC.fullmatch(str(cell)) for cell in frame.iloc[0].dropna()):
+        return ""
+    found = [f"{v.iloc[0]!r} in {name!r}" for name, v in frame.items() if _heads_numbers(v)]
+    return ", ".join(found[:5])
+
+
+def _heads_numbers(values: pd.Series) -> bool:
+    """Tell whether a column has a word in its first cell, and numbers in all the others."""
+    if len(values) < 3 or not isinstance(first := values.iloc[0], str) or NUMERIC.fullmatch(first):
+        return False
+    rest = values.iloc[1:].dropna()
+    return len(rest) > 0 and all(NUMERIC.fullmatch(str(cell)) for cell in rest)
+
+
 def require_complete(frame: pd.DataFrame, remedy: str) -> None:
     """Refuse missing values, column by column."""
     gaps = [
@@ -215,6 +263,11 @@ def require_complete(frame: pd.DataFrame, remedy: str) -> None:
         for name, values in frame.items()
         if values.hasnans
     ]
+    if gaps and (units := row_of_units(frame)):
+        raise InputError(
+            f"The first row is missing values, and seems to hold units and not data: {units}. "
+            "Remove it from the file, and read that again."
+        )
     if gaps:
         raise InputError(f"Values are missing in {'; '.join(gaps)}. {remedy}")
 

@@ -14,6 +14,10 @@ from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.data.new_rows import conform
 from mmlr_bayes.errors import InputError
 
+# Each term has a slope for each rate. A hundred terms take seconds, and the work grows as their
+# square or faster.
+_MOST_TERMS = 1_000
+
 
 class Covariates(NamedTuple):
     """A formula, and the means of its terms where the rates were estimated."""
@@ -24,7 +28,7 @@ class Covariates(NamedTuple):
     @classmethod
     def learn(cls, terms: Terms, frame: pd.DataFrame) -> tuple[Covariates, Floats]:
         """Evaluate on the rows that the rates come from, and return their centred terms too."""
-        terms, matrix = terms.learn(frame)
+        terms, matrix = terms.learn(frame, _MOST_TERMS)
         if terms.names[0] != "Intercept" or len(terms.names) < 2:
             raise InputError("covariates needs its intercept and some term, as in '~ age'.")
         # A model's rows are not these, so a term must mean the same on any.

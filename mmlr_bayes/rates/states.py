@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import pandas as pd
 
 from mmlr_bayes._types import State
 from mmlr_bayes.chain.labels import states_in
-from mmlr_bayes.chain.spelling import did_you_mean, is_slip, passed_through, same_word
+from mmlr_bayes.chain.spelling import did_you_mean, is_mistyped, is_slip, passed_through, same_word
 from mmlr_bayes.data.columns import respellings
 from mmlr_bayes.data.design import Columns
-from mmlr_bayes.errors import InputError, listing, warn
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 
 _MOST_STATES = 20
 _REMEDY = "If it is a state of its own, list all the states in states=."
@@ -48,9 +48,29 @@ def infer_states(
                 f"censored has the label {label!r}, which no row has. Did you mean {alike[0]!r}? "
                 f"{_REMEDY}"
             )
+    _warn_of_typos(pd.concat([start.astype(object), end.astype(object)]), named)
     for state in hidden:
         _check_hidden(state, [s for s in (*seen, *hidden) if s != state], pairs, sets)
     return labels
+
+
+def _warn_of_typos(cells: pd.Series, named: Collection[State]) -> None:
+    """Notice a label in the rows that is nearly a more common one. An option may vouch for it."""
+    counts = cells.value_counts()
+    labels = [label for label in counts.index if isinstance(label, str)]
+    for place, label in enumerate(labels):
+        for usual in labels[:place]:
+            # "BBB" beside "BB" may be meant, so a typo must be rare: in two cells, or one in 20.
+            rare = counts[label] <= max(2, counts[usual] / 20) < counts[usual]
+            respelt = len(label) > 2 and same_word(label, usual)
+            if label not in named and (respelt or (rare and is_mistyped(label, usual))):
+                rows = cells.index[cells.isin([label])].unique()
+                warn(
+                    f"{label!r} at {name_rows([True] * len(rows), rows)} is taken as a state of "
+                    f"its own. Did you mean {usual!r}? Then correct the data. If it is meant, "
+                    "give estimate_rates all the states in states=."
+                )
+                break
 
 
 def _check_hidden(
@@ -65,11 +85,17 @@ def _check_hidden(
         f"{'allowed' if allowed else 'censored'} names {state!r}, but no row starts or ends there"
     )
     guess = did_you_mean(state, others)
-    if any(same_word(state, other) for other in others):
-        raise InputError(f"{message}.{guess} {_REMEDY}")
-    if pairs is not None and not allowed:
-        raise InputError(f"{message}, and no allowed transition leads to it.{guess} {_REMEDY}")
-    may_end = [(state, None)] * any(state in members for members in sets.values())
+    may_end = [(state, None) for members in sets.values() if state in members]
     useful = state in passed_through([*(pairs or ()), *may_end])
-    if not useful or any(is_slip(state, other) for other in others):
+    # A label that is named together with its lookalike is no misspelling of it.
+    beside = {s for group in (*(pairs or ()), *sets.values()) if state in group for s in group}
+    rivals = [other for other in others if other not in beside]
+    if pairs is not None and not allowed:
+        message += ", and no allowed transition leads to it"
+        misspelt = any(is_slip(state, other) for other in rivals)
+    else:
+        misspelt = not useful and any(same_word(state, other) for other in rivals)
+    if misspelt:
+        raise InputError(f"{message}.{guess} {_REMEDY}")
+    if not useful or any(is_mistyped(state, other) for other in others):
         warn(f"{message}, so it is taken as a state that is never seen.{guess} {_REMEDY}")

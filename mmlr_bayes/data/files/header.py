@@ -8,12 +8,12 @@ from itertools import islice
 
 import pandas as pd
 
+from mmlr_bayes.data.columns import NUMERIC
 from mmlr_bayes.data.files.cells import Grid
 from mmlr_bayes.errors import InputError, listing, warn
 
 TOTAL = re.compile(r"(?i)(?:grand |row |column )?(?:totals?|sums?|averages?|means?):?")
 _SEARCHED = 50
-_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,:/ '’\u00a0\u202feETZ+-]*")
 
 
 def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
@@ -82,7 +82,7 @@ def _filled(row: list[str]) -> int:
 
 
 def _all_numeric(row: list[str]) -> bool:
-    return all(_NUMERIC.fullmatch(cell) for cell in row if cell)
+    return all(NUMERIC.fullmatch(cell) for cell in row if cell)
 
 
 def _find_header(rows: dict[int, list[str]]) -> int:
@@ -93,7 +93,7 @@ def _find_header(rows: dict[int, list[str]]) -> int:
     wide = [line for line, row in top.items() if _filled(row) >= max(width - 1, min(width, 2))]
     above = []
     for line in wide:
-        if any(_NUMERIC.fullmatch(cell) for cell in top[line]):
+        if any(NUMERIC.fullmatch(cell) for cell in top[line]):
             break
         above.append(line)
     # Row names have no heading, so a header may lack its first cell.

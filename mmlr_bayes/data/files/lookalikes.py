@@ -2,20 +2,31 @@
 
 from __future__ import annotations
 
+import re
+
 import pandas as pd
 
-from mmlr_bayes.data.columns import NUMERALS, fold
+from mmlr_bayes.data.columns import NUMERAL, NUMERALS, fold
 from mmlr_bayes.data.money import split_amount
 from mmlr_bayes.errors import listing, warn
 
-_PLAIN = r"\d+(?:[.,]\d+)?(?:[eE]\d+)?"
+# The cells alone cannot tell the ids 1.1 and 1.10 from doses, so a telling heading decides.
+_LABEL_HEADING = re.compile(
+    r"(?:^| )(?:id|no|nr|number|code|key|label|unit|group|site|patient|subject|machine|batch|lot"
+    r"|plot|ward|version|state|start|end|from)$"
+)
+_QUANTITY_HEADING = re.compile(
+    r"\b(?:y|dose|dosage|cost|price|amount|total|weight|size|age|time|duration|sojourn|rate)s?\b"
+)
+# Leading zeros, an exponent, more digits than a float holds, or the tenth item of a numbering.
+_NUMBERING = r"0\d.*|.*[eE].*|[\d.,]{17,}|[1-9]\d*[.,]10"
 
 
 def keep_apart(frame: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     """Give such columns their text back if they may hold labels, and warn either way.
 
     `cells` is `frame` before it was typed. A column that stays text is listed under `NUMERALS`,
-    so that it still serves wherever numbers are needed.
+    so that it serves wherever numbers are needed, with no second warning.
     """
     if frame.columns.has_duplicates:
         return frame
@@ -30,7 +41,7 @@ def keep_apart(frame: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
         if not (alike := _first_alike(values, text)):
             continue
         facts = f"In {listing(names)}, the cells {alike[0]!r} and {alike[1]!r}"
-        if not _may_be_labels(values, text):
+        if not (_may_be_labels(values, text) and _seem_labels(names[0], values, text)):
             warn(
                 f"{facts} are read as one value. If they are labels that differ, put a letter "
                 "before each cell of the column."
@@ -63,10 +74,21 @@ def _first_alike(values: pd.Series, text: pd.Series) -> list[str]:
 
 def _may_be_labels(values: pd.Series, text: pd.Series) -> bool:
     """Tell whether a column lacks every sign of a quantity."""
-    if not text.str.fullmatch(_PLAIN).all():
+    if not text.str.fullmatch(NUMERAL).all():
         return False
     grouped = (text.str.replace(",", ".").astype(float) != values.astype(float)).any()
     hundredths = text.str.contains(r"[.,]0\d").any()
     zero_among_fractions = (text == "0").any() and text.str.contains("[.,]").any()
     only_point_zero = text.str.replace(r"[.,]0$", "", regex=True).nunique() == values.nunique()
     return not (grouped or hundredths or zero_among_fractions or only_point_zero)
+
+
+def _seem_labels(name: object, values: pd.Series, text: pd.Series) -> bool:
+    """Look for a sign of labels, in the heading or in the cells that would become one number."""
+    heading = re.sub(r"[\W\d_]+|(?<=[a-z])(?=[A-Z])", " ", str(name)).strip().casefold()
+    if _LABEL_HEADING.search(heading):
+        return True
+    if _QUANTITY_HEADING.search(heading):
+        return False
+    merged = text[text.groupby(values).transform("nunique") > 1]
+    return bool(merged.str.fullmatch(_NUMBERING).any())

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._options import check_choice
-from mmlr_bayes.data.columns import FROM_FILE, NUMERALS, fold
+from mmlr_bayes.data.columns import FROM_FILE, NUMERALS, fold, row_of_units
 from mmlr_bayes.data.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells
 from mmlr_bayes.data.files.header import split_header
 from mmlr_bayes.data.files.lookalikes import keep_apart
@@ -43,8 +43,8 @@ def read_table(
 
     The options are detected. Where a file can be read in two ways, the error names the one
     that settles it. A rate matrix, labelled or bare, comes back ready for `Environment`.
-    Amounts in one currency become numbers. Ids that would be one number, such as 1.1 and 1.10,
-    stay text, with a warning.
+    Amounts in one currency become numbers. Two spellings of one number give a warning: the doses
+    1.5 and 1.50 are numbers, and the ids 1.1 and 1.10 stay text.
 
     Parameters
     ----------
@@ -95,6 +95,11 @@ def read_table(
             missing = [missing] if isinstance(missing, str) else missing
             cells = split_header(grid, header)
             frame = _drop_totals(type_columns(cells, grid.separator, decimal, dayfirst, missing))
+            if units := row_of_units(frame):
+                warn(
+                    f"Line {frame.index[0]} seems to hold units and not data: {units}. It makes "
+                    "those columns text. Remove it from the file, and read that again."
+                )
             frame = keep_apart(frame, cells.loc[frame.index]).reset_index(drop=True)
         return _tidy(frame, match_case)
     except InputError as error:

@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from pandas.api.types import infer_dtype
 
 from mmlr_bayes.errors import InputError
 
@@ -54,6 +55,16 @@ def _arithmetic(function: Callable[..., Any], *args: Any) -> Any:
     return on_reals(function, *args)
 
 
+def _multiply(left: Any, right: Any) -> Any:
+    """Python repeats text that is multiplied, which makes '1.51.5' of '1.5' * 2."""
+    product = _arithmetic(operator.mul, left, right)
+    for side, other in ((left, right), (right, left)):
+        is_text = _kind(side) == "O" and hasattr(side, "dtype") and infer_dtype(side) == "string"
+        if is_text and not np.isin(other, (0, 1)).all():
+            raise TypeError("text cannot be multiplied")
+    return product
+
+
 def _is_truth(value: Any) -> bool:
     return np.ndim(value) > 0 and _kind(value) in "biuf" and bool(np.isin(value, (0, 1)).all())
 
@@ -80,7 +91,7 @@ _two_to = partial(_arithmetic, operator.pow, 2)
 OPERATIONS: dict[type, Callable[..., Any]] = {
     ast.Add: partial(_arithmetic, operator.add),
     ast.Sub: partial(_arithmetic, operator.sub),
-    ast.Mult: partial(_arithmetic, operator.mul),
+    ast.Mult: _multiply,
     ast.Div: partial(_arithmetic, operator.truediv),
     ast.FloorDiv: partial(_arithmetic, operator.floordiv),
     ast.Mod: partial(_arithmetic, operator.mod),

@@ -27,7 +27,12 @@ _ELSEWHERE = {
     ("factor", "as.factor", "ordered", "as.character", "category"): "For categories, write C(g).",
     ("relevel",): "For a reference category, write C(g, Treatment('a')).",
     ("offset",): "It must be a term by itself, as in y ~ x + offset(np.log(beds)).",
-    ("s", "te", "ns", "rcs"): "For a smooth curve, write cr(x, df=4) or bs(x, df=4).",
+    ("s", "te", "ns", "rcs"): (
+        "For a smooth curve, write bs(x, df=4) or cr(x, df=4, constraints='center')."
+    ),
+    ("pmax", "pmin"): "Write np.maximum(a, b) or np.minimum(a, b).",
+    ("as.numeric", "as.integer"): "Convert the column before the fit, and write its name alone.",
+    ("mean", "sd", "std"): "To centre or standardise a column, write center(x) or scale(x).",
     ("ifelse",): "Write np.where(condition, a, b).",
     ("ln",): "Write np.log(x).",
 }
@@ -61,8 +66,9 @@ def parse(code: str) -> ast.expr:
 
 def _unknown_function(name: str) -> InputError:
     hint = next((text for names, text in _ELSEWHERE.items() if name in names), None)
-    if hint is None and callable(vars(np).get(last := name.rpartition(".")[2])):
-        hint = f"Write np.{last}(x)."
+    if hint is None and callable(function := vars(np).get(last := name.rpartition(".")[2])):
+        is_unary = getattr(function, "nin", 0) == 1
+        hint = f"Write np.{last}(x)." if is_unary else f"NumPy's is np.{last}()."
     hint = hint or "A formula sees NumPy as np, and none of your own. Compute the term as a column."
     return InputError(f"The formula calls {name}(), which is not a known function. {hint}")
 
@@ -140,6 +146,16 @@ def label_columns(tree: ast.expr, available: Collection[Any]) -> set[str]:
             case ast.Call(func=ast.Attribute(value=owner)) if _has_text(node, columns):
                 found += [owner, *node.args[:1]]
     return {columns[node] for node in found if node in columns}
+
+
+def matched(tree: ast.expr, available: Collection[Any]) -> Iterator[set[str]]:
+    """Yield the pairs of columns that a term tests for equality."""
+    columns = column_nodes(tree, available)
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+                if left in columns and right in columns:
+                    yield {columns[left], columns[right]}
 
 
 def _has_text(node: ast.AST, columns: Collection[ast.AST]) -> bool:

@@ -7,6 +7,7 @@ sees only the operators, with a stand-in for each column and each piece of Pytho
 from __future__ import annotations
 
 import ast
+import keyword
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -24,10 +25,15 @@ _ARITHMETIC = "Arithmetic goes inside I(), as in I(a - b), I(a / 2) or I(a**2)."
 
 
 class Doubt(NamedTuple):
-    """A warning that holds if all the factors in `if_numeric` are numbers."""
+    """What a formula does that may not be meant, and how to write the arithmetic on `factors`.
+
+    Categories have no arithmetic. Nesting them is usual, so that doubt is `for_numbers` alone.
+    """
 
     message: str
-    if_numeric: tuple[str, ...] = ()
+    advice: str
+    factors: tuple[str, ...]
+    for_numbers: bool = False
 
 
 class Side(NamedTuple):
@@ -44,7 +50,8 @@ class Side(NamedTuple):
 
 def quoted(name: object) -> str:
     """Write a column's name as a formula needs it."""
-    return str(name) if str(name).isidentifier() else f"`{name}`"
+    text = str(name)
+    return text if text.isidentifier() and not keyword.iskeyword(text) else f"`{text}`"
 
 
 def parse_side(text: str, side: str) -> Side:
@@ -58,7 +65,7 @@ def parse_side(text: str, side: str) -> Side:
         raise
     except Exception as error:  # The parser raises SyntaxError and its own kinds alike.
         reason = str(error).partition("\n")[0]
-        if "literal" in reason or "scaling" in reason:
+        if any(sign in reason for sign in ("literal", "scaling", "`**", "`^")):
             reason = f"{reason.partition(' (tip')[0].rstrip('.')}. {_ARITHMETIC}"
         if "_mmlr_" in reason:
             reason = (
@@ -82,7 +89,7 @@ def _parse(text: str, side: str) -> Side | None:
     halves = list(root.args) if isinstance(root, ASTNode) and root.operator.symbol == "~" else []
     if side != "noise" and len(halves) != 2:
         return None
-    doubts = [list(_doubts(half, restore, side == "lhs")) for half in halves or [root]]
+    doubts = [list(_doubts(half, restore, trees, side == "lhs")) for half in halves or [root]]
     parsed: Any = Formula(skeleton)
     part = parsed if side == "noise" else getattr(parsed, side, None)
     if not isinstance(part, SimpleFormula) or not len(part):
@@ -93,7 +100,12 @@ def _parse(text: str, side: str) -> Side | None:
     offsets = {name: inner for name, tree in trees.items() if (inner := _offset(tree))}
     kept = [term for term in terms if not any(f.expr in offsets for f in term.factors)]
     joined = any(len(term.factors) > 1 for term in terms if term not in kept)
-    if offsets and (side != "rhs" or joined or not kept):
+    if offsets and side == "rhs" and not (kept or joined):
+        raise InputError(
+            f"In {text!r}, offset() must be a term by itself, beside one that has a coefficient. "
+            "Keep the intercept, as in 'y ~ 1 + offset(np.log(beds))'."
+        )
+    if offsets and (side != "rhs" or joined):
         raise InputError(
             f"In {text!r}, offset() must be a term by itself, beside the other terms of the "
             "model's own formula, as in 'y ~ x + offset(np.log(beds))'."
@@ -141,7 +153,33 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
     return " ".join(words), factors, trees
 
 
-def _doubts(root: Any, restore: Any, response: bool) -> Iterator[Doubt]:
+def _as_python(terms: list[Term], trees: dict[str, ast.expr]) -> str:
+    """Write terms as one operand of the arithmetic inside I()."""
+    products = []
+    for term in terms:
+        factors = []
+        for factor in term.factors:
+            tree = trees.get(factor.expr)
+            if isinstance(tree, ast.Name):
+                factors.append(quoted(tree.id.strip("`")))
+            elif tree is None or isinstance(tree, ast.Call):
+                factors.append(factor.expr)
+            else:
+                factors.append(f"({factor.expr})")
+        products.append(" * ".join(factors))
+    text = " + ".join(products)
+    return text if len(terms) == 1 and len(terms[0].factors) == 1 else f"({text})"
+
+
+def _subtraction(term: Term, trees: dict[str, ast.expr]) -> str:
+    tree = trees.get(str(term.factors[0].expr))
+    if tree and (inner := _offset(tree)):
+        negated = ast.unparse(ast.UnaryOp(ast.USub(), inner))
+        return f"To subtract the offset, write + offset({negated})."
+    return f"To subtract, write I(... - {_as_python([term], trees)})."
+
+
+def _doubts(root: Any, restore: Any, trees: dict[str, ast.expr], response: bool) -> Iterator[Doubt]:
     nodes = [root] * isinstance(root, ASTNode)
     for node in nodes:
         nodes += [child for child in node.args if isinstance(child, ASTNode)]
@@ -152,28 +190,38 @@ def _doubts(root: Any, restore: Any, response: bool) -> Iterator[Doubt]:
         *others, right = (restore(child.to_terms()) for child in node.args)
         left = others[0] if others else []
         a, b = (" + ".join(map(str, terms)) for terms in (left, right))
+        x, y = (_as_python(terms, trees) for terms in (left, right))
+        factors = tuple(factor.expr for term in left + right for factor in term.factors)
         if symbol == "-":
             for term in right:
                 if term not in left and (str(term) != "1" or response):
                     yield Doubt(
-                        f"'- {term}' removes a term that is not there, so it does nothing. To "
-                        f"subtract, write I(... - {term})."
+                        f"'- {term}' removes a term that is not there, so it does nothing.",
+                        _subtraction(term, trees),
+                        tuple(factor.expr for factor in term.factors),
                     )
         elif symbol in {"**", "^"}:
             if b.isdecimal() and len(left) ** min(int(b), 99) + int(b) > _MOST_PRODUCTS:
                 raise InputError(f"The formula's power {b} makes too many terms. {_ARITHMETIC}")
             if len(left) == 1 and b != "1":
-                yield Doubt(f"'{a}{symbol}{b}' is just {a}. For a power, write I({a}**{b}).")
+                power = f"I({x}**{b})"
+                if a in trees and (inner := _offset(trees[a])):
+                    power = f"offset(({ast.unparse(inner)})**{b})"
+                yield Doubt(
+                    f"'{a}{symbol}{b}' is just {a}.", f"For a power, write {power}.", factors
+                )
         elif len(left) * len(right) > _MOST_PRODUCTS:
             raise InputError("The formula's products make too many terms.")
         elif len(left) == len(right) == 1 and set(left[0].factors) & set(right[0].factors):
             yield Doubt(
-                f"'{a}{symbol}{b}' counts a repeated factor once. For arithmetic, write "
-                f"I({a} {symbol.replace(':', '*')} {b})."
+                f"'{a}{symbol}{b}' counts a repeated factor once.",
+                f"For arithmetic, write I({x} {symbol.replace(':', '*')} {y}).",
+                factors,
             )
         elif symbol == "/":
             yield Doubt(
-                f"'{a}/{b}' nests one term in another, and is no ratio. To divide, write "
-                f"I({a} / {b}); to nest numbers, write the terms out with ':'.",
-                tuple(factor.expr for term in left + right for factor in term.factors),
+                f"'{x}/{y}' nests one term in another, and is no ratio.",
+                f"To divide, write I({x} / {y}); to nest numbers, write the terms out with ':'.",
+                factors,
+                for_numbers=True,
             )

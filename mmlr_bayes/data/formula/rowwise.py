@@ -12,7 +12,7 @@ import pandas as pd
 from mmlr_bayes.data.formula import expression
 from mmlr_bayes.data.formula.grammar import parse_side
 from mmlr_bayes.data.formula.terms import Terms
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, explain
 
 
 def why_not_rowwise(terms: Terms, training: pd.DataFrame) -> str | None:
@@ -24,35 +24,36 @@ def why_not_rowwise(terms: Terms, training: pd.DataFrame) -> str | None:
     for name, tree in parse_side(terms.formula, terms.side).trees.items():
         reads = expression.column_nodes(tree, terms.columns)
         for part in expression.row_parts(tree):
-            if any(node in reads for node in ast.walk(part)) and not _is_rowwise(
-                terms, part, training, probes
-            ):
-                return _refusal(f"The term {name!r}")
+            if not any(node in reads for node in ast.walk(part)):
+                continue
+            try:
+                if not _is_rowwise(terms, part, training, probes):
+                    return _refusal(f"The term {name!r}")
+            except NameError:  # It reads a comprehension's variable, and so cannot stand alone.
+                continue
+            except MemoryError:
+                raise
+            except Exception as error:  # A formula is Python, so it can fail in any way.
+                return _refusal(f"The term {name!r}", error)
     matrix = terms.matrix(training)
     for probe in probes:
         try:
-            same = _same(terms.matrix(training.iloc[probe]), matrix, probe)
-        except InputError:
-            same = False
-        if not same:
-            return _refusal("A term of the formula")
+            if not _same(terms.matrix(training.iloc[probe]), matrix, probe):
+                return _refusal("A term of the formula")
+        except InputError as error:
+            return _refusal("A term of the formula", error)
     return None
 
 
 def _is_rowwise(terms: Terms, part: ast.expr, training: pd.DataFrame, probes: list[Any]) -> bool:
-    try:
-        whole = terms.value(part, training)
-        if isinstance(whole, Number | str | np.generic | pd.Timestamp | pd.Timedelta):
-            return False
-        if not isinstance(whole, np.ndarray | pd.Series):
-            return True  # A method or an accessor, whose result is tried in its turn.
-        return len(whole) == len(training) and all(
-            _same(terms.value(part, training.iloc[probe]), whole, probe) for probe in probes
-        )
-    except NameError:  # It reads a comprehension's variable, and so cannot stand alone.
-        return True
-    except Exception:  # A formula is Python, so on fewer rows it can fail in any way.
+    whole = terms.value(part, training)
+    if isinstance(whole, Number | str | np.generic | pd.Timestamp | pd.Timedelta):
         return False
+    if not isinstance(whole, np.ndarray | pd.Series):
+        return True  # A method or an accessor, whose result is tried in its turn.
+    return len(whole) == len(training) and all(
+        _same(terms.value(part, training.iloc[probe]), whole, probe) for probe in probes
+    )
 
 
 def _same(part: Any, whole: Any, probe: Any) -> bool:
@@ -65,9 +66,11 @@ def _same(part: Any, whole: Any, probe: Any) -> bool:
     return bool(np.isclose(part, whole[probe], 0, 1e-7 * size, equal_nan=True).all())
 
 
-def _refusal(subject: str) -> str:
+def _refusal(subject: str, error: Exception | None = None) -> str:
+    if error is not None:
+        subject += f" fails when it is tried on a few rows ({explain(error)}) and so probably"
     return (
-        f"{subject} depends on the other rows of the table, so it cannot be applied to new rows. "
+        f"{subject} depends on the other rows of the table. It cannot be applied to new rows. "
         "Use center() or scale(), which remember their training values, write the number in the "
         "formula, or compute the term as a column."
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import copy
+import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -16,14 +17,25 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.columns import column, holds_numbers, numbers, quantity, require_finite
+from mmlr_bayes.data.columns import (
+    column,
+    holds_numbers,
+    is_listed,
+    is_numeral,
+    numbers,
+    quantity,
+    require_finite,
+)
 from mmlr_bayes.data.formula import expression
 from mmlr_bayes.data.formula.arithmetic import as_real
-from mmlr_bayes.data.formula.grammar import Side, parse_side
+from mmlr_bayes.data.formula.grammar import Side, parse_side, quoted
 from mmlr_bayes.data.money import split_amount
-from mmlr_bayes.errors import InputError, listing, name_rows, plain, warn
+from mmlr_bayes.errors import InputError, collect_warnings, listing, name_rows, plain, warn
 
 _MANY = 20
+# Past these, one copy of a two-state fit's covariance takes 0.8 GB, and one of the matrix 8 GB.
+_MOST_COLUMNS = 5_000
+_MOST_CELLS = 10**9
 
 
 class _Materializer(PandasMaterializer):
@@ -59,7 +71,8 @@ class Terms:
         """Find the columns that the formula reads."""
         parsed, available = parse_side(formula, side), {*frame.columns, *frame.index.names}
         if side == "lhs" and parsed.doubts:
-            raise InputError(f"In the response of {formula!r}, {parsed.doubts[0].message}")
+            doubt = parsed.doubts[0]
+            raise InputError(f"In the response of {formula!r}, {doubt.message} {doubt.advice}")
         found = [expression.column_nodes(tree, available) for tree in parsed.trees.values()]
         return cls(formula, side, tuple({name: 0 for nodes in found for name in nodes.values()}))
 
@@ -81,13 +94,39 @@ class Terms:
     def read(self, frame: pd.DataFrame, role: str = "the formula") -> list[pd.Series]:
         """Take the formula's columns from a user's table."""
         labels = self.labels
+        for name in self.columns:
+            is_text = column(frame, name, role).dtype.kind == "O" and name not in labels
+            unlisted = is_text and is_numeral(frame, name) and not is_listed(frame, name)
+            if unlisted and self._needs_text(name, frame, role):
+                labels.add(name)
         return [(column if n in labels else quantity)(frame, n, role) for n in self.columns]
 
-    def learn(self, frame: pd.DataFrame) -> tuple[Terms, Floats]:
-        """Evaluate on the training rows, and remember the transforms' state."""
+    def _needs_text(self, name: str, frame: pd.DataFrame, role: str) -> bool:
+        """Tell whether a term matches a column with other text, or fails on it as numbers."""
+        text = {n for n in self.columns if column(frame, n, role).dtype.kind == "O"}
+        with collect_warnings():  # This is only a trial.
+            data = {
+                n: (column if n in self.labels else quantity)(frame, n, role) for n in self.columns
+            }
+        for tree in self.trees_of(name):
+            if any(name in pair and pair <= text for pair in expression.matched(tree, data)):
+                return True
+            try:
+                expression.evaluate(tree, data, {})
+            except Exception:  # If it fails on the text too, `_factors` says why.
+                return True
+        return False
+
+    def learn(self, frame: pd.DataFrame, most: int = _MOST_COLUMNS) -> tuple[Terms, Floats]:
+        """Evaluate on the training rows, and remember the transforms' state.
+
+        The matrix may have `most` columns.
+        """
         state: dict[str, Any] = {}
         values = self._factors(frame, state)
-        _check_categories(self._listed_levels(frame), values, frame.index)
+        _check_categories(listed := self._listed_levels(frame), values, frame.index)
+        widths = {name: _width(value, listed.get(name)) for name, value in values.items()}
+        self._check_size(widths, len(frame), most)
         matrix, spec = self._assemble(values, frame.index)
         levels = {
             factor: [*map(plain, found["categories"])] if "categories" in found else None
@@ -104,10 +143,28 @@ class Terms:
             warn(f"In {self.formula!r}, {message}")
         return learned, matrix
 
+    def _check_size(self, widths: dict[str, int], rows: int, most: int) -> None:
+        """Refuse a matrix that is too large, before it is made."""
+        sizes = {
+            str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors)
+            for term in self._side.terms
+        }
+        total, limit = sum(sizes.values()), min(most, _MOST_CELLS // max(rows, 1))
+        if total > limit:
+            widest = max(sizes, key=sizes.__getitem__)
+            raise InputError(
+                f"The formula {self.formula!r} makes at least {total:,} columns, and {widest!r} "
+                f"makes {sizes[widest]:,} of them. The limit is {limit:,} for {rows:,} rows. "
+                "Merge categories, or leave the term out. If it is an id, name its column in "
+                "groups= instead, so that rows which share it may be dependent."
+            )
+
     def _doubts(self) -> Iterator[str]:
         levels = self.levels or {}
         for doubt in self._side.doubts:
-            if not any(levels.get(factor) for factor in doubt.if_numeric):
+            if not any(levels.get(name) or name.startswith("C(") for name in doubt.factors):
+                yield f"{doubt.message} {doubt.advice}"
+            elif not doubt.for_numbers:
                 yield doubt.message
         for term in self._side.terms:
             if str(term) not in self.origins:
@@ -266,12 +323,33 @@ def _check_categories(levels: dict[str, Any], values: dict[str, Any], index: pd.
             )
 
 
+def _width(value: Any, levels: list[Any] | None) -> int:
+    """Count a factor's columns. Categories have at least one for each but the reference."""
+    if levels is not None:
+        return max(len(levels) - 1, 1)
+    if isinstance(value, dict):
+        return len(value)
+    if np.ndim(value) != 1:
+        return int(np.shape(value)[-1])
+    labels, metadata = _labels(value), getattr(value, "__formulaic_metadata__", None)
+    if labels.dtype.kind == "O" or (metadata and metadata.kind is Factor.Kind.CATEGORICAL):
+        return max(int(labels.nunique()) - 1, 1)
+    return 1
+
+
 def _labels(value: Any) -> pd.Series:
     return pd.Series(getattr(value, "__wrapped__", value))
 
 
 def _cause(error: Exception, tree: ast.expr, frame: pd.DataFrame, data: dict[str, Any]) -> str:
     """Text among a term's columns is a likelier cause than whatever NumPy made of it."""
+    if "truth value of" in str(error):
+        return (
+            "It takes a whole column as one value. For 'and' or 'or', write (a > 1) & (b > 1) or "
+            "(a > 1) | (b > 1). For a choice, write np.where(a > 1, a, b) or np.maximum(a, b)."
+        )
+    if str(error).startswith("C() got"):
+        return f"{error}. For a reference category, write C(g, Treatment('a'))."
     if isinstance(error, TypeError | ValueError) and not isinstance(error, InputError):
         for name in expression.column_nodes(tree, data).values():
             try:
@@ -292,5 +370,7 @@ def _refuse_disguised_numbers(values: pd.Series, *, response: bool) -> None:
         try:
             numbers(values)
         except InputError as error:
-            hint = "" if response else f" For categories, write C({values.name}) in the formula."
+            if response:
+                raise
+            hint = f" For categories, write C({quoted(values.name)}) in the formula."
             raise InputError(f"{error}{hint}") from None
