@@ -15,6 +15,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.cli import main
 from mmlr_bayes.cli.arguments import make_parser
 from mmlr_bayes.cli.rates import read_rates
+from mmlr_bayes.errors import collect_warnings
 
 from helpers import ENV, FORMULA, nuts, quietly, simulated
 
@@ -193,7 +194,7 @@ def test_repeated_lists_add_up(command, flag, first, second):
     assert repeated == parsed(f"{command} {flag} {first},{second}")
 
 
-def test_no_flag_of_any_command_loses_a_value(capsys):
+def test_no_flag_of_any_command_loses_a_value_silently():
     required = {"fit": "d", "intervals": "d", "predict": "f d", "forecast": "f d"}
     forms = [("1", "2"), ("a:b", "b:a"), ("a=1", "b=2")]
     for name, parser in make_parser()._subparsers._group_actions[0].choices.items():
@@ -211,14 +212,18 @@ def test_no_flag_of_any_command_loses_a_value(capsys):
             else:
                 pytest.fail(f"No value suits {flag}.")
             first, second = pair
-            capsys.readouterr()
             parsed(f"{command} {flag} {second} {flag} {second}")
-            try:
-                assert parsed(f"{command} {flag} {first} {flag} {second}") != last, flag
-            except SystemExit:
-                assert f"{flag} takes one value" in capsys.readouterr().err
-    with pytest.raises(SystemExit):
+            with collect_warnings() as messages:
+                both = parsed(f"{command} {flag} {first} {flag} {second}")
+            assert (both == last) == (f"{flag} takes one value" in "".join(messages)), flag
+    with pytest.warns(mb.MMLRWarning, match="contradict"):
         parsed("intervals d --dayfirst --no-dayfirst")
+
+
+def test_a_later_value_overrides_with_a_warning(capsys):
+    assert main(["simulate", "--rows", "5", "--rows", "7", "--out", "rows.csv"]) == 0
+    assert len(pd.read_csv("rows.csv")) == 7
+    assert "warning: --rows takes one value" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

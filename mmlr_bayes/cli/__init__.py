@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from mmlr_bayes.cli import commands, demo, forecast
 from mmlr_bayes.cli.arguments import make_parser
 from mmlr_bayes.cli.wording import Voice
-from mmlr_bayes.errors import InputError, divert_warnings
+from mmlr_bayes.errors import InputError, collect_warnings, divert_warnings
 
 _COMMANDS = {
     "fit": commands.fit,
@@ -26,8 +26,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # Not every terminal can show a user's labels.
             stream.reconfigure(errors="backslashreplace")
-    options = make_parser().parse_args(argv)
+    with collect_warnings() as doubts:
+        options = make_parser().parse_args(argv)
     voice = Voice(options)
+    for doubt in doubts:
+        voice.warn(doubt, final=False)
     try:
         with divert_warnings(voice.warn):
             _COMMANDS[options.command](options, voice)

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 
 from mmlr_bayes._version import __version__
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, warn
 from mmlr_bayes.estimators.choice import AUTO, LIKELIHOODS
 from mmlr_bayes.estimators.gls import WEIGHTS
 from mmlr_bayes.families import FAMILIES
@@ -57,12 +57,12 @@ _EXAMPLES = {
 
 
 class _Parser(ArgumentParser):
-    """Where argparse keeps a flag's last value, this adds lists up and refuses other changes."""
+    """Where argparse keeps a flag's last value, this adds lists up, and warns of other losses."""
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         self._given: dict[Action, list[Any]] = {}
         if args and {"--dayfirst", "--no-dayfirst"} <= set(args):
-            self.error("--dayfirst and --no-dayfirst contradict each other. Give one of them")
+            warn("--dayfirst and --no-dayfirst contradict each other. Only the last counts.")
         return super().parse_known_args(args, namespace)
 
     def _get_values(self, action: Action, arg_strings: list[str]) -> Any:
@@ -77,10 +77,10 @@ class _Parser(ArgumentParser):
             return value
         if action.type in (_names, _pairs, _amounts, _formula):
             return [item for items in given for item in items]
-        if len(given) > 1:
-            self.error(
-                f"{action.option_strings[0]} takes one value, but is given both "
-                f"{str(given[0])!r} and {str(value)!r}. Give it once"
+        if len(given) > 1:  # This is no error, since scripts add flags to override their own.
+            warn(
+                f"{action.option_strings[0]} takes one value, but is given several. Only the last "
+                "counts."
             )
         return value
 
