@@ -1,6 +1,9 @@
 """What the tests and the docstrings' examples share. Pytest loads it before tests/conftest.py."""
 
+import doctest
+import inspect
 import os
+import re
 import warnings
 
 import numpy as np
@@ -21,6 +24,29 @@ def _shifted_rng(seed=None):
 
 if SHIFT:
     np.random.default_rng = _shifted_rng
+
+_from_module = doctest.DocTestFinder._from_module
+
+
+def _defined_in(finder, module, item):
+    """Public classes name the package as their module, which would hide their examples."""
+    if inspect.isclass(item) and item.__module__ == "mmlr_bayes":
+        return bool(re.search(rf"^class {item.__name__}\b", inspect.getsource(module), re.M))
+    return _from_module(finder, module, item)
+
+
+doctest.DocTestFinder._from_module = _defined_in
+
+
+@pytest.fixture(autouse=True)
+def _a_check_that_crashes_fails_the_test(request, monkeypatch):
+    """For users it is a warning, which many tests would not see."""
+
+    def fail(name, error):
+        raise error
+
+    if not request.node.get_closest_marker("crashing"):
+        monkeypatch.setattr("mmlr_bayes.checks.registry.crashed", fail)
 
 
 @pytest.fixture(autouse=True)

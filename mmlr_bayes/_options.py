@@ -11,6 +11,9 @@ import numpy as np
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.errors import InputError, listing
 
+# So many draws take 80 MB for each parameter, and leave a Monte Carlo error of 0.0003 sd.
+MOST_DRAWS = 10**7
+
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     """Require one of a few names."""
@@ -22,6 +25,15 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     """Require a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+
+
+def check_draws(count: int) -> None:
+    """Refuse to make more draws, over all chains, than memory is likely to hold."""
+    if count > MOST_DRAWS:
+        raise InputError(
+            f"This would make {count:,} draws, and the limit is {MOST_DRAWS:,}. Use a smaller "
+            "draws=. A few thousand are enough for an interval."
+        )
 
 
 def check_probability(name: str, value: Any) -> None:

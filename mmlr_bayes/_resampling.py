@@ -5,10 +5,12 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats, Ints, Mask
 
+# The limit that Vehtari and others give for Pareto-smoothed importance sampling.
 MAX_PARETO_K = 0.7
-# Weights are nearly equal if their ESS is this share of their number.
+# Weights are nearly equal if their ESS is this share of their number. Then none of 1,000 can hold
+# more than 2% of the total.
 _EVEN_SHARE = 0.75
 
 
@@ -20,8 +22,8 @@ def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
 def smooth_weights(log_ratios: Floats) -> tuple[Floats, Floats]:
     """Pareto-smooth importance ratios along the last axis: normalised weights, and k̂.
 
-    Where no tail can be fitted, the weights stay raw and k̂ is infinite. k̂ is blind to scale,
-    so it can be high for weights that hardly differ. Those stay raw too, and their k̂ is 0.
+    Where no tail can be fitted, the weights stay raw and k̂ is NaN. Those that have a high k̂ but
+    are `nearly_equal` stay raw too.
     """
     from arviz_stats.base import array_stats
 
@@ -35,10 +37,25 @@ def smooth_weights(log_ratios: Floats) -> tuple[Floats, Floats]:
                 log_weights = np.nan
             if not np.isfinite(np.exp(log_weights)).all():
                 log_weights = special.log_softmax(np.nan_to_num(log_ratios[row]))
-                pareto_k[row] = np.inf
+                pareto_k[row] = np.nan
             weights[row] = np.exp(log_weights)
-            if not pareto_k[row] <= MAX_PARETO_K:
-                raw = special.softmax(log_ratios[row])
-                if 1 / (raw @ raw) >= _EVEN_SHARE * len(raw):
-                    weights[row], pareto_k[row] = raw, 0
+            if not pareto_k[row] <= MAX_PARETO_K and nearly_equal(log_ratios[row]):
+                weights[row] = special.softmax(log_ratios[row])
     return weights, pareto_k
+
+
+def nearly_equal(log_ratios: Floats) -> Mask:
+    """Tell whether the raw weights along the last axis hardly differ.
+
+    k̂ is blind to the size of their differences, so it can be high for these, and means nothing.
+    """
+    with np.errstate(all="ignore"):
+        raw = special.softmax(log_ratios, axis=-1)
+        return np.asarray(1 / np.sum(raw**2, axis=-1) >= _EVEN_SHARE * raw.shape[-1])
+
+
+def too_uneven(log_ratios: Floats, pareto_k: Floats) -> Mask:
+    """Mark the rows of ratios whose weights cannot be trusted."""
+    uneven = ~(pareto_k <= MAX_PARETO_K)
+    uneven[uneven] = ~nearly_equal(log_ratios[uneven])
+    return uneven

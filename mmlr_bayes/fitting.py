@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmlr_bayes._options import check_choice, resolve_seed
+from mmlr_bayes._options import check_choice, check_draws, resolve_seed
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Seed
 from mmlr_bayes.bayes.pairing import pair_with_rates
@@ -111,6 +111,7 @@ class Fitter:
             chosen, reasons = self.decide(likelihood, settings.marginalize, gradients)
             case = self.open(chosen, self.priors)
             record(case, reasons)
+            check_draws(settings.draws * (settings.chains if settings.method == "nuts" else 1))
             sampled = self._sample(chosen, settings, rng)
         case.draws, case.best_mode = replace(sampled, sojourns=None), sampled.best_mode
         case.point = sampled.theta.mean(axis=(0, 1))

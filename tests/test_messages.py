@@ -107,6 +107,7 @@ def fail(*args, **options):
         "mmlr_bayes.results.fit.split_variance",
     ],
 )
+@pytest.mark.crashing
 def test_a_failed_check_or_plot_never_costs_the_fit(target, monkeypatch, tmp_path, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(target, fail)

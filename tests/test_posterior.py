@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
-from mmlr_bayes._resampling import smooth_weights
+from mmlr_bayes._resampling import smooth_weights, too_uneven
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks.mixing import sampler_findings
 from mmlr_bayes.errors import collect_warnings
@@ -99,8 +99,9 @@ def test_laplace_says_when_it_fails():
 
 def test_nearly_equal_weights_pass_whatever_their_tail():
     heavy = stats.lomax.ppf((np.arange(1000) + 0.5) / 1000, 1)  # A sample's k would be 1 ± 0.2.
-    weights, k = smooth_weights(np.log([1 + 1e-4 * heavy, heavy, np.ones(1000)]))
-    assert (k[0], k[1] > 0.7, k[2]) == (0, True, 0)
+    weights, k = smooth_weights(ratios := np.log([1 + 1e-4 * heavy, heavy, np.ones(1000)]))
+    assert_allclose(k, [1, 1, np.nan], atol=0.1)
+    assert too_uneven(ratios, k).tolist() == [False, True, False]
     assert_allclose(weights.sum(axis=1), 1)
     data = mb.simulate(WEATHER, [[0, 1.5], [0.2, 0.4]], 0.5, n=400, seed=1, family="gamma")
     model = mb.Model(
@@ -120,12 +121,33 @@ def test_arviz_sees_that_a_laplace_fit_repeats_its_draws():
     assert azs.ess(fit.idata, var_names=["sigma"], method="mean")["sigma"] < distinct
 
 
-def test_arviz_gets_energies_only_from_successive_steps_and_every_divergence(post600):
-    assert "energy" in post600.idata["sample_stats"]
-    assert "energy" not in post600.to_datatree(draws=8)["sample_stats"]
+@pytest.mark.parametrize("n", [200, 600])
+def test_the_robust_laplace_fit_seldom_warns_of_sound_rows(n):
+    """At a rate of one in fifty, three of 12 would warn once in 600 runs."""
+    fits = (laplace(small_model(n, seed), likelihood="robust", draws=1000) for seed in range(12))
+    assert sum(fit.pareto_k > 0.7 for fit in fits) < 3
+
+
+def test_the_robust_laplace_fit_agrees_with_nuts():
+    model = small_model()
+    nuts_fit = short_fit(model, likelihood="robust", draws=2000)
+    assert_same_posterior(laplace(model, likelihood="robust", draws=4000), nuts_fit)
+
+
+def test_arviz_gets_the_energies_their_e_bfmi_and_every_divergence(post600, tmp_path):
+    whole, thinned = post600.idata["sample_stats"], post600.to_datatree(draws=8)["sample_stats"]
+    assert_allclose(thinned["energy"], whole["energy"][:, ::500])
+    energy = whole["energy"].to_numpy()
+    lagged = [np.corrcoef(chain[1:], chain[:-1])[0, 1] for chain in energy]
+    assert_allclose(thinned.attrs["e_bfmi"], 2 - 2 * np.array(lagged), rtol=0.02)
+    # The same seed takes the same steps, and thinning only drops some of them.
+    every = short_fit(small_model(), sampler="nutpie", draws=100, thin=1)
+    short_fit(small_model(), sampler="nutpie", draws=50, thin=2).save(tmp_path / "fit.nc")
+    every, second = (fit.idata["sample_stats"] for fit in (every, mb.load(tmp_path / "fit.nc")))
+    assert_allclose(second["energy"], every["energy"][:, ::2])
+    assert_allclose(second.attrs["e_bfmi"], every.attrs["e_bfmi"])
     draws = post600._draws
-    for change in ({"thin": 2}, {"marginalize": False}):
-        assert "energy" not in replace(draws, info=draws.info | change).statistics(1)
+    assert replace(draws, info=draws.info | {"marginalize": False}).e_bfmi is None
     diverging = np.arange(4000).reshape(4, 1000) == 999
     assert replace(draws, stats={"diverging": diverging}).statistics(7)["diverging"].sum() == 1
 

@@ -60,7 +60,7 @@ def test_the_papers_rows_sample_cleanly_into_the_tail_of_sigma(post600):
     assert_expectations(below, [0.01, 0.025, 0.047, 0.5, 0.975], 5800)
     assert fit.label == post600.label
     assert fit.idata.attrs.keys() == post600.idata.attrs.keys()
-    assert set(fit.idata["sample_stats"]) == {"lp"}
+    assert set(fit.idata["sample_stats"]) == {"lp", "diverging"}
     for name in set(post600.idata.children) - {"sample_stats"}:
         assert {k: v.dims for k, v in fit.idata[name].items()} == {
             k: v.dims for k, v in post600.idata[name].items()
@@ -77,7 +77,7 @@ def test_the_path_sampler_matches_nuts_with_shared_terms_a_noise_formula_and_odd
     model = mb.Model("y ~ x1 + k", data, WEATHER, shared="k", noise="~ x1", priors=priors)
     paths = short_fit(model, marginalize=False, draws=1500)
     assert paths.idata.attrs["sampler"] == "paths"
-    assert set(paths.idata["sample_stats"]) == {"lp", "moved"}
+    assert set(paths.idata["sample_stats"]) == {"lp", "moved", "diverging"}
     assert_same_posterior(paths, short_fit(model, sampler="nutpie", draws=1500))
 
 
@@ -139,7 +139,7 @@ def test_the_mixture_weighs_modes_that_the_first_run_did_not(monkeypatch):
     )
     assert special.expit(odds).mean() > 0.7
     assert_expectations(fit._theta[..., :1] < 0, [special.expit(odds).mean()])
-    assert set(fit._draws.statistics(1)) == {"lp"}
+    assert set(fit._draws.statistics(1)) == {"lp", "diverging"}
     assert fit.plot_trace().axes
 
 

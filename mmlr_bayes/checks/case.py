@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.data.design import Design
@@ -33,13 +33,14 @@ _CHAINED_ROWS, _STRETCH = 20_000, 500
 class Replicates(NamedTuple):
     """Responses, their replicates (draw, row), and each one's rank among its replicates.
 
-    With `pareto_k`, the ranks are LOO-PIT values; without, they are in-sample.
+    If the ranks are LOO-PIT values, `swaying` marks the rows that weights could not leave out.
+    Without it they are in-sample.
     """
 
     y: Floats
     draws: Floats
     pit: Floats
-    pareto_k: Floats | None
+    swaying: Mask | None
     group: Ints | None
 
 

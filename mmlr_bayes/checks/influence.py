@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from mmlr_bayes._resampling import MAX_PARETO_K
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import listing
@@ -11,21 +9,17 @@ from mmlr_bayes.findings import Finding
 
 
 def check(case: Case) -> list[Finding]:
-    """Name the rows whose Pareto k̂ is high."""
+    """Name the rows whose weights are too uneven."""
     assert case.replicates
-    high = ~(np.asarray(case.replicates().pareto_k) <= MAX_PARETO_K)
+    high = case.replicates().swaying
+    assert high is not None
+    uneven = f"uneven weights with a Pareto k above {MAX_PARETO_K}"
     if not high.any():
-        return [
-            Finding(
-                "influence",
-                "ok",
-                f"No single row sways the fit (no Pareto k is above {MAX_PARETO_K}).",
-            )
-        ]
+        return [Finding("influence", "ok", f"No single row sways the fit (none has {uneven}).")]
     message = (
         f"{high.sum()} of {len(high):,} rows sway the fit, so that leave-one-out scores are "
-        f"unreliable for them: {listing(case.design.obs[case.checked][high])} (Pareto k above "
-        f"{MAX_PARETO_K})."
+        f"unreliable for them: {listing(case.design.obs[case.checked][high])} ({uneven}, or with "
+        "one that cannot be measured)."
     )
     advice = "Check those rows for errors. With few rows this is to be expected."
     if case.rows.group is not None:

@@ -40,10 +40,12 @@ def check(case: Case) -> list[Finding]:
 
 def _weights(draws: Draws, contested: bool) -> list[Finding]:
     k, ess, count = (draws.info[key] for key in ("pareto_k", "importance_ess", "proposals"))
-    tail = f"Pareto k is {k:.2f}" if k else "no weight stands out"
+    tail = "Pareto k could not be measured" if np.isnan(k) else f"Pareto k is {k:.2f}"
     figures = f"{tail}, and the weights' ESS is {ess:,.0f} of {count:,}"
-    few = count < _TELLING_PROPOSALS
-    if not (k <= MAX_PARETO_K and ess >= min(0.2 * count, draws.theta.shape[1])):
+    few, bounded = count < _TELLING_PROPOSALS, k <= MAX_PARETO_K
+    if not bounded and draws.info["equal_weights"]:
+        bounded, figures = True, f"{figures}, which is so even that their tail does not matter"
+    if not (bounded and ess >= min(0.2 * count, draws.theta.shape[1])):
         message = (
             "The estimates and intervals may be off, because the posterior is too far from normal "
             f"for the Laplace fit: {figures}."

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mmlr_bayes._display import number
@@ -9,7 +11,10 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.findings import Finding
 
-NAME = "noise"
+
+def found_in(findings: Iterable[Finding]) -> bool:
+    """Tell whether the check found a limit. Its only warning is that it could not be run."""
+    return any(finding[:2] == ("noise", "note") for finding in findings)
 
 
 def check(case: Case) -> list[Finding]:
@@ -18,8 +23,11 @@ def check(case: Case) -> list[Finding]:
     if not (isinstance(case.likelihood, Robust) and case.likelihood.unseen_noise):
         return []
     upper = np.quantile(case.draws.theta[..., case.rows.layout.sigma], 0.975, axis=(0, 1)).max()
+    rest = "the sojourn randomness" if case.rows.latent else "the randomness of the counts"
     message = (
-        f"Sigma has only an upper limit, of about {number(upper)}: the noise is too small to be "
-        "seen beside the sojourn randomness. Its estimate below that comes from the prior."
+        f"Sigma has only an upper limit, of about {number(upper)}: the rows cannot tell the noise "
+        f"from {rest}, which is larger. Its estimate below that comes from the prior."
     )
-    return [Finding(NAME, "note", message, "The exact likelihood can see it, if its checks pass.")]
+    return [
+        Finding("noise", "note", message, "The exact likelihood can see it, if its checks pass.")
+    ]

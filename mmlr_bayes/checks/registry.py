@@ -25,6 +25,7 @@ from mmlr_bayes.checks import (
     memory,
     mixing,
     noise_limit,
+    offset,
     rate_doubts,
     sensitivity,
     silent,
@@ -32,7 +33,7 @@ from mmlr_bayes.checks import (
     units,
 )
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.errors import MMLRWarning, explain, warn
+from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.findings import Finding
 
 
@@ -60,6 +61,7 @@ CHECKS = [
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
     Check("units", durations.check, BEFORE_FIT, lambda c: True),
+    Check("offset", offset.check, BEFORE_FIT, lambda c: c.design.regressors.offsets),
     Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
     Check("lumps", lumps.check, BEFORE_FIT, lambda c: c.rows.layout.lumps),
@@ -134,5 +136,16 @@ def _attempt(check: Check, case: Case) -> list[Finding]:
         return check.run(case)
     except MMLRWarning:  # The user has asked for warnings to be errors.
         raise
+    except InputError as error:  # The check has declined these rows, and says why.
+        return [Finding(check.name, "note", f"This check could not be run. {error}")]
     except Exception as error:
-        return [Finding(check.name, "note", f"This check could not be run. {explain(error)}")]
+        return [crashed(check.name, error)]
+
+
+def crashed(name: str, error: Exception) -> Finding:
+    """Report a fault of ours, which must not pass for a check that found nothing."""
+    message = (
+        f"The fit may have a fault that went unseen, because the {name} check could not be run. "
+        f"{explain(error)}"
+    )
+    return Finding(name, "warning", message, "Please report this as a fault of the package.")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._resampling import smooth_weights
+from mmlr_bayes._resampling import smooth_weights, too_uneven
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import long_work
@@ -101,14 +101,15 @@ def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> 
     y = rows.y
     # A count shares its value with some replicates, and takes a random place among them.
     below = (draws < y) + (draws == y) * np.random.default_rng(1).random(len(y), np.float32)
-    pareto_k = None
+    swaying = None
     share, count = below.mean(axis=0, dtype=float), np.full(len(y), float(len(draws)))
     if log_likelihood is not None:
-        weights, pareto_k = smooth_weights(-log_likelihood.T)
+        weights, pareto_k = smooth_weights(ratios := -log_likelihood.T)
+        swaying = too_uneven(ratios, pareto_k)
         share, count = np.clip((weights * below.T).sum(axis=1), 0, 1), 1 / (weights**2).sum(axis=1)
     # A rank among few replicates is spread over its step, or 0 and 1 would be too common.
     pit = (share * count + np.random.default_rng(0).random(len(y))) / (count + 1)
-    return Replicates(y, draws, pit, pareto_k, rows.group)
+    return Replicates(y, draws, pit, swaying, rows.group)
 
 
 def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:

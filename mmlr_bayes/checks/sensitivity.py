@@ -42,7 +42,7 @@ def check(case: Case) -> list[Finding]:
         return [Finding("priors", "note", "The draws cannot tell whether the priors matter.")]
     layout = case.design.layout
     # That the noise has only an upper limit has been said, and no other prior would change it.
-    if limited := any(finding.check == noise_limit.NAME for finding in case.findings):
+    if limited := noise_limit.found_in(case.findings):
         moves[layout.beta.stop :] = 0
     names = [layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
     if not names:

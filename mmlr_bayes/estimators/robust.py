@@ -246,6 +246,11 @@ class Robust(Likelihood):
         cheap = not exact.beyond_kernel and exact.seconds < _SECONDS_A_ROW * len(self.rows)
         return exact if cheap else None
 
+    @property
+    def scores_as_normal(self) -> bool:
+        """Whether `density` is normal, with the rows' moments, as the exact one is too slow."""
+        return self._exact is None
+
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Score rows as the model predicts them. This never informs the parameters."""
         if self._exact:
@@ -269,11 +274,16 @@ class Robust(Likelihood):
 
     @property
     def unseen_noise(self) -> bool:
-        """Whether the data cannot tell the noise from zero, and so give only an upper limit."""
-        noise, count = self.statistics[1], self.rows.layout.sigma_count
-        error = np.linalg.norm(noise.root[:count].sum(axis=0))
-        hidden = self.rows.latent or self.rows.layout.family.discrete
-        return hidden and bool(noise.value[:count].sum() < 3 * error)
+        """Whether the rest of the variance hides the noise, which then has only an upper limit.
+
+        A noise that is most of the variance can be as uncertain, if a few rows are extreme.
+        """
+        rows, noise, count = self.rows, self.statistics[1], self.rows.layout.sigma_count
+        if not (rows.latent or rows.layout.family.discrete):
+            return False
+        value, error = noise.value[:count].sum(), np.linalg.norm(noise.root[:count].sum(axis=0))
+        rest = np.add(*variance_terms(rows, self.weighted.linear.coefficients)[:2]) / rows.duration
+        return bool(value < min(3 * error, (rest @ self.instruments)[:count].sum()))
 
 
 @rough_whitening.register

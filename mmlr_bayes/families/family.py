@@ -47,6 +47,10 @@ class Family(ABC):
         """Mark the responses that it cannot give, and say what to use for them."""
         return np.zeros(len(y), dtype=bool), ""
 
+    def has_mass(self, y: Floats) -> Mask:
+        """Mark the responses whose `logpdf` is the log of a probability, and not of a density."""
+        return np.full(len(y), self.discrete) | (self.ties & (y == 0))
+
     def noise_parts(self, mean: Floats, spread: Floats, time: Floats) -> tuple[Floats, Floats]:
         """Split the expected variance given the path into a fixed part, and a factor for each σ².
 

@@ -58,7 +58,7 @@ def plot_predictive(replicates: Replicates, response: str, family: Family) -> Fi
 
     # ArviZ 1 replaces its band by another test, so the two stacks would tell different stories.
     name, band = (
-        "PIT" if replicates.pareto_k is None else "LOO-PIT",
+        "PIT" if replicates.swaying is None else "LOO-PIT",
         uniformity_band(replicates.pit, replicates.group),
     )
     entries[f"{1 - LEVEL:.0%} simultaneous band"] = right.fill_between(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._resampling import MAX_PARETO_K, smooth_weights
+from mmlr_bayes._resampling import MAX_PARETO_K, smooth_weights, too_uneven
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.errors import warn
 from mmlr_bayes.estimators.grouping import group_sums
@@ -32,12 +32,13 @@ def _arviz() -> Iterator[Any]:
 
 def loo(tree: Any, label: str) -> Any:
     """Run PSIS-LOO."""
+    values = tree["log_likelihood"]["y"].transpose("obs", "chain", "draw")
+    ratios = -values.to_numpy().reshape(len(values), -1)
     with _arviz() as stats:
         try:
             result = stats.loo(tree, pointwise=True)
         except ValueError:  # ArviZ gives up on all rows if it cannot fit the tail of one.
-            values = tree["log_likelihood"]["y"].transpose("obs", "chain", "draw")
-            weights, pareto_k = smooth_weights(-values.to_numpy().reshape(len(values), -1))
+            weights, pareto_k = smooth_weights(ratios)
             result = stats.loo(
                 tree,
                 pointwise=True,
@@ -45,16 +46,18 @@ def loo(tree: Any, label: str) -> Any:
                 log_weights=values.copy(data=np.log(weights).reshape(values.shape)),
                 pareto_k=values.isel(chain=0, draw=0, drop=True).copy(data=pareto_k),
             )
-    if high := int((~(result.pareto_k <= MAX_PARETO_K)).sum()):
+    if high := int(too_uneven(ratios, result.pareto_k.to_numpy()).sum()):
         warn(
             f"LOO is unreliable for {high} of the rows of {label}: their Pareto k is above "
-            f"{MAX_PARETO_K}. diagnose() names them."
+            f"{MAX_PARETO_K}, or cannot be measured. diagnose() names them."
         )
     return result
 
 
 def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
     """Make ArviZ's result from log-densities that have left their rows out already."""
+    from mmlr_bayes.results.unweighted import Unweighted
+
     fitted = tree["log_likelihood"]["y"]
     count = fitted.sizes["chain"] * fitted.sizes["draw"]
     within = float((special.logsumexp(fitted, axis=(0, 1)) - np.log(count)).sum())
@@ -65,10 +68,10 @@ def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
             pointwise=True,
             reff=1.0,
             log_weights=fitted * 0 - np.log(count),
-            pareto_k=fitted.isel(chain=0, draw=0, drop=True) * 0,
+            pareto_k=fitted.isel(chain=0, draw=0, drop=True) * np.nan,
         )
     result.p, result.se = within - result.elpd, total_error(result.elpd_i.to_numpy(), group)
-    return result
+    return Unweighted(**vars(result))
 
 
 def total_error(pointwise: Floats, group: Ints | None) -> float:

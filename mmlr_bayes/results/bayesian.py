@@ -13,7 +13,7 @@ import pandas as pd
 from mmlr_bayes._display import Part
 from mmlr_bayes._options import check_count, resolve_seed
 from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes._types import Floats, Mask, Seed
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.rate_law import with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
@@ -94,7 +94,8 @@ class BayesFit(Fit):
     def pareto_k(self) -> float | None:
         """The k̂ of a Laplace fit's importance weights, good below 0.7; None after NUTS.
 
-        It is 0 where the weights are so nearly equal that a high estimate would mean nothing.
+        It is NaN if it could not be measured. Where the weights are nearly equal a high value
+        means nothing, and gives no warning.
         """
         return self._draws.info.get("pareto_k")
 
@@ -132,7 +133,7 @@ class BayesFit(Fit):
 
     @property
     def _noise_is_a_limit(self) -> bool:
-        return any(finding.check == noise_limit.NAME for finding in self._findings)
+        return noise_limit.found_in(self._findings)
 
     def _split(self, prob: float) -> pd.DataFrame:
         table = super()._split(prob)
@@ -164,9 +165,9 @@ class BayesFit(Fit):
         ``sample_stats`` and the data. Where draws for every row would pass the fit's budget,
         thinned sojourns are in a group ``sojourns`` instead, and `to_datatree` makes the rest.
 
-        ``sample_stats`` has only what the sampler measured, so only NUTS gives ``diverging``, and
-        only unthinned NUTS gives ``energy``. A robust fit has no ``log_likelihood``; use its own
-        `loo` and `prior_sensitivity`.
+        ``sample_stats`` has only what the sampler measured, so only NUTS gives ``energy``. A robust
+        fit has ``row_log_density`` in place of ``log_likelihood``, which ArviZ would misread; use
+        its own `loo` and `prior_sensitivity`.
 
         The draws for each row are made at the first use, and are the same whenever that is.
         """
@@ -253,12 +254,16 @@ class BayesFit(Fit):
             "sample_stats": self._draws.statistics(stride),
         }
         if by_row:
-            groups["posterior"] |= {"sojourn": by_row["sojourn"]}
-            # Otherwise ArviZ would take the posterior for a product of these densities.
-            if self._likelihood.by_row:
-                groups["log_likelihood"] = {"y": by_row["log_likelihood"]}
+            groups["posterior"] = trees.with_sojourns(
+                groups["posterior"], by_row["sojourn"], self._design.rows
+            )
+            # ArviZ takes a posterior for the product of the densities in its `log_likelihood`.
+            name = "log_likelihood" if self._likelihood.by_row else "row_log_density"
+            groups[name] = {"y": by_row["log_likelihood"]}
             groups["posterior_predictive"] = {"y": by_row["predictive"]}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
+        if (e_bfmi := self._draws.e_bfmi) is not None:
+            datasets["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
         datasets |= trees.data_groups(self._design.rows.take(positions), coords)
         info = {k: int(v) if isinstance(v, bool) else v for k, v in self._info.items()}
         return trees.make_tree(datasets, {"estimator": self.label, **info})
@@ -282,8 +287,8 @@ class BayesFit(Fit):
     def loo(self) -> Any:
         """Estimate the leave-one-out predictive density, with the sojourns integrated out.
 
-        A robust fit leaves out each row's whole group. The others leave out single rows, and warn
-        if there are groups.
+        A robust fit leaves out each row's whole group. It needs no importance weights for that, so
+        its ``pareto_k`` is NaN. The others leave out single rows, and warn if there are groups.
 
         Returns
         -------
@@ -316,6 +321,14 @@ class BayesFit(Fit):
             )
         return arviz.loo(tree, self.label)
 
+    @property
+    def _scored_by_mass(self) -> Mask:
+        """The rows whose LOO score is a probability, which y's unit does not change."""
+        y, likelihood = self._design.rows.y, self._likelihood
+        if isinstance(likelihood, Robust) and likelihood.scores_as_normal:
+            return np.zeros(len(y), dtype=bool)
+        return self._layout.family.has_mass(y)
+
     def prior_sensitivity(self) -> pd.DataFrame:
         """Measure how each parameter moves when the prior or the likelihood is power-scaled.
 
@@ -340,11 +353,15 @@ class BayesFit(Fit):
         else:
             totals = self._likelihood.totals(trees.flat(theta))
         likelihood = sensitivity.power_sensitivity(theta, totals)
-        cause = np.where(likelihood > limit, "prior and data both matter", "the prior dominates")
+        cases = {
+            "ok": prior <= limit,
+            "prior and data both matter": (prior > limit) & (likelihood > limit),
+            "the prior dominates": (prior > limit) & (likelihood <= limit),
+        }
         columns = {
             "prior": prior,
             "likelihood": likelihood,
-            "diagnosis": np.where(prior > limit, cause, "ok"),
+            "diagnosis": np.select(list(cases.values()), list(cases), "could not be measured"),
         }
         return pd.DataFrame(columns, pd.Index(self._layout.names, name="parameter"))
 
@@ -430,8 +447,7 @@ class BayesFit(Fit):
 
         if self._draws.approximate:
             return plot_densities(self._layout.names, self._paired.theta)
-        diverging = self._draws.stats.get("diverging", np.zeros(self._theta.shape[:2], bool))
-        return plot_traces(self._layout.names, self._theta, diverging)
+        return plot_traces(self._layout.names, self._theta, self._draws.diverging)
 
     def _details(self) -> list[Part]:
         return [str(finding) for finding in self._findings if finding.status != "warning"]

@@ -11,7 +11,7 @@ import pandas as pd
 from mmlr_bayes._display import Displayed, Part, number
 from mmlr_bayes._options import finite_array
 from mmlr_bayes.data.layout import Layout, active_table
-from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.fit import Fit
@@ -115,6 +115,12 @@ class Comparison(Displayed):
             Best first: ``elpd``, its ``se``, ``p_loo``, ``elpd_diff`` from the best (0 or
             less) and that difference's ``dse``. The errors allow for groups.
 
+        Warns
+        -----
+        MMLRWarning
+            If one fit gives a row a probability and another gives it a density, as a Tweedie and
+            a Gaussian fit do at a zero. The ranking then depends on the response's unit.
+
         Examples
         --------
         >>> import mmlr_bayes as mb
@@ -131,6 +137,7 @@ class Comparison(Displayed):
         responses = [fit._design.rows.y for fit in fits.values()]
         if not all(np.array_equal(responses[0], y) for y in responses):
             raise InputError("LOO compares fits of the same responses, and these differ.")
+        _warn_of_masses(fits)
         results = [fit.loo() for fit in fits.values()]
         pointwise = np.array([result.elpd_i.to_numpy() for result in results])
         gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
@@ -172,6 +179,19 @@ class Comparison(Displayed):
             for finding in fit._findings
             if finding.status == "warning" or finding.check in {"agreement", "auto", "noise"}
         ]
+
+
+def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
+    masses = {name: fit._scored_by_mass for name, fit in fits.items()}
+    most = max(masses, key=lambda name: masses[name].sum())
+    least = min(masses, key=lambda name: masses[name].sum())
+    if count := np.sum(masses[most] != masses[least]):
+        warn(
+            f"LOO cannot rank these fits. In {count:,} rows, {most} gives the response a "
+            f"probability and {least} gives it a density. A density changes with the unit of the "
+            "response, so another unit could reverse the ranking. Compare their predictive "
+            "intervals instead, with diagnose() and plot_predictive()."
+        )
 
 
 def _effect(state: Any) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 
 from mmlr_bayes._display import Part, number
-from mmlr_bayes._options import check_count
+from mmlr_bayes._options import check_count, check_draws
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.case import Case
@@ -138,6 +138,7 @@ class FrequentistFit(Fit):
         return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), attrs)
 
     def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
+        check_draws(count)
         free = sample_estimate(self._estimate, self._layout, count, rng)
         pairs = self._with_rates(free, self._estimate, self._layout, rng)
         return pairs._replace(theta=self._layout.constrain(pairs.theta))
@@ -267,7 +268,11 @@ class MLEFit(FrequentistFit):
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion. The rates do not count as parameters."""
+        """Akaike's information criterion. The rates do not count as parameters.
+
+        It cannot compare a family that gives counts or zeros a probability with one that gives
+        them a density, because a density changes with the unit of the response.
+        """
         return 2 * len(self._estimate.free) - 2 * self.log_likelihood
 
     def _details(self) -> list[Part]:

@@ -37,6 +37,18 @@ def paired_arrays(layout: Layout, pairs: Pairs) -> dict[str, Any]:
     return arrays
 
 
+def with_sojourns(arrays: dict[str, Any], sojourns: Floats, rows: Rows) -> dict[str, Any]:
+    """Add the sojourns to a posterior's arrays, in an order that ArviZ labels rightly.
+
+    Its summary orders each variable's axes as they first appear among all variables, but labels
+    them in their own order. So "term" and "obs" must both appear before "state", which takes a
+    first variable with terms alone: the coefficients, averaged over the states by their time.
+    """
+    time = rows.sojourn_mean.sum(axis=0)[rows.layout.live]
+    mean = arrays["beta"][1] @ (time / time.sum())
+    return {"mean_coefficient": (("term",), mean), "sojourn": sojourns, **arrays}
+
+
 def dataset(arrays: dict[str, Any], coords: dict[str, Any], stride: int = 1) -> xr.Dataset:
     """Label arrays, or (further axes, array) pairs, whose first axes are chain and draw."""
     import xarray as xr  # Slow to import, and a GLS fit does not need it.

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.estimators.search import BestMode
 
 MAX_RHAT = 1.01
@@ -32,7 +32,8 @@ class Replaced(NamedTuple):
 class Draws:
     """Parameter vectors of shape (chain, draw, parameter), and how they were made.
 
-    `stats` are the sampler's statistics by (chain, draw). `info` holds plain numbers and text.
+    `stats` are the sampler's statistics by (chain, draw), and `e_bfmi` by chain. `info` holds
+    plain numbers and text.
     `best_mode` is the posterior's mode, if the sampler looked for it. That, the `rivals`, the
     `replaced` runs and the options that the user `fixed` are for the checks, and are not saved.
     """
@@ -85,19 +86,38 @@ class Draws:
             return np.asarray(getattr(array_stats, statistic)(np.moveaxis(self.theta, 2, 0)))
 
     @property
+    def diverging(self) -> Mask:
+        """The draws that stand for a divergent transition. Only NUTS can have any."""
+        return np.asarray(self.stats.get("diverging", np.zeros(self.theta.shape[:2], dtype=bool)))
+
+    @property
     def divergences(self) -> int:
         """The divergent transitions after tuning, thinned-out ones included."""
         return int(self.info.get("divergences", 0))
+
+    @property
+    def e_bfmi(self) -> Floats | None:
+        """Each chain's E-BFMI before any thinning, if it was measured.
+
+        It compares successive energies, which neither thinning nor another step may part.
+        """
+        if not (self.hamiltonian and self.info["marginalize"] and "energy" in self.stats):
+            return None
+        if self.info.get("thin", 1) == 1:
+            return e_bfmi(self.stats["energy"])
+        return self.stats.get("e_bfmi")
 
     def statistics(self, stride: int) -> dict[str, Any]:
         """Return those of `stats` that mean what ArviZ takes them to, at every `stride`-th draw."""
         # Older files give the other samplers NUTS's statistics, as placeholders.
         names = [name for name in self.stats if self.hamiltonian or name in ("lp", "moved")]
-        # E-BFMI compares successive energies, which neither thinning nor another step may part.
-        if stride * self.info.get("thin", 1) > 1 or not self.info["marginalize"]:
-            names = [name for name in names if name != "energy"]
-        kept = {name: self.stats[name][:, ::stride] for name in names}
-        if "diverging" in kept:  # No divergence is thinned away.
+        kept = {name: self.stats[name][:, ::stride] for name in names if name != "e_bfmi"}
+        if not self.approximate:  # No divergence is thinned away.
             firsts = np.arange(0, self.theta.shape[1], stride)
-            kept["diverging"] = np.logical_or.reduceat(self.stats["diverging"], firsts, axis=1)
+            kept["diverging"] = np.logical_or.reduceat(self.diverging, firsts, axis=1)
         return kept
+
+
+def e_bfmi(energy: Floats) -> Floats:
+    """Return the energy's mean squared step over its variance, for each chain."""
+    return np.asarray(np.mean(np.diff(energy) ** 2, axis=1) / np.var(energy, axis=1, ddof=1))

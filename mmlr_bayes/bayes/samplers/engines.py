@@ -18,7 +18,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from mmlr_bayes._threads import core_count
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.compat import group_arrays, low_rank_option
-from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.draws import Draws, e_bfmi
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.estimators.search import Whitening
 
@@ -190,6 +190,7 @@ def collect(theta: Floats, trace: Any, effort: Effort, sampler: str) -> Draws:
     found = group_arrays(trace, "sample_stats")
     stats = {_STATS[name]: found[name][:, :: effort.thin] for name in _STATS if name in found}
     stats["diverging"] = found["diverging"].reshape(*theta.shape[:2], -1).any(axis=2)
+    stats["e_bfmi"] = e_bfmi(found["energy"])
     info = {"method": "nuts", "marginalize": True, "sampler": sampler}
     info |= {"target_accept": effort.target_accept, "tune": effort.tune, "thin": effort.thin}
     return Draws(theta, stats, info | {"divergences": int(found["diverging"].sum())})

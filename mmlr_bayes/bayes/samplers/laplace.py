@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._resampling import resample, smooth_weights
+from mmlr_bayes._resampling import nearly_equal, resample, smooth_weights
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
@@ -25,6 +25,9 @@ _SLOW_SECONDS = 0.08
 # Where it takes less, as for most robust fits, the proposal is adapted.
 _CHEAP_SECONDS = 1e-3
 _COMPONENTS, _ROUNDS, _BATCH, _PROPOSALS_A_DRAW = 3, 3, 2000, 6
+# The share of a normal target's ESS that each part gives up to be wider than its target. At 0,
+# half of sound data sets had a Pareto k above 0.7; at this value none of 128 had.
+_WIDER = 0.125
 
 
 def sample_laplace(
@@ -50,18 +53,26 @@ def sample_laplace(
         return np.nan_to_num(value, nan=best.value - 1e6, neginf=best.value - 1e6)
 
     if not likelihood.by_row and likelihood.seconds < _CHEAP_SECONDS:
-        free, log_proposal = _adapted(log_posterior, best.point, root, draws, rng)
+        # A robust posterior is the product of a factor for β and one for the noise.
+        beta = likelihood.rows.layout.beta
+        parts = [part for part in (beta, slice(beta.stop, None)) if best.point[part].size]
+        mixtures = [_adapted(log_posterior, best.point, root, part, rng) for part in parts]
+        points = [each.draw(rng, max(_PROPOSALS_A_DRAW * draws, _BATCH)) for each in mixtures]
+        free = np.hstack(points)
+        log_proposal = np.sum(list(map(Mixture.log_density, mixtures, points)), axis=0)
     else:
         count = draws if likelihood.seconds < _SLOW_SECONDS else max(draws // 2, 100)
         steps, log_proposal = _standard(count, len(root), likelihood.dof, rng)
         free = best.point + _INFLATION * steps @ root.T
     lp, proposals = log_posterior(free), len(free)
-    weights, pareto_k = smooth_weights(lp - best.value - log_proposal)
+    ratios = lp - best.value - log_proposal
+    weights, pareto_k = smooth_weights(ratios)
     kept = resample(weights, draws, rng)
     # Copies stay side by side, where ArviZ's ESS takes them for the repeats that they are.
     kept = kept[np.argsort(rng.permutation(proposals)[kept])]
     info = {"method": "laplace", "marginalize": True, "proposals": proposals}
     info |= {"pareto_k": float(pareto_k), "importance_ess": float(1 / (weights @ weights))}
+    info |= {"equal_weights": bool(nearly_equal(ratios))}
     return Draws(
         space.constrain(free[None, kept])[0], {"lp": lp[None, kept]}, info, best_mode=best_mode
     )
@@ -84,20 +95,25 @@ def _adapted(
     log_posterior: Callable[[Floats], Floats],
     mode: Floats,
     root: Floats,
-    draws: int,
+    part: slice,
     rng: np.random.Generator,
-) -> tuple[Floats, Floats]:
-    """Fit the proposal to a posterior that is cheap, but may be skewed, and propose many times."""
-    centres = mode + 0.5 * rng.standard_normal((_COMPONENTS, len(mode))) @ root.T
-    roots = np.tile(np.linalg.qr(root.T)[1].T, (_COMPONENTS, 1, 1))
-    roots *= np.sign(np.diag(roots[0]))
-    mixture = Mixture(np.full(_COMPONENTS, 1 / _COMPONENTS), centres, roots)
-    wide = Mixture(np.ones(1), mode[None], 2 * roots[:1])
+) -> Mixture:
+    """Fit a proposal to a `part` of a cheap posterior, which is independent of the rest.
+
+    It is fitted to a power of the density below 1. That lengthens each tail in its own way, such
+    as the long one at small σ, so that the largest weights lie in the bulk and are bounded.
+    """
+    centre, upper = mode[part], np.linalg.qr(root[part].T)[1]
+    lower, size = upper.T * np.sign(np.diag(upper)), len(centre)
+    power = 1 - np.sqrt(2 * _WIDER / size)
+    centres = centre + 0.5 * rng.standard_normal((_COMPONENTS, size)) @ lower.T
+    shares = np.full(_COMPONENTS, 1 / _COMPONENTS)
+    mixture = Mixture(shares, centres, np.tile(lower, (_COMPONENTS, 1, 1)))
+    wide = Mixture(np.ones(1), centre[None], 2 * lower[None])
+    free = np.tile(mode, (_BATCH + 3 * size**2, 1))
     for _ in range(_ROUNDS):
         proposal = mixture.joined(wide, 0.1)
-        points = proposal.draw(rng, _BATCH + 3 * len(mode) ** 2)
-        weights = special.softmax(log_posterior(points) - proposal.log_density(points))
+        free[:, part] = points = proposal.draw(rng, len(free))
+        weights = special.softmax(power * log_posterior(free) - proposal.log_density(points))
         mixture = mixture.adapted(points, weights)
-    proposal = mixture.joined(Mixture(*mixture[:2], 2 * mixture.roots), 0.1)
-    points = proposal.draw(rng, max(_PROPOSALS_A_DRAW * draws, _BATCH))
-    return points, proposal.log_density(points)
+    return mixture.joined(Mixture(*mixture[:2], 2 * mixture.roots), 0.1)

@@ -1,0 +1,122 @@
+"""Whether an offset lacks its logarithm, or holds the time, which the model counts already."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.data.design import Design
+from mmlr_bayes.data.formula.grammar import quoted
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.gls import mean_solution, solution
+from mmlr_bayes.families.tweedie import Tweedie
+from mmlr_bayes.findings import Finding
+
+# The check runs with every fit, so it takes the 0.1% level, on one side.
+_SURE = 3.09
+# In a Poisson regression, an "exposure" is usually a time multiplied by a number of units.
+_TIME_WORDS = re.compile(
+    r"(^|[^a-z])p?(exposure|time|year|yr|month|week|day|night|hour|minute)s?($|[^a-z])"
+)
+
+
+def check(case: Case) -> list[Finding]:
+    """Let the rows choose between the offset as it is written, and as it was probably meant."""
+    design = case.design
+    offset, named = design.regressors.offset(design.data), listing(design.regressors.offsets)
+    assert offset is not None
+    logged = design.multiplies or not design.layout.family.linear
+    bare = logged and offset.min() > 0 and "log" not in named
+    if bare and _preferred(case, offset, np.log(offset)) == "other":
+        message = (
+            f"The effects are wrong, because the logarithm is missing from {named}. Under a log "
+            "link an offset is added to the log of the drift, and the rows fit its logarithm far "
+            "better than the offset itself."
+        )
+        return [Finding("offset", "warning", message, "Write it as in offset(np.log(beds)).")]
+
+    duration = case.rows.duration
+    preferred = _preferred(case, offset, offset - np.log(duration) if logged else offset / duration)
+    if preferred == "written":
+        return []
+    grows = _grows_with_time(design, offset)
+    column = quoted(design.columns.duration)
+    example = f"np.log(bed_days / {column})" if logged else f"total / {column}"
+    advice = (
+        "Remove an offset that is only the time. Divide any other by the time, as in "
+        f"offset({example})."
+    )
+    if grows or (preferred == "other" and _follows(offset, duration, logged)):
+        evidence = "The rows fit better without it."
+        if not preferred:
+            evidence = (
+                "The sign is a column's name or values, as the rows' lengths vary too little."
+            )
+            advice += " If it holds no time, give its column another name."
+        message = (
+            f"Effects and predictions are probably wrong, because {named} seems to include the "
+            "time. The time is counted already: every drift is multiplied by the row's duration. "
+            f"{evidence}"
+        )
+        return [Finding("offset", "warning", message, advice)]
+    if preferred:  # Something else is amiss, which is for the check of the mean.
+        return []
+    message = (
+        f"The rows cannot tell whether {named} includes the time. It must not, because the time "
+        "is counted already."
+    )
+    return [Finding("offset", "note", message)]
+
+
+def _preferred(case: Case, written: Floats, other: Floats) -> Literal["written", "other"] | None:
+    """Fit the offset `other` + λ (`written` - `other`), and see if λ is clearly nearer 1 or 0."""
+    design, rows, place = case.design, case.chain_rows, case.chained
+    name = design.regressors.offsets[0]
+    layout = replace(
+        rows.layout.with_plain_noise(),
+        terms=(*rows.layout.terms, name),
+        shared=(*rows.layout.shared, name),
+    )
+    x = rows.x
+    if design.multiplies:  # Any family with a log link will do, since only the mean is fitted.
+        x, layout = x / np.exp(written[place, None]), replace(layout, family=Tweedie())
+    x = np.column_stack([x, (written - other)[place]])
+    rows = replace(rows, layout=layout, x=x, z=rows.z[:, :0], offset=other[place])
+    try:
+        fit = mean_solution(rows)
+    except InputError:  # The two differ only by what the other terms can make up.
+        return None
+    at = layout.cells[-1, 0]
+    share, error = solution(rows, fit)[at], np.linalg.norm(fit.influence[:, at])
+    if share < min(0.5, 1 - _SURE * error):
+        return "other"
+    return "written" if share > max(0.5, _SURE * error) else None
+
+
+def _grows_with_time(design: Design, offset: Floats) -> bool:
+    """Double the columns that equal the duration or are named after a time, and see if it rises."""
+    data, doubled = design.data, design.data.copy()
+    for name in design.regressors.columns:
+        if name in design.regressors.labels or data[name].dtype.kind not in "ifm":
+            continue
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+        by_name = _TIME_WORDS.search(words) and "_per_" not in words
+        if by_name or (data[name] == data[design.columns.duration]).all():
+            doubled[name] = 2 * data[name]
+    try:
+        moved = design.regressors.offset(doubled)
+    except InputError:  # Another term cannot take such values, as a spline cannot.
+        return False
+    return moved is not None and bool(np.mean(moved > offset + 1e-9) > 0.5)
+
+
+def _follows(offset: Floats, duration: Floats, logged: bool) -> bool:
+    """Tell whether the offset's size goes up with the duration, by half as much or more."""
+    size = offset if logged else np.log(np.abs(offset).clip(1e-3 * np.abs(offset).mean()))
+    time = np.log(duration) - np.log(duration).mean()
+    return bool(size @ time >= 0.5 * time @ time)
