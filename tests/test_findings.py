@@ -8,6 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.checks import registry, sensitivity
+from mmlr_bayes.checks.registry import crashed
 from mmlr_bayes.errors import collect_warnings
 
 from helpers import (
@@ -37,7 +39,7 @@ def finding(fit, check):
 
 def options_in(advice):
     """Read the options that a finding advises, as a user would copy them."""
-    text = re.search(r"A model with (.*) (?:predicts better|misses by less)", advice)[1]
+    text = re.search(r"A model with (.*) (?:predicts better|states its|misses by less)", advice)[1]
     return eval(f"dict({text.replace(' and ', ', ')})")
 
 
@@ -263,3 +265,56 @@ def test_the_built_model_stops_the_noise_as_the_likelihood_does(likelihood):
     assert_allclose(logp({"beta": point[None, :2], "sigma_log__": point[2]}), value)
     rises = [chosen.objective(point + step)[0] - value for step in 1e-6 * np.eye(3)]
     assert_allclose(gradient, np.divide(rises, 1e-6), rtol=1e-3)
+
+
+@pytest.mark.parametrize("check", ["agreement", "noise"])
+def test_a_check_that_crashes_is_a_warning(check, monkeypatch):
+    def crash(case):
+        raise AttributeError("broken")
+
+    broken = [each._replace(run=crash) if each.name == check else each for each in registry.CHECKS]
+    monkeypatch.setattr(registry, "CHECKS", broken)
+    model = mb.Model("y ~ x1", ROWS, WEATHER)
+    with pytest.raises(AttributeError, match="broken"):  # In the tests, that is.
+        laplace(model, likelihood="auto")
+    monkeypatch.setattr(registry, "crashed", crashed)
+    fit = laplace(model)
+    assert (finding(fit, check).status, fit.diagnose().ok) == ("warning", False)
+    assert fit.summary().loc["sigma", "lower"] > 0
+    if check == "agreement":
+        chosen = laplace(model, likelihood="auto")
+        assert chosen.likelihood == "robust"
+        assert "could not be run" in finding(chosen, "auto").message
+
+
+def test_a_sensitivity_that_was_not_measured_is_not_ok(monkeypatch):
+    fit = laplace(mb.Model("y ~ 1", ROWS, WEATHER))
+    monkeypatch.setattr(sensitivity, "power_sensitivity", lambda *_: np.array([0, np.nan, 1]))
+    assert fit.prior_sensitivity()["diagnosis"].to_list()[:2] == ["ok", "could not be measured"]
+
+
+def test_a_few_short_rows_that_differ_are_named_and_prove_no_fixed_amount():
+    def judged(short, seed=1):
+        table = {"duration": np.where(short, 1, 3)}
+        rows = mb.simulate(WEATHER, [[1, 5]], 1, table, seed=seed)
+        return finding(gls("y ~ 1", rows.assign(y=rows["y"] - 4 * short)), "mean")
+
+    few = judged(np.arange(2000) % 20 == 7)
+    assert "100 rows whose length is unlike the others' (rows 7, 27," in few.message
+    assert (few.status, "fixed amount" in str(few)) == ("note", False)
+    assert_usually(lambda seed: "fixed amount" in judged(np.arange(2000) % 2 == 0, seed).message)
+
+
+def test_noise_that_is_most_of_the_variance_is_no_upper_limit():
+    rows = mb.simulate(WEATHER, [[1, 1.5]], 3, n=500, seed=1)
+    rows.loc[0, "y"] += 300
+    fit = laplace(mb.Model("y ~ 1", rows, WEATHER), likelihood="robust")
+    assert "upper limit" not in repr(fit)
+    assert fit.summary().loc["sigma", "lower"] > 0
+
+
+def test_advice_on_the_noise_gives_its_gain_and_a_wrong_shape_is_not_close_enough():
+    rows = mb.simulate(WEATHER, [[0, 1.5]], 1, n=1500, seed=1, family="gamma")
+    found = finding(gls("y ~ 1", rows), "calibration")
+    assert "close enough" not in found.message
+    assert 5 < int(re.search(r"predicts better.*score .* is (\d+)% lower", found.advice)[1]) < 60

@@ -292,3 +292,10 @@ def test_several_columns_name_a_group_and_new_rows_need_none():
         gls("y ~ x1", TABLE.assign(gk=TABLE.index % 21), groups="gk").summary()
     )
     assert len(fit.predict(TABLE[:2].drop(columns=["g", "k"]))) == 2
+
+
+def test_days_of_flights_are_too_small_a_group_and_weeks_are_not():
+    data = flights().assign(week=lambda rows: rows["time"].dt.isocalendar().week)
+    for groups, expected in (("day", ["warning"]), ("week", [])):
+        fit = quietly(mb.Model("y ~ scheduled + hour", data, groups=groups).fit_gls)
+        assert status(fit, "dependence") == expected

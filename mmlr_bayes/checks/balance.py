@@ -35,7 +35,10 @@ def check(case: Case) -> list[Finding]:
     by_likelihood = case.rows.layout.family.noise_by_likelihood
     if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, _MATTERS):
         if robust and not by_likelihood:
-            message = f"The variance split adds up, but a robust fit is made to do so ({figures})."
+            message = (
+                "A robust fit is made to give a variance split that adds up, within its error, so "
+                f"that is no test of it. Its total is {figures}."
+            )
             return [Finding("balance", "note", message)]
         if abs(gap) + BOUND * sd < np.log(GROSS):
             return [Finding("balance", "ok", f"The variance split adds up ({figures}).")]

@@ -36,8 +36,14 @@ def check(case: Case) -> list[Finding]:
             f"likelihood assumes. The {held}, but {where}."
         )
     elif band.p_value < LEVEL:
-        message = f"The predictions are close enough to use. The {held}, although {where}."
-        advice = better_noise(case, coverage) if case.advising and gap >= _BIASING else ""
+        if gap < _BIASING:
+            message = f"The predictions are close enough to use. The {held}, although {where}."
+            return [Finding("calibration", "note", message)]
+        message = (
+            "The predictions have the wrong shape, so do not trust other limits than these. The "
+            f"{held}, but {where}."
+        )
+        advice = better_noise(case, coverage) if case.advising else ""
         return [Finding("calibration", "note", message, advice)]
     elif coverage.worth < _ENOUGH:
         message = f"The rows are too few to tell whether the predictions are right. The {held}."

@@ -10,7 +10,7 @@ from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.data.columns import group_codes
 from mmlr_bayes.estimators.grouping import group_sums
-from mmlr_bayes.findings import LEVEL, Finding
+from mmlr_bayes.findings import GROSS, LEVEL, Finding
 
 # The check runs with every fit, so a false alarm must be rarer than for the others.
 _LEVEL = LEVEL / 10
@@ -39,15 +39,15 @@ def check(case: Case) -> list[Finding]:
     z = max(part.sum() / np.linalg.norm(part) for part in (products, residual[1:] * before))
     if serial := 2 * special.ndtr(-z) < _LEVEL:
         tests[f"Neighbouring {what}s' residuals correlate at {correlation:.2f}"] = runs
-    # Groups that the user chose are not held against mere neighbours, or a handful of units.
-    sure = what == "row"
+    # Against groups that the user chose, neighbours or a handful of units need a gross factor.
+    sure, handful = what == "row", False
     for name, unit in _units(case).items():
         cell, owner = _cells(unit, group)
         if within_p_value(_pooled(by_row, cell), owner) < _LEVEL:
             # A handful of units gives too rough a factor to set beside that of the runs.
             few = unit.max() < 10
             tests[f"Rows of one {name} have like residuals"] = runs if serial and few else unit
-            sure |= not few
+            sure, handful = sure or not few, handful or few
     if not tests and what == "row":
         return [_nothing_seen(len(residual))]
     if not tests or case.gls is None:
@@ -64,8 +64,10 @@ def check(case: Case) -> list[Finding]:
         if group is None
         else "Use larger groups, which hold the rows that move together."
     )
+    if handful:
+        advice += " Units that are too few to be groups can be a term of the formula instead."
     advice += " Sorted rows and a missing term can do this too."
-    warns = sure and factor > MATTERS
+    warns = factor > (MATTERS if sure else GROSS)
     return [Finding("dependence", "warning" if warns else "note", message, advice)]
 
 

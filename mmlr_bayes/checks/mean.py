@@ -14,6 +14,7 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.errors import name_rows
 from mmlr_bayes.estimators.omitted import MeanTests, Omitted
 from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
 
@@ -26,6 +27,8 @@ _MATTERS = 0.03
 _UNSEEN = 0.25
 # An entry is the plainer explanation, so a single jump must explain so many rows' variance more.
 _PLAINER = 2.0
+# Lengths within this factor are alike, as months are. Rows that differ are few up to this share.
+_ALIKE, _FEW = 1.15, 0.1
 _SELDOM = "A negative amount is seldom real, so look for another cause first."
 
 
@@ -34,15 +37,22 @@ def check(case: Case) -> list[Finding]:
     rows = case.chain_rows
     if case.gls is None or len(rows) < _ROWS_A_COEFFICIENT * (rows.layout.beta.stop + 1):
         return [Finding("mean", "note", "The rows are too few to tell whether the mean is right.")]
+    if any(found[:2] == ("offset", "warning") for found in case.earlier):
+        return [Finding("mean", "note", "The mean cannot be tested until the offset is mended.")]
     tests = MeanTests(replace(rows, rate_error=case.rows.rate_error), case.gls.coefficients)
     jumps, columns = _candidates(rows)
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
-    if chosen := _select(tests, jumps, columns, first, level):
+    chosen, odd = _select(tests, jumps, columns, first, level), None
+    if len(jumps) - 1 in chosen and (odd := _odd_rows(case, tests, level)):
+        columns[:, -1] = 0
+        first = tests.omitted(columns, columns[:, :0])
+        chosen = _select(tests, jumps, columns, first, level)
+    if chosen:
         omission = _omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])
         bend = _bend(case, tests, columns, first, level) if omission.status == "warning" else None
         return [bend or omission]
-    if finding := _disagreement(case, tests):
+    if finding := odd or _disagreement(case, tests):
         return [finding]
     unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
     unseen = unseen[np.isfinite(unseen)]
@@ -96,6 +106,32 @@ def _select(
         for _earlier in range(len(chosen := chosen + new) - 1):
             chosen = chosen[1:] + best(chosen[1:])
     return chosen
+
+
+def _odd_rows(case: Case, tests: MeanTests, level: float) -> Finding | None:
+    """Name the few rows of another length, if a fixed amount shows in none but those."""
+    assert case.gls
+    rows = case.chain_rows
+    usual = np.median(rows.duration)
+    odd = np.abs(np.log(rows.duration / usual)) > np.log(_ALIKE)
+    if not 0 < odd.mean() <= _FEW:
+        return None
+    ones = np.ones((np.sum(~odd), 1))
+    others = MeanTests(rows.take(~odd), case.gls.coefficients).omitted(ones, ones[:, :0])
+    if others.p_value[0] < level:
+        return None
+    miss = (tests.by_time.residual * tests.by_time.sd)[odd].mean()
+    message = (
+        f"The model misses {odd.sum():,} rows whose length is unlike the others' "
+        f"({name_rows(odd, case.design.data.index[case.chained])}). On average their responses "
+        f"are {roughly(abs(miss))} too {'high' if miss > 0 else 'low'} for it. The other rows do "
+        "not show why."
+    )
+    advice = (
+        "Look at what else those rows share, such as being the last of their units. If every row "
+        "really includes a fee or the like, subtract it from y."
+    )
+    return Finding("mean", "note", message, advice)
 
 
 def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: Floats) -> Finding:

@@ -63,14 +63,18 @@ def better_noise(case: Case, coverage: Coverage) -> str:
     if best is present:
         return ""
     options = " and ".join(f"{name}={value!r}" for name, value in best.options.items())
-    verdict = "predicts better" if best.coverage.miss <= 1 else "misses by less"
+    holds = f"intervals hold about {best.coverage} of these rows"
+    gain = 1 - best.score / present.score
+    # Under 1% is within the noise of the replicates, and then it is the coverage that has won.
+    if gain >= 0.01:
+        holds += f", and their score (the width plus a charge for misses) is {gain:.0%} lower"
+    if not options:
+        return f"Under fit('robust') the {holds}."
+    verdict = "misses by less"
+    if best.coverage.miss <= 1:
+        verdict = "predicts better" if gain >= 0.01 else "states its uncertainty better"
     under = "" if isinstance(case.likelihood, Robust) else "under fit('robust'), "
-    return (
-        f"A model with {options} {verdict}: {under}its intervals hold about "
-        f"{best.coverage} of these rows."
-        if options
-        else f"The intervals of fit('robust') hold about {best.coverage} of these rows."
-    )
+    return f"A model with {options} {verdict}: {under}its {holds}."
 
 
 def _families(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
