@@ -15,7 +15,7 @@ from mmlr_bayes.storage.container import read_container, write_container
 from helpers import DATA, ENV, TABLE, gls, laplace, nuts, paper_model, quietly, short_fit, simulated
 
 STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
-LATER = {v: json.loads((DATA / f"fits-v{v}" / "expected.json").read_text()) for v in (2, 3)}
+LATER = {v: json.loads((DATA / f"fits-v{v}" / "expected.json").read_text()) for v in (2, 3, 4)}
 AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
 
 
@@ -136,6 +136,8 @@ def test_later_files_still_open(version, name, tmp_path):
         assert fit.power == expected["power"]
         assert_allclose(fit.lumps(), np.reshape(expected["lumps"], (-1, 4)), rtol=1e-7)
         assert_allclose(fit.residuals[:20], expected["residuals"], rtol=1e-6)
+    if "e_bfmi" in expected:
+        assert_allclose(fit.idata["sample_stats"].attrs["e_bfmi"], expected["e_bfmi"])
     if "sojourn" in expected:
         assert_allclose(
             fit.idata["posterior"]["sojourn"].mean(("chain", "draw"))[0], expected["sojourn"]
@@ -145,8 +147,20 @@ def test_later_files_still_open(version, name, tmp_path):
 def test_placeholders_in_older_files_do_not_reach_arviz():
     path = DATA / "fits-v2" / "paths.nc"
     assert "stat_energy" in read_container(path)[1]
-    assert set(mb.load(path).idata["sample_stats"]) <= {"lp", "moved"}
-    assert "diverging" in mb.load(DATA / "fits-v1" / "nuts.nc").idata["sample_stats"]
+    stats = mb.load(path).idata["sample_stats"]
+    assert set(stats) <= {"lp", "moved", "diverging"}
+    assert not stats["diverging"].any()
+    assert {"diverging", "energy"} <= set(
+        mb.load(DATA / "fits-v1" / "nuts.nc").idata["sample_stats"]
+    )
+
+
+def test_a_pareto_k_that_was_overwritten_loads_as_unknown(tmp_path, monkeypatch):
+    settings, arrays = read_container(DATA / "fits-v3" / "robust-patients.nc")
+    settings["fit"]["info"]["pareto_k"] = 0.0
+    monkeypatch.setattr("mmlr_bayes.storage.container.FORMAT_VERSION", 3)
+    write_container(tmp_path / "fit.nc", settings, arrays)
+    assert np.isnan(mb.load(tmp_path / "fit.nc").pareto_k)
 
 
 @pytest.fixture

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,13 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.data.formula.terms import Terms
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
+
+
+class Aside(NamedTuple):
+    """The rows that were set aside: a mask of the others with the whole index, and their own y."""
+
+    fitted: pd.Series
+    y: Floats
 
 
 def absorbed(spans: Spans, measured: Floats | None) -> Mask:
@@ -29,8 +37,8 @@ def rows_to_set_aside(
     inactive: Sequence[int],
     response: Terms,
     frame: pd.DataFrame,
-) -> Mask:
-    """Mark the rows in which nothing can happen, and say so. Their zeros would shrink σ."""
+) -> Aside | None:
+    """Find the rows in which nothing can happen, and say so. Their zeros would shrink σ."""
     stuck, spent = absorbed(spans, measured), [*inactive, *spans.scheme.ends.exact]
     idle = stuck & np.isin(spans.start, spent)
     if measured is not None:  # Without a start, nothing shows whether the state absorbs.
@@ -49,7 +57,7 @@ def rows_to_set_aside(
                 f"noise. If nothing accumulates there, pass inactive=[{states[code]!r}]."
             )
     if not idle.any():
-        return idle
+        return None
     where = listing(states[code] for code in np.unique(spans.start[idle]))
     if idle.all():
         raise InputError(
@@ -69,7 +77,7 @@ def rows_to_set_aside(
             "earlier, add it to the row that enters the state."
         )
     warn(message)
-    return idle
+    return Aside(pd.Series(~idle, frame.index), y)
 
 
 def _responses(response: Terms, frame: pd.DataFrame) -> Floats:

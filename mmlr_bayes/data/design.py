@@ -16,7 +16,7 @@ from mmlr_bayes.chain.labels import UNSEEN, encode_states
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import FIND_START, check_durations, check_possible, missing_start
-from mmlr_bayes.data.absorbed import absorbed
+from mmlr_bayes.data.absorbed import Aside, absorbed
 from mmlr_bayes.data.columns import (
     FROM_FILE,
     as_frame,
@@ -70,6 +70,7 @@ class Design:
     `unit` numbers the rows' units, and `links` says which row follows which, if those are known.
     `order` is None unless the fit lets rows inform their neighbours. With `multiplies`, the
     formula's offset is the log of a factor on a linear drift, and is part of the rows' `x`.
+    `aside` has any rows after a death, which are not among the `rows` or in `data`.
     """
 
     env: Environment
@@ -88,6 +89,7 @@ class Design:
     links: Links | None = None
     order: Order | None = None
     multiplies: bool = False
+    aside: Aside | None = None
 
     @property
     def layout(self) -> Layout:
@@ -171,7 +173,7 @@ class Design:
         The others last no time, or follow an entry that ended everything.
         """
         if data is None:
-            return self.rows, pd.Series(True, self.data.index)
+            return self.rows, self.aside.fitted if self.aside else pd.Series(True, self.data.index)
         frame = as_frame(data)
         columns = self.columns.present_in(frame)._replace(groups=())
         if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):

@@ -106,9 +106,10 @@ def prepare(
         spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
     measured, place = read_sojourns(used, present, spans.duration[wanted]), np.flatnonzero(wanted)
     own = spans if wanted.all() else spans.take(wanted)
-    if (aside := rows_to_set_aside(own, measured, env.states, inactive, response, used)).any():
-        used, place = _keep(used, ~aside), place[~aside]
-        measured = None if measured is None else measured[~aside]
+    if aside := rows_to_set_aside(own, measured, env.states, inactive, response, used):
+        fitted = aside.fitted.to_numpy()
+        used, place = _keep(used, fitted), place[fitted]
+        measured = None if measured is None else measured[fitted]
     spans = _chain_of(place, spans, table, seen, links if order is not None else None)
     units = linking.order.unit
     unit = group_codes(linking.order.read(frame), units)[place] if units else None
@@ -153,6 +154,7 @@ def prepare(
         seen.covariates,
         links=links and links.take(place),
         order=order,
+        aside=aside,
     )
 
 

@@ -266,9 +266,12 @@ class Fit(Displayed):
 
     @property
     def residuals(self) -> pd.Series:
-        """Each row's response less its mean, with the index of `data`."""
-        rows = self._design.rows
-        return pd.Series(rows.y - self._mean(rows), self._design.data.index, name="residual")
+        """Each row's response less its mean. The rows after a death are here, with a mean of 0."""
+        rows, fitted = self._design.new_rows(None)
+        values = with_zeros(rows.y - self._mean(rows), fitted)
+        if self._design.aside:
+            values[~fitted.to_numpy()] = self._design.aside.y
+        return pd.Series(values, fitted.index, name="residual")
 
     def effects(
         self, new: Any = None, *, baseline: State | None = None, prob: float = 0.95

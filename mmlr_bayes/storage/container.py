@@ -18,7 +18,7 @@ from mmlr_bayes.storage.migrate import migrate
 from mmlr_bayes.storage.packing import pack_design
 
 FORMAT = "mmlr_bayes fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def write_file(

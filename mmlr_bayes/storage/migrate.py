@@ -85,4 +85,11 @@ def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
         about["rates_law"] = pack_law(RateLaw.normal(cells, values, cov))
 
 
-_STEPS = [_from_version_1, _from_version_2]
+def _from_version_3(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """It has 0 or infinity in place of a Pareto k that it did not keep, or could not measure."""
+    info = settings["fit"].get("info", {})
+    if info.get("pareto_k") in (0, np.inf):
+        info["pareto_k"] = np.nan
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3]

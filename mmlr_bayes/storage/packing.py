@@ -12,6 +12,7 @@ from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
+from mmlr_bayes.data.absorbed import Aside
 from mmlr_bayes.data.columns import FROM_FILE, gather, group_codes
 from mmlr_bayes.data.covariates import Covariates
 from mmlr_bayes.data.design import Columns, Design
@@ -69,14 +70,27 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     for side in _SIDES:
         terms = getattr(design, side)
         settings[side] = asdict(checked(terms)) if terms else None
-    levels = [data.index.get_level_values(k).to_series() for k in range(data.index.nlevels)]
-    for kind, columns in (("data", [values for _, values in data.items()]), ("index", levels)):
+    tables = {"data": [values for _, values in data.items()], "index": _levels(data.index)}
+    if design.aside:
+        tables["whole_index"] = _levels(design.aside.fitted.index)
+        arrays |= {"fitted": design.aside.fitted.to_numpy(), "aside_y": design.aside.y}
+    for kind, columns in tables.items():
         settings[kind] = []
         for number, values in enumerate(columns):
             about, arrays[f"{kind}_{number}"] = encode_column(values)
             settings[kind].append((values.name, about))
     _check_reopens(design, settings, arrays)
     return settings, arrays
+
+
+def _levels(index: pd.Index) -> list[pd.Series]:
+    return [index.get_level_values(k).to_series() for k in range(index.nlevels)]
+
+
+def _index(levels: list[pd.Series]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels)
+    return pd.Index(levels[0], tupleize_cols=False)
 
 
 def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -127,13 +141,11 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
             for number, (name, about) in enumerate(settings[kind])
         ]
 
-    levels = columns("index")
-    index = (
-        pd.MultiIndex.from_arrays(levels)
-        if len(levels) > 1
-        else pd.Index(levels[0], tupleize_cols=False)
-    )
-    data = gather(pd.DataFrame(index=index), map(plain_column, columns("data")))
+    aside = None
+    if "fitted" in arrays:
+        fitted = pd.Series(arrays["fitted"].astype(bool), _index(columns("whole_index")))
+        aside = Aside(fitted, arrays["aside_y"])
+    data = gather(pd.DataFrame(index=_index(columns("index"))), map(plain_column, columns("data")))
     data.attrs[FROM_FILE] = settings["from_file"]
     named, law = Columns(**settings["columns"]), settings["rates_law"]
     group = group_codes(data, named.groups) if named.groups else None
@@ -146,5 +158,5 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
         settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit, links,
-        unpack_order(settings), settings.get("multiplies", False),
+        unpack_order(settings), settings.get("multiplies", False), aside,
     )  # fmt: skip
