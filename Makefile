@@ -22,7 +22,7 @@ quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 $(QUICK:%=tests/test_%.py)
 
 # The tests that depend on the versions of PyMC, ArviZ or pandas.
-STACK := caches checks distributions package plots posterior priors samplers storage surface tables
+STACK := caches checks distributions package plots posterior priors results samplers storage surface tables
 test-stack: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
 
@@ -32,9 +32,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-# Runs the notebooks, and stores their outputs in place.
+# Runs the notebooks, or those in NOTEBOOKS, and stores their outputs in place.
 notebooks: $(VENV)/.docs
-	$(BIN)/python scripts/run_notebooks.py
+	$(BIN)/python scripts/run_notebooks.py $(NOTEBOOKS)
 
 # Runs the guide's examples, and stores their outputs in place.
 examples: $(VENV)/.base

@@ -1,5 +1,7 @@
 """Markov-modulated linear regression: the closed-form GLS beside an exact posterior."""
 
+import inspect
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -50,11 +52,25 @@ __all__ = [
     "study",
 ]
 
+# A pickle names its class's module. From now on that is this one, so that files are free to move.
+for _class in filter(inspect.isclass, map(globals().get, __all__)):
+    _class.__module__ = __name__
+# These are the modules that the pickles of earlier releases name, and where their classes are now.
+for _old, _new in {
+    "bayes.prior": "data.prior",
+    "bayes.priors.marginal": "data.prior",
+    "estimators.agreement": "checks.agreement",
+    "results.checks": "checks.diagnosis",
+}.items():
+    sys.modules[f"{__name__}.{_old}"] = import_module(f"{__name__}.{_new}")
+
 
 def __getattr__(name: str) -> Any:
     """Import PyMC only when one of its names is asked for."""
     if name in {"Response", "Sojourn", "SojournStep"}:
-        return getattr(import_module("mmlr_bayes.bayes.distributions"), name)
+        found = getattr(import_module("mmlr_bayes.bayes.distributions"), name)
+        found.__module__ = __name__
+        return found
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

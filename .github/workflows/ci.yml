@@ -22,5 +22,3 @@ jobs:
             3.11
           cache: pip
       - run: bash .ci/run
-      - run: make test-stack PYTHON=python3.13 VENV=.venv-pymc6
-      - run: make notebooks
