@@ -152,7 +152,8 @@ def simulate(
     if (stayed := np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))).any():
         warn(
             f"The chain never left its exact_entry start at {name_rows(stayed, frame.index)}. A "
-            "model would take that end for a new entry, so make those rows longer."
+            "model would take that end for a new entry. Make those rows longer, or give their ends "
+            "a label of their own and name it in censored=."
         )
     mean = (drift * sojourns).sum(axis=1) + counts @ amounts
     noise = _noise(sigma if law.has_sigma else 0, env, len(frame), live)

@@ -6,7 +6,7 @@ from scipy import linalg, optimize
 
 import mmlr_bayes as mb
 
-from helpers import ENV, FORMULA, simulated
+from helpers import ENV, FORMULA, quietly, simulated
 
 ALLOWED = [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0)]
 
@@ -107,3 +107,33 @@ def test_a_model_estimates_its_own_rates_and_says_so():
     ).all()
     for item in (model, model.fit_gls(), model.fit_gls().diagnose()):
         assert "estimated from these rows" in " ".join(repr(item).split())
+
+
+@pytest.mark.parametrize(("paths", "upper"), [(False, 0.077), (True, 1.92 / 30)])
+def test_a_state_that_no_row_leaves_absorbs_and_has_its_exits_listed_at_zero(paths, upper):
+    one_way = rows((0, 0, 50), (0, 1, 10), (1, 1, 30))
+    with pytest.warns(mb.MMLRWarning, match="taken as absorbing"):
+        fit = mb.estimate_rates(one_way, paths=paths)
+    free = mb.estimate_rates(one_way, allowed=[(0, 1), (1, 0)], paths=paths)
+    pd.testing.assert_frame_equal(fit.summary(0.9), free.summary(0.9), rtol=1e-5)
+    assert fit.summary().loc[(1, 0), "upper"] == pytest.approx(upper, abs=5e-4)
+    assert fit._solved.law.cells.tolist() == [[0, 0, 1]]
+
+
+def test_those_exits_are_in_the_slopes_too_but_not_where_the_user_ruled_them_out():
+    one_way = rows((0, 0, 50), (0, 1, 10), (1, 1, 30)).assign(x=np.arange(90) % 3)
+    fit = quietly(mb.estimate_rates, one_way, covariates="~ x")
+    assert fit.slopes["x"].isna().to_dict() == {(0, 1): False, (1, 0): True}
+    assert list(fit.rate_ratios().index) == [("x", 0, 1), ("x", 1, 0)]
+    assert not fit.problems
+    for options in ({"allowed": [(0, 1)]}, {"exact_entry": [1]}, {"priors": "weak"}):
+        assert list(quietly(mb.estimate_rates, one_way, **options).summary().index) == [(0, 1)]
+
+
+def test_a_rate_whose_maximum_is_zero_reaches_it():
+    env = mb.Environment({(0, 1): 0.4, (0, 2): 0.2, (1, 2): 0.6})
+    for seed in range(40):
+        data = mb.simulate(env, [[1, 5, 0]], 1, n=100, start=[0, 1] * 50, duration=1, seed=seed)
+        back = quietly(mb.estimate_rates, data).summary().loc[1, 0]
+        assert back["estimate"] == 0 or back["estimate"] > 1e-6
+        assert back["upper"] > 0.01

@@ -44,6 +44,13 @@ class Ends(NamedTuple):
         """List the end labels, in the order of their codes."""
         return (*states, *(label for label, _ in self.censored))
 
+    def as_states(self, codes: Ints, states: int) -> Ints:
+        """Turn the codes of labels that stand for a single state into that state's."""
+        for place, (_, members) in enumerate(self.censored):
+            if len(members) == 1:
+                codes = np.where(codes == states + place, members[0], codes)
+        return codes
+
     def members(self, states: int) -> Floats:
         """For each end code, mark the states that it allows. The last line is for `UNSEEN`."""
         sets = [np.isin(np.arange(states), codes) for _, codes in self.censored]

@@ -1,4 +1,4 @@
-"""Whether rows that end in an absorbing state stopped because they entered it."""
+"""Whether `exact_entry` says rightly which rows stopped because they entered a state."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.findings import LEVEL, Finding, p_text
 from mmlr_bayes.rates.counts import end_probabilities
+from mmlr_bayes.rates.returns import doubtful_returns
 
 # The check runs with every fit, so a false alarm must be rarer than for the others.
 _LEVEL = LEVEL / 10
@@ -17,7 +18,9 @@ _ROWS = 20_000
 
 def check(case: Case) -> list[Finding]:
     """Between visits set beforehand, it is the long rows that end absorbed. Test that."""
-    spans, findings = case.rows.spans, []
+    spans = case.rows.spans
+    doubts = doubtful_returns(spans, case.rows.layout.states, case.design.data.index)
+    findings = [Finding("entries", "warning", doubt, remedy) for doubt, remedy in doubts]
     for code in np.flatnonzero(np.diag(spans.generator) == 0).tolist():
         if code not in spans.scheme.ends.exact and (p_value := _p_value(spans, code)) < _LEVEL:
             state = case.rows.layout.states[code]

@@ -46,14 +46,17 @@ def _nothing_can_happen(spans: Spans) -> bool:
 
 def _ends_prefer(spans: Spans, factors: np.ndarray) -> bool:
     """Tell whether the end states are far likelier with the durations rescaled."""
-    seen = np.flatnonzero(spans.snapshots)
+    # Without the censored ends, those that are left could all be changes of state.
+    seen = np.flatnonzero(spans.both_seen & ~spans.entered)
     if not len(seen):
         return False
     part = spans.take(seen[:: -(-len(seen) // _ROWS)])
+    ends = part.scheme.ends.members(part.n_states)[part.end]
 
     def fit(factor: float) -> float:
         prob = transition_matrices(part.generator, part.duration * factor)
-        return float(np.log(prob[np.arange(len(part)), part.start, part.end] + 1e-300).sum())
+        chance = np.sum(prob[np.arange(len(part)), part.start] * ends, axis=1)
+        return float(np.log(chance + 1e-300).sum())
 
     # A moderate misfit is the rates check's to report, so the units must beat that too.
     moderate = max(fit(1), fit(factors[0] ** 0.5))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.spans import Spans
@@ -23,10 +23,30 @@ class Counts(NamedTuple):
 
 
 def end_probabilities(spans: Spans) -> Floats:
-    """Return the chance of each state at each row's end, given its run up to its start."""
+    """Return the chance of each state at each row's end, given its run up to its start.
+
+    Paths through an exact entry to a state that can be left are not counted.
+    """
     laws = spans.laws
     matrices = row_matrices(laws.generators, laws.chain[spans.kind], spans.duration)
     return by_state(np.einsum("na,nab->nb", laws.first[spans.kind], matrices), spans.n_states)
+
+
+def visit_probabilities(spans: Spans) -> Floats:
+    """Return the chance that each row reaches its planned end, and is then in each state."""
+    return end_probabilities(spans) * _found_at_visits(spans)
+
+
+def cut_short(spans: Spans) -> Mask:
+    """Mark the rows in which there was an exact entry, even if its time was not recorded."""
+    members = spans.scheme.ends.members(spans.n_states)
+    return np.asarray(spans.entered | (members @ _found_at_visits(spans) == 0)[spans.end])
+
+
+def _found_at_visits(spans: Spans) -> Mask:
+    """An exactly entered state that can be left is found by a row that has not yet left it."""
+    final = list(set(spans.scheme.ends.exact) - set(spans.scheme.recurring))
+    return ~np.isin(np.arange(spans.n_states), final)
 
 
 def transition_counts(spans: Spans) -> Counts:
@@ -40,13 +60,8 @@ def transition_counts(spans: Spans) -> Counts:
     observed, expected, cov = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m, m))
     for rows in blocks(len(spans), 500_000 // m**2):
         part = spans.take(rows)
-        prob, seen, entered = (
-            end_probabilities(part),
-            ends.members(m)[part.end],
-            part.entered,
-        )
-        prob[:, list(ends.exact)] = 0
-        prob = np.where(entered[:, None], seen, prob + 1e-300)
+        seen = ends.members(m)[part.end]
+        prob = np.where(cut_short(part)[:, None], seen, visit_probabilities(part) + 1e-300)
         prob /= prob.sum(axis=1, keepdims=True)
         np.add.at(observed, part.start, seen * prob / (seen * prob).sum(axis=1, keepdims=True))
         np.add.at(expected, part.start, prob)

@@ -26,8 +26,10 @@ from mmlr_bayes.rates.formulas import Formulas
 from mmlr_bayes.rates.phased import add_phases
 from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import RatesFit, Varying, informative
+from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.solving import Problem
 from mmlr_bayes.rates.states import infer_states
+from mmlr_bayes.rates.status import unseen_exits
 
 
 def estimate_rates(
@@ -71,9 +73,11 @@ def estimate_rates(
     time_unit : str, optional
         The unit of the rates, such as ``"hours"``, when `duration` holds timedeltas.
     exact_entry : list of states, optional
-        A row that ends in one of these ends at the moment that it is entered, as at a death.
+        A row that ends in one of these ends at the moment that it is entered, as at a death. If a
+        visit can find a row still in such a state, give that end a label in `censored`.
     censored : dict, optional
         ``{label: [state, ...]}`` for end labels that stand for any of several states.
+        ``{"still": ["down"]}`` is for rows that are found in "down" without a new entry.
     covariates : str or dict, optional
         A formula such as ``"~ age"``. Each log rate is linear in its terms, which are constant
         within a row. ``{("well", "ill"): "~ age"}`` gives a formula to some transitions alone.
@@ -102,7 +106,8 @@ def estimate_rates(
     Warns
     -----
     MMLRWarning
-        If a rate or a slope is not identified, or a rate has no upper bound.
+        If a rate or a slope is not identified, a rate has no upper bound, or rows that are read
+        as exact entries may be visits.
 
     Examples
     --------
@@ -159,10 +164,14 @@ def estimate_rates(
     def linked(rows: Spans) -> Spans:
         return rows.linked(links.turn) if links and follow else rows
 
-    check_possible(linked(spans.with_rates(with_diagonal(1.0 * mask))), labels, used.index)
+    possible = spans.with_rates(with_diagonal(1.0 * mask))
+    check_possible(linked(possible), labels, used.index)
     if paths and (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
         raise InputError(f"The jump at {name_rows(bad, used.index)} is not in allowed. Add it.")
     _warn_of_absorbing(every, kept, mask, labels, scheme.ends.exact, inferred=pairs is None)
+    # Such rows can drive a rate to infinity, which makes the search slow, so this comes first.
+    for doubt, remedy in doubtful_returns(possible, labels, used.index):
+        warn(f"{doubt} {remedy}")
 
     varying, sloped = None, np.zeros((0, mask.sum()), dtype=bool)
     if formulas and mask.any():
@@ -186,8 +195,13 @@ def estimate_rates(
         labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups,
         links.turn if links else None, order,
     )  # fmt: skip
-    for doubt in fit.problems:
-        warn(doubt)
+    if pairs is None and solved.decided is None:
+        # An exact entry to a state that is never left is a death, which needs no upper limit.
+        closed = ~mask.any(axis=1) & ~np.isin(np.arange(len(labels)), scheme.ends.exact)
+        rates = fit.environment.rates.to_numpy()
+        fit = replace(fit, _unseen_exits=unseen_exits(every, rates, closed, paths=paths))
+    for doubt, remedy in fit._doubts:
+        warn(f"{doubt} {remedy}".strip())
     return fit
 
 

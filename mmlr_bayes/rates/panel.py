@@ -17,6 +17,8 @@ from mmlr_bayes.chain.structure import uniformize
 _MOST_STEPS = 300
 # A rate may reach this many jumps in the shortest row; beyond, no row could tell the difference.
 _MOST_JUMPS = 1e3
+# A rate that would give fewer jumps than this in all the rows together is what rounding left of 0.
+_LEAST_JUMPS = 1e-6
 
 
 class RateSolution(NamedTuple):
@@ -86,6 +88,7 @@ def maximise_rates(panel: Panel) -> RateSolution:
 def _score(panel: Panel, rates: Floats) -> RateSolution:
     """Damped Fisher scoring. Rates stay on their own scale, so that they can reach 0."""
     ceiling, damping = _MOST_JUMPS / panel.duration.min(), 1e-3
+    least = _LEAST_JUMPS / (panel.counts.sum(axis=1) @ panel.duration)
     value, gradient, information = panel.evaluate(rates)
     for _ in range(_MOST_STEPS):
         size = np.sqrt(np.diag(information))
@@ -98,6 +101,7 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
             step[free] = np.linalg.solve(scaled + damping * np.eye(len(slope)), slope) / size[free]
             # The likelihood is flat at high rates, so a leap there would never come back.
             trial = np.clip(rates + step, 0, np.minimum(2 * rates + rates.max() / 10, ceiling))
+            trial[trial < least] = 0
             if panel.evaluate(trial, slopes=False)[0] > value:
                 break
             damping *= 10

@@ -25,6 +25,7 @@ from mmlr_bayes.data.observation import Observation
 from mmlr_bayes.data.rows import RateError
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.rates.counts import transition_counts
+from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.shares import share_curves
 from mmlr_bayes.rates.solving import Problem, Solved
 
@@ -88,6 +89,7 @@ class RatesFit(Displayed):
     _groups: tuple[Hashable, ...]
     _turn: Ints | None = None
     _order: Order | None = None
+    _unseen_exits: Floats | None = None
 
     @property
     def environment(self) -> Environment:
@@ -139,6 +141,11 @@ class RatesFit(Displayed):
 
         One that is not identified is NaN, and one that a transition's formula lacks is 0.
         """
+        return self._slopes.reindex(self._listed)
+
+    @property
+    def _slopes(self) -> pd.DataFrame:
+        """The same, for the allowed rates alone."""
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
         if not (self._varying and (slopes := self._solved.slopes)):
             return pd.DataFrame(index=index)
@@ -172,7 +179,7 @@ class RatesFit(Displayed):
             raise InputError(
                 "These rates have no covariates. Estimate them with covariates='~ ...'."
             )
-        slopes, kept, k = self.slopes, self._varying.sloped.ravel(), len(self._pairs)
+        slopes, kept, k = self._slopes, self._varying.sloped.ravel(), len(self._pairs)
         index = pd.MultiIndex.from_tuples(
             [(term, *pair) for term in slopes for pair in self._pairs], names=["term", "from", "to"]
         )
@@ -188,9 +195,12 @@ class RatesFit(Displayed):
             ratios = np.exp([slope, *limits])
         columns = dict(zip(("estimate", "lower", "upper"), ratios, strict=True))
         table = pd.DataFrame(columns | {"slope": slope, "sd": sd}, index[kept])
-        return (
-            table if decided is None else table.assign(status=np.where(decided[own], "prior", "ok"))
-        )
+        if decided is not None:
+            return table.assign(status=np.where(decided[own], "prior", "ok"))
+        if not kept.all():  # A formula for some transitions says nothing of the others.
+            return table
+        listed = [(term, *pair) for term in slopes for pair in self._listed]
+        return table.reindex(pd.MultiIndex.from_tuples(listed, names=index.names))
 
     @property
     def _slope_table(self) -> Floats | None:
@@ -232,11 +242,14 @@ class RatesFit(Displayed):
     @property
     def problems(self) -> list[str]:
         """What is doubtful about the estimate, in words."""
-        return [f"{doubt} {remedy}".strip() for doubt, remedy in self._doubts]
+        doubts = self._doubts
+        if self._ends.exact:
+            doubts += doubtful_returns(self._fitted, self._states)
+        return [f"{doubt} {remedy}".strip() for doubt, remedy in doubts]
 
     @property
     def _doubts(self) -> list[tuple[str, str]]:
-        """The same, each as the doubt and its remedy."""
+        """What the rows do not determine, each as the doubt and its remedy."""
         doubts = []
         if not self._solved.solution.converged:
             remedy = f"Allow fewer transitions, {_WEAK}" * (self._solved.decided is None)
@@ -245,7 +258,7 @@ class RatesFit(Displayed):
             pairs = zip(self._pairs, self._solved.status, strict=True)
             if found := [pair for pair, word in pairs if word == status]:
                 doubts.append((f"The rates {listing(found, 12)} {text}.", f"{remedy}, {_WEAK}"))
-        unknown = self.slopes.isna() & (self._solved.solution.rates > 0)[:, None]
+        unknown = self._slopes.isna() & (self._solved.solution.rates > 0)[:, None]
         for term, flags in unknown.items():
             if flags.any():
                 doubt = (
@@ -258,6 +271,18 @@ class RatesFit(Displayed):
     @property
     def _pairs(self) -> list[tuple[State, State]]:
         return [(self._states[i], self._states[j]) for i, j in np.argwhere(self._allowed)]
+
+    @property
+    def _shown(self) -> Mask:
+        """Mark the allowed rates, and the exits from states that were taken as absorbing."""
+        if self._unseen_exits is None:
+            return self._allowed
+        return np.asarray(self._allowed | ~np.isnan(self._unseen_exits))
+
+    @property
+    def _listed(self) -> pd.MultiIndex:
+        pairs = [(self._states[i], self._states[j]) for i, j in np.argwhere(self._shown)]
+        return pd.MultiIndex.from_tuples(pairs, names=["from", "to"])
 
     def _error_for(self, spans: Spans, group: Ints | None) -> RateError:
         """Describe the rates' error to a model of these rows, in these groups."""
@@ -300,7 +325,8 @@ class RatesFit(Displayed):
             By (from, to): ``estimate``, ``sd``, ``lower``, ``upper``, and a ``status`` of "ok",
             "imprecise", "at zero", "unbounded" or "not identified". Intervals are normal in the
             log rate. An imprecise rate cannot be told from zero, and its interval is normal in
-            the rate. A rate at zero has a rough upper limit from the likelihood's fall.
+            the rate. A rate at zero has a rough upper limit from the likelihood's fall. So do the
+            exits from a state that was taken as absorbing because no row left it.
 
             With priors, the intervals are the posterior's, and the status is "prior" where the
             prior has much to say in them, and "ok" elsewhere.
@@ -347,9 +373,19 @@ class RatesFit(Displayed):
         lower[vague], upper[vague] = 0, (rates * (1 + z * log_sd))[vague]
         upper[status == "unbounded"] = np.inf
         columns = {"estimate": rates, "sd": rates * log_sd, "lower": lower, "upper": upper}
-        return pd.DataFrame(
-            columns | {"status": np.where(vague, "imprecise", status).tolist()}, index
-        )
+        columns["status"] = np.where(vague, "imprecise", status)
+        return self._with_unseen_exits(columns, z)
+
+    def _with_unseen_exits(self, columns: dict[str, Any], z: float) -> pd.DataFrame:
+        """Tabulate the allowed rates' `columns`, and list those exits among them at zero."""
+        shown, time = self._shown, self._unseen_exits
+        with np.errstate(divide="ignore"):
+            upper = np.nan if time is None else z**2 / 2 * self._solved.law.inflation / time[shown]
+        zero = {"estimate": 0.0, "sd": np.nan, "lower": 0.0, "upper": upper, "status": "at zero"}
+        table = pd.DataFrame(zero, self._listed)
+        for name, values in columns.items():
+            table.loc[self._allowed[shown], name] = values
+        return table
 
     def _stays(self) -> dict[str, Floats]:
         if (shapes := self._shapes) is None:
@@ -364,7 +400,7 @@ class RatesFit(Displayed):
         There is a panel for each state in which a run of linked rows can begin, against the time
         since that beginning. Where an expected line leaves its band, a forecast of that length
         cannot be believed. A few long runs are cut into pieces, and rows that cannot be linked
-        stand alone.
+        stand alone. Exact entries to a state that can be left are taken as given.
 
         Parameters
         ----------

@@ -12,7 +12,7 @@ from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.rate_law import scheme_at, shape_cells, values_of
 from mmlr_bayes.chain.runs import totals_by
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.rates.counts import end_probabilities
+from mmlr_bayes.rates.counts import cut_short, visit_probabilities
 
 _STEP = 1e-4
 # A direction is tested if the rows hold as much on it as about so many jumps that were seen.
@@ -58,7 +58,7 @@ class Scores(NamedTuple):
     @classmethod
     def of(cls, spans: Spans, group: Ints | None, *, surviving: bool = False) -> Scores:
         """Differentiate. With `surviving`, it is given that no row ends by an exact entry."""
-        scheme, exact = spans.scheme, list(spans.scheme.ends.exact)
+        scheme = spans.scheme
         cells = np.insert(np.argwhere(spans.generator > 0), 0, 0, axis=1)
         count = len(cells)
         if scheme.shapes is not None:
@@ -67,10 +67,10 @@ class Scores(NamedTuple):
 
         def evidence(values: Floats) -> Floats:
             other = replace(scheme_at(scheme, cells, values), slopes=scheme.slopes)
-            if not (surviving and exact):
+            if not (surviving and scheme.ends.exact):
                 return spans.evidence(other)
-            chance = np.delete(end_probabilities(spans.on(other)), exact, axis=1).sum(axis=1)
-            return (spans.evidence(other) - np.log(chance + 1e-300)) * ~spans.entered
+            chance = visit_probabilities(spans.on(other)).sum(axis=1)
+            return (spans.evidence(other) - np.log(chance + 1e-300)) * ~cut_short(spans)
 
         steps = _STEP * np.append(centre[:count], np.ones(len(cells) - count))
         values = np.transpose([evidence(centre + step) for step in np.diag(steps)])

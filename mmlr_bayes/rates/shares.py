@@ -26,6 +26,8 @@ from mmlr_bayes.errors import InputError
 # Fewer runs than this are cut into pieces, of at least so many rows.
 _FEW_RUNS, _PIECE = 100, 30
 _MOST_POINTS, _VISITS_A_POINT, _CELLS = 12, 30, 400
+# So many looks place each point to about a hundredth, in little memory.
+_MOST_LOOKS = 20_000
 
 
 class Curve(NamedTuple):
@@ -41,7 +43,7 @@ class Curve(NamedTuple):
 
 
 class _Visits(NamedTuple):
-    """Rows of some runs. `seen` marks a row's end, and `expected` is its law given the run's start.
+    """Rows of some runs. `seen` marks a row's end.
 
     `risk` is the expected count of entries to each absorbing state while the row lasts.
     """
@@ -50,8 +52,16 @@ class _Visits(NamedTuple):
     begin: Floats
     end: Floats
     seen: Floats
-    expected: Floats
     risk: Floats
+
+
+class _Looks(NamedTuple):
+    """The state of some runs at some times: as seen, and its law given the run's start."""
+
+    run: Ints
+    time: Floats
+    seen: Floats
+    expected: Floats
 
 
 def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list[Curve]:
@@ -64,12 +74,13 @@ def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list
     if np.sum(~follows) < _FEW_RUNS:
         follows = follows & ~((step % max(_PIECE, len(spans) // 300) == 0) & spans.start_seen)
     head, curves = latest(~follows, follows), []
-    visits = _follow(spans, head)
+    visits, looks = _follow(spans, head)
     for state in sorted(set(range(spans.n_states)) - set(spans.scheme.absorbing)):
         own = _Visits(*(part[spans.start[head] == state] for part in visits))
-        if curve := _curve(state, own, spans.scheme, level):
+        own_looks = _Looks(*(part[spans.start[looks.run] == state] for part in looks))
+        if curve := _curve(state, own, own_looks, spans.scheme, level):
             curves.append(curve)
-    if not curves:
+    if not curves or spans.entered.all():
         raise InputError("No row is seen to end in a state that can be left, so there is no plot.")
     return curves
 
@@ -92,47 +103,80 @@ def _as_visits(stays: Spans, follows: Mask) -> tuple[Spans, Mask]:
     return Spans.under(scheme, left.clip(1e-6 * step, step), start, end), begin > 0
 
 
-def _follow(spans: Spans, head: Ints) -> _Visits:
+def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     """Carry each run's law forward from its first row, which is at `head`."""
     scheme, m = spans.scheme, spans.n_states
     step, dead = np.arange(len(spans)) - head, np.isin(np.arange(m), scheme.absorbing)
     law = scheme.over_phases(np.eye(m + 1, m)[np.where(spans.start_seen, spans.start, m)])
     law, alive = law * scheme.shares, scheme.over_phases(1.0 * ~dead)
-    # A run goes on through an entry to a state that can be left, so no path is stopped there.
-    free = Spans.under(scheme, spans.duration, spans.start, np.full(len(spans), UNSEEN), spans.w)
-    laws, order = free.laws, np.argsort(step, kind="stable")
+    # An entry to a state that can be left is taken as given, since it may decide when the next
+    # visit is, or end the run. The law begins anew there, in the state's first phase.
+    renewed, opening = np.isin(spans.end, scheme.recurring), np.empty(law.shape)
+    laws, order = spans.laws, np.argsort(step, kind="stable")
     for block in blocks(len(order), 20_000):
         rows = order[block]
-        matrices = row_matrices(laws.generators, laws.chain[free.kind[rows]], spans.duration[rows])
+        matrices = row_matrices(laws.generators, laws.chain[spans.kind[rows]], spans.duration[rows])
         for same in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(step[rows])) + 1):
             here = rows[same]
-            before = law[here - 1] * alive if step[here[0]] else law[here]
-            before /= before.sum(axis=1, keepdims=True).clip(1e-300)
-            law[here] = np.einsum("na,nab->nb", before, matrices[same])
+            before = law[here]
+            if step[here[0]]:
+                before, anew = law[here - 1] * alive, renewed[here - 1]
+                before[anew] = np.eye(len(alive))[spans.end[here - 1][anew]]
+            opening[here] = _as_shares(before)
+            law[here] = np.einsum("na,nab->nb", opening[here], matrices[same])
     expected = by_state(law, m)
     members = scheme.ends.members(m)[spans.end]
     seen = np.where((spans.end >= m)[:, None], members * (expected + 1e-300), members)
     seen *= (spans.end != UNSEEN)[:, None] / seen.sum(axis=1, keepdims=True)
     # A death that ends its row is a hazard over the time before it; any other is a chance.
-    chance = expected[:, dead].sum(axis=1, keepdims=True).clip(1e-300, 1 - 1e-12)
+    chance = (1 - expected[:, ~dead].sum(axis=1, keepdims=True)).clip(1e-12, 1 - 1e-12)
+    hazard = expected * -np.log1p(-chance) / chance
     exact = np.isin(np.arange(m), scheme.ends.exact)
-    risk = dead * expected * np.where(exact, -np.log1p(-chance) / chance, 1)
+    risk = np.where(dead, np.where(exact, hazard, _as_shares(expected) * ~renewed[:, None]), 0.0)
     elapsed = np.cumsum(spans.duration)
     end = elapsed - (elapsed - spans.duration)[head]
-    return _Visits(head, end - spans.duration, end, seen, expected, risk)
+    visits = _Visits(head, end - spans.duration, end, seen, risk)
+    if scheme.recurring:
+        return visits, _between(spans, visits, opening)
+    return visits, _Looks(head, end, seen, expected)
 
 
-def _curve(state: int, visits: _Visits, scheme: Scheme, level: float) -> Curve | None:
+def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
+    """Look inside the rows at even times, since their ends are not all set beforehand.
+
+    The seen share is that which the row's two ends imply. The expected one follows from the law
+    with which the row opens.
+    """
+    step = spans.duration.sum() / min(4 * len(spans), _MOST_LOOKS)
+    first, last = (np.ceil(time / step - 0.5).astype(int) for time in (visits.begin, visits.end))
+    counts = (last - first) * (spans.end != UNSEEN)
+    row = np.repeat(np.arange(len(spans)), counts)
+    time = step * (first[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row] + 0.5)
+    laws, kind, m = spans.laws, spans.kind[row], spans.n_states
+    since, until = (
+        row_matrices(laws.generators, laws.chain[kind], length.clip(1e-9 * step))
+        for length in (time - visits.begin[row], visits.end[row] - time)
+    )
+    seen = np.einsum("na,nab,nbc,nc->nb", laws.first[kind], since, until, laws.last[kind])
+    expected = np.einsum("na,nab->nb", opening[row], since)
+    return _Looks(visits.run[row], time, _as_shares(by_state(seen, m)), by_state(expected, m))
+
+
+def _as_shares(values: Floats) -> Floats:
+    return np.asarray(values / values.sum(axis=1, keepdims=True).clip(1e-300))
+
+
+def _curve(
+    state: int, visits: _Visits, looks: _Looks, scheme: Scheme, level: float
+) -> Curve | None:
     codes = np.arange(len(scheme.generator))
     dead, exact = np.isin(codes, scheme.absorbing), np.isin(codes, scheme.ends.exact)
-    # A row that ends by an entry was not visited at a time set beforehand.
-    visited = ~dead & ~exact
-    weight = visits.seen @ visited
+    weight = looks.seen @ ~dead
     if not (used := weight > 0).any():
         return None
-    time, weight = visits.end[used], weight[used]
-    point, seen, expected = _points(time), *(part[used] * visited for part in visits[3:5])
-    expected *= (weight / expected.sum(axis=1).clip(1e-300))[:, None]
+    time, weight = looks.time[used], weight[used]
+    point, seen = _points(time), looks.seen[used] * ~dead
+    expected = _as_shares(looks.expected[used] * ~dead) * weight[:, None]
     count = np.bincount(point, weight)[:, None]
     (gone, feared), doubt = _life_table(visits, dead, exact, time)
     gone, feared, doubt, time = (
@@ -143,7 +187,7 @@ def _curve(state: int, visits: _Visits, scheme: Scheme, level: float) -> Curve |
     share = gone + alive * living
 
     # The visits of one run are alike, so it is the runs that vary.
-    cell = pd.factorize(visits.run[used] * len(count) + point)[0]
+    cell = pd.factorize(looks.run[used] * len(count) + point)[0]
     owner = point[one_of_each(cell)]
     variance = (
         totals_by(owner, totals_by(cell, seen - weight[:, None] * living[point]) ** 2) / count**2

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.panel import Panel, RateSolution
+from mmlr_bayes.rates.row_panel import RowPanel
 
 # Half the 95% point of χ² on one degree of freedom.
 _PROFILE_DROP = 1.92
@@ -22,6 +24,27 @@ def zero_slopes(panel: Panel, solution: RateSolution) -> Floats:
                 exposure[place] = _PROFILE_DROP / trial[place]
                 break
             trial[place] *= 1.25
+    return exposure
+
+
+def unseen_exits(spans: Spans, rates: Floats, closed: Mask, *, paths: bool) -> Floats:
+    """Give by (from, to) the time at risk of leaving the `closed` states in which rows start.
+
+    `rates` is the estimated matrix. Every other pair gets NaN.
+    """
+    spans, m = spans.take(spans.both_seen), spans.n_states
+    time = np.bincount(spans.start, spans.duration, m)
+    exits = (closed & (time > 0))[:, None] & ~np.eye(m, dtype=bool)
+    exposure = np.where(exits, time[:, None], np.nan)
+    if exits.any() and not paths:
+        allowed = exits | (rates > 0)
+        if spans.scheme.plain:
+            panel = Panel(spans.duration, spans.start, spans.end, allowed)
+        else:
+            panel = RowPanel(spans, allowed)
+        value, _, information = panel.evaluate(rates[allowed], slopes=False)
+        found = zero_slopes(panel, RateSolution(rates[allowed], information, value, True))
+        exposure[exits] = found[exits[allowed]]
     return exposure
 
 

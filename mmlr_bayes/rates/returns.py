@@ -1,0 +1,43 @@
+"""Rows that are read as a return to an exactly entered state, but may never have left it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from mmlr_bayes._types import State
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.errors import name_rows
+
+
+def doubtful_returns(
+    spans: Spans, states: Sequence[State], index: Any = None
+) -> Iterator[tuple[str, str]]:
+    """Give a doubt and its remedy for each such state. With an `index`, the rows are named.
+
+    A row that is shorter than every visit from its state must have been ended by the entry. The
+    others cannot be told from visits, unless the user has a label for "still there".
+    """
+    ends, visits = spans.scheme.ends, spans.both_seen & ~spans.entered
+    labelled = [codes for _, codes in ends.censored]
+    length = spans.duration * (1 + 1e-9)  # Differences of times leave rounding error.
+    for code in spans.scheme.recurring:
+        own = spans.start == code
+        returns = own & (spans.end == code)
+        if (code,) in labelled or not (returns.any() and (visits & own).any()):
+            continue
+        if length[returns].max() < spans.duration[visits & own].min():
+            continue
+        rows, state = returns & (length >= spans.duration[visits].min()), states[code]
+        which = f"{rows.sum():,} of the rows" if index is None else name_rows(rows, index)
+        doubt = (
+            f"The rates and the effects may be far off. A row that starts and ends in {state!r} is "
+            "read as having left that state and entered it again, because it is in exact_entry. "
+            f"But {which} may instead end at a visit that found no change."
+        )
+        remedy = (
+            "Give the end of each such row the label 'still', and pass "
+            f"censored={{'still': [{state!r}]}}. If they all are new entries, that option alone "
+            "says so."
+        )
+        yield doubt, remedy
