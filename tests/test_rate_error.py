@@ -16,7 +16,7 @@ from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from mmlr_bayes.cli import main
 from mmlr_bayes.errors import collect_warnings
 
-from helpers import WEATHER, assert_mean, laplace, nuts, quietly, short_fit, simulated
+from helpers import WEATHER, assert_mean, laplace, nuts, quietly, short_fit, simulated, weather_rows
 
 PAIRS = [("dry", "wet"), ("wet", "dry")]
 LIFE = [("well", "ill"), ("ill", "well"), ("well", "dead"), ("ill", "dead")]
@@ -337,3 +337,22 @@ def test_the_command_line(tmp_path, monkeypatch, capsys):
     ):
         assert main([*common, *bad]) == 2
         assert bad[0] in capsys.readouterr().err
+
+
+def test_no_draw_of_the_rates_is_wild_for_the_rows_and_the_others_stay():
+    rows = weather_rows(1, 30).assign(size=np.exp(np.linspace(0, 6, 30)), day=np.arange(30) % 3)
+    rates = quietly(mb.estimate_rates, rows, covariates="~ size", priors="weak", groups="day")
+    law, spans = rates._solved.law, rates._fitted
+
+    def stays(values):
+        """The most in a typical row, from the draws of two rates and their two slopes."""
+        each = values[:, None, :2] * np.exp(spans.w * values[:, None, 2:])
+        return each.max(axis=(1, 2)) * rows["duration"].median()
+
+    raw, kept = (law.draw(np.random.default_rng(1), 4000, own) for own in (None, spans))
+    assert stays(raw).max() > 1e6
+    most = max(100, 50 * stays(law.centre[None]).item())
+    assert stays(kept).max() <= most
+    assert np.array_equal(raw[stays(raw) < 100], kept[stays(raw) < 100])
+    post = laplace(mb.Model("y ~ 1", rows, rates), likelihood="robust")
+    assert stays(post._pairs.flat.rates).max() <= most

@@ -29,7 +29,8 @@ def pair_with_rates(
         return Pairs(theta)
     space = Space(priors)
     free = space.unconstrain(theta.reshape(-1, theta.shape[2]))
-    rates, bounded = law.draw(rng, len(free)), np.logical_or(*np.isfinite(priors.bounds))
+    rates = law.draw(rng, len(free), likelihood.rows.spans)
+    bounded = np.logical_or(*np.isfinite(priors.bounds))
     free = free + shifts(likelihood.rows, _slopes(likelihood, space, free), rates, bounded)
     return Pairs(
         space.constrain(free)[0].reshape(theta.shape), rates.reshape(*theta.shape[:2], -1), law

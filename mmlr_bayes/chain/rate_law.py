@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.generator import with_diagonal
+from mmlr_bayes.chain.phases import split
 from mmlr_bayes.chain.runs import totals_by
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
@@ -23,6 +24,9 @@ STEP = 0.01
 
 # However the rows of a group offset each other, each direction keeps this share of its variance.
 _LEAST_SHARE = 0.5
+# A draw is wild if a typical row would hold more stays than this, where its ends are long
+# forgotten, and if it is also further above the estimate than a weak prior's interval reaches.
+_MOST_STAYS, _MOST_FACTOR = 100.0, 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +86,38 @@ class RateLaw:
         half = special.stdtrit(self.dof, upper_tail) * np.sqrt(np.diag(self.cov))
         return self.at(np.outer([-1, 1], half))
 
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Draw parameters, shape (count, parameters)."""
-        levels = rng.standard_normal((count, len(self.cells)))
+    def draw(self, rng: np.random.Generator, count: int, spans: Spans | None = None) -> Floats:
+        """Draw parameters, shape (count, parameters), none of which is wild for these `spans`.
+
+        The law is fitted to one parameter at a time. So its far tails can join a high rate to a
+        steep slope, which the rows with extreme covariates rule out.
+        """
+        values = self._draw(rng, count, 1.0)
+        if spans is None:
+            return values
+        wild, spread = np.flatnonzero(self._wild(values, spans)), 1.0
+        while len(wild):
+            values[wild] = self._draw(rng, len(wild), spread)
+            wild = wild[self._wild(values[wild], spans)]
+            spread *= 0.9  # This ends the loop even where most of the law is wild.
+        return values
+
+    def _wild(self, values: Floats, spans: Spans) -> Mask:
+        rates, slopes, shapes = tables(spans.scheme, self.cells, np.vstack([self.centre, values]))
+        extremes: Any = [None]
+        if spans.w is not None:
+            extremes = spans.w[np.union1d(spans.w.argmin(axis=0), spans.w.argmax(axis=0))]
+        wild, least = np.zeros(len(values), dtype=bool), _MOST_STAYS / np.median(spans.duration)
+        for w in extremes:
+            with np.errstate(over="ignore", invalid="ignore"):
+                own = rates if w is None else rates * np.exp(np.einsum("t,dtab->dab", w, slopes))
+                own = own if shapes is None else split(own, shapes).clip(0)
+                fastest = own.sum(axis=2).max(axis=1)
+            wild |= np.nan_to_num(fastest[1:], nan=np.inf) > max(_MOST_FACTOR * fastest[0], least)
+        return wild
+
+    def _draw(self, rng: np.random.Generator, count: int, spread: float) -> Floats:
+        levels = spread * rng.standard_normal((count, len(self.cells)))
         if np.isfinite(self.dof):
             levels *= np.sqrt(self.dof / rng.chisquare(self.dof, (count, 1)))
         return self.at(levels @ np.linalg.cholesky(self.cov).T)
