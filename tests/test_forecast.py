@@ -15,6 +15,7 @@ from mmlr_bayes.cli import main
 from mmlr_bayes.forecasting.totals import totals
 
 from helpers import DATA, TABLE, WEATHER, assert_mean, gls, laplace, quietly
+from stays import series
 from trial import QUALITY, SCENARIOS, STAGES, TRUE, Truth, follow, solved, trial_model
 
 # Rates of the heart-transplant data by the R package msm 1.7, with its forecasts from state 1.
@@ -427,3 +428,80 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
     assert main(["predict", "fit.nc", "new.csv", "--interval", "mean", "--out", "p.csv"]) == 0
     expected = fit.predict(pd.read_csv("new.csv"), interval="mean")
     assert pd.read_csv("p.csv")[list(expected)].to_numpy() == pytest.approx(expected.to_numpy())
+
+
+def printed(fit, horizon, new=None, **options):
+    return " ".join(repr(fit.forecast(new, horizon, draws=20, **options)).split())
+
+
+def test_a_yearly_discount_on_days_is_noticed_at_any_horizon():
+    def fit(scale, **options):
+        env = mb.Environment({("well", "dead"): 0.1 / scale})
+        dead = {"exact_entry": ["dead"]}
+        rows = mb.simulate(env, [[1]], 1, n=50, duration=scale, start="well", seed=1, **dead)
+        return quietly(mb.Model("y ~ 1", rows, env, **dead, **options).fit_gls)
+
+    days = fit(365.25, time_unit="days")
+    for horizon in (90, 3650, np.inf):
+        text = printed(days, horizon, discount=0.03)
+        assert "discounted at 3% in each unit of time (days)" in text
+        assert "pass discount=8.214e-05" in text
+        assert "yearly rate" not in printed(days, horizon, discount=0.03 / 365.25)
+    assert "over a time of 90 (days)" in printed(days, 90)
+    assert days.forecast(None, 90, draws=20).plot().axes[0].get_xlabel().endswith("(days)")
+    assert "yearly rate" in printed(fit(365.25), np.inf, discount=0.03)
+    for years in (fit(1), fit(1, time_unit="years")):
+        assert "yearly rate" not in printed(years, np.inf, discount=0.03)
+
+
+@pytest.mark.parametrize(
+    ("formula", "covariates", "column", "pace"),
+    [
+        ("y ~ x", "~ I(time >= 3)", "time", 1),
+        ("y ~ time", None, "time", 1),
+        ("y ~ months", None, "months", 12),
+        ("y ~ x", None, None, None),
+    ],
+)
+def test_a_clock_that_stands_still_is_noticed(formula, covariates, column, pace):
+    rows = series(1, 30, 8)
+    rows["time"] -= rows.groupby("unit")["time"].transform("min")
+    rows["months"] = 12 * rows["time"] + 7 * rows["unit"]
+    rates = quietly(mb.estimate_rates, rows, covariates=covariates, unit="unit", time="time")
+    fit, new = quietly(mb.Model(formula, rows, rates).fit_gls), rows[:1]
+    text = printed(fit, 10, new)
+    assert text.count("stands still") == (column is not None)
+    if column:
+        assert f"advance={{{column!r}: {pace}}}" in text
+        for growth in (pace, 0):
+            assert "stands still" not in printed(fit, 10, new, advance={column: growth})
+
+
+def test_an_estimate_lies_within_its_limits_when_no_death_is_seen():
+    allowed, states = [("dry", "wet"), ("wet", "dry"), ("wet", "dead")], ["dry", "wet", "dead"]
+    rates = quietly(mb.estimate_rates, TABLE, states=states, allowed=allowed, exact_entry=["dead"])
+    fit = quietly(mb.Model("y ~ 1", TABLE, rates).fit_gls)
+    scenarios = {state: {"start": state} for state in states[:2]}
+    future = fit.forecast(None, 10, scenarios=scenarios, draws=200)
+    dead = future.time().loc["wet", "dead"]
+    assert dead["estimate"] == dead["lower"] == 0
+    drawn = future.draws["time"].sel(scenario="wet", state="dead")
+    assert dead["upper"] == pytest.approx(drawn.quantile(0.975).item())
+    alive = future.total(values={"dry": 1, "wet": 1})
+    for table in (future.time(), future.time("dry"), future.total(), alive):
+        assert table["estimate"].between(table["lower"], table["upper"]).all()
+    for panel in future.plot().axes:
+        for line, band in zip(panel.lines, panel.collections, strict=True):
+            corners = band.get_paths()[0].vertices
+            for time, value in line.get_xydata():
+                limits = corners[corners[:, 0] == time, 1]
+                assert limits.min() <= value <= limits.max()
+
+
+def test_an_ending_that_was_never_seen_may_hold_any_time_for_life():
+    env, dead = mb.Environment({("well", "dead"): 0.5}), {"exact_entry": ["dead", "lost"]}
+    rows = mb.simulate(env, [[1]], 1, n=50, start="well", exact_entry=["dead"], seed=1)
+    rates = quietly(mb.estimate_rates, rows, states=["well", "dead", "lost"], **dead)
+    future = quietly(mb.Model("y ~ 1", rows, rates).fit_gls).forecast(None, np.inf, draws=20)
+    lost = future.time().loc["as given", "lost"]
+    assert lost[["estimate", "lower", "upper"]].tolist() == [0, 0, np.inf]

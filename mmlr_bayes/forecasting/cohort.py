@@ -40,6 +40,7 @@ class Cohort:
     """Distinct rows. `weights` (scenario, row) holds the share that each has in an average.
 
     Rows of one `kind` have the same start and the same rates. `count` is the rows that were given.
+    `held` has the columns that the user has said do not advance.
     """
 
     design: Design
@@ -49,6 +50,7 @@ class Cohort:
     weights: Floats
     advance: dict[Hashable, float]
     count: int
+    held: tuple[Hashable, ...]
 
     @classmethod
     def of(
@@ -80,7 +82,11 @@ class Cohort:
         ]
         kept = one_of_each(same)
         shares = np.array(weights) / len(frame)
-        whole = cls(design, table.iloc[kept], start[kept], kind[kept], shares, advance, len(frame))
+        moving = {name: speed for name, speed in advance.items() if speed}
+        held = tuple(name for name in advance if name not in moving)
+        whole = cls(
+            design, table.iloc[kept], start[kept], kind[kept], shares, moving, len(frame), held
+        )
         return whole.take(np.argsort(whole.kind, kind="stable"))
 
     def __len__(self) -> int:

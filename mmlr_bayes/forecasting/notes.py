@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
+import pandas as pd
 
 from mmlr_bayes._display import number, roughly
 from mmlr_bayes._types import Ints
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.runs import run_codes
+from mmlr_bayes.chain.runs import previous_rows, run_codes
 from mmlr_bayes.checks.memory import LONG_FORECASTS
 from mmlr_bayes.data.columns import numbers
 from mmlr_bayes.data.design import Design
-from mmlr_bayes.errors import listing
+from mmlr_bayes.data.times import unit_length
+from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.cohort import Cohort
+from mmlr_bayes.forecasting.options import can_advance, columns_read
 
 # "Far" is this many times the longest follow-up, or this share of a column's range outside it.
 _FAR_TIME, _FAR_COLUMN = 2.0, 0.5
 # Past this discount × horizon, the end of the horizon counts for nothing.
 _STEEP = 10.0
+# Appraisals discount by up to a tenth in a year, and the least of them, 2%, makes this if monthly.
+_STEEP_YEARLY = 0.24
+# A column keeps time if it does so to a twentieth, which allows for months of unequal length, in
+# nine of ten pairs of rows. Fewer than ten pairs could do that by chance.
+_PACE_SLACK, _PACE_SHARE, _LEAST_PAIRS = 0.05, 0.9, 10
 
 
 def bearing_on_forecasts(design: Design, findings: list[Finding], unpaired: bool) -> list[Finding]:
@@ -35,9 +43,7 @@ def bearing_on_forecasts(design: Design, findings: list[Finding], unpaired: bool
     return kept
 
 
-def notes(
-    cohort: Cohort, horizon: float, reach: float, discount: float, turn: Ints | None
-) -> Iterator[str]:
+def notes(cohort: Cohort, horizon: float, reach: float, turn: Ints | None) -> Iterator[str]:
     """`reach` is how far ahead the forecast looks in effect, and `turn` links the fitted rows."""
     design = cohort.design
     if reach > _FAR_TIME * (followed := _followed(design, turn)):
@@ -50,12 +56,8 @@ def notes(
             "long, and the intervals assume that they do."
         )
     yield from _outside(cohort, reach)
-    if np.isfinite(horizon) and discount * horizon > _STEEP:
-        yield (
-            f"The discount is {100 * discount:g}% in each unit of time, so next to nothing counts "
-            f"after a time of {roughly(5 / discount)}. If it is a yearly rate and the durations "
-            "are not in years, convert it."
-        )
+    if reach > np.median(design.rows.duration):  # The fit too holds a column still within a row.
+        yield from _stopped_clocks(cohort, turn)
     layout = design.layout
     over = [j for j in design.rows.spans.scheme.absorbing if not layout.live[j]]
     if share := (cohort.weights @ np.isin(cohort.start, over)).max():
@@ -68,6 +70,62 @@ def notes(
             f"{100 * share:.3g}% of the rows have no start state, so they start in each state with "
             "the share of time that it has in the long run."
         )
+
+
+def steep_discount(discount: float, length: float, time_unit: str | None) -> Iterator[str]:
+    """Notice a yearly rate on a shorter unit. The forecast would last `length` without it."""
+    steep, remedy = discount * length > _STEEP, "the durations are not in years, convert it"
+    if per_year := _units_in_a_year(time_unit):
+        steep = per_year > 1 and discount * per_year >= _STEEP_YEARLY
+        remedy = f"the unit of time is {time_unit}, pass discount={discount / per_year:.4g}"
+    if steep:
+        yield (
+            f"The discount is {100 * discount:g}% in each unit of time, so next to nothing counts "
+            f"after a time of {roughly(5 / discount)}. If it is a yearly rate and {remedy}."
+        )
+
+
+def _units_in_a_year(time_unit: str | None) -> float | None:
+    try:
+        return float(pd.Timedelta(days=365.25) / unit_length(time_unit, "duration"))
+    except InputError:  # There is no unit, or it has no fixed length.
+        return None
+
+
+def _stopped_clocks(cohort: Cohort, turn: Ints | None) -> Iterator[str]:
+    """Name the columns that move with time in the fitted rows, but stand still in the forecast."""
+    design = cohort.design
+    orders = design.order, design.rates_fit and design.rates_fit._order
+    clocks = [order.time for order in orders if order]
+    for name in columns_read(design):
+        if name in cohort.advance or name in cohort.held:
+            continue
+        pace = _pace(design, name, turn)
+        if pace is None and name not in clocks:
+            continue
+        remedy = "To let it move, fit the model to a column of numbers, and name that in advance=."
+        if can_advance(name, design):
+            remedy = (
+                f"To let it move, give its growth in a unit of time, as in "
+                f"advance={{{name!r}: {pace or 1:.4g}}}. A growth of 0 says that it is to stay."
+            )
+        yield (
+            f"The column {name!r} moves with time in the fitted rows, but in this forecast it "
+            f"stands still, so the figures may be far off. {remedy}"
+        )
+
+
+def _pace(design: Design, name: Hashable, turn: Ints | None) -> float | None:
+    """Return how much a column grows in a unit of time, if it does so steadily along the runs."""
+    if turn is None or design.data[name].dtype.kind not in "iuf":
+        return None
+    values, previous = numbers(design.data[name]), previous_rows(turn)
+    paces = ((values - values[previous]) / design.rows.duration[previous])[previous >= 0]
+    if len(paces) < _LEAST_PAIRS:
+        return None
+    pace = float(np.median(paces))
+    steady = np.abs(paces - pace) < _PACE_SLACK * abs(pace)
+    return pace if steady.mean() >= _PACE_SHARE else None
 
 
 def _followed(design: Design, turn: Ints | None) -> float:

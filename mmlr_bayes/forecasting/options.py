@@ -110,14 +110,19 @@ def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
             "in {'age': 1}."
         )
     _require_used("advance names", advance, columns_read(design), design)
-    sides = [design.regressors, *([design.covariates.terms] if design.covariates else [])]
     for name in advance:
-        if design.data[name].dtype.kind not in "iuf" or any(name in s.labels for s in sides):
+        if not can_advance(name, design):
             raise InputError(
                 f"The column {name!r} cannot advance, as the model takes its values as labels or "
                 "dates, and not as numbers. Fit the model to a column of numbers."
             )
-    return {name: float(speed) for name, speed in advance.items() if speed}
+    return {name: float(speed) for name, speed in advance.items()}
+
+
+def can_advance(name: Hashable, design: Design) -> bool:
+    """Tell whether the formulas take a column's values as numbers."""
+    sides = [design.regressors, *([design.covariates.terms] if design.covariates else [])]
+    return design.data[name].dtype.kind in "iuf" and not any(name in s.labels for s in sides)
 
 
 def _require_used(

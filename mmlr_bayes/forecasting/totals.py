@@ -102,6 +102,13 @@ def settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
     return high
 
 
+def undiscounted_reach(cohort: Cohort, futures: Futures, share: float) -> float:
+    """Return the `settling_time` if nothing were discounted or advanced, which may be infinite."""
+    if (futures.chains.recurrent.T & _matters(futures)).any():
+        return np.inf
+    return settling_time(replace(cohort, advance={}), replace(futures, discount=0.0), share)
+
+
 def _parts(cohort: Cohort, futures: Futures) -> list[Cohort]:
     size = min(_LAWS // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
     return [cohort.take(rows) for rows in blocks(len(cohort), size)]

@@ -21,6 +21,7 @@ def plot_forecast(
     states: Sequence[State],
     label: str,
     prob: float,
+    time_label: str,
 ) -> Figure:
     """Draw a panel for the total and one for each state, and in each a colour for each scenario.
 
@@ -35,7 +36,7 @@ def plot_forecast(
             colour, dashes = COLOURS[s % len(COLOURS)], _DASHES[s % len(_DASHES)]
             panel.fill_between(times, lower, upper, color=colour, alpha=0.2, lw=0)
             (entries[str(name)],) = panel.plot(times, centre, dashes, color=colour)
-        panel.set(xlabel="time from now", xlim=(0, times[-1]))
+        panel.set(xlabel=literal(time_label), xlim=(0, times[-1]))
         if k:
             panel.set(
                 title=literal(f"State: {states[k - 1]}"), ylabel="share of the rows", ylim=(0, 1)

@@ -21,9 +21,9 @@ from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.accrual import Futures
 from mmlr_bayes.forecasting.cohort import Cohort
-from mmlr_bayes.forecasting.notes import notes
+from mmlr_bayes.forecasting.notes import notes, steep_discount
 from mmlr_bayes.forecasting.options import read_values
-from mmlr_bayes.forecasting.totals import course, settling_time, totals
+from mmlr_bayes.forecasting.totals import course, settling_time, totals, undiscounted_reach
 from mmlr_bayes.results import trees
 
 if TYPE_CHECKING:
@@ -223,14 +223,13 @@ class Forecast(Displayed):
             drawn = course(self._cohort, some, times)
             centres = drawn if source.posterior else course(self._cohort, source.estimate, times)
         total, shares = (
-            np.array([centre.mean(axis=-1), *np.quantile(draws, levels, axis=-1)])
+            _with_limits(centre.mean(axis=-1), np.quantile(draws, levels, axis=-1))
             for centre, draws in zip(centres, drawn, strict=True)
         )
         response = self._cohort.design.response.names[0]
         label = f"{'discounted ' * bool(some.discount)}total of {response}"
-        return plot_forecast(
-            times, total, shares, self._scenarios, self._layout.states, label, prob
-        )
+        states, time_label = self._layout.states, f"time from now{self._unit}"
+        return plot_forecast(times, total, shares, self._scenarios, states, label, prob, time_label)
 
     def _table(
         self, estimate: Floats, draws: Floats, baseline: Hashable | None, prob: float
@@ -243,9 +242,11 @@ class Forecast(Displayed):
                 del names[place]
             draws = draws.reshape(-1, draws.shape[-1])
             # Known rates give every draw the same time, which is then reported as exact.
-            exact = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
+            alike = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
             centre = draws.mean(axis=1) if self._source.posterior else estimate.ravel()
-            lower, upper = np.where(exact, centre, np.quantile(draws, levels, axis=1))
+            exact = alike & np.isclose(centre, draws[:, 0], rtol=1e-9, atol=0)
+            limits = np.where(alike, draws[:, 0], np.quantile(draws, levels, axis=1))
+            _, lower, upper = _with_limits(centre, np.where(exact, centre, limits))
             sd = np.where(exact, 0 * centre, draws.std(axis=1, ddof=1))
         table = pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
         return state_index(names, "scenario"), table
@@ -268,18 +269,35 @@ class Forecast(Displayed):
     def _remarks(self) -> list[str]:
         source, horizon = self._source, self._horizon
         reach = horizon if np.isfinite(horizon) else self._reach(0.95)
-        own = notes(self._cohort, horizon, reach, source.draws.discount, source.case.turn)
+        own = list(notes(self._cohort, horizon, reach, source.case.turn))
+        if discount := source.draws.discount:
+            length = horizon
+            if np.isinf(horizon):
+                length = undiscounted_reach(self._cohort, source.estimate, 0.95)
+            own += steep_discount(discount, length, self._cohort.design.columns.time_unit)
         doubts = sorted(source.doubts(), key=lambda found: found.status != "warning")
         return [
             *(f"{found.status.capitalize()}: {found}" for found in doubts),
             *(f"Note: {text}" for text in own),
         ]
 
+    @property
+    def _unit(self) -> str:
+        """The unit of time, in brackets after a space, if the model names one."""
+        unit = self._cohort.design.columns.time_unit
+        return f" ({unit})" if unit else ""
+
     def _heading(self) -> str:
-        horizon, discount = self._horizon, self._source.draws.discount
-        length = f"over a time of {number(horizon)}" if np.isfinite(horizon) else "without end"
-        discounted = f", discounted at {100 * discount:g}%" * bool(discount)
-        return f"Expected total of {self._cohort.design.response.names[0]} {length}{discounted}"
+        heading = f"Expected total of {self._cohort.design.response.names[0]}"
+        if np.isfinite(self._horizon):
+            heading += f" over a time of {number(self._horizon)}{self._unit}"
+        else:
+            heading += " without end"
+        if discount := self._source.draws.discount:
+            heading += f", discounted at {100 * discount:g}%"
+            if self._unit:
+                heading += f" in each unit of time{self._unit}"
+        return heading
 
     def _about(self, prob: float) -> str:
         cohort = self._cohort
@@ -306,6 +324,14 @@ class Forecast(Displayed):
         kind = "discounted time" if self._source.draws.discount else "time"
         parts += [f"The {kind} in each state:", self.time(prob=prob), self._about(prob)]
         return self._heading(), [*parts, *self._remarks]
+
+
+def _with_limits(centre: Floats, limits: Floats) -> Floats:
+    """Stack an estimate and its limits, which are widened to hold it.
+
+    A rate that is estimated at zero is positive in every draw, so all draws can lie to one side.
+    """
+    return np.array([centre, np.minimum(limits[0], centre), np.maximum(limits[1], centre)])
 
 
 def _differences(values: Floats, place: int) -> Floats:
