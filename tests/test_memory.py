@@ -151,7 +151,7 @@ def test_the_flights_stay_near_the_effects_with_known_paths():
     data, formula = flights(), "y ~ scheduled + hour"
     known = {state: f"sojourn_{state}" for state in ("clear", "reduced", "wet")}
     fits = [
-        mb.Model(formula, data, groups="day", **options).fit_gls().effects()["estimate"]
+        quietly(mb.Model(formula, data, groups="day", **options).fit_gls).effects()["estimate"]
         for options in ({"phases": 2}, {"sojourns": known})
     ]
     assert_allclose(*fits, rtol=0.06)
