@@ -74,7 +74,9 @@ def test_rows_after_a_death_leave_the_rates_as_they_are(options):
         data = P.assign(end=P["end"].mask((P.index % 5 == 0) & (P["end"] != "dead"), "alive"))
     rates, text = said(mb.estimate_rates, going_on(data), **options)
     expected = quietly(mb.estimate_rates, data, **options)
-    assert rates.summary().equals(expected.summary())
+    exits = [] if "exact_entry" in options else [("dead", "ill"), ("dead", "well")]
+    assert rates.summary().drop(exits).equals(expected.summary())
+    assert (rates.summary().loc[exits, "status"] == "at zero").all()
     assert rates.counts.equals(expected.counts)
     assert not rates.environment.rates.loc["dead"].any()
     assert f"start there ({DEATHS} of {240 + DEATHS})" in text

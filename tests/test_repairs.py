@@ -134,3 +134,19 @@ def test_the_plot_follows_machines_that_are_also_scrapped():
     chances = rates.environment.transition_matrix(curve.time)[:, curve.start]
     assert_allclose(curve.seen, chances, atol=0.08)
     assert_allclose(curve.expected, chances, atol=0.08)
+
+
+@pytest.mark.parametrize("links", [LINKS, {}])
+def test_the_label_means_the_same_at_a_start_and_does_not_break_a_run(links):
+    rows = machines(5)
+    first, second = (mb.estimate_rates(t, **STILL, **links) for t in (rows, as_logged(rows)))
+    assert first.counts.equals(second.counts)
+    shown = first.plot().axes[-1].lines[1].get_ydata()
+    assert shown[-5:].mean() == pytest.approx(0.25, abs=0.07)
+
+
+def test_a_saved_fit_keeps_the_exits_at_zero(tmp_path):
+    rows = machines(1, units=10).replace("still", "down").query("start == 'up' or end == 'down'")
+    fit = quietly(lambda: mb.Model("y ~ 1", rows).fit_gls())
+    fit.save(tmp_path / "fit.nc")
+    assert mb.load(tmp_path / "fit.nc").rates_fit.summary().loc["down", "up"]["upper"] > 0

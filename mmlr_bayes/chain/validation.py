@@ -55,7 +55,8 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
             raise InputError(
                 f"The start and the end are {states[spans.start[over][0]]!r} at "
                 f"{name_rows(over, index)}, but exact_entry says that such a row ends by entering "
-                "it. Remove the rows that follow the entry."
+                "it. Remove the rows that follow the entry, or give the end of a row that was "
+                "only found there a label of its own, and name that in censored=."
             )
         names = spans.scheme.ends.labels(states)
         pairs = dict.fromkeys(zip(spans.start[bad], spans.end[bad], strict=True))

@@ -7,6 +7,7 @@ import sys
 from argparse import Namespace
 
 _PHRASES = {
+    r"censored=\{'still': \['?(.*?)'?\]\}": r'--censored "still=\1"',
     r" In Python, (?:pandas|read_table).*$": "",
     r"read the file with read_table, which takes off the currency": "name it with decimal=",
     r"Read it with pandas or polars, and give Model the frame": "Split it, or work in Python",

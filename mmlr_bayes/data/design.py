@@ -336,7 +336,7 @@ def read_spans(
         for name in (columns.start, columns.end)
     )
     check_covariates(w, scheme.slopes, frame.index)
-    return Spans.under(scheme, duration, start, end, w)
+    return Spans.under(scheme, duration, scheme.ends.as_states(start, len(states)), end, w)
 
 
 def check_covariates(w: Floats | None, slopes: Floats | None, index: pd.Index) -> None:

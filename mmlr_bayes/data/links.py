@@ -143,7 +143,7 @@ def _by_position(spans: Spans, unit: Ints) -> tuple[Links, float, float]:
     Only rows that changed state are evidence, since a table sorted by state matches in the others.
     """
     order = np.argsort(unit, kind="stable")
-    start, end, same = spans.start[order], spans.end[order], np.diff(unit[order]) == 0
+    (start, end), same = _states(spans, order), np.diff(unit[order]) == 0
     agree = start[1:] == end[:-1]
     starts = np.bincount(start + 1, minlength=end.max() + 2) / len(start)
     chance = starts[end[:-1] + 1]
@@ -177,7 +177,8 @@ def _by_time(
             f"Column {values.name!r} has a repeated time{within}, at {named(repeated)}. Each row "
             f"needs a time of its own, so correct or remove those rows.{hint}"
         )
-    length, agree = spans.duration[order[:-1]], spans.start[order[1:]] == spans.end[order[:-1]]
+    start, end = _states(spans, order)
+    length, agree = spans.duration[order[:-1]], start[1:] == end[:-1]
     if not same.any():
         return Links(_turns(order, same), time)
     pace = 1.0 if dated and time_unit else _pace(gap[same], length[same], agree[same], dated)
@@ -202,6 +203,12 @@ def _by_time(
             f"or remove those rows.{hint}"
         )
     return Links(_turns(order, same & agree & (late <= slack)), time, doubt)
+
+
+def _states(spans: Spans, order: Ints) -> list[Ints]:
+    """Return the starts and the ends. A row that ends "still down" leads to one from "down"."""
+    ends = spans.scheme.ends
+    return [ends.as_states(codes[order], spans.n_states) for codes in (spans.start, spans.end)]
 
 
 def _slack(length: Floats) -> Floats:

@@ -499,7 +499,7 @@ class Fit(Displayed):
         theta, rates, law = self._sample(draws, rng)
         if rates is None and (error := design.rows.rate_error) and len(error.law.cells):
             # Measured sojourns, or an older file, leave the draws without rates of their own.
-            rates, law = error.law.draw(rng, len(theta)), error.law
+            rates, law = error.law.draw(rng, len(theta), design.rows.spans), error.law
         estimate = Futures(self._layout, self._point[None], ChainDraws.of(scheme), discount)
         drawn = Futures(self._layout, theta, ChainDraws.of(scheme, law, rates), discount)
         source = Source(self.label, self._case, estimate, drawn, lambda: self._doubts)

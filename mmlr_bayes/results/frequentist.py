@@ -58,7 +58,7 @@ class FrequentistFit(Fit):
         rows = self._design.rows
         if self._unpaired or estimate.slopes is None or not (law := rows.rate_law):
             return Pairs(free)
-        rates = law.draw(rng, len(free))
+        rates = law.draw(rng, len(free), rows.spans)
         return Pairs(free + shifts(rows, estimate.slopes, rates, layout.positive), rates, law)
 
     @property

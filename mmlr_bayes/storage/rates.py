@@ -74,6 +74,8 @@ def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
         "linked": fit._spans.runs is not None,
     }
     arrays |= {} if fit._turn is None else {"rates_fit_turn": fit._turn}
+    if fit._unseen_exits is not None:
+        arrays["rates_fit_unseen_exits"] = fit._unseen_exits
     if fit._varying:
         (terms, centre), sloped, frame = fit._varying
         columns = []
@@ -121,5 +123,5 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         spans = spans.linked(turn)
     return RatesFit(
         states, allowed, solved, spans, settings["paths"], settings["left_out"], ends, varying,
-        settings["groups"], turn, unpack_order(settings),
+        settings["groups"], turn, unpack_order(settings), arrays.get("rates_fit_unseen_exits"),
     )  # fmt: skip
