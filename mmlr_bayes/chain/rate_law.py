@@ -37,7 +37,8 @@ class RateLaw:
     `cells` holds (term, from, to) for each. Term 0 is the rate, and the terms -2 and -1 are the two
     parts of a state's shape. `table` has each function's values at `LEVELS`, with the log of a
     rate. `correlation` is the vector's covariance if it takes `inflation` rows to be worth an
-    independent one. `cov` and `dof` allow for what else the groups do.
+    independent one. `cov` and `dof` allow for what else the groups do. A law from an older file
+    `redraws` nothing, so that its fit reports what it did.
     """
 
     cells: Ints
@@ -46,6 +47,7 @@ class RateLaw:
     cov: Floats
     dof: float = np.inf
     inflation: float = 1.0
+    redraws: bool = True
 
     @classmethod
     def normal(cls, cells: Ints, values: Floats, cov: Floats) -> RateLaw:
@@ -93,7 +95,7 @@ class RateLaw:
         steep slope, which the rows with extreme covariates rule out.
         """
         values = self._draw(rng, count, 1.0)
-        if spans is None:
+        if spans is None or not self.redraws:
             return values
         wild, spread = np.flatnonzero(self._wild(values, spans)), 1.0
         while len(wild):

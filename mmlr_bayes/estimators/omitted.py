@@ -20,6 +20,9 @@ from mmlr_bayes.likelihood.moments import variance_terms
 
 # No row's working variance is below this share of the average for its length.
 _LEAST_VARIANCE = 0.1
+# No row is weighted as shorter than this share of a typical one. Or else a fixed amount would show
+# in one or two rows alone, and pass for their error, as it did in 17 of 40 simulated data sets.
+_LEAST_TIME = 0.1
 # Where two estimates all but coincide, this share of one's covariance is added to their gap's.
 _RIDGE = 0.05
 
@@ -43,6 +46,7 @@ class MeanTests:
         self._miss, entered = rows.y - mean, rows.spans.entered
         # A row that is cut short by a death must not have all the say, with or without a lump.
         time = np.maximum(rows.weight_time, rows.duration + rows.duration.mean() * entered)
+        time = np.maximum(time, _LEAST_TIME * np.median(time))
         self.by_time = self._solve(time)
         squares, fitted = self.by_time.residual**2, mean + self._design @ self.by_time.coefficients
         parts = np.column_stack([time, fitted**2, variance_terms(rows, pilot)[0]]) / time[:, None]

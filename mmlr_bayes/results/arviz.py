@@ -37,7 +37,10 @@ def loo(tree: Any, label: str) -> Any:
     with _arviz() as stats:
         try:
             result = stats.loo(tree, pointwise=True)
-        except ValueError:  # ArviZ gives up on all rows if it cannot fit the tail of one.
+        except ValueError:
+            result = None
+        # If ArviZ cannot fit the tail of one row, it gives up on all, or its total is NaN.
+        if result is None or np.isnan(result.elpd):
             weights, pareto_k = smooth_weights(ratios)
             result = stats.loo(
                 tree,

@@ -82,7 +82,7 @@ def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
         table = np.array([arrays["rates"], *arrays.get("rates_slopes", ())])
         values, least = table[tuple(cells.T)], np.sqrt(np.diag(cov))
         values = np.where(cells[:, 0] > 0, values, np.maximum(values, least))
-        about["rates_law"] = pack_law(RateLaw.normal(cells, values, cov))
+        about["rates_law"] = pack_law(RateLaw.normal(cells, values, cov)) | {"redraws": False}
 
 
 def _from_version_3(settings: dict[str, Any], arrays: dict[str, Any]) -> None:

@@ -48,6 +48,7 @@ def unpack_law(settings: dict[str, Any]) -> RateLaw:
         **arrays | {"cells": arrays["cells"].astype(np.int64)},
         dof=settings["dof"],
         inflation=settings["inflation"],
+        redraws=settings.get("redraws", False),
     )
 
 
