@@ -132,7 +132,8 @@ def gls(formula, data=TABLE, **options):
 
 def flights():
     data = mb.datasets.load_flights()
-    return data.assign(day=data["time"].dt.date, month=data["time"].dt.month)
+    time = data["time"].dt
+    return data.assign(day=time.date, week=time.isocalendar().week, month=time.month)
 
 
 def shocked(seed):

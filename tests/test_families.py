@@ -270,7 +270,7 @@ def test_a_slight_misfit_is_a_note():
 
 def test_the_flights():
     data, formula = flights(), "y ~ scheduled + hour"
-    options = {"family": "negative_binomial", "groups": "day"}
+    options = {"family": "negative_binomial", "groups": "week"}
     fit = quietly(mb.Model(formula, data, **options).fit_mle)
     # An independent prototype, which took 41 points for each row's sojourns, gave these.
     assert abs(fit.log_likelihood + 12_046) < 6

@@ -74,12 +74,20 @@ def test_groups_of_single_rows_warn_and_leave_the_dependence_check_on():
 
 
 def test_groups_that_split_what_moves_together_are_noticed():
-    data = shocked(1).assign(half=np.arange(600) % 2, third=np.arange(600) // 4)
-    with pytest.warns(mb.MMLRWarning, match="one 'day'.*larger groups"):
-        gls("y ~ x1", data, groups=["day", "half"])
-    assert (
-        "Neighbouring groups" in finding(gls("y ~ x1", data, groups="third"), "dependence").message
-    )
+    def noticed(seed):
+        data = shocked(seed).assign(half=np.arange(600) % 2, third=np.arange(600) // 4)
+        data["y"] += data["duration"] * np.random.default_rng(seed + 1).normal(0, 2, 50).repeat(12)
+        halves, thirds = (
+            repr(quietly(gls, "y ~ x1", data, groups=groups).diagnose()).split()
+            for groups in (["day", "half"], "third")
+        )
+        warns = re.search(
+            r"\[warning\] dependence: [^[]*one 'day'.*larger groups", " ".join(halves)
+        )
+        return bool(warns), "Neighbouring groups" in " ".join(thirds)
+
+    assert_usually(noticed, (True, True))
+    data = shocked(1)
     for rows, groups in ((data, "day"), (ROWS, "id")):
         assert "dependence" not in repr(
             gls("y ~ x1", rows, groups=groups).diagnose().table["check"]
@@ -201,10 +209,13 @@ def test_the_advice_on_calibration_helps_when_it_is_followed(make, formula, fami
 
 
 def test_no_option_is_advised_where_none_helps():
-    data = plain_rows()
-    data["y"] += 9 * np.random.default_rng(2).standard_t(2, 1000)
-    found = finding(gls("y ~ 1", data), "calibration")
-    assert (found.status, found.advice[:15]) == ("warning", "No other family")
+    def judged(seed):
+        data = plain_rows(seed)
+        data["y"] += np.resize([30, *[0] * 9, -30, *[0] * 9], 1000)  # Alike in every kind of row.
+        found = finding(gls("y ~ 1", data), "calibration")
+        return found.status, found.advice[:15]
+
+    assert_usually(judged, ("warning", "No other family"))
 
 
 def test_the_plot_marks_where_the_curve_leaves_the_band():

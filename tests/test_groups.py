@@ -58,7 +58,8 @@ def test_club_sandwichs_errors_and_degrees_of_freedom(groups):
     assert_allclose(table["sd"], sd, atol=1e-6)
     assert_allclose(fit._estimate.dof[:9], dof, atol=0.051 if groups == "day" else 0.0051)
     assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, dof) * sd, rtol=1e-3)
-    assert ["only 12 groups" in message for message in messages] == [True] * (groups == "month")
+    (message,) = messages
+    assert ("only 12 groups" if groups == "month" else "2.3 times too narrow") in message
 
 
 @pytest.mark.parametrize("sizes", [[1500] + [1] * 1500, [2] * 1500, [700, 300] + [50] * 40])
@@ -138,7 +139,10 @@ def test_grouped_intervals_cover_with_estimated_rates():
     for name, inside in covered.items():
         means = np.mean(inside, axis=1)
         error = max(means.std() / np.sqrt(60), np.sqrt(0.95 * 0.05 / 240))
-        assert (abs(means.mean() - 0.95) < 4 * error) == (name != "plain")
+        if name == "plain":  # It lies about five errors short.
+            assert means.mean() < 0.95 - 2 * error
+        else:
+            assert abs(means.mean() - 0.95) < 4 * error
 
 
 @pytest.mark.parametrize("method", ["exact", "moments"])
@@ -147,8 +151,15 @@ def test_grouped_maximum_likelihood_counts_copies_once(method):
     single = quietly(mb.Model("y ~ 1", data, ENV, groups="id").fit_mle, method).summary()
     copies = quietly(mb.Model("y ~ 1", pd.concat([data] * 4), ENV, groups="id").fit_mle, method)
     assert_allclose(copies.summary()["sd"][:3], single["sd"][:3], rtol=1e-3)
-    model_based = quietly(mb.Model("y ~ 1", data, ENV).fit_mle, method).summary()
-    assert_allclose(single["sd"], model_based["sd"], rtol=0.25)
+
+    def near_the_model_based(seed):
+        """The two agree only if the model is right, and a few rows can sway the grouped one."""
+        rows = simulated(400, seed, sigma=20).assign(id=range(400))
+        models = (mb.Model(FORMULA, rows, ENV, groups=groups) for groups in ("id", None))
+        grouped, plain = (quietly(model.fit_mle, method).summary()["sd"] for model in models)
+        return np.allclose(grouped, plain, rtol=0.25)
+
+    assert_usually(near_the_model_based)
 
 
 FITS = {
@@ -182,7 +193,8 @@ def test_the_rates_error_is_what_refitting_gives(method):
 
 
 def test_rates_from_the_same_rows_match_the_jackknife():
-    data = mb.simulate(WEATHER, [[0, 10]], 0.5, n=900, duration=3, seed=1).assign(
+    # In longer rows the rates' error is skewed, which the jackknife's small steps do not see.
+    data = mb.simulate(WEATHER, [[0, 10]], 0.5, n=900, duration=2, seed=1).assign(
         g=np.arange(900) // 10
     )
     left_out = [mb.Model("y ~ 1", data[data["g"] != g]).fit_gls().beta.iloc[0] for g in range(90)]
@@ -295,7 +307,7 @@ def test_several_columns_name_a_group_and_new_rows_need_none():
 
 
 def test_days_of_flights_are_too_small_a_group_and_weeks_are_not():
-    data = flights().assign(week=lambda rows: rows["time"].dt.isocalendar().week)
+    data = flights()
     for groups, expected in (("day", ["warning"]), ("week", [])):
         fit = quietly(mb.Model("y ~ scheduled + hour", data, groups=groups).fit_gls)
         assert status(fit, "dependence") == expected

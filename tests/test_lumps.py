@@ -302,6 +302,13 @@ def test_the_mean_check_names_a_fixed_amount_and_a_wrong_formula():
     assert_usually(lambda seed: mean_finding(sound(seed).eval("y = y + 4"), **mended)[0][1], "ok")
 
 
+def test_one_very_short_row_does_not_hide_a_fixed_amount():
+    table = {"duration": np.append(1e-5, np.linspace(0.5, 6, 1500))}
+    rows = mb.simulate(WEATHER, [[3, 8]], 1, table, seed=1).eval("y = y + 8")
+    finding = mean_finding(rows, "y ~ 1", WEATHER, exact_entry=None, groups=None)[0]
+    assert (finding.status, "a fixed amount of about" in finding.message) == ("warning", True)
+
+
 def test_two_weightings_disagree_under_a_wrong_form():
     def judged(formula, seed):
         rng = np.random.default_rng(seed)
@@ -319,7 +326,7 @@ def test_the_command_line_simulates_and_fits_lumps(tmp_path, monkeypatch, capsys
     WEATHER.rates.to_csv("rates.csv")
     pd.DataFrame([[1, 5]], ["Intercept"], WEATHER.states).to_csv("beta.csv")
     simulate = ["simulate", "--rates", "rates.csv", "--beta", "beta.csv", "--seed", "1"]
-    assert main([*simulate, "--rows", "1500", "--lumps", "dry:wet=9", "--out", "rows.csv"]) == 0
+    assert main([*simulate, "--rows", "6000", "--lumps", "dry:wet=9", "--out", "rows.csv"]) == 0
     fit = ["fit", "rows.csv", "--formula", "y ~ 1", "--rates", "rates.csv", "--method", "gls"]
     assert main(fit) == 0
     assert re.search(r"Pass\s+--lumps\s+'dry':'wet'", capsys.readouterr().out)

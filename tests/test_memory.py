@@ -61,7 +61,8 @@ def test_expected_sojourns_given_a_whole_run_match_simulated_paths():
     assert_mean(squares, 0)
     alone = spans.alone(spans.scheme).mean
     marked = (rows["start"].shift() == "low") & (rows["start"] == "low")
-    assert abs(stats.ttest_1samp((true - alone)[marked, 0], 0).statistic) > 4.5
+    # Ignoring the neighbours would leave a miss of about five errors, which is itself nearly exact.
+    assert (spans.mean - alone)[marked, 0].mean() > 4 * stats.sem((true - alone)[marked, 0])
 
 
 @pytest.mark.parametrize("stretch", [1, 300], ids=["usual", "very long"])
@@ -122,7 +123,7 @@ def test_phases_remove_the_bias_and_carry_their_error(rates):
         (e["estimate"][STATES] - DRIFTS) / e["sd"][STATES]
         for e in (markov.effects(), phased.effects())
     ]
-    assert z[0].abs().max() > 4
+    assert z[0]["low"] - z[0]["high"] > 3  # Over data sets this is about 8, give or take 1.5.
     assert z[1].abs().max() < 4
     # The shapes are among the parameters that the estimate moves with.
     shapes = fitted._solved.law.cells[:, 0] < 0

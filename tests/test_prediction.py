@@ -114,6 +114,9 @@ def test_measured_sojourns_are_used_where_given():
     known, unknown = (
         fit.predict(new, 0.9) for new in (FRESH, FRESH.drop(columns=measured.values()))
     )
+    # The error of σ̂, 1 / √1200, moves the share by 0.34 times itself, beside the binomial error.
+    error = np.hypot(0.34 / np.sqrt(1200), np.sqrt(0.9 * 0.1 / len(FRESH)))
     for prediction in (known, unknown):
-        assert 0.87 <= FRESH["y"].between(prediction["lower"], prediction["upper"]).mean() <= 0.93
+        inside = FRESH["y"].between(prediction["lower"], prediction["upper"])
+        assert abs(inside.mean() - 0.9) < 4 * error
     assert known.eval("upper - lower").mean() < unknown.eval("upper - lower").mean() / 10

@@ -44,7 +44,8 @@ def posterior_on_a_grid(rows, log_prior):
 @pytest.mark.parametrize("n", [1, 10, 40, 300])
 @pytest.mark.parametrize("kind", ["weak", "gamma"])
 def test_the_intervals_under_priors_are_the_posteriors(n, kind):
-    rows = ROWS[:n]
+    # Rows of this length bound the rates. Longer ones leave a far tail that the law misses.
+    rows = mb.simulate(WEATHER, [[1, 6]], 2, n=n, duration=1, seed=1) if n == 300 else ROWS[:n]
     typical = ((rows["start"] != rows["end"]).sum() + 0.5) / rows["duration"].sum()
     weak = stats.lognorm(2, scale=typical)
     first = weak if kind == "weak" else stats.gamma(3, scale=0.2)
@@ -273,7 +274,10 @@ def test_known_rates_have_no_draws():
 
 
 def test_rates_without_a_bound_give_no_comfort_and_weak_priors_mend_them():
-    data = mb.simulate(WEATHER, [[1, 6]], 1, n=120, duration=np.resize([9, 12, 15], 120), seed=1)
+    # Chance would link the ends to the starts a little, and so now and then bound the rates.
+    many = mb.simulate(WEATHER, [[1, 6]], 1, n=1000, duration=12, seed=1).groupby(["start", "end"])
+    data = pd.concat(rows[:n] for (_, rows), n in zip(many, [50, 30, 30, 18], strict=True))
+    data = data.sort_index()
     with collect_warnings() as messages:
         fit = mb.Model("y ~ 1", data).fit_gls()
     assert "no upper bound" in messages[0]

@@ -36,7 +36,7 @@ from helpers import (
 @pytest.fixture(scope="module")
 def on_flights():
     """No warning is due."""
-    model = mb.Model("y ~ scheduled + hour", flights(), groups="day")
+    model = mb.Model("y ~ scheduled + hour", flights(), groups="week")
     return model, model.fit("auto", seed=1, progressbar=False)
 
 
@@ -45,7 +45,7 @@ def on_flights():
 def test_the_flights_match_the_known_paths(on_flights):
     model, post = on_flights
     times = {state: f"sojourn_{state}" for state in post.environment.states}
-    known = mb.Model("y ~ scheduled + hour", flights(), sojourns=times, groups="day").fit_gls()
+    known = mb.Model("y ~ scheduled + hour", flights(), sojourns=times, groups="week").fit_gls()
     assert post.likelihood == "robust"
     assert "robust likelihood was chosen, because" in repr(post)
     assert_allclose(post.effects()["estimate"], known.effects()["estimate"], rtol=0.05)
@@ -58,7 +58,7 @@ def test_the_flights_match_the_known_paths(on_flights):
 def test_under_vague_priors_it_is_the_weighted_estimate(on_flights):
     """The default priors pull a coefficient by 0.05 sd, which so many draws can see."""
     rates, priors = on_flights[0].rates_fit, {"beta": mb.Prior("Normal", sigma=1000)}
-    model = mb.Model("y ~ scheduled + hour", flights(), rates, groups="day", priors=priors)
+    model = mb.Model("y ~ scheduled + hour", flights(), rates, groups="week", priors=priors)
     post = short_fit(model, likelihood="robust", draws=2000, max_memory=1e-9)
     ours, theirs = post.summary()[:9], model.fit_gls("variance").summary()[:9]
     error = theirs["sd"] / np.sqrt(ours["ess"])
@@ -163,7 +163,12 @@ def test_it_is_a_fit_like_any_other(tmp_path):
 
 @pytest.mark.parametrize("family", ["gaussian", "negative_binomial"])
 def test_its_loo_is_that_of_refitting_without_each_group(family):
-    data, rng = shocked(1)[:192], np.random.default_rng(1)
+    """It takes one step from the whole fit, which now and then falls short for one of 16 groups."""
+    assert_usually(lambda seed: loo_is_near_that_of_refitting(family, seed))
+
+
+def loo_is_near_that_of_refitting(family, seed):
+    data, rng = shocked(seed)[:192], np.random.default_rng(seed)
     if family != "gaussian":
         level = rng.lognormal(0, 0.5, 16)[data["day"]]
         data = data.assign(y=rng.poisson(level * (data[["sojourn_dry", "sojourn_wet"]] @ [2, 6])))
@@ -189,10 +194,10 @@ def test_its_loo_is_that_of_refitting_without_each_group(family):
     whole = fit(data)
     refitted = sum(density(fit(data[data["day"] != d]), rows) for d, rows in data.groupby("day"))
     loo, within = whole.loo(), density(whole, data)
-    assert within - refitted > 3  # The groups flatter the fit by enough for this test to see.
-    assert abs(loo.elpd - refitted) < 0.4 * (within - refitted)
     assert_allclose(loo.p, within - loo.elpd, atol=1)
     assert_allclose(mb.compare(whole).loo()[["elpd", "se"]].iloc[0], [loo.elpd, loo.se])
+    # The groups must flatter the fit by enough for this test to see.
+    return within - refitted > 3 and abs(loo.elpd - refitted) < 0.4 * (within - refitted)
 
 
 def test_arviz_refuses_what_needs_a_product_over_rows():

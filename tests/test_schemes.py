@@ -184,10 +184,11 @@ def test_each_row_has_its_own_generator():
         assert_allclose(rows.spans.mean[k], one.spans.mean[0], 1e-9, 1e-12)
         assert_allclose(rows.spans.cov[k], one.spans.cov[0], 1e-7, 1e-10)
         assert_allclose(logp[k], Exact(one).pointwise(theta[None])[0], rtol=1e-6)
-    assert_mean(
-        sample_paths(rows.spans.take(np.arange(1, 9)), np.random.default_rng(1), 4000)[0],
-        rows.spans.mean[1:9],
-    )
+    # A very short row may change state in no draw, so the error is the exact one, plus one draw.
+    some = rows.spans.take(np.arange(1, 9))
+    gap = sample_paths(some, np.random.default_rng(1), 4000)[0].mean(axis=0) - some.mean
+    error = np.sqrt(np.einsum("njj->nj", some.cov).clip(0) / 4000) + some.duration[:, None] / 4000
+    assert (np.abs(gap) < 4.5 * error).all()
     new = pd.DataFrame({"x1": 0, "age": [-1, 2], "duration": 5, "start": "well"})
     times = [rates.at(age=age).sojourn_mean(5, "well")[0, :2] for age in new["age"]]
     assert_allclose(fit.predict(new)["mean"], times @ fit.beta.loc["Intercept"].to_numpy())

@@ -119,6 +119,7 @@ def test_version_one_files_still_open(kind):
 
 
 @pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])
+@pytest.mark.unshifted
 def test_later_files_still_open(version, name, tmp_path):
     """These too are never to be regenerated. Draws for each row are not held to old values."""
     mb.load(DATA / f"fits-v{version}" / f"{name}.nc").save(tmp_path / "again.nc")

@@ -125,8 +125,9 @@ def test_a_misspelt_optional_column_is_not_passed_over():
     ("factor", "word"), [(60, "long"), (3600, "long"), (86_400, "long"), (1 / 60, "short")]
 )
 def test_durations_in_another_unit_are_noticed(factor, word):
+    rows = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=200, duration=0.5, seed=1)
     with pytest.warns(mb.MMLRWarning, match=f"far too {word}.*one unit of time"):
-        fit = gls("y ~ x1", TABLE.assign(duration=TABLE["duration"] * factor))
+        fit = gls("y ~ x1", rows.assign(duration=rows["duration"] * factor))
     assert f"far too {word}" in repr(fit)
 
 

@@ -137,7 +137,7 @@ def test_refusals_and_advice_point_to_it(data):
         with pytest.raises(mb.InputError, match="family='tweedie'"):
             mb.Model("y ~ x1", data, WEATHER, family=family)
     skewed = mb.simulate(WEATHER, BETA, 3, n=500, seed=1, family="tweedie", power=1.7)
-    found = mb.Model("y ~ x1", skewed, WEATHER).fit_gls().diagnose()
+    found = quietly(mb.Model("y ~ x1", skewed, WEATHER).fit_gls).diagnose()
     assert "family='tweedie'" in next(f.advice for f in found if f.check == "calibration")
     for options, message in (
         ({"power": 1.5}, "is for family"),
