@@ -21,7 +21,7 @@ from mmlr_bayes.likelihood.moments import variance_terms
 # No row's working variance is below this share of the average for its length.
 _LEAST_VARIANCE = 0.1
 # No row is weighted as shorter than this share of a typical one. Or else a fixed amount would show
-# in one or two rows alone, and pass for their error, as it did in 17 of 40 simulated data sets.
+# in one or two rows alone, and pass for their error, as it did in 41 of 100 simulated data sets.
 _LEAST_TIME = 0.1
 # Where two estimates all but coincide, this share of one's covariance is added to their gap's.
 _RIDGE = 0.05
