@@ -56,16 +56,19 @@ def test_the_flights_match_the_known_paths(on_flights):
 
 @nuts
 def test_under_vague_priors_it_is_the_weighted_estimate(on_flights):
-    """The default priors pull a coefficient by 0.05 sd, which so many draws can see."""
-    rates, priors = on_flights[0].rates_fit, {"beta": mb.Prior("Normal", sigma=1000)}
+    """Default priors move a coefficient by 0.05 sd, and so does the skew of estimated rates."""
+    rates, priors = on_flights[0].environment, {"beta": mb.Prior("Normal", sigma=1000)}
     model = mb.Model("y ~ scheduled + hour", flights(), rates, groups="week", priors=priors)
     post = short_fit(model, likelihood="robust", draws=2000, max_memory=1e-9)
     ours, theirs = post.summary()[:9], model.fit_gls("variance").summary()[:9]
     error = theirs["sd"] / np.sqrt(ours["ess"])
     assert (abs(ours["estimate"] - theirs["estimate"]) < 4 * error).all()
-    # A 2.5% point has 2.7 times the error of a mean, and each state's tails are matched as one.
+    # A 2.5% point of this t has 3.2 times the error of a mean, and the tails have a lower ESS than
+    # the bulk. The 0.05 sd is for each state's tails being matched as one.
+    tail = azs.ess(post.idata, var_names="beta", method="tail", prob=(0.025, 0.975))["beta"]
+    error = 3.2 * theirs["sd"] / np.sqrt(tail.to_numpy().ravel())
     for end in ("lower", "upper"):
-        assert (abs(ours[end] - theirs[end]) < 11 * error + 0.05 * theirs["sd"]).all()
+        assert (abs(ours[end] - theirs[end]) < 4 * error + 0.05 * theirs["sd"]).all()
 
 
 @nuts
