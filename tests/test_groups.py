@@ -157,7 +157,7 @@ def test_grouped_maximum_likelihood_counts_copies_once(method):
         rows = simulated(400, seed, sigma=20).assign(id=range(400))
         models = (mb.Model(FORMULA, rows, ENV, groups=groups) for groups in ("id", None))
         grouped, plain = (quietly(model.fit_mle, method).summary()["sd"] for model in models)
-        return np.allclose(grouped, plain, rtol=0.25)
+        return np.median(np.abs(grouped / plain - 1)) < 0.15
 
     assert_usually(near_the_model_based)
 

@@ -212,6 +212,7 @@ def test_sojourns_given_the_response_allow_for_hidden_lumps(rows, family):
     weights = special.softmax(few.layout.family.logpdf(few.y, *few.given(theta, paths)), axis=0)
     gap = drawn.mean(axis=0) - np.einsum("dn,dnm->nm", weights, paths[..., :4])
     error = drawn.std(axis=0) * np.sqrt(1 / len(drawn) + np.sum(weights**2, axis=0))[:, None]
+    error += few.duration[:, None] / len(drawn)  # No draw may have visited a rare state.
     assert (np.abs(gap) <= 4.5 * error).all()
 
 
