@@ -287,6 +287,7 @@ def test_rates_without_a_bound_give_no_comfort_and_weak_priors_mend_them():
     assert not fit.diagnose().ok
     mended = mb.Model("y ~ 1", data, mb.estimate_rates(data, priors="weak")).fit_gls().effects()
     assert (abs(mended["estimate"] - [1, 6]) < 4 * mended["sd"]).all()
+    assert ((mended["lower"] < [1, 6]) & (mended["upper"] > [1, 6])).all()
 
 
 def test_a_rate_at_zero_is_positive_in_every_draw():

@@ -49,7 +49,7 @@ def shortfall(draws: Draws, share: float = 0.1) -> float:
 def fault(draws: Draws) -> float:
     """Rank runs: 0 is sound, and poor mixing is worse than a few divergences."""
     lacking = shortfall(draws)
-    return float(lacking * (lacking > 1) + 100 * np.mean(draws.stats.get("diverging", 0)))
+    return float(lacking * (lacking > 1) + 100 * np.mean(draws.diverging))
 
 
 class Patience:
