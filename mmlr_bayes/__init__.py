@@ -8,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 from mmlr_bayes import datasets
 from mmlr_bayes._version import __version__
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.data.files.table import read_table
-from mmlr_bayes.data.logs.intervals import intervals
-from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError, MMLRWarning
 from mmlr_bayes.likelihood.exact import response_logpdf
 from mmlr_bayes.model import Model
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.estimation import estimate_rates
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import compare
@@ -22,6 +20,8 @@ from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.load import load
 from mmlr_bayes.simulate import simulate
 from mmlr_bayes.study.runner import study
+from mmlr_bayes.tables.files.table import read_table
+from mmlr_bayes.tables.logs.intervals import intervals
 
 if TYPE_CHECKING:
     from mmlr_bayes.bayes.distributions import Response, Sojourn
@@ -57,8 +57,9 @@ for _class in filter(inspect.isclass, map(globals().get, __all__)):
     _class.__module__ = __name__
 # These are the modules that the pickles of earlier releases name, and where their classes are now.
 for _old, _new in {
-    "bayes.prior": "data.prior",
-    "bayes.priors.marginal": "data.prior",
+    "bayes.prior": "prior",
+    "bayes.priors.marginal": "prior",
+    "data.prior": "prior",
     "estimators.agreement": "checks.agreement",
     "results.checks": "checks.diagnosis",
 }.items():

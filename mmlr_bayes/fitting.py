@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmlr_bayes._options import check_choice, check_draws, resolve_seed
+from mmlr_bayes._arguments import check_choice, check_draws, resolve_seed
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Seed
 from mmlr_bayes.bayes.pairing import pair_with_rates
@@ -20,8 +20,7 @@ from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.prior import Prior
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
@@ -31,6 +30,7 @@ from mmlr_bayes.estimators.mle import Search, estimate_at, search_modes
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import RowDraws, extent_within

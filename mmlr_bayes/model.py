@@ -2,29 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._types import Floats, Seed, State
+from mmlr_bayes._types import Seed, State
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.data.design import Columns, Design, names_of
-from mmlr_bayes.data.linking import requested
-from mmlr_bayes.data.observation import Observation
-from mmlr_bayes.data.prepare import prepare
-from mmlr_bayes.data.prior import Prior
-from mmlr_bayes.errors import InputError
-from mmlr_bayes.families import choose_family
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.fitting import Fitter
-from mmlr_bayes.rates.estimation import estimate_rates
+from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import MEMORY_MB
+from mmlr_bayes.tables.columns import snapshot
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -128,61 +125,47 @@ class Model(Displayed):
         lumps: Iterable[State | tuple[State, State]] | None = None,
         power: float | None = None,
     ) -> None:
-        rates_fit = environment if isinstance(environment, RatesFit) else None
-        if isinstance(exact_entry, Iterator):  # It is read twice.
-            exact_entry = list(exact_entry)
-        seen = Observation(exact_entry, censored, inactive)
-        if rates_fit:
-            seen = rates_fit._handed_on(seen)
-        order = requested(unit, time, phases)
-        if environment is not None or sojourns is not None:
-            _check_phases(phases, seen, environment)
-            order = requested(unit, time, None)
+        given = locals()
+        seen, regression = Observation.among(given), Regression.among(given)
+        self._follow(Recipe(snapshot(data), environment, seen, regression, phases))
 
-        def estimate(frame: pd.DataFrame) -> tuple[Environment, Floats | None]:
-            nonlocal rates_fit
-            rates_fit = estimate_rates(
-                frame,
-                duration=duration,
-                start=start,
-                end=end,
-                time_unit=time_unit,
-                exact_entry=seen.exact_entry,
-                censored=censored,
-                groups=groups,
-                phases=phases or 1,
-                unit=unit,
-                time=time,
-            )
-            return rates_fit.environment, rates_fit._shapes
+    def _follow(self, recipe: Recipe) -> None:
+        design, regression = recipe.design(), recipe.regression
+        self._recipe = replace(recipe, own=recipe.own or design.rates == "estimated")
+        lacks_power = bool(design.layout.family.power) and regression.power is None
+        self._fitter = Fitter(design, regression.priors, lacks_power)
 
-        design = prepare(
-            formula,
-            data,
-            environment.environment if isinstance(environment, RatesFit) else environment,
-            Columns(duration, start, end, (), time_unit, names_of(groups)),
-            sojourns=sojourns,
-            shared=shared,
-            noise=noise,
-            noise_by_state=noise_by_state,
-            family=choose_family(family, power),
-            lumps=lumps,
-            seen=seen,
-            dropna=dropna,
-            order=order,
-            estimate=estimate,
-        )
-        if rates_fit:
-            rows = design.rows
-            error = rates_fit._error_for(rows.spans, rows.group)
-            design = replace(
-                design,
-                rows=replace(rows, rate_error=error),
-                rates="estimated" if error.own else "external",
-                rates_fit=rates_fit,
-            )
-        lacks_power = bool(design.layout.family.power) and power is None
-        self._fitter = Fitter(design, priors, lacks_power)
+    def update(self, formula: str | None = None, **options: Any) -> Model:
+        """Return a new model, in which some options differ. This one stays as it is.
+
+        Rates that came from the model's own rows are estimated again, with the options that they
+        had. Given rates stay, unless ``environment=None`` asks for an estimate.
+
+        Parameters
+        ----------
+        formula : str, optional
+            A dot stands for the old response or the old terms, as in ``". ~ . + x2"``.
+        **options
+            Any of `Model` and of `estimate_rates`, including `data` and `environment`. Each
+            replaces the old value. Both take `priors`, so "weak" and the keys ``(from, to)`` and
+            ``"slopes"`` go to the rates, and other keys to the regression. None resets both.
+
+        Returns
+        -------
+        Model
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> model = mb.Model("y ~ 1", mb.datasets.load_flights()[:1000])
+        >>> other = model.update(". ~ . + hour", covariates={("clear", "reduced"): "~ hour"})
+        >>> other.fit_gls().beta.index.tolist(), other.rates_fit.slopes.columns.tolist()
+        (['Intercept', 'hour'], ['hour'])
+        """
+        changes = options if formula is None else {"formula": formula, **options}
+        model = object.__new__(type(self))
+        model._follow(self._recipe.updated(changes))
+        return model
 
     @property
     def _design(self) -> Design:
@@ -377,15 +360,3 @@ class Model(Displayed):
         priors = pd.DataFrame({"prior": {name: repr(p) for name, p in self.priors.items()}})
         rates = [] if design.rates == "none" else ["Rates:", design.env.rates]
         return f"Model: {design.response.formula}", [design.describe(), *rates, priors]
-
-
-def _check_phases(phases: int | None, seen: Observation, environment: object) -> None:
-    """Refuse a number of phases that a model which estimates no rates cannot have."""
-    if phases is None or (phases == 2) == (seen.shapes is not None):
-        return
-    if environment is None:
-        raise InputError("Measured sojourns need no rates, and so no phases. Leave out phases=.")
-    raise InputError(
-        f"phases={phases} cannot be applied to these rates, as the phases are estimated with them. "
-        f"Give the model the result of estimate_rates with phases={phases}, or no environment."
-    )

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._options import as_floats, check_count, finite_array, make_rng
+from mmlr_bayes._arguments import as_floats, check_count, finite_array, make_rng
 from mmlr_bayes._types import Floats, Ints, Mask, Seed, State
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, state_index
 from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
@@ -17,7 +17,11 @@ from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.tallies import sample_tallies
-from mmlr_bayes.data.columns import (
+from mmlr_bayes.design.layout import active_table
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.families import choose_family
+from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.tables.columns import (
     as_frame,
     column,
     gather,
@@ -26,10 +30,6 @@ from mmlr_bayes.data.columns import (
     quantity,
     require_complete,
 )
-from mmlr_bayes.data.formula.terms import Terms
-from mmlr_bayes.data.layout import active_table
-from mmlr_bayes.errors import InputError, listing, name_rows, warn
-from mmlr_bayes.families import choose_family
 
 
 def simulate(

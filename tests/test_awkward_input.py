@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
-from mmlr_bayes.data.design import Columns
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.observed import Columns
 from mmlr_bayes.rates.states import infer_states
 
 from helpers import laplace, quietly

@@ -10,7 +10,7 @@ import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import CHECKS
-from mmlr_bayes.data.formula.safety import ALLOWED
+from mmlr_bayes.formulas.safety import ALLOWED
 
 from helpers import nuts, paper_model
 

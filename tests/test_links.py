@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, optimize
 
 import mmlr_bayes as mb
-from mmlr_bayes.chain.runs import previous_rows
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.order.turns import previous_rows
 
 from helpers import quietly
 from stays import JUMPS, MEANS, MORTAL, STATES, hide, series

@@ -14,6 +14,7 @@ from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.cli import main
+from mmlr_bayes.order.turns import link
 
 from helpers import assert_mean, flights, laplace, quietly, true_sojourns
 from stays import DRIFTS, JUMPS, MEANS, MORTAL, STATES, hide, lognormal, series, two_phases
@@ -39,7 +40,7 @@ def true_spans(rows, jumps=JUMPS, ends=(), *, phases=True):
         for n in rows[["start", "end"]]
     )
     turn = np.arange(len(rows)) + rows["unit"].to_numpy()
-    return Spans.under(scheme, rows["duration"].to_numpy(), start, end).linked(turn)
+    return link(Spans.under(scheme, rows["duration"].to_numpy(), start, end), turn)
 
 
 def test_expected_sojourns_given_a_whole_run_match_simulated_paths():

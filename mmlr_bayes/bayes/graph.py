@@ -15,9 +15,9 @@ from mmlr_bayes.bayes.distributions import Response, Sojourn
 from mmlr_bayes.bayes.fixed_rows import FixedRows
 from mmlr_bayes.bayes.priors.joint import Group, Priors
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.layout import Block
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.layout import Block
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.moments import Moments

@@ -14,8 +14,8 @@ from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.chain.kernels.bridge import bridge
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.search import Whitening
 
 _GRID = 4096

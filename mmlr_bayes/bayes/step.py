@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
-from mmlr_bayes._options import check_count
+from mmlr_bayes._arguments import check_count
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.variables import SojournVariable
 from mmlr_bayes.chain.paths import sample_paths

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._options import as_floats
+from mmlr_bayes._arguments import as_floats
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.labels import check_states
 from mmlr_bayes.chain.spelling import did_you_mean, is_slip, passed_through, same_word

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import totals_by
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.phases import split
-from mmlr_bayes.chain.runs import totals_by
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 
@@ -159,6 +159,13 @@ class RateLaw:
     def widening(self) -> Floats:
         """The factor by which the groups raise each parameter's standard error."""
         return np.asarray(np.sqrt(self.inflation * np.diag(self.cov)))
+
+
+class RateError(NamedTuple):
+    """The law of estimated rates. `own` if these rows gave them."""
+
+    law: RateLaw
+    own: bool
 
 
 def shape_cells(states: Ints) -> Ints:

@@ -1,8 +1,4 @@
-"""Runs of rows that follow each other, and what a row's neighbours say of its hidden ends.
-
-Each row has a *turn*. One row follows another if its turn is the next number, so leaving a row out
-breaks its run, and the order of the table does not matter.
-"""
+"""What a row's neighbours in a run say of its hidden ends."""
 
 from __future__ import annotations
 
@@ -13,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.laws import Laws
@@ -34,25 +31,6 @@ class Context(NamedTuple):
         return Context(*(part[rows] for part in self))
 
 
-def in_turn(turn: Ints) -> tuple[Ints, Mask]:
-    """Return the rows' order, and which of the ordered rows follow the one before."""
-    order = np.argsort(turn, kind="stable")
-    return order, np.diff(turn[order], prepend=-2) == 1
-
-
-def latest(marked: Mask, follows: Mask) -> Ints:
-    """For ordered rows, find each one's last marked row so far in its run, or else the first."""
-    return np.maximum.accumulate(np.where(marked | ~follows, np.arange(len(marked)), 0))
-
-
-def previous_rows(turn: Ints) -> Ints:
-    """Return the position of the row that each one follows, or -1."""
-    order, follows = in_turn(turn)
-    previous = np.empty(len(turn), dtype=np.int64)
-    previous[order] = np.where(follows, np.roll(order, 1), -1)
-    return previous
-
-
 class _Layout(NamedTuple):
     """What the passes need that no rate changes. A *cell* is rows of one kind and duration."""
 
@@ -69,7 +47,7 @@ class _Layout(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Runs:
-    """Rows in the order of their turns, as in `Spans`.
+    """Rows as in `Spans`, but in order. `follows` marks those that follow the one before.
 
     `opening` is the law of a run's first state where that was not seen. Without it, the stationary
     law stands in. Of `scheme`, only the kinds of end and the number of phases count.
@@ -153,21 +131,3 @@ class Runs:
             matrices = linalg.expm(np.nan_to_num(long).clip(-1e12, 1e12)).clip(0)
             lines[np.repeat(~filled, np.diff(on.cell_offset))] = matrices[on.opens[kind[~filled]]]
         return laws, lines
-
-
-def run_codes(turn: Ints) -> Ints:
-    """Give each row the number of its run, from 1."""
-    order, follows = in_turn(turn)
-    return np.cumsum(~follows, dtype=np.int64)[np.argsort(order)]
-
-
-def one_of_each(codes: Ints) -> Ints:
-    """Return a position of each code, from 0 up."""
-    one = np.zeros(codes.max(initial=-1) + 1, dtype=np.int64)
-    one[codes] = np.arange(len(codes))
-    return one
-
-
-def totals_by(codes: Ints, values: Floats) -> Floats:
-    """Add up the lines of `values` that share a code."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])

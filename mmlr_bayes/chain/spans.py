@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.phases import by_state
-from mmlr_bayes.chain.runs import Context, Runs, in_turn, one_of_each
+from mmlr_bayes.chain.runs import Context, Runs
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.series import series_moments
 from mmlr_bayes.chain.structure import Route
@@ -69,15 +70,6 @@ class Spans:
     def alone(self, scheme: Scheme) -> Spans:
         """Put the same rows, without their neighbours, under any scheme with their covariates."""
         return Spans.under(scheme, self.duration, self.start, self.end, self.w)
-
-    def linked(self, turn: Ints, opening: Floats | None = None) -> Spans:
-        """Let the rows inform each other, where they can. See `Runs` for `opening`."""
-        order, follows = in_turn(turn)
-        if self.start_seen.all() and (self.scheme.shapes is None or not follows.any()):
-            return self
-        parts = self.duration[order], self.start[order], self.end[order]
-        w = None if self.w is None else self.w[order]
-        return self.within(Runs(self.scheme, *parts, w, follows, opening), np.argsort(order))
 
     def within(self, runs: Runs, place: Ints) -> Spans:
         """Take the rows as those at some places in `runs`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._options import as_floats
+from mmlr_bayes._arguments import as_floats
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.labels import as_labels, encode_states
 from mmlr_bayes.chain.phases import by_state

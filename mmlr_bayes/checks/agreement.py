@@ -13,7 +13,7 @@ from scipy import special
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import shift_in_beta, solution
 from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error

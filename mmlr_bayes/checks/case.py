@@ -12,9 +12,8 @@ import numpy as np
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.links import links_by_position
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.derived import Derived, average_drifts
 from mmlr_bayes.estimators.gls import mean_solution, solution
@@ -24,6 +23,7 @@ from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import BestMode
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.order.links import links_by_position
 from mmlr_bayes.rates.score_test import Scores
 
 _CHECKED_ROWS = 4000

@@ -8,9 +8,9 @@ from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.columns import group_codes
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import GROSS, LEVEL, Finding
+from mmlr_bayes.tables.columns import group_codes
 
 # The check runs with every fit, so a false alarm must be rarer than for the others.
 _LEVEL = LEVEL / 10

@@ -7,7 +7,7 @@ import numpy as np
 from mmlr_bayes._display import number
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, name_rows
 from mmlr_bayes.estimators.derived import average_drifts
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance

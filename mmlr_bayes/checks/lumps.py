@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.lumps import tied_lumps
+from mmlr_bayes.design.lumps import tied_lumps
 from mmlr_bayes.findings import Finding
 
 # The factor on a lump's standard error that is worth a warning.

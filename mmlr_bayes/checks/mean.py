@@ -12,11 +12,11 @@ from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.moves import Moves
-from mmlr_bayes.data.formula.grammar import quoted
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import name_rows
 from mmlr_bayes.estimators.omitted import MeanTests, Omitted
 from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
+from mmlr_bayes.formulas.grammar import quoted
 
 _ROWS_A_COEFFICIENT = 10
 _MOST_JUMPS, _MOST_CAUSES = 30, 3

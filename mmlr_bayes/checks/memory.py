@@ -9,13 +9,13 @@ import numpy as np
 
 from mmlr_bayes._types import Ints
 from mmlr_bayes.chain.rate_law import scheme_at
-from mmlr_bayes.chain.runs import previous_rows
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.moves import Moves
-from mmlr_bayes.data.gaps import bridged
-from mmlr_bayes.data.links import NAME_THEM
 from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
+from mmlr_bayes.order.gaps import bridged
+from mmlr_bayes.order.links import NAME_THEM
+from mmlr_bayes.order.turns import link, previous_rows
 from mmlr_bayes.rates.phased import add_phases
 from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import informative
@@ -88,8 +88,8 @@ def _with_phases(spans: Spans, turn: Ints) -> Spans:
     used = bridged(spans, turn) & informative(spans, allowed)
     own = spans.take(used).alone(spans.scheme)
     sloped = np.zeros((0, allowed.sum()), bool) if slopes is None else slopes[:, allowed] != 0
-    plain = Problem(own.linked(turn[used]), allowed, sloped, paths=False)
+    plain = Problem(link(own, turn[used]), allowed, sloped, paths=False)
     priors_for = partial(resolve_rate_priors, None, own, range(spans.n_states))
     problem, _, mode = add_phases(plain, turn[used], priors_for)
     scheme = scheme_at(problem.spans.scheme, problem.cells, mode)
-    return spans.alone(scheme).linked(turn, spans.runs.opening if spans.runs else None)
+    return link(spans.alone(scheme), turn, spans.runs.opening if spans.runs else None)

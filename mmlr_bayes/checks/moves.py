@@ -9,7 +9,7 @@ import numpy as np
 from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case, solved_drifts
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import paper_solution, reweight
 
 # Effects settle long before the weights do.

@@ -10,12 +10,12 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.formula.grammar import quoted
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.gls import mean_solution, solution
 from mmlr_bayes.families.tweedie import Tweedie
 from mmlr_bayes.findings import Finding
+from mmlr_bayes.formulas.grammar import quoted
 
 # The check runs with every fit, so it takes the 0.1% level, on one side.
 _SURE = 3.09

@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.runs import in_turn, latest, run_codes
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.columns import group_codes, holds_numbers
-from mmlr_bayes.data.formula.grammar import quoted
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
+from mmlr_bayes.formulas.grammar import quoted
+from mmlr_bayes.order.turns import in_turn, latest, run_codes
 from mmlr_bayes.rates.score_test import Heterogeneity, Scores, Verdict
+from mmlr_bayes.tables.columns import group_codes, holds_numbers
 
 # A smaller factor on a rate, between a low and a high value of a column, is not worth a warning.
 _MATTERS = 1.25

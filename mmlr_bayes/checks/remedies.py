@@ -14,13 +14,13 @@ from mmlr_bayes.bayes.priors.joint import resolve_priors
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Coverage, rank_responses, replicate
-from mmlr_bayes.data.formula.grammar import quoted
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.held_mean import with_estimated_power
 from mmlr_bayes.estimators.mle import search_modes
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families import FAMILIES
+from mmlr_bayes.formulas.grammar import quoted
 
 _REPLICATES = 200
 # A change must cut the interval score to this share, unless it mends the coverage.

@@ -13,7 +13,7 @@ from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import long_work
 from mmlr_bayes.checks.case import Replicates
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import LEVEL

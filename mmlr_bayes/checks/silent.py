@@ -9,13 +9,13 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._display import number
+from mmlr_bayes._numerics import column_norms
 from mmlr_bayes._types import Mask
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.columns import group_codes
-from mmlr_bayes.data.rank import column_norms
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import plain
 from mmlr_bayes.findings import LEVEL, Finding
+from mmlr_bayes.tables.columns import group_codes
 
 # A drift that is surely below this share of the rows' average may as well be zero.
 _NEGLIGIBLE = 0.25

@@ -15,48 +15,30 @@ from pathlib import Path
 import pandas as pd
 
 from mmlr_bayes import datasets
+from mmlr_bayes._arguments import check_count, check_probability, make_rng
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
-from mmlr_bayes._options import check_count, check_probability, make_rng
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.rates import read_rates
 from mmlr_bayes.cli.wording import Voice
-from mmlr_bayes.data.columns import quantity
-from mmlr_bayes.data.logs.intervals import intervals as cut_log
 from mmlr_bayes.errors import InputError, explain, printable, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.model import Model
+from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.load import load
 from mmlr_bayes.simulate import simulate as simulate_rows
 from mmlr_bayes.storage.packing import pack_design
+from mmlr_bayes.tables.columns import quantity
+from mmlr_bayes.tables.logs.intervals import intervals as cut_log
 
 _OUTPUTS = ("fit.nc", "summary.csv", "report.html")
-_MODEL_OPTIONS = (
-    "duration",
-    "start",
-    "end",
-    "shared",
-    "noise",
-    "noise_by_state",
-    "dropna",
-    "time_unit",
-    "groups",
-    "family",
-    "exact_entry",
-    "inactive",
-    "phases",
-    "unit",
-    "time",
-    "lumps",
-    "power",
-)
 
 
 def fit(options: Namespace, voice: Voice) -> None:
@@ -64,13 +46,11 @@ def fit(options: Namespace, voice: Voice) -> None:
     check_probability("--prob", options.prob)
     censored = by_name("--censored", options.censored) or None
     data = streams.read_data(options)
-    model = Model(
-        options.formula,
-        data,
-        read_rates(options, data, censored),
-        censored=censored,
-        **{name: getattr(options, name) for name in _MODEL_OPTIONS},
-    )
+    # --priors is for the rates.
+    names = {*Observation.names(), *Regression.names(), "phases"} - {"priors", "sojourns"}
+    given = {name: getattr(options, name) for name in names}
+    given["censored"] = censored
+    model = Model(data=data, environment=read_rates(options, data, censored), **given)
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
         streams.protect_inputs(

@@ -10,18 +10,18 @@ from typing import Any
 
 import pandas as pd
 
+from mmlr_bayes._arguments import check_probability
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
-from mmlr_bayes._options import check_probability
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.wording import Voice
-from mmlr_bayes.data.columns import fold
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.forecasting.options import columns_read, read_values, start_column
 from mmlr_bayes.results.forecast import Forecast
 from mmlr_bayes.results.load import load
+from mmlr_bayes.tables.columns import fold
 
 _PICTURES = (".png", ".pdf", ".svg")
 

@@ -11,26 +11,13 @@ import pandas as pd
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
-from mmlr_bayes.data.design import Columns, names_of, select
-from mmlr_bayes.data.links import Order
-from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.rates.estimation import estimate_rates
-from mmlr_bayes.rates.formulas import Formulas
+from mmlr_bayes.options import Observation, RatesModel
+from mmlr_bayes.prior import Prior
+from mmlr_bayes.rates.estimation import complete_rows, estimate
 from mmlr_bayes.rates.priors import WEAK
 from mmlr_bayes.rates.rates_fit import RatesFit
 
-_OPTIONS = (
-    "duration",
-    "start",
-    "end",
-    "time_unit",
-    "allowed",
-    "exact_entry",
-    "groups",
-    "unit",
-    "time",
-)
 _KEYED = re.compile(r"\s*([^:=~]+?)\s*(?::\s*([^:=~]+?)\s*)?=\s*(.*?)\s*")
 
 
@@ -48,21 +35,10 @@ def read_rates(
             "--allowed, --covariates and --priors are for estimating rates. Leave out --rates."
         )
     covariates, priors = _covariates(options.covariates or []), _priors(options.priors or [])
-    if options.dropna:
-        formulas = Formulas.parse(covariates, data)
-        columns = Columns(options.duration, None, None, groups=names_of(options.groups))
-        read = select(data, columns, [formulas and formulas.terms])[0]
-        order = Order(names_of(options.unit), options.time).read(data)
-        data = data[read.notna().all(axis=1).to_numpy() & order.notna().all(axis=1).to_numpy()]
-    return estimate_rates(
-        data,
-        censored=censored,
-        states=streams.named_states(options),
-        covariates=covariates,
-        priors=priors,
-        phases=options.phases or 1,
-        **{name: getattr(options, name) for name in _OPTIONS},
-    )
+    states, seen = streams.named_states(options), Observation.among(vars(options))
+    seen = seen.changed({"censored": censored})
+    model = RatesModel(options.allowed, states, False, covariates, priors, options.phases)
+    return estimate(complete_rows(data, seen, model) if options.dropna else data, seen, model)
 
 
 def _covariates(texts: list[str]) -> Any:

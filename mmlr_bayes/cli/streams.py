@@ -12,9 +12,9 @@ import pandas as pd
 
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.data.files.table import read_table
-from mmlr_bayes.data.files.values import FORMULA_START
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.tables.files.table import read_table
+from mmlr_bayes.tables.files.values import FORMULA_START
 
 
 def read_data(options: Namespace) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
-from mmlr_bayes.data.logs.intervals import intervals
+from mmlr_bayes.tables.logs.intervals import intervals
 
 # Each line cuts one 15-hour day into three windows.
 _WINDOWS = (

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from mmlr_bayes._options import check_choice
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes._arguments import check_choice
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.exact import Exact

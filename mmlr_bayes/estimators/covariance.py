@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmlr_bayes._numerics import column_norms
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rank import column_norms
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import weighted_slopes
 from mmlr_bayes.estimators.grouping import add_by_group, cr2
 from mmlr_bayes.estimators.noise import Residuals

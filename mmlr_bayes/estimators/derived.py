@@ -12,8 +12,8 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.redrawn import mean_tallies
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.rows import Rows
 
 # Rows × draws that an average over rows may take, before its draws are thinned.
 _WORK = 4_000_000

@@ -12,7 +12,7 @@ import numpy as np
 
 from mmlr_bayes._resampling import resample
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage
 from mmlr_bayes.estimators.statistic import Statistic, log_t
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve

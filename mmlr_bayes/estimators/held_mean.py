@@ -13,8 +13,8 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.tweedie import Tweedie

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from mmlr_bayes._numerics import collinear, column_norms, triangular_factor
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.data.rank import collinear, column_norms, triangular_factor
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.grouping import Sandwich, cr2
 

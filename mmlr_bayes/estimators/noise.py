@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import Scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import Scales
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.likelihood.moments import variance_terms
 from mmlr_bayes.likelihood.sojourns import simulate_response

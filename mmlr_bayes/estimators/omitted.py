@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.estimators.linear import LinearFit, solve
 from mmlr_bayes.estimators.rate_error import rate_slopes, with_rate_error

@@ -10,8 +10,8 @@ import numpy as np
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.equations import Equations
 from mmlr_bayes.estimators.gls import (

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.design.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ import numpy as np
 
 from mmlr_bayes._progress import progress
 from mmlr_bayes._types import Floats, Mask, State
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import data_scales
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight
 from mmlr_bayes.likelihood.protocol import Likelihood
 

@@ -3,7 +3,7 @@
 from numbers import Real
 from typing import Any
 
-from mmlr_bayes._options import check_choice
+from mmlr_bayes._arguments import check_choice
 from mmlr_bayes._types import Floats
 from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.families.family import Family

@@ -12,7 +12,7 @@ import numpy as np
 from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.ahead import ChainDraws
-from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.forecasting.cohort import Cohort, TermValues
 from mmlr_bayes.forecasting.steps import MOST_STEPS, halved, smooth_steps
 

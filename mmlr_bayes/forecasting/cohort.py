@@ -10,10 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.runs import one_of_each
-from mmlr_bayes.data.columns import (
+from mmlr_bayes.design.design import Design, check_ends
+from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
+from mmlr_bayes.observed import Columns, read_spans
+from mmlr_bayes.tables.columns import (
     as_frame,
     column,
     gather,
@@ -22,10 +26,7 @@ from mmlr_bayes.data.columns import (
     numbers,
     require_complete,
 )
-from mmlr_bayes.data.design import Columns, Design, check_ends, read_spans
-from mmlr_bayes.data.new_rows import warn_of_unused_states
-from mmlr_bayes.errors import InputError, listing, name_rows
-from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
+from mmlr_bayes.tables.conforming import warn_of_unused_states
 
 
 class TermValues(NamedTuple):

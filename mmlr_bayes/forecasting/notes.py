@@ -10,15 +10,15 @@ import pandas as pd
 from mmlr_bayes._display import number, roughly
 from mmlr_bayes._types import Ints
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.runs import previous_rows, run_codes
 from mmlr_bayes.checks.memory import LONG_FORECASTS
-from mmlr_bayes.data.columns import numbers
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.times import unit_length
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.cohort import Cohort
 from mmlr_bayes.forecasting.options import can_advance, columns_read
+from mmlr_bayes.order.turns import previous_rows, run_codes
+from mmlr_bayes.tables.columns import numbers
+from mmlr_bayes.tables.times import unit_length
 
 # "Far" is this many times the longest follow-up, or this share of a column's range outside it.
 _FAR_TIME, _FAR_COLUMN = 2.0, 0.5

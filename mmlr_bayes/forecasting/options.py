@@ -13,10 +13,10 @@ import pandas as pd
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.spelling import did_you_mean
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.times import unit_length
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.errors import InputError, listing, plain
+from mmlr_bayes.tables.times import unit_length
 
 AS_GIVEN = "as given"
 """The name of the scenario that sets nothing, when the user names none."""

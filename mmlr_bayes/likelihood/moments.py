@@ -6,7 +6,7 @@ import numpy as np
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.families.gaussian import normal_logpdf, normal_slopes
 from mmlr_bayes.likelihood.plan import Density
 from mmlr_bayes.likelihood.protocol import Likelihood

@@ -14,7 +14,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.redrawn import redrawn_tallies
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
 
 _T = TypeVar("_T")

@@ -16,7 +16,7 @@ from mmlr_bayes._canvas import (
     literal,
     panels,
 )
-from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.design.layout import Layout
 
 
 class _Panel(NamedTuple):

@@ -21,8 +21,8 @@ from mmlr_bayes._canvas import (
 )
 from mmlr_bayes._display import number
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 
 

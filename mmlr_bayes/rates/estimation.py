@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mmlr_bayes._types import Ints, Mask, State
 from mmlr_bayes.chain.generator import with_diagonal
@@ -15,13 +16,14 @@ from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
-from mmlr_bayes.data.columns import as_frame, require_complete
-from mmlr_bayes.data.design import Columns, names_of, read_groups, read_spans, select
-from mmlr_bayes.data.gaps import bridged, fill_absorbed, origins
-from mmlr_bayes.data.linking import NO_LINKS, Linking, requested
-from mmlr_bayes.data.links import NAME_THEM, links_by_position
-from mmlr_bayes.data.prior import Prior
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.observed import Columns, read_groups, read_spans, select
+from mmlr_bayes.options import Observation, RatesModel, names_of
+from mmlr_bayes.order.gaps import bridged, fill_absorbed, origins
+from mmlr_bayes.order.linking import NO_LINKS, Linking
+from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
+from mmlr_bayes.order.turns import link
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.formulas import Formulas
 from mmlr_bayes.rates.phased import add_phases
 from mmlr_bayes.rates.priors import resolve_rate_priors
@@ -30,6 +32,7 @@ from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.solving import Problem
 from mmlr_bayes.rates.states import infer_states
 from mmlr_bayes.rates.status import unseen_exits
+from mmlr_bayes.tables.columns import as_frame, require_complete
 
 
 def estimate_rates(
@@ -117,28 +120,47 @@ def estimate_rates(
     >>> mb.estimate_rates(rows, allowed=pairs, priors="weak").summary()["status"].tolist()
     ['prior', 'prior']
     """
-    if start is None or end is None:
+    given = locals()
+    return estimate(as_frame(data), Observation.among(given), RatesModel.among(given))
+
+
+def complete_rows(table: pd.DataFrame, seen: Observation, model: RatesModel) -> pd.DataFrame:
+    """Leave out the rows with a gap that `estimate` would refuse."""
+    formulas = Formulas.parse(model.covariates, table)
+    frame, required = select(table, Columns.of(seen), [formulas and formulas.terms])
+    parts = frame[required], Order(names_of(seen.unit), seen.time).read(table)
+    return table[np.logical_and(*(part.notna().all(axis=1).to_numpy() for part in parts))]
+
+
+def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -> RatesFit:
+    """Do the work of `estimate_rates`."""
+    columns, paths, phases, priors = (
+        Columns.of(observation),
+        model.paths,
+        model.phases,
+        model.priors,
+    )
+    if columns.start is None or columns.end is None:
         raise InputError("Rates can be estimated only from start and end states. Give the rates.")
-    order = requested(unit, time, phases)
-    if paths and (censored or covariates is not None or phases == 2):
+    if paths and (observation.censored or model.covariates is not None or phases == 2):
         raise InputError(
             "paths=True is not built for censored ends, covariates or phases. Leave it out, and "
             "pass exact_entry=[...] for the states whose entries end the rows."
         )
-    columns, table = Columns(duration, start, end, (), time_unit, names_of(groups)), as_frame(data)
-    formulas = Formulas.parse(covariates, table)
+    formulas, states = Formulas.parse(model.covariates, table), model.states
     frame, required = select(table, columns, [formulas and formulas.terms])
     require_complete(frame[required], "Fill them in or remove those rows.")
-    pairs = None if allowed is None else _check_pairs(allowed)
-    sets = censored_sets(censored)
+    pairs = None if model.allowed is None else _check_pairs(model.allowed)
+    sets = censored_sets(observation.censored)
     labels = infer_states(frame, columns, pairs, sets) if states is None else check_states(states)
-    scheme = Scheme(np.zeros((len(labels),) * 2), Ends.parse(labels, exact_entry, sets))
+    scheme = Scheme(np.zeros((len(labels),) * 2), Ends.parse(labels, observation.exact_entry, sets))
     spans = read_spans(frame, columns, labels, scheme)
     if paths:
         cut_off = np.where(spans.end == UNSEEN, spans.start, spans.end)
         spans = Spans.on_chain(scheme.generator, spans.duration, spans.start, cut_off)
     mask = _allowed_mask(pairs, labels, spans.start, spans)
-    links, order = Linking.of(table, order).find(table, spans, columns, _absorbing(mask))
+    linking = Linking.of(table, observation, phases, None)
+    links, order = linking.find(table, spans, columns, _absorbing(mask))
     follow, seen = order is not None and not paths, spans.both_seen
     if links and follow:
         turn = links.turn
@@ -162,7 +184,7 @@ def estimate_rates(
         warn(links.doubt)
 
     def linked(rows: Spans) -> Spans:
-        return rows.linked(links.turn) if links and follow else rows
+        return link(rows, links.turn) if links and follow else rows
 
     possible = spans.with_rates(with_diagonal(1.0 * mask))
     check_possible(linked(possible), labels, used.index)
@@ -193,7 +215,7 @@ def estimate_rates(
     left_out = int((~seen).sum()), int((~kept).sum())
     fit = RatesFit(
         labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups,
-        links.turn if links else None, order,
+        links.turn if links else None, order, None, (observation, model),
     )  # fmt: skip
     if pairs is None and solved.decided is None:
         # An exact entry to a state that is never left is a death, which needs no upper limit.

@@ -10,10 +10,9 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.labels import find_states
-from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.formula.terms import Terms
-from mmlr_bayes.data.rank import check_rank
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.formulas.covariates import Covariates
+from mmlr_bayes.formulas.terms import Terms
 
 
 class Formulas(NamedTuple):
@@ -56,7 +55,7 @@ class Formulas(NamedTuple):
             if terms.names[:1] != ("Intercept",):
                 raise InputError(f"covariates needs its intercept, but {terms.formula!r} lacks it.")
             if full_rank:
-                check_rank(matrix, terms, frame)
+                terms.check_rank(matrix, frame)
             if lost := [name for name in terms.names if name not in names]:
                 raise InputError(
                     f"The terms {listing(lost)} of {terms.formula!r} are coded differently beside "

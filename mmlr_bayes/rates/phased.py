@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.order.turns import link
 from mmlr_bayes.rates.priors import RatePriors
 from mmlr_bayes.rates.solving import Problem
 
@@ -25,7 +26,7 @@ def add_phases(
     """
     spans, base = plain.spans, plain.highest(priors_for(plain.cells, None), [plain.guess()])
     scheme = replace(spans.scheme, shapes=np.zeros((2, spans.n_states)))
-    problem = Problem(spans.alone(scheme).linked(turn), plain.allowed, plain.sloped, paths=False)
+    problem = Problem(link(spans.alone(scheme), turn), plain.allowed, plain.sloped, paths=False)
     priors, count = priors_for(problem.cells, base), (len(problem.cells) - len(base)) // 2
     starts = [np.append(base, np.tile(shape, count)) for shape in _SHAPES]
     return problem, priors, problem.highest(priors, starts)

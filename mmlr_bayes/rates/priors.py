@@ -11,8 +11,8 @@ from scipy import special
 from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.prior import Prior, support, to_scipy
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.prior import Prior, support, to_scipy
 
 WEAK = "weak"
 # Of a log rate, whose 95% interval then runs from a fiftieth of the typical rate to fifty times it.

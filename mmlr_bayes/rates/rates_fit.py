@@ -10,24 +10,23 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mmlr_bayes._arguments import tails
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._options import tails
 from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
 from mmlr_bayes.chain.phases import stay_cv
-from mmlr_bayes.chain.rate_law import tables
+from mmlr_bayes.chain.rate_law import RateError, tables
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.columns import as_frame
-from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.links import NAME_THEM, Order, links_by_position
-from mmlr_bayes.data.observation import Observation
-from mmlr_bayes.data.rows import RateError
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.formulas.covariates import Covariates
+from mmlr_bayes.options import Observation, RatesModel
+from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
 from mmlr_bayes.rates.counts import transition_counts
 from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.shares import share_curves
 from mmlr_bayes.rates.solving import Problem, Solved
+from mmlr_bayes.tables.columns import as_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -90,6 +89,7 @@ class RatesFit(Displayed):
     _turn: Ints | None = None
     _order: Order | None = None
     _unseen_exits: Floats | None = None
+    _options: tuple[Observation, RatesModel] | None = None
 
     @property
     def environment(self) -> Environment:
@@ -223,16 +223,11 @@ class RatesFit(Displayed):
         return self._spans.on(Scheme(generator, ends, self._slope_table, self._shapes))
 
     def _handed_on(self, own: Observation) -> Observation:
-        """Fill in what a model's own options leave open."""
+        """Fill in the kinds of end that a model's own options leave open."""
         states = self._states
         exact = [states[code] for code in self._ends.exact]
         censored = {label: [states[code] for code in codes] for label, codes in self._ends.censored}
-        covariates, _, like = self._varying or (None, None, None)
-        return Observation(
-            exact if own.exact_entry is None else own.exact_entry,
-            censored if own.censored is None else own.censored,
-            own.inactive, covariates, self._slope_table, like, self._shapes, self._order,
-        )  # fmt: skip
+        return own.otherwise(exact_entry=exact, censored=censored)
 
     @property
     def log_likelihood(self) -> float:

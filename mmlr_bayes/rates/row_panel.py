@@ -9,7 +9,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.data.gaps import origins
+from mmlr_bayes.order.gaps import origins
 from mmlr_bayes.rates.panel import Panel, RateSolution
 
 # A prior on each slope, with an sd of 100 for one sd of its term, stops one that would run away.

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import totals_by
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.rate_law import scheme_at, shape_cells, values_of
-from mmlr_bayes.chain.runs import totals_by
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.counts import cut_short, visit_probabilities
 

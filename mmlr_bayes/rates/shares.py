@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mmlr_bayes._numerics import one_of_each, totals_by
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
-from mmlr_bayes.chain.runs import in_turn, latest, one_of_each, totals_by
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.order.turns import in_turn, latest
 
 # Fewer runs than this are cut into pieces, of at least so many rows.
 _FEW_RUNS, _PIECE = 100, 30

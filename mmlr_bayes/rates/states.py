@@ -9,9 +9,9 @@ import pandas as pd
 from mmlr_bayes._types import State
 from mmlr_bayes.chain.labels import states_in
 from mmlr_bayes.chain.spelling import did_you_mean, is_mistyped, is_slip, passed_through, same_word
-from mmlr_bayes.data.columns import respellings
-from mmlr_bayes.data.design import Columns
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.observed import Columns
+from mmlr_bayes.tables.columns import respellings
 
 _MOST_STATES = 20
 _REMEDY = "If it is a state of its own, list all the states in states=."

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._arguments import check_count, resolve_seed
 from mmlr_bayes._display import Part
-from mmlr_bayes._options import check_count, resolve_seed
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, Mask, Seed
 from mmlr_bayes.chain.pairs import Pairs
@@ -19,13 +19,13 @@ from mmlr_bayes.chain.rate_law import with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.case import Case, Replicates
 from mmlr_bayes.checks.replicates import rank_responses, replicate
-from mmlr_bayes.data.prior import Prior
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.estimators.derived import Derived, row_means
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.sojourns import predictive_draws
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.results import arviz, trees
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._arguments import finite_array
 from mmlr_bayes._display import Displayed, Part, number
-from mmlr_bayes._options import finite_array
-from mmlr_bayes.data.layout import Layout, active_table
+from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.bayesian import BayesFit

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._arguments import check_choice, check_count, make_rng, tails
 from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._options import check_choice, check_count, make_rng, tails
 from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.ahead import ChainDraws
@@ -25,9 +25,9 @@ from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.checks.registry import IN_DIAGNOSE, run_checks, run_named
 from mmlr_bayes.checks.replicates import rank_responses, replicate
 from mmlr_bayes.checks.units import out_of_scale
-from mmlr_bayes.data.design import row_labels
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.design import row_labels
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.estimators.derived import Derived, average_drifts, lump_sizes, row_means
 from mmlr_bayes.findings import Finding

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._arguments import tails
 from mmlr_bayes._display import Displayed, Part, number
-from mmlr_bayes._options import tails
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.chain.environment import state_index

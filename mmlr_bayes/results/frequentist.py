@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mmlr_bayes._arguments import check_count, check_draws
 from mmlr_bayes._display import Part, number
-from mmlr_bayes._options import check_count, check_draws
 from mmlr_bayes._types import Floats, Seed
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.layout import Layout
+from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.rate_error import shifts

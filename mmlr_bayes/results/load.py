@@ -10,12 +10,12 @@ from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.prior import Prior
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.findings import Finding
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import KINDS, Extent, RowDraws

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._options import tails
+from mmlr_bayes._arguments import tails
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.redrawn import redrawn
 from mmlr_bayes.chain.tallies import tally_cov, tally_mean
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.derived import Derived, average_drifts
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.rows import Rows
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.data.plain import named_zone
 from mmlr_bayes.errors import InputError, plain
+from mmlr_bayes.tables.plain import named_zone
 
 _FROM_TEXT: dict[str, Any] = {
     "float": float,

@@ -11,7 +11,7 @@ import numpy as np
 
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes._version import __version__
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.storage.codec import decode, encode
 from mmlr_bayes.storage.migrate import migrate

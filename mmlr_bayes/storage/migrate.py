@@ -11,11 +11,11 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.rate_law import RateLaw
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.formula.expression import is_stateful
-from mmlr_bayes.data.formula.grammar import parse_side
-from mmlr_bayes.data.formula.terms import Terms
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.formulas.expression import is_stateful
+from mmlr_bayes.formulas.grammar import parse_side
+from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.storage.packing import unpack_design
 from mmlr_bayes.storage.rates import pack_law
 

@@ -9,22 +9,24 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.rate_law import RateError
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
-from mmlr_bayes.data.absorbed import Aside
-from mmlr_bayes.data.columns import FROM_FILE, gather, group_codes
-from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.design import Columns, Design
-from mmlr_bayes.data.formula.terms import Terms
-from mmlr_bayes.data.layout import Layout
-from mmlr_bayes.data.plain import plain_column
-from mmlr_bayes.data.rows import RateError, Rows
+from mmlr_bayes.design.absorbed import Aside
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import choose_family
+from mmlr_bayes.formulas.covariates import Covariates
+from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.observed import Columns
 from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
 from mmlr_bayes.storage.rates import checked, pack_law, pack_rates, unpack_law, unpack_rates
 from mmlr_bayes.storage.runs import check_codes, pack_links, unpack_links, unpack_order
+from mmlr_bayes.tables.columns import FROM_FILE, gather, group_codes
+from mmlr_bayes.tables.plain import plain_column
 
 _SIDES = ("response", "regressors", "noise")
 

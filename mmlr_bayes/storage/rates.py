@@ -12,11 +12,11 @@ from mmlr_bayes.chain.rate_law import LEVELS, RateLaw
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
-from mmlr_bayes.data.covariates import Covariates
-from mmlr_bayes.data.formula.safety import check_allowed
-from mmlr_bayes.data.formula.terms import Terms
-from mmlr_bayes.data.plain import plain_column
-from mmlr_bayes.data.prior import Prior
+from mmlr_bayes.formulas.covariates import Covariates
+from mmlr_bayes.formulas.safety import check_allowed
+from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.order.turns import link
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.panel import RateSolution
 from mmlr_bayes.rates.priors import RatePriors
 from mmlr_bayes.rates.rates_fit import RatesFit, Varying
@@ -24,6 +24,7 @@ from mmlr_bayes.rates.row_panel import Slopes
 from mmlr_bayes.rates.solving import Solved
 from mmlr_bayes.storage.codec import decode_column, encode_column
 from mmlr_bayes.storage.runs import check_codes, unpack_order
+from mmlr_bayes.tables.plain import plain_column
 
 _ROWS = ("duration", "start", "end", "w")
 
@@ -121,7 +122,7 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
     if turn is not None and turn.shape != start.shape:
         raise ValueError("the rates' links do not fit their rows")
     if turn is not None and settings["linked"]:
-        spans = spans.linked(turn)
+        spans = link(spans, turn)
     return RatesFit(
         states, allowed, solved, spans, settings["paths"], settings["left_out"], ends, varying,
         settings["groups"], turn, unpack_order(settings), arrays.get("rates_fit_unseen_exits"),

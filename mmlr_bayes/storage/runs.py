@@ -11,8 +11,8 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.runs import Runs
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.links import Links, Order
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.order.links import Links, Order
 
 _RUNS = ("duration", "start", "end", "w", "follows", "opening")
 

@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._options import check_choice, check_count, check_probability, resolve_seed
+from mmlr_bayes._arguments import check_choice, check_count, check_probability, resolve_seed
 from mmlr_bayes._types import Seed
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.data.columns import as_frame
 from mmlr_bayes.errors import InputError, collect_warnings, listing, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.model import Model
@@ -23,6 +22,7 @@ from mmlr_bayes.results.comparison import true_values
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.simulate import default_formula, simulate
 from mmlr_bayes.study.outcome import Study
+from mmlr_bayes.tables.columns import as_frame
 
 _Estimator: TypeAlias = Callable[[Model, int], Fit]
 _Outcome: TypeAlias = tuple[dict[str, Any], pd.DataFrame | None]

@@ -11,11 +11,11 @@ import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.bayes.priors.widths import prior_scales
-from mmlr_bayes.data.layout import Block, Layout
-from mmlr_bayes.data.prior import Prior, support, to_scipy
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import Scales
+from mmlr_bayes.design.layout import Block, Layout
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import Scales
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.prior import Prior, support, to_scipy
 
 
 class Group(NamedTuple):

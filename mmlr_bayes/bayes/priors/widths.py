@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.data.rows import Rows
-from mmlr_bayes.data.scales import Scales, data_scales
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.scales import Scales, data_scales
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.gls import paper_solution
 

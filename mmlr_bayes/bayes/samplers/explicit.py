@@ -18,8 +18,8 @@ from mmlr_bayes.bayes.samplers.engines import Effort, Meter, collect, run_pymc
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.step import SojournStep
 from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import warn
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns

@@ -25,7 +25,7 @@ from mmlr_bayes.bayes.samplers.patience import Patience, fault, gradient_price, 
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.succession import succeed
 from mmlr_bayes.bayes.samplers.whitened import compile_density, whitened_model
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.search import BestMode, Whitening
 from mmlr_bayes.likelihood.protocol import Likelihood

@@ -20,8 +20,8 @@ from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
 from mmlr_bayes.bayes.samplers.patience import Patience, shortfall, sweep_price
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.data.design import Design
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import warn
 from mmlr_bayes.likelihood.protocol import Likelihood
 

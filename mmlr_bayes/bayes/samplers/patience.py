@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # All runs together may take this many times as long as a healthy one.

@@ -13,7 +13,7 @@ from mmlr_bayes.bayes.samplers.draws import Draws, Rival
 from mmlr_bayes.bayes.samplers.mode import many_rows
 from mmlr_bayes.bayes.samplers.succession import straying
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.data.rows import Rows
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.search import BestMode, pilot_whitening, relabellings
 from mmlr_bayes.likelihood.moments import Moments
 from mmlr_bayes.likelihood.protocol import Likelihood

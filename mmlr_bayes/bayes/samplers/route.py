@@ -18,7 +18,7 @@ from mmlr_bayes.bayes.samplers.paths import ess_share, sample_gibbs
 from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
 from mmlr_bayes.bayes.samplers.rivals import find_rivals
 from mmlr_bayes.bayes.samplers.settings import Settings
-from mmlr_bayes.data.design import Design
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.likelihood.protocol import Likelihood
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from mmlr_bayes._options import check_choice, check_count, check_probability
+from mmlr_bayes._arguments import check_choice, check_count, check_probability
 from mmlr_bayes.errors import InputError
 
 

@@ -1,1 +1,0 @@
-"""Tables and formulas, turned into one validated, immutable set of arrays."""

@@ -1,0 +1,197 @@
+"""Build a `Design` from a selection of rows and their rates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.jumps import parse_jumps
+from mmlr_bayes.chain.labels import find_states
+from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.design.absorbed import absorbed, rows_to_set_aside
+from mmlr_bayes.design.design import Design, check_ends
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.lumps import check_lumps
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.selection import Selection, keep
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.families import check_response
+from mmlr_bayes.families.family import Family
+from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.observed import (
+    check_covariates,
+    read_groups,
+    read_sojourns,
+    read_spans,
+)
+from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.order.gaps import fill_absorbed, opening_law
+from mmlr_bayes.order.links import Links
+from mmlr_bayes.order.turns import link
+from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.tables.columns import group_codes
+
+
+def build_design(
+    selection: Selection,
+    seen: Observation,
+    regression: Regression,
+    rates: Environment | RatesFit | None,
+) -> Design:
+    """Validate the rows against the chain and the formulas. Measured sojourns need no `rates`."""
+    family, formulas, columns, present, linking, frame, table, wanted, *_ = selection
+    (response, regressors, noise_terms), used = formulas, keep(table, wanted)
+
+    # The chain comes first, as it decides which rows the formulas learn from.
+    fit, source, shapes = None, "given", None
+    if isinstance(rates, RatesFit):
+        env, fit, shapes = rates.environment, rates, rates._shapes
+    elif rates is None:
+        env, source = Environment({}, states=list(regression.sojourns or ())), "none"
+    else:
+        env = rates
+    ends = Ends.parse(env.states, seen.exact_entry, seen.censored)
+    inactive = find_states("inactive", regression.inactive, env.states)
+    spans = read_spans(table, present, env.states, Scheme(generator_of(env), ends, None, shapes))
+    links, order = linking.find(frame, spans, columns, spans.scheme.absorbing)
+    # Rates that were estimated from this selection have said so already.
+    if links and links.doubt and not selection.lacks_rates:
+        warn(links.doubt)
+    if links and order is not None:
+        spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
+    measured, place = read_sojourns(used, present, spans.duration[wanted]), np.flatnonzero(wanted)
+    own = spans if wanted.all() else spans.take(wanted)
+    if aside := rows_to_set_aside(own, measured, env.states, inactive, response, used):
+        fitted = aside.fitted.to_numpy()
+        used, place = keep(used, fitted), place[fitted]
+        measured = None if measured is None else measured[fitted]
+    spans = _chain_of(place, spans, table, fit, links if order is not None else None)
+    units = linking.order.unit
+    unit = group_codes(linking.order.read(frame), units)[place] if units else None
+
+    response, y = response.learn(used)
+    if y.shape[1] != 1 or any((response.levels or {}).values()):
+        raise InputError(f"The response must be one numeric column; got {listing(response.names)}.")
+    check_response(family, y[:, 0], used.index)
+    regressors, x = regressors.learn(used)
+    regressors.check_rank(x, used)
+    noise_terms, z = _learn_noise(noise_terms, used)
+    layout = Layout(
+        regressors.names,
+        env.states,
+        _shared_columns(regression.shared, regressors),
+        noise_terms.names[1:] if noise_terms else (),
+        bool(regression.noise_by_state),
+        family,
+        _inactive(inactive, env.states, spans, measured),
+        parse_jumps(regression.lumps, env.states),
+    )
+    centre = z.mean(axis=0)
+    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, read_groups(used, columns))
+    rows = replace(rows, offset=_offset(regressors, used, family))
+    if measured is None:
+        check_ends(spans, layout, used.index)
+    _check_visited(rows, used.index)
+    if layout.lumps:
+        check_lumps(rows)
+    if fit:
+        error = fit._error_for(spans, rows.group)
+        rows, source = replace(rows, rate_error=error), "estimated" if error.own else "external"
+    covariates = fit._varying.covariates if fit and fit._varying else None
+    return Design(
+        env, source, columns, response, regressors, noise_terms, centre, used, selection.dropped,
+        rows, unit, covariates, fit, links and links.take(place), order,
+        aside=aside, unit_names=units,
+    )  # fmt: skip
+
+
+def _chain_of(
+    place: Ints, spans: Spans, table: pd.DataFrame, fit: RatesFit | None, links: Links | None
+) -> Spans:
+    """Give the rows at `place` their covariates and, with `links`, their neighbours."""
+    needed = np.zeros(len(spans), dtype=bool) if links is None else ~absorbed(spans, None)
+    needed[place] = True
+    if not needed.all():
+        spans, table = spans.take(needed), keep(table, needed)
+    if fit and fit._varying:
+        w = fit._varying.covariates.on(table, fit._varying.columns)
+        check_covariates(w, fit._slope_table, table.index)
+        scheme = replace(spans.scheme, slopes=fit._slope_table)
+        spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
+    if links is not None:
+        spans = link(spans, turn := links.turn[needed], opening_law(spans, turn))
+    return spans if len(place) == len(spans) else spans.take(np.cumsum(needed)[place] - 1)
+
+
+def _offset(terms: Terms, frame: pd.DataFrame, family: Family) -> Floats | None:
+    """Evaluate any offset, and notice one that is on the wrong scale for the link."""
+    offset = terms.offset(frame)
+    if offset is not None and not family.linear and np.abs(offset).max() > 50:
+        raise InputError(
+            f"With family={family.name!r} an offset is the logarithm of an exposure, but "
+            f"{listing(terms.offsets)} reaches {np.abs(offset).max():g}. Write it as in "
+            "offset(np.log(beds))."
+        )
+    if family.linear and (logged := [name for name in terms.offsets if "log(" in name]):
+        warn(
+            f"In the Gaussian family, {listing(logged)} is added to the drift, and does not "
+            "multiply it. For an exposure, use a family with a log link, such as 'gamma', or let "
+            "the terms multiply it, as in 'y ~ 0 + beds + beds:x'."
+        )
+    return offset
+
+
+def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None, Floats]:
+    if terms is not None:
+        terms, matrix = terms.learn(frame)
+        if terms.names[0] != "Intercept":
+            raise InputError(
+                "The noise formula needs its intercept, which is σ. Remove the 0 or -1."
+            )
+        terms.check_rank(matrix, frame)
+        if len(terms.names) > 1:
+            return terms, matrix[:, 1:]
+    return None, np.empty((len(frame), 0))
+
+
+def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[str, ...]:
+    wanted = [shared] if isinstance(shared, str) else [] if shared is None else list(shared)
+    if unknown := [name for name in wanted if name not in terms.names + terms.origins]:
+        raise InputError(
+            f"shared names {listing(unknown)}, which the formula lacks. "
+            f"Its terms are {listing(terms.names, 20)}."
+        )
+    pairs = zip(terms.names, terms.origins, strict=True)
+    return tuple(name for name, origin in pairs if name in wanted or origin in wanted)
+
+
+def _inactive(
+    named: tuple[int, ...], states: tuple[State, ...], spans: Spans, measured: Floats | None
+) -> tuple[State, ...]:
+    """Add the states that hold no time, because they absorb and end a row on entry."""
+    held = (-np.diag(spans.generator) if measured is None else measured.sum(axis=0)) > 0
+    codes = {*named, *(j for j in spans.scheme.ends.exact if not held[j])}
+    if len(codes) == len(states):
+        raise InputError("Every state is inactive, which leaves nothing to estimate.")
+    return tuple(states[code] for code in sorted(codes))
+
+
+def _check_visited(rows: Rows, index: pd.Index) -> None:
+    layout = rows.layout
+    visits = (rows.spans.visitable if rows.measured is None else rows.measured > 0)[:, layout.live]
+    if never := [layout.active[j] for j in np.flatnonzero(~visits.any(axis=0))]:
+        raise InputError(
+            f"No row can visit the state {listing(never)}, so nothing informs its coefficients "
+            f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."
+        )
+    if (layout.noise_by_state or not layout.family.linear) and (idle := ~visits.any(axis=1)).any():
+        raise InputError(
+            f"All the time is in inactive states at {name_rows(idle, index)}, so this model gives "
+            "the response no mean and no noise there. Remove those rows."
+        )

@@ -1,0 +1,289 @@
+"""A model's specification and its training rows, validated once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.validation import FIND_START, check_durations, check_possible, missing_start
+from mmlr_bayes.design.absorbed import Aside, absorbed
+from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.design.lumps import require_seen
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.families.gaussian import Gaussian
+from mmlr_bayes.formulas.covariates import Covariates
+from mmlr_bayes.formulas.rowwise import why_not_rowwise
+from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.observed import Columns, read_sojourns, read_spans, select
+from mmlr_bayes.order.gaps import fill_absorbed, refuse_censored_starts
+from mmlr_bayes.order.links import Links, Order, links_by_position, links_by_time
+from mmlr_bayes.order.turns import link
+from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.tables.columns import (
+    as_frame,
+    gather,
+    has_column,
+    lengths_of_time,
+    quantity,
+    require_complete,
+)
+from mmlr_bayes.tables.conforming import conform, warn_of_unused_states
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything about a model but its priors.
+
+    `data` holds the columns used, on the rows kept. `rates` is "given", "estimated" (from these
+    rows), "external" (estimated from others), or "none" when measured sojourns made them needless.
+    `unit` numbers the rows' units, by the columns `unit_names`, and `links` says which row follows
+    which, if those are known. `order` is None unless the fit lets rows inform their neighbours.
+    With `multiplies`, the formula's offset is the log of a factor on a linear drift, and is part of
+    the rows' `x`. `aside` has any rows after a death, which are not among the `rows` or in `data`.
+    """
+
+    env: Environment
+    rates: str
+    columns: Columns
+    response: Terms
+    regressors: Terms
+    noise: Terms | None
+    noise_centre: Floats
+    data: pd.DataFrame
+    dropped: int
+    rows: Rows
+    unit: Ints | None = None
+    covariates: Covariates | None = None
+    rates_fit: RatesFit | None = None
+    links: Links | None = None
+    order: Order | None = None
+    multiplies: bool = False
+    aside: Aside | None = None
+    unit_names: tuple[Hashable, ...] = ()
+
+    @property
+    def layout(self) -> Layout:
+        """The model's parameters."""
+        return self.rows.layout
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        """Labels for the dimensions of draws."""
+        coords = {dim: _coordinate(labels) for dim, labels in self.layout.labels.items() if labels}
+        if law := self.rows.rate_law:
+            states, terms = (
+                self.layout.states,
+                self.covariates.terms.names if self.covariates else (),
+            )
+            named = [(term, f"{states[i]} -> {states[j]}") for term, i, j in law.cells]
+            coords["transition"] = [pair for term, pair in named if not term]
+            coords["slope"] = [f"{terms[term]}: {pair}" for term, pair in named if term > 0]
+        return {**coords, "obs": self.obs}
+
+    @cached_property
+    def obs(self) -> pd.Index:
+        """The rows' labels in xarray: the data's index where that can serve."""
+        return row_labels(self.data.index)
+
+    @cached_property
+    def turn(self) -> Ints | None:
+        """Each row's turn, if there are links or the table shows itself to be in order."""
+        links = self.links or links_by_position(self.rows.spans, self.unit, self.rows.group)
+        return links.turn if links and links.pairs else None
+
+    def as_linear(self) -> Design:
+        """The same rows under the paper's model."""
+        if self.layout.family.linear:
+            return self
+        rows = replace(self.rows, layout=replace(self.layout, family=Gaussian()), offset=None)
+        if (offset := self.rows.offset) is not None:
+            rows = replace(rows, x=rows.x * np.exp(offset)[:, None])
+        return replace(self, rows=rows, multiplies=offset is not None)
+
+    def describe(self) -> str:
+        """Say in a line what was fitted."""
+        layout, family = self.layout, self.layout.family
+        facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
+        spans, ends_seen = self.rows.spans, self.rows.spans.scheme.ends
+        starts, ends = (
+            (codes == UNSEEN).sum() * self.rows.latent for codes in (spans.start, spans.end)
+        )
+        groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
+        optional = {
+            f"{family.name} family, with coefficients on the log scale": not family.linear,
+            f"power {family.power or 0:g}": family.power,
+            f"lumps at {listing(layout.lump_labels, 12)}": layout.lumps,
+            f"{starts:,} without a start": starts,
+            f"{ends:,} without an end": ends,
+            f"{self.dropped:,} rows with missing values dropped": self.dropped,
+            f"{groups:,} groups by {listing(self.columns.groups)}": groups,
+            "rates estimated from these rows": self.rates == "estimated",
+            "rates estimated from other rows": self.rates == "external",
+            "stays with two phases": spans.scheme.shapes is not None and self.rows.latent,
+            f"log rates {self.covariates and self.covariates.terms.formula}": self.covariates,
+            f"exact entry to {listing(layout.states[j] for j in ends_seen.exact)}": ends_seen.exact,
+            f"{(spans.end >= spans.n_states).sum():,} censored ends": ends_seen.censored,
+            f"inactive: {listing(layout.inactive)}": layout.inactive,
+            "sojourns measured": self.columns.sojourns,
+            f"shared: {', '.join(layout.shared)}": layout.shared,
+            f"log sigma {self.noise.formula if self.noise else ''}": self.noise,
+            "sigma by state": layout.noise_by_state,
+        }
+        return "; ".join(facts + [text for text, applies in optional.items() if applies]) + "."
+
+    def rare_category(self, tied: Sequence[str]) -> str | None:
+        """Name a category whose few rows are why the coefficients `tied` cannot be told apart."""
+        layout = self.layout
+        own = [
+            term
+            for term, cells in zip(layout.terms, layout.cells, strict=True)
+            if term not in layout.shared and any(layout.names[cell] in tied for cell in cells)
+        ]
+        found = self.regressors.rare_category(self.data, own, len(layout.active))
+        return found and f"{found} A term listed in shared= needs one coefficient for all states."
+
+    def new_rows(self, data: Any) -> tuple[Rows, pd.Series]:
+        """Validate rows to be predicted. They need no response, start or end.
+
+        Returns those in which something can accumulate, and a mask of them with `data`'s index.
+        The others last no time, or follow an entry that ended everything.
+        """
+        if data is None:
+            return self.rows, self.aside.fitted if self.aside else pd.Series(True, self.data.index)
+        frame = as_frame(data)
+        columns = self.columns.present_in(frame)._replace(groups=())
+        if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):
+            columns = columns._replace(sojourns=())
+        used, required = select(frame, columns, [self.regressors, self.noise], named=False)
+        require_complete(used[required], "Fill them in or remove those rows.")
+        self._check_time_unit(used[columns.duration])
+        if not columns.sojourns:
+            absent = {self.columns.start, self.columns.end} - {columns.start, columns.end, None}
+            warn_of_unused_states(frame, absent, self.env.states)
+        w = self.covariates and self.covariates.on(frame, self.data)
+        scheme = self.rows.spans.scheme
+        spans = read_spans(used, columns, self.env.states, scheme, w, zero=True)
+        spans = self._linked(frame, spans)
+        measured = read_sojourns(used, columns, spans.duration)
+        over = absorbed(spans, measured) & np.isin(spans.start, scheme.ends.exact)
+        if measured is None:
+            check_ends(spans.take(~over), self.layout, frame.index[~over])
+        running = (spans.duration > 0) & ~over
+        z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
+        (x, offset), y = self.regressors_on(used), np.full(len(used), np.nan)
+        rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured, offset=offset)
+        require_seen(rows := rows if running.all() else rows.take(running))
+        return rows, pd.Series(running, frame.index)
+
+    def _linked(self, frame: pd.DataFrame, spans: Spans) -> Spans:
+        """Link new rows as the fitted ones were, if they have their times or are those rows."""
+        own, links = self.rows.spans, None
+        if self.order is not None:
+            links = links_by_time(frame, self.order.found_in(frame), spans, self.columns.time_unit)
+            names = "duration", "start", "end"
+            if not links and all(np.array_equal(getattr(spans, n), getattr(own, n)) for n in names):
+                links = self.links
+        if not (links and links.pairs):
+            refuse_censored_starts(spans, frame.index)
+            return spans
+        spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
+        return link(spans, links.turn, own.runs.opening if own.runs else None)
+
+    def _check_time_unit(self, durations: pd.Series) -> None:
+        """The usual remedy, `time_unit`, is an option of the model and not of a prediction."""
+        if self.columns.time_unit is None and durations.dtype.kind == "m":
+            raise InputError(
+                f"Column {durations.name!r} holds time spans, but the model was fitted to plain "
+                "numbers. Give the new durations as numbers, in the same unit of time."
+            )
+
+    def weighted_regressors(self, data: Any) -> tuple[Floats, Floats | None, Floats | None]:
+        """Return the regressors, any durations to average them by, and any offset."""
+        if data is None:
+            return self.rows.x, self.rows.duration, self.rows.offset
+        frame, name, weights = as_frame(data), self.columns.duration, None
+        used = gather(frame, self.regressors.read(frame))
+        require_complete(used, "Fill them in or remove those rows.")
+        if not len(used):
+            raise InputError("There are no rows to average over.")
+        if has_column(frame, name):
+            self._check_time_unit(durations := quantity(frame, name, "the duration"))
+            weights = lengths_of_time(durations, self.columns.time_unit)
+            check_durations(f"Column {name!r}", weights, frame.index, zero=bool(weights.any()))
+        x, offset = self.regressors_on(used)
+        return x, weights, offset
+
+    def regressors_on(self, used: pd.DataFrame) -> tuple[Floats, Floats | None]:
+        """Evaluate the drifts' formula on other rows: its terms, and any offset."""
+        frame = self.conformed(used, self.regressors.columns)
+        x, offset = self.regressors.matrix(frame), self.regressors.offset(frame)
+        if offset is not None and self.multiplies:
+            return x * np.exp(offset)[:, None], None
+        return x, offset
+
+    def matrix(self, terms: Terms, used: pd.DataFrame) -> Floats:
+        """Evaluate one of the formulas on other rows than the training ones."""
+        return terms.matrix(self.conformed(used, terms.columns))
+
+    def conformed(self, used: pd.DataFrame, names: Iterable[Hashable]) -> pd.DataFrame:
+        """Copy some columns of other rows, in the types that they had in training."""
+        if self._not_rowwise:
+            raise InputError(self._not_rowwise)
+        conformed = [conform(used, name, self.data[name]).rename(name) for name in names]
+        return gather(used, conformed)
+
+    @cached_property
+    def _not_rowwise(self) -> str | None:
+        """A term such as ``I(x - x.mean())`` would silently mean something else on new rows."""
+        sides = filter(None, (self.regressors, self.noise))
+        return next(filter(None, (why_not_rowwise(side, self.data) for side in sides)), None)
+
+
+def row_labels(index: pd.Index) -> pd.Index:
+    """Keep a unique index of integers or text; number the rows otherwise."""
+    kind = index.inferred_type
+    if kind in {"integer", "string"} and index.is_unique and not index.hasnans:
+        return pd.Index(np.asarray(index, dtype=int if kind == "integer" else object))
+    return pd.Index(np.arange(len(index)))
+
+
+def _coordinate(labels: Iterable[Hashable]) -> list[Any]:
+    labels = list(labels)
+    return labels if all(type(label) is int for label in labels) else list(map(str, labels))
+
+
+def check_ends(spans: Spans, layout: Layout, index: pd.Index) -> None:
+    """Require that the rates allow every row, and can stand in for a missing start."""
+    check_possible(spans, layout.states, index)
+    unseen = ~spans.start_seen
+    if spans.runs:  # Elsewhere in a run, the visits before it stand in for a start.
+        unseen &= ~spans.runs.follows[spans.place]
+    if not unseen.any():
+        return
+    if spans.runs and spans.runs.opening is not None:
+        warn(
+            f"The start state is uncertain at {name_rows(unseen, index)}, and no earlier row leads "
+            "to it. It is taken from the states in which the other runs of rows begin. If these "
+            "rows are unlike those, give their start or remove them."
+        )
+        return
+    if (idle := unseen & (spans.end_weights(layout.live)[0] == 0)).any():
+        raise InputError(
+            f"{missing_start(spans, idle, layout.states, index)}, where nothing accumulates. "
+            f"{FIND_START}"
+        )
+    if spans.scheme.absorbing and spans.n_states > 1:
+        warn(
+            f"{missing_start(spans, unseen, layout.states, index)}, so all their time is put "
+            f"there. {FIND_START}"
+        )

@@ -1,0 +1,246 @@
+"""The arrays that every kernel works from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.jumps import ANY
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.rate_law import RateError, RateLaw
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.chain.tallies import count_mean, hidden, sample_tallies, tally_cov
+from mmlr_bayes.design.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Validated rows: response, regressors, centred noise regressors, and the chain's part.
+
+    `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted.
+    `group` numbers the groups of rows that may be dependent, from 0. `offset` is added to each xβ.
+    """
+
+    layout: Layout
+    y: Floats
+    x: Floats
+    z: Floats
+    spans: Spans
+    measured: Floats | None = None
+    group: Ints | None = None
+    rate_error: RateError | None = None
+    offset: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def take(self, rows: Any) -> Rows:
+        """Select rows by slice, mask or position. The rates count as known for them."""
+        measured = None if self.measured is None else self.measured[rows]
+        group = None if self.group is None else pd.factorize(self.group[rows])[0]
+        parts = self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows)
+        offset = None if self.offset is None else self.offset[rows]
+        return Rows(self.layout, *parts, measured, group, None, offset)
+
+    @property
+    def duration(self) -> Floats:
+        """The length of each row."""
+        return self.spans.duration
+
+    @property
+    def latent(self) -> bool:
+        """Whether the sojourns are uncertain."""
+        return self.measured is None and self.spans.n_states > 1
+
+    @property
+    def rate_law(self) -> RateLaw | None:
+        """The law of the rates, if they are uncertain and that bears on these rows."""
+        error = self.rate_error
+        return error.law if error and self.latent and len(error.law.cells) else None
+
+    @property
+    def sojourn_mean(self) -> Floats:
+        """E[T], shape (rows, states)."""
+        return self.spans.mean if self.measured is None else self.measured
+
+    def sample_sojourns(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Draw T from the chain alone, shape (draws, rows, states)."""
+        if self.latent:
+            return sample_paths(self.spans, rng, draws)[0]
+        return np.repeat(self.sojourn_mean[None], draws, axis=0)
+
+    @property
+    def _expected_counts(self) -> Floats:
+        spans, lumps = self.spans, self.layout.lumps
+        if self.measured is None or spans.generator.any() or not lumps:
+            return count_mean(spans, self.layout.marks)
+        # Measured sojourns may come without rates. Then only an exact entry has a known count.
+        source, target = np.transpose(lumps)
+        known = (source == ANY) & np.isin(target, spans.scheme.ends.exact)
+        end = spans.end[:, None]
+        return np.where(known & (end != UNSEEN), end == target, 0.5)
+
+    @cached_property
+    def hidden(self) -> Mask:
+        """The lumps whose counts the rows' ends do not show."""
+        return hidden(self._expected_counts)
+
+    @cached_property
+    def counts(self) -> Floats:
+        """The expected count of each lump, shape (rows, lumps)."""
+        counts = self._expected_counts
+        return np.where(self.hidden, counts, counts.round())
+
+    @property
+    def tally_mean(self) -> Floats:
+        """E[T], followed by those counts."""
+        return (
+            np.hstack([self.sojourn_mean, self.counts]) if self.layout.lumps else self.sojourn_mean
+        )
+
+    @cached_property
+    def tally_cov(self) -> Floats:
+        """The covariance of hidden sojourns, and of the counts if any of those is hidden."""
+        return tally_cov(self.spans, self.layout.marks) if self.hidden.any() else self.spans.cov
+
+    def sample_tallies(self, rng: np.random.Generator, draws: int) -> Floats:
+        """Draw T from the chain alone, with the counts if any of those is hidden."""
+        if self.hidden.any():
+            return sample_tallies(self.spans, self.layout.marks, rng, draws)[0]
+        return self.sample_sojourns(rng, draws)
+
+    @property
+    def weight_time(self) -> Floats:
+        """The duration, plus the rows' mean duration for each lump that is expected.
+
+        Rows are weighted by one over this, or a day that ends in death would have all the say.
+        """
+        if not self.layout.lumps:
+            return self.duration
+        return np.asarray(self.duration + self.duration.mean() * self.counts.sum(axis=1))
+
+    def by_coefficient(self, by_tally: Floats) -> Floats:
+        """Apply the chain rule to the coefficients, row by row, from each state's xβ and each lump.
+
+        Without columns for the lumps, theirs are zero.
+        """
+        layout, m = self.layout, self.spans.n_states
+        product = self.x[:, :, None] * by_tally[:, None, :m]
+        product = product.reshape(len(self), len(layout.expansion))
+        if layout.shared or layout.inactive or layout.lumps:
+            product = product @ layout.expansion
+        if by_tally.shape[1] > m:
+            product[:, layout.lump] = by_tally[:, m:]
+        return np.asarray(product)
+
+    def drift(self, theta: Floats) -> Floats:
+        """The rate in each state, shape (..., rows, states)."""
+        linear = self.x @ theta[..., self.layout.cells]
+        if self.offset is not None:
+            linear += self.offset[:, None]
+        return np.asarray(self.layout.over_states(self.layout.family.drift(linear)))
+
+    def lumps(self, theta: Floats) -> Floats:
+        """The amount of each lump, shape (..., lumps)."""
+        return np.asarray(self.layout.family.drift(theta[..., self.layout.lump]))
+
+    def worth(self, theta: Floats) -> Floats:
+        """What a unit of each tally adds to y: the drifts, followed by the lumps."""
+        drift = self.drift(theta)
+        if not self.layout.lumps:
+            return drift
+        lumps = self.lumps(theta)[..., None, :] * np.ones((len(self), 1))
+        return np.concatenate([drift, lumps], axis=-1)
+
+    @property
+    def seen_counts(self) -> Floats:
+        """The counts that the ends show, for each unit of time; zero for a hidden lump."""
+        return np.asarray(self.counts * ~self.hidden / self.sojourn_mean.sum(axis=1, keepdims=True))
+
+    def full_drift(self, theta: Floats) -> Floats:
+        """The drift, with the lumps that are seen spread over all of a row's time."""
+        if not self.layout.lumps:
+            return self.drift(theta)
+        return self.drift(theta) + (self.lumps(theta) @ self.seen_counts.T)[..., None]
+
+    def mean(self, theta: Floats) -> Floats:
+        """E[y], shape (..., rows)."""
+        return np.asarray(np.einsum("...nm,nm->...n", self.worth(theta), self.tally_mean))
+
+    @property
+    def free_response(self) -> Floats:
+        """The response, less what a Gaussian model's offset adds to its mean."""
+        if self.offset is None or not self.layout.family.linear:
+            return self.y
+        return np.asarray(self.y - self.offset * (self.sojourn_mean @ self.layout.live))
+
+    def mean_slopes(self, theta: Floats) -> Floats:
+        """The derivative of E[y] in the coefficients, shape (rows, coefficients)."""
+        link = self.layout.family.drift_slope(self.worth(theta))
+        return self.by_coefficient(self.tally_mean * link)
+
+    def sigma(self, theta: Floats) -> Floats:
+        """The noise over a unit of time, shape (..., rows, 1 or active states)."""
+        factor = np.exp(theta[..., self.layout.noise] @ self.z.T)
+        return factor[..., None] * theta[..., None, self.layout.sigma]
+
+    def given(self, theta: Floats, tallies: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return what the family needs to know of y given the path: its mean, σ and σ's time.
+
+        If every count is seen, the sojourns will do for the `tallies`.
+        """
+        m = self.spans.n_states
+        worth = self.worth(theta) if tallies.shape[-1] > m else self.full_drift(theta)
+        mean = np.einsum("...j,...j->...", worth, tallies)
+        return mean, self.sigma(theta), self._noisy(tallies[..., :m])
+
+    @property
+    def noise_time(self) -> Floats:
+        """The expected time for which each σ acts, shape (rows, 1 or active states)."""
+        return self._noisy(self.sojourn_mean)
+
+    @property
+    def may_lack_noise(self) -> bool:
+        """Whether some row could spend all its time where no σ acts."""
+        stays = np.multiply(*self.spans.end_weights(~self.layout.live)) > 0
+        return self.layout.noise_by_state and self.latent and bool(stays.any())
+
+    @cached_property
+    def noisy(self) -> Mask:
+        """The states in which noise accumulates.
+
+        One σ for all states acts in the inactive ones too, but it stops at a death: in an inactive
+        state that is never left.
+        """
+        layout, generator = self.layout, self.spans.generator
+        if layout.noise_by_state:
+            return layout.live
+        # Measured sojourns may come without rates, and then no state is known to absorb.
+        if not (layout.inactive and layout.family.linear and generator.any()):
+            return np.ones(len(generator), dtype=bool)
+        return np.asarray(layout.live | (np.diag(generator) < 0))
+
+    @cached_property
+    def living(self) -> Floats | None:
+        """The share of each row that is expected to pass before a death, unless all of it does."""
+        if self.layout.noise_by_state or self.noisy.all():
+            return None
+        share = 1 - self.sojourn_mean[:, ~self.noisy].sum(axis=1) / self.duration
+        # A fitted row that is spent wholly after a death would have no density without noise.
+        share[(share < 1e-12) & ~np.isnan(self.y)] = 1
+        return share if (share < 1).any() else None
+
+    def _noisy(self, sojourns: Floats) -> Floats:
+        if self.layout.noise_by_state:
+            return sojourns[..., self.noisy]
+        time = self.duration[:, None]
+        if self.living is None:
+            return time
+        alive = sojourns[..., self.noisy].sum(axis=-1, keepdims=True)
+        return np.where(self.living[:, None] < 1, alive, time)

@@ -1,0 +1,95 @@
+"""The data's own scales, which set default priors and make searches free of units."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mmlr_bayes._numerics import column_norms
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.design.rows import Rows
+
+_WIDTH = 2.5
+
+
+class Scales(NamedTuple):
+    """A centre and a generous spread for each coefficient, and sizes for σ and noise slopes."""
+
+    centre: Floats
+    spread: Floats
+    sigma: float
+    noise: Floats
+
+
+def data_scales(rows: Rows) -> Scales:
+    """Measure the scales. docs/priors.md gives the formulas."""
+    time, layout = rows.duration, rows.layout
+    if not layout.family.linear:
+        return _log_scales(rows)
+    y = rows.free_response
+    size = float(np.sqrt(np.average((y / time) ** 2, weights=time))) or 1.0
+    centre, spread = _coefficients(rows, float(np.average(y / time, weights=time)), size)
+
+    pooled = rows.x * np.sqrt(time)[:, None]
+    pooled /= column_norms(pooled)
+    scaled = y / np.sqrt(time)
+    residual = scaled - pooled @ np.linalg.lstsq(pooled, scaled, rcond=None)[0]
+    sigma = float(np.sqrt(residual @ residual / max(len(rows) - pooled.shape[1], 1)))
+    whole = size * float(np.sqrt(time.mean()))
+    if layout.lumps:
+        lumps = _lump_sizes(rows)
+        centre, spread = np.append(centre, 0 * lumps), np.append(spread, _WIDTH * lumps)
+    return Scales(centre, spread, sigma if sigma > 1e-12 * whole else whole, _noise_scales(rows))
+
+
+def _log_scales(rows: Rows) -> Scales:
+    time = rows.duration if rows.offset is None else rows.duration * np.exp(rows.offset)
+    level = (rows.y.sum() or 0.5) / time.sum()
+    centre, spread = _coefficients(rows, np.log(level), 1.0)
+    if not centre.any():  # Without an intercept, whatever can stand in for one carries the level.
+        unit = np.linalg.lstsq(rows.x, np.ones(len(rows)), rcond=None)[0]
+        centre = np.log(level) * unit[_terms(rows)]
+    relative = np.sqrt(np.average((rows.y / time / level - 1) ** 2, weights=time))
+    sigma = float(np.clip(relative, 1e-6, 4))
+    # That is a coefficient of variation. In some families σ has units, which this gives it.
+    mean, length = np.array([level * time.mean()]), np.array([[rows.duration.mean()]])
+    if rows.layout.family.power:
+        sigma *= float(
+            mean[0] / np.sqrt(rows.layout.family.variance(mean, 1 + 0 * length, length)[0])
+        )
+    if rows.layout.lumps:
+        lumps = _lump_sizes(rows)
+        centre, spread = np.append(centre, np.log(lumps / 2)), np.append(spread, _WIDTH + 0 * lumps)
+    return Scales(centre, spread, sigma, _noise_scales(rows))
+
+
+def _lump_sizes(rows: Rows) -> Floats:
+    """Return the typical size of the responses in which each lump is expected."""
+    squares = (rows.free_response**2 @ rows.counts + np.mean(rows.free_response**2)) / (
+        rows.counts.sum(axis=0) + 1
+    )
+    return np.asarray(np.sqrt(np.where(squares > 0, squares, 1)))
+
+
+def _coefficients(rows: Rows, typical: float, size: float) -> tuple[Floats, Floats]:
+    level, sd = rows.x.mean(axis=0), rows.x.std(axis=0)
+    constant = sd <= 1e-12 * np.abs(level)
+    if not constant.any():  # Without an intercept the slopes carry the level too.
+        sd = np.hypot(sd, level)
+    sd = np.where(constant, np.abs(level), sd)
+    spread = _WIDTH * size / np.where(sd > 0, sd, 1)
+    centre = np.zeros(len(level))
+    intercept = constant & (level != 0)
+    # The intercept is the rate at x = 0, which may be far from the data.
+    spread[intercept] = np.linalg.norm(spread * level) / np.abs(level[intercept])
+    centre[intercept] = typical / level[intercept]
+    return centre[_terms(rows)], spread[_terms(rows)]
+
+
+def _terms(rows: Rows) -> Ints:
+    return np.unique(rows.layout.cells, return_index=True)[1] // len(rows.layout.active)
+
+
+def _noise_scales(rows: Rows) -> Floats:
+    return np.asarray(np.sqrt(len(rows)) / column_norms(rows.z))

@@ -1,0 +1,123 @@
+"""Choose the columns and the rows that a model reads, before anything is estimated."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Mask, State
+from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.families import choose_family
+from mmlr_bayes.families.family import Family
+from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.observed import Columns, select
+from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.order.linking import Linking
+from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.tables.columns import gather, require_complete
+from mmlr_bayes.tables.plain import plain_column
+
+
+class Selection(NamedTuple):
+    """`frame` has the user's rows whose chain is read, and `table` the columns read from them.
+
+    Those that are `wanted` are fitted. `present` is the `columns` that these rows have.
+    """
+
+    family: Family
+    formulas: tuple[Terms, Terms, Terms | None]
+    columns: Columns
+    present: Columns
+    linking: Linking
+    frame: pd.DataFrame
+    table: pd.DataFrame
+    wanted: Mask
+    dropped: int
+    lacks_rates: bool
+
+
+def select_rows(
+    frame: pd.DataFrame,
+    seen: Observation,
+    regression: Regression,
+    rates: Environment | RatesFit | None,
+    phases: int | None,
+) -> Selection:
+    """`rates` is None if they are still to be estimated, with so many `phases`, or not needed."""
+    family, noise = choose_family(regression.family, regression.power), regression.noise
+    _check_noise_options(family, noise, regression.noise_by_state)
+    response, regressors = (Terms.parse(regression.formula, side, frame) for side in ("lhs", "rhs"))
+    formulas = response, regressors, None if noise is None else Terms.parse(noise, "noise", frame)
+    env, fit = (rates.environment, rates) if isinstance(rates, RatesFit) else (rates, None)
+    of_rates = fit._varying.covariates.terms if fit and fit._varying else None
+    sojourns = regression.sojourns
+    columns = _settle_columns(Columns.of(seen), env, sojourns, regression.lumps is not None)
+    # With measured sojourns the ends are optional here, but new rows may still have them.
+    present = columns.present_in(frame) if sojourns else columns
+    table, required = select(frame, present, [*formulas, of_rates])
+    linking = Linking.of(frame, seen, phases, fit._order if fit else None)
+    wanted, known = np.ones((2, len(frame)), dtype=bool)
+    if regression.dropna:
+        wanted = known = table[required].notna().all(axis=1).to_numpy()
+        if linking.asked:  # A row without a response still has its ends for its neighbours.
+            read = of_rates.columns if of_rates else ()
+            needed = table[list(dict.fromkeys([columns.duration, *columns.groups, *read]))]
+            parts = (part.notna().all(axis=1) for part in (needed, linking.order.read(frame)))
+            known = np.logical_and(*map(np.asarray, parts))
+        frame, table, wanted = frame[known], keep(table, known), wanted[known]
+    else:
+        remedy = "Fill them in, or pass dropna=True to leave those rows out."
+        require_complete(table[required], remedy)
+    if not wanted.any():
+        raise InputError("The data have no complete rows to fit.")
+    rows = frame, table, wanted, len(known) - int(wanted.sum())
+    lacks_rates = rates is None and sojourns is None
+    return Selection(family, formulas, columns, present, linking, *rows, lacks_rates)
+
+
+def keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:
+    """Select rows. Without its gaps, a column may take a plainer type."""
+    if rows.all():
+        return used
+    kept = used[rows]
+    return gather(kept, (plain_column(values) for _, values in kept.items()))
+
+
+def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> None:
+    if not family.has_sigma and (noise is not None or by_state):
+        raise InputError(
+            f"family={family.name!r} has no σ for a noise option to act on. Use "
+            "family='negative_binomial' with noise=."
+        )
+    if by_state and not family.linear:
+        raise InputError(
+            f"noise_by_state=True is not built for family={family.name!r}, whose noise grows with "
+            "the drift already. Use noise=."
+        )
+
+
+def _settle_columns(
+    columns: Columns,
+    env: Environment | None,
+    sojourns: Mapping[State, Hashable] | None,
+    lumps: bool,
+) -> Columns:
+    single = env is not None and len(generator_of(env)) == 1
+    if sojourns is not None:
+        if not isinstance(sojourns, Mapping) or not sojourns:
+            raise InputError("sojourns must map each state to its column: {state: column, ...}.")
+        states = tuple(sojourns) if env is None else env.states
+        if set(sojourns) != set(states):
+            raise InputError(
+                f"sojourns names the states {listing(sojourns, 20)}, but the environment has "
+                f"{listing(states, 20)}. Give a column for each."
+            )
+        columns = columns._replace(sojourns=tuple(sojourns[state] for state in states))
+    if single or (sojourns and env is None):
+        # Without rates, only the count of a lump at an exact entry needs the end.
+        return columns._replace(start=None, end=columns.end if lumps and not single else None)
+    return columns

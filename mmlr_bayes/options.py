@@ -1,0 +1,105 @@
+"""The options of a model, gathered once. Whatever uses an option checks its value."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import pandas as pd
+
+from mmlr_bayes._types import State
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.prior import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class _Options:
+    @classmethod
+    def names(cls) -> list[str]:
+        """List the options."""
+        return [field.name for field in fields(cls)]
+
+    @classmethod
+    def among(cls, given: Mapping[str, Any]) -> Self:
+        """Pick these options out of a call's arguments."""
+        return cls(**{name: _copied(given[name]) for name in cls.names() if name in given})
+
+    def changed(self, given: Mapping[str, Any]) -> Self:
+        """Replace those that are among a call's arguments."""
+        return self.among({**vars(self), **given})
+
+    def otherwise(self, **others: Any) -> Self:
+        """Fill in some of those that are None."""
+        return self.changed({k: v for k, v in others.items() if getattr(self, k) is None})
+
+
+@dataclass(frozen=True, eq=False)
+class Observation(_Options):
+    """How the chain was seen. `estimate_rates` and `Model` share these."""
+
+    duration: Hashable
+    start: Hashable | None
+    end: Hashable | None
+    time_unit: str | None
+    groups: Hashable | list[Hashable] | None
+    exact_entry: Iterable[State] | None
+    censored: Mapping[State, Iterable[State]] | None
+    unit: Hashable | list[Hashable] | None
+    time: Hashable | None
+
+    def __post_init__(self) -> None:
+        if not all(map(pd.api.types.is_hashable, [*names_of(self.unit), self.time])):
+            raise InputError(
+                "Give unit= and time= as the names of columns. unit= may list several."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class RatesModel(_Options):
+    """The rest of the options of `estimate_rates`. Of these, `Model` takes `phases` alone."""
+
+    allowed: Iterable[tuple[State, State]] | None = None
+    states: Iterable[State] | None = None
+    paths: bool = False
+    covariates: str | Mapping[tuple[State, State], str] | None = None
+    priors: str | Mapping[Any, Prior] | None = None
+    phases: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.phases, bool) or self.phases not in (None, 1, 2):
+            raise InputError(
+                "phases must be 1, for exponential stays, or 2, for stays with memory; got "
+                f"{self.phases!r}."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Regression(_Options):
+    """The options of `Model` that concern the response."""
+
+    formula: str
+    sojourns: Mapping[State, Hashable] | None
+    shared: Iterable[str] | None
+    noise: str | None
+    noise_by_state: bool
+    priors: Mapping[str, Prior] | None
+    dropna: bool
+    family: str
+    power: float | None
+    inactive: Iterable[State] | None
+    lumps: Iterable[State | tuple[State, State]] | None
+
+
+def names_of(columns: Hashable | list[Hashable] | None) -> tuple[Hashable, ...]:
+    """Read an option that is a list of columns, one column, or none."""
+    return tuple(columns) if isinstance(columns, list) else () if columns is None else (columns,)
+
+
+def _copied(value: Any) -> Any:
+    """An option is read again by `Model.update`, when the user's own may be spent or edited."""
+    if isinstance(value, list | Iterator):
+        return [_copied(item) for item in value]
+    if isinstance(value, Mapping):
+        return {key: _copied(item) for key, item in value.items()}
+    return value

@@ -1,0 +1,237 @@
+"""Which row follows which: by its unit and its time, or else by the order of the table.
+
+A row follows its unit's row before it if it starts in the state in which that one ended and, where
+times can be set against durations, when that one ended.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.tables.columns import (
+    TIME,
+    UNITS,
+    column,
+    gather,
+    group_codes,
+    quantity,
+    require_complete,
+    respellings,
+)
+from mmlr_bayes.tables.logs.clock import read_times
+from mmlr_bayes.tables.times import unit_length
+
+# The share of neighbours that truly follow each other: in an ordered table, and in a clean one.
+_ORDERED, _CLEAN = 0.3, 0.7
+# The standard errors beyond chance at which a table that nobody vouched for shows its order.
+_SURE = 4.0
+NAME_THEM = "Name the columns that say which row follows which, with unit= and time=."
+
+
+class Order(NamedTuple):
+    """The columns of a row's unit, and the column of the time at which it starts."""
+
+    unit: tuple[Hashable, ...] = ()
+    time: Hashable | None = None
+
+    @property
+    def names(self) -> list[Hashable]:
+        """All those columns."""
+        return [*self.unit, *[self.time] * (self.time is not None)]
+
+    def otherwise(self, other: Order) -> Order:
+        """Fill in what is not named."""
+        return Order(self.unit or other.unit, other.time if self.time is None else self.time)
+
+    def found_in(self, frame: pd.DataFrame) -> Order:
+        """Keep what a table has. Without their units, times would mix several series."""
+
+        def present(name: Hashable) -> bool:
+            count = [*frame.columns, *frame.index.names].count(name)
+            return count == 1 or len(respellings(frame, name, frame.columns)) == 1
+
+        if not all(map(present, self.unit)):
+            return Order()
+        return Order(self.unit, self.time if self.time is not None and present(self.time) else None)
+
+    @classmethod
+    def of_log(cls, frame: pd.DataFrame) -> Order:
+        """Read what `intervals` left with its rows."""
+        return cls(tuple(frame.attrs.get(UNITS, ())), frame.attrs.get(TIME)).found_in(frame)
+
+    def read(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Copy those columns."""
+        found = [column(frame, name, "the unit") for name in self.unit]
+        found += [] if self.time is None else [quantity(frame, self.time, "the time")]
+        return gather(frame, found)
+
+
+class Links(NamedTuple):
+    """Each row's turn, as in `order.turns`, its time if that is known, and any doubt about them."""
+
+    turn: Ints
+    time: Floats | None = None
+    doubt: str = ""
+
+    @property
+    def pairs(self) -> int:
+        """The number of rows that follow another."""
+        return int(np.sum(np.diff(np.sort(self.turn)) == 1))
+
+    def take(self, rows: Ints | Mask) -> Links:
+        """Select rows."""
+        return self._replace(
+            turn=self.turn[rows], time=None if self.time is None else self.time[rows]
+        )
+
+
+def find_links(
+    frame: pd.DataFrame, order: Order, spans: Spans, time_unit: str | None, group: Ints | None
+) -> Links:
+    """Link rows that are said to follow each other, and refuse those that cannot."""
+    table = order.read(frame)
+    require_complete(table, "They say which row follows which. Fill them in or remove those rows.")
+    unit = group_codes(table, order.unit)
+    if order.time is not None:
+        return _by_time(table[order.time], unit, spans, time_unit, order)
+    for together in [unit] if order.unit or group is None else [group, unit]:
+        links, share, _ = _by_position(spans, together)
+        if share >= _ORDERED:
+            doubt = (
+                f"The rows were linked by their order in the table, where only about {share:.0%} "
+                "seem to follow the row above. Others are linked by chance, which hides memory. "
+                f"{NAME_THEM}"
+            )
+            return links if share >= _CLEAN else links._replace(doubt=doubt)
+    raise InputError(
+        "The rows cannot be linked: they do not start in the state in which the row above ended"
+        f"{' for the same unit' * bool(order.unit)}, so the table is not in order. {NAME_THEM}"
+    )
+
+
+def links_by_time(
+    frame: pd.DataFrame, order: Order, spans: Spans, time_unit: str | None
+) -> Links | None:
+    """Link rows that nobody asked to have linked, if their times allow it."""
+    with suppress(InputError):
+        if order.time is not None and len(spans):
+            return find_links(frame, order, spans, time_unit, None)._replace(doubt="")
+    return None
+
+
+def links_by_position(spans: Spans, *units: Ints | None) -> Links | None:
+    """Link a table that shows itself to be in order, within one of some `units` or as a whole."""
+    whole = np.zeros(len(spans), dtype=np.int64)
+    for together in (*(codes for codes in units if codes is not None), whole):
+        links, share, surety = _by_position(spans, together)
+        if share >= _ORDERED and surety > _SURE:
+            return links
+    return None
+
+
+def _by_position(spans: Spans, unit: Ints) -> tuple[Links, float, float]:
+    """Also estimate the share of neighbours that truly follow each other, and its z statistic.
+
+    Only rows that changed state are evidence, since a table sorted by state matches in the others.
+    """
+    order = np.argsort(unit, kind="stable")
+    (start, end), same = _states(spans, order), np.diff(unit[order]) == 0
+    agree = start[1:] == end[:-1]
+    starts = np.bincount(start + 1, minlength=end.max() + 2) / len(start)
+    chance = starts[end[:-1] + 1]
+    moved = same & (start != end)[:-1] & (chance > 0) & (chance < 1)
+    excess, chance = np.sum(agree[moved] - chance[moved]), chance[moved]
+    links = Links(_turns(order, same & agree))
+    if not moved.any():
+        return links, 1.0, 0.0
+    return links, excess / np.sum(1 - chance), excess / np.sqrt(chance @ (1 - chance))
+
+
+def _by_time(
+    values: pd.Series, unit: Ints, spans: Spans, time_unit: str | None, names: Order
+) -> Links:
+    times, index = read_times(values, None), values.index
+    dated, time = times.dtype.kind in "mM", times - times.min()
+    tick = unit_length(time_unit or "seconds", values.name) if dated else 1
+    time = (time / tick).to_numpy(dtype=float)
+    order = np.lexsort((time, unit))
+    same, gap = np.diff(unit[order]) == 0, np.diff(time[order])
+
+    def named(pairs: Mask) -> str:
+        marked = np.zeros(len(order), dtype=bool)
+        marked[order[:-1][pairs]] = marked[order[1:][pairs]] = True
+        return name_rows(marked, index)
+
+    within = f" for one {listing(names.unit)}" if names.unit else ""
+    hint = "" if names.unit else " If they belong to several series, name those with unit=."
+    if (repeated := same & (gap == 0)).any():
+        raise InputError(
+            f"Column {values.name!r} has a repeated time{within}, at {named(repeated)}. Each row "
+            f"needs a time of its own, so correct or remove those rows.{hint}"
+        )
+    start, end = _states(spans, order)
+    length, agree = spans.duration[order[:-1]], start[1:] == end[:-1]
+    if not same.any():
+        return Links(_turns(order, same), time)
+    pace = 1.0 if dated and time_unit else _pace(gap[same], length[same], agree[same], dated)
+    doubt, early = "", same & (gap < 0.9 * length)
+    if pace != 1 and not dated and early.any() and (gap[same] != 1).any():
+        doubt = (
+            f"Column {values.name!r} does not advance by the rows' durations, so it is taken to "
+            "be in another unit of time, or only to put the rows in order. If it is the rows' "
+            f"start in the durations' unit, then {named(early)} overlap: correct them."
+        )
+    if pace is None:
+        return Links(_turns(order, same & agree), time, doubt)
+    late, slack = gap / pace - length, _slack(length)
+    close = same & (np.abs(late) <= slack)
+    if close.any():  # Times that are not rounded are held to more.
+        least = 0.01 * np.median(length)
+        slack = np.minimum(slack, max(10 * np.quantile(np.abs(late[close]), 0.9), least))
+    if (early := same & (late < -slack)).any():
+        raise InputError(
+            f"Rows overlap{within}: at {named(early)}, one starts before the one before it has "
+            f"ended. Column {values.name!r} must hold the time at which each row starts. Correct "
+            f"or remove those rows.{hint}"
+        )
+    return Links(_turns(order, same & agree & (late <= slack)), time, doubt)
+
+
+def _states(spans: Spans, order: Ints) -> list[Ints]:
+    """Return the starts and the ends. A row that ends "still down" leads to one from "down"."""
+    ends = spans.scheme.ends
+    return [ends.as_states(codes[order], spans.n_states) for codes in (spans.start, spans.end)]
+
+
+def _slack(length: Floats) -> Floats:
+    """Allow for rounding, and for months of unequal length."""
+    return np.asarray(0.05 * (length + np.median(length)))
+
+
+def _pace(gap: Floats, length: Floats, agree: Mask, dated: bool) -> float | None:
+    """Find how far the times advance in a unit of duration, or None if they only give an order.
+
+    Rows that truly join up agree in their states, and so they can vouch for a pace.
+    """
+    ratios = (gap / length)[agree]
+    # Gaps between rows only raise a ratio, so a low quantile is tried too.
+    paces = [1.0] * (not dated) + (np.quantile(ratios, [0.5, 0.1]).tolist() if len(ratios) else [])
+    for pace in paces:
+        fits = np.abs(gap / pace - length) <= _slack(length)
+        if fits.sum() > 0.4 * agree.sum() and agree[fits].mean() > 0.9:
+            return float(pace)
+    return None if dated or agree.mean() > 0.9 else 1.0
+
+
+def _turns(order: Ints, follows: Mask) -> Ints:
+    turn = np.empty(len(order), dtype=np.int64)
+    turn[order] = np.append(0, np.cumsum(2 - follows))
+    return turn

@@ -1,0 +1,140 @@
+"""One prior distribution, named as in PyMC but usable without it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mmlr_bayes._arguments import as_floats, check_choice
+from mmlr_bayes._display import number
+from mmlr_bayes._types import Floats
+from mmlr_bayes.errors import InputError, listing
+
+_REQUIRED = np.nan
+
+
+class _Family(NamedTuple):
+    defaults: dict[str, float]
+    positive: tuple[str, ...]
+    scipy_name: str
+    scipy_arguments: Callable[..., tuple[Any, ...]]
+
+
+_NORMAL = {"mu": 0.0, "sigma": 1.0}
+_ALPHA_BETA = {"alpha": _REQUIRED, "beta": _REQUIRED}
+_FAMILIES = {
+    "Normal": _Family(_NORMAL, ("sigma",), "norm", lambda mu, sigma: (mu, sigma)),
+    "StudentT": _Family(
+        {"nu": _REQUIRED, **_NORMAL}, ("nu", "sigma"), "t", lambda nu, mu, sigma: (nu, mu, sigma)
+    ),
+    "Cauchy": _Family(_ALPHA_BETA, ("beta",), "cauchy", lambda alpha, beta: (alpha, beta)),
+    "Laplace": _Family({"mu": 0.0, "b": _REQUIRED}, ("b",), "laplace", lambda mu, b: (mu, b)),
+    "Uniform": _Family(
+        {"lower": 0.0, "upper": 1.0}, (), "uniform", lambda lower, upper: (lower, upper - lower)
+    ),
+    "TruncatedNormal": _Family(
+        {**_NORMAL, "lower": -np.inf, "upper": np.inf},
+        ("sigma",),
+        "truncnorm",
+        lambda mu, sigma, lower, upper: ((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma),
+    ),
+    "HalfNormal": _Family({"sigma": 1.0}, ("sigma",), "halfnorm", lambda sigma: (0, sigma)),
+    "HalfCauchy": _Family({"beta": _REQUIRED}, ("beta",), "halfcauchy", lambda beta: (0, beta)),
+    "Exponential": _Family({"lam": _REQUIRED}, ("lam",), "expon", lambda lam: (0, 1 / lam)),
+    "Gamma": _Family(
+        _ALPHA_BETA, ("alpha", "beta"), "gamma", lambda alpha, beta: (alpha, 0, 1 / beta)
+    ),
+    "InverseGamma": _Family(
+        _ALPHA_BETA, ("alpha", "beta"), "invgamma", lambda alpha, beta: (alpha, 0, beta)
+    ),
+    "LogNormal": _Family(_NORMAL, ("sigma",), "lognorm", lambda mu, sigma: (sigma, 0, np.exp(mu))),
+}
+
+
+class Prior:
+    """A prior distribution, with PyMC's names for the family and its parameters.
+
+    Parameters
+    ----------
+    family : str
+        Normal, StudentT, Cauchy, Laplace, Uniform, TruncatedNormal, HalfNormal, HalfCauchy,
+        Exponential, Gamma, InverseGamma or LogNormal.
+    **parameters : float, list, tuple or array
+        For ``"beta"``, arrays broadcast against the term × state table.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> mb.Prior("Gamma", alpha=2, beta=0.4)
+    Gamma(alpha=2, beta=0.4)
+    """
+
+    def __init__(self, family: str, **parameters: ArrayLike) -> None:
+        check_choice("family", family, list(_FAMILIES))
+        defaults, positive, *_ = _FAMILIES[family]
+        absent = [name for name in defaults if np.isnan(defaults[name]) and name not in parameters]
+        if absent or not set(parameters) <= set(defaults):
+            raise InputError(
+                f"A {family} prior takes {listing(defaults)}; got {listing(parameters) or 'none'}."
+            )
+        values = {}
+        for name, default in defaults.items():
+            what = f"The {family} prior's {name}"
+            value = values[name] = as_floats(what, parameters.get(name, default))
+            if not (np.isfinite(value) | (value == default)).all():
+                raise InputError(f"{what} must be finite.")
+            if name in positive and (value <= 0).any():
+                raise InputError(f"{what} must be positive.")
+        try:
+            np.broadcast(*values.values())
+        except ValueError:
+            raise InputError(f"The {family} prior's parameters differ in shape.") from None
+        if "lower" in values and (values["lower"] >= values["upper"]).any():
+            raise InputError(f"The {family} prior's lower must be less than its upper.")
+        self._family, self._parameters = family, values
+
+    @property
+    def family(self) -> str:
+        """The name of the distribution."""
+        return self._family
+
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        """Every parameter, defaults included."""
+        return {name: value.copy() for name, value in self._parameters.items()}
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Prior)
+            and self.family == other.family
+            and all(map(np.array_equal, self._parameters.values(), other._parameters.values()))
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.family)
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={value.tolist() if value.ndim else number(float(value))}"
+            for name, value in self._parameters.items()
+        )
+        return f"{self.family}({', '.join(shown)})"
+
+
+def support(prior: Prior) -> tuple[float, float]:
+    """Return the ends of a scalar prior's range."""
+    parameters = prior.parameters
+    if "lower" in parameters:
+        return float(parameters["lower"]), float(parameters["upper"])
+    return (-np.inf if prior.family in {"Normal", "StudentT", "Cauchy", "Laplace"} else 0), np.inf
+
+
+def to_scipy(prior: Prior) -> Any:
+    """Return the same law as a frozen SciPy distribution."""
+    from scipy import stats  # Slow to import, and GLS does not need it.
+
+    family = _FAMILIES[prior.family]
+    return getattr(stats, family.scipy_name)(*family.scipy_arguments(**prior.parameters))

@@ -1,0 +1,148 @@
+"""All that a model is made from, the one path from there to its design, and changes to it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.spelling import did_you_mean
+from mmlr_bayes.design.building import build_design
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.selection import select_rows
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.options import Observation, RatesModel, Regression
+from mmlr_bayes.rates.estimation import complete_rows, estimate
+from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.tables.columns import snapshot
+
+_OF_RATES = ["data", "environment", *Observation.names(), *RatesModel.names()]
+_OPTIONS = list(dict.fromkeys([*Regression.names(), *_OF_RATES]))
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """A table, any rates that were given, and the options. With `own`, the rates are its rows'."""
+
+    frame: pd.DataFrame
+    environment: Environment | RatesFit | None
+    seen: Observation
+    regression: Regression
+    phases: int | None = None
+    own: bool = False
+
+    def design(self) -> Design:
+        """Go from the options to the rows, the rates and the design."""
+        rates, model, seen = self.environment, RatesModel(phases=self.phases), self.seen
+        if isinstance(rates, RatesFit):
+            seen = rates._handed_on(seen)
+        if rates is not None or self.regression.sojourns is not None:
+            _check_phases(model.phases, rates)
+            model = RatesModel()
+        selection = select_rows(self.frame, seen, self.regression, rates, model.phases)
+        if selection.lacks_rates:
+            rates = estimate(selection.frame, seen, model)
+        return build_design(selection, seen, self.regression, rates)
+
+    def updated(self, changes: Mapping[str, Any]) -> Recipe:
+        """Apply the arguments of `Model.update`."""
+        if unknown := [name for name in changes if name not in _OPTIONS]:
+            raise InputError(
+                f"update has no option {unknown[0]!r}.{did_you_mean(unknown[0], _OPTIONS)} It "
+                f"takes those of Model and estimate_rates: {listing(_OPTIONS, 30)}."
+            )
+        of_regression, of_rates = _divided(changes, self.regression)
+        old, rates = self.environment, changes.get("environment", self.environment)
+        frame = snapshot(changes["data"]) if "data" in changes else self.frame
+        seen, regression = self.seen.changed(changes), self.regression.changed(of_regression)
+        new = replace(self, frame=frame, seen=seen, regression=regression, environment=rates)
+        if not of_rates:
+            return new
+        if rates is None or (self.own and "environment" not in changes):
+            return new._estimated(old if isinstance(old, RatesFit) else None, of_rates)
+        if named := _beyond_model(RatesModel.among(of_rates)):
+            raise InputError(
+                f"{named[0]}= is for estimating the rates, but this model's were given. To "
+                "estimate them from its rows instead, pass environment=None too."
+            )
+        if isinstance(old, RatesFit) and not isinstance(rates, RatesFit):
+            seen = old._handed_on(self.seen).changed(changes)
+        return replace(new, seen=seen, phases=changes.get("phases"), own=False)
+
+    def _estimated(self, old: RatesFit | None, changes: Mapping[str, Any]) -> Recipe:
+        """Take the rates from these rows, with the options of any `old` estimate."""
+        seen, model = self.seen, RatesModel(phases=self.phases).changed(changes)
+        if old is None and not _beyond_model(model):
+            return replace(self, phases=model.phases)
+        if old is not None:
+            if old._options is None:
+                raise InputError(
+                    "These rates come from a file, which lacks the options that they were "
+                    "estimated with. Call estimate_rates again, and pass it as environment=."
+                )
+            # The estimate may have been made on a table whose columns have other names.
+            named = {
+                name: getattr(seen, name) for name in ("duration", "start", "end", "time_unit")
+            }
+            theirs, model = old._options
+            seen, model = (
+                theirs.changed({**named, **changes}),
+                model.changed({"paths": False, **changes}),
+            )
+            if changes.get("phases") == 2:  # The order of the rows matters to the rates now.
+                own = self.seen
+                seen = seen.otherwise(unit=own.unit, time=own.time, groups=own.groups)
+        rows = complete_rows(self.frame, seen, model) if self.regression.dropna else self.frame
+        return replace(self, environment=estimate(rows, seen, model), phases=None, own=True)
+
+
+def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the changes to the regression, and those that bear on the rates."""
+    of_regression = {name: changes[name] for name in Regression.names() if name in changes}
+    of_rates = {name: changes[name] for name in _OF_RATES if name in changes}
+    if isinstance(priors := changes.get("priors"), str):
+        del of_regression["priors"]
+    elif isinstance(priors, Mapping):
+        theirs = {key: priors[key] for key in priors if isinstance(key, tuple) or key == "slopes"}
+        of_regression["priors"] = {key: priors[key] for key in priors if key not in theirs}
+        of_rates["priors"] = theirs
+        if not theirs:
+            del of_rates["priors"]
+        elif not of_regression["priors"]:
+            del of_regression["priors"]
+    if isinstance(formula := changes.get("formula"), str) and "~" in formula:
+        of_regression["formula"] = _with_dots(formula, old.formula)
+    if changes.get("family", old.family) != old.family:
+        of_regression.setdefault("power", None)
+    return of_regression, of_rates
+
+
+def _with_dots(formula: str, old: str) -> str:
+    """Read ``. ~ . + z`` as R does."""
+    (left, _, right), (response, _, terms) = formula.partition("~"), old.partition("~")
+    if re.match(r"\s*\.\s*($|[+-])", right):
+        right = right.replace(".", terms.strip(), 1)
+    return f"{response if left.strip() in ('', '.') else left}~{right}"
+
+
+def _beyond_model(model: RatesModel) -> list[str]:
+    """List the options that are set, and that only `estimate_rates` takes."""
+    given = vars(model).items()
+    return [k for k, value in given if k != "phases" and value is not None and value is not False]
+
+
+def _check_phases(phases: int | None, rates: Environment | RatesFit | None) -> None:
+    """Refuse a number of phases that a model which estimates no rates cannot have."""
+    phased = isinstance(rates, RatesFit) and rates._shapes is not None
+    if phases is None or (phases == 2) == phased:
+        return
+    if rates is None:
+        raise InputError("Measured sojourns need no rates, and so no phases. Leave out phases=.")
+    raise InputError(
+        f"phases={phases} cannot be applied to these rates, as the phases are estimated with them. "
+        f"Give the model the result of estimate_rates with phases={phases}, or environment=None."
+    )

@@ -1,0 +1,57 @@
+"""Signs that a log does not say what its columns claim."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.errors import name_rows, warn
+from mmlr_bayes.tables.columns import numbers
+
+
+def warn_of_copies(records: pd.DataFrame, keys: list[Hashable], amount: Hashable) -> None:
+    """Equal amounts at one time may be one record that was entered twice."""
+    values = numbers(records[amount])
+    again = records.duplicated([*keys, amount]).to_numpy() & np.isfinite(values) & (values != 0)
+    if not again.any():
+        return
+    remedy = "pass drop_repeats=True"
+    if (again & ~records.duplicated().to_numpy()).any():
+        remedy = "remove them from the log"  # They differ in some other column.
+    warn(
+        f"The time and the amount of another record are repeated at "
+        f"{name_rows(again, records.index)}. These amounts, {values[again].sum():,.10g} in all, "
+        f"were added to the records that were kept. If they are copies, {remedy}."
+    )
+
+
+def warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:
+    """In a regular log, a long step means records, and so amounts, are missing."""
+    usual = np.median(length[usable]) if usable.any() else np.inf
+    long = usable & (length > 1.5 * usual)
+    if long.any() and np.isclose(length[usable], usual).mean() >= 0.75:
+        warn(
+            f"Most steps last {usual:g}, but those from {name_rows(long, index)} are longer. If "
+            f"records are missing there, so are their amounts: pass max_gap={usual:g} to skip them."
+        )
+
+
+def warn_of_resets(meter: Floats, usable: Mask, index: pd.Index, name: Hashable) -> None:
+    """A total that otherwise only rises has been reset, or has rolled over, where it falls."""
+    series = np.append(0, np.cumsum(~usable))
+    before = pd.Series(meter).groupby(series).ffill().to_numpy()[:-1]
+    change = np.where(usable, meter[1:] - before, 0)
+    rises, falls = change > 0, change < 0
+    if falls.sum() > max(1, rises.sum() / 20):
+        # Frequent falls are resets only if they undo more than any one step adds.
+        falls &= (-change > change[rises].max(initial=0)) & (meter[1:] < before / 2)
+    if falls.any() and rises.sum() > (change < 0).sum():
+        first = falls.argmax()
+        warn(
+            f"The total {name!r} rises, but falls at {name_rows(falls, index[1:])} (from "
+            f"{before[first]:g} to {meter[first + 1]:g}). If the meter was reset there, y is "
+            "wrong: correct the readings, or give each run of the meter a unit of its own."
+        )

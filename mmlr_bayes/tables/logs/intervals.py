@@ -1,0 +1,251 @@
+"""From a log of timestamped records to the model's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import cycle
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._arguments import check_choice, check_count
+from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.labels import states_in
+from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.tables.columns import (
+    NUMERALS,
+    TIME,
+    UNITS,
+    as_frame,
+    column,
+    gather,
+    holds_numbers,
+    is_numeral,
+    numbers,
+    quantity,
+    require_complete,
+)
+from mmlr_bayes.tables.logs.clock import elapsed, read_times, warn_of_dates
+from mmlr_bayes.tables.logs.doubts import warn_of_copies, warn_of_gaps, warn_of_resets
+
+
+def intervals(
+    log: Any,
+    *,
+    unit: Hashable | list[Hashable] | None = None,
+    time: Hashable = "time",
+    state: Hashable = "state",
+    total: Hashable | None = None,
+    amount: Hashable | None = None,
+    amount_covers: str = "previous",
+    regressors: Sequence[Hashable] = (),
+    time_unit: str | None = None,
+    timezone: str | None = None,
+    steps: int | Sequence[int] = 1,
+    max_gap: float | None = None,
+    duplicates: str = "error",
+    sojourns: bool = False,
+    keep: Sequence[Hashable] = (),
+    drop_repeats: bool = False,
+) -> pd.DataFrame:
+    """Turn a long table of records, in any order, into one row for each interval.
+
+    A *step* runs from one record of a unit to its next. A missing state, amount or regressor
+    stays missing in the rows that need it.
+
+    Parameters
+    ----------
+    log : pandas or polars DataFrame
+    unit : column name or list of them, optional
+        The patient, machine or site. Without it the log is one series.
+    time, state : column names
+        Times are numbers, timedeltas, datetimes or ISO 8601 text.
+    total, amount : column name, optional
+        A running total, or an amount for each step. With neither there is no response.
+    amount_covers : {"previous", "next"}
+        Whether a record's amount accrued since the previous record or until the next.
+    regressors : list of column names
+        A value holds until the next record. Numbers are averaged over time; anything else is
+        taken at the interval's start.
+    time_unit : str, optional
+        The unit of the durations, such as ``"hours"``. Needed unless the times are numbers.
+    timezone : str, optional
+        The zone of clock times that carry none, so that daylight-saving changes count rightly.
+    steps : int or sequence of int
+        The steps in each interval. A sequence is cycled through. A series' last may be shorter.
+    max_gap : float, optional
+        A longer step, in the unit of the durations, is a gap: no interval spans it.
+    duplicates : {"error", "first", "last"}
+        Which of a unit's records at one time to keep. Their amounts are added, with a warning if
+        some are equal, as those of a copied record would be.
+    sojourns : bool
+        Add ``sojourn_<state>`` columns, taking each state to hold until the next record.
+    keep : list of column names
+        Columns to copy from each interval's first record, such as an id for ``Model(groups=)``.
+    drop_repeats : bool
+        First drop each record that agrees with an earlier one in every column named here.
+
+    Returns
+    -------
+    DataFrame
+        The unit, the starting time, the kept columns, ``y``, the regressors, ``duration``,
+        ``start`` and ``end``. The table remembers which columns hold the unit and the time.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> log = {"time": [0, 1, 3], "state": ["well", "well", "ill"], "cost": [0, 2, 12]}
+    >>> mb.intervals(log, total="cost")
+       time     y  duration start   end
+    0     0   2.0       1.0  well  well
+    1     1  10.0       2.0  well   ill
+    """
+    check_choice("amount_covers", amount_covers, ("previous", "next"))
+    check_choice("duplicates", duplicates, ("error", "first", "last"))
+    if total is not None and amount is not None:
+        raise InputError("Give total= (a running total) or amount= (for each step), not both.")
+    if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
+        raise InputError(f"max_gap is a positive number, in the durations' unit; got {max_gap!r}.")
+    regressors = [regressors] if isinstance(regressors, str) else list(regressors)
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    if both := [name for name in keep if name in regressors]:
+        raise InputError(
+            f"{listing(both)} is in both keep= and regressors=, and can be in only one."
+        )
+    units = list(unit) if isinstance(unit, list | pd.Index) else [] if unit is None else [unit]
+    units = list(dict.fromkeys(units))
+    keys = [*units, time]
+    frame = as_frame(log)
+    roles = [(name, "the unit") for name in units] + [(time, "the time"), (state, "the state")]
+    roles += [(name, "the response") for name in (total, amount) if name is not None]
+    roles += [(name, "a regressor") for name in regressors] + [(name, "keep") for name in keep]
+    records = gather(frame, (column(frame, name, role) for name, role in roles))
+    numerals = [n for n in (*keep, *regressors) if is_numeral(frame, n)]
+    records.attrs[NUMERALS] = numerals
+    for name in {time, total, amount} - {None}:
+        records[name] = quantity(frame, name).array
+    if taken := {"y", "duration", "start", "end"} & {*keys, *regressors, *keep}:
+        raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
+    require_complete(records[keys], "Fill them in or remove those records.")
+    records[time] = read_times(records[time], timezone).array
+    warn_of_dates(records[time], time_unit)
+    if drop_repeats:
+        records = records.drop_duplicates()
+    records = _order(records, keys, amount, duplicates)
+
+    positions = np.arange(len(records))
+    length = elapsed(records[time], positions[:-1], positions[1:], time_unit)
+    usable = np.full(len(length), True)
+    for name in units:
+        usable &= np.diff(records[name].factorize()[0]) == 0
+    if max_gap is not None:
+        usable &= length <= max_gap * (1 + 1e-9)
+    elif amount is not None:
+        warn_of_gaps(length, usable, records.index[:-1])
+    first, last = _windows(usable, steps)
+
+    def over_windows(by_step: Floats) -> Floats:
+        return np.add.reduceat(np.where(usable, by_step, 0), first)
+
+    opens_step, closes_step = np.append(usable, False), np.append(False, usable)
+    rows = {name: records[name].array[first] for name in [*keys, *keep]}
+    if total is not None:
+        meter = _finite(records, total, np.isin(positions, [first, last]), keys)
+        warn_of_resets(meter, usable, records.index, total)
+        rows["y"] = meter[last] - meter[first]
+    elif amount is not None:
+        if amount_covers == "previous":
+            rows["y"] = over_windows(_finite(records, amount, closes_step, keys)[1:])
+        else:
+            rows["y"] = over_windows(_finite(records, amount, opens_step, keys)[:-1])
+    duration = elapsed(records[time], first, last, time_unit)
+    for name in regressors:
+        rows[name] = records[name].array[first]
+        if name not in keys and (name in numerals or holds_numbers(records[name])):
+            values = _finite(records, name, opens_step, keys)
+            average = _average(values, length, usable, first)
+            # Numerals that never change within an interval may be labels, and stay text.
+            if name not in numerals or not np.array_equal(average, values[first], equal_nan=True):
+                rows[name] = average
+    states = records[state]
+    rows |= {"duration": duration, "start": states.array[first], "end": states.array[last]}
+    for label in states_in([states]) if sojourns else ():
+        inside = np.where(states.isna(), np.nan, states.isin([label]))
+        rows[f"sojourn_{label}"] = over_windows(inside[:-1] * length)
+    table = pd.DataFrame(rows)
+    table.attrs[UNITS] = [name for name in units if isinstance(name, str | int)]
+    if isinstance(time, str | int) and len(table.attrs[UNITS]) == len(units):
+        table.attrs[TIME] = time
+    if numerals:
+        table.attrs[NUMERALS] = numerals
+    return table
+
+
+def _finite(records: pd.DataFrame, name: Hashable, used: Mask, keys: list[Hashable]) -> Floats:
+    """Read a column's numbers. An infinite one is refused if it is `used`, and else is missing."""
+    values = numbers(quantity(records, name))
+    if (bad := np.isinf(values) & used).any():
+        which = " and ".join(f"{key} {listing(records[key][bad][:1])}" for key in keys)
+        raise InputError(
+            f"Column {name!r} is infinite at {name_rows(bad, records.index)} of the log, first in "
+            f"the record with {which}. Correct the value, or leave the cell empty if it is unknown."
+        )
+    return np.where(np.isinf(values), np.nan, values)
+
+
+def _average(values: Floats, length: Floats, usable: Mask, first: Ints) -> Floats:
+    """Average as a change from the first value, so that a constant code stays exact."""
+    owner = np.maximum(np.searchsorted(first, np.arange(len(length)), side="right") - 1, 0)
+    change = np.where(usable, (values[:-1] - values[first][owner]) * length, 0)
+    return values[first] + np.add.reduceat(change, first) / np.add.reduceat(length * usable, first)
+
+
+def _order(
+    records: pd.DataFrame, keys: list[Hashable], amount: Hashable | None, duplicates: str
+) -> pd.DataFrame:
+    records = records.sort_values(keys, kind="stable")
+    repeated = records.duplicated(keys, keep=False).to_numpy()
+    if not repeated.any():
+        return records
+    if duplicates == "error":
+        advice = (
+            ["If they are of different units, name those with unit=."] if len(keys) == 1 else []
+        )
+        if (copies := records.duplicated()).any():
+            advice.append(
+                f"To drop those that only copy another record ({copies.sum():,}), pass "
+                "drop_repeats=True."
+            )
+        advice.append("To keep one record of each time, pass duplicates='first' or 'last'.")
+        if amount is not None:
+            advice.append("That record then gets the sum of their amounts.")
+        raise InputError(
+            f"Records share one {' and '.join(map(repr, keys))} at "
+            f"{name_rows(repeated, records.index)}. {' '.join(advice)} If the clocks went back, "
+            "give the UTC offsets."
+        )
+    kept = records.drop_duplicates(keys, keep=duplicates).copy()
+    if amount is not None:
+        warn_of_copies(records, keys, amount)
+        kept[amount] = np.add.reduceat(
+            numbers(records[amount]), np.flatnonzero(~records.duplicated(keys))
+        )
+    return kept
+
+
+def _windows(usable: Mask, steps: int | Sequence[int]) -> tuple[Ints, Ints]:
+    """Return the positions of each interval's first and last record."""
+    sizes = list(steps) if isinstance(steps, Sequence | np.ndarray) else [steps]
+    for size in sizes or [0]:
+        check_count("steps", size)
+    if not usable.any():
+        raise InputError("No unit has two records close enough to make an interval.")
+    edges = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
+    bounds, upcoming = [], cycle(sizes)
+    for position, stop in edges.tolist():
+        while position < stop:
+            bounds.append((position, position := min(position + next(upcoming), stop)))
+    first, last = np.array(bounds).T
+    return first, last
