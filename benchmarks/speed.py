@@ -149,7 +149,7 @@ def beside_regression(cases, **options):
             seconds, figures = fresh(
                 f"{read.format(rows)}from common import *\n"
                 f"fit = mb.Model(FORMULA, data, ENV).fit(progressbar=False, **{arguments})\n"
-                "table, sigma = fit.summary(), fit._theta[..., -1]\n"
+                "table, sigma = fit.summary(), fit._fixed_rate_draws[..., -1]\n"
                 "print(f'ESS {table.ess.min():.0f}, R-hat {table.r_hat.max():.3f},', "
                 "repr(fit).count('Warning'), f'warnings, P(sigma < 2) {(sigma < 2).mean():.3f}')",
                 **options,

@@ -18,13 +18,13 @@ MOST_DRAWS = 10**7
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> None:
     """Require one of a few names."""
     if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name}={value!r} is not known. Use one of {listing(choices, 20)}.")
+        raise InputError(f"⟦{name}={value!r}⟧ is not known. Use one of {listing(choices, 20)}.")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:
     """Require a whole number."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+        raise InputError(f"⟦{name}⟧ must be a whole number, at least {least}; got {value!r}.")
 
 
 def check_draws(count: int) -> None:
@@ -32,14 +32,14 @@ def check_draws(count: int) -> None:
     if count > MOST_DRAWS:
         raise InputError(
             f"This would make {count:,} draws, and the limit is {MOST_DRAWS:,}. Use a smaller "
-            "draws=. A few thousand are enough for an interval."
+            "⟦draws=⟧. A few thousand are enough for an interval."
         )
 
 
 def check_probability(name: str, value: Any) -> None:
     """Require a number strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{name} must lie between 0 and 1, such as 0.95; got {value!r}.")
+        raise InputError(f"⟦{name}⟧ must lie between 0 and 1, such as 0.95; got {value!r}.")
 
 
 def tails(prob: float) -> tuple[float, float]:

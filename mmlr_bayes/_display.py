@@ -12,6 +12,7 @@ import pandas as pd
 from mmlr_bayes.errors import printable
 
 Part: TypeAlias = str | pd.DataFrame
+WIDTH = 100
 
 
 def number(value: float) -> str:
@@ -43,12 +44,17 @@ class Displayed:
         return as_html(*self._parts())
 
 
+def fill(text: str) -> str:
+    """Wrap a paragraph."""
+    return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
+
+
 def as_text(title: str, parts: list[Part]) -> str:
     """Lay out for a terminal."""
     lines = [title]
     for part in parts:
         if isinstance(part, str):
-            lines.append(textwrap.fill(part, 100, subsequent_indent="  ", break_on_hyphens=False))
+            lines.append(fill(part))
         else:
             lines += ["", part.to_string(float_format=number, na_rep=""), ""]
     return printable("\n".join(lines).replace("\n\n\n", "\n\n").rstrip())
@@ -62,6 +68,11 @@ def as_html(title: str, parts: list[Part]) -> str:
         else part.to_html(float_format=number, na_rep="", border=0)
         for part in parts
     )
+    return titled(title, body)
+
+
+def titled(title: str, html: str) -> str:
+    """Put some HTML under a title."""
     # The classes keep MathJax from reading a `$` in a user's label as mathematics.
     opening = '<div class="tex2jax_ignore mathjax_ignore">'
-    return f"{opening}<p><strong>{escape(title)}</strong></p>{body}</div>"
+    return f"{opening}<p><strong>{escape(title)}</strong></p>{html}</div>"

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -43,3 +44,19 @@ def one_of_each(codes: Ints) -> Ints:
 def totals_by(codes: Ints, values: Floats) -> Floats:
     """Add up the lines of `values` that share a code."""
     return np.column_stack([np.bincount(codes, column) for column in values.T])
+
+
+def differences(
+    function: Callable[[Floats], Any], point: Floats, steps: Floats, *, central: bool = False
+) -> Floats:
+    """Return how far a function rises over each line of `steps`, which is the result's first axis.
+
+    Dividing by a step's size gives a derivative. A `central` difference costs twice as much, and
+    its error falls as the square of the step.
+    """
+    if central:
+        return np.array([(function(point + step) - function(point - step)) / 2 for step in steps])
+    base = function(point)
+    return np.reshape(
+        [function(point + step) - base for step in steps], (len(steps), *np.shape(base))
+    )

@@ -1,4 +1,8 @@
-"""The package's error and warning, and the wording they share."""
+"""The package's error and warning, and the wording they share.
+
+A message marks each option or call that it names, as in ``"pass ⟦dropna=True⟧"``, so that the
+command line can name its flag instead. ``⟦these words¦those⟧`` gives it other words altogether.
+"""
 
 from __future__ import annotations
 
@@ -41,6 +45,10 @@ class InputError(ValueError):
     duration must be positive and finite
     """
 
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*(worded(arg) if isinstance(arg, str) else arg for arg in args))
+        self._marked = " ".join(map(str, args))
+
     def __str__(self) -> str:
         return printable(super().__str__())
 
@@ -65,6 +73,19 @@ class MMLRWarning(UserWarning):
     """
 
 
+def in_python(mention: str) -> str:
+    """Say what a mark holds as Python does."""
+    return mention.partition("¦")[0]
+
+
+def worded(message: str, say: Callable[[str], str] = in_python) -> str:
+    """Replace each mark with what `say` makes of its content."""
+    text, *rest = message.split("⟦")
+    for mention, closed, after in (part.partition("⟧") for part in rest):
+        text += say(mention) + after if closed else f"⟦{mention}"
+    return text
+
+
 def printable(text: str) -> str:
     """Respell what standard output cannot show, as under a Windows code page."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -86,7 +107,7 @@ def warn(message: str, *, final: bool = False) -> None:
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "mmlr_bayes":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, MMLRWarning, stacklevel=level)
+    warnings.warn(worded(message), MMLRWarning, stacklevel=level)
 
 
 @contextmanager
@@ -103,7 +124,7 @@ def divert_warnings(listener: _Listener) -> Iterator[None]:
 def collect_warnings() -> Iterator[list[str]]:
     """Gather our warnings in a list."""
     messages: list[str] = []
-    with divert_warnings(lambda message, _: messages.append(message)):
+    with divert_warnings(lambda message, _: messages.append(worded(message))):
         yield messages
 
 
@@ -130,5 +151,5 @@ def name_rows(bad: Any, index: Any = None) -> str:
 
 
 def explain(error: Exception) -> str:
-    """Put any error in a sentence. Ours are sentences already."""
-    return str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}."
+    """Put any error in a sentence. Ours are sentences already, and keep their marks."""
+    return error._marked if isinstance(error, InputError) else f"{type(error).__name__}: {error}."

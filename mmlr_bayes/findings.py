@@ -2,28 +2,116 @@
 
 from __future__ import annotations
 
-from typing import Literal, NamedTuple
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+from mmlr_bayes.errors import worded
 
 LEVEL = 0.01
 """The significance level of every test that can raise a warning."""
 
+RARE = LEVEL / 10
+"""The level of a test that runs with every fit, whose false alarms must be rarer."""
+
 GROSS = 1.5
 """A check says "ok" only if it could have found a variance or a rate off by this factor."""
+
+SLIGHT = 0.1
+"""A count, a rate or a variance that is off by a smaller share earns no warning, however surely."""
 
 BOUND = 1.645
 """The standard errors from an estimate to the limit that it rules out, at 5%."""
 
+ROWS_A_PARAMETER = 10
+"""The usual rule for the rows that a large-sample test needs."""
 
-class Finding(NamedTuple):
-    """What a check found, in plain words, and what to do about it."""
+ROBUST = {"likelihood": "robust"}
+Status: TypeAlias = Literal["ok", "note", "warning"]
 
+
+class Parts(NamedTuple):
+    """What a finding is made of. Its texts keep their marks, as in `errors`.
+
+    A note that is `for_forecasts` matters more to those than to the fit. `test` has any statistics
+    that the fit makes public.
+    """
+
+    headline: str
+    evidence: str = ""
+    advice: str = ""
+    remedy: Mapping[str, Any] | None = None
+    refit: Mapping[str, Any] | None = None
+    for_forecasts: bool = False
+    test: Any = None
+
+
+class _Fields(NamedTuple):
     check: str
-    status: Literal["ok", "note", "warning"]
+    status: Status
     message: str
     advice: str = ""
 
+
+class Finding(_Fields):
+    """What a check found and what to do about it. It unpacks as (check, status, message, advice).
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+    >>> model = mb.Model("y ~ 1", mb.simulate(env, [[1, 6]], 1, n=2000, lumps={"wet": 8}, seed=1))
+    >>> finding, *others = model.fit_gls().diagnose()
+    >>> finding.remedy
+    {'lumps': [('dry', 'wet')]}
+    >>> better = model.update(**finding.remedy)
+    """
+
+    @cached_property
+    def _parts(self) -> Parts:
+        """A finding from an older file has only its four fields."""
+        first, stop, evidence = self.message.partition(". ")
+        return Parts(first + stop.strip(), evidence, self.advice)
+
+    @property
+    def headline(self) -> str:
+        """What it means for the fit, in one line. The `message` begins with this."""
+        return worded(self._parts.headline)
+
+    @property
+    def evidence(self) -> str:
+        """The rest of the `message`."""
+        return worded(self._parts.evidence)
+
+    @property
+    def remedy(self) -> dict[str, Any]:
+        """The options to give `Model.update`. It is empty if no option mends the fault."""
+        return dict(self._parts.remedy or {})
+
+    @property
+    def refit(self) -> dict[str, Any]:
+        """The options to give `Model.fit`. It is empty if the same way of fitting will do."""
+        return dict(self._parts.refit or {})
+
     def __str__(self) -> str:
         return f"{self.message} {self.advice}".strip()
+
+
+def found(status: Status, check: str, *parts: Any, **named: Any) -> Finding:
+    """Make a finding from its `Parts`."""
+    own = Parts(*parts, **named)
+    message = worded(f"{own.headline} {own.evidence}".strip())
+    finding = Finding(check, status, message, worded(own.advice))
+    finding._parts = own
+    return finding
+
+
+ok, note, warning = partial(found, "ok"), partial(found, "note"), partial(found, "warning")
+
+
+def in_full(finding: Finding) -> str:
+    """Return all that a finding says, with its marks."""
+    return " ".join(filter(None, finding._parts[:3]))
 
 
 def p_text(p_value: float, least: float = 1e-10) -> str:

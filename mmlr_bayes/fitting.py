@@ -19,9 +19,10 @@ from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, record, run_checks
+from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, announce, run_checks
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, explain
 from mmlr_bayes.estimators.choice import AUTO, choose_likelihood
 from mmlr_bayes.estimators.gls import WEIGHTS
 from mmlr_bayes.estimators.held_mean import with_estimated_power
@@ -38,8 +39,8 @@ from mmlr_bayes.results.row_draws import RowDraws, extent_within
 if TYPE_CHECKING:
     import pymc as pm
 
-# Roughly what a default run takes.
-_NUTS_GRADIENTS = 20_000
+# Roughly the gradients that a default run takes.
+_GRADIENTS = {"nuts": 20_000, "laplace": 3000}
 
 
 class Fitter:
@@ -49,7 +50,7 @@ class Fitter:
         self, design: Design, priors: Mapping[str, Prior] | None, lacks_power: bool
     ) -> None:
         self.prepared, self._lacks_power = design, lacks_power
-        self._searches: dict[type[Likelihood], Search] = {}
+        self._searches: dict[str, Search] = {}
         if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
             self.priors = resolve_priors(self.design.rows, priors)
 
@@ -69,35 +70,33 @@ class Fitter:
     def gls(self, weights: str) -> GLSFit:
         """Fit the linear model."""
         check_choice("weights", weights, list(WEIGHTS))
-        case = Case(self.prepared.as_linear())
-        run_checks(case, BEFORE_FIT)
+        case = run_checks(
+            Case(Survey(self.prepared.as_linear(), weights == "duration")), BEFORE_FIT
+        )
         try:
-            case.estimate = WEIGHTS[weights](case.rows)
+            estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
-            raise InputError(self.prepared.rare_category(error.tied) or str(error)) from None
-        case.point = case.estimate.free
-        run_checks(case, WITH_FIT)
-        return GLSFit(case)
+            raise InputError(self.prepared.rare_category(error.tied) or explain(error)) from None
+        return GLSFit(run_checks(replace(case, estimate=estimate, point=estimate.free), WITH_FIT))
 
     def mle(self, likelihood: str, progressbar: bool) -> MLEFit:
         """Maximise a likelihood."""
         chosen = self.choose(likelihood, marginalize=True)
         if not chosen.by_row:
             raise InputError(
-                f"likelihood={likelihood!r} makes a posterior, so it needs fit(). Its frequentist "
-                "twin is fit_gls with weights='variance'."
+                f"⟦likelihood={likelihood!r}⟧ makes a posterior, so it needs ⟦fit()⟧. Its "
+                "frequentist twin is ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
             )
-        case = self.open(chosen)
+        case = run_checks(self._case(chosen, None), BEFORE_FIT)
         with showing_progress(progressbar):
             search = self.search(chosen)
-        case.best_mode, case.point = search.best_mode, search.theta
-        case.estimate = estimate_at(search)
-        run_checks(case, WITH_FIT)
-        return MLEFit(case)
+        estimate = estimate_at(search)
+        case = replace(case, estimate=estimate, best_mode=search.best_mode, point=search.theta)
+        return MLEFit(run_checks(case, WITH_FIT))
 
     def build(self, likelihood: str, marginalize: bool) -> pm.Model:
         """Make the PyMC model."""
-        chosen, _ = self.decide(likelihood, marginalize, _NUTS_GRADIENTS)
+        chosen, _ = self.decide(likelihood, marginalize, _GRADIENTS["nuts"])
         from mmlr_bayes.bayes.graph import build_graph
 
         return build_graph(self.design, self.priors, chosen, marginalize).model
@@ -106,22 +105,26 @@ class Fitter:
         """Sample the posterior."""
         seed = resolve_seed(seed)
         rng, progressbar = np.random.default_rng(seed), settings.progressbar
-        gradients = _NUTS_GRADIENTS if settings.method == "nuts" else 3000
+        gradients = _GRADIENTS[settings.method]
         with showing_progress(progressbar):
             chosen, reasons = self.decide(likelihood, settings.marginalize, gradients)
-            case = self.open(chosen, self.priors)
-            record(case, reasons)
+            case = run_checks(self._case(chosen, self.priors), BEFORE_FIT)
+            announce(reasons)
             check_draws(settings.draws * (settings.chains if settings.method == "nuts" else 1))
             sampled = self._sample(chosen, settings, rng)
-        case.draws, case.best_mode = replace(sampled, sojourns=None), sampled.best_mode
-        case.point = sampled.theta.mean(axis=(0, 1))
+        case = replace(
+            case,
+            draws=replace(sampled, sojourns=None),
+            best_mode=sampled.best_mode,
+            point=sampled.theta.mean(axis=(0, 1)),
+            findings=(*case.findings, *reasons),
+        )
         ready = {} if sampled.sojourns is None else {"sojourn": sampled.sojourns}
         extent = extent_within(chosen, sampled.theta, settings.max_memory, bool(ready))
         given = ready if extent.complete else {}
         pairs = pair_with_rates(chosen, self.priors, sampled.theta, rng)
         by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
-        run_checks(case, WITH_FIT)
-        return BayesFit(case, pairs, by_row, seed)
+        return BayesFit(run_checks(case, WITH_FIT), pairs, by_row, seed)
 
     def decide(
         self, name: str, marginalize: bool, gradients: int
@@ -131,7 +134,7 @@ class Fitter:
             return self.choose(name, marginalize), []
         if not marginalize:
             raise InputError(
-                "likelihood='auto' may leave no latent sojourns. Use marginalize=True."
+                "⟦likelihood='auto'⟧ may leave no latent sojourns. Use marginalize=True."
             )
         chosen, reason = auto.choose(self._case(Exact(self.design.rows), self.priors), gradients)
         chosen.require_density()
@@ -144,35 +147,29 @@ class Fitter:
             likelihood.require_density()
         elif not (family := self.design.layout.family).linear:
             raise InputError(
-                f"marginalize=False is not built for family={family.name!r}. Use marginalize=True, "
-                "which gives the sojourns too."
+                f"marginalize=False is not built for ⟦family={family.name!r}⟧. Use "
+                "marginalize=True, which gives the sojourns too."
             )
         elif likelihood.rows.may_lack_noise:
             raise InputError(
-                "With noise_by_state=True, a row that stays in an inactive state has no noise, and "
-                "so no exact density. Use likelihood='robust' or 'moments', with marginalize=True."
+                "With ⟦noise_by_state=True⟧, a row that stays in an inactive state has no noise, "
+                "and so no exact density. Use ⟦likelihood='robust'⟧ or 'moments', with "
+                "marginalize=True."
             )
         elif not likelihood.trusts_shape:
-            raise InputError(f"likelihood={name!r} has no latent sojourns. Use marginalize=True.")
+            raise InputError(f"⟦likelihood={name!r}⟧ has no latent sojourns. Use marginalize=True.")
         return likelihood
 
-    def open(self, likelihood: Likelihood, priors: Priors | None = None) -> Case:
-        """Start a fit's case, and warn of what is wrong already, so that nobody waits for it."""
-        case = self._case(likelihood, priors)
-        run_checks(case, BEFORE_FIT)
-        return case
-
     def _case(self, likelihood: Likelihood, priors: Priors | None) -> Case:
-        case = Case(self.design, likelihood, priors=priors)
-        if likelihood.by_row and not likelihood.obstacle:
-            case.search = partial(self.search, likelihood)
-        return case
+        searchable = likelihood.by_row and not likelihood.obstacle
+        search = partial(self.search, likelihood) if searchable else None
+        return Case(Survey(self.design), likelihood, search, priors=priors)
 
     def search(self, likelihood: Likelihood) -> Search:
         """Find a likelihood's modes, once."""
-        if type(likelihood) not in self._searches:
-            self._searches[type(likelihood)] = search_modes(likelihood)
-        return self._searches[type(likelihood)]
+        if likelihood.name not in self._searches:
+            self._searches[likelihood.name] = search_modes(likelihood)
+        return self._searches[likelihood.name]
 
     def _sample(
         self, likelihood: Likelihood, settings: Settings, rng: np.random.Generator

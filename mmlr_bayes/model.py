@@ -157,10 +157,10 @@ class Model(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> model = mb.Model("y ~ 1", mb.datasets.load_flights()[:1000])
-        >>> other = model.update(". ~ . + hour", covariates={("clear", "reduced"): "~ hour"})
-        >>> other.fit_gls().beta.index.tolist(), other.rates_fit.slopes.columns.tolist()
-        (['Intercept', 'hour'], ['hour'])
+        >>> model = mb.Model("y ~ x1", mb.datasets.simulate_paper(600, seed=1))
+        >>> other = model.update(". ~ . + x2", priors="weak")
+        >>> other.fit_gls().beta.index.tolist()
+        ['Intercept', 'x1', 'x2']
         """
         changes = options if formula is None else {"formula": formula, **options}
         model = object.__new__(type(self))

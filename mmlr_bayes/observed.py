@@ -62,12 +62,12 @@ def select(
     found += [column(frame, name, "the formula") for side in sides if side for name in side.labels]
     found += [quantity(frame, name, "the measured sojourns") for name in columns.sojourns]
     found += [column(frame, name, "the groups") for name in columns.groups]
-    remedy = "Name it with duration=." if named else "New rows need it under the same name."
+    remedy = "Name it with ⟦duration=⟧." if named else "New rows need it under the same name."
     found.append(quantity(frame, columns.duration, "the duration", remedy))
     required = list(dict.fromkeys(values.name for values in found))
     for role, name in (("start", columns.start), ("end", columns.end)):
         if name is not None:
-            remedy = f"Name it with {role}=, or pass {role}=None if it was never recorded."
+            remedy = f"Name it with ⟦{role}=⟧, or pass ⟦{role}=None⟧ if it was never recorded."
             found.append(column(frame, name, f"the {role} state", remedy))
     return gather(frame, found), required
 
@@ -79,7 +79,7 @@ def read_groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:
     codes = group_codes(frame, columns.groups)
     if not codes.any():
         raise InputError(
-            f"groups={listing(columns.groups)} puts every row in one group, which leaves nothing "
+            f"⟦groups={listing(columns.groups)}⟧ puts every row in one group, which leaves nothing "
             "to measure the error by. Use smaller groups, such as days."
         )
     return codes
@@ -92,16 +92,16 @@ def read_spans(
     scheme: Scheme,
     w: Floats | None = None,
     *,
-    zero: bool = False,
+    new: bool = False,
 ) -> Spans:
-    """Read the duration, which may be `zero`, and the ends, which the rates need not allow."""
+    """Read the duration, which may be 0 in `new` rows, and ends that the rates need not allow."""
     duration = lengths_of_time(frame[columns.duration], columns.time_unit)
-    check_durations(f"Column {columns.duration!r}", duration, frame.index, zero=zero)
+    check_durations(f"Column {columns.duration!r}", duration, frame.index, zero=new)
     labels = scheme.ends.labels(states)
     start, end = (
         np.full(len(frame), UNSEEN)
         if name is None
-        else encode_states(f"Column {name!r}", _state_column(frame, name, labels), labels)
+        else encode_states(f"Column {name!r}", _state_column(frame, name, labels), labels, new)
         for name in (columns.start, columns.end)
     )
     check_covariates(w, scheme.slopes, frame.index)

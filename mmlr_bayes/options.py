@@ -51,7 +51,7 @@ class Observation(_Options):
     def __post_init__(self) -> None:
         if not all(map(pd.api.types.is_hashable, [*names_of(self.unit), self.time])):
             raise InputError(
-                "Give unit= and time= as the names of columns. unit= may list several."
+                "Give ⟦unit=⟧ and ⟦time=⟧ as the names of columns. ⟦unit=⟧ may list several."
             )
 
 
@@ -69,7 +69,7 @@ class RatesModel(_Options):
     def __post_init__(self) -> None:
         if isinstance(self.phases, bool) or self.phases not in (None, 1, 2):
             raise InputError(
-                "phases must be 1, for exponential stays, or 2, for stays with memory; got "
+                "⟦phases⟧ must be 1, for exponential stays, or 2, for stays with memory; got "
                 f"{self.phases!r}."
             )
 

@@ -141,8 +141,9 @@ def _check_phases(phases: int | None, rates: Environment | RatesFit | None) -> N
     if phases is None or (phases == 2) == phased:
         return
     if rates is None:
-        raise InputError("Measured sojourns need no rates, and so no phases. Leave out phases=.")
+        raise InputError("Measured sojourns need no rates, and so no phases. Leave out ⟦phases=⟧.")
     raise InputError(
-        f"phases={phases} cannot be applied to these rates, as the phases are estimated with them. "
-        f"Give the model the result of estimate_rates with phases={phases}, or environment=None."
+        f"⟦phases={phases}⟧ cannot be applied to these rates, as the phases are estimated with "
+        f"them. Give the model the result of estimate_rates with phases={phases}, or "
+        "environment=None."
     )

@@ -13,8 +13,7 @@ import pandas as pd
 
 from mmlr_bayes._display import Displayed, as_html, number
 from mmlr_bayes._version import __version__
-from mmlr_bayes.errors import explain
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.errors import explain, worded
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import Comparison, compare
@@ -34,10 +33,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size
 th, td { padding: 0.2rem 0.8rem; text-align: right; white-space: nowrap; }
 tbody th { text-align: left; font-weight: 500; }
 tbody tr { border-top: 1px solid #e6eaee; }
-.finding { border-left: 4px solid #009e73; background: #f5f7f9;
-           padding: 0.4rem 0.8rem; margin: 0.5rem 0; }
-.note { border-color: #8a97a5; }
-.warning { border-color: #d55e00; background: #fdf1e8; }
+code { background: #f0f3f6; padding: 0.1rem 0.3rem; }
 footer { color: #5b6773; font-size: 0.85rem; margin-top: 2rem; }
 """
 
@@ -47,13 +43,9 @@ def _image(draw: Callable[[], Figure], description: str) -> str:
     try:
         draw().savefig(buffer, format="png", dpi=110)
     except Exception as error:  # One plot is not worth the page.
-        return _finding("note", "Plot", f"{description}: not drawn. {explain(error)}")
+        return f"<p>{escape(worded(f'{description}: not drawn. {explain(error)}'))}</p>"
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'
-
-
-def _finding(status: str, check: str, text: str) -> str:
-    return f'<p class="finding {status}"><strong>{check}: {status}.</strong> {escape(text)}</p>'
 
 
 def _table(table: pd.DataFrame) -> str:
@@ -64,7 +56,7 @@ def _effects(fit: Fit, prob: float) -> list[str]:
     first, *others = fit.environment.states
     parts = [
         f"<p>Each state's drift per unit of time, averaged over the rows, with {100 * prob:g}% "
-        "intervals. Read them with the findings below.</p>",
+        "intervals. Read them with the findings above.</p>",
         _table(fit.effects(prob=prob)),
     ]
     if others:
@@ -82,14 +74,13 @@ def _effects(fit: Fit, prob: float) -> list[str]:
 
 
 def render_report(
-    fit: Fit, comparison: Comparison, rates: Displayed, found: list[Finding], prob: float
+    fit: Fit, comparison: Comparison, rates: Displayed, findings: str, prob: float
 ) -> str:
-    """Lay out the findings, the estimates and the plots."""
-    findings = [_finding(f.status, f.check.capitalize(), str(f)) for f in found]
+    """Lay out the `findings`, which are HTML already, the estimates and the plots."""
     split = _table(fit._split(0.95))
     sections = {
+        "Findings": [findings],
         "Effects": _effects(fit, prob),
-        "Findings": findings,
         "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
         "Noise and sojourn randomness": [
             "<p>Variance per unit of time, with 95% intervals.</p>",

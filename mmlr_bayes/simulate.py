@@ -123,7 +123,7 @@ def simulate(
         drift[:, live] = law.drift(x @ active_table(beta, terms.names, env.states, live) + offset)
     if not law.linear and (huge := (drift > 1e15).any(axis=1)).any():
         raise InputError(
-            f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With family={family!r}, "
+            f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With ⟦family={family!r}⟧, "
             "beta is on the log scale."
         )
 
@@ -144,21 +144,21 @@ def simulate(
         first[unseen] = rng.choice(len(generator), unseen.sum(), p=shares / shares.sum())
     if (over := np.isin(first, exact) & (generator[first, first] == 0)).any():
         raise InputError(
-            f"The start is an absorbing state of exact_entry at {name_rows(over, frame.index)}. "
-            "Give start= the states in which rows can begin."
+            f"The start is an absorbing state of ⟦exact_entry⟧ at {name_rows(over, frame.index)}. "
+            "Give ⟦start=⟧ the states in which rows can begin."
         )
     sojourns, counts, last = _walk(generator, spans.duration, first, exact, marks, rng)
     duration = np.where(np.isin(last, exact), sojourns.sum(axis=1), spans.duration)
     if (stayed := np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))).any():
         warn(
-            f"The chain never left its exact_entry start at {name_rows(stayed, frame.index)}. A "
+            f"The chain never left its ⟦exact_entry⟧ start at {name_rows(stayed, frame.index)}. A "
             "model would take that end for a new entry. Make those rows longer, or give their ends "
-            "a label of their own and name it in censored=."
+            "a label of their own and name it in ⟦censored=⟧."
         )
     mean = (drift * sojourns).sum(axis=1) + counts @ amounts
     noise = _noise(sigma if law.has_sigma else 0, env, len(frame), live)
     if not law.linear and np.ptp(noise, axis=1).any():
-        raise InputError(f"family={family!r} has one sigma for all states.")
+        raise InputError(f"⟦family={family!r}⟧ has one sigma for all states.")
     noisy = sojourns * (live | (np.diag(generator) < 0)) if law.linear else duration[:, None]
     y = law.draw(rng, mean, noise, noisy)
     y = y.astype(np.int64) if law.discrete else y
@@ -245,5 +245,5 @@ def _noise(sigma: Any, env: Environment, n: int, live: Mask) -> Floats:
         "sigma", values[:, None] if values.ndim == 1 else values, (n, len(env.states))
     )
     if (values < 0).any():
-        raise InputError("sigma must not be negative.")
+        raise InputError("⟦sigma⟧ must not be negative.")
     return values

@@ -9,7 +9,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.chain.eigen import eigen_moments
 from mmlr_bayes.chain.environment import spans_of
 from mmlr_bayes.chain.series import series_moments
-from mmlr_bayes.chain.structure import stationary_law
+from mmlr_bayes.chain.structure import stationary_shares
 
 import reference
 from helpers import ENV, assert_mean, each_chain
@@ -22,7 +22,7 @@ TABLE_I = [
 ]
 
 
-def test_table_one_and_stationary_law():
+def test_table_one_and_stationary_shares():
     rows = mb.datasets.load_paper()
     mean = ENV.sojourn_mean(rows["duration"], rows["start"], rows["end"])
     assert_allclose(mean.T, TABLE_I, atol=0.07)
@@ -176,20 +176,20 @@ def test_bad_rows(arguments, message):
         ENV.sojourn_mean(*arguments)
 
 
-def test_stationary_laws_of_many_chains_are_where_each_ends_up():
+def test_stationary_sharess_of_many_chains_are_where_each_ends_up():
     rng = np.random.default_rng(1)
     rates = rng.uniform(0.5, 2, (20, 10, 4, 4)) * (rng.random((20, 10, 4, 4)) < 0.4)
     rates *= 1 - np.eye(4)
     limits = linalg.expm(2000 * (rates - rates.sum(axis=-1, keepdims=True) * np.eye(4)))
     single = np.ptp(limits, axis=-2).max(axis=-1) < 1e-6
     expected = limits[..., 0, :] * single[..., None]
-    assert_allclose(stationary_law(rates), expected, atol=1e-9)
+    assert_allclose(stationary_shares(rates), expected, atol=1e-9)
     # Among them are chains with no single law, and chains whose first state is left for good.
     assert not single.all()
     assert (expected[single][:, 0] < 1e-9).any()
 
 
-def test_no_single_stationary_law():
+def test_no_single_stationary_shares():
     env = mb.Environment({(0, 1): 1, (0, 2): 1})
     with pytest.raises(mb.InputError, match="stationary"):
         _ = env.stationary

@@ -122,12 +122,12 @@ def test_a_sample_of_the_rows_stands_in_for_all(family, monkeypatch):
     data["g"] = np.where(data.index % 150, "usual", "rare")
     model = mb.Model("y ~ x1 + g", data, WEATHER, family=family, shared="g")
     fit = laplace(model, likelihood="robust", max_memory=1e-9)
-    sampled = fit._likelihood.totals(fit._theta[0])
+    sampled = fit._likelihood.totals(fit._fixed_rate_draws[0])
     monkeypatch.setattr(equations, "_LEAST_POINTS", len(data))
     whole = Robust(model._design.rows)
     assert len(fit._likelihood.equations.points) < len(whole.equations.points) / 9
     # An error of this sd in the log-density moves no mean by more than this share of its sd.
-    assert np.std(whole.totals(fit._theta[0]) - sampled) < 0.1
+    assert np.std(whole.totals(fit._fixed_rate_draws[0]) - sampled) < 0.1
 
 
 def test_the_built_model_is_the_likelihood_with_shared_terms_and_an_inactive_state():

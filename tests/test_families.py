@@ -1,6 +1,7 @@
 """Fitting counts and amounts, and what follows a fit."""
 
 import re
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -13,8 +14,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
-from mmlr_bayes.checks import calibration
-from mmlr_bayes.checks.case import Replicates
+from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.checks.replicates import Replicates
 from mmlr_bayes.cli import main
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.likelihood.exact import Exact
@@ -270,8 +271,8 @@ def test_a_gaussian_fit_is_told_which_family_to_try(family):
 def test_a_slight_misfit_is_a_note():
     pit = ((np.arange(4000) + 0.5) / 4000) ** 1.1
     case = model_of("gamma").fit_mle()._finished_case()
-    case.replicates = lambda: Replicates(pit, pit[None], pit, None, None)
-    assert calibration.check(case)[0].status == "note"
+    case = replace(case, replicates=lambda: Replicates(pit, pit[None], pit, None, None))
+    assert run_named(case, "calibration")[0].status == "note"
 
 
 def test_the_flights():

@@ -147,15 +147,15 @@ def test_gradient_matches_finite_differences(chain, family):
 @pytest.mark.parametrize("family", NEW)
 def test_a_known_path_gives_the_familys_own_law(family):
     y, mean, sigma = np.array([1.0, 4, 900]), np.array([2.5, 0.1, 700]), np.full((3, 1), 0.4)
-    laws = {
+    setups = {
         "poisson": stats.poisson.logpmf(y, mean),
         "negative_binomial": stats.nbinom.logpmf(y, 6.25, 6.25 / (6.25 + mean)),
         "gamma": stats.gamma.logpdf(y, 6.25, scale=mean / 6.25),
     }
-    assert_allclose(FAMILIES[family].logpdf(y, mean, sigma, sigma), laws[family])
+    assert_allclose(FAMILIES[family].logpdf(y, mean, sigma, sigma), setups[family])
     one = mb.Environment([[0]])
     assert_allclose(
-        mb.response_logpdf(y, mean[:, None], 0.4, one, 1, 0, family=family), laws[family]
+        mb.response_logpdf(y, mean[:, None], 0.4, one, 1, 0, family=family), setups[family]
     )
 
 

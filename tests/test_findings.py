@@ -280,7 +280,7 @@ def test_the_built_model_stops_the_noise_as_the_likelihood_does(likelihood):
 
 @pytest.mark.parametrize("check", ["agreement", "noise"])
 def test_a_check_that_crashes_is_a_warning(check, monkeypatch):
-    def crash(case):
+    def crash():
         raise AttributeError("broken")
 
     broken = [each._replace(run=crash) if each.name == check else each for each in registry.CHECKS]

@@ -201,7 +201,7 @@ def test_a_log_may_be_empty_at_its_first_visit_and_after_a_death():
     assert len(model._design.rows) == len(rows)
     assert any("uncertain at row 0, and no earlier row" in message for message in said)
     spans = model._design.rows.spans
-    assert spans.laws.first[spans.kind[0], model.environment.states.index("low")] > 0.9
+    assert spans.setups.first[spans.kind[0], model.environment.states.index("low")] > 0.9
     plain = quietly(mb.estimate_rates, rows[1:], exact_entry=["dead"])
     assert_allclose(model.rates_fit.log_likelihood, plain.log_likelihood, atol=1e-5)
 

@@ -275,13 +275,13 @@ def test_a_posterior_warns_of_a_lump_and_does_not_call_its_coefficients_safe(row
     with collect_warnings() as said:
         model.fit("robust", method="laplace", draws=100, seed=1)
     assert any("at each entry to 'dead'" in message for message in said)
-    case = quietly(model.fit_gls)._finished_case()
+    rows = model._design.rows
     found = {
         status: [Finding("mean", status, ""), Finding("memory", "ok", "")]
         for status in ("ok", "note")
     }
-    assert "do not rest" in _bearing(replace(case, earlier=found["ok"]))
-    assert "mean check has not passed" in _bearing(replace(case, earlier=found["note"]))
+    assert "do not rest" in _bearing(rows, found["ok"])
+    assert "mean check has not passed" in _bearing(rows, found["note"])
 
 
 def test_the_mean_check_names_a_fixed_amount_and_a_wrong_formula():

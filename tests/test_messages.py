@@ -12,7 +12,7 @@ from scipy import stats
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
 from mmlr_bayes.cli.arguments import make_parser
-from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.cli.wording import Flags
 from mmlr_bayes.errors import collect_warnings
 
 from helpers import ENV, FORMULA, TABLE, WEATHER, gls, laplace, paper_model, quietly, simulated
@@ -100,7 +100,7 @@ def fail(*args, **options):
 @pytest.mark.parametrize(
     "target",
     [
-        "mmlr_bayes.checks.case.mean_solution",
+        "mmlr_bayes.checks.survey.mean_solution",
         "mmlr_bayes.results.row_draws.predictive_draws",
         "mmlr_bayes.checks.replicates.smooth_weights",
         "mmlr_bayes.plots.forest.plot_forest",
@@ -144,10 +144,12 @@ def test_predictions_reach_a_code_page_stream_whole(monkeypatch, tmp_path):
 @pytest.mark.parametrize("out", [[], ["--out", "out"]])
 def test_findings_name_no_flag_that_is_given_and_the_report_is_not_sent_to_itself(out):
     command = ["fit", "data.csv", "--formula", "y ~ 1", "--method", "laplace", *out]
-    voice = Voice(make_parser().parse_args(command))
-    assert voice("Use fit('robust').") == "Use --likelihood robust."
+    options = make_parser().parse_args(command)
+    assert Flags(options)("Use ⟦fit('robust')⟧.") == "Use --likelihood robust."
     for call in ("plot_predictive() and plot_residuals()", "plot_residuals()", "rates.plot()"):
-        printed, page = (voice(f"See {call}.", in_report=inside) for inside in (False, True))
+        printed, page = (
+            Flags(options, in_report=inside)(f"See ⟦{call}⟧.") for inside in (False, True)
+        )
         assert "()" not in printed
         assert ("--out" in printed) == (not out)
         assert not out or (page.endswith("below.") and "report" not in page)

@@ -116,7 +116,7 @@ def test_nearly_equal_weights_pass_whatever_their_tail():
 def test_arviz_sees_that_a_laplace_fit_repeats_its_draws():
     times = {state: f"sojourn_{state}" for state in WEATHER.states}
     fit = laplace(mb.Model("y ~ x1", TABLE[:8], WEATHER, sojourns=times), draws=1000)
-    distinct = len(np.unique(fit._theta[0], axis=0))
+    distinct = len(np.unique(fit._fixed_rate_draws[0], axis=0))
     assert distinct < 700
     assert azs.ess(fit.idata, var_names=["sigma"], method="mean")["sigma"] < distinct
 

@@ -360,4 +360,4 @@ def test_no_draw_of_the_rates_is_wild_for_the_rows_and_the_others_stay():
     assert stays(kept).max() <= most
     assert np.array_equal(raw[stays(raw) < 100], kept[stays(raw) < 100])
     post = laplace(mb.Model("y ~ 1", rows, rates), likelihood="robust")
-    assert stays(post._pairs.flat.rates).max() <= most
+    assert stays(post._paired_draws.flat.rates).max() <= most

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.checks import units
 from mmlr_bayes.checks.registry import run_named
-from mmlr_bayes.checks.units import out_of_scale
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.rates.shares import share_curves
 
@@ -107,7 +107,7 @@ def test_the_rates_check_passes_those_rows_and_fails_a_wrong_repair_rate(calenda
 def test_frequent_visits_are_not_taken_for_another_unit_of_time():
     rows = machines(1, (0.2, 0.2), fail=0.5).query("start == 'down'")
     env = mb.Environment({("up", "down"): 0.01, ("down", "up"): REPAIR})
-    assert not out_of_scale(mb.Model("y ~ 1", rows, env, **STILL)._design.rows.spans)
+    assert not units.check(mb.Model("y ~ 1", rows, env, **STILL)._design.rows)
 
 
 def curve_from_up(rates):

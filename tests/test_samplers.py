@@ -94,7 +94,9 @@ def test_noise_by_state_matches_quadrature():
         paths = np.quantile(paths[:, 1], (np.arange(500) + 0.5) / 500)
         sd = np.sqrt(np.exp(2 * grid) @ [2 - paths, paths])
         log_posterior += special.logsumexp(stats.norm.logpdf(row.y, 3 * paths, sd), axis=1)
-    assert_expectations(np.log(fit._theta[..., 2:]), special.softmax(log_posterior) @ grid)
+    assert_expectations(
+        np.log(fit._fixed_rate_draws[..., 2:]), special.softmax(log_posterior) @ grid
+    )
 
 
 def test_the_step_runs_in_pymcs_own_loop(post15):
@@ -133,12 +135,12 @@ def test_the_mixture_weighs_modes_that_the_first_run_did_not(monkeypatch):
     monkeypatch.setattr(independence, "_THIN", 3)
     with pytest.warns(mb.MMLRWarning, match="states 0, 1 cannot be told apart"):
         fit = model.fit(seed=1, progressbar=False)
-    folded = np.sort(fit._theta[..., :2], axis=2)
+    folded = np.sort(fit._fixed_rate_draws[..., :2], axis=2)
     odds = np.subtract(
         *(stats.norm.logpdf(b, [-1, 0], 2.5).sum(axis=2) for b in (folded, folded[..., ::-1]))
     )
     assert special.expit(odds).mean() > 0.7
-    assert_expectations(fit._theta[..., :1] < 0, [special.expit(odds).mean()])
+    assert_expectations(fit._fixed_rate_draws[..., :1] < 0, [special.expit(odds).mean()])
     assert set(fit._draws.statistics(1)) == {"lp", "diverging"}
     assert fit.plot_trace().axes
 
@@ -182,10 +184,10 @@ def test_a_later_run_answers_for_the_one_that_it_replaces(post600, shift, depth,
     later = post600._draws
     theta, lp = later.theta[:, ::-2].copy(), later.stats["lp"][:, ::-2].copy()
     theta += 1e-2 * (theta[::-1] - theta)  # Other draws than the later run's own.
-    theta[0] += shift * (later.theta[0, np.argmax(later.theta[0, :, 0])] - post600._point) / 3
+    theta[0] += shift * (later.theta[0, np.argmax(later.theta[0, :, 0])] - post600._estimates) / 3
     lp[0] -= depth
     draws = succeed(later, Draws(theta, {"lp": lp}, PLAIN), Space(post600._priors))
-    found = mixing.check(replace(post600._case, draws=draws))
+    found = mixing.check(draws, post600._likelihood, None)
     assert "disagreed" in found[0].message
     assert [finding.status for finding in found] == [status] + ["ok"] * (status == "note")
 
@@ -207,7 +209,7 @@ def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
     with collect_warnings() as messages:
         fit = model.fit(draws=50, seed=1, progressbar=False, **options)
     assert sum("Trying harder was stopped" in message for message in messages) == 1
-    assert fit._theta.shape == (4, 50, 5)
+    assert fit._fixed_rate_draws.shape == (4, 50, 5)
 
 
 def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
@@ -233,7 +235,7 @@ def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
         monkeypatch.setattr(time, "perf_counter", count(0, 1000).__next__)
     assert "stopped_after" in fits[0]._info
     assert_equal(fits[0]._info, fits[1]._info)
-    assert_equal(fits[0]._theta, fits[1]._theta)
+    assert_equal(fits[0]._fixed_rate_draws, fits[1]._fixed_rate_draws)
 
 
 @pytest.mark.parametrize("shown", [True, False])

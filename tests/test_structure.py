@@ -1,4 +1,4 @@
-"""The places where the package is meant to grow: families, checks and the laws of rows."""
+"""The places where the package is meant to grow: families, checks and the setups of rows."""
 
 from dataclasses import replace
 
@@ -9,9 +9,9 @@ from scipy import linalg, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.bayes.priors.joint import resolve_priors
-from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.scheme import Scheme
+from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks import registry, replicates
 from mmlr_bayes.estimators.choice import choose_likelihood
@@ -70,13 +70,15 @@ def test_a_family_without_sigma_needs_no_other_code():
     model = build_graph(replace(design, rows=rows), priors, likelihood, True).model
     logp = model.compile_logp(model["y"], mode="FAST_COMPILE")({"beta": theta.reshape(2, 2)})
     assert_allclose(logp, value)
-    assert "counts family" in choose_likelihood("exact", replace(rows, measured=None)).obstacle
+    assert (
+        "counts family" in choose_likelihood("exact", replace(rows, measured=None)).obstacle.cause
+    )
 
 
 @pytest.mark.parametrize("stage", registry.Stage)
 def test_a_check_is_one_line(stage, monkeypatch):
     finding = Finding("mine", "note", "Seen.")
-    check = registry.Check("mine", lambda case: [finding], stage, lambda case: len(case.rows) > 99)
+    check = registry.Check("mine", lambda rows: [finding], stage, lambda case: len(case.rows) > 99)
     monkeypatch.setattr(registry, "CHECKS", [*registry.CHECKS, check])
     assert list(gls("y ~ x1").diagnose()).count(finding) == 1
     assert finding not in gls("y ~ x1", TABLE[:99]).diagnose()
@@ -87,10 +89,10 @@ def test_rows_with_their_own_generators_starts_and_end_weights():
     rates = ENV.rates.to_numpy() * rng.uniform(0.3, 3, (3, 3, 3))
     generators = rates - np.eye(3) * rates.sum(axis=2, keepdims=True)
     first, last = rng.dirichlet(np.ones(3), n), rng.random((n, 3)) * [0, 1, 2]
-    laws, unseen = Laws(generators, np.arange(n) % 3, first, last), np.full(n, -1)
-    spans = Spans(laws, np.arange(n), rng.uniform(1, 4, n), unseen, unseen, Scheme(generators[0]))
+    setups, unseen = Setups(generators, np.arange(n) % 3, first, last), np.full(n, -1)
+    spans = Spans(setups, np.arange(n), rng.uniform(1, 4, n), unseen, unseen, Scheme(generators[0]))
     drift, grid = np.array([1.0, 4, 9]), np.linspace(-12, 50, 1000)
-    for row, (q, t) in enumerate(zip(generators[laws.chain], spans.duration, strict=True)):
+    for row, (q, t) in enumerate(zip(generators[setups.chain], spans.duration, strict=True)):
         prob = first[row] @ linalg.expm(q * t) @ last[row]
         blocks = [np.block([[q, np.diag(unit)], [0 * q, q]]) for unit in np.eye(3)]
         mean = [first[row] @ linalg.expm(block * t)[:3, 3:] @ last[row] / prob for block in blocks]

@@ -15,7 +15,6 @@ from mmlr_bayes.bayes.samplers.mode import many_rows
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.estimators.gls import weighted_slopes
 from mmlr_bayes.estimators.rate_error import rate_slopes, shifts
-from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 _DRAWS_A_PARAMETER = 12
@@ -51,9 +50,7 @@ def _slopes(likelihood: Likelihood, space: Space, free: Floats) -> Floats:
     if many_rows(likelihood):  # The gradient is straight across so narrow a posterior.
         cross = rate_slopes(rows, lambda other: likelihood.on(other).value_and_gradient(theta)[1])
         return np.asarray(cross * stretch / np.where(layout.positive, theta, 1) @ cov)
-    if isinstance(likelihood, Robust):
-        gradients = likelihood.rate_gradients(space.constrain(free)[0])
-    else:
+    if (gradients := likelihood.rate_gradients(space.constrain(free)[0])) is None:
         free = free[:: max(len(free) // (_DRAWS_A_PARAMETER * layout.size), 1)]
         draws = space.constrain(free)[0]
         gradients = rate_slopes(rows, lambda other: likelihood.on(other).totals(draws))

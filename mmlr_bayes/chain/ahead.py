@@ -13,7 +13,7 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state, split, time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables
 from mmlr_bayes.chain.scheme import Scheme
-from mmlr_bayes.chain.structure import reachable, stationary_law
+from mmlr_bayes.chain.structure import reachable, stationary_shares
 
 # Covariates that grow without end would make a rate overflow. By now it means "at once".
 _MOST_LOG_FACTOR = 50.0
@@ -87,7 +87,7 @@ class ChainDraws:
             rates = np.zeros((len(kinds), len(self), m, m))
             factors = self._factors(kinds)[:, self._slopes[0]]
             rates[..., *self.transitions.T] = factors.swapaxes(1, 2)
-            law[unseen] = stationary_law(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
+            law[unseen] = stationary_shares(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
         return law if self.shapes is None else np.tile(law, (1, 2, 1)) * time_shares(self.shapes).T
 
     def run(self, law: Floats, w: Floats, lengths: Floats, discount: float) -> Passage:
@@ -107,7 +107,7 @@ class ChainDraws:
         moves = np.zeros((phases, phases, len(law), len(self)))
         for edge, (source, target, _) in enumerate(edges):
             moves[source, target] += rates[:, edge]
-        # Eliminating one phase at a time never subtracts, as in `stationary_law`.
+        # Eliminating one phase at a time never subtracts, as in `stationary_shares`.
         time, lost = law.transpose(1, 0, 2).copy(), np.full(moves.shape[1:], float(discount))
         stays = np.zeros(time.shape)
         for k in range(phases - 1, -1, -1):

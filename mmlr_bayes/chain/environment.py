@@ -16,7 +16,7 @@ from mmlr_bayes.chain.generator import parse_rates
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.series import transition_matrices
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.structure import stationary_law
+from mmlr_bayes.chain.structure import stationary_shares
 from mmlr_bayes.chain.validation import make_spans
 from mmlr_bayes.errors import InputError
 
@@ -63,7 +63,7 @@ class Environment(Displayed):
     @property
     def stationary(self) -> pd.Series:
         """The long-run share of time in each state; an error if it depends on the start."""
-        law = stationary_law(self._generator)
+        law = stationary_shares(self._generator)
         if not law.any():
             raise InputError(
                 "These rates have no single stationary law: the chain can end up in separate "

@@ -39,7 +39,7 @@ def parse_rates(rates: Any, states: Iterable[State] | None) -> tuple[Floats, tup
         )
     labels = tuple(range(len(matrix))) if labels is None else labels
     if len(labels) != len(matrix):
-        raise InputError(f"states has {len(labels)} labels, but rates has {len(matrix)} rows.")
+        raise InputError(f"⟦states⟧ has {len(labels)} labels, but rates has {len(matrix)} rows.")
     _check_entries(matrix, labels)
     return with_diagonal(matrix), labels
 
@@ -84,7 +84,7 @@ def _warn_of_slips(named: tuple[State, ...], pairs: list[tuple[State, State]]) -
         if suspect and is_slip(first, second) and not {(first, second), (second, first)} & {*pairs}:
             warn(
                 f"rates names both {first!r} and {second!r}, which are taken as two states. Did "
-                "you mean one? If they differ, list all the states in states=."
+                "you mean one? If they differ, list all the states in ⟦states=⟧."
             )
 
 
@@ -166,8 +166,8 @@ def _check_entries(matrix: Floats, labels: tuple[State, ...]) -> None:
     if (diagonal > 0).any() and np.allclose(matrix.sum(axis=1), 1, atol=2 * _ROUNDING):
         raise InputError(
             "rates looks like a probability matrix: its rows sum to 1. Give jumps per unit of "
-            "time. For a matrix P over a step h these are scipy.linalg.logm(P) / h; "
-            "estimate_rates finds them from data."
+            "time. ⟦For a matrix P over a step h these are scipy.linalg.logm(P) / h; "
+            "estimate_rates finds them from data¦Or leave out --rates to estimate them⟧."
         )
     exits = off_diagonal.sum(axis=1)
     wrong = np.abs(diagonal + exits) > _ROUNDING * exits

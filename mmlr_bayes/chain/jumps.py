@@ -31,7 +31,7 @@ def parse_jumps(given: Any, states: Sequence[State]) -> tuple[Jump, ...]:
         raise InputError(f"{_FORM} Got {given!r}, which is no list.")
     jumps = tuple(_jump(item, states) for item in given)
     if len(set(jumps)) < len(jumps):
-        raise InputError("lumps names the same jump twice. Give each once.")
+        raise InputError("⟦lumps⟧ names the same jump twice. Give each once.")
     return jumps
 
 

@@ -21,7 +21,7 @@ UNSEEN = -1
 def check_states(states: Iterable[State]) -> tuple[State, ...]:
     """Return the labels as plain Python values, or say why they cannot serve."""
     if isinstance(states, str | set | frozenset) or not isinstance(states, Iterable):
-        raise InputError(f"states must be a list of labels, in order; got {states!r}.")
+        raise InputError(f"⟦states⟧ must be a list of labels, in order; got {states!r}.")
     labels = tuple(plain(state) for state in states)
     if not all(pd.api.types.is_hashable(label) for label in labels):
         raise InputError("State labels must be hashable, such as text or numbers.")
@@ -45,7 +45,7 @@ def find_states(name: str, labels: Any, states: Sequence[State]) -> tuple[int, .
     spelt = [str(states[states.index(label)] if label in states else label) for label in labels]
     if unknown := [label for label, text in zip(labels, spelt, strict=True) if text not in codes]:
         raise InputError(
-            f"{name} names {listing(unknown)}, but the states are {listing(states, 20)}."
+            f"⟦{name}⟧ names {listing(unknown)}, but the states are {listing(states, 20)}."
             f"{did_you_mean(unknown[0], states)}"
         )
     return tuple(sorted({codes[text] for text in spelt}))
@@ -79,8 +79,10 @@ def as_labels(values: Any, states: Sequence[State]) -> pd.Series:
     return pd.Series(values if isinstance(values, np.ndarray) else list(values))
 
 
-def encode_states(name: str, values: pd.Series, states: Sequence[State]) -> Ints:
-    """Give each label its position in `states`, and a missing one `UNSEEN`."""
+def encode_states(
+    name: str, values: pd.Series, states: Sequence[State], fitted: bool = False
+) -> Ints:
+    """Give each label its position in `states`, or `UNSEEN`. Once `fitted`, those cannot change."""
     positions, found = pd.factorize(values)
     lookup = {state: code for code, state in enumerate(states)}
     unknown = [place for place, label in enumerate(found) if label not in lookup]
@@ -90,22 +92,24 @@ def encode_states(name: str, values: pd.Series, states: Sequence[State]) -> Ints
             f"{name} has states that the environment lacks: {listing(labels)} "
             f"({name_rows(np.isin(positions, unknown), values.index)}). "
             f"Its states are {listing(states, 20)}.{did_you_mean(labels[0], states)} "
-            f"{_hint(list(found), states)}"
+            f"{_hint(list(found), states, fitted)}"
         )
     return np.array([*(lookup[label] for label in found), UNSEEN], dtype=np.int64)[positions]
 
 
-def _hint(found: list[State], states: Sequence[State]) -> str:
+def _hint(found: list[State], states: Sequence[State], fitted: bool) -> str:
     count = len(states)
     if tuple(states) == tuple(range(count)) and set(found) <= set(range(1, count + 1)):
         return (
             "The data look 1-based while the default labels start at 0: "
-            f"pass states={list(range(1, count + 1))} to Environment."
+            f"pass ⟦states={list(range(1, count + 1))}⟧⟦ to Environment¦⟧."
         )
     spellings = {str(state).strip().casefold() for state in states}
     if all(str(label).strip().casefold() in spellings for label in found):
         return "They differ only in letter case, spaces or type (text against number)."
+    if fitted:
+        return "Correct the data."
     return (
-        "Correct the data, or name the states with Environment(..., states=[...]). An end that "
-        "stands for several states goes in censored=."
+        "Correct the data, or name the states with ⟦Environment(..., states=[...])¦--states⟧. An "
+        "end that stands for several states goes in ⟦censored=⟧."
     )

@@ -29,13 +29,15 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
         shapes = None if shapes is None else shapes.repeat(len(one), axis=0)
     generators[:, range(m), range(m)] = -np.einsum("nab->na", generators)
     start, end = (np.tile(codes[one], count) for codes in (spans.start, spans.end))
-    laws = spans.scheme.laws(np.ascontiguousarray(generators), chain, start, end, shapes)
+    setups = spans.scheme.setups(np.ascontiguousarray(generators), chain, start, end, shapes)
     if spans.context:  # What the neighbours say of a row hardly moves with the rates.
         before, after = (np.tile(part[one], (count, 1)) for part in spans.context[:2])
-        laws = laws.given(before if shapes is None else before * time_shares(shapes)[chain], after)
-    visitable = spans.laws.visitable[spans.kind[one]]
+        setups = setups.given(
+            before if shapes is None else before * time_shares(shapes)[chain], after
+        )
+    visitable = spans.setups.visitable[spans.kind[one]]
     return Spans(
-        replace(laws, known_visitable=np.tile(visitable, (count, 1))),
+        replace(setups, known_visitable=np.tile(visitable, (count, 1))),
         (np.arange(count)[:, None] * len(one) + kind).ravel(),
         np.tile(spans.duration, count),
         np.tile(spans.start, count),

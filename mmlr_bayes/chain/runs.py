@@ -12,8 +12,8 @@ import pandas as pd
 from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.scheme import Scheme
+from mmlr_bayes.chain.setups import Setups
 
 
 class Context(NamedTuple):
@@ -66,8 +66,8 @@ class Runs:
         scheme, chain, covariates = self.scheme, np.zeros(len(self.start), dtype=np.int64), None
         if self.w is not None:
             covariates, chain = np.unique(self.w, axis=0, return_inverse=True)
-        kinds = scheme.kinds(self.start, self.end)
-        kind = pd.factorize(chain.ravel() * (kinds.max() + 1) + kinds, sort=True)[0]
+        codes = scheme.kind_of(self.start, self.end)
+        kind = pd.factorize(chain.ravel() * (codes.max() + 1) + codes, sort=True)[0]
         times = pd.factorize(self.duration)[0]
         cell = pd.factorize(kind * len(times) + times, sort=True)[0]
         example, cell_row = one_of_each(kind), one_of_each(cell)
@@ -87,25 +87,25 @@ class Runs:
         """Run both passes."""
         from mmlr_bayes.chain.kernels.filtering import pass_backward
 
-        (laws, lines), on = self._lines(scheme), self._layout
+        (setups, lines), on = self._lines(scheme), self._layout
         before, after = np.ones((2, len(self.start), lines.shape[1]))
-        evidence = self._forward(laws, lines, before)
+        evidence = self._forward(setups, lines, before)
         pass_backward(
-            lines, on.offset, on.opens, on.kind, self.follows, laws.last, on.entered, after
+            lines, on.offset, on.opens, on.kind, self.follows, setups.last, on.entered, after
         )
         return Context(before / scheme.shares, after, evidence)
 
-    def _forward(self, laws: Laws, lines: Floats, before: Floats) -> Floats:
+    def _forward(self, setups: Setups, lines: Floats, before: Floats) -> Floats:
         from mmlr_bayes.chain.kernels.filtering import pass_forward
 
         on, chance = self._layout, np.empty(len(self.start))
         pass_forward(
-            lines, on.offset, on.opens, on.kind, self.follows, laws.first, laws.last, on.entered,
+            lines, on.offset, on.opens, on.kind, self.follows, setups.first, setups.last, on.entered,
             before, chance,
         )  # fmt: skip
         return np.asarray(np.log(np.maximum(chance, 1e-300)))
 
-    def _lines(self, scheme: Scheme) -> tuple[Laws, Floats]:
+    def _lines(self, scheme: Scheme) -> tuple[Setups, Floats]:
         from mmlr_bayes.chain.kernels.filtering import fill_lines  # numba is slow to import.
 
         on = self._layout
@@ -113,21 +113,21 @@ class Runs:
         generators = (
             scheme.generator[None] if on.covariates is None else scheme.generators(on.covariates)
         )
-        laws = scheme.laws(generators, on.chain, start, end)
+        setups = scheme.setups(generators, on.chain, start, end)
         if self.opening is not None:
             weights = on.opens * scheme.over_phases(self.opening) * scheme.shares
             weights /= weights.sum(axis=1, keepdims=True).clip(1e-300)
             unsure = (start == UNSEEN) | (start >= len(self.opening))
-            laws = replace(laws, first=np.where(unsure[:, None], weights, laws.first))
+            setups = replace(setups, first=np.where(unsure[:, None], weights, setups.first))
         kind, duration = on.kind[on.cell_row], self.duration[on.cell_row]
         lines, filled = np.zeros((on.cell_offset[-1], on.opens.shape[1])), np.zeros(len(kind), bool)
         fill_lines(
-            laws.generators, laws.chain, on.opens, kind, duration, on.cell_offset, lines, filled
+            setups.generators, setups.chain, on.opens, kind, duration, on.cell_offset, lines, filled
         )
         if not filled.all():
             from scipy import linalg
 
-            long = laws.generators[laws.chain[kind[~filled]]] * duration[~filled, None, None]
+            long = setups.generators[setups.chain[kind[~filled]]] * duration[~filled, None, None]
             matrices = linalg.expm(np.nan_to_num(long).clip(-1e12, 1e12)).clip(0)
             lines[np.repeat(~filled, np.diff(on.cell_offset))] = matrices[on.opens[kind[~filled]]]
-        return laws, lines
+        return setups, lines

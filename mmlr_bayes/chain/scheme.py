@@ -11,8 +11,8 @@ import numpy as np
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.labels import UNSEEN, as_list, check_states, find_states
-from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.phases import split, time_shares
+from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.errors import InputError, listing
 
 # Entries to work on at a time. Whole arrays of a million rows take twice as long.
@@ -34,7 +34,7 @@ class Ends(NamedTuple):
         sets = censored_sets(censored)
         if taken := [label for label in sets if str(label) in map(str, states)]:
             raise InputError(
-                f"censored has the label {listing(taken)}, which is a state already. Give the "
+                f"⟦censored⟧ has the label {listing(taken)}, which is a state already. Give the "
                 "uncertain ends a label of their own."
             )
         coded = [(label, find_states("censored", sets[label], states)) for label in sets]
@@ -65,7 +65,7 @@ def censored_sets(censored: Any) -> dict[State, list[State]]:
         isinstance(states, Collection) and not isinstance(states, str) and len(states)
         for states in censored.values()
     ):
-        raise InputError("censored must map each end label to its states: {label: [state, ...]}.")
+        raise InputError("⟦censored⟧ must map each end label to its states: {label: [state, ...]}.")
     return {
         label: as_list(list(s))
         for label, s in zip(check_states(censored), censored.values(), strict=True)
@@ -119,28 +119,28 @@ class Scheme:
             part[:, :: m + 1] = -np.einsum("nab->na", part.reshape(-1, m, m))
         return rates.reshape(-1, m, m)
 
-    def kinds(self, start: Ints, end: Ints) -> Ints:
+    def kind_of(self, start: Ints, end: Ints) -> Ints:
         """Give each start and end its place in `table`."""
         m = len(self.generator)
         width = m + len(self.ends.censored) + 1
         return start % width * width + end % width
 
-    def table(self) -> Laws:
+    def table(self) -> Setups:
         """Return the law of every start and end, at the covariates' centre."""
         m = len(self.generator)
         ends = np.append(np.arange(m + len(self.ends.censored)), UNSEEN)
         start, end = ends.repeat(len(ends)), np.tile(ends, len(ends))
-        return self.laws(self.generator[None], np.zeros(len(end), dtype=np.int64), start, end)
+        return self.setups(self.generator[None], np.zeros(len(end), dtype=np.int64), start, end)
 
-    def laws(
+    def setups(
         self, generators: Floats, chain: Ints, start: Ints, end: Ints, shapes: Floats | None = None
-    ) -> Laws:
-        """Make the laws of lone rows that run on ``generators[chain]``.
+    ) -> Setups:
+        """Make the setups of lone rows that run on ``generators[chain]``.
 
         Each generator may have `shapes` of its own.
         """
         members = self.ends.members(len(self.generator))
-        first, last = Laws.start_laws(generators, chain, members[start]), members[end]
+        first, last = Setups.start_shares(generators, chain, members[start]), members[end]
         if self.shapes is not None:
             shares = self.shares if shapes is None else time_shares(shapes)[chain]
             first, last = self.over_phases(first) * shares, self.over_phases(last)
@@ -152,4 +152,4 @@ class Scheme:
             stopped[:, :, self.recurring] = np.minimum(stopped[:, :, self.recurring], 0)
             chain = chain + len(generators) * (end != UNSEEN)
             generators = np.concatenate([generators, stopped])
-        return Laws(generators, chain, first, last)
+        return Setups(generators, chain, first, last)

@@ -15,11 +15,11 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.runs import Context, Runs
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.series import series_moments
+from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError, name_rows
 
@@ -31,9 +31,9 @@ _FEW_GENERATORS = 50
 
 @dataclass(frozen=True, eq=False)
 class Spans:
-    """Validated rows. `kind` is each one's place in `laws`.
+    """Validated rows. `kind` is each one's place in `setups`.
 
-    `start` and `end` are the codes of the states that were seen. The numerics read only the laws.
+    `start` and `end` are the codes of the states that were seen. The numerics read only the setups.
     Those come from `scheme` and, if it has slopes, from the rows' centred covariates `w`.
 
     A row's neighbours matter if it has phases, or shares an uncertain visit with one. Then `runs`
@@ -41,7 +41,7 @@ class Spans:
     add to its law.
     """
 
-    laws: Laws
+    setups: Setups
     kind: Ints
     duration: Floats
     start: Ints
@@ -62,10 +62,10 @@ class Spans:
         cls, scheme: Scheme, duration: Floats, start: Ints, end: Ints, w: Floats | None = None
     ) -> Spans:
         """Make rows of any scheme. Those that are alike share a law."""
-        kind = scheme.kinds(start, end)
+        kind = scheme.kind_of(start, end)
         for values in () if w is None else w.T:
             kind = pd.factorize(kind * len(kind) + pd.factorize(values)[0])[0]
-        return cls(_laws(scheme, kind, start, end, w), kind, duration, start, end, scheme, w)
+        return cls(_setups(scheme, kind, start, end, w), kind, duration, start, end, scheme, w)
 
     def alone(self, scheme: Scheme) -> Spans:
         """Put the same rows, without their neighbours, under any scheme with their covariates."""
@@ -83,13 +83,15 @@ class Spans:
 
     def take(self, rows: Any) -> Spans:
         """Select rows by slice, mask or position. They keep what their neighbours say of them."""
-        laws, kind = self.laws, self.kind[rows]
+        setups, kind = self.setups, self.kind[rows]
         if self.w is not None or self.runs:  # There may be a law for every row.
             used, kind = np.unique(kind, return_inverse=True)
-            laws = laws.take(used)
+            setups = setups.take(used)
         w, place = (None if part is None else part[rows] for part in (self.w, self.place))
         parts = self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
-        return Spans(laws, kind, *parts, self.runs, place, self.context and self.context.take(rows))
+        return Spans(
+            setups, kind, *parts, self.runs, place, self.context and self.context.take(rows)
+        )
 
     def with_rates(self, generator: Floats, slopes: Floats | None = None) -> Spans:
         """Put the same rows on another chain. Without `slopes`, its own stay."""
@@ -99,8 +101,8 @@ class Spans:
     def on(self, scheme: Scheme) -> Spans:
         """Put the same rows under a scheme of the same form."""
         context = self.runs.context(scheme).take(self.place) if self.runs else None
-        laws = _laws(scheme, self.kind, self.start, self.end, self.w, context)
-        return replace(self, scheme=scheme, laws=laws, context=context)
+        setups = _setups(scheme, self.kind, self.start, self.end, self.w, context)
+        return replace(self, scheme=scheme, setups=setups, context=context)
 
     def faster(self, factor: float) -> Spans:
         """Multiply every rate."""
@@ -146,12 +148,12 @@ class Spans:
     @property
     def visitable(self) -> Mask:
         """For each row, the states on some path from its start to its end."""
-        return by_state(self.laws.visitable, self.n_states)[self.kind]
+        return by_state(self.setups.visitable, self.n_states)[self.kind]
 
     def end_weights(self, states: Mask) -> tuple[Floats, Floats]:
         """Return each row's chance of starting in some states, and their weight at its end."""
         phases = self.scheme.over_phases(1.0 * states)
-        return (self.laws.first @ phases)[self.kind], (self.laws.last @ phases)[self.kind]
+        return (self.setups.first @ phases)[self.kind], (self.setups.last @ phases)[self.kind]
 
     @cached_property
     def routes(self) -> list[tuple[Ints, Route]]:
@@ -162,12 +164,12 @@ class Spans:
         ]
 
     def _phase_routes(self) -> Iterator[tuple[Ints, Route]]:
-        return ((rows, self.laws.route(self.kind[rows[0]])) for rows in _groups(self.kind))
+        return ((rows, self.setups.route(self.kind[rows[0]])) for rows in _groups(self.kind))
 
     @cached_property
     def events(self) -> Floats:
         """For each row, Λt: the largest exit rate on its route, times its duration."""
-        return self.laws.rate[self.kind] * self.duration
+        return self.setups.rate[self.kind] * self.duration
 
     @cached_property
     def _first_order(self) -> SojournMoments:
@@ -210,13 +212,13 @@ class Spans:
         return self._moments(1, marks).first * self.duration[:, None]
 
     def _moments(self, order: int, marks: Floats | None = None) -> SojournMoments:
-        m = self.laws.first.shape[1]
+        m = self.setups.first.shape[1]
         result = SojournMoments.zeros(len(self), m if marks is None else len(marks), order)
         accurate = np.zeros(len(self), dtype=bool)
-        if len(self.laws.generators) > _FEW_GENERATORS:
+        if len(self.setups.generators) > _FEW_GENERATORS:
             result, accurate = self._one_by_one(order, marks)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
-            first, last = self.laws.first[self.kind[rows]], self.laws.last[self.kind[rows]]
+            first, last = self.setups.first[self.kind[rows]], self.setups.last[self.kind[rows]]
             part, accurate[rows] = eigen_moments(
                 generator, self.duration[rows], first, last, order, marks
             )
@@ -244,13 +246,20 @@ class Spans:
         """Run `integrate_rows`, and return its four results."""
         from mmlr_bayes.chain.kernels.varying import integrate_rows  # numba is slow to import.
 
-        laws, n, m = self.laws, len(self), self.laws.first.shape[1]
+        setups, n, m = self.setups, len(self), self.setups.first.shape[1]
         results = (
             np.zeros(n),
             np.zeros((n, m)),
             *(np.zeros((n * k, m, m)) for k in (squares, through)),
         )
-        inputs = laws.generators, laws.chain, laws.first, laws.last, self.kind, self.duration
+        inputs = (
+            setups.generators,
+            setups.chain,
+            setups.first,
+            setups.last,
+            self.kind,
+            self.duration,
+        )
         arrays: list[Any] = [np.require(part, requirements=["C", "W"]) for part in inputs]
         integrate_rows(*arrays, *results)
         return results
@@ -258,7 +267,7 @@ class Spans:
     def _one_by_one(self, order: int, marks: Floats | None) -> tuple[SojournMoments, Mask]:
         prob, first, second, through = self.integrals(squares=order == 2, through=marks is not None)
         if marks is not None:
-            through *= self.laws.generators[self.laws.chain[self.kind]]
+            through *= self.setups.generators[self.setups.chain[self.kind]]
             first = np.tensordot(through, marks, ([1, 2], [1, 2]))
         accurate = prob > 1e-250
         prob[~accurate] = 1
@@ -266,13 +275,13 @@ class Spans:
         return SojournMoments(np.log(prob), first / prob[:, None], second), accurate
 
     def _by_generator(self, size: int) -> Iterator[tuple[Floats, Any]]:
-        generators = self.laws.generators
+        generators = self.setups.generators
         if len(generators) > _FEW_GENERATORS:
             return
         if len(generators) == 1:  # Slices spare large data a sort and several copies.
             yield from ((generators[0], rows) for rows in blocks(len(self), size))
             return
-        chain = self.laws.chain[self.kind]
+        chain = self.setups.chain[self.kind]
         for group in _groups(chain):
             yield from (
                 (generators[chain[group[0]]], group[rows]) for rows in blocks(len(group), size)
@@ -291,30 +300,30 @@ class Spans:
                 )
 
 
-def _laws(
+def _setups(
     scheme: Scheme,
     kind: Ints,
     start: Ints,
     end: Ints,
     w: Floats | None,
     context: Context | None = None,
-) -> Laws:
+) -> Setups:
     table = scheme.table()
     if w is None and context is None:
         return table
     one = one_of_each(kind)
-    plain = scheme.kinds(start[one], end[one])
+    plain = scheme.kind_of(start[one], end[one])
     if context is None:
         visitable = table.visitable[plain]
     else:
         factors = context.before[one] * scheme.shares, context.after[one]
-        laws = Laws(table.generators, table.chain[plain], table.first[plain], table.last[plain])
+        setups = Setups(table.generators, table.chain[plain], table.first[plain], table.last[plain])
         if w is None:
-            return laws.given(*factors)
-        visitable = laws.given(*factors).visitable
+            return setups.given(*factors)
+        visitable = setups.given(*factors).visitable
     assert w is not None
-    laws = scheme.laws(scheme.generators(w[one]), np.arange(len(one)), start[one], end[one])
-    return replace(laws if context is None else laws.given(*factors), known_visitable=visitable)
+    setups = scheme.setups(scheme.generators(w[one]), np.arange(len(one)), start[one], end[one])
+    return replace(setups if context is None else setups.given(*factors), known_visitable=visitable)
 
 
 def _groups(codes: Ints) -> list[Ints]:

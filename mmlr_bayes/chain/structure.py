@@ -30,7 +30,7 @@ def reachable(generator: Floats) -> Mask:
     return reach
 
 
-def stationary_law(generator: Floats) -> Floats:
+def stationary_shares(generator: Floats) -> Floats:
     """Return the stationary law of each generator, or zeros where there is more than one.
 
     The diagonal is not read.

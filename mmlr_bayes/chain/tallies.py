@@ -12,9 +12,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.laws import Laws
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.chain.spans import Spans
 
 # The step of the differences that give covariances, whose error is about its square.
@@ -47,7 +47,7 @@ def _on_the_way(spans: Spans, marks: Floats) -> Floats:
 
 def _last_marks(spans: Spans, marks: Floats) -> Floats:
     """For each kind and law, mark the phases from which the entry that ends a row would count."""
-    end = np.full(len(spans.laws), -1)
+    end = np.full(len(spans.setups), -1)
     end[spans.kind] = np.where(spans.entered, spans.end, -1)
     return _over_phases(spans, marks)[:, :, end].swapaxes(1, 2) * (end >= 0)[:, None]
 
@@ -58,12 +58,12 @@ def _at_the_end(spans: Spans, marks: Floats) -> Floats:
         return counts
     part = spans.take(entered)
     for k, own in enumerate(_last_marks(part, marks)):
-        possible = part.laws.last > 0
+        possible = part.setups.last > 0
         if (own[possible] == own.max(axis=1)[np.nonzero(possible)[0]]).all():
             counts[entered, k] = own.max(axis=1)[part.kind]
         else:  # Doubling the weight of the ends that count adds their chance to the total.
-            laws = replace(part.laws, last=part.laws.last * (1 + own))
-            counts[entered, k] = np.expm1(replace(part, laws=laws).log_prob - part.log_prob)
+            setups = replace(part.setups, last=part.setups.last * (1 + own))
+            counts[entered, k] = np.expm1(replace(part, setups=setups).log_prob - part.log_prob)
     return counts.clip(0, 1)
 
 
@@ -80,17 +80,17 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     """
     if not len(marks):
         return spans.cov
-    m, laws, mean = spans.n_states, spans.laws, tally_mean(spans, marks)
+    m, setups, mean = spans.n_states, spans.setups, tally_mean(spans, marks)
     cov = np.zeros((*mean.shape, mean.shape[1]))
     cov[:, :m, :m] = spans.cov
     on_the_way, at_the_end = _over_phases(spans, marks), _last_marks(spans, marks)
     for k in np.flatnonzero(hidden(mean[:, m:])):
         slope = 3 * mean
         for tilt, weight in ((-_TILT, -4), (-2 * _TILT, 1)):
-            generators = laws.generators * np.exp(tilt * on_the_way[k])
-            last = laws.last * np.exp(tilt * at_the_end[k])
-            tilted = Laws(generators, laws.chain, laws.first, last, laws.visitable)
-            slope += weight * tally_mean(replace(spans, laws=tilted), marks)
+            generators = setups.generators * np.exp(tilt * on_the_way[k])
+            last = setups.last * np.exp(tilt * at_the_end[k])
+            tilted = Setups(generators, setups.chain, setups.first, last, setups.visitable)
+            slope += weight * tally_mean(replace(spans, setups=tilted), marks)
         cov[:, m + k] = cov[:, :, m + k] = slope / (2 * _TILT)
     return cov
 
@@ -102,11 +102,14 @@ def sample_tallies(
     from mmlr_bayes.chain.kernels.bridge import draw_laws  # numba is slow to import.
 
     check_path_length(spans, draws)
-    laws, order = spans.laws, np.argsort(spans.kind, kind="stable")
-    edges, width = np.searchsorted(spans.kind[order], np.arange(len(laws) + 1)), laws.first.shape[1]
+    setups, order = spans.setups, np.argsort(spans.kind, kind="stable")
+    edges, width = (
+        np.searchsorted(spans.kind[order], np.arange(len(setups) + 1)),
+        setups.first.shape[1],
+    )
     found = np.zeros((draws, len(spans), width + len(marks)))
     last = np.zeros((draws, len(spans)), dtype=np.int64)
-    parts = laws.generators, laws.chain, laws.first, laws.last, laws.visitable
+    parts = setups.generators, setups.chain, setups.first, setups.last, setups.visitable
     counted = np.array(_over_phases(spans, marks), dtype=float, order="C")
     draw_laws(rng, order, edges, np.array(spans.duration), *parts, counted, found, last)
     sojourns = by_state(found[..., :width], spans.n_states)

@@ -15,8 +15,8 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows
 
 FIND_START = (
-    "Give the start, or remove those rows. If the rows of a fit follow each other, unit= and time= "
-    "let the visits before stand in for it."
+    "Give the start, or remove those rows. If the rows of a fit follow each other, ⟦unit=⟧ and "
+    "⟦time=⟧ let the visits before stand in for it."
 )
 
 
@@ -33,7 +33,7 @@ def check_durations(name: str, duration: Floats, index: Any = None, *, zero: boo
 def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> None:
     """Require that the rates allow every row."""
     unseen = ~spans.start_seen
-    if (lost := unseen & (spans.laws.first.sum(axis=1) == 0)[spans.kind]).any():
+    if (lost := unseen & (spans.setups.first.sum(axis=1) == 0)[spans.kind]).any():
         raise InputError(
             f"The start state is missing at {name_rows(lost, index)}, and these rates have no "
             "single stationary law to stand in for it. Fill in the start or remove those rows."
@@ -54,9 +54,9 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
         if (over := bad & (spans.start == spans.end)).any():
             raise InputError(
                 f"The start and the end are {states[spans.start[over][0]]!r} at "
-                f"{name_rows(over, index)}, but exact_entry says that such a row ends by entering "
-                "it. Remove the rows that follow the entry, or give the end of a row that was "
-                "only found there a label of its own, and name that in censored=."
+                f"{name_rows(over, index)}, but ⟦exact_entry⟧ says that such a row ends by "
+                "entering it. Remove the rows that follow the entry, or give the end of a row that "
+                "was only found there a label of its own, and name that in ⟦censored=⟧."
             )
         names = spans.scheme.ends.labels(states)
         pairs = dict.fromkeys(zip(spans.start[bad], spans.end[bad], strict=True))
@@ -70,7 +70,9 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
 
 def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
     """Begin a message on `rows` whose missing start the stationary law cannot stand in for."""
-    settled = np.flatnonzero(by_state(spans.laws.first[spans.kind[rows][0]], len(states))).tolist()
+    settled = np.flatnonzero(
+        by_state(spans.setups.first[spans.kind[rows][0]], len(states))
+    ).tolist()
     return (
         f"The start state is missing at {name_rows(rows, index)}. A missing start is taken from "
         f"the long run, when the chain is only in {listing(states[j] for j in settled)}"

@@ -6,25 +6,37 @@ is wrong, the two estimate different things.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import shift_in_beta, solution
 from mmlr_bayes.estimators.grouping import add_by_group
+from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.families.family import Family
-from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
+from mmlr_bayes.findings import (
+    BOUND,
+    LEVEL,
+    ROBUST,
+    ROWS_A_PARAMETER,
+    Finding,
+    note,
+    ok,
+    p_text,
+    warning,
+)
 from mmlr_bayes.likelihood.plan import exceeded_limit
 
-_ROWS_A_COEFFICIENT = 10
 # This share of GLS's own covariance is added. Where the estimators all but coincide, their
 # difference is second-order and its estimated covariance would be far too small.
 _RIDGE = 0.05
+# A gap of fewer standard errors is not singled out, as chance gives one in twenty.
 _SURE = 2.0
 # Agreement means something if it rules out a gap of this share of the states' typical drift.
 _CLOSE = 0.25
@@ -65,64 +77,66 @@ class Agreement(NamedTuple):
 
 
 def _finding(
-    test: Agreement, law: str, gap: str = "", unseen: float = 0, family: Family | None = None
+    test: Agreement, statistic: str, gap: str = "", unseen: float = 0, family: Family | None = None
 ) -> Finding:
     """`unseen` is the largest gap in a drift, as a share, that the rows do not rule out."""
-    figures = f"{law}, {p_text(test.p_value)}"
-    other, noise, richer = "GLS", "Gaussian", "noise_by_state=True"
+    figures = f"{statistic}, {p_text(test.p_value)}"
+    other, noise, richer = "GLS", "Gaussian", "⟦noise_by_state=True⟧"
     if family and not family.linear:
-        other, noise, richer = "the robust estimate", family.name.replace("_", " "), "noise="
-        richer = richer if family.has_sigma else "family='negative_binomial'"
+        other, noise, richer = "the robust estimate", family.name.replace("_", " "), "⟦noise=⟧"
+        richer = richer if family.has_sigma else "⟦family='negative_binomial'⟧"
     if test.p_value >= LEVEL and unseen > _CLOSE:
-        message = (
-            f"The rows cannot tell whether the exact fit is biased. It differs from {other} by "
-            f"no more than chance, but a gap of {unseen:.0%} of a typical drift could go unseen "
-            f"({figures})."
+        headline = "The rows cannot tell whether the exact fit is biased."
+        evidence = (
+            f"It differs from {other} by no more than chance, but a gap of {unseen:.0%} of a "
+            f"typical drift could go unseen ({figures})."
         )
-        return Finding("agreement", "note", message)
+        return note("agreement", headline, evidence, test=test)
     if test.p_value >= LEVEL:
-        return Finding("agreement", "ok", f"The exact fit agrees with {other} ({figures}).")
+        return ok("agreement", f"The exact fit agrees with {other} ({figures}).", test=test)
     gap = gap or f"{test.parameter} is {test.exact:.4g} against {test.gls:.4g}"
-    return Finding(
+    return warning(
         "agreement",
-        "warning",
-        f"The estimates are probably biased, because the noise is not {noise} with the assumed "
-        f"variance. The sign is that the exact fit disagrees with {other}: {gap} ({figures}).",
-        "Use fit('robust'), which trusts only the mean. A richer noise model, as with "
+        f"The estimates are probably biased: the exact fit disagrees with {other}.",
+        f"That is a sign that the noise is not {noise} with the assumed variance. Here {gap} "
+        f"({figures}).",
+        "Use ⟦fit('robust')⟧, which trusts only the mean. A richer noise model, as with "
         f"{richer}, may leave much of the bias.",
+        refit=ROBUST,
+        test=test,
     )
 
 
-def check(case: Case) -> list[Finding]:
-    """Test at the exact likelihood's mode, and leave the `Agreement` in the case."""
-    found = _test(case)
-    if found is None:
-        message = (
-            "A bias from noise of the wrong shape could go unseen, as the exact fit was not tested "
-            "against GLS. That test needs ten rows and two groups for each coefficient, and a "
-            "proper maximum of the exact likelihood."
-        )
-        return [Finding("agreement", "note", message)]
-    case.tests["agreement"] = found[0]
-    return [found[1]]
+def check(
+    survey: Survey, search: Callable[[], Search] | None, point: Floats | None
+) -> list[Finding]:
+    """Test at the exact likelihood's mode or, if that cannot be searched for, at the estimate."""
+    headline = "A bias from noise of the wrong shape could go unseen."
+    evidence = (
+        "The exact fit was not tested against GLS. That test needs ten rows and two groups for "
+        "each coefficient, and a proper maximum of the exact likelihood."
+    )
+    return [_test(survey, search, point) or note("agreement", headline, evidence)]
 
 
-def enough_rows(case: Case) -> bool:
+def enough_rows(rows: Rows) -> bool:
     """Tell whether tests at the mode mean anything."""
-    return len(case.rows) >= _ROWS_A_COEFFICIENT * case.rows.layout.beta.stop
+    return len(rows) >= ROWS_A_PARAMETER * rows.layout.beta.stop
 
 
-def _test(case: Case) -> tuple[Agreement, Finding] | None:
-    rows, layout, p = case.rows, case.rows.layout, case.rows.layout.beta.stop
-    if not enough_rows(case) or exceeded_limit(rows.spans) or (gls := case.gls) is None:
+def _test(
+    survey: Survey, find: Callable[[], Search] | None, point: Floats | None
+) -> Finding | None:
+    rows, layout, p = survey.rows, survey.rows.layout, survey.rows.layout.beta.stop
+    if not enough_rows(rows) or exceeded_limit(rows.spans) or (gls := survey.gls) is None:
         return None
     if len(gls.influence) < 2 * p:  # The groups are too few for a covariance of this size.
         return None
-    if case.search is None:  # Without a marginal score, GLS's covariance bounds the difference's.
-        assert case.point is not None
-        beta, influence = case.point[layout.beta], gls.influence
+    if find is None:  # Without a marginal score, GLS's covariance bounds the difference's.
+        assert point is not None
+        beta, influence = point[layout.beta], gls.influence
     else:
-        search = case.search()
+        search = find()
         mode, root, _ = search.best_mode
         if root is None or mode.collapsed.any():
             return None
@@ -143,7 +157,7 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
     gap = gaps @ whiten
     cov = difference.T @ difference + _RIDGE * own.T @ own
     statistic = float(gap @ np.linalg.solve(cov, gap))
-    # Hotelling's law allows for the covariance being estimated.
+    # Hotelling's distribution allows for the covariance being estimated.
     spare = max(float(np.median(gls.dof)) - p + 1, p)
     ratio = statistic * spare / (p * (spare + p - 1))
     p_value = float(special.fdtrc(p, spare, ratio))
@@ -153,8 +167,8 @@ def _test(case: Case) -> tuple[Agreement, Finding] | None:
     worst = _most_important(gaps, influence, size)
     values = float(beta[worst]), float(solution(rows, gls)[worst])
     test = Agreement(statistic, p, p_value, layout.names[worst], *values)
-    law = f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom"
-    return test, _finding(test, law, *_gap_in_drift(case, beta, influence), layout.family)
+    said = f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom"
+    return _finding(test, said, *_gap_in_drift(survey, beta, influence), layout.family)
 
 
 def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
@@ -163,17 +177,18 @@ def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
     return int(np.argmax(np.abs(gaps) * size * (z > _SURE) if z.max() > _SURE else z))
 
 
-def _gap_in_drift(case: Case, exact: Floats, influence: Floats) -> tuple[str, float]:
+def _gap_in_drift(survey: Survey, exact: Floats, influence: Floats) -> tuple[str, float]:
     """Describe the average drift that differs most, unless by chance, and bound all the gaps."""
-    assert case.gls
-    ours, theirs = case.drifts.values(exact[None])[0], case.gls_drifts[0]
-    lines = influence @ case.drifts.slopes(case.gls.coefficients).T
+    assert survey.gls
+    assert survey.gls
+    ours, theirs = survey.drifts.values(exact[None])[0], survey.gls_drifts[0]
+    lines = influence @ survey.drifts.slopes(survey.gls.coefficients).T
     gaps, error = np.abs(ours - theirs), np.linalg.norm(lines, axis=0)
-    typical = np.sqrt(np.mean(ours[case.rows.layout.live] ** 2))
+    typical = np.sqrt(np.mean(ours[survey.rows.layout.live] ** 2))
     unseen = float((gaps + BOUND * error).max() / max(typical, 1e-300))
     j = _most_important(gaps, lines, np.ones(len(ours)))
     if gaps[j] <= _SURE * error[j]:
         return "", unseen
-    state = case.rows.layout.states[j]
+    state = survey.rows.layout.states[j]
     share = f" ({ours[j] / theirs[j] - 1:+.0%})" if ours[j] * theirs[j] > 0 else ""
     return f"the average drift in {state!r} is {ours[j]:.4g} against {theirs[j]:.4g}{share}", unseen

@@ -11,42 +11,46 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.checks.replicates import rank_responses, replicate
 from mmlr_bayes.estimators.robust import Robust
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, note, warning
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 _CHECKS = ("groups", "agreement", "dependence", "deaths", "calibration", "balance", "speed")
 # On one core, reckoned from operation counts so that the choice is the same on any machine.
 _MOST_SECONDS = 900
+# As many as a chain of a default fit has, so that the checks have the power that they will have.
 _REPLICATES = 1000
-_OF_THAT_FIT = "An exact fit would have come with this warning:"
 
 
 def choose(case: Case, gradients: int) -> tuple[Likelihood, Finding]:
     """Decide for a case of the exact likelihood, whose sampling would take so many gradients."""
     assert case.likelihood
     exact, robust = case.likelihood, Robust(case.rows)
-    against, otherwise = _objections(case, gradients)
-    if against and (exact.obstacle or not robust.obstacle):
-        message = f"The robust likelihood was chosen, because {against}"
-        return robust, Finding("auto", "note", message)
-    if against:
-        message = f"The exact likelihood was chosen, as GLS cannot be fitted, although {against}"
-        return exact, Finding("auto", "warning", message)
-    return exact, Finding("auto", "note", f"The exact likelihood was chosen, because {otherwise}")
+    against, reason, evidence = _verdict(case, gradients)
+    if not against:
+        return exact, note("auto", f"The exact likelihood was chosen, because {reason}.")
+    if exact.obstacle or not robust.obstacle:
+        headline = f"The robust likelihood was chosen, because {reason}."
+        return robust, note("auto", headline, evidence)
+    headline = f"The exact likelihood was chosen, as GLS cannot be fitted, although {reason}."
+    return exact, warning("auto", headline, evidence)
 
 
-def _objections(case: Case, gradients: int) -> tuple[str, str]:
-    """Return what speaks against the exact likelihood or, if nothing does, for it."""
+def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
+    """Tell whether something speaks against the exact likelihood, with the reason and evidence."""
     assert case.likelihood
     if obstacle := case.likelihood.obstacle:
-        return f"the exact one cannot be used. {obstacle.partition(' Use ')[0]}", ""
+        return True, "the exact one cannot be used", obstacle.cause
     if case.likelihood.seconds * gradients > _MOST_SECONDS:
-        return "the exact one would take very long on these rows.", ""
+        return True, "the exact one would take very long on these rows", ""
     assert case.search
-    if not enough_rows(case):
-        return "", "the rows are too few for its checks to be run."
+    if not enough_rows(case.rows):
+        return False, "the rows are too few for its checks to be run", ""
     search = case.search()
-    (mode, root, _), rows, rng = search.best_mode, case.checked_rows, np.random.default_rng(0)
+    (mode, root, _), rows, rng = (
+        search.best_mode,
+        case.survey.checked_rows,
+        np.random.default_rng(0),
+    )
     draws = np.tile(mode.point, (_REPLICATES, 1))
     if root is not None:
         draws = draws + rng.standard_normal((_REPLICATES, root.shape[1])) @ root.T
@@ -56,17 +60,18 @@ def _objections(case: Case, gradients: int) -> tuple[str, str]:
         point=search.theta,
         simulated=lambda: theta,
         replicates=lambda: rank_responses(rows, replicate(rows, theta[None], rng)[0], None),
-        tests={},
         advising=False,
     )
     findings = run_named(at_mode, *_CHECKS)
     if failed := [finding for finding in findings if finding.status == "warning"]:
         names = ", ".join(finding.check for finding in failed)
-        return f"the exact one failed at its mode ({names}). {_OF_THAT_FIT} {failed[0].message}", ""
+        first = " ".join(failed[0]._parts[:2])
+        evidence = f"An exact fit would have come with this warning: {first}"
+        return True, f"the exact one failed at its mode ({names})", evidence
     passed = [finding.check for finding in findings if finding.status == "ok"]
     unsure = [finding.check for finding in findings if finding.check not in passed]
     parts = {"it passed its checks at its mode": passed, "others were not conclusive": unsure}
     if not passed:
         parts = {"no check failed at its mode, although none was conclusive": unsure}
     said = (f"{text} ({', '.join(dict.fromkeys(names))})" for text, names in parts.items() if names)
-    return "", f"{'; '.join(said)}."
+    return False, "; ".join(said), ""

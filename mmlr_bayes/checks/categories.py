@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.findings import (
+    Finding,
+    warning,
+)
 
 
-def check(case: Case) -> list[Finding]:
+def check(design: Design) -> list[Finding]:
     """Name one that has not. GLS refuses such a category, but a likelihood would fit it."""
-    rare = case.design.rare_category(case.design.layout.names)
-    return (
-        [Finding("categories", "warning", f"Some coefficients mean nothing. {rare}")]
-        if rare
-        else []
-    )
+    rare = design.rare_category(design.layout.names)
+    return [warning("categories", "Some coefficients mean nothing.", rare)] if rare else []

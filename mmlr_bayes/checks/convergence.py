@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.estimators.robust import Robust
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.estimators.estimate import Estimate
+from mmlr_bayes.findings import (
+    Finding,
+    warning,
+)
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 
-def check(case: Case) -> list[Finding]:
+def check(likelihood: Likelihood | None, estimate: Estimate | None) -> list[Finding]:
     """Report weights that kept moving."""
-    fit = case.likelihood.weighted if isinstance(case.likelihood, Robust) else case.estimate
-    if fit is None or fit.converged:
+    if all(fit.converged for fit in (likelihood, estimate) if fit):
         return []
-    message = "The estimates and intervals may be off, because the variance weights did not settle."
-    other = "fit_gls()" if case.priors else "weights='duration' or fit()"
-    return [Finding("convergence", "warning", message, f"There may be too few rows: use {other}.")]
+    headline = "The estimates and intervals may be off, as the variance weights did not settle."
+    other = "⟦fit_gls()⟧" if likelihood else "⟦weights='duration'⟧ or ⟦fit()⟧"
+    return [warning("convergence", headline, "", f"There may be too few rows: use {other}.")]

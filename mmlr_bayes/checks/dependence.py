@@ -7,29 +7,35 @@ import pandas as pd
 from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import group_sums
-from mmlr_bayes.findings import GROSS, LEVEL, Finding
+from mmlr_bayes.findings import (
+    GROSS,
+    RARE,
+    ROBUST,
+    Finding,
+    note,
+    ok,
+    warning,
+)
 from mmlr_bayes.tables.columns import group_codes
 
-# The check runs with every fit, so a false alarm must be rarer than for the others.
-_LEVEL = LEVEL / 10
+# The rows over which a weak dependence is added up: half of the fewest that are tested.
 _REACH = 15
 # With this many rows in a series, a dependence that widens a mean's error by half would be found.
 _ENOUGH = 100
 MATTERS = 1.15
-"""The factor on a standard error that is worth a warning."""
+"""The factor on a standard error that is worth a warning: 95% intervals then hold 91%."""
 
 
-def check(case: Case) -> list[Finding]:
+def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
     """Look at neighbouring rows, and within the log's units. With groups, look between them."""
-    assert case.point is not None
-    rows, group = case.rows, case.rows.group
+    rows, group = survey.rows, survey.rows.group
     what = "row" if group is None or mostly_alone(group) else "group"
-    by_row = tamed((rows.y - rows.mean(case.point)) / np.sqrt(rows.duration))
+    by_row = tamed((rows.y - rows.mean(point)) / np.sqrt(rows.duration))
     residual = _pooled(by_row, group)
     products = residual[1:] * residual[:-1]
-    if len(residual) < 30 or not products.any():
+    if len(residual) < 2 * _REACH or not products.any():
         return []
     tests: dict[str, Ints] = {}
     correlation = products.sum() / (residual @ residual)
@@ -37,45 +43,45 @@ def check(case: Case) -> list[Finding]:
     # A weak dependence over many rows shows best against the sum of those before.
     before = np.convolve(residual, np.arange(_REACH, 0, -1))[: len(residual) - 1]
     z = max(part.sum() / np.linalg.norm(part) for part in (products, residual[1:] * before))
-    if serial := 2 * special.ndtr(-z) < _LEVEL:
+    if serial := 2 * special.ndtr(-z) < RARE:
         tests[f"Neighbouring {what}s' residuals correlate at {correlation:.2f}"] = runs
     # Against groups that the user chose, neighbours or a handful of units need a gross factor.
-    sure, handful = what == "row", False
-    for name, unit in _units(case).items():
+    sure, handful, remedy = what == "row", False, {}
+    for name, unit in _units(survey).items():
         cell, owner = _cells(unit, group)
-        if within_p_value(_pooled(by_row, cell), owner) < _LEVEL:
+        if within_p_value(_pooled(by_row, cell), owner) < RARE:
             # A handful of units gives too rough a factor to set beside that of the runs.
             few = unit.max() < 10
             tests[f"Rows of one {name} have like residuals"] = runs if serial and few else unit
             sure, handful = sure or not few, handful or few
+            if name == "unit" and not few and (names := survey.design.unit_names):
+                remedy = {"groups": names[0] if len(names) == 1 else list(names)}
     if not tests and what == "row":
         return [_nothing_seen(len(residual))]
-    if not tests or case.gls is None:
+    if not tests or survey.gls is None:
         return []
-    factor = max(_widening(case.influence, wider, group) for wider in tests.values())
+    factor = max(_widening(survey.influence, wider, group) for wider in tests.values())
     # That figure is noisy, and the next row alone widens a plain mean by this much.
     factor = max(factor, np.sqrt(1 + 2 * max(correlation, 0)))
-    message = (
-        f"Intervals are up to about {factor:.1f} times too narrow, because rows that were taken as "
-        f"independent move together. {'. '.join(reversed(tests))}."
+    headline = (
+        f"Intervals are up to about {factor:.1f} times too narrow, because rows move together."
     )
-    advice = (
-        "Name the rows that may move together with groups=, such as a day or a patient."
-        if group is None
-        else "Use larger groups, which hold the rows that move together."
-    )
+    evidence = f"They were taken as independent. {'. '.join(reversed(tests))}."
+    advice = "Use larger groups, which hold the rows that move together."
+    if group is None:
+        advice = "Name the rows that may move together with ⟦groups=⟧, such as a day or a patient."
     if handful:
         advice += " Units that are too few to be groups can be a term of the formula instead."
     advice += " Sorted rows and a missing term can do this too."
-    warns = factor > (MATTERS if sure else GROSS)
-    return [Finding("dependence", "warning" if warns else "note", message, advice)]
+    say = warning if factor > (MATTERS if sure else GROSS) else note
+    refit = ROBUST if remedy and ignores_groups else None
+    return [say("dependence", headline, evidence, advice, remedy, refit)]
 
 
 def _nothing_seen(count: int) -> Finding:
     if count < _ENOUGH:
-        return Finding("dependence", "note", "The rows are too few to tell if they are dependent.")
-    message = "Rows that stand next to each other in the table show no dependence."
-    return Finding("dependence", "ok", message)
+        return note("dependence", "The rows are too few to tell if they are dependent.")
+    return ok("dependence", "Rows that stand next to each other in the table show no dependence.")
 
 
 def mostly_alone(group: Ints) -> bool:
@@ -83,9 +89,9 @@ def mostly_alone(group: Ints) -> bool:
     return bool(np.sum(np.bincount(group) == 1) > 0.9 * len(group))
 
 
-def _units(case: Case) -> dict[str, Ints]:
+def _units(survey: Survey) -> dict[str, Ints]:
     """Gather what else may join rows: the log's units, and each column of compound groups."""
-    design, names = case.design, case.design.columns.groups
+    design, names = survey.design, survey.design.columns.groups
     units = {} if design.unit is None else {"unit": design.unit}
     return units | {repr(n): group_codes(design.data, [n]) for n in names if len(names) > 1}
 

@@ -6,22 +6,28 @@ import numpy as np
 
 from mmlr_bayes._display import number
 from mmlr_bayes._types import Floats, Mask
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, name_rows
 from mmlr_bayes.estimators.derived import average_drifts
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
-from mmlr_bayes.findings import GROSS, Finding
+from mmlr_bayes.findings import (
+    GROSS,
+    Finding,
+    warning,
+)
 
 # Hours and days, the nearest pair of units, are 24 apart. Weeks and days, at 7, pass for chance.
 _FAR = 8.0
+# A normal residual is so many sds out in one row of 16,000.
 _SURE = 4.0
+# Fewer rows cannot say what a usual one is.
 _LEAST_ROWS = 30
 
 
-def check(case: Case) -> list[Finding]:
+def check(design: Design) -> list[Finding]:
     """Name rows that are far longer or shorter than the rest, but have ordinary responses."""
-    design = case.design.as_linear()
+    design = design.as_linear()
     rows, findings = design.rows, []
     if len(rows) < _LEAST_ROWS:
         return []
@@ -34,15 +40,15 @@ def check(case: Case) -> list[Finding]:
         except InputError:  # The other rows cannot be fitted by themselves.
             continue
         if harm and odd.any():
-            message = (
-                "A few rows distort the fit. "
+            headline = "A few rows distort the fit, as their durations seem to be in another unit."
+            evidence = (
                 f"The durations at {name_rows(odd, design.data.index)} look as if they were in "
                 f"another unit of time: they are far {word} than the others (about "
                 f"{np.median(rows.duration[odd]):.3g} against {np.median(rows.duration[~odd]):.3g}"
                 f"), but their responses are not in proportion. {harm}"
             )
             advice = "Check those rows, and write all durations in one unit."
-            findings.append(Finding("units", "warning", message, advice))
+            findings.append(warning("units", headline, evidence, advice))
     return findings
 
 
@@ -83,4 +89,4 @@ def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
             f"They move the average drift in {layout.states[j]!r} from {number(without[j])} to "
             f"{number(within[j])}."
         )
-    return odd, f"They multiply the residual variance by {spread:.2g}." * bool(spread > GROSS)
+    return odd, f"They multiply the residual variance by {spread:.2g}." if spread > GROSS else ""

@@ -6,31 +6,35 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.findings import LEVEL, Finding, p_text
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.findings import (
+    RARE,
+    Finding,
+    p_text,
+    warning,
+)
 from mmlr_bayes.rates.counts import end_probabilities
 from mmlr_bayes.rates.returns import doubtful_returns
 
-# The check runs with every fit, so a false alarm must be rarer than for the others.
-_LEVEL = LEVEL / 10
+# So many rows would show any shortening that could move a drift.
 _ROWS = 20_000
 
 
-def check(case: Case) -> list[Finding]:
+def check(design: Design) -> list[Finding]:
     """Between visits set beforehand, it is the long rows that end absorbed. Test that."""
-    spans = case.rows.spans
-    doubts = doubtful_returns(spans, case.rows.layout.states, case.design.data.index)
-    findings = [Finding("entries", "warning", doubt, remedy) for doubt, remedy in doubts]
+    spans, states = design.rows.spans, design.layout.states
+    findings = list(doubtful_returns(spans, states, design.data.index))
+    exact = [states[code] for code in spans.scheme.ends.exact]
     for code in np.flatnonzero(np.diag(spans.generator) == 0).tolist():
-        if code not in spans.scheme.ends.exact and (p_value := _p_value(spans, code)) < _LEVEL:
-            state = case.rows.layout.states[code]
-            message = (
-                f"Every drift may be biased, because the fit takes part of each row that ends in "
-                f"{state!r} as time in that state. Those rows look as if they stopped on entering "
-                f"it: they are shorter than the rates allow for ({p_text(p_value)})."
+        if (state := states[code]) not in exact and (p_value := _p_value(spans, code)) < RARE:
+            headline = f"Every drift may be biased, as rows seem to stop on entering {state!r}."
+            evidence = (
+                "The fit takes part of each row that ends there as time in that state, but those "
+                f"rows are shorter than the rates allow for ({p_text(p_value)})."
             )
-            advice = f"If so, pass exact_entry=[{state!r}], for the rates too."
-            findings.append(Finding("entries", "warning", message, advice))
+            exact = [*exact, state]
+            advice = f"If so, pass ⟦exact_entry={exact!r}⟧, for the rates too."
+            findings.append(warning("entries", headline, evidence, advice, {"exact_entry": exact}))
     return findings
 
 

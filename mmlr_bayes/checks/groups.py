@@ -5,69 +5,81 @@ from __future__ import annotations
 import numpy as np
 
 from mmlr_bayes._types import Ints
-from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.dependence import MATTERS, mostly_alone, tamed, within_p_value
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing
+from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import GROSS, LEVEL, Finding
+from mmlr_bayes.findings import (
+    GROSS,
+    LEVEL,
+    ROBUST,
+    Finding,
+    note,
+    ok,
+    warning,
+)
+from mmlr_bayes.likelihood.protocol import Likelihood
 
+# With fewer groups, a standard error is itself uncertain by a sixth or more.
 _FEW = 20
+# A t distribution with fewer has no variance to speak of.
 _FEW_DOF = 3
 
 
-def check(case: Case) -> list[Finding]:
+def check(
+    survey: Survey, likelihood: Likelihood | None, estimate: Estimate | None, ignores_groups: bool
+) -> list[Finding]:
     """Warn of groups that are too small or too few, or that matter to a fit that ignores them."""
-    group = case.rows.group
+    group, names = survey.rows.group, survey.design.columns.groups
     assert group is not None
     if mostly_alone(group):
-        names = case.design.columns.groups
-        message = (
-            f"The intervals may be too narrow, because the groups by {listing(names)} allow for "
-            f"next to no dependence: there are {group.max() + 1:,} of them for {len(group):,} rows."
+        headline = "The intervals may be too narrow, as the groups allow for next to no dependence."
+        evidence = (
+            f"There are {group.max() + 1:,} groups by {listing(names)} for {len(group):,} rows."
         )
         advice = "Name a column that the dependent rows share, such as a patient or a day."
         if len(names) > 1:
             advice += " Rows are in one group only if they agree in every column that is named."
-        return [Finding("groups", "warning", message, advice)]
-    return _ignored(case, group) if case.assumes_design else _few(case, group)
+        return [warning("groups", headline, evidence, advice)]
+    if likelihood and ignores_groups:
+        return [_ignored(survey, group, likelihood.name)]
+    return [_few(survey, group, estimate)]
 
 
-def _few(case: Case, group: Ints) -> list[Finding]:
-    advice = "Use more and smaller groups, if rows of different ones are still independent."
+def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
     if (count := group.max() + 1) < _FEW:
-        message = f"The intervals are wide and rough, because there are only {count} groups."
-        return [Finding("groups", "warning", message, advice)]
-    if case.estimate is not None:
-        dof = case.estimate.dof[case.rows.layout.beta]
+        headline = f"The intervals are wide and rough, because there are only {count} groups."
+        advice = "Use more and smaller groups, if rows of different ones are still independent."
+        return warning("groups", headline, "", advice)
+    if estimate is not None:
+        dof = estimate.dof[survey.rows.layout.beta]
     else:
-        dof = np.empty(0) if case.gls is None else case.gls.dof
-    if thin := [case.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
-        message = (
-            f"The intervals of {listing(thin, 4)} are rough, as only a few groups inform them."
-        )
+        dof = np.empty(0) if survey.gls is None else survey.gls.dof
+    if thin := [survey.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
+        headline = "Some intervals are rough, as only a few groups inform them."
         advice = (
             "A category or a value that only one or two groups have does this. Merge it with "
             "another, or remove its term."
         )
-        return [Finding("groups", "warning", message, advice)]
-    return [Finding("groups", "ok", f"The intervals allow for dependence within {count:,} groups.")]
+        return warning("groups", headline, f"They are those of {listing(thin, 4)}.", advice)
+    return ok("groups", f"The intervals allow for dependence within {count:,} groups.")
 
 
-def _ignored(case: Case, group: Ints) -> list[Finding]:
-    assert case.likelihood
-    message, gls = f"The {case.likelihood.name} posterior takes the rows as independent", case.gls
+def _ignored(survey: Survey, group: Ints, name: str) -> Finding:
+    message, gls = f"The {name} posterior takes the rows as independent", survey.gls
     if gls is None:
-        return [Finding("groups", "note", f"{message}; the rows are too few to test that.")]
-    factor = widening(case.influence, group).max()
+        return note("groups", f"{message}; the rows are too few to test that.")
+    factor = widening(survey.influence, group).max()
     # Groups matter through a shared level, or through a slope that they share.
     columns = [gls.residual, *gls.row_influence.T]
     p_value = len(columns) * min(within_p_value(tamed(column), group) for column in columns)
     if p_value >= LEVEL and (factor > GROSS or group.max() + 1 < _FEW):
-        return [Finding("groups", "note", f"{message}; the groups cannot tell if that matters.")]
+        return note("groups", f"{message}; the groups cannot tell if that matters.")
     if p_value >= LEVEL or factor <= MATTERS:
-        return [Finding("groups", "ok", f"{message}, and the groups show little dependence.")]
-    message = (
-        f"The intervals are up to about {factor:.1f} times too narrow. {message}, but the groups "
-        "matter."
+        return ok("groups", f"{message}, and the groups show little dependence.")
+    headline = (
+        f"The intervals are up to about {factor:.1f} times too narrow, as they ignore the groups."
     )
-    return [Finding("groups", "warning", message, "Use fit('robust'), which allows for them.")]
+    advice = "Use ⟦fit('robust')⟧, which allows for them."
+    return warning("groups", headline, f"{message}, but the groups matter.", advice, refit=ROBUST)

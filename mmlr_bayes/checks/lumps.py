@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.chain.jumps import jump_label, jump_option
 from mmlr_bayes.design.lumps import tied_lumps
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.findings import (
+    Finding,
+    warning,
+)
 
-# The factor on a lump's standard error that is worth a warning.
+# Such a factor on a lump's standard error would take 400 times the rows to make up.
 _MATTERS = 20
 
 
-def check(case: Case) -> list[Finding]:
+def check(rows: Rows) -> list[Finding]:
     """Name those that they hardly can."""
-    return [
-        Finding(
-            "lumps",
-            "warning",
-            f"The rows can hardly tell the lump {label!r} from {partner}, so the intervals of "
-            f"both are wide. The lump's standard error is {factor:,.0f} times what it would be "
-            "alone.",
-            "Remove it from lumps=, or use shorter rows, whose ends say more about the jumps.",
+    layout, findings = rows.layout, []
+    for label, partner, factor in tied_lumps(rows, _MATTERS**-2):
+        headline = f"The rows can hardly tell the lump {label!r} from {partner}."
+        evidence = (
+            f"So the intervals of both are wide. The lump's standard error is {factor:,.0f} times "
+            "what it would be alone."
         )
-        for label, partner, factor in tied_lumps(case.rows, _MATTERS**-2)
-    ]
+        advice = (
+            "Remove it from ⟦lumps=⟧, or use shorter rows, whose ends say more about the jumps."
+        )
+        others = [jump for jump in layout.lumps if jump_label(jump, layout.states) != label]
+        remedy = {"lumps": [jump_option(jump, layout.states) for jump in others]}
+        findings.append(warning("lumps", headline, evidence, advice, remedy))
+    return findings

@@ -5,25 +5,51 @@ from __future__ import annotations
 import numpy as np
 
 from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.rivals import states_to_blame, traded_states
 from mmlr_bayes.checks import alike
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.search import BestMode, Mode
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import (
+    Finding,
+    warning,
+)
+from mmlr_bayes.likelihood.protocol import Likelihood
 
-# A second mode competes when it is within this much log-density of the best.
+# A second mode competes within this much log-density of the best, where it has 5% of its height.
 _CLOSE = 3.0
 
 
-def check(case: Case) -> list[Finding]:
+def check(
+    best_mode: BestMode, likelihood: Likelihood, priors: Priors | None, draws: Draws | None
+) -> list[Finding]:
     """Report a collapse of σ, a missing maximum, and competing modes."""
-    assert case.likelihood
-    name = case.likelihood.name
+    rows, best, rivals = likelihood.rows, best_mode.mode, competitors(best_mode)
     # The exact likelihood, which a bare fit() takes, may not be there for this model.
-    call = "fit()" if name == "exact" else f"fit() with likelihood={name!r}"
-    return _improper(case, call) + _competing(case, call)
+    refit = {"likelihood": likelihood.name, "method": "nuts"}
+    call = "⟦fit()⟧" if likelihood.name == "exact" else f"⟦fit({likelihood.name!r})⟧"
+
+    def theta(mode: Mode) -> Floats:
+        return (
+            Space(priors).constrain(mode.point)[0] if priors else rows.layout.constrain(mode.point)
+        )
+
+    blamed = states_to_blame(likelihood)
+    traded = [traded_states(rows, theta(best), theta(rival)) if blamed else () for rival in rivals]
+    findings = _improper(best_mode, rows, call, refit) + alike.findings(
+        rows, "maximum", traded, draws
+    )
+    if others := [rival for rival, states in zip(rivals, traded, strict=True) if not states]:
+        gap = min(abs(best.value - rival.value) for rival in others)
+        headline = "The intervals are too narrow, because quite different values fit about as well."
+        evidence = f"Modes compete: another is only {gap:.1f} away in log-density."
+        advice = "Use ⟦method='nuts'⟧, which" if priors else call
+        advice += " averages over the modes."
+        findings.append(warning("maximum", headline, evidence, advice, refit=refit))
+    return findings
 
 
 def competitors(best_mode: BestMode) -> list[Mode]:
@@ -42,56 +68,25 @@ def competitors(best_mode: BestMode) -> list[Mode]:
     return list(filter(widens, rivals))
 
 
-def _improper(case: Case, call: str) -> list[Finding]:
-    assert case.best_mode
-    best, root, _ = case.best_mode
+def _improper(best_mode: BestMode, rows: Rows, call: str, refit: dict[str, str]) -> list[Finding]:
+    best, root, _ = best_mode
     advice = f"{call} gives sigma a posterior."
-    collapsed = f"{listing(np.array(case.design.layout.names)[best.collapsed])} collapsed to 0"
-    borrowed = "Do not trust this fit, whose standard errors are borrowed from GLS."
-    if best.collapsed.any() and root is None:
-        cause = "some rows are fitted exactly, or the parameters are not identified"
-        message = f"{borrowed} {collapsed}: {cause}."
-    elif best.collapsed.any() and case.design.layout.family.discrete:
-        message = (
-            f"The coefficients stand, but {collapsed}: the counts vary no more than Poisson ones."
-        )
-        advice = "Use family='poisson'."
-    elif best.collapsed.any():
-        stand = "" if competitors(case.best_mode) else ", although the coefficients still stand"
-        message = (
-            f"Sigma has no interval{stand}. {collapsed}: sojourn randomness alone explains the "
-            "spread."
-        )
-    elif root is None:
-        message = f"{borrowed} No proper maximum was found."
+    collapsed = f"{listing(np.array(rows.layout.names)[best.collapsed])} collapsed to 0"
+    headline = "Do not trust this fit, whose standard errors are borrowed from GLS."
+    if not best.collapsed.any():
         advice = f"The parameters may not be identified. Simplify the model, or use {call}."
-    else:
-        return []
-    return [Finding("maximum", "warning", message, advice)]
-
-
-def _competing(case: Case, call: str) -> list[Finding]:
-    assert case.best_mode
-    assert case.likelihood
-    best, rivals = case.best_mode.mode, competitors(case.best_mode)
-
-    def theta(mode: Mode) -> Floats:
-        if case.priors:
-            return Space(case.priors).constrain(mode.point)[0]
-        return case.rows.layout.constrain(mode.point)
-
-    blamed = states_to_blame(case.likelihood)
-    traded = [
-        traded_states(case.rows, theta(best), theta(rival)) if blamed else () for rival in rivals
-    ]
-    found = alike.findings(case, "maximum", traded)
-    others = [rival for rival, states in zip(rivals, traded, strict=True) if not states]
-    if others:
-        gap = min(abs(best.value - rival.value) for rival in others)
-        message = (
-            "The intervals are too narrow, because quite different values fit about as well. "
-            f"Modes compete: another is only {gap:.1f} away in log-density."
+        evidence = "No proper maximum was found."
+        return [warning("maximum", headline, evidence, advice, refit=refit)] if root is None else []
+    if root is None:
+        evidence = (
+            f"{collapsed}: some rows are fitted exactly, or the parameters are not identified."
         )
-        advice = "Use method='nuts', which" if case.priors else call
-        found.append(Finding("maximum", "warning", message, f"{advice} averages over the modes."))
-    return found
+    elif rows.layout.family.discrete:
+        headline = "The coefficients stand, but the counts vary no more than Poisson ones."
+        remedy = {"family": "poisson"} | ({"noise": None} if rows.layout.noise_terms else {})
+        return [warning("maximum", headline, f"{collapsed}.", "Use ⟦family='poisson'⟧.", remedy)]
+    else:
+        stand = "" if competitors(best_mode) else ", although the coefficients still stand"
+        headline = f"Sigma has no interval{stand}."
+        evidence = f"{collapsed}: sojourn randomness alone explains the spread."
+    return [warning("maximum", headline, evidence, advice, refit=refit)]

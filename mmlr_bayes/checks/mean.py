@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,15 +12,26 @@ from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
-from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.moves import Moves
+from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import name_rows
 from mmlr_bayes.estimators.omitted import MeanTests, Omitted
-from mmlr_bayes.findings import BOUND, LEVEL, Finding, p_text
+from mmlr_bayes.findings import (
+    BOUND,
+    LEVEL,
+    ROBUST,
+    ROWS_A_PARAMETER,
+    Finding,
+    note,
+    ok,
+    p_text,
+    warning,
+)
 from mmlr_bayes.formulas.grammar import quoted
 
-_ROWS_A_COEFFICIENT = 10
+# All the jumps among six states, and as many causes as one sentence can name.
 _MOST_JUMPS, _MOST_CAUSES = 30, 3
 # A warning needs a cause that holds this share of the total, or an effect that moves by this share
 # of a typical drift and by a standard error.
@@ -29,45 +42,42 @@ _UNSEEN = 0.25
 _PLAINER = 2.0
 # Lengths within this factor are alike, as months are. Rows that differ are few up to this share.
 _ALIKE, _FEW = 1.15, 0.1
-_SELDOM = "A negative amount is seldom real, so look for another cause first."
+_BIASED = "The effects are probably biased, because the model's mean lacks something."
+_SLIGHT = "The mean seems to be slightly off, by too little to matter."
 
 
-def check(case: Case) -> list[Finding]:
+def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Finding]:
     """Name the likeliest cause of a wrong mean, its remedy, and how far the effects would move."""
-    rows = case.chain_rows
-    if case.gls is None or len(rows) < _ROWS_A_COEFFICIENT * (rows.layout.beta.stop + 1):
-        return [Finding("mean", "note", "The rows are too few to tell whether the mean is right.")]
-    if any(found[:2] == ("offset", "warning") for found in case.earlier):
-        return [Finding("mean", "note", "The mean cannot be tested until the offset is mended.")]
-    tests = MeanTests(replace(rows, rate_error=case.rows.rate_error), case.gls.coefficients)
+    rows = survey.chain_rows
+    if survey.gls is None or len(rows) < ROWS_A_PARAMETER * (rows.layout.beta.stop + 1):
+        return [note("mean", "The rows are too few to tell whether the mean is right.")]
+    warned = {finding.check for finding in findings if finding.status == "warning"}
+    if "offset" in warned:
+        return [note("mean", "The mean cannot be tested until the offset is mended.")]
+    tests = MeanTests(replace(rows, rate_error=survey.rows.rate_error), survey.gls.coefficients)
     jumps, columns = _candidates(rows)
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
     chosen, odd = _select(tests, jumps, columns, first, level), None
-    if len(jumps) - 1 in chosen and (odd := _odd_rows(case, tests, level)):
+    if len(jumps) - 1 in chosen and (odd := _odd_rows(survey, tests, level)):
         columns[:, -1] = 0
         first = tests.omitted(columns, columns[:, :0])
         chosen = _select(tests, jumps, columns, first, level)
     if chosen:
-        omission = _omission(case, tests, [jumps[k] for k in chosen], columns[:, chosen])
-        bend = _bend(case, tests, columns, first, level) if omission.status == "warning" else None
+        causes = [jumps[k] for k in chosen]
+        omission = _omission(survey, tests, causes, columns[:, chosen], "memory" in warned, by_row)
+        bend = _bend(survey, tests, columns, first, level) if omission.status == "warning" else None
         return [bend or omission]
-    if finding := odd or _disagreement(case, tests):
+    if finding := odd or _disagreement(survey, tests):
         return [finding]
     unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
     unseen = unseen[np.isfinite(unseen)]
     if not len(unseen) or np.median(unseen) > _UNSEEN * np.abs(rows.y).mean():
-        message = (
-            "The rows cannot tell whether the mean is right. They show no misfit, but a large lump "
-            "or fixed amount could go unseen."
-        )
-        return [Finding("mean", "note", message)]
-    lumps = "an omitted lump or of " * rows.latent
-    message = (
-        f"The mean shows no sign of {lumps}a fixed amount in each row, and two weightings of the "
-        "rows agree on the effects."
-    )
-    return [Finding("mean", "ok", message)]
+        evidence = "They show no misfit, but a large lump or fixed amount could go unseen."
+        return [note("mean", "The rows cannot tell whether the mean is right.", evidence)]
+    lumps = "an omitted lump or of " if rows.latent else ""
+    headline = f"The mean shows no sign of {lumps}a fixed amount in each row."
+    return [ok("mean", headline, "Two weightings of the rows agree on the effects.")]
 
 
 def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:
@@ -108,22 +118,23 @@ def _select(
     return chosen
 
 
-def _odd_rows(case: Case, tests: MeanTests, level: float) -> Finding | None:
+def _odd_rows(survey: Survey, tests: MeanTests, level: float) -> Finding | None:
     """Name the few rows of another length, if a fixed amount shows in none but those."""
-    assert case.gls
-    rows = case.chain_rows
+    assert survey.gls
+    assert survey.gls
+    rows = survey.chain_rows
     usual = np.median(rows.duration)
     odd = np.abs(np.log(rows.duration / usual)) > np.log(_ALIKE)
     if not 0 < odd.mean() <= _FEW:
         return None
     ones = np.ones((np.sum(~odd), 1))
-    others = MeanTests(rows.take(~odd), case.gls.coefficients).omitted(ones, ones[:, :0])
+    others = MeanTests(rows.take(~odd), survey.gls.coefficients).omitted(ones, ones[:, :0])
     if others.p_value[0] < level:
         return None
     miss = (tests.by_time.residual * tests.by_time.sd)[odd].mean()
-    message = (
-        f"The model misses {odd.sum():,} rows whose length is unlike the others' "
-        f"({name_rows(odd, case.design.data.index[case.chained])}). On average their responses "
+    headline = f"The model misses {odd.sum():,} rows whose length is unlike the others'."
+    evidence = (
+        f"On average the responses at {name_rows(odd, survey.design.data.index[survey.chained])} "
         f"are {roughly(abs(miss))} too {'high' if miss > 0 else 'low'} for it. The other rows do "
         "not show why."
     )
@@ -131,11 +142,18 @@ def _odd_rows(case: Case, tests: MeanTests, level: float) -> Finding | None:
         "Look at what else those rows share, such as being the last of their units. If every row "
         "really includes a fee or the like, subtract it from y."
     )
-    return Finding("mean", "note", message, advice)
+    return note("mean", headline, evidence, advice)
 
 
-def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: Floats) -> Finding:
-    rows, states = case.chain_rows, case.rows.layout.states
+def _omission(
+    survey: Survey,
+    tests: MeanTests,
+    causes: list[Jump | None],
+    columns: Floats,
+    memory: bool,
+    by_row: bool,
+) -> Finding:
+    rows, states = survey.chain_rows, survey.rows.layout.states
     found = [
         tests.omitted(columns[:, [k]], np.delete(columns, k, axis=1)) for k in range(len(causes))
     ]
@@ -148,7 +166,7 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
     # Under a log link a lump cannot be negative, so it is taken off the response instead.
     if unfit := negative and not layout.family.linear:
         mended = replace(rows, y=rows.y - columns @ amounts)
-    moves = Moves.to(case, mended)
+    moves = Moves.to(survey, mended)
     named = " and ".join(
         _describe(jump, amount, states) for jump, amount in zip(causes, amounts, strict=True)
     )
@@ -156,39 +174,42 @@ def _omission(case: Case, tests: MeanTests, causes: list[Jump | None], columns: 
         f"The likeliest cause is {named}. Allowing for that moves the effects: {moves.text}. The "
         f"misfit is beyond chance ({p_text(min(each.p_value[0] for each in found))})."
     )
-    advice = []
-    if lumps and not unfit:
-        advice += [f"Pass lumps={[jump_option(jump, states) for jump in layout.lumps]!r}."]
-    if None in causes:
-        advice += [_without_fixed_amount(case)]
     share = abs(amounts @ columns.sum(axis=0)) / np.abs(rows.y).sum()
     if share < _MATTERS and not _matter(moves):
-        message = f"The mean seems to be slightly off, by too little to matter. {facts}"
-        return Finding("mean", "note", message)
-    message = f"The effects are probably biased, because the model's mean lacks something. {facts}"
+        return note("mean", _SLIGHT, facts)
+    advice, remedy = _without_fixed_amount(survey.design) if None in causes else ([], {})
+    if lumps and not unfit:
+        remedy["lumps"] = [jump_option(jump, states) for jump in layout.lumps]
+        advice.insert(0, f"Pass ⟦lumps={remedy['lumps']!r}⟧.")
+    others = "A term that is missing from the formula can do this too."
+    if memory:
+        others = "Stays with memory can do this too, so mend that first."
+    elif rows.latent:
+        others = "Wrong rates, stays with memory and a missing term can do this too."
     if (amounts < 0).any():  # On real data, fitting such amounts has moved the effects astray.
-        advice = [
-            _SELDOM,
-            _other_causes(case),
-            *["If the amounts are real:"] * bool(advice),
-            *advice,
-        ]
-    else:
-        advice.append(_other_causes(case))
-    return Finding("mean", "warning", message, " ".join(advice))
+        seldom = f"A negative amount is seldom real, so look for another cause first. {others}"
+        real = f" If the amounts are real: {' '.join(advice)}" if advice else ""
+        return warning("mean", _BIASED, facts, seldom + real)
+    refit = ROBUST if by_row and mended.hidden.any() else None
+    return warning("mean", _BIASED, facts, " ".join([*advice, others]), remedy, refit)
 
 
 def _bend(
-    case: Case, tests: MeanTests, columns: Floats, first: Omitted, level: float
+    survey: Survey, tests: MeanTests, columns: Floats, first: Omitted, level: float
 ) -> Finding | None:
     """Name a regressor whose square explains more than any lump, or leaves none significant."""
-    assert case.gls
-    rows, found = case.chain_rows, {}
-    link = rows.layout.family.drift_slope(rows.drift(case.gls.coefficients))
+    assert survey.gls
+    assert survey.gls
+    rows, found = survey.chain_rows, {}
+    link = rows.layout.family.drift_slope(rows.drift(survey.gls.coefficients))
     exposure = (rows.sojourn_mean * link)[:, rows.layout.live]
-    for name in case.design.regressors.columns:
-        values = case.design.data[name].iloc[case.chained]
-        if values.dtype.kind in "if" and name not in case.design.regressors.labels and values.std():
+    for name in survey.design.regressors.columns:
+        values = survey.design.data[name].iloc[survey.chained]
+        if (
+            values.dtype.kind in "if"
+            and name not in survey.design.regressors.labels
+            and values.std()
+        ):
             squares = exposure * ((values - values.mean()) / values.std()).to_numpy()[:, None] ** 2
             bend = tests.omitted(squares, columns[:, :0])
             cures = not (tests.omitted(columns, squares).p_value < level).any()
@@ -197,12 +218,13 @@ def _bend(
     if not found:
         return None
     name = min(found, key=found.__getitem__)
-    message = (
-        "The effects are probably biased, because the model's mean lacks something. The likeliest "
-        f"cause is that the drifts bend with {name!r} more than the formula allows "
+    evidence = (
+        f"The likeliest cause is that the drifts bend with {name!r} more than the formula allows "
         f"({p_text(found[name])})."
     )
-    return Finding("mean", "warning", message, f"Add I({quoted(name)}**2) to the formula.")
+    term = f"I({quoted(name)}**2)"
+    remedy = {"formula": f"{survey.design.response.formula} + {term}"}
+    return warning("mean", _BIASED, evidence, f"Add {term} to the formula.", remedy)
 
 
 def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> str:
@@ -214,54 +236,49 @@ def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> s
     return f"a lump {size} at each jump from {states[jump[0]]!r} to {states[jump[1]]!r}"
 
 
-def _without_fixed_amount(case: Case) -> str:
-    advice = "If the fixed amount is known, such as a fee for each visit, subtract it from y."
-    name, layout = case.design.columns.duration, case.rows.layout
-    if not layout.family.linear or case.design.data[name].dtype.kind not in "if":
-        return advice
+def _without_fixed_amount(design: Design) -> tuple[list[str], dict[str, Any]]:
+    """Return the advice, and the remedy if the amount can be estimated."""
+    known = "If the fixed amount is known, such as a fee for each visit, subtract it from y."
+    name, layout = design.columns.duration, design.layout
+    if not layout.family.linear or design.data[name].dtype.kind not in "if":
+        return [known], {}
     term = f"I(1 / {quoted(name)})"
-    return (
-        f"{advice} To estimate it, add {term} to the formula and pass shared={[term]!r}; the "
+    remedy = {"formula": f"{design.response.formula} + {term}", "shared": [*layout.shared, term]}
+    estimated = (
+        f"To estimate it, add {term} to the formula and pass ⟦shared={remedy['shared']!r}⟧; the "
         "effects then include it, spread over the time."
     )
-
-
-def _other_causes(case: Case) -> str:
-    if any(found[:2] == ("memory", "warning") for found in case.earlier):
-        return "Stays with memory can do this too, so mend that first."
-    if not case.rows.latent:
-        return "A term that is missing from the formula can do this too."
-    return "Wrong rates, stays with memory and a missing term can do this too."
+    return [known, estimated], remedy
 
 
 def _matter(moves: Moves) -> bool:
     return moves.errors > 1 and moves.share > _MATTERS
 
 
-def _disagreement(case: Case, tests: MeanTests) -> Finding | None:
+def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     """If the mean is right, every weighting of the rows estimates the same effects."""
-    assert case.gls
-    pilot, layout = case.gls.coefficients, case.rows.layout
-    slopes, own = case.drifts.slopes(pilot), tests.by_time
+    assert survey.gls
+    assert survey.gls
+    pilot, layout = survey.gls.coefficients, survey.rows.layout
+    slopes, own = survey.drifts.slopes(pilot), tests.by_time
     other = tests.by_variance
     p_value = tests.disagreement(other, slopes[layout.live])
     if p_value >= LEVEL / 2:
         return None
     before, after = (
-        case.drifts.values(pilot[None])[0] + slopes @ fit.coefficients for fit in (own, other)
+        survey.drifts.values(pilot[None])[0] + slopes @ fit.coefficients for fit in (own, other)
     )
-    moves = Moves.between(case, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
+    moves = Moves.between(survey, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
     facts = (
         f"Weighting the rows by their variance, and not by their length, moves the effects: "
         f"{moves.text}. That is beyond chance ({p_text(p_value)})."
     )
     if not _matter(moves):
-        message = f"The mean seems to be slightly off, by too little to matter. {facts}"
-        return Finding("mean", "note", message)
-    link = "family='gaussian'" if not layout.family.linear else "a family with a log link"
+        return note("mean", _SLIGHT, facts)
+    link = "a family with a log link" if layout.family.linear else "⟦family='gaussian'⟧"
     advice = (
         "No lump explains it, so the likeliest cause is the formula: a term that is missing or "
-        f"that should bend. To see which, look at plot_residuals(). Or try {link}."
+        f"that should bend. To see which, look at ⟦plot_residuals()⟧. Or try {link}."
     )
-    message = f"The effects depend on how the rows are weighted, so the mean is wrong. {facts}"
-    return Finding("mean", "warning", message, advice)
+    headline = "The effects depend on how the rows are weighted, so the mean is wrong."
+    return warning("mean", headline, facts, advice)

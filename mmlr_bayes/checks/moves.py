@@ -8,7 +8,7 @@ import numpy as np
 
 from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats
-from mmlr_bayes.checks.case import Case, solved_drifts
+from mmlr_bayes.checks.survey import Survey, solved_drifts
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import paper_solution, reweight
 
@@ -24,20 +24,21 @@ class Moves(NamedTuple):
     share: float
 
     @classmethod
-    def to(cls, case: Case, other: Rows) -> Moves:
-        """Compare the case's `chain_rows` with the same rows under another model."""
-        (before, error), (after, _) = (_effects(case, rows) for rows in (case.chain_rows, other))
-        return cls.between(case, before, after, error)
+    def to(cls, survey: Survey, other: Rows) -> Moves:
+        """Compare the survey's `chain_rows` with the same rows under another model."""
+        (before, error), (after, _) = (
+            _effects(survey, rows) for rows in (survey.chain_rows, other)
+        )
+        return cls.between(survey, before, after, error)
 
     @classmethod
-    def between(cls, case: Case, before: Floats, after: Floats, error: Floats) -> Moves:
+    def between(cls, survey: Survey, before: Floats, after: Floats, error: Floats) -> Moves:
         """Describe two sets of effects. `error` is the standard error on the `chain_rows`."""
-        layout, moves = case.rows.layout, after - before
-        sizes = np.abs(moves) / (error * np.sqrt(len(case.chain_rows) / len(case.rows))).clip(
-            1e-300
-        )
+        layout, moves = survey.rows.layout, after - before
+        error = error * np.sqrt(len(survey.chain_rows) / len(survey.rows))
+        sizes = np.abs(moves) / error.clip(1e-300)
         each = [
-            f"{layout.states[j]!r} by {'+' * bool(moves[j] > 0)}{roughly(moves[j])} "
+            f"{layout.states[j]!r} by {'+' if moves[j] > 0 else ''}{roughly(moves[j])} "
             f"({sizes[j]:.1f} standard errors)"
             for j in np.argsort(-sizes)
             if layout.live[j]
@@ -46,8 +47,7 @@ class Moves(NamedTuple):
         return cls(", ".join(each), float(sizes.max()), float(np.abs(moves).max() / typical))
 
 
-def _effects(case: Case, rows: Rows) -> tuple[Floats, Floats]:
+def _effects(survey: Survey, rows: Rows) -> tuple[Floats, Floats]:
     """Return the average drifts and their errors, with the weights that the fit itself has."""
-    papers = case.estimate is not None and case.estimate.variant == "duration"
-    linear = paper_solution(rows) if papers else reweight(rows, None, _ROUNDS).linear
+    linear = paper_solution(rows) if survey.by_duration else reweight(rows, None, _ROUNDS).linear
     return solved_drifts(rows, linear)

@@ -7,9 +7,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from mmlr_bayes._display import number
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.estimators.robust import Robust
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.findings import (
+    Finding,
+    note,
+)
+from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 def found_in(findings: Iterable[Finding]) -> bool:
@@ -17,17 +20,17 @@ def found_in(findings: Iterable[Finding]) -> bool:
     return any(finding[:2] == ("noise", "note") for finding in findings)
 
 
-def check(case: Case) -> list[Finding]:
+def check(draws: Draws, likelihood: Likelihood) -> list[Finding]:
     """Say that σ is an upper limit where the sojourn randomness hides it."""
-    assert case.draws
-    if not (isinstance(case.likelihood, Robust) and case.likelihood.unseen_noise):
+    if not likelihood.unseen_noise:
         return []
-    upper = np.quantile(case.draws.theta[..., case.rows.layout.sigma], 0.975, axis=(0, 1)).max()
-    rest = "the sojourn randomness" if case.rows.latent else "the randomness of the counts"
-    message = (
-        f"Sigma has only an upper limit, of about {number(upper)}: the rows cannot tell the noise "
-        f"from {rest}, which is larger. Its estimate below that comes from the prior."
+    rows = likelihood.rows
+    upper = np.quantile(draws.theta[..., rows.layout.sigma], 0.975, axis=(0, 1)).max()
+    rest = "the sojourn randomness" if rows.latent else "the randomness of the counts"
+    headline = f"Sigma has only an upper limit, of about {number(upper)}."
+    evidence = (
+        f"The rows cannot tell the noise from {rest}, which is larger. Its estimate below that "
+        "comes from the prior."
     )
-    return [
-        Finding("noise", "note", message, "The exact likelihood can see it, if its checks pass.")
-    ]
+    advice = "The exact likelihood can see it, if its checks pass."
+    return [note("noise", headline, evidence, advice)]

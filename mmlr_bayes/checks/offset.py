@@ -7,41 +7,48 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from scipy import special
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.gls import mean_solution, solution
 from mmlr_bayes.families.tweedie import Tweedie
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import (
+    RARE,
+    Finding,
+    note,
+    warning,
+)
 from mmlr_bayes.formulas.grammar import quoted
 
-# The check runs with every fit, so it takes the 0.1% level, on one side.
-_SURE = 3.09
+_SURE = -special.ndtri(RARE)
 # In a Poisson regression, an "exposure" is usually a time multiplied by a number of units.
 _TIME_WORDS = re.compile(
     r"(^|[^a-z])p?(exposure|time|year|yr|month|week|day|night|hour|minute)s?($|[^a-z])"
 )
 
 
-def check(case: Case) -> list[Finding]:
+def check(survey: Survey) -> list[Finding]:
     """Let the rows choose between the offset as it is written, and as it was probably meant."""
-    design = case.design
+    design = survey.design
     offset, named = design.regressors.offset(design.data), listing(design.regressors.offsets)
     assert offset is not None
     logged = design.multiplies or not design.layout.family.linear
     bare = logged and offset.min() > 0 and "log" not in named
-    if bare and _preferred(case, offset, np.log(offset)) == "other":
-        message = (
-            f"The effects are wrong, because the logarithm is missing from {named}. Under a log "
-            "link an offset is added to the log of the drift, and the rows fit its logarithm far "
-            "better than the offset itself."
+    if bare and _preferred(survey, offset, np.log(offset)) == "other":
+        headline = f"The effects are wrong, because the logarithm is missing from {named}."
+        evidence = (
+            "Under a log link an offset is added to the log of the drift, and the rows fit its "
+            "logarithm far better than the offset itself."
         )
-        return [Finding("offset", "warning", message, "Write it as in offset(np.log(beds)).")]
+        return [warning("offset", headline, evidence, "Write it as in offset(np.log(beds)).")]
 
-    duration = case.rows.duration
-    preferred = _preferred(case, offset, offset - np.log(duration) if logged else offset / duration)
+    duration = survey.rows.duration
+    preferred = _preferred(
+        survey, offset, offset - np.log(duration) if logged else offset / duration
+    )
     if preferred == "written":
         return []
     grows = _grows_with_time(design, offset)
@@ -52,30 +59,29 @@ def check(case: Case) -> list[Finding]:
         f"offset({example})."
     )
     if grows or (preferred == "other" and _follows(offset, duration, logged)):
-        evidence = "The rows fit better without it."
+        sign = "The rows fit better without it."
         if not preferred:
-            evidence = (
-                "The sign is a column's name or values, as the rows' lengths vary too little."
-            )
+            sign = "The sign is a column's name or values, as the rows' lengths vary too little."
             advice += " If it holds no time, give its column another name."
-        message = (
-            f"Effects and predictions are probably wrong, because {named} seems to include the "
-            "time. The time is counted already: every drift is multiplied by the row's duration. "
-            f"{evidence}"
+        headline = (
+            "Effects and predictions are probably wrong: the offset seems to include the time."
         )
-        return [Finding("offset", "warning", message, advice)]
+        evidence = (
+            "The time is counted already: every drift is multiplied by the row's duration, and "
+            f"{named} would count it again. {sign}"
+        )
+        return [warning("offset", headline, evidence, advice)]
     if preferred:  # Something else is amiss, which is for the check of the mean.
         return []
-    message = (
-        f"The rows cannot tell whether {named} includes the time. It must not, because the time "
-        "is counted already."
-    )
-    return [Finding("offset", "note", message)]
+    headline = f"The rows cannot tell whether {named} includes the time."
+    return [note("offset", headline, "It must not, because the time is counted already.")]
 
 
-def _preferred(case: Case, written: Floats, other: Floats) -> Literal["written", "other"] | None:
+def _preferred(
+    survey: Survey, written: Floats, other: Floats
+) -> Literal["written", "other"] | None:
     """Fit the offset `other` + λ (`written` - `other`), and see if λ is clearly nearer 1 or 0."""
-    design, rows, place = case.design, case.chain_rows, case.chained
+    design, rows, place = survey.design, survey.chain_rows, survey.chained
     name = design.regressors.offsets[0]
     layout = replace(
         rows.layout.with_plain_noise(),

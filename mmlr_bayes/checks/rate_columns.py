@@ -6,16 +6,18 @@ Unlike the counts of end states, this can fail for rates that were fitted to the
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.rate_doubts import estimating
+from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
+from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, note, p_text, warning
 from mmlr_bayes.formulas.grammar import quoted
 from mmlr_bayes.order.turns import in_turn, latest, run_codes
 from mmlr_bayes.rates.score_test import Heterogeneity, Scores, Verdict
@@ -25,28 +27,30 @@ from mmlr_bayes.tables.columns import group_codes, holds_numbers
 _MATTERS = 1.25
 # The groups are cleared only if such a factor between them would have shown.
 _UNLIKE = 2.0
-_MOST_CATEGORIES = 12
-_MOST_NAMED = 3
-_BIASED = "The effects and any forecasts may be biased."
+# As many categories as there are months, and as many causes as a reader will follow up.
+_MOST_CATEGORIES, _MOST_NAMED = 12, 3
+_BIASED = "The effects may be biased, as the rates seem to depend on {}."
+_GIVE = "⟦Give estimate_rates¦Pass⟧"
 _SLIGHT = "The rates are slightly off, by too little to matter."
 
 
 class _Suspect(NamedTuple):
-    """What the rates may depend on: its name in a sentence, its terms, and the remedy."""
+    """What the rates may depend on: its name in a sentence, its terms, and what to do."""
 
     name: str
     terms: Floats
     advice: str
+    remedy: dict[str, Any] | None = None
     is_duration: bool = False
 
 
-def examine(case: Case) -> tuple[list[Finding], str]:
+def examine(survey: Survey) -> tuple[list[Finding], str]:
     """Name what the rates depend on, the surest first, and each given those before it.
 
     If there is nothing, a sentence lists the columns on which a dependence would have shown.
     """
-    rows = case.chain_rows
-    scores, suspects = case.rate_scores, list(_suspects(case))
+    rows = survey.chain_rows
+    scores, suspects = survey.rate_scores, list(_suspects(survey))
     # The length of a row that ends by an entry is itself an outcome.
     surviving = scores
     if rows.spans.scheme.ends.exact and any(suspect.is_duration for suspect in suspects):
@@ -64,94 +68,101 @@ def examine(case: Case) -> tuple[list[Finding], str]:
             break
         worst = min(failed, key=lambda k: (tested[k].p_value, -abs(tested[k].size)))
         suspect = suspects.pop(worst)
-        found.append(_dependence(case, suspect, tested[worst]))
+        found.append(_dependence(survey, suspect, tested[worst]))
         surviving = surviving.allowing(suspect.terms)
         if not (suspect.is_duration and rows.spans.scheme.ends.exact):
             scores = scores.allowing(suspect.terms)
-    cells = _cells(case)
+    cells = _cells(survey)
     spread = cells and scores.alike_within(cells[1])
     if cells and spread and spread.p_value < level:
-        found.append(_difference(case, cells[0], spread))
+        found.append(_difference(survey, cells[0], spread))
     if found:
         return found, ""
     clear = [suspects[k].name for k in tested if BOUND * 2 * tested[k].error < np.log(GROSS)]
     if cells and spread and 2 * np.sqrt(BOUND * spread.error) < np.log(_UNLIKE):
         clear.append(cells[0])
-    return [], f"There is no sign that the rates depend on {' or on '.join(clear)}." * bool(clear)
+    sentence = f"There is no sign that the rates depend on {' or on '.join(clear)}."
+    return [], sentence if clear else ""
 
 
-def _dependence(case: Case, suspect: _Suspect, verdict: Verdict) -> Finding:
-    states, factor = case.rows.layout.states, np.exp(2 * min(abs(verdict.size), 5))
+def _dependence(survey: Survey, suspect: _Suspect, verdict: Verdict) -> Finding:
+    states, factor = survey.rows.layout.states, np.exp(2 * min(abs(verdict.size), 5))
     # The estimate is one step from no dependence, which is too rough for a large factor.
     size = f"about {factor:.1f}" if factor < 3 else "3 or more"
     seen = (
-        f"The rates seem to depend on {suspect.name} in a way that the model lacks. It is clearest "
-        f"for the rate from {states[verdict.source]!r} to {states[verdict.target]!r}, which "
-        f"changes by a factor of {size} ({p_text(verdict.p_value)})."
+        f"It is clearest for the rate from {states[verdict.source]!r} to "
+        f"{states[verdict.target]!r}, which changes by a factor of {size} "
+        f"({p_text(verdict.p_value)})."
     )
     if factor < _MATTERS:
-        return Finding("rates", "note", f"{_SLIGHT} {seen}")
-    return Finding("rates", "warning", f"{_BIASED} {seen}", suspect.advice)
+        return note("rates", _SLIGHT, f"They seem to depend on {suspect.name}. {seen}")
+    evidence = f"The model lacks that dependence, so forecasts may be biased too. {seen}"
+    return warning("rates", _BIASED.format(suspect.name), evidence, suspect.advice, suspect.remedy)
 
 
-def _difference(case: Case, name: str, spread: Heterogeneity) -> Finding:
+def _difference(survey: Survey, name: str, spread: Heterogeneity) -> Finding:
     factor = np.exp(2 * np.sqrt(np.clip(spread.variance, 0, 25)))
-    message = (
-        f"The rates seem to depend on {name}: the faster ones leave a state about {factor:.1f} "
-        f"times as fast as the slower ones ({p_text(spread.p_value)})."
+    seen = (
+        f"The faster ones leave a state about {factor:.1f} times as fast as the slower ones "
+        f"({p_text(spread.p_value)})."
     )
     if factor < GROSS:
-        return Finding("rates", "note", f"{_SLIGHT} {message}")
-    advice = "Give estimate_rates the columns that explain the difference, as covariates=."
-    if case.rows.spans.scheme.shapes is None:
-        advice += " Stays with memory can look like this too, and phases=2 allows for those."
-    return Finding("rates", "warning", f"{_BIASED} {message}", advice)
+        return note("rates", _SLIGHT, f"They seem to depend on {name}. {seen}")
+    advice = f"{_GIVE} the columns that explain the difference, as ⟦covariates=⟧."
+    if survey.rows.spans.scheme.shapes is None:
+        advice += " Stays with memory can look like this too, and ⟦phases=2⟧ allows for those."
+    return warning("rates", _BIASED.format(name), f"{seen} Forecasts may be biased too.", advice)
 
 
-def _suspects(case: Case) -> Iterator[_Suspect]:
-    design, spans = case.design, case.chain_rows.spans
-    data, duration = design.data.iloc[case.chained], design.columns.duration
+def _suspects(survey: Survey) -> Iterator[_Suspect]:
+    design, spans = survey.design, survey.chain_rows.spans
+    data, duration = design.data.iloc[survey.chained], design.columns.duration
     if (terms := _terms(pd.Series(spans.duration), ~spans.entered)).size:
         advice = (
             "Stays with memory do this, and so do wrongly recorded states and rows whose length "
             "was chosen by what happened in them."
         )
-        advice += " Try phases=2." * (spans.scheme.shapes is None)
-        yield _Suspect(f"the rows' length ({duration!r})", terms, advice, True)
+        advice += " Try ⟦phases=2⟧." if spans.scheme.shapes is None else ""
+        yield _Suspect(f"the rows' length ({duration!r})", terms, advice, is_duration=True)
     used = design.covariates.terms.columns if design.covariates else ()
     for name in dict.fromkeys([*design.regressors.columns, *used]):
         if name != duration and (terms := _terms(data[name])).size:
-            advice = (
-                f"Give estimate_rates covariates='~ {quoted(name)}', with any that it has already."
-            )
-            if not (design.rates_fit and design.rates_fit._solved.decided is not None):
-                advice += (
-                    " Give estimate_rates priors='weak' too, or a rare jump's slope can run away."
-                )
-            if name in used:
-                advice = "It is in covariates= already, so let it bend, or act on more transitions."
-            yield _Suspect(repr(name), terms, advice)
-    if (time := _times(case)) is not None and (terms := _terms(pd.Series(time))).size:
+            again = "It is in ⟦covariates=⟧ already, so let it bend, or act on more transitions."
+            what_to_do = (again, None) if name in used else _as_covariate(design, name)
+            yield _Suspect(repr(name), terms, *what_to_do)
+    if (time := _times(survey)) is not None and (terms := _terms(pd.Series(time))).size:
         known = design.links and design.links.time is not None
-        name = "time" if known else "the time since a run of rows began"
-        advice = "Give estimate_rates a column for the time, the season or the age, as covariates=."
+        name = "time" if known else "the time since a run began"
+        advice = f"{_GIVE} a column for the time, the season or the age, as ⟦covariates=⟧."
         yield _Suspect(name, terms, advice)
 
 
-def _times(case: Case) -> Floats | None:
+def _as_covariate(design: Design, name: str) -> tuple[str, dict[str, Any]]:
+    """Return the advice to let the rates depend on a column, and that remedy."""
+    fit, formula, weak = design.rates_fit, f"~ {quoted(name)}", {}
+    advice = f"{_GIVE} ⟦covariates={formula!r}⟧, with any that it has already."
+    if not (fit and fit._solved.decided is not None):
+        advice += f" {_GIVE} ⟦priors='weak'⟧ too, or a rare jump's slope can run away."
+        weak = {"priors": "weak"}
+    if fit and fit._varying:
+        if not fit._varying.sloped.all():  # Each transition has a formula, which the user knows.
+            return advice, {}
+        formula = f"{fit._varying.covariates.terms.formula} + {quoted(name)}"
+    return advice, estimating(design, covariates=formula, **weak)
+
+
+def _times(survey: Survey) -> Floats | None:
     """Return when each row starts: by the clock, or else since its run began."""
-    links = case.design.links
+    links = survey.design.links
     if links and links.time is not None:
-        return links.time[case.chained]
-    if case.turn is None:
+        return links.time[survey.chained]
+    if survey.design.turn is None:
         return None
-    order, follows = in_turn(case.turn)
-    begin, time = (
-        np.cumsum(case.rows.duration[order]) - case.rows.duration[order],
-        np.empty(len(order)),
-    )
+    order, follows = in_turn(survey.design.turn)
+    duration, time = survey.rows.duration[order], np.empty(len(order))
+    begin = np.cumsum(duration) - duration
     time[order] = begin - begin[latest(~follows, follows)]
-    return time[case.chained]
+    return time[survey.chained]
 
 
 def _terms(values: pd.Series, counted: np.ndarray | None = None) -> Floats:
@@ -170,22 +181,22 @@ def _terms(values: pd.Series, counted: np.ndarray | None = None) -> Floats:
     return np.column_stack([rank, rank**2 - 1])
 
 
-def _cells(case: Case) -> tuple[str, Ints] | None:
+def _cells(survey: Survey) -> tuple[str, Ints] | None:
     """Number the rows that could share rates of their own: those of a group, or else of a unit."""
-    design, spans = case.design, case.chain_rows.spans
+    design, spans = survey.design, survey.chain_rows.spans
     name, codes = f"the group ({listing(design.columns.groups)})", design.rows.group
     if codes is None:
         name, codes = "the unit", design.unit
     if codes is None:
         return None
-    cells = pd.DataFrame({"own": codes[case.chained]})
+    cells = pd.DataFrame({"own": codes[survey.chained]})
     # Rows side by side may share one path, but those of a unit or of a run do not.
     if design.unit is not None:
-        cells["series"] = design.unit[case.chained]
+        cells["series"] = design.unit[survey.chained]
     elif _share_paths(cells["own"], spans):
         return None
-    elif case.turn is not None:
-        cells["series"] = run_codes(case.turn)[case.chained]
+    elif survey.design.turn is not None:
+        cells["series"] = run_codes(survey.design.turn)[survey.chained]
     return name, group_codes(cells, cells.columns)
 
 

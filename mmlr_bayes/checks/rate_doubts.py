@@ -2,21 +2,32 @@
 
 from __future__ import annotations
 
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.findings import Finding
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.findings import Finding, warning
 
 
-def check(case: Case) -> list[Finding]:
+def check(design: Design) -> list[Finding]:
     """Warn if it is not. The model is fitted at that estimate, and only moved from there."""
-    assert case.design.rates_fit
-    doubts = case.design.rates_fit._doubts
-    if not doubts:
+    fit = design.rates_fit
+    if not (fit and fit._doubts):
         return []
-    message = (
-        "The estimates and intervals of this fit cannot be trusted, as they rest on rates that the "
-        f"rows do not determine. {' '.join(doubt for doubt, _ in doubts)}"
-    )
-    advice = "Give the model the result of estimate_rates with priors='weak'."
-    if case.design.rates_fit._solved.decided is not None:
-        advice = "Give the rates narrower priors."
-    return [Finding("rates", "warning", message, advice)]
+    headline = "This fit cannot be trusted, as it rests on rates that the rows do not determine."
+    evidence = " ".join(doubt for doubt, _ in fit._doubts)
+    if fit._solved.decided is not None:
+        return [warning("rates", headline, evidence, "Give the rates narrower priors.")]
+    advice = "⟦Give the model the result of estimate_rates with¦Pass⟧ ⟦priors='weak'⟧."
+    return [warning("rates", headline, evidence, advice, estimating(design, priors="weak"))]
+
+
+def estimating(design: Design, **options: Any) -> dict[str, Any]:
+    """Make a remedy of some options of the rates. A model cannot mend those of other rows."""
+    if design.rates != "given":
+        return options if design.rates == "estimated" else {}
+    states, allowed = design.layout.states, design.rows.spans.generator > 0
+    if allowed.sum() < len(states) * (len(states) - 1):
+        options["allowed"] = [(states[i], states[j]) for i, j in np.argwhere(allowed)]
+    return {"environment": None, **options}

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -34,7 +36,7 @@ from mmlr_bayes.checks import (
 )
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, in_full, note, warning
 
 
 class Stage(Enum):
@@ -46,12 +48,12 @@ class Stage(Enum):
 
 
 class Check(NamedTuple):
-    """One line of the list."""
+    """One line of the list. `run` is given the attributes of the `Case` that it names."""
 
     name: str
-    run: Callable[[Case], list[Finding]]
+    run: Callable[..., list[Finding]]
     stage: Stage
-    applies: Callable[[Case], object]
+    applies: Callable[[Case], object] = lambda case: True
 
 
 BEFORE_FIT, WITH_FIT, IN_DIAGNOSE = Stage
@@ -60,7 +62,7 @@ CHECKS = [
     Check(
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
-    Check("units", durations.check, BEFORE_FIT, lambda c: True),
+    Check("units", durations.check, BEFORE_FIT),
     Check("offset", offset.check, BEFORE_FIT, lambda c: c.design.regressors.offsets),
     Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
@@ -75,7 +77,7 @@ CHECKS = [
     Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
     Check("maximum", maximum.check, WITH_FIT, lambda c: c.best_mode),
-    Check("convergence", convergence.check, WITH_FIT, lambda c: True),
+    Check("convergence", convergence.check, WITH_FIT),
     Check("groups", groups.check, WITH_FIT, lambda c: c.rows.group is not None and not c.priors),
     Check(
         "agreement",
@@ -84,15 +86,15 @@ CHECKS = [
         lambda c: c.trusts_shape and not (c.priors and c.search),
     ),
     Check("deaths", deaths.check, WITH_FIT, lambda c: c.trusts_shape),
-    Check("dependence", dependence.check, WITH_FIT, lambda c: True),
+    Check("dependence", dependence.check, WITH_FIT),
     Check("noise", noise_limit.check, WITH_FIT, lambda c: c.draws),
     Check("memory", memory.check, IN_DIAGNOSE, lambda c: c.shows_chain and not _ran("memory", c)),
     Check("mean", mean.check, IN_DIAGNOSE, lambda c: not _ran("mean", c)),
-    Check("calibration", calibration.check, IN_DIAGNOSE, lambda c: True),
+    Check("calibration", calibration.check, IN_DIAGNOSE),
     Check("balance", balance.check, IN_DIAGNOSE, lambda c: c.rows.latent),
     Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
-    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.assumes_design),
-    Check("rates", end_states.check, IN_DIAGNOSE, lambda c: True),
+    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.ignores_groups),
+    Check("rates", end_states.check, IN_DIAGNOSE),
     # Estimated rates are known to be off by their sampling error.
     Check(
         "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"
@@ -110,42 +112,37 @@ def run_named(case: Case, *names: str) -> list[Finding]:
     return [finding for check in checks for finding in _attempt(check, case)]
 
 
-def run_checks(case: Case, stage: Stage, only: Collection[str] = ()) -> list[Finding]:
-    """Run one stage's checks, or `only` some, and return their findings."""
-    found: list[Finding] = []
+def run_checks(case: Case, stage: Stage, only: Collection[str] = ()) -> Case:
+    """Run one stage's checks, or `only` some, and return the case with their findings too."""
+    count = len(case.findings)
     for check in CHECKS:
         if check.stage is stage and (not only or check.name in only) and check.applies(case):
-            case.earlier = [*case.findings, *found]
-            found += _attempt(check, case)
+            case = replace(case, findings=(*case.findings, *_attempt(check, case)))
     if stage is not IN_DIAGNOSE:
-        record(case, found, final=stage is WITH_FIT)
-    return found
+        announce(case.findings[count:], final=stage is WITH_FIT)
+    return case
 
 
-def record(case: Case, findings: list[Finding], *, final: bool = False) -> None:
-    """Keep findings with the fit, and announce the warnings."""
-    case.findings += findings
+def announce(findings: Collection[Finding], *, final: bool = False) -> None:
+    """Issue the warnings among some findings."""
     for finding in findings:
         if finding.status == "warning":
-            warn(str(finding), final=final)
+            warn(in_full(finding), final=final)
 
 
 def _attempt(check: Check, case: Case) -> list[Finding]:
     """A check's failure is a finding, and never costs the fit that it was checking."""
     try:
-        return check.run(case)
+        return check.run(*(getattr(case, name) for name in inspect.signature(check.run).parameters))
     except MMLRWarning:  # The user has asked for warnings to be errors.
         raise
     except InputError as error:  # The check has declined these rows, and says why.
-        return [Finding(check.name, "note", f"This check could not be run. {error}")]
+        return [note(check.name, "This check could not be run.", explain(error))]
     except Exception as error:
         return [crashed(check.name, error)]
 
 
 def crashed(name: str, error: Exception) -> Finding:
     """Report a fault of ours, which must not pass for a check that found nothing."""
-    message = (
-        f"The fit may have a fault that went unseen, because the {name} check could not be run. "
-        f"{explain(error)}"
-    )
-    return Finding(name, "warning", message, "Please report this as a fault of the package.")
+    headline = f"A fault may have gone unseen, because the {name} check could not be run."
+    return warning(name, headline, explain(error), "Please report this as a fault of the package.")

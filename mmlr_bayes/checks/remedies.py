@@ -12,8 +12,8 @@ import numpy as np
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import resolve_priors
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.checks.replicates import Coverage, rank_responses, replicate
+from mmlr_bayes.checks.replicates import Coverage, Replicates, rank_responses, replicate
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.held_mean import with_estimated_power
@@ -22,6 +22,7 @@ from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.formulas.grammar import quoted
 
+# Ten of so many lie beyond each limit of a 90% interval, which is enough to rank the trials.
 _REPLICATES = 200
 # A change must cut the interval score to this share, unless it mends the coverage.
 _WORTH = 0.9
@@ -45,39 +46,40 @@ class _Trial(NamedTuple):
         return max(self.coverage.miss, 1), self.score
 
 
-def better_noise(case: Case, coverage: Coverage) -> str:
+def better_noise(
+    survey: Survey, ranked: Replicates, coverage: Coverage, robust: bool
+) -> tuple[str, dict[str, Any]]:
     """Advise the options under which a robust fit predicts clearly better, if there are any."""
-    assert case.replicates
-    rows, (y, draws, *_) = case.checked_rows, case.replicates()
-    best = present = _Trial({}, rows, coverage, _interval_score(y, draws))
+    score = _interval_score(ranked.y, ranked.draws)
+    best = present = _Trial({}, survey.checked_rows, coverage, score)
     for changes in (_families, _noise_options):
         tried = [
             _try(best.options | new, other)
-            for new, other in changes(case, best.rows)
-            if new or not isinstance(case.likelihood, Robust)
+            for new, other in changes(survey, best.rows)
+            if new or not robust
         ]
         better = [trial for trial in tried if trial and trial.beats(best)]
         best = min(better, key=lambda trial: trial.rank, default=best)
         if best is not present and best.coverage.miss <= 1:
             break
     if best is present:
-        return ""
-    options = " and ".join(f"{name}={value!r}" for name, value in best.options.items())
+        return "", {}
+    options = " and ".join(f"⟦{name}={value!r}⟧" for name, value in best.options.items())
     holds = f"intervals hold about {best.coverage} of these rows"
     gain = 1 - best.score / present.score
     # Under 1% is within the noise of the replicates, and then it is the coverage that has won.
     if gain >= 0.01:
         holds += f", and their score (the width plus a charge for misses) is {gain:.0%} lower"
     if not options:
-        return f"Under fit('robust') the {holds}."
+        return f"Under ⟦fit('robust')⟧ the {holds}.", {}
     verdict = "misses by less"
     if best.coverage.miss <= 1:
         verdict = "predicts better" if gain >= 0.01 else "states its uncertainty better"
-    under = "" if isinstance(case.likelihood, Robust) else "under fit('robust'), "
-    return f"A model with {options} {verdict}: {under}its {holds}."
+    under = "" if robust else "under ⟦fit('robust')⟧, "
+    return f"A model with {options} {verdict}: {under}its {holds}.", best.options
 
 
-def _families(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
+def _families(survey: Survey, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
     """Vary the family and, where the rows that stay in a state are mostly zero, switch it off."""
     layout, spans = rows.layout, rows.spans
     stays = [rows.y[(spans.start == j) & (spans.end == j)] for j in range(len(layout.states))]
@@ -90,8 +92,8 @@ def _families(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
         lacks_sigma = layout.noise_terms and not family.has_sigma
         lacks_states = layout.noise_by_state and not family.linear
         # An offset means another thing under another link.
-        relinks = case.design.regressors.offsets and (family.linear != layout.family.linear)
-        if family.unsupported(case.rows.y)[0].any() or lacks_sigma or lacks_states or relinks:
+        relinks = survey.design.regressors.offsets and (family.linear != layout.family.linear)
+        if family.unsupported(survey.rows.y)[0].any() or lacks_sigma or lacks_states or relinks:
             continue
         named = {} if name == layout.family.name else {"family": name}
         if not named:
@@ -109,8 +111,8 @@ def _families(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
                 yield named | {"inactive": list(inactive)}, other
 
 
-def _noise_options(case: Case, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
-    layout, design = rows.layout, case.design
+def _noise_options(survey: Survey, rows: Rows) -> Iterator[tuple[dict[str, Any], Rows]]:
+    layout, design = rows.layout, survey.design
     if not layout.family.has_sigma:
         return
     formulas, name = {}, str(design.columns.duration)

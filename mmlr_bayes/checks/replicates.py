@@ -12,7 +12,6 @@ from mmlr_bayes._resampling import smooth_weights, too_uneven
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import long_work
-from mmlr_bayes.checks.case import Replicates
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.grouping import widening
@@ -20,11 +19,27 @@ from mmlr_bayes.findings import LEVEL
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 
 GRID = np.linspace(0, 1, 101)
+# Forty of so many simulated tests lie beyond the level, which places it well enough.
 _SIMULATIONS = 4000
+# Simulating so many jumps takes about a minute.
 _MOST_EVENTS = 1e9
 # The shares of rows inside the 50% and the 90% interval, and below and above the latter, and how
 # far each may be off before it misleads.
 _NOMINAL, _TOLERATED = np.array([[0.5, 0.9, 0.05, 0.05], [0.15, 0.06, 0.06, 0.06]])
+
+
+class Replicates(NamedTuple):
+    """Responses, their replicates (draw, row), and each one's rank among its replicates.
+
+    If the ranks are LOO-PIT values, `swaying` marks the rows that weights could not leave out.
+    Without it they are in-sample.
+    """
+
+    y: Floats
+    draws: Floats
+    pit: Floats
+    swaying: Mask | None
+    group: Ints | None
 
 
 class Band(NamedTuple):

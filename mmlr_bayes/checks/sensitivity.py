@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from mmlr_bayes._resampling import smooth_weights
 from mmlr_bayes._types import Floats
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks import noise_limit
-from mmlr_bayes.checks.case import Case
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import (
+    Finding,
+    note,
+    ok,
+    warning,
+)
 
+# The limit that Kallioinen and others give for power-scaling.
 LIMIT = 0.05
 
 
@@ -32,22 +41,21 @@ def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
         )
 
 
-def check(case: Case) -> list[Finding]:
+def check(draws: Draws, priors: Priors, findings: Sequence[Finding]) -> list[Finding]:
     """Name the parameters that move."""
-    assert case.draws
-    assert case.priors
-    theta = case.draws.theta
-    moves = power_sensitivity(theta, case.priors.logpdf(theta).sum(axis=2))
+    theta = draws.theta
+    moves = power_sensitivity(theta, priors.logpdf(theta).sum(axis=2))
     if np.isnan(moves).any():
-        return [Finding("priors", "note", "The draws cannot tell whether the priors matter.")]
-    layout = case.design.layout
+        return [note("priors", "The draws cannot tell whether the priors matter.")]
+    layout = priors.layout
     # That the noise has only an upper limit has been said, and no other prior would change it.
-    if limited := noise_limit.found_in(case.findings):
+    if limited := noise_limit.found_in(findings):
         moves[layout.beta.stop :] = 0
     names = [layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
     if not names:
         which = "coefficients are" if limited else "posterior is"
-        return [Finding("priors", "ok", f"The {which} not sensitive to the priors.")]
-    advice = "See prior_sensitivity(), and set priors= from what you know, or add rows."
-    message = f"The priors shape the posterior of {listing(names, 4)}, so others would change it."
-    return [Finding("priors", "warning", message, advice)]
+        return [ok("priors", f"The {which} not sensitive to the priors.")]
+    headline = "The priors shape the posterior, so others would change it."
+    advice = "⟦See prior_sensitivity(), and set priors= from what you know¦Set priors in Python⟧"
+    evidence = f"That is so for {listing(names, 4)}."
+    return [warning("priors", headline, evidence, f"{advice}, or add rows.")]

@@ -11,48 +11,54 @@ from scipy import special
 from mmlr_bayes._display import number
 from mmlr_bayes._numerics import column_norms
 from mmlr_bayes._types import Mask
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import plain
-from mmlr_bayes.findings import LEVEL, Finding
+from mmlr_bayes.findings import (
+    LEVEL,
+    Finding,
+    note,
+    warning,
+)
 from mmlr_bayes.tables.columns import group_codes
 
 # A drift that is surely below this share of the rows' average may as well be zero.
 _NEGLIGIBLE = 0.25
+# A column with more values than this is a quantity or an id.
 _MOST_CATEGORIES = 200
 
 
-def check(case: Case) -> list[Finding]:
+def check(survey: Survey, priors: Priors | None) -> list[Finding]:
     """Name them. The logarithm of such a drift has no lower limit but the prior's."""
-    return [*_states(case), *_categories(case)]
+    return [*_states(survey, priors), *_categories(survey)]
 
 
-def _states(case: Case) -> Iterator[Finding]:
-    rows, layout = case.rows, case.rows.layout
+def _states(survey: Survey, priors: Priors | None) -> Iterator[Finding]:
+    rows, layout = survey.rows, survey.rows.layout
     silent = _without_counts(rows)
     quiet = np.zeros(len(silent), dtype=bool)
-    if case.gls is not None:
-        drift, error = case.gls_drifts
+    if survey.gls is not None:
+        drift, error = survey.gls_drifts
         upper, margin = np.maximum(drift, 0) + 2 * error, -special.ndtri(LEVEL / 2) * error
         quiet = (drift < margin) & (upper < _NEGLIGIBLE * rows.y.sum() / rows.duration.sum())
     for j in np.flatnonzero((silent | quiet) & layout.live):
         state = layout.states[j]
         inactive = [other for other in layout.states if other == state or other in layout.inactive]
-        advice = f"If nothing can accumulate in that state, say so with inactive={inactive!r}."
+        advice = f"If nothing can accumulate in that state, say so with ⟦inactive={inactive!r}⟧."
         if not rows.latent:
             advice += " Rows that are spent wholly in it must then be left out."
-        message = (
-            f"The coefficients of the state {state!r} say only that its drift is small, as the "
-            "data put no lower limit on it. "
-        ) + (
+        headline = f"The coefficients of the state {state!r} say only that its drift is small."
+        evidence = "The data put no lower limit on it. " + (
             f"The responses are all zero in the state {state!r}."
             if silent[j]
             else f"That drift cannot be told from zero, and is at most about {number(upper[j])}."
         )
         # A posterior's upper limit is right. The intervals of maximum likelihood are not.
-        misleads = silent[j] or not case.priors
-        remedy = advice if len(inactive) < len(layout.states) else ""
-        yield Finding("silent", "warning" if misleads else "note", message, remedy)
+        say = warning if silent[j] or not priors else note
+        advice = advice if len(inactive) < len(layout.states) else ""
+        remedy = {"inactive": inactive} if advice and silent[j] and rows.latent else None
+        yield say("silent", headline, evidence, advice, remedy)
 
 
 def _without_counts(rows: Rows) -> Mask:
@@ -67,12 +73,12 @@ def _without_counts(rows: Rows) -> Mask:
     return np.asarray((shown.any(axis=0) | (not rows.y.any())) & ~counted)
 
 
-def _categories(case: Case) -> Iterator[Finding]:
+def _categories(survey: Survey) -> Iterator[Finding]:
     """Find values of one or two columns whose rows are all zero, and have a coefficient."""
-    rows, data = case.rows, case.design.data
+    rows, data = survey.rows, survey.design.data
     if rows.y.all() or not rows.y.any():
         return
-    few = [n for n in case.design.regressors.columns if data[n].nunique() <= _MOST_CATEGORIES]
+    few = [n for n in survey.design.regressors.columns if data[n].nunique() <= _MOST_CATEGORIES]
     basis, named, found = np.linalg.qr(rows.x / column_norms(rows.x))[0], rows.y < 0, []
     for names in [*([name] for name in few), *map(list, combinations(few, 2))]:
         codes = group_codes(data, names)
@@ -83,10 +89,10 @@ def _categories(case: Case) -> Iterator[Finding]:
                 values = (f"{name} is {plain(data[name].iloc[own.argmax()])!r}" for name in names)
                 found.append(f"the {own.sum():,} rows where {' and '.join(values)}")
     if found:
-        more = f", and in {len(found) - 3} more such categories" * (len(found) > 3)
-        message = (
-            "Some coefficients are only upper limits, as the data put no lower limit on a drift. "
-            f"The responses are all zero in {', and in '.join(found[:3])}{more}."
+        more = f", and in {len(found) - 3} more such categories" if len(found) > 3 else ""
+        headline = (
+            "Some coefficients are only upper limits, as the data put no lower limit on a drift."
         )
+        evidence = f"The responses are all zero in {', and in '.join(found[:3])}{more}."
         advice = "Merge such a category with another, or leave its rows out."
-        yield Finding("silent", "warning", message, advice)
+        yield warning("silent", headline, evidence, advice)

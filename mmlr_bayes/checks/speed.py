@@ -8,40 +8,46 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import group_sums
-from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, p_text
+from mmlr_bayes.findings import (
+    BOUND,
+    GROSS,
+    LEVEL,
+    ROWS_A_PARAMETER,
+    SLIGHT,
+    Finding,
+    note,
+    ok,
+    p_text,
+    warning,
+)
 from mmlr_bayes.likelihood.protocol import Likelihood
 
+# A central difference over this share of the speed is good to four digits.
 _STEP = 0.01
-_ROWS_A_PARAMETER = 10
-# A smaller error in the log of the speed is not worth a warning however sure it is.
-_MATTERS = 0.1
 
 
-def check(case: Case) -> list[Finding]:
+def check(survey: Survey, likelihood: Likelihood, point: Floats) -> list[Finding]:
     """Hold the responses against the rates, which works without end states too."""
-    assert case.likelihood
-    assert case.point is not None
-    found = _log_speed(case.likelihood.on(case.checked_rows), case.point)
+    found = _log_speed(likelihood.on(survey.checked_rows), point)
     if found is None:
         return []
     gap, error = found
     p_value = 2 * special.ndtr(-abs(gap) / error)
-    if p_value >= LEVEL or abs(gap) < _MATTERS:
+    if p_value >= LEVEL or abs(gap) < SLIGHT:
         if abs(gap) + BOUND * error < np.log(GROSS):
-            message = f"The responses fit the rates' speed ({p_text(p_value)})."
-            return [Finding("speed", "ok", message)]
-        message = (
+            return [ok("speed", f"The responses fit the rates' speed ({p_text(p_value)}).")]
+        headline = (
             f"The responses cannot tell whether the rates' speed is right ({p_text(p_value)})."
         )
-        return [Finding("speed", "note", message)]
-    message = (
-        "The estimates may be biased by wrong rates. The responses look as if the chain ran "
-        f"{'faster' if gap > 0 else 'slower'} than its rates say ({p_text(p_value)})."
+        return [note("speed", headline)]
+    evidence = (
+        f"The responses look as if the chain ran {'faster' if gap > 0 else 'slower'} than its "
+        f"rates say ({p_text(p_value)})."
     )
     advice = "Check the rates and their unit of time. Noise of another shape can do this too."
-    return [Finding("speed", "warning", message, advice)]
+    return [warning("speed", "The estimates may be biased by wrong rates.", evidence, advice)]
 
 
 def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | None:
@@ -54,7 +60,7 @@ def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | N
     slower, faster = (
         likelihood.on(replace(rows, spans=rows.spans.faster(1 + step))) for step in (-_STEP, _STEP)
     )
-    if len(rows) < _ROWS_A_PARAMETER * len(theta) or faster.obstacle:
+    if len(rows) < ROWS_A_PARAMETER * len(theta) or faster.obstacle:
         return None
     low, high = (part.pointwise(theta[None])[0] for part in (slower, faster))
     others = np.linalg.qr(likelihood.scores(theta))[0]

@@ -7,37 +7,38 @@ import numpy as np
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.series import transition_matrices
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.checks.case import Case
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.findings import (
+    Finding,
+    warning,
+)
 
+# A wrong unit shows in so many rows beyond any doubt.
 _ROWS = 300
 # Hours and days, the nearest pair of units, are 24 apart.
 _FACTORS = 12.0 * 4.0 ** np.arange(12)
+# This gain in log-likelihood is odds of three million to one.
 _DECISIVE = 15.0
-_WRONG = "The results are probably wrong, because the durations look far too"
-_REMEDY = "Check that the rates and the durations use one unit of time."
 
 
-def check(case: Case) -> list[Finding]:
-    """Hold the training rows against the rates."""
-    doubt = out_of_scale(case.rows.spans)
-    return [Finding("units", "warning", doubt)] if doubt else []
-
-
-def out_of_scale(spans: Spans) -> str | None:
+def check(rows: Rows) -> list[Finding]:
     """Say so if the rows are wildly too long or too short for the chain."""
-    exits = -np.diag(spans.generator)
+    spans, exits = rows.spans, -np.diag(rows.spans.generator)
     if not len(spans) or not exits.any():
-        return None
+        return []
     typical = float(np.median(spans.duration[:: -(-len(spans) // 10_000)]))
     fewest, most = typical * exits[exits > 0].min(), typical * exits.max()
-    facts = f"a typical row lasts {typical:.3g}, and the longest stay about {typical / fewest:.3g}"
     if fewest > 1000 or (fewest > 5 and _ends_prefer(spans, 1 / _FACTORS)):
-        return f"{_WRONG} long for the rates: {facts}. {_REMEDY}"
-    facts = f"a typical row lasts {typical:.3g}, and the shortest stay about {typical / most:.3g}"
-    if most < 0.2 and (_ends_prefer(spans, _FACTORS) or _nothing_can_happen(spans)):
-        return f"{_WRONG} short for the rates: {facts}. {_REMEDY}"
-    return None
+        word, stay = "long", f"the longest stay about {typical / fewest:.3g}"
+    elif most < 0.2 and (_ends_prefer(spans, _FACTORS) or _nothing_can_happen(spans)):
+        word, stay = "short", f"the shortest stay about {typical / most:.3g}"
+    else:
+        return []
+    headline = (
+        f"The results are probably wrong, as the durations look far too {word} for the rates."
+    )
+    advice = "Check that the rates and the durations use one unit of time."
+    return [warning("units", headline, f"A typical row lasts {typical:.3g}, and {stay}.", advice)]
 
 
 def _nothing_can_happen(spans: Spans) -> bool:

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 
 from mmlr_bayes.cli import commands, demo, forecast
 from mmlr_bayes.cli.arguments import make_parser
-from mmlr_bayes.cli.wording import Voice
-from mmlr_bayes.errors import InputError, collect_warnings, divert_warnings
+from mmlr_bayes.cli.wording import Flags
+from mmlr_bayes.errors import InputError, collect_warnings, divert_warnings, explain
 
 _COMMANDS = {
     "fit": commands.fit,
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     with collect_warnings() as doubts:
         options = make_parser().parse_args(argv)
-    voice = Voice(options)
+    voice = Flags(options)
     for doubt in doubts:
         voice.warn(doubt, final=False)
     try:
@@ -36,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             _COMMANDS[options.command](options, voice)
         sys.stdout.flush()
     except InputError as error:
-        return _fail(voice(str(error)))
+        return _fail(voice(explain(error)))
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -255,6 +255,7 @@ def _fit_options(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help="write fit.nc, summary.csv and report.html here"
     )
+    parser.add_argument("--details", action="store_true", help="print every finding in full")
     add = parser.add_argument_group("columns").add_argument
     add("--duration", default="duration", metavar="NAME", help="the length of each row (duration)")
     add("--start", default="start", type=_column_or_none, metavar="NAME", help="or 'none' (start)")

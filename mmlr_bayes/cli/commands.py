@@ -8,7 +8,6 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -23,10 +22,10 @@ from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.rates import read_rates
-from mmlr_bayes.cli.wording import Voice
-from mmlr_bayes.errors import InputError, explain, printable, warn
+from mmlr_bayes.cli.wording import Flags
+from mmlr_bayes.errors import InputError, explain, printable, warn, worded
 from mmlr_bayes.families import choose_family
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import in_full, warning
 from mmlr_bayes.model import Model
 from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.report import render_report
@@ -41,9 +40,9 @@ from mmlr_bayes.tables.logs.intervals import intervals as cut_log
 _OUTPUTS = ("fit.nc", "summary.csv", "report.html")
 
 
-def fit(options: Namespace, voice: Voice) -> None:
+def fit(options: Namespace, voice: Flags) -> None:
     """Fit, print the comparison and the findings, and write the outputs."""
-    check_probability("--prob", options.prob)
+    check_probability("prob", options.prob)
     censored = by_name("--censored", options.censored) or None
     data = streams.read_data(options)
     # --priors is for the rates.
@@ -63,43 +62,34 @@ def fit(options: Namespace, voice: Voice) -> None:
         try:
             fits.insert(0, model.fit_gls())
         except InputError as error:  # The baseline needs more rows than a posterior does.
-            warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {error}")
-    comparison, found = compare(*fits, prob=options.prob), list(result.diagnose())
-    notices = [
-        Finding("input", "warning", text) for text in voice.said if text not in map(str, found)
-    ]
-
-    def reworded(findings: list[Finding], in_report: bool = False) -> list[Finding]:
-        say = partial(voice, in_report=in_report)
-        return [f._replace(message=say(f.message), advice=say(f.advice)) for f in findings]
-
+            cause = explain(error)
+            warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {cause}")
+    comparison, diagnosis = compare(*fits, prob=options.prob), result.diagnose()
     if options.out:
-        rates = model.rates_fit or model.environment
+        known, rates = list(map(in_full, diagnosis)), model.rates_fit or model.environment
+        notices = [warning("input", text) for text in voice.said if text not in known]
+        findings = Diagnosis([*diagnosis, *notices])._page(Flags(options, in_report=True))
         _write(
             result,
             options,
-            lambda: render_report(
-                result, comparison, rates, reworded(notices + found, True), options.prob
-            ),
+            lambda: render_report(result, comparison, rates, findings, options.prob),
         )
-    # What standard error has shown already is only pointed to.
-    brief = [
-        Finding(*f[:2], "See the warning above.") if str(f) in voice.said else f for f in found
-    ]
-    print(
-        printable(f"{options.formula}: {model._design.describe()}"),
-        *([as_text(*model.rates_fit._tables())] if model.rates_fit else []),
-        as_text(
-            f"Average drift in each state, by {result.label}", [result.effects(prob=options.prob)]
-        ),
-        *([as_text("Lumps", [result.lumps(options.prob)])] if options.lumps else []),
-        as_text(*comparison._tables()),
-        *([as_text(*compare(result, prob=options.prob)._tables())] * comparison._by_effects),
-        Diagnosis(reworded(brief)),
-        sep="\n\n",
+    shown = [printable(f"{options.formula}: {model._design.describe()}")]
+    if model.rates_fit:
+        shown.append(as_text(*model.rates_fit._tables()))
+    effects = result.effects(prob=options.prob)
+    shown.append(as_text(f"Average drift in each state, by {result.label}", [effects]))
+    if options.lumps:
+        shown.append(as_text("Lumps", [result.lumps(options.prob)]))
+    shown.append(as_text(*comparison._tables()))
+    if comparison._by_effects:
+        shown.append(as_text(*compare(result, prob=options.prob)._tables()))
+    shown.append(
+        diagnosis._details(voice) if options.details else diagnosis._brief(voice, voice.said)
     )
     if options.out:
-        print(f"\nWrote {', '.join(_OUTPUTS)} to {options.out}.")
+        shown.append(f"Wrote {', '.join(_OUTPUTS)} to {options.out}.")
+    print(*shown, sep="\n\n")
 
 
 def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
@@ -107,7 +97,7 @@ def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
         page = render()
     except Exception as error:  # The fit is finished, and must be saved whatever else fails.
         warn(message := f"The report could not be made. {explain(error)}")
-        page = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<p>{escape(message)}</p>\n'
+        page = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<p>{escape(worded(message))}</p>\n'
     options.out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # No file is replaced until all three are complete.
         saved, summary, report = (stack.enter_context(replacing(options.out / n)) for n in _OUTPUTS)
@@ -138,7 +128,7 @@ def _estimate(model: Model, options: Namespace) -> Fit:
     )
 
 
-def intervals(options: Namespace, voice: Voice) -> None:
+def intervals(options: Namespace, voice: Flags) -> None:
     """Write a log's intervals."""
     streams.protect_inputs([options.out], [options.data])
     names = inspect.signature(cut_log).parameters.keys() - {"log"}
@@ -146,7 +136,7 @@ def intervals(options: Namespace, voice: Voice) -> None:
     streams.emit(rows, options.out)
 
 
-def predict(options: Namespace, voice: Voice) -> None:
+def predict(options: Namespace, voice: Flags) -> None:
     """Write the new rows with their predictions."""
     streams.protect_inputs([options.out], [options.fit, options.data])
     result, data = load(options.fit), streams.read_data(options)
@@ -156,7 +146,7 @@ def predict(options: Namespace, voice: Voice) -> None:
     streams.emit(pd.concat([data, table], axis=1), options.out)
 
 
-def simulate(options: Namespace, voice: Voice) -> None:
+def simulate(options: Namespace, voice: Flags) -> None:
     """Write simulated rows."""
     if (options.rates is None) != (options.beta is None):
         raise InputError("Give --rates and --beta together, or neither for the paper's example.")
@@ -164,7 +154,7 @@ def simulate(options: Namespace, voice: Voice) -> None:
         raise InputError("Give --data or --rows, not both: the data set the number of rows.")
     streams.protect_inputs([options.out], [options.rates, options.beta, options.data])
     rows, rng = 600 if options.rows is None else options.rows, make_rng(options.seed)
-    check_count("--rows", rows)
+    check_count("rows", rows)
     env, data = streams.read_environment(options), options.data and streams.read_data(options)
     if env is None:
         if not choose_family(options.family).linear:
@@ -180,7 +170,7 @@ def simulate(options: Namespace, voice: Voice) -> None:
         if beta.iloc[:, 0].dtype.kind == "O":
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None
-    start = options.start and env.states[find_states("--start", options.start, env.states)[0]]
+    start = options.start and env.states[find_states("start", options.start, env.states)[0]]
     given = {
         name: getattr(options, name)
         for name in ("formula", "family", "exact_entry", "inactive", "power")

@@ -15,7 +15,7 @@ from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import as_text
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
-from mmlr_bayes.cli.wording import Voice
+from mmlr_bayes.cli.wording import Flags
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.forecasting.options import columns_read, read_values, start_column
@@ -26,9 +26,9 @@ from mmlr_bayes.tables.columns import fold
 _PICTURES = (".png", ".pdf", ".svg")
 
 
-def run(options: Namespace, voice: Voice) -> None:
+def run(options: Namespace, voice: Flags) -> None:
     """Print a forecast, and write its figures and its plot if they are asked for."""
-    check_probability("--prob", options.prob)
+    check_probability("prob", options.prob)
     streams.protect_inputs([options.out, options.plot], [options.fit, options.data])
     if options.plot and options.plot.suffix.lower() not in _PICTURES:
         raise InputError(f"--plot {options.plot} must end in {', '.join(_PICTURES)}.")
@@ -51,8 +51,7 @@ def run(options: Namespace, voice: Voice) -> None:
     )
     if options.baseline is not None:
         future._place(options.baseline)
-    title, parts = future._parts(options.baseline, values, options.prob)
-    print(as_text(title, [voice(part) if isinstance(part, str) else part for part in parts]))
+    print(as_text(*future._parts(options.baseline, values, options.prob, voice)))
     if options.out:
         streams.emit(_figures(future, options.baseline, values, options.prob), options.out)
     if options.plot:

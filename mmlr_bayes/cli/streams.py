@@ -12,7 +12,7 @@ import pandas as pd
 
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, explain
 from mmlr_bayes.tables.files.table import read_table
 from mmlr_bayes.tables.files.values import FORMULA_START
 
@@ -42,7 +42,7 @@ def read_matrix(path: Path, options: Namespace, sheet: str | None = None) -> pd.
     try:
         return read_table(path, encoding=options.encoding, sheet=sheet, decimal=options.decimal)
     except InputError as error:  # These flags are for the data alone.
-        raise InputError(re.sub(r", or [a-z= ]* header=", "", str(error))) from None
+        raise InputError(re.sub(r", or [^.]*⟦header=⟧", "", explain(error))) from None
 
 
 def named_states(options: Namespace) -> list[Any] | None:
@@ -63,11 +63,11 @@ def read_environment(options: Namespace) -> Environment | None:
     try:
         rates = read_matrix(options.rates, options, options.rates_sheet)
     except InputError as error:
-        raise InputError(str(error).replace("sheet=", "rates_sheet=")) from None
+        raise InputError(explain(error).replace("⟦sheet=", "⟦rates_sheet=")) from None
     try:
         return Environment(rates, named_states(options))
     except InputError as error:
-        raise InputError(f"{options.rates}: {error}") from None
+        raise InputError(f"{options.rates}: {explain(error)}") from None
 
 
 def as_csv(table: pd.DataFrame) -> str:

@@ -1,89 +1,98 @@
-"""Say the library's messages in the command line's words, and each once."""
+"""Say the library's messages and remedies in the command line's words, and each warning once."""
 
 from __future__ import annotations
 
-import re
+import ast
+import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Mapping
+from typing import Any
 
-_PHRASES = {
-    r"censored=\{'still': \['?(.*?)'?\]\}": r'--censored "still=\1"',
-    r" In Python, (?:pandas|read_table).*$": "",
-    r"read the file with read_table, which takes off the currency": "name it with decimal=",
-    r"Read it with pandas or polars, and give Model the frame": "Split it, or work in Python",
-    r"For a matrix P over a step h these are .*": "Or leave out --rates to estimate them.",
-    r"name the states with Environment\(.*?\)": "name the states with states=",
-    r"pass states=(\S.*) to Environment": r"pass states=\1",
-    r"estimate them with environment=None": "leave out --rates to estimate them",
-    r"Give the model the result of estimate_rates with": "Pass",
-    r"Give estimate_rates": "Pass",
-    r"give estimate_rates all": "list all",
-    r"fit\('robust'\) or fit_gls\(\)": "--likelihood robust or --method gls",
-    r"fit\(\) with likelihood=": "--method bayes and likelihood=",
-    r"fit\('robust'\)": "--method bayes --likelihood robust",
-    r"see prior_sensitivity\(\)": "priors are set in Python",
-    r"method='nuts'|\bfit\(\)(?: with NUTS)?": "--method bayes",
-    r"method='laplace'": "--method laplace",
-    r"\bfit_gls\b(?:\(\))?": "--method gls",
-    r"See prior_sensitivity\(\), and set priors= from what you know": "Set priors in Python",
-    r"give a prior": "in Python give a prior",
-    r"(?:with )?fit\(marginalize=False\)": "the explicit route in Python",
-}
+from mmlr_bayes.checks.diagnosis import Voice
+from mmlr_bayes.errors import worded
+
 _PLOTS = {
-    r"plot_predictive\(\) and plot_residuals\(\)": "the predictive checks",
-    r"plot_residuals\(\)": "the plot of the residuals",
-    r"plot_trace\(\)": "the traces",
-    r"rates\.plot\(\)": "the plot of the rates",
+    "plot_predictive() and plot_residuals()": "the predictive checks",
+    "plot_residuals()": "the plot of the residuals",
+    "plot_trace()": "the traces",
+    "rates.plot()": "the plot of the rates",
 }
-# Remedies for a command that lacks the option.
-_LEFT_OUT = {
-    "states": r", or name the states with states=",
-    "censored": r" An end that stands for several states goes in censored=\.",
+_METHODS = {
+    "fit()": "--method bayes",
+    "fit_gls()": "--method gls",
+    "method='nuts'": "--method bayes",
+    "method='laplace'": "--method laplace",
 }
-_VALUE = r"True|False|None|'[^']*'|\[[^]]*\]|\d+(?:\.\d+)?"
-# Quoted text and calls are the user's labels and formulas, and match only to be passed over.
-_OPTION = re.compile(
-    rf"""(?<!\w)'[^']*'(?!\w)|"[^"]*"|\w\([^()]*\)|(?<![\w/\\.-])(?:([a-z_]+)=({_VALUE})?"""
-    r"|([a-z]+_[a-z_]+(?= [a-z])|^[a-z]+(?= (?:names|must|has|needs) )))"
-)
+# These flags take one item each time, as an item may hold a comma.
+_REPEATED = {"groups", "shared", "unit"}
 
 
-class Voice:
-    """Rewrites messages, and prints warnings as they come. `said` lists those."""
+class Flags(Voice):
+    """Words messages for a command or for its report. `said` lists the warnings printed so far."""
 
-    def __init__(self, options: Namespace) -> None:
-        self._options = options
+    more = "--details gives the evidence and the full advice."
+
+    def __init__(self, options: Namespace, *, in_report: bool = False) -> None:
+        self._given, self._where = vars(options), "in the report that 'fit --out' writes"
+        if options.command == "fit" and options.out:
+            self._where = "below" if in_report else "in report.html"
         self.said: list[str] = []
 
-    def __call__(self, message: str, *, in_report: bool = False) -> str:
-        """Rewrite the library's calls and ``name=value`` remedies as this command's flags."""
-        given = vars(self._options)
-        where = "in the report that 'fit --out' writes"
-        if given["command"] == "fit" and given["out"]:
-            where = "below" if in_report else "in report.html"
-        for pattern, plot in _PLOTS.items():
-            message = re.sub(pattern, f"{plot} {where}", message)
-        for pattern, phrase in _PHRASES.items():
-            message = re.sub(pattern, phrase, message)
-        if given.get("method") in ("bayes", "laplace"):  # Either takes the robust likelihood.
-            message = message.replace("--method bayes --likelihood", "--likelihood")
-        for name in _LEFT_OUT.keys() - given:
-            message = re.sub(_LEFT_OUT[name], "", message)
-        return _OPTION.sub(self._flag, message)
+    def __call__(self, message: str) -> str:
+        """Name flags in place of the options and calls that a message marks."""
+        return worded(message, self._mention)
 
-    def _flag(self, match: re.Match[str]) -> str:
-        name, value = match[1] or match[3], match[2] or ""
-        if name not in vars(self._options):
-            return match[0]
-        option = f"--{name.replace('_', '-')}"
-        spelled = {"True": option, "False": f"--no-{option[2:]}", "None": f"{option} none"}
-        if value.startswith("["):
-            value = re.sub(r"\(([^(),]+), ([^(),]+)\)", r"\1:\2", value)  # A pair of states.
-            value = re.sub(r"[\[\]]|(?<=,) ", "", value)
-        return spelled.get(value, f"{option} {value}".strip())
+    def options(self, options: Mapping[str, Any]) -> str:
+        """Word some options of a model."""
+        flags = " ".join(_flag(k, value) for k, value in options.items() if k != "environment")
+        return f"{flags} (leave out --rates)".strip() if "environment" in options else flags
+
+    def step(self, remedy: Mapping[str, Any], refit: str) -> tuple[str, str]:
+        """Return an instruction and its flags."""
+        return "run the command again with:", f"{refit} {self.options(remedy)}".strip()
+
+    def _mention(self, mention: str) -> str:
+        if "¦" in mention:
+            return mention.partition("¦")[2]
+        if mention in _PLOTS:
+            return f"{_PLOTS[mention]} {self._where}"
+        if mention in _METHODS:
+            return _METHODS[mention]
+        if mention.startswith("fit("):  # Its first argument is a likelihood.
+            flag = "--likelihood " + mention.split("'")[1]
+            keeps = ("bayes",) if "nuts" in mention else ("bayes", "laplace")
+            return flag if self._given.get("method") in keeps else f"--method bayes {flag}"
+        name, _, value = mention.partition("=")
+        try:
+            return _flag(name, ast.literal_eval(value))
+        except (ValueError, SyntaxError):  # There is no value, or it is a label such as a date.
+            return f"{_flag(name, True)} {value}".strip()
 
     def warn(self, message: str, final: bool) -> None:
         """Print a new warning. A final one is left to the result, which shows it."""
         if not final and message not in self.said:
             self.said.append(message)
             print(f"warning: {self(message)}", file=sys.stderr, flush=True)
+
+
+def _flag(name: str, value: Any) -> str:
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{flag}" if value else f"--no-{flag}"
+    if name in _REPEATED and isinstance(value, list | tuple):
+        return " ".join(_flag(name, item) for item in value)
+    if name in {"lumps", "noise"} and not value:
+        return f"(leave out --{flag})"
+    return f"--{flag} {_value(value)}"
+
+
+def _value(value: Any) -> str:
+    """Write a value as a shell would take it. Text is always in quotes, as it is in Python."""
+    if isinstance(value, Mapping):
+        return ",".join(f"{_value(key)}={_value(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ("," if isinstance(value, list) else ":").join(map(_value, value))
+    if isinstance(value, str):
+        return shlex.quote(value) if "'" in value else f"'{value}'"
+    return "none" if value is None else str(value)

@@ -54,7 +54,7 @@ def rows_to_set_aside(
             warn(
                 f"The response is zero in every row that starts in {states[code]!r}, which is "
                 "never left. The fit takes those zeros for measurements, which understates the "
-                f"noise. If nothing accumulates there, pass inactive=[{states[code]!r}]."
+                f"noise. If nothing accumulates there, pass ⟦inactive=[{states[code]!r}]⟧."
             )
     if not idle.any():
         return None

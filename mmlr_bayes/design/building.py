@@ -31,7 +31,7 @@ from mmlr_bayes.observed import (
     read_spans,
 )
 from mmlr_bayes.options import Observation, Regression
-from mmlr_bayes.order.gaps import fill_absorbed, opening_law
+from mmlr_bayes.order.gaps import fill_absorbed, opening_shares
 from mmlr_bayes.order.links import Links
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.rates.rates_fit import RatesFit
@@ -125,7 +125,7 @@ def _chain_of(
         scheme = replace(spans.scheme, slopes=fit._slope_table)
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
     if links is not None:
-        spans = link(spans, turn := links.turn[needed], opening_law(spans, turn))
+        spans = link(spans, turn := links.turn[needed], opening_shares(spans, turn))
     return spans if len(place) == len(spans) else spans.take(np.cumsum(needed)[place] - 1)
 
 
@@ -134,7 +134,7 @@ def _offset(terms: Terms, frame: pd.DataFrame, family: Family) -> Floats | None:
     offset = terms.offset(frame)
     if offset is not None and not family.linear and np.abs(offset).max() > 50:
         raise InputError(
-            f"With family={family.name!r} an offset is the logarithm of an exposure, but "
+            f"With ⟦family={family.name!r}⟧ an offset is the logarithm of an exposure, but "
             f"{listing(terms.offsets)} reaches {np.abs(offset).max():g}. Write it as in "
             "offset(np.log(beds))."
         )
@@ -164,7 +164,7 @@ def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[s
     wanted = [shared] if isinstance(shared, str) else [] if shared is None else list(shared)
     if unknown := [name for name in wanted if name not in terms.names + terms.origins]:
         raise InputError(
-            f"shared names {listing(unknown)}, which the formula lacks. "
+            f"⟦shared⟧ names {listing(unknown)}, which the formula lacks. "
             f"Its terms are {listing(terms.names, 20)}."
         )
     pairs = zip(terms.names, terms.origins, strict=True)

@@ -150,7 +150,7 @@ class Design:
             if term not in layout.shared and any(layout.names[cell] in tied for cell in cells)
         ]
         found = self.regressors.rare_category(self.data, own, len(layout.active))
-        return found and f"{found} A term listed in shared= needs one coefficient for all states."
+        return found and f"{found} A term listed in ⟦shared=⟧ needs one coefficient for all states."
 
     def new_rows(self, data: Any) -> tuple[Rows, pd.Series]:
         """Validate rows to be predicted. They need no response, start or end.
@@ -172,7 +172,7 @@ class Design:
             warn_of_unused_states(frame, absent, self.env.states)
         w = self.covariates and self.covariates.on(frame, self.data)
         scheme = self.rows.spans.scheme
-        spans = read_spans(used, columns, self.env.states, scheme, w, zero=True)
+        spans = read_spans(used, columns, self.env.states, scheme, w, new=True)
         spans = self._linked(frame, spans)
         measured = read_sojourns(used, columns, spans.duration)
         over = absorbed(spans, measured) & np.isin(spans.start, scheme.ends.exact)

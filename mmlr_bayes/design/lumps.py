@@ -21,7 +21,7 @@ def check_lumps(rows: Rows) -> None:
     if never := [labels[k] for k in np.flatnonzero(rows.counts.sum(axis=0) < 1e-6)]:
         raise InputError(
             f"No row can have a jump for the lump {listing(never)}: its rate is zero, or the rows' "
-            "ends rule it out. Remove it from lumps=, or allow that transition."
+            "ends rule it out. Remove it from ⟦lumps=⟧, or allow that transition."
         )
     for label, partner, _ in tied_lumps(rows, _LOST):
         raise InputError(
@@ -37,7 +37,7 @@ def require_seen(rows: Rows) -> None:
         raise InputError(
             f"With measured sojourns, a lump is built only if the rows' ends show its count, and "
             f"they do not for {listing(labels)}. Use the model without the sojourn columns, "
-            "or pass exact_entry= for a state whose entry ends a row."
+            "or pass ⟦exact_entry=⟧ for a state whose entry ends a row."
         )
 
 

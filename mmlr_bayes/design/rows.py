@@ -150,7 +150,7 @@ class Rows:
         """The amount of each lump, shape (..., lumps)."""
         return np.asarray(self.layout.family.drift(theta[..., self.layout.lump]))
 
-    def worth(self, theta: Floats) -> Floats:
+    def amounts(self, theta: Floats) -> Floats:
         """What a unit of each tally adds to y: the drifts, followed by the lumps."""
         drift = self.drift(theta)
         if not self.layout.lumps:
@@ -171,7 +171,7 @@ class Rows:
 
     def mean(self, theta: Floats) -> Floats:
         """E[y], shape (..., rows)."""
-        return np.asarray(np.einsum("...nm,nm->...n", self.worth(theta), self.tally_mean))
+        return np.asarray(np.einsum("...nm,nm->...n", self.amounts(theta), self.tally_mean))
 
     @property
     def free_response(self) -> Floats:
@@ -182,7 +182,7 @@ class Rows:
 
     def mean_slopes(self, theta: Floats) -> Floats:
         """The derivative of E[y] in the coefficients, shape (rows, coefficients)."""
-        link = self.layout.family.drift_slope(self.worth(theta))
+        link = self.layout.family.drift_slope(self.amounts(theta))
         return self.by_coefficient(self.tally_mean * link)
 
     def sigma(self, theta: Floats) -> Floats:
@@ -196,7 +196,7 @@ class Rows:
         If every count is seen, the sojourns will do for the `tallies`.
         """
         m = self.spans.n_states
-        worth = self.worth(theta) if tallies.shape[-1] > m else self.full_drift(theta)
+        worth = self.amounts(theta) if tallies.shape[-1] > m else self.full_drift(theta)
         mean = np.einsum("...j,...j->...", worth, tallies)
         return mean, self.sigma(theta), self._noisy(tallies[..., :m])
 

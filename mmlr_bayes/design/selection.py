@@ -70,7 +70,7 @@ def select_rows(
             known = np.logical_and(*map(np.asarray, parts))
         frame, table, wanted = frame[known], keep(table, known), wanted[known]
     else:
-        remedy = "Fill them in, or pass dropna=True to leave those rows out."
+        remedy = "Fill them in, or pass ⟦dropna=True⟧ to leave those rows out."
         require_complete(table[required], remedy)
     if not wanted.any():
         raise InputError("The data have no complete rows to fit.")
@@ -90,13 +90,13 @@ def keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:
 def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> None:
     if not family.has_sigma and (noise is not None or by_state):
         raise InputError(
-            f"family={family.name!r} has no σ for a noise option to act on. Use "
-            "family='negative_binomial' with noise=."
+            f"⟦family={family.name!r}⟧ has no σ for a noise option to act on. Use "
+            "⟦family='negative_binomial'⟧ with ⟦noise=⟧."
         )
     if by_state and not family.linear:
         raise InputError(
-            f"noise_by_state=True is not built for family={family.name!r}, whose noise grows with "
-            "the drift already. Use noise=."
+            f"⟦noise_by_state=True⟧ is not built for ⟦family={family.name!r}⟧, whose noise grows "
+            "with the drift already. Use ⟦noise=⟧."
         )
 
 

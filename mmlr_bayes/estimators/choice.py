@@ -18,5 +18,5 @@ def choose_likelihood(name: str, rows: Rows) -> Likelihood:
     """Make the likelihood that a user or a stored fit names."""
     check_choice("likelihood", name, [*LIKELIHOODS, AUTO])
     if name == AUTO:
-        raise InputError("likelihood='auto' chooses a posterior, so it needs fit().")
+        raise InputError("⟦likelihood='auto'⟧ chooses a posterior, so it needs ⟦fit()⟧.")
     return LIKELIHOODS[name](rows)

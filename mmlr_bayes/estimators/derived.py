@@ -101,4 +101,4 @@ def _paired_means(rows: Rows, pairs: Pairs) -> Floats:
     assert pairs.law
     assert pairs.rates is not None
     tallies = mean_tallies(rows.spans, rows.layout.marks, pairs.law, pairs.rates)
-    return np.asarray(np.einsum("dnm,dnm->dn", rows.worth(pairs.theta), tallies))
+    return np.asarray(np.einsum("dnm,dnm->dn", rows.amounts(pairs.theta), tallies))

@@ -12,11 +12,11 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve
 from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.rate_error import given_rates, rate_slopes
-from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.likelihood.moments import response_variance
 
 _MOST_ROUNDS = 300
@@ -47,7 +47,7 @@ def require_rows(rows: Rows, parameters: int, method: str) -> None:
         raise InputError(
             f"{method} needs at least {parameters + 1} rows for the terms {listing(layout.terms)} "
             f"in {len(layout.active)} state(s), and there are {len(rows)}. Remove terms, list "
-            "some in shared=, or use fit(), whose priors make up for few rows."
+            "some in ⟦shared=⟧, or use ⟦fit()⟧, whose priors make up for few rows."
         )
 
 

@@ -118,7 +118,7 @@ def solve(
         raise CollinearError(
             f"GLS cannot tell {listing(tied, 10)} apart: given the expected sojourns they are "
             "collinear. The rows' starts, ends and durations vary too little, or a category "
-            "never meets a state. Remove a term, or list it in shared=.",
+            "never meets a state. Remove a term, or list it in ⟦shared=⟧.",
             tied,
         )
     inverse = np.linalg.inv(factor[:p, :p])

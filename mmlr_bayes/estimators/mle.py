@@ -15,8 +15,8 @@ from mmlr_bayes.estimators.covariance import (
     inverse_information,
     sandwich,
 )
+from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.gls import require_rows
-from mmlr_bayes.estimators.sampling_law import Estimate
 from mmlr_bayes.estimators.search import (
     BestMode,
     Mode,
@@ -70,7 +70,7 @@ def search_modes(likelihood: Likelihood) -> Search:
     rows = likelihood.rows
     require_rows(rows, rows.layout.size, "Maximum likelihood")
     starts = start_count(len(rows)) if likelihood.rough else min(start_count(len(rows)), 4)
-    likelihood.warn_if_slow(100 * starts, "likelihood='moments' or fit_gls is far quicker.")
+    likelihood.warn_if_slow(100 * starts, "⟦likelihood='moments'⟧ or ⟦fit_gls()⟧ is far quicker.")
     whitening = pilot_whitening(rows)
     with searching(likelihood.objective) as objective:
         modes = find_modes(

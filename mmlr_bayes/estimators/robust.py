@@ -12,7 +12,7 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
-from mmlr_bayes.errors import InputError
+from mmlr_bayes.errors import InputError, explain
 from mmlr_bayes.estimators.equations import Equations
 from mmlr_bayes.estimators.gls import (
     Reweighted,
@@ -32,7 +32,7 @@ from mmlr_bayes.families.gaussian import normal_logpdf
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.moments import response_variance, variance_terms
 from mmlr_bayes.likelihood.plan import Density
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.likelihood.protocol import Likelihood, Obstacle
 
 # Few groups leave directions with next to no variance. Each keeps this share of the rows' own.
 _LEAST_SHARE = 0.1
@@ -52,13 +52,13 @@ class Robust(Likelihood):
     by_row = False
 
     @property
-    def obstacle(self) -> str | None:
+    def obstacle(self) -> Obstacle | None:
         """It rests on GLS."""
         try:
             require_rows(self.rows, self.rows.layout.size, "The robust likelihood")
             _ = self._paper
         except InputError as error:
-            return str(error)
+            return Obstacle(explain(error))
         return None
 
     @property
@@ -75,6 +75,11 @@ class Robust(Likelihood):
     def dof(self) -> float:
         """Satterthwaite's, in the direction that has the fewest."""
         return float(self.statistics[0].dof.min())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the variance weights have."""
+        return self.weighted.converged
 
     @cached_property
     def _paper(self) -> LinearFit:
@@ -259,9 +264,8 @@ class Robust(Likelihood):
         logp = normal_logpdf(rows.y - rows.mean(theta), response_variance(rows, theta))
         return Density(logp, none, none)
 
-    @cached_property
-    def left_out(self) -> Rows:
-        """The rows, each with its drifts moved to those of a fit without its group."""
+    def left_out(self, draws: Floats) -> Floats:
+        """Move each row's drifts to those of a fit without its group."""
         rows, linear = self.rows, self.weighted.linear
         own = linear.influence if rows.group is None else linear.influence[rows.group]
         beta = linear.coefficients
@@ -270,7 +274,8 @@ class Robust(Likelihood):
         shift = -shift / np.where(scale > 0, scale, 1)
         if rows.layout.lumps and not rows.layout.family.linear:
             shift = shift.clip(-1, 1)  # A short row's drifts cannot stand in for its lump.
-        return replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
+        moved = replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
+        return self.on(moved).pointwise(draws)
 
     @property
     def unseen_noise(self) -> bool:

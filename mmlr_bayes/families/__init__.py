@@ -29,11 +29,11 @@ def choose_family(name: str, power: float | None = None, *, complete: bool = Fal
     if power is None and not (complete and family.power):
         return family
     if family.power is None:
-        raise InputError(f"power= is for family='tweedie', and family={name!r} has none.")
+        raise InputError(f"⟦power=⟧ is for ⟦family='tweedie'⟧, and ⟦family={name!r}⟧ has none.")
     if isinstance(power, bool) or not isinstance(power, Real) or not 1.01 <= float(power) <= 1.99:
         raise InputError(
-            f"family='tweedie' needs a power from 1.01 to 1.99, such as power=1.5; got {power!r}. "
-            "At 1 it would be the Poisson family, and at 2 the gamma."
+            "⟦family='tweedie'⟧ needs a power from 1.01 to 1.99, such as ⟦power=1.5⟧; got "
+            f"{power!r}. At 1 it would be the Poisson family, and at 2 the gamma."
         )
     return Tweedie(float(power))
 
@@ -44,5 +44,5 @@ def check_response(family: Family, y: Floats, index: Any = None) -> None:
     if bad.any():
         raise InputError(
             f"The response is {listing(y[bad])} at {name_rows(bad, index)}, but "
-            f"family={family.name!r} needs {needs}."
+            f"⟦family={family.name!r}⟧ needs {needs}."
         )

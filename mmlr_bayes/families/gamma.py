@@ -20,7 +20,7 @@ class Gamma(LogLinked):
         """An amount is above zero."""
         counts = y.min() >= 0 and (y == np.round(y)).all()
         remedy = "negative_binomial" if counts else "tweedie" if y.min() >= 0 else "gaussian"
-        return y <= 0, f"amounts above 0. Otherwise use family={remedy!r}"
+        return y <= 0, f"amounts above 0. Otherwise use ⟦family={remedy!r}⟧"
 
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:
         """It is (σ × mean)²."""

@@ -24,8 +24,8 @@ class Poisson(LogLinked):
 
     def unsupported(self, y: Floats) -> tuple[Mask, str]:
         """A count is a whole number, 0 or more."""
-        remedy = "family='gamma' for positive amounts" if y.min() > 0 else "family='gaussian'"
-        remedy = "family='tweedie' for amounts that may be zero" if y.min() == 0 else remedy
+        remedy = "⟦family='gamma'⟧ for positive amounts" if y.min() > 0 else "⟦family='gaussian'⟧"
+        remedy = "⟦family='tweedie'⟧ for amounts that may be zero" if y.min() == 0 else remedy
         return (y < 0) | (y != np.round(y)), f"whole numbers, 0 or more. Otherwise use {remedy}"
 
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:

@@ -26,7 +26,7 @@ class Tweedie(LogLinked):
 
     def unsupported(self, y: Floats) -> tuple[Mask, str]:
         """An amount is not negative."""
-        return y < 0, "amounts of 0 or more. Otherwise use family='gaussian'"
+        return y < 0, "amounts of 0 or more. Otherwise use ⟦family='gaussian'⟧"
 
     def shape(self, sigma: Floats, time: Floats) -> Floats:
         """It is one over the dispersion."""

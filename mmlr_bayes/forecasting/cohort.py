@@ -14,7 +14,7 @@ from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design, check_ends
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, explain, listing, name_rows
 from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
 from mmlr_bayes.observed import Columns, read_spans
 from mmlr_bayes.tables.columns import (
@@ -70,8 +70,9 @@ class Cohort:
             try:
                 parts.append(_read(design, _with_setting(frame, setting)))
             except InputError as error:
+                cause = explain(error)
                 raise InputError(
-                    str(error) if name == AS_GIVEN else f"In the scenario {name!r}: {error}"
+                    cause if name == AS_GIVEN else f"In the scenario {name!r}: {cause}"
                 ) from None
         start = np.concatenate([starts for _, starts in parts])
         table = pd.concat([table for table, _ in parts])
@@ -162,7 +163,7 @@ def _read(design: Design, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     else:
         warn_of_unused_states(frame, [name], states)
     columns = Columns("duration", f"{name}" if given else None, None)
-    spans = read_spans(starts, columns, states, design.rows.spans.scheme, w)
+    spans = read_spans(starts, columns, states, design.rows.spans.scheme, w, new=True)
     if (unsure := spans.start >= len(states)).any():
         raise InputError(
             f"The start is censored at {name_rows(unsure, frame.index)}, but a forecast needs one "

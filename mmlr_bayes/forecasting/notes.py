@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._display import number, roughly
-from mmlr_bayes._types import Ints
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.checks.memory import LONG_FORECASTS
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, note
 from mmlr_bayes.forecasting.cohort import Cohort
 from mmlr_bayes.forecasting.options import can_advance, columns_read
 from mmlr_bayes.order.turns import previous_rows, run_codes
@@ -31,22 +29,24 @@ _STEEP_YEARLY = 0.24
 _PACE_SLACK, _PACE_SHARE, _LEAST_PAIRS = 0.05, 0.9, 10
 
 
-def bearing_on_forecasts(design: Design, findings: list[Finding], unpaired: bool) -> list[Finding]:
+def bearing_on_forecasts(
+    design: Design, findings: Iterable[Finding], unpaired: bool
+) -> list[Finding]:
     """Keep the warnings, and the notes of what may matter more to a forecast than to the fit."""
-    kept = [f for f in findings if f.status == "warning" or LONG_FORECASTS in f.advice]
+    kept = [f for f in findings if f.status == "warning" or f._parts.for_forecasts]
     if design.rates in {"estimated", "external"} and (unpaired or not design.rows.rate_error):
         how = "only roughly" if unpaired else "not at all"
         message = (
             f"This fit is from an older file, so the intervals allow {how} for the rates' error."
         )
-        kept.append(Finding("rates", "note", message, "Fit it again."))
+        kept.append(note("rates", message, "", "Fit it again."))
     return kept
 
 
-def notes(cohort: Cohort, horizon: float, reach: float, turn: Ints | None) -> Iterator[str]:
-    """`reach` is how far ahead the forecast looks in effect, and `turn` links the fitted rows."""
+def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
+    """`reach` is how far ahead the forecast looks in effect."""
     design = cohort.design
-    if reach > _FAR_TIME * (followed := _followed(design, turn)):
+    if reach > _FAR_TIME * (followed := _followed(design)):
         ahead = f"The horizon is {number(horizon)}"
         if np.isinf(horizon):
             ahead = f"This forecast runs to a time of about {roughly(reach)} before it dies away"
@@ -57,7 +57,7 @@ def notes(cohort: Cohort, horizon: float, reach: float, turn: Ints | None) -> It
         )
     yield from _outside(cohort, reach)
     if reach > np.median(design.rows.duration):  # The fit too holds a column still within a row.
-        yield from _stopped_clocks(cohort, turn)
+        yield from _stopped_clocks(cohort)
     layout = design.layout
     over = [j for j in design.rows.spans.scheme.absorbing if not layout.live[j]]
     if share := (cohort.weights @ np.isin(cohort.start, over)).max():
@@ -77,7 +77,7 @@ def steep_discount(discount: float, length: float, time_unit: str | None) -> Ite
     steep, remedy = discount * length > _STEEP, "the durations are not in years, convert it"
     if per_year := _units_in_a_year(time_unit):
         steep = per_year > 1 and discount * per_year >= _STEEP_YEARLY
-        remedy = f"the unit of time is {time_unit}, pass discount={discount / per_year:.4g}"
+        remedy = f"the unit of time is {time_unit}, pass ⟦discount={discount / per_year:.4g}⟧"
     if steep:
         yield (
             f"The discount is {100 * discount:g}% in each unit of time, so next to nothing counts "
@@ -92,7 +92,7 @@ def _units_in_a_year(time_unit: str | None) -> float | None:
         return None
 
 
-def _stopped_clocks(cohort: Cohort, turn: Ints | None) -> Iterator[str]:
+def _stopped_clocks(cohort: Cohort) -> Iterator[str]:
     """Name the columns that move with time in the fitted rows, but stand still in the forecast."""
     design = cohort.design
     orders = design.order, design.rates_fit and design.rates_fit._order
@@ -100,14 +100,16 @@ def _stopped_clocks(cohort: Cohort, turn: Ints | None) -> Iterator[str]:
     for name in columns_read(design):
         if name in cohort.advance or name in cohort.held:
             continue
-        pace = _pace(design, name, turn)
+        pace = _pace(design, name)
         if pace is None and name not in clocks:
             continue
-        remedy = "To let it move, fit the model to a column of numbers, and name that in advance=."
+        remedy = (
+            "To let it move, fit the model to a column of numbers, and name that in ⟦advance=⟧."
+        )
         if can_advance(name, design):
             remedy = (
                 f"To let it move, give its growth in a unit of time, as in "
-                f"advance={{{name!r}: {pace or 1:.4g}}}. A growth of 0 says that it is to stay."
+                f"⟦advance={{{name!r}: {pace or 1:.4g}}}⟧. A growth of 0 says that it is to stay."
             )
         yield (
             f"The column {name!r} moves with time in the fitted rows, but in this forecast it "
@@ -115,9 +117,9 @@ def _stopped_clocks(cohort: Cohort, turn: Ints | None) -> Iterator[str]:
         )
 
 
-def _pace(design: Design, name: Hashable, turn: Ints | None) -> float | None:
+def _pace(design: Design, name: Hashable) -> float | None:
     """Return how much a column grows in a unit of time, if it does so steadily along the runs."""
-    if turn is None or design.data[name].dtype.kind not in "iuf":
+    if (turn := design.turn) is None or design.data[name].dtype.kind not in "iuf":
         return None
     values, previous = numbers(design.data[name]), previous_rows(turn)
     paces = ((values - values[previous]) / design.rows.duration[previous])[previous >= 0]
@@ -128,14 +130,14 @@ def _pace(design: Design, name: Hashable, turn: Ints | None) -> float | None:
     return pace if steady.mean() >= _PACE_SHARE else None
 
 
-def _followed(design: Design, turn: Ints | None) -> float:
+def _followed(design: Design) -> float:
     """Return the longest time for which the data follow one unit, as far as they show that."""
     duration, links = design.rows.duration, design.links
     units = [design.rows.group if design.unit is None else design.unit]
     if design.unit is None and links and links.time is not None:  # All the rows are one series.
         units = [np.zeros(len(duration), dtype=np.int64)]
-    if turn is not None:
-        units.append(run_codes(turn))
+    if design.turn is not None:
+        units.append(run_codes(design.turn))
     lengths = [np.bincount(unit, duration).max() for unit in units if unit is not None]
     return float(max([duration.max(), *lengths]))
 

@@ -52,13 +52,13 @@ def read_discount(discount: Any) -> float:
     """Require a plausible rate of discount."""
     if not (_is_number(discount) and 0 <= discount < np.inf):
         raise InputError(
-            "discount must be zero or a positive number, such as 0.03 for 3% in each unit of "
+            "⟦discount⟧ must be zero or a positive number, such as 0.03 for 3% in each unit of "
             f"time; got {plain(discount)!r}."
         )
     if (rate := float(discount)) >= 1:
         raise InputError(
-            f"discount={rate:g} would be {100 * rate:g}% in each unit of time. Did you mean "
-            f"{rate:g}%? Then write discount={rate / 100:g}."
+            f"⟦discount={rate:g}⟧ would be {100 * rate:g}% in each unit of time. Did you mean "
+            f"{rate:g}%? Then write ⟦discount={rate / 100:g}⟧."
         )
     return rate
 
@@ -106,10 +106,10 @@ def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
         _is_number(speed) and np.isfinite(float(speed)) for speed in advance.values()
     ):
         raise InputError(
-            "advance must map each column to the number by which it grows in a unit of time, as "
+            "⟦advance⟧ must map each column to the number by which it grows in a unit of time, as "
             "in {'age': 1}."
         )
-    _require_used("advance names", advance, columns_read(design), design)
+    _require_used("⟦advance⟧ names", advance, columns_read(design), design)
     for name in advance:
         if not can_advance(name, design):
             raise InputError(
@@ -151,7 +151,7 @@ def read_values(values: Any, layout: Layout) -> Floats:
         for value in values.values()
     ):
         raise InputError(
-            "values must map each state to the worth of a unit of time in it, as in "
+            "⟦values⟧ must map each state to the worth of a unit of time in it, as in "
             "{'well': 1, 'ill': 0.7}."
         )
     worth = np.where(layout.live, np.nan, 0)

@@ -226,7 +226,7 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
     if paid := [layout.states[j] for j in np.flatnonzero(endless & layout.live)]:
         remedy = _FINITE
         if not chains.rates[:, endless & layout.live].any() and len(paid) < m:
-            remedy += f" If nothing accumulates there, fit the model with inactive={paid!r}."
+            remedy += f" If nothing accumulates there, fit the model with ⟦inactive={paid!r}⟧."
         raise InputError(
             f"{opening} the time in {listing(paid)} has no end, and amounts go on accumulating. "
             f"{remedy}"

@@ -30,7 +30,7 @@ class Covariates(NamedTuple):
         """Evaluate on the rows that the rates come from, and return their centred terms too."""
         terms, matrix = terms.learn(frame, _MOST_TERMS)
         if terms.names[0] != "Intercept" or len(terms.names) < 2:
-            raise InputError("covariates needs its intercept and some term, as in '~ age'.")
+            raise InputError("⟦covariates⟧ needs its intercept and some term, as in '~ age'.")
         # A model's rows are not these, so a term must mean the same on any.
         if doubt := why_not_rowwise(terms, frame):
             raise InputError(doubt)

@@ -136,7 +136,7 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
         if token.kind is Token.Kind.OPERATOR and "|" in name:
             raise InputError(
                 "A term such as (1 | g) asks for a varying intercept, which a formula cannot have. "
-                "For intervals that allow for dependence within g, pass groups='g'. To model it, "
+                "For intervals that allow for dependence within g, pass ⟦groups='g'⟧. To model it, "
                 "see 'A varying intercept' in docs/pymc.md, which uses mmlr_bayes.Response."
             )
         if token.kind is Token.Kind.PYTHON:

@@ -18,7 +18,7 @@ from formulaic.parser.types import Factor
 
 from mmlr_bayes._numerics import collinear, triangular_factor
 from mmlr_bayes._types import Floats
-from mmlr_bayes.errors import InputError, collect_warnings, listing, name_rows, plain, warn
+from mmlr_bayes.errors import InputError, collect_warnings, explain, listing, name_rows, plain, warn
 from mmlr_bayes.formulas import expression
 from mmlr_bayes.formulas.arithmetic import as_real
 from mmlr_bayes.formulas.grammar import Side, parse_side, quoted
@@ -171,7 +171,7 @@ class Terms:
                 f"The formula {self.formula!r} makes at least {total:,} columns, and {widest!r} "
                 f"makes {sizes[widest]:,} of them. The limit is {limit:,} for {rows:,} rows. "
                 "Merge categories, or leave the term out. If it is an id, name its column in "
-                "groups= instead, so that rows which share it may be dependent."
+                "⟦groups=⟧ instead, so that rows which share it may be dependent."
             )
 
     def _doubts(self) -> Iterator[str]:
@@ -370,7 +370,7 @@ def _cause(error: Exception, tree: ast.expr, frame: pd.DataFrame, data: dict[str
             try:
                 numbers(frame[name])
             except InputError as cause:
-                return f"{cause} ({error})"
+                return f"{explain(cause)} ({error})"
     return str(error)
 
 
@@ -388,4 +388,4 @@ def _refuse_disguised_numbers(values: pd.Series, *, response: bool) -> None:
             if response:
                 raise
             hint = f" For categories, write C({quoted(values.name)}) in the formula."
-            raise InputError(f"{error}{hint}") from None
+            raise InputError(f"{explain(error)}{hint}") from None

@@ -21,7 +21,7 @@ from mmlr_bayes.likelihood.plan import (
     make_plan,
     part_count,
 )
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.likelihood.protocol import Likelihood, Obstacle
 from mmlr_bayes.likelihood.sojourns import simulated_log_likelihood
 
 
@@ -32,30 +32,29 @@ class Exact(Likelihood):
     trusts_shape = True
 
     @property
-    def obstacle(self) -> str | None:
+    def obstacle(self) -> Obstacle | None:
         """Rows with phases have densities, which can score a fit, but are not independent."""
         return self.unbuilt or self.beyond_kernel
 
     @property
-    def beyond_kernel(self) -> str | None:
+    def beyond_kernel(self) -> Obstacle | None:
         """The kernel has limits, and knows one σ a row."""
         rows, family = self.rows, self.rows.layout.family
         if not rows.latent:
             return None
         if rows.hidden.any():
             return self.unbuilt
+        instead = "Use ⟦likelihood='moments'⟧." if family.linear else "Use ⟦fit('robust')⟧."
         if family.kernel_code is None:
-            return (
-                f"The {family.name} family has no exact marginal density. Use likelihood='robust'."
-            )
+            cause = f"The {family.name} family has no exact marginal density."
+            return Obstacle(cause, "Use ⟦likelihood='robust'⟧.")
         if rows.layout.noise_by_state:
-            return (
-                "noise_by_state=True has no exact marginal density. Use likelihood='moments', or "
-                "fit(marginalize=False) for the exact model."
+            return Obstacle(
+                "⟦noise_by_state=True⟧ has no exact marginal density.",
+                "Use ⟦likelihood='moments'⟧⟦, or fit(marginalize=False) for the exact model¦⟧.",
             )
         limit = exceeded_limit(rows.spans)
-        instead = "likelihood='moments'" if family.linear else "fit('robust')"
-        return limit and f"The exact likelihood {limit}. Use {instead}."
+        return Obstacle(f"The exact likelihood {limit}.", instead) if limit else None
 
     @property
     def rough(self) -> bool:
@@ -159,7 +158,7 @@ def response_logpdf(
     check_response(law, y)
     if not law.linear and (bad := (drift < 0).any(axis=1)).any():
         raise InputError(
-            f"family={family!r} needs drifts of 0 or more, unlike at {name_rows(bad)}."
+            f"⟦family={family!r}⟧ needs drifts of 0 or more, unlike at {name_rows(bad)}."
         )
     plan = make_plan(spans)
     logp = exact_density(

@@ -9,7 +9,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.families.gaussian import normal_logpdf, normal_slopes
 from mmlr_bayes.likelihood.plan import Density
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.likelihood.protocol import Likelihood, Obstacle
 
 
 def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
@@ -28,7 +28,7 @@ def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
 
 def variance_terms(rows: Rows, beta: Floats) -> tuple[Floats, Floats, Floats]:
     """Return r'Cr, the noise that no σ scales, and each σ²'s factor in the rest of the noise."""
-    spread = sojourn_variance(rows, rows.worth(beta))[0]
+    spread = sojourn_variance(rows, rows.amounts(beta))[0]
     return spread, *rows.layout.family.noise_parts(rows.mean(beta), spread, rows.noise_time)
 
 
@@ -82,15 +82,13 @@ class Moments(Likelihood):
     name = "moments"
 
     @property
-    def obstacle(self) -> str | None:
+    def obstacle(self) -> Obstacle | None:
         """It is written for the Gaussian family."""
         family = self.rows.layout.family
         if family.linear or self.unbuilt:
             return self.unbuilt
-        return (
-            f"likelihood='moments' is not built for family={family.name!r}. "
-            "Use 'exact' or 'robust'."
-        )
+        cause = f"⟦likelihood='moments'⟧ is not built for ⟦family={family.name!r}⟧."
+        return Obstacle(cause, "Use 'exact' or 'robust'.")
 
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Evaluate that normal density."""

@@ -48,7 +48,7 @@ class Density(NamedTuple):
 
 def exceeded_limit(spans: Spans) -> str | None:
     """Say which limit of the exact density the rows pass, if any."""
-    if (count := spans.laws.first.shape[1]) > MAX_STATES:
+    if (count := spans.setups.first.shape[1]) > MAX_STATES:
         return f"handles up to {MAX_STATES} states, and there are {count}"
     if (most := spans.events.max(initial=0)) > MAX_EVENTS:
         return (
@@ -61,7 +61,7 @@ def exceeded_limit(spans: Spans) -> str | None:
 def check_limits(spans: Spans) -> None:
     """Refuse rows that the exact density cannot handle."""
     if limit := exceeded_limit(spans):
-        raise InputError(f"The exact likelihood {limit}. Use likelihood='moments'.")
+        raise InputError(f"The exact likelihood {limit}. Use ⟦likelihood='moments'⟧.")
 
 
 @cache
@@ -82,12 +82,12 @@ def make_plan(spans: Spans) -> Plan:
 
 def _lay_out(spans: Spans) -> Plan:
     check_limits(spans)
-    m = spans.laws.first.shape[1]
-    members = np.zeros((len(spans.laws), m), dtype=np.int64)
-    chains = np.zeros((len(spans.laws), m + 2, m))
+    m = spans.setups.first.shape[1]
+    members = np.zeros((len(spans.setups), m), dtype=np.int64)
+    chains = np.zeros((len(spans.setups), m + 2, m))
     # The gradient needs one event more than the value.
     terms = np.searchsorted(_poisson_thresholds(), spans.events) + 1
-    detours: dict[bytes, int] = {}  # Rows with covariates have many laws, but few patterns.
+    detours: dict[bytes, int] = {}  # Rows with covariates have many setups, but few patterns.
     for rows, route in spans.routes:
         kind, size = spans.kind[rows[0]], len(route.members)
         members[kind, :size] = route.members
@@ -97,7 +97,7 @@ def _lay_out(spans: Spans) -> Plan:
         if pattern not in detours:
             detours[pattern] = _longest_detour(route)
         terms[rows] += detours[pattern]
-    states = spans.laws.visitable.sum(axis=1)[spans.kind]
+    states = spans.setups.visitable.sum(axis=1)[spans.kind]
     schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
     by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
     return Plan(schedule[np.lexsort((terms, states))].astype(np.int64), by_row, members, chains)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import compress
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,13 @@ from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.likelihood.plan import Density
 
 _VERY_LONG_SECONDS = 900
+
+
+class Obstacle(NamedTuple):
+    """Why a likelihood cannot be used, and what can."""
+
+    cause: str
+    advice: str = ""
 
 
 class Likelihood(ABC):
@@ -40,12 +47,12 @@ class Likelihood(ABC):
         """Evaluate each row, with the sojourns integrated out."""
 
     @property
-    def obstacle(self) -> str | None:
+    def obstacle(self) -> Obstacle | None:
         """Why `density` cannot be had on these rows, if it cannot."""
         return None
 
     @property
-    def unbuilt(self) -> str | None:
+    def unbuilt(self) -> Obstacle | None:
         """Say so if it is a product of the rows' densities, and these rows need more."""
         rows = self.rows
         if not (self.by_row and rows.latent):
@@ -56,12 +63,13 @@ class Likelihood(ABC):
                 return None
             labels = listing(compress(rows.layout.lump_labels, rows.hidden))
             what = f"a lump whose count the rows' ends do not show ({labels})"
-        return f"likelihood={self.name!r} is not built for {what}. Use fit('robust') or fit_gls()."
+        cause = f"⟦likelihood={self.name!r}⟧ is not built for {what}."
+        return Obstacle(cause, "Use ⟦fit('robust')⟧ or ⟦fit_gls()⟧.")
 
     def require_density(self) -> None:
         """Refuse rows on which it cannot."""
         if self.obstacle:
-            raise InputError(self.obstacle)
+            raise InputError(" ".join(self.obstacle).strip())
 
     @property
     def rough(self) -> bool:
@@ -78,6 +86,21 @@ class Likelihood(ABC):
         """Roughly, the time of one gradient on one core."""
         return 1e-7 * len(self.rows)
 
+    @property
+    def converged(self) -> bool:
+        """Whether any estimate that it is built on has settled."""
+        return True
+
+    @property
+    def unseen_noise(self) -> bool:
+        """Whether it can give σ no more than an upper limit."""
+        return False
+
+    @property
+    def scores_as_normal(self) -> bool:
+        """Whether `density` is normal, with the rows' moments, and not the family's own."""
+        return False
+
     def warn_if_slow(self, gradients: int, remedy: str) -> None:
         """Warn before work that will take very long."""
         seconds = self.seconds * gradients / core_count()
@@ -93,7 +116,7 @@ class Likelihood(ABC):
         # Optimisers and proposals may stray to where numbers overflow; that is -inf to them.
         with np.errstate(all="ignore"):
             logp, d_drift, d_sigma = self.density(theta, gradient=True)
-            sigma, link = rows.sigma(theta), rows.layout.family.drift_slope(rows.worth(theta))
+            sigma, link = rows.sigma(theta), rows.layout.family.drift_slope(rows.amounts(theta))
             if rows.layout.lumps:  # A lump that is seen raises all of a row's drifts alike.
                 d_drift = np.hstack([d_drift, d_drift.sum(axis=1)[:, None] * rows.seen_counts])
             return Density(logp, d_drift * link, d_sigma.reshape(sigma.shape) * sigma)
@@ -105,6 +128,14 @@ class Likelihood(ABC):
     def pointwise(self, draws: Floats) -> Floats:
         """Evaluate `density` at each parameter vector, shape (draws, rows)."""
         return self._map(draws, lambda logp: logp)
+
+    def left_out(self, draws: Floats) -> Floats | None:
+        """Evaluate each row as if its group had not been fitted, if that needs no weights."""
+        return None
+
+    def rate_gradients(self, draws: Floats) -> Floats | None:
+        """Differentiate `totals` in the rates' parameters, if there is a short way to."""
+        return None
 
     def totals(self, draws: Floats) -> Floats:
         """Return the log-likelihood at each parameter vector."""

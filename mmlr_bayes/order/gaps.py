@@ -25,7 +25,7 @@ def refuse_censored_starts(spans: Spans, index: pd.Index) -> None:
     if (unsure := spans.start >= spans.n_states).any():
         raise InputError(
             f"The start is censored at {name_rows(unsure, index)}, which needs the visits before "
-            "it. Name the columns that say which row follows which, with unit= and time=, or "
+            "it. Name the columns that say which row follows which, with ⟦unit=⟧ and ⟦time=⟧, or "
             "remove these rows."
         )
 
@@ -56,7 +56,7 @@ def fill_absorbed(spans: Spans, turn: Ints, absorbing: Sequence[int]) -> Spans:
     return Spans.under(spans.scheme, spans.duration, start, end, spans.w)
 
 
-def opening_law(spans: Spans, turn: Ints) -> Floats | None:
+def opening_shares(spans: Spans, turn: Ints) -> Floats | None:
     """Return the states in which runs begin, if the long run cannot stand in for a first visit."""
     if not (absorbing := spans.scheme.absorbing):
         return None

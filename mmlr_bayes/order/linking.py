@@ -58,5 +58,5 @@ class Linking(NamedTuple):
                 raise
             refuse_censored_starts(spans, frame.index)
             return None, order if self.asked else None
-        doubt = links.doubt if links.pairs else f"{NO_LINKS} Check unit= and time=."
+        doubt = links.doubt if links.pairs else f"{NO_LINKS} Check ⟦unit=⟧ and ⟦time=⟧."
         return links._replace(doubt="" if self.optional else doubt), order

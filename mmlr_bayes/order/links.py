@@ -33,7 +33,7 @@ from mmlr_bayes.tables.times import unit_length
 _ORDERED, _CLEAN = 0.3, 0.7
 # The standard errors beyond chance at which a table that nobody vouched for shows its order.
 _SURE = 4.0
-NAME_THEM = "Name the columns that say which row follows which, with unit= and time=."
+NAME_THEM = "Name the columns that say which row follows which, with ⟦unit=⟧ and ⟦time=⟧."
 
 
 class Order(NamedTuple):
@@ -171,7 +171,7 @@ def _by_time(
         return name_rows(marked, index)
 
     within = f" for one {listing(names.unit)}" if names.unit else ""
-    hint = "" if names.unit else " If they belong to several series, name those with unit=."
+    hint = "" if names.unit else " If they belong to several series, name those with ⟦unit=⟧."
     if (repeated := same & (gap == 0)).any():
         raise InputError(
             f"Column {values.name!r} has a repeated time{within}, at {named(repeated)}. Each row "

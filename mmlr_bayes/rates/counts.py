@@ -27,9 +27,9 @@ def end_probabilities(spans: Spans) -> Floats:
 
     Paths through an exact entry to a state that can be left are not counted.
     """
-    laws = spans.laws
-    matrices = row_matrices(laws.generators, laws.chain[spans.kind], spans.duration)
-    return by_state(np.einsum("na,nab->nb", laws.first[spans.kind], matrices), spans.n_states)
+    setups = spans.setups
+    matrices = row_matrices(setups.generators, setups.chain[spans.kind], spans.duration)
+    return by_state(np.einsum("na,nab->nb", setups.first[spans.kind], matrices), spans.n_states)
 
 
 def visit_probabilities(spans: Spans) -> Floats:

@@ -17,6 +17,7 @@ from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.findings import in_full
 from mmlr_bayes.observed import Columns, read_groups, read_spans, select
 from mmlr_bayes.options import Observation, RatesModel, names_of
 from mmlr_bayes.order.gaps import bridged, fill_absorbed, origins
@@ -145,7 +146,7 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     if paths and (observation.censored or model.covariates is not None or phases == 2):
         raise InputError(
             "paths=True is not built for censored ends, covariates or phases. Leave it out, and "
-            "pass exact_entry=[...] for the states whose entries end the rows."
+            "pass ⟦exact_entry=[...]⟧ for the states whose entries end the rows."
         )
     formulas, states = Formulas.parse(model.covariates, table), model.states
     frame, required = select(table, columns, [formulas and formulas.terms])
@@ -179,7 +180,7 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     )
     if phases == 2 and not (links and links.pairs and mask.any()):
         cause = NO_LINKS if mask.any() else "No row leaves its state."
-        raise InputError(f"phases=2 learns from rows that follow each other. {cause} {NAME_THEM}")
+        raise InputError(f"⟦phases=2⟧ learns from rows that follow each other. {cause} {NAME_THEM}")
     if links and links.doubt:
         warn(links.doubt)
 
@@ -192,8 +193,8 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         raise InputError(f"The jump at {name_rows(bad, used.index)} is not in allowed. Add it.")
     _warn_of_absorbing(every, kept, mask, labels, scheme.ends.exact, inferred=pairs is None)
     # Such rows can drive a rate to infinity, which makes the search slow, so this comes first.
-    for doubt, remedy in doubtful_returns(possible, labels, used.index):
-        warn(f"{doubt} {remedy}")
+    for finding in doubtful_returns(possible, labels, used.index):
+        warn(in_full(finding))
 
     varying, sloped = None, np.zeros((0, mask.sum()), dtype=bool)
     if formulas and mask.any():
@@ -231,7 +232,7 @@ def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
     pairs = list(allowed)
     bad = [p for p in pairs if not isinstance(p, tuple | list) or len(p) != 2 or p[0] == p[1]]
     if bad:
-        raise InputError(f"allowed must list (from, to) pairs of two states; got {listing(bad)}.")
+        raise InputError(f"⟦allowed⟧ must list (from, to) pairs of two states; got {listing(bad)}.")
     return [(source, target) for source, target in pairs]
 
 
@@ -268,11 +269,11 @@ def _warn_of_absorbing(
     started = [j for j in absorbing if (spans.start == j).any()]
     unused = [j for j in absorbing if j not in (*exact, *started)]
     if inferred and (never := listing(labels[j] for j in unused)):
-        warn(f"No row starts in {never}, so it is taken as absorbing. allowed= overrides that.")
+        warn(f"No row starts in {never}, so it is taken as absorbing. ⟦allowed=⟧ overrides that.")
     if names := listing(labels[j] for j in started):
         cause = (
             f"No row is seen to leave {names}, so it is taken as absorbing. "
-            "allowed= overrides that."
+            "⟦allowed=⟧ overrides that."
             if inferred
             else f"No allowed transition leaves {names}."
         )

@@ -53,7 +53,9 @@ class Formulas(NamedTuple):
         for pair, terms in named.items():
             terms, matrix = terms.learn(frame)
             if terms.names[:1] != ("Intercept",):
-                raise InputError(f"covariates needs its intercept, but {terms.formula!r} lacks it.")
+                raise InputError(
+                    f"⟦covariates⟧ needs its intercept, but {terms.formula!r} lacks it."
+                )
             if full_rank:
                 terms.check_rank(matrix, frame)
             if lost := [name for name in terms.names if name not in names]:
@@ -65,8 +67,8 @@ class Formulas(NamedTuple):
                 source, target = (find_states("covariates", [state], states)[0] for state in pair)
                 if not allowed[source, target]:
                     raise InputError(
-                        f"covariates has the transition {pair!r}, which is not allowed. "
-                        "See allowed=."
+                        f"⟦covariates⟧ has the transition {pair!r}, which is not allowed. "
+                        "See ⟦allowed=⟧."
                     )
                 sloped[:, source, target] = np.isin(names, terms.names)
         return covariates, w, sloped[1:, allowed]

@@ -100,11 +100,13 @@ def resolve_rate_priors(
 def _places(key: Any, cells: Ints, states: Sequence[State]) -> Ints:
     if key == "slopes":
         if not (cells[:, 0] > 0).any():
-            raise InputError("priors has 'slopes', but there are no covariates to have any.")
+            raise InputError("⟦priors⟧ has 'slopes', but there are no covariates to have any.")
         return np.flatnonzero(cells[:, 0] > 0)
     if not isinstance(key, tuple) or len(key) != 2:
         raise InputError(f"{_FORM} It has the key {key!r}.")
     cell = [0, *(find_states("priors", [state], states)[0] for state in key)]
     if not (found := (cells == cell).all(axis=1)).any():
-        raise InputError(f"priors has the transition {key!r}, which is not allowed. See allowed=.")
+        raise InputError(
+            f"⟦priors⟧ has the transition {key!r}, which is not allowed. See ⟦allowed=⟧."
+        )
     return np.flatnonzero(found)

@@ -18,7 +18,7 @@ from mmlr_bayes.chain.phases import stay_cv
 from mmlr_bayes.chain.rate_law import RateError, tables
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.errors import InputError, listing, worded
 from mmlr_bayes.formulas.covariates import Covariates
 from mmlr_bayes.options import Observation, RatesModel
 from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
@@ -36,14 +36,14 @@ _VAGUE = 1.5
 _TROUBLE = {
     "not identified": (
         "cannot be told apart by these rows (not identified)",
-        "Rule some out with allowed=",
+        "Rule some out with ⟦allowed=⟧",
     ),
     "unbounded": (
         "have no upper bound: the rows are too long or too few to show how fast the states mix",
         "Use shorter rows, merge the states",
     ),
 }
-_WEAK = "or estimate the rates with priors='weak'."
+_WEAK = "or estimate the rates with ⟦priors='weak'⟧."
 
 
 class Varying(NamedTuple):
@@ -177,7 +177,7 @@ class RatesFit(Displayed):
         """
         if not (self._varying and self._solved.slopes):
             raise InputError(
-                "These rates have no covariates. Estimate them with covariates='~ ...'."
+                "These rates have no covariates. Estimate them with ⟦covariates='~ ...'⟧."
             )
         slopes, kept, k = self._slopes, self._varying.sloped.ravel(), len(self._pairs)
         index = pd.MultiIndex.from_tuples(
@@ -237,17 +237,15 @@ class RatesFit(Displayed):
     @property
     def problems(self) -> list[str]:
         """What is doubtful about the estimate, in words."""
-        doubts = self._doubts
-        if self._ends.exact:
-            doubts += doubtful_returns(self._fitted, self._states)
-        return [f"{doubt} {remedy}".strip() for doubt, remedy in doubts]
+        returns = doubtful_returns(self._fitted, self._states) if self._ends.exact else ()
+        return [worded(" ".join(doubt).strip()) for doubt in self._doubts] + list(map(str, returns))
 
     @property
     def _doubts(self) -> list[tuple[str, str]]:
         """What the rows do not determine, each as the doubt and its remedy."""
         doubts = []
         if not self._solved.solution.converged:
-            remedy = f"Allow fewer transitions, {_WEAK}" * (self._solved.decided is None)
+            remedy = f"Allow fewer transitions, {_WEAK}" if self._solved.decided is None else ""
             doubts.append(("The search for the rates did not converge.", remedy))
         for status, (text, remedy) in _TROUBLE.items():
             pairs = zip(self._pairs, self._solved.status, strict=True)

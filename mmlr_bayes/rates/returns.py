@@ -8,12 +8,11 @@ from typing import Any
 from mmlr_bayes._types import State
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import name_rows
+from mmlr_bayes.findings import Finding, warning
 
 
-def doubtful_returns(
-    spans: Spans, states: Sequence[State], index: Any = None
-) -> Iterator[tuple[str, str]]:
-    """Give a doubt and its remedy for each such state. With an `index`, the rows are named.
+def doubtful_returns(spans: Spans, states: Sequence[State], index: Any = None) -> Iterator[Finding]:
+    """Give a warning for each such state. With an `index`, the rows are named.
 
     A row that is shorter than every visit from its state must have been ended by the entry. The
     others cannot be told from visits, unless the user has a label for "still there".
@@ -30,14 +29,15 @@ def doubtful_returns(
             continue
         rows, state = returns & (length >= spans.duration[visits].min()), states[code]
         which = f"{rows.sum():,} of the rows" if index is None else name_rows(rows, index)
-        doubt = (
-            f"The rates and the effects may be far off. A row that starts and ends in {state!r} is "
-            "read as having left that state and entered it again, because it is in exact_entry. "
-            f"But {which} may instead end at a visit that found no change."
+        evidence = (
+            f"A row that starts and ends in {state!r} is read as having left that state and "
+            f"entered it again, because it is in ⟦exact_entry⟧. But {which} may instead end at a "
+            "visit that found no change."
         )
-        remedy = (
+        advice = (
             "Give the end of each such row the label 'still', and pass "
-            f"censored={{'still': [{state!r}]}}. If they all are new entries, that option alone "
+            f"⟦censored={{'still': [{state!r}]}}⟧. If they all are new entries, that option alone "
             "says so."
         )
-        yield doubt, remedy
+        headline = "The rates and the effects may be far off, as visits may be taken for entries."
+        yield warning("entries", headline, evidence, advice)

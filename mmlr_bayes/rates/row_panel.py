@@ -53,10 +53,10 @@ class RowPanel(Panel):
             # The last jump's own rate multiplies the chance of being in its source.
             entering = np.flatnonzero(spans.end == targets[place])
             part = spans.take(entering)
-            last = np.tile(np.eye(spans.n_states)[sources[place]], (len(part.laws), 1))
-            slope[entering, place] += _integrals(replace(part, laws=replace(part.laws, last=last)))[
-                0
-            ]
+            last = np.tile(np.eye(spans.n_states)[sources[place]], (len(part.setups), 1))
+            slope[entering, place] += _integrals(
+                replace(part, setups=replace(part.setups, last=last))
+            )[0]
         if slopes is not None and spans.w is not None:
             slope *= np.exp(spans.w @ slopes)
         prob = np.maximum(prob, 1e-300)
@@ -82,11 +82,11 @@ def _integrals(spans: Spans) -> tuple[Floats, Floats]:
     from mmlr_bayes.chain.kernels.varying import MOST_EVENTS
 
     prob, _, _, through = spans.integrals(through=True)
-    laws, m, lost = spans.laws, spans.n_states, np.flatnonzero(prob == 0)
-    q = laws.generators[laws.chain[spans.kind[lost]]] * spans.duration[lost, None, None]
+    setups, m, lost = spans.setups, spans.n_states, np.flatnonzero(prob == 0)
+    q = setups.generators[setups.chain[spans.kind[lost]]] * spans.duration[lost, None, None]
     if (long := ~(np.abs(q).max(axis=(1, 2)) <= MOST_EVENTS)).any():
         rows, q = lost[long], np.nan_to_num(q[long]).clip(-1e12, 1e12)
-        first, last = laws.first[spans.kind[rows]], laws.last[spans.kind[rows]]
+        first, last = setups.first[spans.kind[rows]], setups.last[spans.kind[rows]]
         both = linalg.expm(np.block([[q, last[:, :, None] * first[:, None]], [0 * q, q]]))
         prob[rows] = np.einsum("na,nab,nb->n", first, both[:, :m, :m], last)
         through[rows] = both[:, :m, m:].swapaxes(1, 2)

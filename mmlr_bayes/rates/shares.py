@@ -113,10 +113,12 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     # An entry to a state that can be left is taken as given, since it may decide when the next
     # visit is, or end the run. The law begins anew there, in the state's first phase.
     renewed, opening = np.isin(spans.end, scheme.recurring), np.empty(law.shape)
-    laws, order = spans.laws, np.argsort(step, kind="stable")
+    setups, order = spans.setups, np.argsort(step, kind="stable")
     for block in blocks(len(order), 20_000):
         rows = order[block]
-        matrices = row_matrices(laws.generators, laws.chain[spans.kind[rows]], spans.duration[rows])
+        matrices = row_matrices(
+            setups.generators, setups.chain[spans.kind[rows]], spans.duration[rows]
+        )
         for same in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(step[rows])) + 1):
             here = rows[same]
             before = law[here]
@@ -153,12 +155,12 @@ def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
     counts = (last - first) * (spans.end != UNSEEN)
     row = np.repeat(np.arange(len(spans)), counts)
     time = step * (first[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row] + 0.5)
-    laws, kind, m = spans.laws, spans.kind[row], spans.n_states
+    setups, kind, m = spans.setups, spans.kind[row], spans.n_states
     since, until = (
-        row_matrices(laws.generators, laws.chain[kind], length.clip(1e-9 * step))
+        row_matrices(setups.generators, setups.chain[kind], length.clip(1e-9 * step))
         for length in (time - visits.begin[row], visits.end[row] - time)
     )
-    seen = np.einsum("na,nab,nbc,nc->nb", laws.first[kind], since, until, laws.last[kind])
+    seen = np.einsum("na,nab,nbc,nc->nb", setups.first[kind], since, until, setups.last[kind])
     expected = np.einsum("na,nab->nb", opening[row], since)
     return _Looks(visits.run[row], time, _as_shares(by_state(seen, m)), by_state(expected, m))
 

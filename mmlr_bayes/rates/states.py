@@ -14,7 +14,7 @@ from mmlr_bayes.observed import Columns
 from mmlr_bayes.tables.columns import respellings
 
 _MOST_STATES = 20
-_REMEDY = "If it is a state of its own, list all the states in states=."
+_REMEDY = "If it is a state of its own, list all the states in ⟦states=⟧."
 
 
 def infer_states(
@@ -45,7 +45,7 @@ def infer_states(
     for label in sets.keys() - {label for found in censored.values() for label in found}:
         if alike := [s for s in seen if s not in (*starts, *named, label) and is_slip(label, s)]:
             raise InputError(
-                f"censored has the label {label!r}, which no row has. Did you mean {alike[0]!r}? "
+                f"⟦censored⟧ has the label {label!r}, which no row has. Did you mean {alike[0]!r}? "
                 f"{_REMEDY}"
             )
     _warn_of_typos(pd.concat([start.astype(object), end.astype(object)]), named)
@@ -68,7 +68,7 @@ def _warn_of_typos(cells: pd.Series, named: Collection[State]) -> None:
                 warn(
                     f"{label!r} at {name_rows([True] * len(rows), rows)} is taken as a state of "
                     f"its own. Did you mean {usual!r}? Then correct the data. If it is meant, "
-                    "give estimate_rates all the states in states=."
+                    "⟦give estimate_rates¦list⟧ all the states in ⟦states=⟧."
                 )
                 break
 
@@ -82,7 +82,7 @@ def _check_hidden(
     """A state that no row has makes sense if paths pass through it, or may end there unseen."""
     allowed = any(state in pair for pair in pairs or ())
     message = (
-        f"{'allowed' if allowed else 'censored'} names {state!r}, but no row starts or ends there"
+        f"⟦{'allowed' if allowed else 'censored'}⟧ names {state!r}, but no row starts or ends there"
     )
     guess = did_you_mean(state, others)
     may_end = [(state, None) for members in sets.values() if state in members]

@@ -17,13 +17,12 @@ from mmlr_bayes._types import Floats, Mask, Seed
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.rate_law import with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
-from mmlr_bayes.checks.case import Case, Replicates
-from mmlr_bayes.checks.replicates import rank_responses, replicate
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.replicates import Replicates, rank_responses, replicate
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
 from mmlr_bayes.estimators.derived import Derived, row_means
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
-from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.results import arviz, trees
@@ -100,11 +99,11 @@ class BayesFit(Fit):
         return self._draws.info.get("pareto_k")
 
     @property
-    def _theta(self) -> Floats:
+    def _fixed_rate_draws(self) -> Floats:
         return self._draws.theta
 
     @property
-    def _pairs(self) -> Pairs:
+    def _paired_draws(self) -> Pairs:
         return self._paired
 
     def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
@@ -116,12 +115,12 @@ class BayesFit(Fit):
         return self._paired.rates is None and self._design.rows.rate_law is not None
 
     @property
-    def _point(self) -> Floats:
+    def _estimates(self) -> Floats:
         return np.asarray(self._paired.flat.theta.mean(axis=0))
 
     @property
-    def _centre(self) -> Floats:
-        return np.asarray(trees.flat(self._theta).mean(axis=0))
+    def _fixed_rate_estimates(self) -> Floats:
+        return np.asarray(trees.flat(self._fixed_rate_draws).mean(axis=0))
 
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         table = summarise(self._paired.flat.theta, levels, self._layout.names)
@@ -226,15 +225,21 @@ class BayesFit(Fit):
             check_count("draws", draws)
             stride = self._stride_for(draws)
         if not by_row.extent.complete or stride > 1 or rows is not None or seed is not None:
-            extent = Extent(True, len(self._theta), stride)
+            extent = Extent(True, len(self._fixed_rate_draws), stride)
             by_row = RowDraws(
-                self._likelihood.on(part), self._theta, self._paired, resolve_seed(rng), extent,
-                progressbar=by_row.progressbar,
+                self._likelihood.on(part), self._fixed_rate_draws, self._paired, resolve_seed(rng),
+                extent, progressbar=by_row.progressbar,
             )  # fmt: skip
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         prior = self._priors.quantile(
-            rng.random((1, min(self._theta[:, ::stride, 0].size, 1000), self._theta.shape[2]))
+            rng.random(
+                (
+                    1,
+                    min(self._fixed_rate_draws[:, ::stride, 0].size, 1000),
+                    self._fixed_rate_draws.shape[2],
+                )
+            )
         )
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
         tree["prior_predictive"] = trees.dataset(
@@ -245,7 +250,7 @@ class BayesFit(Fit):
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         stride = by_row.extent.stride if by_row else 1
-        theta, layout = self._theta[:, ::stride], self._layout
+        theta, layout = self._fixed_rate_draws[:, ::stride], self._layout
         # A shared coefficient fills a cell for each state, but counts once.
         repeats = np.bincount(layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
         groups: dict[str, dict[str, Any]] = {
@@ -269,7 +274,7 @@ class BayesFit(Fit):
         return trees.make_tree(datasets, {"estimator": self.label, **info})
 
     def _stride_for(self, draws: int) -> int:
-        return max(self._theta[..., 0].size // draws, 1)
+        return max(self._fixed_rate_draws[..., 0].size // draws, 1)
 
     @property
     def _check_stride(self) -> int:
@@ -279,7 +284,10 @@ class BayesFit(Fit):
         """Pointwise values at every `_check_stride`-th draw."""
         if self._by_row.extent.complete:
             return self._by_row["log_likelihood"][..., positions]
-        rows, theta = self._design.rows.take(positions), self._theta[:, :: self._check_stride]
+        rows, theta = (
+            self._design.rows.take(positions),
+            self._fixed_rate_draws[:, :: self._check_stride],
+        )
         with showing_progress(self._by_row.progressbar):
             values = self._likelihood.on(rows).log_densities(trees.flat(theta), self._rng())
         return values.reshape(*theta.shape[:2], -1)
@@ -305,14 +313,13 @@ class BayesFit(Fit):
         >>> round(float(post.loo().p))
         3
         """
-        coords, theta = self._design.coords, self._theta[:, :: self._check_stride]
+        coords, theta = self._design.coords, self._fixed_rate_draws[:, :: self._check_stride]
         groups = {
             "posterior": trees.dataset(trees.parameter_arrays(self._layout, theta), coords),
             "log_likelihood": trees.dataset({"y": self._log_likelihood()}, coords),
         }
         tree, rows = trees.make_tree(groups, {}), self._design.rows
-        if isinstance(self._likelihood, Robust):
-            left_out = self._likelihood.on(self._likelihood.left_out).pointwise(trees.flat(theta))
+        if (left_out := self._likelihood.left_out(trees.flat(theta))) is not None:
             return arviz.loo_from(tree, left_out.reshape(*theta.shape[:2], -1), rows.group)
         if rows.group is not None:
             warn(
@@ -324,10 +331,8 @@ class BayesFit(Fit):
     @property
     def _scored_by_mass(self) -> Mask:
         """The rows whose LOO score is a probability, which y's unit does not change."""
-        y, likelihood = self._design.rows.y, self._likelihood
-        if isinstance(likelihood, Robust) and likelihood.scores_as_normal:
-            return np.zeros(len(y), dtype=bool)
-        return self._layout.family.has_mass(y)
+        has_mass = self._layout.family.has_mass(self._design.rows.y)
+        return np.zeros_like(has_mass) if self._likelihood.scores_as_normal else has_mass
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Measure how each parameter moves when the prior or the likelihood is power-scaled.
@@ -346,7 +351,7 @@ class BayesFit(Fit):
         >>> post.prior_sensitivity()["diagnosis"].to_dict()
         {'beta[Intercept, dry]': 'ok', 'beta[Intercept, wet]': 'ok', 'sigma': 'ok'}
         """
-        theta, limit = self._theta, sensitivity.LIMIT
+        theta, limit = self._fixed_rate_draws, sensitivity.LIMIT
         prior = sensitivity.power_sensitivity(theta, self._priors.logpdf(theta).sum(axis=2))
         if self._likelihood.by_row:
             theta, totals = theta[:, :: self._check_stride], self._log_likelihood().sum(axis=2)
@@ -367,12 +372,12 @@ class BayesFit(Fit):
 
     @cached_property
     def _replicates(self) -> Replicates:
-        rows, checked = self._case.checked_rows, self._case.checked
+        rows, checked = self._case.survey.checked_rows, self._case.survey.checked
         if self._by_row.extent.complete:
             draws = self._by_row["predictive"][..., checked]
         else:
-            draws = replicate(rows, self._theta[:, :: self._check_stride], self._rng())
-        if isinstance(self._likelihood, Robust):
+            draws = replicate(rows, self._fixed_rate_draws[:, :: self._check_stride], self._rng())
+        if not self._likelihood.by_row:
             return rank_responses(rows, trees.flat(draws), None)
         return rank_responses(rows, trees.flat(draws), trees.flat(self._log_likelihood(checked)))
 
@@ -424,7 +429,7 @@ class BayesFit(Fit):
         from mmlr_bayes.plots.posterior import plot_sojourns
 
         rows = self._design.rows.take(self._positions([row]))
-        return plot_sojourns(rows, trees.flat(self._theta), self._rng(), str(row))
+        return plot_sojourns(rows, trees.flat(self._fixed_rate_draws), self._rng(), str(row))
 
     def plot_trace(self) -> Figure:
         """Plot each parameter's trace, with divergences marked, beside its chains' ranks.
@@ -447,10 +452,10 @@ class BayesFit(Fit):
 
         if self._draws.approximate:
             return plot_densities(self._layout.names, self._paired.theta)
-        return plot_traces(self._layout.names, self._theta, self._draws.diverging)
+        return plot_traces(self._layout.names, self._fixed_rate_draws, self._draws.diverging)
 
     def _details(self) -> list[Part]:
-        return [str(finding) for finding in self._findings if finding.status != "warning"]
+        return [finding.headline for finding in self._findings if finding.status != "warning"]
 
     def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         priors = [(prior.family, prior.parameters) for prior in self._priors.each]
@@ -460,4 +465,8 @@ class BayesFit(Fit):
         arrays = {kind: by_row[kind] for kind in (by_row.kinds if full else by_row.given)}
         if self._paired.rates is not None:
             arrays |= {"paired_theta": self._paired.theta, "paired_rates": self._paired.rates}
-        return {"kind": "BayesFit", **settings}, {"theta": self._theta, **stats, **arrays}
+        return {"kind": "BayesFit", **settings}, {
+            "theta": self._fixed_rate_draws,
+            **stats,
+            **arrays,
+        }

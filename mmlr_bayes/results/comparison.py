@@ -10,6 +10,7 @@ import pandas as pd
 
 from mmlr_bayes._arguments import finite_array
 from mmlr_bayes._display import Displayed, Part, number
+from mmlr_bayes.checks.diagnosis import headlines
 from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.results.arviz import total_error
@@ -18,6 +19,9 @@ from mmlr_bayes.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# These checks say how to read a fit beside another, even where they do not warn.
+_NOTED = {"agreement", "auto", "noise"}
 
 
 class Comparison(Displayed):
@@ -66,7 +70,7 @@ class Comparison(Displayed):
         if self._given is not None and "beta" in self._given:
             known = true_values(self._given, layout)
             beta = np.array([[known.get(name, 0) for name in layout.names[layout.beta]]])
-            values = logged._case.drifts.values(beta)[0].tolist()
+            values = logged._case.survey.drifts.values(beta)[0].tolist()
             self._truth = dict(zip(map(_effect, layout.states), values, strict=True))
 
     @property
@@ -173,12 +177,12 @@ class Comparison(Displayed):
 
     def _parts(self) -> tuple[str, list[Part]]:
         title, parts = self._tables()
-        return title, parts + [
-            f"{name}: {'Warning: ' * (finding.status == 'warning')}{finding}"
-            for name, fit in self._fits.items()
-            for finding in fit._findings
-            if finding.status == "warning" or finding.check in {"agreement", "auto", "noise"}
-        ]
+        said: dict[str, list[str]] = {}
+        for name, fit in self._fits.items():
+            notes = [f for f in fit._findings if f.check in _NOTED and f.status != "warning"]
+            for line in [*headlines(fit._findings), *(finding.headline for finding in notes)]:
+                said.setdefault(line, []).append(name)
+        return title, parts + [f"{' and '.join(names)}: {line}" for line, names in said.items()]
 
 
 def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
@@ -273,7 +277,7 @@ def compare(
     if names is None:
         mixed = any(fit._design.rows.latent for fit in fits)
         labels = [
-            fit.label + ", measured paths" * (mixed and bool(fit._design.columns.sojourns))
+            f"{fit.label}, measured paths" if mixed and fit._design.columns.sojourns else fit.label
             for fit in fits
         ]
         names = [

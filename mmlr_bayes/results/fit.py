@@ -19,16 +19,16 @@ from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
+from mmlr_bayes.checks import units
 from mmlr_bayes.checks.agreement import Agreement
-from mmlr_bayes.checks.case import Case, Replicates
-from mmlr_bayes.checks.diagnosis import Diagnosis
-from mmlr_bayes.checks.registry import IN_DIAGNOSE, run_checks, run_named
-from mmlr_bayes.checks.replicates import rank_responses, replicate
-from mmlr_bayes.checks.units import out_of_scale
+from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.diagnosis import Diagnosis, headlines
+from mmlr_bayes.checks.registry import IN_DIAGNOSE, announce, run_checks, run_named
+from mmlr_bayes.checks.replicates import Replicates, rank_responses, replicate
 from mmlr_bayes.design.design import row_labels
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.errors import InputError, listing, warn
+from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.derived import Derived, average_drifts, lump_sizes, row_means
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.accrual import Futures
@@ -73,9 +73,9 @@ class Fit(Displayed):
     """
 
     def __init__(self, case: Case, seed: int = 0) -> None:
-        # The mode and the means to find it belong to the model, and go no further.
-        self._case = replace(case, search=None, best_mode=None)
-        self._design, self._seed, self._findings = case.design, seed, tuple(case.findings)
+        # The mode, the means to find it and what the survey has found are large, and go no further.
+        self._case = replace(case, survey=replace(case.survey), search=None, best_mode=None)
+        self._design, self._seed, self._findings = case.design, seed, case.findings
 
     @property
     def label(self) -> str:
@@ -118,12 +118,12 @@ class Fit(Displayed):
         return self._design.layout
 
     @property
-    def _point(self) -> Floats:
+    def _estimates(self) -> Floats:
         """The reported estimate."""
         raise NotImplementedError
 
     @property
-    def _theta(self) -> Floats:
+    def _fixed_rate_draws(self) -> Floats:
         """Draws (chain, draw, parameter) of the design's parameters, at the estimated rates.
 
         The checks use these, since they ask whether the fit agrees with those rates.
@@ -131,7 +131,7 @@ class Fit(Displayed):
         raise NotImplementedError
 
     @property
-    def _pairs(self) -> Pairs:
+    def _paired_draws(self) -> Pairs:
         """The same draws, each moved to rates of its own if the rates were estimated."""
         raise NotImplementedError
 
@@ -145,9 +145,9 @@ class Fit(Displayed):
         raise NotImplementedError
 
     @property
-    def _centre(self) -> Floats:
+    def _fixed_rate_estimates(self) -> Floats:
         """The estimate at the estimated rates."""
-        return self._point
+        return self._estimates
 
     @property
     def _sigma_holds_sojourns(self) -> bool:
@@ -156,7 +156,7 @@ class Fit(Displayed):
 
     def _mean(self, rows: Rows) -> Floats:
         """The estimate of each row's expected response."""
-        return rows.mean(self._point)
+        return rows.mean(self._estimates)
 
     def _cov(self) -> Floats:
         raise NotImplementedError
@@ -181,7 +181,7 @@ class Fit(Displayed):
         """
         layout = self._layout
         terms = pd.Index(layout.terms, name="term")
-        return pd.DataFrame(self._point[layout.cells], terms, state_index(layout.active))
+        return pd.DataFrame(self._estimates[layout.cells], terms, state_index(layout.active))
 
     @property
     def sigma(self) -> Any:
@@ -192,7 +192,7 @@ class Fit(Displayed):
         negative binomial families it is a coefficient of variation, and for Poisson counts None.
         In the Tweedie family its square is the dispersion over a unit of time.
         """
-        values = self._point[self._layout.sigma]
+        values = self._estimates[self._layout.sigma]
         if not len(values):
             return None
         if self._layout.noise_by_state:
@@ -256,7 +256,7 @@ class Fit(Displayed):
     @property
     def agreement(self) -> Agreement | None:
         """The test of an exact fit against GLS, or None where it does not apply."""
-        return self._case.tests.get("agreement")
+        return next((f._parts.test for f in self._findings if f._parts.test), None)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -388,10 +388,10 @@ class Fit(Displayed):
             table = self._derive_all(row_means(rows), prob)
             if self._unpaired and rows.latent:
                 uncertain = replace(rows, rate_error=self._design.rows.rate_error)
-                table = widen_for_rates(table, uncertain, self._point, prob)
+                table = widen_for_rates(table, uncertain, self._estimates, prob)
             limits = table[["lower", "upper"]].to_numpy().T
         else:
-            limits = predictive_interval(rows, self._pairs.flat, prob, self._rng(seed))
+            limits = predictive_interval(rows, self._paired_draws.flat, prob, self._rng(seed))
         values = np.vstack([self._mean(rows), limits])
         return pd.DataFrame(
             with_zeros(values, running).T, running.index, ["mean", "lower", "upper"]
@@ -423,7 +423,7 @@ class Fit(Displayed):
         0.2
         """
         rows, running = self._new_rows(new)
-        draws = with_zeros(predictive_draws(rows, self._pairs, self._rng(seed)), running)
+        draws = with_zeros(predictive_draws(rows, self._paired_draws, self._rng(seed)), running)
         return trees.dataset({"y": draws}, {"obs": row_labels(running.index)})["y"]
 
     def forecast(
@@ -500,16 +500,18 @@ class Fit(Displayed):
         if rates is None and (error := design.rows.rate_error) and len(error.law.cells):
             # Measured sojourns, or an older file, leave the draws without rates of their own.
             rates, law = error.law.draw(rng, len(theta), design.rows.spans), error.law
-        estimate = Futures(self._layout, self._point[None], ChainDraws.of(scheme), discount)
+        estimate = Futures(self._layout, self._estimates[None], ChainDraws.of(scheme), discount)
         drawn = Futures(self._layout, theta, ChainDraws.of(scheme, law, rates), discount)
-        source = Source(self.label, self._case, estimate, drawn, lambda: self._doubts)
+        source = Source(
+            self.label, self._case.draws is not None, estimate, drawn, lambda: self._doubts
+        )
         return Forecast(source, cohort, list(settings), horizon, progressbar)
 
     @cached_property
     def _doubts(self) -> list[Finding]:
         """The findings that bear on a forecast, some of which a fit leaves to `diagnose`."""
         later = run_checks(self._finished_case(), IN_DIAGNOSE, only=("memory", "mean", "rates"))
-        return bearing_on_forecasts(self._design, [*self._findings, *later], self._unpaired)
+        return bearing_on_forecasts(self._design, later.findings, self._unpaired)
 
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
         """Split what the paper's σ̂² estimates into σ² and sojourn randomness, mean(r'Cr / t).
@@ -540,16 +542,14 @@ class Fit(Displayed):
         {'noise': 0.1, 'sojourn randomness': 0.9, 'total': 1.0}
         """
         tails(prob)
-        for finding in run_named(self._finished_case(), "balance"):
-            if finding.status == "warning":
-                warn(str(finding), final=True)
+        announce(run_named(self._finished_case(), "balance"), final=True)
         return self._split(prob)
 
     def _split(self, prob: float) -> pd.DataFrame:
-        return split_variance(self._design.rows, self._pairs.flat, prob)
+        return split_variance(self._design.rows, self._paired_draws.flat, prob)
 
     def diagnose(self) -> Diagnosis:
-        """Run the checks, and say in plain words what they found and what to do.
+        """Run the checks, and say in plain words what they found and what to do next.
 
         Returns
         -------
@@ -562,17 +562,20 @@ class Fit(Displayed):
         >>> import mmlr_bayes as mb
         >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
         >>> rows = mb.simulate(env, [[1, 6]], 1, n=2000, lumps={"wet": 8}, seed=1)
-        >>> table = mb.Model("y ~ 1", rows, env).fit_gls().diagnose().table
-        >>> table.set_index("check").loc["mean", "status"]
-        'warning'
+        >>> mb.Model("y ~ 1", rows, env).fit_gls().diagnose()  # doctest: +ELLIPSIS
+        Diagnosis: 1 warning, so this fit may mislead.
+        Next, for the warning on mean, fit this model:
+            model.update(lumps=[('dry', 'wet')])
+        ...
         """
-        return Diagnosis([*self._findings, *run_checks(self._finished_case(), IN_DIAGNOSE)])
+        return Diagnosis(run_checks(self._finished_case(), IN_DIAGNOSE).findings)
 
     def _finished_case(self) -> Case:
         return replace(
             self._case,
-            point=self._centre,
-            simulated=lambda: trees.flat(self._theta),
+            survey=replace(self._case.survey),
+            point=self._fixed_rate_estimates,
+            simulated=lambda: trees.flat(self._fixed_rate_draws),
             replicates=lambda: self._replicates,
         )
 
@@ -614,9 +617,9 @@ class Fit(Displayed):
         """
         from mmlr_bayes.plots.residuals import plot_residuals
 
-        theta = np.median(trees.flat(self._theta), axis=0)
-        theta[self._layout.beta] = self._centre[self._layout.beta]
-        return plot_residuals(self._case.checked_rows, theta)
+        theta = np.median(trees.flat(self._fixed_rate_draws), axis=0)
+        theta[self._layout.beta] = self._fixed_rate_estimates[self._layout.beta]
+        return plot_residuals(self._case.survey.checked_rows, theta)
 
     def save(self, path: str | os.PathLike[str], *, full: bool = False) -> None:
         """Write the fit to one netCDF file, which `load` reads. A failure leaves an old file whole.
@@ -641,26 +644,27 @@ class Fit(Displayed):
         from mmlr_bayes.storage.container import write_file
 
         settings, arrays = self._stored(full)
-        common = {"seed": self._seed, "findings": self._findings, "agreement": self.agreement}
-        write_file(path, self._design, settings | common, arrays)
+        settings |= {"seed": self._seed, "findings": self._findings, "agreement": self.agreement}
+        settings["parts"] = [finding._parts._replace(test=None) for finding in self._findings]
+        write_file(path, self._design, settings, arrays)
 
     def _rng(self, seed: Seed = None, stream: int = 1) -> np.random.Generator:
         return np.random.default_rng([self._seed, stream]) if seed is None else make_rng(seed)
 
     def _named(self, method: str, *details: str) -> str:
         family = self._layout.family
-        return f"{method} ({', '.join([*details, *[family.name] * (not family.linear)])})"
+        return f"{method} ({', '.join(details if family.linear else [*details, family.name])})"
 
     def _new_rows(self, new: Any) -> tuple[Rows, pd.Series]:
         rows, running = self._design.new_rows(new)
-        if new is not None and rows.latent and (doubt := out_of_scale(rows.spans)):
-            warn(doubt)
+        if new is not None and rows.latent:
+            announce(units.check(rows))
         return rows, running
 
     @cached_property
     def _replicates(self) -> Replicates:
-        rows = self._case.checked_rows
-        draws = replicate(rows, self._theta[:, :1000], self._rng())
+        rows = self._case.survey.checked_rows
+        draws = replicate(rows, self._fixed_rate_draws[:, :1000], self._rng())
         return rank_responses(rows, trees.flat(draws), None)
 
     def _positions(self, labels: Sequence[Hashable] | None) -> Ints:
@@ -680,9 +684,14 @@ class Fit(Displayed):
         return []
 
     def _parts(self) -> tuple[str, list[Part]]:
-        warnings = [f"Warning: {found}" for found in self._findings if found.status == "warning"]
+        warnings = headlines(self._findings)
         title = f"{self.label}: {self._design.response.formula}"
         parts: list[Part] = [self._design.describe(), self._shown()]
         if self._layout.lumps and not self._layout.family.linear:
             parts += ["The lumps, in the units of the response:", self.lumps()]
-        return title, [*parts, *self._details(), *warnings]
+        return title, [
+            *parts,
+            *self._details(),
+            *warnings,
+            *(["diagnose() says what to do."] if warnings else []),
+        ]

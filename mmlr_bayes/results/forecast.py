@@ -16,7 +16,7 @@ from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.spelling import did_you_mean
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.diagnosis import PYTHON, Voice, headlines
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.accrual import Futures
@@ -42,15 +42,10 @@ class Source:
     """
 
     label: str
-    case: Case
+    posterior: bool
     estimate: Futures
     draws: Futures
     doubts: Callable[[], list[Finding]]
-
-    @property
-    def posterior(self) -> bool:
-        """Whether the fit is Bayesian."""
-        return self.case.draws is not None
 
 
 class Forecast(Displayed):
@@ -227,7 +222,7 @@ class Forecast(Displayed):
             for centre, draws in zip(centres, drawn, strict=True)
         )
         response = self._cohort.design.response.names[0]
-        label = f"{'discounted ' * bool(some.discount)}total of {response}"
+        label = f"{'discounted total' if some.discount else 'total'} of {response}"
         states, time_label = self._layout.states, f"time from now{self._unit}"
         return plot_forecast(times, total, shares, self._scenarios, states, label, prob, time_label)
 
@@ -255,7 +250,7 @@ class Forecast(Displayed):
         names = self._scenarios
         if baseline not in names:
             raise InputError(
-                f"baseline={baseline!r} is not among the scenarios {listing(names, 20)}."
+                f"⟦baseline={baseline!r}⟧ is not among the scenarios {listing(names, 20)}."
                 f"{did_you_mean(baseline, names)}"
             )
         if len(names) == 1:
@@ -269,17 +264,16 @@ class Forecast(Displayed):
     def _remarks(self) -> list[str]:
         source, horizon = self._source, self._horizon
         reach = horizon if np.isfinite(horizon) else self._reach(0.95)
-        own = list(notes(self._cohort, horizon, reach, source.case.turn))
+        own = list(notes(self._cohort, horizon, reach))
         if discount := source.draws.discount:
             length = horizon
             if np.isinf(horizon):
                 length = undiscounted_reach(self._cohort, source.estimate, 0.95)
             own += steep_discount(discount, length, self._cohort.design.columns.time_unit)
-        doubts = sorted(source.doubts(), key=lambda found: found.status != "warning")
-        return [
-            *(f"{found.status.capitalize()}: {found}" for found in doubts),
-            *(f"Note: {text}" for text in own),
-        ]
+        doubts = source.doubts()
+        # Such a note's advice is about forecasts.
+        noted = [f"{f._parts.headline} {f._parts.advice}" for f in doubts if f.status == "note"]
+        return [*headlines(doubts, str), *(f"Note: {text}" for text in [*noted, *own])]
 
     @property
     def _unit(self) -> str:
@@ -310,7 +304,11 @@ class Forecast(Displayed):
         )
 
     def _parts(
-        self, baseline: Hashable | None = None, values: Any = None, prob: float = 0.95
+        self,
+        baseline: Hashable | None = None,
+        values: Any = None,
+        prob: float = 0.95,
+        voice: Voice = PYTHON,
     ) -> tuple[str, list[Part]]:
         baseline = self._scenarios[0] if baseline is None else baseline
         parts: list[Part] = [self.total(prob=prob)]
@@ -323,7 +321,7 @@ class Forecast(Displayed):
                 parts += [f"Its difference from {baseline!r}:", self.total(baseline, values, prob)]
         kind = "discounted time" if self._source.draws.discount else "time"
         parts += [f"The {kind} in each state:", self.time(prob=prob), self._about(prob)]
-        return self._heading(), [*parts, *self._remarks]
+        return self._heading(), [*parts, *map(voice, self._remarks)]
 
 
 def _with_limits(centre: Floats, limits: Floats) -> Floats:

@@ -16,9 +16,9 @@ from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.estimators.derived import Derived
+from mmlr_bayes.estimators.estimate import Estimate, sample_estimate
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.rate_error import shifts
-from mmlr_bayes.estimators.sampling_law import Estimate, sample_estimate
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.fit import Fit
 
@@ -37,7 +37,7 @@ class FrequentistFit(Fit):
         self._estimate = case.estimate
 
     @property
-    def _point(self) -> Floats:
+    def _estimates(self) -> Floats:
         return self._layout.constrain(self._estimate.free)
 
     @property
@@ -76,18 +76,22 @@ class FrequentistFit(Fit):
             lower, upper = layout.constrain(
                 estimate.free - estimate.bias + _reach(half, moves, levels)
             )
-        sd[layout.positive] *= self._point[layout.positive]
-        columns = {"estimate": self._point, "sd": sd, "lower": lower, "upper": upper}
+        sd[layout.positive] *= self._estimates[layout.positive]
+        columns = {"estimate": self._estimates, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
 
     def _cov(self) -> Floats:
-        scale = np.where(self._layout.positive, self._point, 1)
+        scale = np.where(self._layout.positive, self._estimates, 1)
         scale[self.summary()["sd"].isna()] = np.nan
         return self._free_cov * np.outer(scale, scale)
 
     def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
-        beta, dof, weights = self._layout.beta, self._estimate.dof, quantities.slopes(self._point)
-        centre, cov = quantities.values(self._point[None])[0], self._estimate.cov[beta, beta]
+        beta, dof, weights = (
+            self._layout.beta,
+            self._estimate.dof,
+            quantities.slopes(self._estimates),
+        )
+        centre, cov = quantities.values(self._estimates[None])[0], self._estimate.cov[beta, beta]
         sd = np.sqrt(np.maximum(np.sum(weights @ cov * weights, axis=1), 0))
         # A combination takes the degrees of freedom of the coefficients that it leans on.
         shares = weights**2 * np.diag(cov) + 1e-300
@@ -151,11 +155,11 @@ class FrequentistFit(Fit):
         return layout.constrain(free)[None], pairs._replace(theta=layout.constrain(pairs.theta))
 
     @property
-    def _theta(self) -> Floats:
+    def _fixed_rate_draws(self) -> Floats:
         return self._simulated[0]
 
     @property
-    def _pairs(self) -> Pairs:
+    def _paired_draws(self) -> Pairs:
         return self._simulated[1]
 
     def _for_simulation(self) -> Estimate:

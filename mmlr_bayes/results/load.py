@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from mmlr_bayes.bayes.priors.joint import Priors
@@ -10,11 +12,12 @@ from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.choice import choose_likelihood
-from mmlr_bayes.estimators.sampling_law import Estimate
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.estimators.estimate import Estimate
+from mmlr_bayes.findings import Finding, Parts
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
@@ -66,30 +69,37 @@ def load(path: str | os.PathLike[str]) -> GLSFit | MLEFit | BayesFit:
 def _rebuild(
     design: Design, fit: dict[str, Any], arrays: dict[str, Any]
 ) -> GLSFit | MLEFit | BayesFit:
-    case = Case(design, findings=[Finding(*finding) for finding in fit["findings"]])
-    if fit["agreement"]:
-        case.tests["agreement"] = Agreement(*fit["agreement"])
+    findings = tuple(_findings(fit))
+    case = Case(Survey(design, fit.get("variant") == "duration"), findings=findings)
     if fit["kind"] != "BayesFit":
         free, bias, cov, dof = (arrays[name] for name in ("estimate", "bias", "cov", "dof"))
         slopes = arrays.get("estimate_slopes")
-        case.estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"], slopes)
+        estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"], slopes)
         if fit["kind"] == "GLSFit":
-            return GLSFit(case)
-        case.likelihood = choose_likelihood(fit["variant"], design.rows)
-        return MLEFit(case)
+            return GLSFit(replace(case, estimate=estimate))
+        likelihood = choose_likelihood(fit["variant"], design.rows)
+        return MLEFit(replace(case, estimate=estimate, likelihood=likelihood))
     each = tuple(Prior(family, **parameters) for family, parameters in fit["priors"])
     stats = {name[5:]: values for name, values in arrays.items() if name.startswith("stat_")}
     if "diverging" in stats:
         stats["diverging"] = stats["diverging"].astype(bool)
-    case.likelihood = choose_likelihood(fit["info"]["likelihood"], design.rows)
-    case.priors, case.draws = (
-        Priors(design.layout, each),
-        Draws(arrays["theta"], stats, fit["info"]),
-    )
+    likelihood = choose_likelihood(fit["info"]["likelihood"], design.rows)
+    priors, draws = Priors(design.layout, each), Draws(arrays["theta"], stats, fit["info"])
+    case = replace(case, likelihood=likelihood, priors=priors, draws=draws)
     given = {kind: arrays[kind] for kind in KINDS if kind in arrays}
     theta, extent = arrays["theta"], Extent(**fit["extent"])
     pairs = Pairs(theta)
     if "paired_theta" in arrays:
         pairs = Pairs(arrays["paired_theta"], arrays["paired_rates"], design.rows.rate_law)
-    by_row = RowDraws(case.likelihood, theta, pairs, fit["seed"], extent, given)
+    by_row = RowDraws(likelihood, theta, pairs, fit["seed"], extent, given)
     return BayesFit(case, pairs, by_row, fit["seed"])
+
+
+def _findings(fit: dict[str, Any]) -> Iterator[Finding]:
+    for place, fields in enumerate(fit["findings"]):
+        finding = Finding(*fields)
+        parts = Parts(*fit["parts"][place]) if "parts" in fit else finding._parts
+        if finding.check == "agreement" and fit["agreement"]:
+            parts = parts._replace(test=Agreement(*fit["agreement"]))
+        finding._parts = parts
+        yield finding

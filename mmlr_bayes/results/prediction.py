@@ -58,7 +58,7 @@ def _paired(rows: Rows, draws: Pairs) -> Floats:
     assert rates is not None
     few = rows.take(slice(None, None, -(-len(rows) // _SPLIT_ROWS)))
     many, marks = redrawn(few.spans, law, rates), rows.layout.marks
-    worth, centre, m = few.worth(theta), np.median(theta, axis=0), few.spans.n_states
+    worth, centre, m = few.amounts(theta), np.median(theta, axis=0), few.spans.n_states
     worth[..., :m] -= worth[..., :1].copy()  # A level common to all states would leave rounding.
     cov = tally_cov(many, marks).reshape(*worth.shape, -1)
     spread = np.einsum("dna,dnab,dnb->dn", worth, cov, worth).clip(0)

@@ -13,6 +13,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.rate_law import RateLaw
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.findings import Finding
 from mmlr_bayes.formulas.expression import is_stateful
 from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.formulas.terms import Terms
@@ -86,8 +87,13 @@ def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 
 def _from_version_3(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """It has 0 or infinity in place of a Pareto k that it did not keep, or could not measure."""
-    info = settings["fit"].get("info", {})
+    """It has findings as plain text, and 0 or infinity for a Pareto k that it does not know."""
+    fit = settings["fit"]
+    fit["parts"] = [
+        found._parts._replace(for_forecasts="long forecasts" in found.advice)
+        for found in map(Finding._make, fit["findings"])
+    ]
+    info = fit.get("info", {})
     if info.get("pareto_k") in (0, np.inf):
         info["pareto_k"] = np.nan
 

@@ -216,8 +216,8 @@ def _beyond_money(values: pd.Series, text: pd.Series) -> pd.Series:
     if first and all(amounts.values()):
         raise InputError(
             f"Column {values.name!r} must hold numbers, but has text such as "
-            f"{listing(first.values())}. Write every amount with the same decimal mark, and read "
-            "the file with read_table, which takes off the currency."
+            f"{listing(first.values())}. Write every amount with the same decimal mark, and "
+            "⟦read the file with read_table, which takes off the currency¦name it with --decimal⟧."
         )
     return values.isin([cell for cell, a in amounts.items() if not a]) if first else text
 

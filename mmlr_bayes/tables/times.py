@@ -59,7 +59,7 @@ def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
     if time_unit is None:
         raise InputError(
             f"Column {name!r} holds clock times or time spans, so the unit of the rates must be "
-            "named: pass time_unit='hours', 'days' or the like."
+            "named: pass ⟦time_unit='hours'⟧, 'days' or the like."
         )
     text = str(time_unit).strip().lower()
     calendar = {"week": "7 days", "year": "365.25 days"}.get(text.removesuffix("s"))
@@ -72,6 +72,6 @@ def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
     except ValueError:
         pass
     raise InputError(
-        f"time_unit={time_unit!r} is not a fixed length of time. Use 'seconds', 'minutes', "
+        f"⟦time_unit={time_unit!r}⟧ is not a fixed length of time. Use 'seconds', 'minutes', "
         "'hours', 'days', 'weeks', 'years' (365.25 days), or a multiple such as '15min'."
     )

@@ -39,13 +39,13 @@ def sample_laplace(
 ) -> Draws:
     """Return one chain of equally weighted draws. `search` gives the likelihood's own mode."""
     space = Space(priors)
-    likelihood.warn_if_slow(200 + draws, "likelihood='moments' is far quicker.")
+    likelihood.warn_if_slow(200 + draws, "⟦likelihood='moments'⟧ is far quicker.")
     best_mode = posterior_mode(likelihood, space, space.whitening(likelihood), search)
     best, root, _ = best_mode
     if root is None:
         raise InputError(
             "The posterior has no interior mode, so it has no Laplace approximation: there are "
-            "too few rows, or no noise. Use method='nuts'."
+            "too few rows, or no noise. Use ⟦method='nuts'⟧."
         )
 
     def log_posterior(free: Floats) -> Floats:

@@ -52,7 +52,7 @@ class Nuts:
     ) -> None:
         likelihood.warn_if_slow(
             4 * settings.chains * (settings.draws + 400),
-            "method='laplace' or likelihood='moments' is far quicker.",
+            "⟦method='laplace'⟧ or ⟦likelihood='moments'⟧ is far quicker.",
         )
         rows, self._space, self._settings = design.rows, Space(priors), settings
         self._rough = self._space.whitening(likelihood)

@@ -46,7 +46,7 @@ def check_size(size: int, what: str = "The file") -> None:
     if size > MAX_BYTES:
         raise InputError(
             f"{what} is {size / 1e6:,.0f} MB, past the limit of {MAX_BYTES / 1e6:.0f} MB. "
-            "Read it with pandas or polars, and give Model the frame."
+            "⟦Read it with pandas or polars, and give Model the frame¦Split it, or work in Python⟧."
         )
 
 
@@ -59,7 +59,7 @@ def text_cells(raw: bytes, encoding: str | None, separator: str | None) -> Grid:
         text, separator = text[declared.end() - 1 :], separator or declared[1]
     separator = "\t" if separator == "\\t" else separator or _find_separator(text)
     if len(separator) != 1 or separator in '"\r\n':
-        raise InputError(f"separator must be one character, and no quote; got {separator!r}.")
+        raise InputError(f"⟦separator⟧ must be one character, and no quote; got {separator!r}.")
     reader, rows, line, spread = _reader(text, separator), {}, 1, {}
     try:
         for row in reader:
@@ -137,12 +137,14 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     try:
         return raw.decode(encoding or "utf-8")
     except LookupError:
-        raise InputError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
+        raise InputError(
+            f"⟦encoding={encoding!r}⟧ is not known. Try 'utf-8' or 'cp1252'."
+        ) from None
     except UnicodeDecodeError as error:
         if encoding or 0 in head:
             raise InputError(
                 f"The file is not {encoding or 'plain'} text (byte {error.start:,}). "
-                "Name the right encoding=, or save it as CSV UTF-8."
+                "Name the right ⟦encoding=⟧, or save it as CSV UTF-8."
             ) from None
     return _decode_code_page(raw)
 
@@ -165,11 +167,13 @@ def _decode_code_page(raw: bytes) -> str:
         text = raw.decode(name)
     except UnicodeDecodeError:
         raise InputError(
-            "The file is not UTF-8, and its code page is unclear. Name it with encoding=, such "
+            "The file is not UTF-8, and its code page is unclear. Name it with ⟦encoding=⟧, such "
             "as 'cp1250', or save the file as CSV UTF-8."
         ) from None
     shown = listing((word.decode(name, "replace")[:30] for word in words), 3)
-    warn(f"The file is not UTF-8, and was read as {name}. If {shown} looks wrong, pass encoding=.")
+    warn(
+        f"The file is not UTF-8, and was read as {name}. If {shown} looks wrong, pass ⟦encoding=⟧."
+    )
     return text
 
 
@@ -195,7 +199,7 @@ def workbook_cells(raw: bytes, sheet: str | None) -> Grid:
     if len(filled) > 1:
         raise InputError(
             f"Several sheets hold data: {listing(page.name for page in filled)}. "
-            "Choose one with sheet=."
+            "Choose one with ⟦sheet=⟧."
         )
     table = filled[0].to_python(skip_empty_area=False) if filled else []
     rows = {line: [_cell_text(cell) for cell in row] for line, row in enumerate(table, 1)}

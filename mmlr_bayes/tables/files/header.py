@@ -21,7 +21,7 @@ def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
     if not grid.rows:
         raise InputError("The file is empty.")
     if header is not None and header not in grid.rows:
-        raise InputError(f"header={header!r} is not a line with text on it. Lines count from 1.")
+        raise InputError(f"⟦header={header!r}⟧ is not a line with text on it. Lines count from 1.")
     line = _find_header(grid.rows) if header is None else header
     names = grid.rows[line]
     if header is None:
@@ -43,7 +43,7 @@ def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
         if len(body) != size:
             raise InputError(
                 f"Line {line} holds numbers where the column names should be, and the table is "
-                "not a square matrix. Add a header, or name its line with header=."
+                "not a square matrix. Add a header, or name its line with ⟦header=⟧."
             )
     body = _drop_notes(body, len(names))
     if not body:
@@ -55,7 +55,7 @@ def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
         if len(row) < needed or any(row[len(names) :]):
             raise InputError(
                 f"Line {at} has {len(row)} fields, but the header on line {line} has "
-                f"{len(names)}. Mend the line, or set separator= or header=."
+                f"{len(names)}. Mend the line, or set ⟦separator=⟧ or ⟦header=⟧."
             )
     frame = _as_frame(body, list(map(str, names)))
     return frame.loc[:, (frame.columns != "") | (frame != "").any().to_numpy()]

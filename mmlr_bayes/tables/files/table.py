@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._arguments import check_choice
-from mmlr_bayes.errors import InputError, listing, warn
+from mmlr_bayes.errors import InputError, explain, listing, warn
 from mmlr_bayes.tables.columns import FROM_FILE, NUMERALS, fold, row_of_units
 from mmlr_bayes.tables.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells
 from mmlr_bayes.tables.files.header import split_header
@@ -103,7 +103,7 @@ def read_table(
             frame = keep_apart(frame, cells.loc[frame.index]).reset_index(drop=True)
         return _tidy(frame, match_case)
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
+        raise InputError(f"{os.fspath(path)}: {explain(error)}") from None
 
 
 def _read_bytes(path: Path) -> bytes:
@@ -209,4 +209,4 @@ def _merge_spellings(frame: pd.DataFrame, names: list[str]) -> None:
     if changed and len(usual) <= _MOST_LABELS:
         frame[names] = frame[names].replace(changed)
         pairs = ", ".join(f"{old!r} as {new!r}" for old, new in list(changed.items())[:5])
-        warn(f"In {listing(names)}, read {pairs}. Pass match_case=True if they differ.")
+        warn(f"In {listing(names)}, read {pairs}. Pass ⟦match_case=True⟧ if they differ.")

@@ -8,7 +8,7 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.errors import InputError, warn
+from mmlr_bayes.errors import InputError, explain, warn
 from mmlr_bayes.tables.columns import fold
 from mmlr_bayes.tables.files.cells import Typed
 from mmlr_bayes.tables.money import without_currency
@@ -100,7 +100,7 @@ def _amounts(
         # A separator says nothing here: "1.234 €" has no comma, and is still likely a thousand.
         return _read_numbers(typed, bare, marks, proven, None)
     except InputError as error:
-        warn(f"{error} Until then the column is text.")
+        warn(f"{explain(error)} Until then the column is text.")
         return None
 
 
@@ -112,7 +112,7 @@ def _settle_decimal(values: pd.Series, proven: set[str], separator: str | None) 
         return "."
     raise InputError(
         f"Line {unclear.index[0]}, column {values.name!r}: {unclear.iloc[0]!r} may have a decimal "
-        "mark or a thousands separator. Settle it with decimal='.' or decimal=','."
+        "mark or a thousands separator. Settle it with ⟦decimal='.'⟧ or ⟦decimal=','⟧."
     )
 
 
@@ -175,14 +175,14 @@ def _dates(values: pd.Series, dayfirst: bool | None) -> pd.Series | None:
         line = (first != second).idxmax()
         raise InputError(
             f"Line {line}, column {values.name!r}: {values[line]!r} may be day first or month "
-            "first. Settle it with dayfirst=True or dayfirst=False."
+            "first. Settle it with ⟦dayfirst=True⟧ or ⟦dayfirst=False⟧."
         )
     order = bool(fits[True]) if dayfirst is None else dayfirst
     if not fits[order]:
         line = ((second if order else first) > 12).idxmax()
         raise InputError(
             f"Line {line}, column {values.name!r}: {values[line]!r} is not a "
-            f"{'day' if order else 'month'}-first date like the rest. Mend it, or set dayfirst=."
+            f"{'day' if order else 'month'}-first date like the rest. Mend it, or set ⟦dayfirst=⟧."
         )
     return _parse_loosely(values, dayfirst=order)
 

@@ -43,15 +43,15 @@ def read_times(values: pd.Series, timezone: str | None) -> pd.Series:
         raise InputError(
             f"Column {values.name!r} has times that are not numbers or ISO dates: "
             f"{listing(values[times.isna()])} ({name_rows(times.isna(), values.index)}). "
-            f"Correct them, and {_AS_DATES}. In Python, read_table and pandas.to_datetime "
-            "read other forms too."
+            f"Correct them, and {_AS_DATES}.⟦ In Python, read_table and pandas.to_datetime "
+            "read other forms too.¦⟧"
         )
     if timezone is None or times.dt.tz is not None:
         return times
     try:
         local = times.dt.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
     except (KeyError, ValueError, TypeError):
-        raise InputError(f"timezone={timezone!r} is not a zone such as 'Europe/Riga'.") from None
+        raise InputError(f"⟦timezone={timezone!r}⟧ is not a zone such as 'Europe/Riga'.") from None
     if local.hasnans:
         raise InputError(
             f"In {timezone} a daylight-saving change skips or repeats "
@@ -75,22 +75,22 @@ def warn_of_dates(times: pd.Series, time_unit: str | None) -> None:
         if not pd.to_datetime(
             times.astype("int64").astype(str), format=form, errors="coerce"
         ).hasnans:
-            remedy = f"If they are dates, {_AS_DATES}, and pass time_unit='days' or the like."
+            remedy = f"If they are dates, {_AS_DATES}, and pass ⟦time_unit='days'⟧ or the like."
             call = f"times.astype(int).astype(str), format={form!r}"
     for unit, (first, last) in _EPOCHS.items() if time_unit and not remedy else ():
         if first <= low <= high <= last and unit_length(time_unit, None) != unit_length(unit, None):
             kind = "a spreadsheet's dates" if unit == "days" else "Unix times"
             remedy = (
                 f"If they are {kind}, the durations are in {unit}. To accept that, pass "
-                f"time_unit={unit!r}. To have them in {time_unit}, {_AS_DATES}."
+                f"⟦time_unit={unit!r}⟧. To have them in {time_unit}, {_AS_DATES}."
             )
             origin = "'D', origin='1899-12-30'" if unit == "days" else repr(unit)
             call = f"times, unit={origin.replace('seconds', 's')}"
     if remedy:
         warn(
             f"Column {times.name!r} holds numbers that look like dates, such as {low:.14g}. They "
-            f"are not converted: the durations are their plain differences. {remedy} "
-            f"In Python, pandas.to_datetime({call}) converts them."
+            f"are not converted: the durations are their plain differences. {remedy}"
+            f"⟦ In Python, pandas.to_datetime({call}) converts them.¦⟧"
         )
 
 

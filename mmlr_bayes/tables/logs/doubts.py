@@ -18,7 +18,7 @@ def warn_of_copies(records: pd.DataFrame, keys: list[Hashable], amount: Hashable
     again = records.duplicated([*keys, amount]).to_numpy() & np.isfinite(values) & (values != 0)
     if not again.any():
         return
-    remedy = "pass drop_repeats=True"
+    remedy = "pass ⟦drop_repeats=True⟧"
     if (again & ~records.duplicated().to_numpy()).any():
         remedy = "remove them from the log"  # They differ in some other column.
     warn(
@@ -35,7 +35,8 @@ def warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:
     if long.any() and np.isclose(length[usable], usual).mean() >= 0.75:
         warn(
             f"Most steps last {usual:g}, but those from {name_rows(long, index)} are longer. If "
-            f"records are missing there, so are their amounts: pass max_gap={usual:g} to skip them."
+            f"records are missing there, so are their amounts: pass ⟦max_gap={usual:g}⟧ to skip "
+            "them."
         )
 
 

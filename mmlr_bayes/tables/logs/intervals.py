@@ -105,14 +105,16 @@ def intervals(
     check_choice("amount_covers", amount_covers, ("previous", "next"))
     check_choice("duplicates", duplicates, ("error", "first", "last"))
     if total is not None and amount is not None:
-        raise InputError("Give total= (a running total) or amount= (for each step), not both.")
+        raise InputError("Give ⟦total=⟧ (a running total) or ⟦amount=⟧ (for each step), not both.")
     if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
-        raise InputError(f"max_gap is a positive number, in the durations' unit; got {max_gap!r}.")
+        raise InputError(
+            f"⟦max_gap⟧ is a positive number, in the durations' unit; got {max_gap!r}."
+        )
     regressors = [regressors] if isinstance(regressors, str) else list(regressors)
     keep = [keep] if isinstance(keep, str) else list(keep)
     if both := [name for name in keep if name in regressors]:
         raise InputError(
-            f"{listing(both)} is in both keep= and regressors=, and can be in only one."
+            f"{listing(both)} is in both ⟦keep=⟧ and ⟦regressors=⟧, and can be in only one."
         )
     units = list(unit) if isinstance(unit, list | pd.Index) else [] if unit is None else [unit]
     units = list(dict.fromkeys(units))
@@ -211,14 +213,14 @@ def _order(
         return records
     if duplicates == "error":
         advice = (
-            ["If they are of different units, name those with unit=."] if len(keys) == 1 else []
+            ["If they are of different units, name those with ⟦unit=⟧."] if len(keys) == 1 else []
         )
         if (copies := records.duplicated()).any():
             advice.append(
                 f"To drop those that only copy another record ({copies.sum():,}), pass "
-                "drop_repeats=True."
+                "⟦drop_repeats=True⟧."
             )
-        advice.append("To keep one record of each time, pass duplicates='first' or 'last'.")
+        advice.append("To keep one record of each time, pass ⟦duplicates='first'⟧ or 'last'.")
         if amount is not None:
             advice.append("That record then gets the sum of their amounts.")
         raise InputError(

@@ -8,11 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.structure import Route, reachable, stationary_law, uniformize
+from mmlr_bayes.chain.structure import Route, reachable, stationary_shares, uniformize
 
 
 @dataclass(frozen=True, eq=False)
-class Laws:
+class Setups:
     """Law k runs on ``generators[chain[k]]``, from `first[k]`, with ends weighted by `last[k]`.
 
     A seen end has the weight 1 on one state, and an unseen one on all. Any others will do. If the
@@ -26,21 +26,21 @@ class Laws:
     known_visitable: Mask | None = None
 
     @staticmethod
-    def start_laws(generators: Floats, chain: Ints, allowed: Floats) -> Floats:
-        """Make start laws. Where several states are `allowed`, the stationary law shares them."""
+    def start_shares(generators: Floats, chain: Ints, allowed: Floats) -> Floats:
+        """Make start setups. Where several states are `allowed`, the stationary law shares them."""
         first, unsure = allowed.copy(), allowed.sum(axis=1) > 1
         if not unsure.any():
             return first
         used, place = np.unique(chain[unsure], return_inverse=True)
-        shares = stationary_law(generators[used])[place] * allowed[unsure]
+        shares = stationary_shares(generators[used])[place] * allowed[unsure]
         first[unsure] = shares / shares.sum(axis=1, keepdims=True).clip(1e-300)
         return first
 
-    def take(self, kinds: Ints) -> Laws:
-        """Keep some laws, and only the generators that they need."""
+    def take(self, kinds: Ints) -> Setups:
+        """Keep some setups, and only the generators that they need."""
         parts = self.first[kinds], self.last[kinds], self.visitable[kinds]
         used, chain = np.unique(self.chain[kinds], return_inverse=True)
-        return Laws(self.generators[used], chain, *parts)
+        return Setups(self.generators[used], chain, *parts)
 
     def __len__(self) -> int:
         return len(self.chain)
@@ -60,10 +60,10 @@ class Laws:
         exits = -np.diagonal(self.generators, axis1=1, axis2=2)[self.chain]
         return np.asarray((self.visitable * exits).max(axis=1))
 
-    def given(self, before: Floats, after: Floats) -> Laws:
+    def given(self, before: Floats, after: Floats) -> Setups:
         """Start in proportion to `before`, and multiply the ends' weights by `after`."""
         first = before / before.sum(axis=1, keepdims=True).clip(1e-300)
-        return Laws(self.generators, self.chain, first, self.last * after)
+        return Setups(self.generators, self.chain, first, self.last * after)
 
     def route(self, kind: int) -> Route:
         """Cut one law down to those states, and uniformize it."""
