@@ -12,6 +12,7 @@ import pickle
 import re
 import sys
 import uuid
+import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ import numba
 from numba.core.caching import FunctionCache
 from numba.core.serialize import dumps
 
-_MOST_BYTES = 100e6
+_MOST_BYTES = 100e6  # Room for a hundred entries of a megabyte.
 _SEAL = hashlib.sha256().digest_size
 _TOOLS = numba.__version__, llvmlite.__version__, sys.implementation.cache_tag
 # An entry, or one that a killed process left half written.
@@ -30,18 +31,39 @@ _OURS = re.compile(r"mmlr_bayes-(?P<edition>[0-9a-f]{12})-[0-9a-f]{32}(\.[0-9a-f
 _FORMER = re.compile(r"(?P<module>\w+)\.\w+_[0-9a-f]{12}-\d+\.py\d+\w*\.(nbi|\d+\.nbc)")
 
 
-class Cache(FunctionCache):
-    """A function's cache, in the folder that numba chooses. `edition` is the sources' hash."""
+def attach(compiled: Any, function: Any, edition: str) -> None:
+    """Give a compiled function its cache. `edition` is the sources' hash."""
+    try:
+        _ = compiled._cache  # If numba has renamed it, ours would be ignored.
+        compiled._cache = _Cache(function, edition)
+    except Exception as error:
+        if "no locator available" not in str(error):  # That means that no folder is writable.
+            _report(error)
+
+
+def _report(error: Exception) -> None:
+    message = (
+        f"mmlr_bayes cannot use its disk cache with numba {numba.__version__} ({error!r}). Results "
+        "are not affected, but every process compiles anew. Please report this."
+    )
+    warnings.warn(message, RuntimeWarning, stacklevel=1)
+
+
+class _Cache(FunctionCache):
+    """A function's cache, in the folder that numba chooses."""
 
     def __init__(self, function: Any, edition: str) -> None:
         super().__init__(function)
+        _ = self._cache_file  # If numba has renamed it, ours would be ignored.
         self._cache_file = _Entries(Path(self.cache_path), function, edition)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Count whatever cannot be read as missing."""
-        with suppress(Exception):
+        """Compile whatever cannot be loaded. Damage is caught sooner, so the cause is numba."""
+        try:
             return super().load_overload(sig, target_context)
-        return None
+        except Exception as error:
+            _report(error)
+            return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         """Go on without the cache if the disk is full or the folder has gone."""
@@ -62,14 +84,14 @@ class _Entries:
         return self._folder / f"mmlr_bayes-{self._edition}-{digest[:32]}.bin"
 
     def load(self, key: Any) -> Any:
-        path = self._path(key)
-        content = path.read_bytes()
+        path, content = self._path(key), b""
+        with suppress(OSError):
+            content = path.read_bytes()
+            os.utime(path)  # It has been used, and so is the last to go.
         seal, body = content[:_SEAL], content[_SEAL:]
         # Garbled machine code would unpickle, and then crash or give wrong numbers.
         if seal != _seal(path, body):
             return None
-        with suppress(OSError):
-            os.utime(path)  # It has been used, and so is the last to go.
         stored_key, data = pickle.loads(body)
         return data if stored_key == key else None
 

@@ -12,7 +12,7 @@ import pandas as pd
 from mmlr_bayes.errors import printable
 
 Part: TypeAlias = str | pd.DataFrame
-WIDTH = 100
+WIDTH = 100  # A notebook shows so many characters without scrolling.
 
 
 def number(value: float) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar, cast
@@ -12,7 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core.ccallback import CFunc
 
-from mmlr_bayes._cache import Cache
+from mmlr_bayes._cache import attach
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
@@ -76,6 +75,5 @@ def _cached(decorator: Callable[..., Any], function: Callable[..., Any]) -> Any:
     # numba watches only a function's own file, but kernels call across files.
     function.__qualname__ += f"_{KERNEL_HASH}"
     compiled = decorator(function)
-    with suppress(RuntimeError):  # No folder is writable, so compile in each process.
-        compiled._cache = Cache(function, KERNEL_HASH)
+    attach(compiled, function, KERNEL_HASH)
     return compiled

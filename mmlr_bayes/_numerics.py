@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,9 @@ import numpy as np
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints
 
+# A solution would keep fewer than six digits.
 _SINGULAR = 1e-10
+# A block of a dozen columns then fits in the processor's cache.
 _BLOCK_ROWS = 2048
 
 
@@ -46,17 +49,31 @@ def totals_by(codes: Ints, values: Floats) -> Floats:
     return np.column_stack([np.bincount(codes, column) for column in values.T])
 
 
-def differences(
-    function: Callable[[Floats], Any], point: Floats, steps: Floats, *, central: bool = False
-) -> Floats:
-    """Return how far a function rises over each line of `steps`, which is the result's first axis.
+def evenly(count: int, most: int) -> slice:
+    """Pick at most so many of `count` items, at even steps."""
+    return slice(None, None, math.ceil(count / most))
 
-    Dividing by a step's size gives a derivative. A `central` difference costs twice as much, and
-    its error falls as the square of the step.
+
+def derivatives(
+    function: Callable[[Floats], Any],
+    point: Floats,
+    steps: Floats | float,
+    *,
+    along: Floats | None = None,
+    central: bool = False,
+    here: Floats | None = None,
+) -> Floats:
+    """Differentiate by finite differences, along each axis or each line of `along` in turn.
+
+    Those are the result's first axis. `central` costs twice as much, and is good to second order.
+    `here` is the value at the point, if that is known.
     """
+    along = np.eye(len(point)) if along is None else along
+    pairs = zip(np.broadcast_to(steps, len(along)), along, strict=True)
     if central:
-        return np.array([(function(point + step) - function(point - step)) / 2 for step in steps])
-    base = function(point)
-    return np.reshape(
-        [function(point + step) - base for step in steps], (len(steps), *np.shape(base))
-    )
+        return np.array(
+            [(function(point + h * v) - function(point - h * v)) / (2 * h) for h, v in pairs]
+        )
+    here = function(point) if here is None else here
+    rises = [(function(point + h * v) - here) / h for h, v in pairs]
+    return np.reshape(rises, (len(along), *np.shape(here)))

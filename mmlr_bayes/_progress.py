@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-_DELAY_SECONDS = 3.0
+_DELAY_SECONDS = 3.0  # A shorter wait needs no explaining, and a bar would only flicker.
 _wanted = ContextVar("progress", default=False)
 
 

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-_SHOWN = 5
+_SHOWN = 5  # Enough to show a pattern, within one line.
 _SPELT = {
     "σ̂": "sigma",
     "k̂": "k",

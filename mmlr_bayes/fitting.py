@@ -14,9 +14,11 @@ from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Seed
 from mmlr_bayes.bayes.pairing import pair_with_rates
 from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
+from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
 from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, announce, run_checks
@@ -175,8 +177,9 @@ class Fitter:
         self, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
     ) -> Draws:
         search = partial(self.search, likelihood)
+        target = Target(self.design, likelihood, Space(self.priors), search)
         if settings.method == "laplace":
-            return sample_laplace(likelihood, self.priors, settings.draws, rng, search)
+            return sample_laplace(target, settings.draws, rng)
         from mmlr_bayes.bayes.samplers.route import sample_chains
 
-        return sample_chains(self.design, self.priors, likelihood, settings, rng, search)
+        return sample_chains(target, settings, rng)

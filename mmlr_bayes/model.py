@@ -42,7 +42,7 @@ class Model(Displayed):
         the intervals of every fit.
     duration, start, end : column names
         `start` or `end` is None if it was never recorded. Either may be missing on some rows;
-        a missing start takes the stationary law.
+        a missing start takes the stationary distribution.
     sojourns : dict, optional
         ``{state: column}``, if the time in each state was measured.
     shared : list of str, optional
@@ -63,8 +63,8 @@ class Model(Displayed):
         maximum likelihood and the robust posterior then allow for that, and so does the error of
         rates that come from these rows.
     family : {"gaussian", "poisson", "negative_binomial", "gamma", "tweedie"}
-        The law of y given the path. All but the first are for responses that cannot be negative,
-        and have the drifts ``exp(x β_j)``. "tweedie" is for amounts that may be zero.
+        The distribution of y given the path. All but the first are for responses that cannot be
+        negative, and have the drifts ``exp(x β_j)``. "tweedie" is for amounts that may be zero.
     exact_entry, censored : optional
         As in `estimate_rates`. A model of its result inherits them, and its covariates.
     inactive : list of states, optional
@@ -225,8 +225,8 @@ class Model(Displayed):
         Parameters
         ----------
         likelihood : {"exact", "moments"}
-            "exact" uses the whole law of the sojourns. "moments" is a Gaussian with the right
-            mean and variance, and has robust standard errors.
+            "exact" uses the whole distribution of the sojourns. "moments" is a Gaussian with the
+            right mean and variance, and has robust standard errors.
         progressbar : bool
             Show the search's progress if it takes more than a few seconds.
 

@@ -133,7 +133,7 @@ def support(prior: Prior) -> tuple[float, float]:
 
 
 def to_scipy(prior: Prior) -> Any:
-    """Return the same law as a frozen SciPy distribution."""
+    """Return the same distribution as a frozen SciPy distribution."""
     from scipy import stats  # Slow to import, and GLS does not need it.
 
     family = _FAMILIES[prior.family]

@@ -89,10 +89,8 @@ class Recipe:
                 name: getattr(seen, name) for name in ("duration", "start", "end", "time_unit")
             }
             theirs, model = old._options
-            seen, model = (
-                theirs.changed({**named, **changes}),
-                model.changed({"paths": False, **changes}),
-            )
+            seen = theirs.changed({**named, **changes})
+            model = model.changed({"paths": False, **changes})
             if changes.get("phases") == 2:  # The order of the rows matters to the rates now.
                 own = self.seen
                 seen = seen.otherwise(unit=own.unit, time=own.time, groups=own.groups)

@@ -70,7 +70,7 @@ def simulate(
     duration : float or array, optional
         By default the ``duration`` column, or else exponential with a mean of two stays.
     start : state or sequence of states, optional
-        By default the ``start`` column. A missing start is drawn from the stationary law.
+        By default the ``start`` column. A missing start is drawn from the stationary distribution.
     seed : int or numpy.random.Generator, optional
     family : str
         As for `Model`. Under a log link `beta` is on the log scale, and Poisson counts
@@ -101,8 +101,8 @@ def simulate(
     0   6.8       4.0   dry  dry          3.3          0.7
     1  12.2       4.0   dry  dry          2.5          1.5
     """
-    generator, rng, law = generator_of(env), make_rng(seed), choose_family(family, power)
-    marks, amounts = _lumps(lumps, env, law.linear)
+    generator, rng, chosen = generator_of(env), make_rng(seed), choose_family(family, power)
+    marks, amounts = _lumps(lumps, env, chosen.linear)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
     formula = default_formula(frame, env) if formula is None else formula
@@ -120,8 +120,10 @@ def simulate(
         False
     )
     with np.errstate(over="ignore"):
-        drift[:, live] = law.drift(x @ active_table(beta, terms.names, env.states, live) + offset)
-    if not law.linear and (huge := (drift > 1e15).any(axis=1)).any():
+        drift[:, live] = chosen.drift(
+            x @ active_table(beta, terms.names, env.states, live) + offset
+        )
+    if not chosen.linear and (huge := (drift > 1e15).any(axis=1)).any():
         raise InputError(
             f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With ⟦family={family!r}⟧, "
             "beta is on the log scale."
@@ -156,12 +158,12 @@ def simulate(
             "a label of their own and name it in ⟦censored=⟧."
         )
     mean = (drift * sojourns).sum(axis=1) + counts @ amounts
-    noise = _noise(sigma if law.has_sigma else 0, env, len(frame), live)
-    if not law.linear and np.ptp(noise, axis=1).any():
+    noise = _noise(sigma if chosen.has_sigma else 0, env, len(frame), live)
+    if not chosen.linear and np.ptp(noise, axis=1).any():
         raise InputError(f"⟦family={family!r}⟧ has one sigma for all states.")
-    noisy = sojourns * (live | (np.diag(generator) < 0)) if law.linear else duration[:, None]
-    y = law.draw(rng, mean, noise, noisy)
-    y = y.astype(np.int64) if law.discrete else y
+    noisy = sojourns * (live | (np.diag(generator) < 0)) if chosen.linear else duration[:, None]
+    y = chosen.draw(rng, mean, noise, noisy)
+    y = y.astype(np.int64) if chosen.discrete else y
 
     labels = state_index(env.states)
     values = [duration, labels[first].array, labels[last].array, *sojourns.T]
@@ -181,10 +183,8 @@ def _walk(
     """Draw sojourns, counts and ends. An exact entry leads to a copy of its state."""
     m = len(generator)
     stopped = np.pad(generator, (0, len(exact)))
-    stopped[:m, m:], stopped[:m, exact] = (
-        np.maximum(generator[:, exact], 0),
-        np.minimum(generator[:, exact], 0),
-    )
+    stopped[:m, m:] = np.maximum(generator[:, exact], 0)
+    stopped[:m, exact] = np.minimum(generator[:, exact], 0)
     spans = Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN))
     states = np.append(np.arange(m), exact)
     if len(marks):

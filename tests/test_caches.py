@@ -83,6 +83,17 @@ def test_a_full_disk_costs_nothing_but_the_cache(folder, monkeypatch):
     assert entries(folder) == []
 
 
+@pytest.mark.parametrize("part", ["__init__", "_index_key"])
+def test_a_change_in_numbas_internals_is_reported(folder, monkeypatch, part):
+    def changed(self, function):
+        self._cache_path = str(folder)
+
+    monkeypatch.setattr(numba.core.caching.Cache, part, changed)
+    monkeypatch.setattr(_cache._Cache, "save_overload", lambda *_: None)
+    with pytest.warns(RuntimeWarning, match="cannot use its disk cache"):
+        assert kernel_was_compiled(folder)
+
+
 def test_writers_at_once_lose_nothing_and_mix_nothing_up(folder):
     """They share nothing but the folder, so threads stand for processes."""
 

@@ -18,10 +18,10 @@ from mmlr_bayes import _progress, _threads
 from mmlr_bayes.bayes.graph import build_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers import engines, independence, patience, route, whitened
+from mmlr_bayes.bayes.samplers import budget, engines, independence, route, whitened
 from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.replacing import in_place_of
 from mmlr_bayes.bayes.samplers.rivals import find_rivals
-from mmlr_bayes.bayes.samplers.succession import succeed
 from mmlr_bayes.checks import mixing
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.estimators.search import BestMode, Mode
@@ -186,7 +186,7 @@ def test_a_later_run_answers_for_the_one_that_it_replaces(post600, shift, depth,
     theta += 1e-2 * (theta[::-1] - theta)  # Other draws than the later run's own.
     theta[0] += shift * (later.theta[0, np.argmax(later.theta[0, :, 0])] - post600._estimates) / 3
     lp[0] -= depth
-    draws = succeed(later, Draws(theta, {"lp": lp}, PLAIN), Space(post600._priors))
+    draws = in_place_of(later, Draws(theta, {"lp": lp}, PLAIN), Space(post600._priors))
     found = mixing.check(draws, post600._likelihood, None)
     assert "disagreed" in found[0].message
     assert [finding.status for finding in found] == [status] + ["ok"] * (status == "note")
@@ -203,8 +203,8 @@ def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}, {"marginalize": False}])
 def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
-    monkeypatch.setattr(patience.Patience, "left", 0.01)
-    monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)  # No run is good enough.
+    monkeypatch.setattr(budget.Budget, "left", 0.01)
+    monkeypatch.setattr(budget, "MAX_RHAT", 1 + 1e-9)  # No run is good enough.
     model = small_model(24)
     with collect_warnings() as messages:
         fit = model.fit(draws=50, seed=1, progressbar=False, **options)
@@ -214,18 +214,18 @@ def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
 
 def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
     limits = iter([np.inf, 100])
-    monkeypatch.setattr(patience.Patience, "left", np.inf)
+    monkeypatch.setattr(budget.Budget, "left", np.inf)
     monkeypatch.setattr(f"{route.Nuts.__module__}.Meter", lambda *_: engines.Meter(next(limits)))
-    monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)
+    monkeypatch.setattr(budget, "MAX_RHAT", 1 + 1e-9)
     fit = quietly(small_model(100).fit, draws=50, seed=1, sampler="nutpie", progressbar=False)
     assert (fit.idata.attrs["tune"], "stopped_after" in fit.idata.attrs) == (300, True)
 
 
 @pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}])
 def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
-    monkeypatch.setattr(patience, "MAX_RHAT", 1 + 1e-9)  # So the limit on effort decides.
-    monkeypatch.setattr(patience, "_LEAST_SECONDS", 0)
-    monkeypatch.setattr(patience, "_FACTOR", 3)
+    monkeypatch.setattr(budget, "MAX_RHAT", 1 + 1e-9)  # So the limit on effort decides.
+    monkeypatch.setattr(budget, "_LEAST_SECONDS", 0)
+    monkeypatch.setattr(budget, "_FACTOR", 3)
     monkeypatch.setattr(independence, "_BATCH", 1000)
     model, fits = small_model(12), []
     for cores in (2, 1):

@@ -87,15 +87,13 @@ class Response(pm.Continuous):
         **options: Any,
     ) -> Any:
         """Make the distribution outside a model."""
-        spans, law = (
-            _as_spans(env, duration, start, end),
-            choose_family(family, power, complete=True),
-        )
+        spans = _as_spans(env, duration, start, end)
+        chosen = choose_family(family, power, complete=True)
         check_limits(spans)
-        sigma = sigma if law.has_sigma else 1.0
+        sigma = sigma if chosen.has_sigma else 1.0
         n, m = len(spans), spans.n_states
         drift, sigma = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
-        return super().dist([drift, sigma], spans=spans, family=law, **options)
+        return super().dist([drift, sigma], spans=spans, family=chosen, **options)
 
     def support_point(rv: Any, size: Any, drift: Any, sigma: Any) -> Any:
         """Return the mean."""

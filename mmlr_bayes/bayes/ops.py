@@ -121,9 +121,9 @@ def publish_kernels(graph: Any) -> None:
 
 
 class PathDensity(Op):
-    """(sojourns, duration) → zeros: the density of paths with respect to their own law.
+    """(sojourns, duration) → zeros: the density of paths with respect to their own distribution.
 
-    That serves only a sampler that proposes from the law. Any other breaks the row sums or
+    That serves only a sampler that proposes from the distribution. Any other breaks the row sums or
     asks for a gradient, and is refused.
     """
 

@@ -11,13 +11,13 @@ import numpy as np
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.mode import many_rows
+from mmlr_bayes.bayes.samplers.target import many_rows
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.estimators.gls import weighted_slopes
 from mmlr_bayes.estimators.rate_error import rate_slopes, shifts
 from mmlr_bayes.likelihood.protocol import Likelihood
 
-_DRAWS_A_PARAMETER = 12
+_DRAWS_A_PARAMETER = 12  # A little over the usual ten for each term of a regression.
 
 
 def pair_with_rates(

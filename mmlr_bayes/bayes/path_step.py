@@ -19,7 +19,7 @@ from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.search import Whitening
 
 _GRID = 4096
-_MOST_NUMBERS = 3e7
+_MOST_NUMBERS = 3e7  # Tables of 240 MB.
 
 
 class PathStep(BlockedStep):

@@ -20,7 +20,7 @@ from mmlr_bayes.errors import InputError, listing
 class SojournStep(BlockedStep):
     """Propose whole paths from the chain, and accept or reject them row by row.
 
-    The chain's law cancels from the acceptance ratio, so any response distribution works.
+    The chain's distribution cancels from the acceptance ratio, so any response distribution works.
     ``pm.sample`` assigns this step to a `Sojourn` by itself.
 
     Parameters

@@ -1,1 +1,1 @@
-"""The Markov chain: its law, its sojourn moments, its paths and its estimation."""
+"""The Markov chain: its sojourn moments and its paths."""

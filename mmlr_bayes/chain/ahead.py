@@ -20,11 +20,11 @@ _MOST_LOG_FACTOR = 50.0
 
 
 class Passage(NamedTuple):
-    """Discounted `time` (row, step, state), `jumps` (row, transition) and final `law` of phases."""
+    """Discounted `time` (row, step, state), `jumps` (row, transition) and last `chances`."""
 
     time: Floats
     jumps: Floats
-    law: Floats
+    chances: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,39 +76,44 @@ class ChainDraws:
         return replace(self, rates=self.rates * ~self.recurrent[:, :, None])
 
     def first(self, start: Ints, w: Floats) -> Floats:
-        """Return the law (row, phase) of rows with these starts and centred covariates.
+        """Return the chances (row, phase) of rows with these starts and centred covariates.
 
-        A missing start takes the stationary law. A row starts at no special moment of its stay.
+        A missing start takes the stationary shares. A row starts at no special moment of its stay.
         """
         m = self.rates.shape[1]
-        law = np.repeat(np.eye(m)[start][:, :, None], len(self), axis=2)
+        chances = np.repeat(np.eye(m)[start][:, :, None], len(self), axis=2)
         if (unseen := start == UNSEEN).any():
             kinds, kind = np.unique(w[unseen], axis=0, return_inverse=True)
             rates = np.zeros((len(kinds), len(self), m, m))
             factors = self._factors(kinds)[:, self._slopes[0]]
             rates[..., *self.transitions.T] = factors.swapaxes(1, 2)
-            law[unseen] = stationary_shares(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
-        return law if self.shapes is None else np.tile(law, (1, 2, 1)) * time_shares(self.shapes).T
+            chances[unseen] = stationary_shares(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
+        return (
+            chances
+            if self.shapes is None
+            else np.tile(chances, (1, 2, 1)) * time_shares(self.shapes).T
+        )
 
-    def run(self, law: Floats, w: Floats, lengths: Floats, discount: float) -> Passage:
+    def run(self, chances: Floats, w: Floats, lengths: Floats, discount: float) -> Passage:
         """Follow rows through steps of these `lengths` (row, step), each at its covariates `w`."""
         from mmlr_bayes.chain.kernels.ahead import run_ahead  # numba is slow to import.
 
         edges, base = self._edges
-        law, lengths = np.array(law, order="C"), np.array(lengths, order="C")
-        time, flow = np.zeros((*lengths.shape, *law.shape[1:])), np.zeros((len(law), *base.shape))
-        run_ahead(law, edges, base, self._factors(w), lengths, float(discount), time, flow)
-        return self._passage(time, flow, law)
+        chances, lengths = np.array(chances, order="C"), np.array(lengths, order="C")
+        time = np.zeros((*lengths.shape, *chances.shape[1:]))
+        flow = np.zeros((len(chances), *base.shape))
+        run_ahead(chances, edges, base, self._factors(w), lengths, float(discount), time, flow)
+        return self._passage(time, flow, chances)
 
-    def run_forever(self, law: Floats, w: Floats, discount: float) -> Passage:
+    def run_forever(self, chances: Floats, w: Floats, discount: float) -> Passage:
         """Take one step without end. Undiscounted time in an absorbing state is left at zero."""
         edges, base = self._edges
-        rates, phases = self._factors(w[:, 0])[:, edges[:, 2]] * base, law.shape[1]
-        moves = np.zeros((phases, phases, len(law), len(self)))
+        rates, phases = self._factors(w[:, 0])[:, edges[:, 2]] * base, chances.shape[1]
+        moves = np.zeros((phases, phases, len(chances), len(self)))
         for edge, (source, target, _) in enumerate(edges):
             moves[source, target] += rates[:, edge]
         # Eliminating one phase at a time never subtracts, as in `stationary_shares`.
-        time, lost = law.transpose(1, 0, 2).copy(), np.full(moves.shape[1:], float(discount))
+        time, lost = chances.transpose(1, 0, 2).copy(), np.full(moves.shape[1:], float(discount))
         stays = np.zeros(time.shape)
         for k in range(phases - 1, -1, -1):
             exits = lost[k] + moves[k, :k].sum(axis=0)
@@ -120,17 +125,17 @@ class ChainDraws:
         for k in range(phases):
             time[k] = (time[k] + np.einsum("and,and->nd", time[:k], moves[:k, k])) * stays[k]
         time = time.transpose(1, 0, 2)
-        return self._passage(time[:, None], time[:, edges[:, 0]] * rates, 0 * law)
+        return self._passage(time[:, None], time[:, edges[:, 0]] * rates, np.zeros_like(chances))
 
     def speed(self, w: Floats) -> Floats:
         """Return each draw's fastest rate at one line of covariates."""
         edges, base = self._edges
         return np.asarray((base * self._factors(w)[edges[:, 2]]).max(axis=0, initial=0))
 
-    def _passage(self, time: Floats, flow: Floats, law: Floats) -> Passage:
+    def _passage(self, time: Floats, flow: Floats, chances: Floats) -> Passage:
         count = len(self.transitions)
         jumps = flow if self.shapes is None else flow[:, :count] + flow[:, count : 2 * count]
-        return Passage(by_state(time, self.rates.shape[1], axis=2), jumps, law)
+        return Passage(by_state(time, self.rates.shape[1], axis=2), jumps, chances)
 
     def _factors(self, w: Floats) -> Floats:
         """Return what the covariates multiply the rates by, for each distinct line of slopes."""

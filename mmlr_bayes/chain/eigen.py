@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from mmlr_bayes._types import Floats, Mask
 
-_TOLERANCE = 1e-10
-_SERIES_RADIUS = 0.05
-_SERIES_TERMS = 9
+_TOLERANCE = 1e-10  # A hundredth of the 1e-8 to which the moments are tested.
+_SERIES_RADIUS = 0.05  # Beyond it, a divided difference loses under two digits.
+_SERIES_TERMS = 9  # Within it, the next term is below rounding error.
 
 
 class SojournMoments(NamedTuple):
@@ -40,7 +40,7 @@ def eigen_moments(
 ) -> tuple[SojournMoments, Mask]:
     """Return the moments, and the rows on which rounding has left them accurate.
 
-    `first` holds each row's start law and `last` its weights of the end states. With `marks`,
+    `first` holds each row's chances of each start, and `last` its ends' weights. With `marks`,
     the first moments are those of the marked jumps' counts, for each unit of time.
     """
     n, m = first.shape

@@ -63,13 +63,13 @@ class Environment(Displayed):
     @property
     def stationary(self) -> pd.Series:
         """The long-run share of time in each state; an error if it depends on the start."""
-        law = stationary_shares(self._generator)
-        if not law.any():
+        shares = stationary_shares(self._generator)
+        if not shares.any():
             raise InputError(
-                "These rates have no single stationary law: the chain can end up in separate "
-                "groups of states. Use transition_matrix with a long duration instead."
+                "These rates have no single stationary distribution: the chain can end up in "
+                "separate groups of states. Use transition_matrix with a long duration instead."
             )
-        return pd.Series(law, index=state_index(self.states), name="stationary")
+        return pd.Series(shares, index=state_index(self.states), name="stationary")
 
     def transition_matrix(self, duration: ArrayLike) -> Floats:
         """Return the probability of each end state (column) given the start (row).
@@ -104,7 +104,7 @@ class Environment(Displayed):
         ----------
         duration : float or array of shape (n,)
         start : state or sequence of states
-            A missing start takes the stationary law.
+            A missing start takes the stationary distribution.
         end : state or sequence of states, optional
             A missing end was not seen.
 

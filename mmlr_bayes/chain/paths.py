@@ -8,10 +8,10 @@ from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 
-MAX_PATH_EVENTS = 1e7
+MAX_PATH_EVENTS = 1e7  # A row's tables then take 80 MB for each state.
 # Rows with more events than this are long, and the work spent on them is bounded.
 _LONG = 1000
-_MOST_WORK = 5e9
+_MOST_WORK = 5e9  # Two minutes of one core, at 25 ns an event.
 
 
 def long_work(spans: Spans) -> float:

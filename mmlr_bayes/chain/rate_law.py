@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import totals_by
+from mmlr_bayes._numerics import derivatives, totals_by
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.phases import split
@@ -22,6 +22,8 @@ LEVELS = np.linspace(-8, 8, 161)
 STEP = 0.01
 """The step of a difference, in standard errors."""
 
+# A cell's term is its layer in the table of `tables`: the rates, the slopes, and last the shapes.
+_RATE, _SHAPE = 0, (-2, -1)
 # However the rows of a group offset each other, each direction keeps this share of its variance.
 _LEAST_SHARE = 0.5
 # A draw is wild if a typical row would hold more stays than this, where its ends are long
@@ -34,10 +36,9 @@ class RateLaw:
     """Each parameter is an increasing function of one entry of a normal or t vector.
 
     The parameters are the allowed rates, the slopes of their logs, and any shapes of the stays.
-    `cells` holds (term, from, to) for each. Term 0 is the rate, and the terms -2 and -1 are the two
-    parts of a state's shape. `table` has each function's values at `LEVELS`, with the log of a
-    rate. `correlation` is the vector's covariance if it takes `inflation` rows to be worth an
-    independent one. `cov` and `dof` allow for what else the groups do. A law from an older file
+    `cells` holds (term, from, to) for each. `table` has each function's values at `LEVELS`, with
+    the log of a rate. `correlation` is the vector's covariance if `inflation` rows count as one
+    independent row. `cov` and `dof` allow for what else the groups do. A law from an older file
     `redraws` nothing, so that its fit reports what it did.
     """
 
@@ -52,7 +53,7 @@ class RateLaw:
     @classmethod
     def normal(cls, cells: Ints, values: Floats, cov: Floats) -> RateLaw:
         """Make the law that is normal in the log rates and the slopes, from a first-order `cov`."""
-        sd, rate = np.sqrt(np.diag(cov)), cells[:, 0] == 0
+        sd, rate = np.sqrt(np.diag(cov)), are_rates(cells)
         table = values[:, None] + np.outer(sd, LEVELS)
         table[rate] = np.log(values[rate, None]) + np.outer(sd[rate] / values[rate], LEVELS)
         return cls(cells, table, cov / np.outer(sd, sd), cov / np.outer(sd, sd))
@@ -60,9 +61,9 @@ class RateLaw:
     def at(self, levels: Floats) -> Floats:
         """Return the parameters for values of that vector, shape (..., parameters)."""
         values = np.empty(levels.shape)
-        for k, (line, term) in enumerate(zip(self.table, self.cells[:, 0], strict=True)):
+        for k, (line, logged) in enumerate(zip(self.table, are_rates(self.cells), strict=True)):
             found = np.interp(levels[..., k], LEVELS, line)
-            values[..., k] = found if term else np.exp(found)
+            values[..., k] = np.exp(found) if logged else found
         return values
 
     @cached_property
@@ -75,7 +76,7 @@ class RateLaw:
         """How far each parameter moves there for a unit of its entry."""
         middle = len(LEVELS) // 2
         rise = self.table[:, middle + 1] - self.table[:, middle - 1]
-        scale = np.where(self.cells[:, 0] == 0, self.centre, 1)
+        scale = np.where(are_rates(self.cells), self.centre, 1)
         return np.asarray(scale * rise / (LEVELS[middle + 1] - LEVELS[middle - 1]))
 
     @property
@@ -126,7 +127,7 @@ class RateLaw:
 
     def scores(self, spans: Spans) -> Floats:
         """Return the derivative of each row's log-probability of its end, in each entry."""
-        return row_scores(spans, self.cells, self.centre, STEP * self.unit)[1] / STEP
+        return row_scores(spans, self.cells, self.centre, STEP * self.unit)[1] * self.unit
 
     def design_effect(self, scores: Floats, group: Ints) -> float:
         """Return the factor by which groups raise the variance, on average over the parameters."""
@@ -168,9 +169,24 @@ class RateError(NamedTuple):
     own: bool
 
 
+def are_rates(cells: Ints) -> Mask:
+    """Mark the cells that are rates."""
+    return np.asarray(cells[:, 0] == _RATE)
+
+
+def are_slopes(cells: Ints) -> Mask:
+    """Mark the cells that are slopes."""
+    return np.asarray(cells[:, 0] > _RATE)
+
+
+def rate_cells(allowed: Mask) -> Ints:
+    """Return the cells of the allowed rates."""
+    return np.insert(np.argwhere(allowed), 0, _RATE, axis=1)
+
+
 def shape_cells(states: Ints) -> Ints:
     """Return the cells of some states' shapes."""
-    return np.array([(part, j, j) for j in states for part in (-2, -1)], dtype=int).reshape(-1, 3)
+    return np.array([(part, j, j) for j in states for part in _SHAPE], dtype=int).reshape(-1, 3)
 
 
 def values_of(spans: Spans, cells: Ints) -> Floats:
@@ -203,9 +219,9 @@ def with_values(spans: Spans, cells: Ints, values: Floats) -> Spans:
 
 
 def row_scores(spans: Spans, cells: Ints, values: Floats, steps: Floats) -> tuple[Floats, Floats]:
-    """Return each row's evidence, and how it rises with a step in each parameter in turn."""
-    base, *moved = (
-        spans.evidence(scheme_at(spans.scheme, cells, point))
-        for point in (values, *(values + np.diag(steps)))
-    )
-    return base, np.subtract(np.reshape(moved, (len(cells), len(spans))), base).T
+    """Return each row's evidence, and its derivative in each parameter."""
+
+    def evidence(point: Floats) -> Floats:
+        return spans.evidence(scheme_at(spans.scheme, cells, point))
+
+    return (here := evidence(values)), derivatives(evidence, values, steps, here=here).T

@@ -17,7 +17,7 @@ from mmlr_bayes.chain.setups import Setups
 
 
 class Context(NamedTuple):
-    """Factors on each row's start law and end weights, from the rows before and after it.
+    """Factors on each row's start distribution and end weights, from the rows before and after it.
 
     `evidence` is the log-probability of the row's end, given its run up to its start.
     """
@@ -49,8 +49,8 @@ class _Layout(NamedTuple):
 class Runs:
     """Rows as in `Spans`, but in order. `follows` marks those that follow the one before.
 
-    `opening` is the law of a run's first state where that was not seen. Without it, the stationary
-    law stands in. Of `scheme`, only the kinds of end and the number of phases count.
+    `opening` has the chances of a run's first state where that was not seen. Without it, the long
+    run stands in. Of `scheme`, only the kinds of end and the number of phases count.
     """
 
     scheme: Scheme
@@ -99,10 +99,8 @@ class Runs:
         from mmlr_bayes.chain.kernels.filtering import pass_forward
 
         on, chance = self._layout, np.empty(len(self.start))
-        pass_forward(
-            lines, on.offset, on.opens, on.kind, self.follows, setups.first, setups.last, on.entered,
-            before, chance,
-        )  # fmt: skip
+        ends = setups.first, setups.last, on.entered
+        pass_forward(lines, on.offset, on.opens, on.kind, self.follows, *ends, before, chance)
         return np.asarray(np.log(np.maximum(chance, 1e-300)))
 
     def _lines(self, scheme: Scheme) -> tuple[Setups, Floats]:

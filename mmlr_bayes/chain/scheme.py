@@ -126,7 +126,7 @@ class Scheme:
         return start % width * width + end % width
 
     def table(self) -> Setups:
-        """Return the law of every start and end, at the covariates' centre."""
+        """Return the setup of every start and end, at the covariates' centre."""
         m = len(self.generator)
         ends = np.append(np.arange(m + len(self.ends.censored)), UNSEEN)
         start, end = ends.repeat(len(ends)), np.tile(ends, len(ends))

@@ -13,8 +13,9 @@ from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.eigen import SojournMoments
 from mmlr_bayes.chain.structure import Route, uniformize
 
-_TERMS = 20
-_FEW_GENERATORS = 50
+_TERMS = 20  # A step has at most one event on average, and 1 / 20! is below rounding error.
+# Up to this many generators, Python's work for each is small beside that for their rows.
+FEW_GENERATORS = 50
 
 
 class Integrals(NamedTuple):
@@ -57,7 +58,7 @@ def integrate(
 
 def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]:
     m, kinds = len(jump), len(directions)
-    count, kept = _TERMS + 2 * m - 1, kinds * twice
+    count, kept = _TERMS + 2 * m - 1, kinds if twice else 0
     plain, once = np.empty((count, m, m)), np.empty((count, kinds, m, m))
     ordered = np.empty((count, kept, kept, m, m))
     plain[0], once[0] = np.eye(m), directions
@@ -95,7 +96,7 @@ def transition_matrices(generator: Floats, duration: Floats) -> Floats:
 def row_matrices(generators: Floats, chain: Ints, duration: Floats) -> Floats:
     """Return P(t) for rows that run on ``generators[chain]``, which may stop paths."""
     used = np.unique(chain)
-    if len(used) > _FEW_GENERATORS:
+    if len(used) > FEW_GENERATORS:
         from scipy import linalg
 
         return np.asarray(linalg.expm(generators[chain] * duration[:, None, None]).clip(0))

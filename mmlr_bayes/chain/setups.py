@@ -1,4 +1,4 @@
-"""The law of a row's path: a generator, a start law, and a weight for each end state."""
+"""The *setup* of a row's path: a generator, each start's chance, and each end's weight."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from mmlr_bayes.chain.structure import Route, reachable, stationary_shares, unif
 
 @dataclass(frozen=True, eq=False)
 class Setups:
-    """Law k runs on ``generators[chain[k]]``, from `first[k]`, with ends weighted by `last[k]`.
+    """Setup k runs on ``generators[chain[k]]``, from `first[k]`, with ends weighted by `last[k]`.
 
     A seen end has the weight 1 on one state, and an unseen one on all. Any others will do. If the
-    states have phases, it is those that a law runs on.
+    states have phases, it is those that a setup runs on.
     """
 
     generators: Floats
@@ -27,7 +27,7 @@ class Setups:
 
     @staticmethod
     def start_shares(generators: Floats, chain: Ints, allowed: Floats) -> Floats:
-        """Make start setups. Where several states are `allowed`, the stationary law shares them."""
+        """Share each start among its `allowed` states, as the long run does."""
         first, unsure = allowed.copy(), allowed.sum(axis=1) > 1
         if not unsure.any():
             return first
@@ -47,7 +47,7 @@ class Setups:
 
     @cached_property
     def visitable(self) -> Mask:
-        """For each law, the states on some path from its start to its end."""
+        """For each setup, the states on some path from its start to its end."""
         if self.known_visitable is not None:
             return self.known_visitable
         reach = reachable(self.generators)[self.chain]
@@ -56,7 +56,7 @@ class Setups:
 
     @cached_property
     def rate(self) -> Floats:
-        """For each law, Λ: the largest exit rate among those states."""
+        """For each setup, Λ: the largest exit rate among those states."""
         exits = -np.diagonal(self.generators, axis1=1, axis2=2)[self.chain]
         return np.asarray((self.visitable * exits).max(axis=1))
 
@@ -66,7 +66,7 @@ class Setups:
         return Setups(self.generators, self.chain, first, self.last * after)
 
     def route(self, kind: int) -> Route:
-        """Cut one law down to those states, and uniformize it."""
+        """Cut one setup down to those states, and uniformize it."""
         members = np.flatnonzero(self.visitable[kind])
         rate, jump = uniformize(self.generators[self.chain[kind]][np.ix_(members, members)])
         return Route(members, rate, jump, self.first[kind, members], self.last[kind, members])

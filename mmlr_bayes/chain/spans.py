@@ -1,4 +1,4 @@
-"""Rows of a chain, each with its duration and its law, and the moments of their sojourns."""
+"""Rows of a chain, each with its duration and its setup, and the moments of their sojourns."""
 
 from __future__ import annotations
 
@@ -18,15 +18,13 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.runs import Context, Runs
 from mmlr_bayes.chain.scheme import Scheme
-from mmlr_bayes.chain.series import series_moments
+from mmlr_bayes.chain.series import FEW_GENERATORS, series_moments
 from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError, name_rows
 
 # Numbers in one block of work: enough to hide Python, few enough to stay in cache.
 _BLOCK = 100_000
-# Up to this many generators are worth an eigen-decomposition each.
-_FEW_GENERATORS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +36,7 @@ class Spans:
 
     A row's neighbours matter if it has phases, or shares an uncertain visit with one. Then `runs`
     has all the rows of the table, `place` is each one's position there, and `context` is what they
-    add to its law.
+    add to its setup.
     """
 
     setups: Setups
@@ -61,7 +59,7 @@ class Spans:
     def under(
         cls, scheme: Scheme, duration: Floats, start: Ints, end: Ints, w: Floats | None = None
     ) -> Spans:
-        """Make rows of any scheme. Those that are alike share a law."""
+        """Make rows of any scheme. Those that are alike share a setup."""
         kind = scheme.kind_of(start, end)
         for values in () if w is None else w.T:
             kind = pd.factorize(kind * len(kind) + pd.factorize(values)[0])[0]
@@ -84,7 +82,7 @@ class Spans:
     def take(self, rows: Any) -> Spans:
         """Select rows by slice, mask or position. They keep what their neighbours say of them."""
         setups, kind = self.setups, self.kind[rows]
-        if self.w is not None or self.runs:  # There may be a law for every row.
+        if self.w is not None or self.runs:  # There may be a setup for every row.
             used, kind = np.unique(kind, return_inverse=True)
             setups = setups.take(used)
         w, place = (None if part is None else part[rows] for part in (self.w, self.place))
@@ -177,7 +175,7 @@ class Spans:
 
     @property
     def log_prob(self) -> Floats:
-        """For each row, the log of its law's total weight: alone, that of its end's probability."""
+        """For each row, the log of its setup's total weight: alone, its end's probability."""
         return self._first_order.log_prob
 
     def evidence(self, scheme: Scheme) -> Floats:
@@ -215,7 +213,7 @@ class Spans:
         m = self.setups.first.shape[1]
         result = SojournMoments.zeros(len(self), m if marks is None else len(marks), order)
         accurate = np.zeros(len(self), dtype=bool)
-        if len(self.setups.generators) > _FEW_GENERATORS:
+        if len(self.setups.generators) > FEW_GENERATORS:
             result, accurate = self._one_by_one(order, marks)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
             first, last = self.setups.first[self.kind[rows]], self.setups.last[self.kind[rows]]
@@ -247,11 +245,8 @@ class Spans:
         from mmlr_bayes.chain.kernels.varying import integrate_rows  # numba is slow to import.
 
         setups, n, m = self.setups, len(self), self.setups.first.shape[1]
-        results = (
-            np.zeros(n),
-            np.zeros((n, m)),
-            *(np.zeros((n * k, m, m)) for k in (squares, through)),
-        )
+        matrices = (np.zeros((n if wanted else 0, m, m)) for wanted in (squares, through))
+        results = np.zeros(n), np.zeros((n, m)), *matrices
         inputs = (
             setups.generators,
             setups.chain,
@@ -276,7 +271,7 @@ class Spans:
 
     def _by_generator(self, size: int) -> Iterator[tuple[Floats, Any]]:
         generators = self.setups.generators
-        if len(generators) > _FEW_GENERATORS:
+        if len(generators) > FEW_GENERATORS:
             return
         if len(generators) == 1:  # Slices spare large data a sort and several copies.
             yield from ((generators[0], rows) for rows in blocks(len(self), size))

@@ -31,7 +31,7 @@ def reachable(generator: Floats) -> Mask:
 
 
 def stationary_shares(generator: Floats) -> Floats:
-    """Return the stationary law of each generator, or zeros where there is more than one.
+    """Return the stationary distribution of each generator, or zeros where there is more than one.
 
     The diagonal is not read.
     """

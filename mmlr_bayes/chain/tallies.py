@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.phases import by_state
@@ -46,7 +47,7 @@ def _on_the_way(spans: Spans, marks: Floats) -> Floats:
 
 
 def _last_marks(spans: Spans, marks: Floats) -> Floats:
-    """For each kind and law, mark the phases from which the entry that ends a row would count."""
+    """For each kind and setup, mark the phases from which the entry that ends a row would count."""
     end = np.full(len(spans.setups), -1)
     end[spans.kind] = np.where(spans.entered, spans.end, -1)
     return _over_phases(spans, marks)[:, :, end].swapaxes(1, 2) * (end >= 0)[:, None]
@@ -84,34 +85,37 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     cov = np.zeros((*mean.shape, mean.shape[1]))
     cov[:, :m, :m] = spans.cov
     on_the_way, at_the_end = _over_phases(spans, marks), _last_marks(spans, marks)
-    for k in np.flatnonzero(hidden(mean[:, m:])):
-        slope = 3 * mean
-        for tilt, weight in ((-_TILT, -4), (-2 * _TILT, 1)):
-            generators = setups.generators * np.exp(tilt * on_the_way[k])
-            last = setups.last * np.exp(tilt * at_the_end[k])
-            tilted = Setups(generators, setups.chain, setups.first, last, setups.visitable)
-            slope += weight * tally_mean(replace(spans, setups=tilted), marks)
-        cov[:, m + k] = cov[:, :, m + k] = slope / (2 * _TILT)
+
+    def tilted(tilts: Floats) -> Floats:
+        generators = setups.generators * np.exp(np.tensordot(tilts, on_the_way, 1))
+        last = setups.last * np.exp(np.tensordot(tilts, at_the_end, 1))
+        weighted = Setups(generators, setups.chain, setups.first, last, setups.visitable)
+        return tally_mean(replace(spans, setups=weighted), marks)
+
+    # Only downward tilts leave a generator, so two of those are extrapolated.
+    kinds, level = np.flatnonzero(hidden(mean[:, m:])), np.zeros(len(marks))
+    along = np.eye(len(marks))[kinds]
+    near, far = (derivatives(tilted, level, -h * _TILT, along=along, here=mean) for h in (1, 2))
+    for k, slope in zip(kinds, 2 * near - far, strict=True):
+        cov[:, m + k] = cov[:, :, m + k] = slope
     return cov
 
 
 def sample_tallies(
     spans: Spans, marks: Floats, rng: np.random.Generator, draws: int = 1
 ) -> tuple[Floats, Ints]:
-    """Draw tallies (draw, row, tally) and end phases (draw, row). Each row may have its own law."""
-    from mmlr_bayes.chain.kernels.bridge import draw_laws  # numba is slow to import.
+    """Draw tallies (draw, row, tally) and end phases (draw, row). Rows may differ in setup."""
+    from mmlr_bayes.chain.kernels.bridge import draw_setups  # numba is slow to import.
 
     check_path_length(spans, draws)
     setups, order = spans.setups, np.argsort(spans.kind, kind="stable")
-    edges, width = (
-        np.searchsorted(spans.kind[order], np.arange(len(setups) + 1)),
-        setups.first.shape[1],
-    )
+    edges = np.searchsorted(spans.kind[order], np.arange(len(setups) + 1))
+    width = setups.first.shape[1]
     found = np.zeros((draws, len(spans), width + len(marks)))
     last = np.zeros((draws, len(spans)), dtype=np.int64)
     parts = setups.generators, setups.chain, setups.first, setups.last, setups.visitable
     counted = np.array(_over_phases(spans, marks), dtype=float, order="C")
-    draw_laws(rng, order, edges, np.array(spans.duration), *parts, counted, found, last)
+    draw_setups(rng, order, edges, np.array(spans.duration), *parts, counted, found, last)
     sojourns = by_state(found[..., :width], spans.n_states)
     if not len(marks):
         return sojourns, last

@@ -25,7 +25,7 @@ def check_durations(name: str, duration: Floats, index: Any = None, *, zero: boo
     bad = ~(np.isfinite(duration) & (duration >= 0 if zero else duration > 0))
     if bad.any():
         raise InputError(
-            f"{name} must be {'zero or ' * zero}positive and finite, but is "
+            f"{name} must be {'zero or ' if zero else ''}positive and finite, but is "
             f"{listing(duration[bad])} at {name_rows(bad, index)}. Correct or remove those rows."
         )
 
@@ -36,7 +36,7 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
     if (lost := unseen & (spans.setups.first.sum(axis=1) == 0)[spans.kind]).any():
         raise InputError(
             f"The start state is missing at {name_rows(lost, index)}, and these rates have no "
-            "single stationary law to stand in for it. Fill in the start or remove those rows."
+            "single stationary distribution to stand in for it. Fill it in or remove those rows."
         )
     bad = ~spans.visitable.any(axis=1)
     if spans.runs and (lost := bad & unseen).any():
@@ -69,7 +69,7 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
 
 
 def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
-    """Begin a message on `rows` whose missing start the stationary law cannot stand in for."""
+    """Begin a message on `rows` whose missing start the long run cannot stand in for."""
     settled = np.flatnonzero(
         by_state(spans.setups.first[spans.kind[rows][0]], len(states))
     ).tolist()

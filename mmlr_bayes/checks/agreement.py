@@ -1,6 +1,6 @@
 """A Hausman-type test of the exact likelihood against a fit of the mean alone.
 
-GLS needs only the mean to be right. The exact likelihood needs the noise law too. If that law
+GLS needs only the mean to be right. The exact likelihood needs the shape of the noise too. If that
 is wrong, the two estimate different things.
 """
 
@@ -19,6 +19,7 @@ from mmlr_bayes.estimators.gls import shift_in_beta, solution
 from mmlr_bayes.estimators.grouping import add_by_group
 from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
+from mmlr_bayes.estimators.statistic import ridged_wald
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import (
     BOUND,
@@ -33,9 +34,6 @@ from mmlr_bayes.findings import (
 )
 from mmlr_bayes.likelihood.plan import exceeded_limit
 
-# This share of GLS's own covariance is added. Where the estimators all but coincide, their
-# difference is second-order and its estimated covariance would be far too small.
-_RIDGE = 0.05
 # A gap of fewer standard errors is not singled out, as chance gives one in twenty.
 _SURE = 2.0
 # Agreement means something if it rules out a gap of this share of the states' typical drift.
@@ -151,12 +149,8 @@ def _test(
 
         influence = with_rate_error(rows, *given_rates(rows, influence, gap_under))
     # Whitening by GLS keeps the solve well conditioned whatever the units.
-    whiten = np.linalg.inv(gls.root).T
-    difference, own = influence @ whiten, gls.influence @ whiten
-    gaps = gls.effect_of(rows.mean(beta) - rows.y)
-    gap = gaps @ whiten
-    cov = difference.T @ difference + _RIDGE * own.T @ own
-    statistic = float(gap @ np.linalg.solve(cov, gap))
+    whiten, gaps = np.linalg.inv(gls.root).T, gls.effect_of(rows.mean(beta) - rows.y)
+    statistic, _ = ridged_wald(gaps @ whiten, influence @ whiten, gls.influence @ whiten)
     # Hotelling's distribution allows for the covariance being estimated.
     spare = max(float(np.median(gls.dof)) - p + 1, p)
     ratio = statistic * spare / (p * (spare + p - 1))
@@ -179,7 +173,6 @@ def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
 
 def _gap_in_drift(survey: Survey, exact: Floats, influence: Floats) -> tuple[str, float]:
     """Describe the average drift that differs most, unless by chance, and bound all the gaps."""
-    assert survey.gls
     assert survey.gls
     ours, theirs = survey.drifts.values(exact[None])[0], survey.gls_drifts[0]
     lines = influence @ survey.drifts.slopes(survey.gls.coefficients).T

@@ -12,11 +12,9 @@ from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.checks.replicates import rank_responses, replicate
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.findings import Finding, note, warning
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.likelihood.protocol import VERY_LONG_SECONDS, Likelihood
 
 _CHECKS = ("groups", "agreement", "dependence", "deaths", "calibration", "balance", "speed")
-# On one core, reckoned from operation counts so that the choice is the same on any machine.
-_MOST_SECONDS = 900
 # As many as a chain of a default fit has, so that the checks have the power that they will have.
 _REPLICATES = 1000
 
@@ -40,17 +38,15 @@ def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
     assert case.likelihood
     if obstacle := case.likelihood.obstacle:
         return True, "the exact one cannot be used", obstacle.cause
-    if case.likelihood.seconds * gradients > _MOST_SECONDS:
+    if case.likelihood.seconds * gradients > VERY_LONG_SECONDS:
         return True, "the exact one would take very long on these rows", ""
     assert case.search
     if not enough_rows(case.rows):
         return False, "the rows are too few for its checks to be run", ""
     search = case.search()
-    (mode, root, _), rows, rng = (
-        search.best_mode,
-        case.survey.checked_rows,
-        np.random.default_rng(0),
-    )
+    (mode, root, _) = search.best_mode
+    rows = case.survey.checked_rows
+    rng = np.random.default_rng(0)
     draws = np.tile(mode.point, (_REPLICATES, 1))
     if root is not None:
         draws = draws + rng.standard_normal((_REPLICATES, root.shape[1])) @ root.T

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._display import number
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import widening
@@ -39,7 +40,7 @@ def check(
     ):
         return []
     draws = simulated()
-    noise, spread = variance_parts(survey.rows, draws[:: -(-len(draws) // 400)])
+    noise, spread = variance_parts(survey.rows, draws[evenly(len(draws), 400)])
     totals = noise + spread
     squares = ((gls.residual * gls.sd) ** 2 / survey.rows.weight_time)[:, None]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)

@@ -56,7 +56,7 @@ def check(
     elif band.p_value < LEVEL:
         headline = "The predictions have the wrong shape, so do not trust other limits than these."
         warns = False
-    elif coverage.worth < _ENOUGH:
+    elif coverage.effective < _ENOUGH:
         headline = "The rows are too few to tell whether the predictions are right."
         return [note("calibration", headline, f"{held}.")]
     else:

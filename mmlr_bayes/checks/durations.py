@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from mmlr_bayes._display import number
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
@@ -54,7 +55,7 @@ def check(design: Design) -> list[Finding]:
 
 def _suspects(y: Floats, time: Floats) -> dict[str, Mask]:
     """Screen the rows without a fit, since nearly every table has none to find."""
-    sample = slice(None, None, -(-len(y) // 10_000))
+    sample = evenly(len(y), 10_000)
     low, usual, high = np.quantile(time[sample], [0.25, 0.5, 0.75])
     core = (low <= time[sample]) & (time[sample] <= high)
     size = np.abs(y[sample][core]).sum() / time[sample][core].sum()
@@ -76,10 +77,8 @@ def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
     odd[suspects] = (
         rows.free_response[suspects] - design @ clean.coefficients
     ) ** 2 > _SURE**2 * variance
-    drifts, whole = (
-        average_drifts(layout, others.x, others.duration, others.offset),
-        paper_solution(rows),
-    )
+    drifts = average_drifts(layout, others.x, others.duration, others.offset)
+    whole = paper_solution(rows)
     without, within = drifts.values(np.array([clean.coefficients, whole.coefficients]))
     error = np.linalg.norm(clean.influence @ drifts.slopes(clean.coefficients).T, axis=0)
     moves = np.abs(within - without) / error.clip(1e-300)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.findings import (
@@ -42,7 +43,7 @@ def _p_value(spans: Spans, code: int) -> float:
     rows = np.flatnonzero(spans.both_seen & (spans.start != code))
     if not (spans.end[rows] == code).any():
         return 1.0
-    part = spans.take(rows[:: -(-len(rows) // _ROWS)])
+    part = spans.take(rows[evenly(len(rows), _ROWS)])
     prob = end_probabilities(part)[:, code].clip(0, 1)
     variance = prob * (1 - prob)
     # Ranks, centred within each start, leave the test blind to the rates' own level.

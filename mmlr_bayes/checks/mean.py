@@ -121,7 +121,6 @@ def _select(
 def _odd_rows(survey: Survey, tests: MeanTests, level: float) -> Finding | None:
     """Name the few rows of another length, if a fixed amount shows in none but those."""
     assert survey.gls
-    assert survey.gls
     rows = survey.chain_rows
     usual = np.median(rows.duration)
     odd = np.abs(np.log(rows.duration / usual)) > np.log(_ALIKE)
@@ -199,7 +198,6 @@ def _bend(
 ) -> Finding | None:
     """Name a regressor whose square explains more than any lump, or leaves none significant."""
     assert survey.gls
-    assert survey.gls
     rows, found = survey.chain_rows, {}
     link = rows.layout.family.drift_slope(rows.drift(survey.gls.coefficients))
     exposure = (rows.sojourn_mean * link)[:, rows.layout.live]
@@ -257,7 +255,6 @@ def _matter(moves: Moves) -> bool:
 
 def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     """If the mean is right, every weighting of the rows estimates the same effects."""
-    assert survey.gls
     assert survey.gls
     pilot, layout = survey.gls.coefficients, survey.rows.layout
     slopes, own = survey.drifts.slopes(pilot), tests.by_time

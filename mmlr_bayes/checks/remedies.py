@@ -11,7 +11,9 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import resolve_priors
+from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.laplace import sample_laplace
+from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.checks.replicates import Coverage, Replicates, rank_responses, replicate
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
@@ -54,7 +56,7 @@ def better_noise(
     best = present = _Trial({}, survey.checked_rows, coverage, score)
     for changes in (_families, _noise_options):
         tried = [
-            _try(best.options | new, other)
+            _try(survey, best.options | new, other)
             for new, other in changes(survey, best.rows)
             if new or not robust
         ]
@@ -127,14 +129,15 @@ def _noise_options(survey: Survey, rows: Rows) -> Iterator[tuple[dict[str, Any],
         yield {"noise_by_state": True}, replace(rows, layout=replace(layout, noise_by_state=True))
 
 
-def _try(options: dict[str, Any], rows: Rows) -> _Trial | None:
+def _try(survey: Survey, options: dict[str, Any], rows: Rows) -> _Trial | None:
     """Predict the rows from their robust posterior, under the default priors."""
     likelihood, rng = Robust(rows), np.random.default_rng(0)
     if likelihood.obstacle:
         return None
     try:
-        priors, search = resolve_priors(rows, None), partial(search_modes, likelihood)
-        theta = sample_laplace(likelihood, priors, _REPLICATES, rng, search).theta
+        space, search = Space(resolve_priors(rows, None)), partial(search_modes, likelihood)
+        target = Target(replace(survey.design, rows=rows), likelihood, space, search)
+        theta = sample_laplace(target, _REPLICATES, rng).theta
         draws = replicate(rows, theta, rng)[0]
     except (InputError, np.linalg.LinAlgError):  # Options that cannot be fitted are no remedy.
         return None

@@ -63,12 +63,12 @@ class Coverage(NamedTuple):
     """The shares of rows inside the 50% and 90% intervals, and below and above the latter.
 
     A count that equals a limit is inside, so its intervals hold more than they say. `fair` has the
-    same shares with such ties broken at random. The rows are `worth` so many independent ones.
+    same shares with such ties broken at random. The rows count as `effective` independent ones.
     """
 
     shares: Floats
     fair: Floats
-    worth: float
+    effective: float
 
     @classmethod
     def of(cls, replicates: Replicates, counts: bool) -> Coverage:
@@ -85,9 +85,9 @@ class Coverage(NamedTuple):
         """The largest gap that is beyond chance, as a multiple of what can be tolerated."""
         gaps = self.fair - _NOMINAL
         # Four shares are tested, and the tails only for holding too many rows.
-        chance = -special.ndtri(LEVEL / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.worth)
+        chance = -special.ndtri(LEVEL / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.effective)
         gaps = np.append(np.abs(gaps[:2]), gaps[2:])
-        return float(np.max(gaps / _TOLERATED * (gaps > chance + 0.5 / self.worth)))
+        return float(np.max(gaps / _TOLERATED * (gaps > chance + 0.5 / self.effective)))
 
     def __str__(self) -> str:
         return f"{self.shares[0]:.0%} and {self.shares[1]:.0%}"
@@ -128,7 +128,7 @@ def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> 
 
 
 def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
-    """Test by the smallest binomial tail over the grid, against its law for uniform values.
+    """Test by the smallest binomial tail over the grid, against that of uniform values.
 
     Dependent rows count as the number of independent ones that would be as precise.
     """

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import group_sums
@@ -57,13 +58,15 @@ def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | N
     `theta` is an estimate from the same likelihood.
     """
     rows = likelihood.rows
-    slower, faster = (
-        likelihood.on(replace(rows, spans=rows.spans.faster(1 + step))) for step in (-_STEP, _STEP)
-    )
-    if len(rows) < ROWS_A_PARAMETER * len(theta) or faster.obstacle:
+
+    def at(factor: Floats) -> Likelihood:
+        return likelihood.on(replace(rows, spans=rows.spans.faster(factor[0])))
+
+    one = np.ones(1)
+    if len(rows) < ROWS_A_PARAMETER * len(theta) or at(one + _STEP).obstacle:
         return None
-    low, high = (part.pointwise(theta[None])[0] for part in (slower, faster))
+    (score,) = derivatives(lambda by: at(by).pointwise(theta[None])[0], one, _STEP, central=True)
     others = np.linalg.qr(likelihood.scores(theta))[0]
-    score = (high - low - others @ ((high - low) @ others)) / (2 * _STEP)
+    score -= others @ (score @ others)
     size, information = float(np.linalg.norm(group_sums(score, rows.group))), float(score @ score)
     return (float(score.sum()) / information, size / information) if size > 0 else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.series import transition_matrices
 from mmlr_bayes.chain.spans import Spans
@@ -26,7 +27,7 @@ def check(rows: Rows) -> list[Finding]:
     spans, exits = rows.spans, -np.diag(rows.spans.generator)
     if not len(spans) or not exits.any():
         return []
-    typical = float(np.median(spans.duration[:: -(-len(spans) // 10_000)]))
+    typical = float(np.median(spans.duration[evenly(len(spans), 10_000)]))
     fewest, most = typical * exits[exits > 0].min(), typical * exits.max()
     if fewest > 1000 or (fewest > 5 and _ends_prefer(spans, 1 / _FACTORS)):
         word, stay = "long", f"the longest stay about {typical / fewest:.3g}"
@@ -51,7 +52,7 @@ def _ends_prefer(spans: Spans, factors: np.ndarray) -> bool:
     seen = np.flatnonzero(spans.both_seen & ~spans.entered)
     if not len(seen):
         return False
-    part = spans.take(seen[:: -(-len(seen) // _ROWS)])
+    part = spans.take(seen[evenly(len(seen), _ROWS)])
     ends = part.scheme.ends.members(part.n_states)[part.end]
 
     def fit(factor: float) -> float:

@@ -114,7 +114,7 @@ def paper_design(n: int, seed: Seed = None) -> pd.DataFrame:
 
 
 def simulate_paper(n: int = 600, seed: Seed = None) -> pd.DataFrame:
-    """Simulate the paper's large-sample design, with starts from the stationary law.
+    """Simulate the paper's large-sample design, with starts from the stationary distribution.
 
     Parameters
     ----------

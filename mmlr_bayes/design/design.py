@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.rate_law import are_rates, are_slopes
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import FIND_START, check_durations, check_possible, missing_start
 from mmlr_bayes.design.absorbed import Aside, absorbed
@@ -81,13 +83,12 @@ class Design:
         """Labels for the dimensions of draws."""
         coords = {dim: _coordinate(labels) for dim, labels in self.layout.labels.items() if labels}
         if law := self.rows.rate_law:
-            states, terms = (
-                self.layout.states,
-                self.covariates.terms.names if self.covariates else (),
-            )
-            named = [(term, f"{states[i]} -> {states[j]}") for term, i, j in law.cells]
-            coords["transition"] = [pair for term, pair in named if not term]
-            coords["slope"] = [f"{terms[term]}: {pair}" for term, pair in named if term > 0]
+            states = self.layout.states
+            terms = self.covariates.terms.names if self.covariates else ()
+            moves = [f"{states[i]} -> {states[j]}" for _, i, j in law.cells]
+            coords["transition"] = list(compress(moves, are_rates(law.cells)))
+            sloped = np.flatnonzero(are_slopes(law.cells))
+            coords["slope"] = [f"{terms[law.cells[k, 0]]}: {moves[k]}" for k in sloped]
         return {**coords, "obs": self.obs}
 
     @cached_property
@@ -115,16 +116,14 @@ class Design:
         layout, family = self.layout, self.layout.family
         facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
         spans, ends_seen = self.rows.spans, self.rows.spans.scheme.ends
-        starts, ends = (
-            (codes == UNSEEN).sum() * self.rows.latent for codes in (spans.start, spans.end)
-        )
+        starts, ends = np.sum([spans.start == UNSEEN, spans.end == UNSEEN], axis=1)
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         optional = {
             f"{family.name} family, with coefficients on the log scale": not family.linear,
             f"power {family.power or 0:g}": family.power,
             f"lumps at {listing(layout.lump_labels, 12)}": layout.lumps,
-            f"{starts:,} without a start": starts,
-            f"{ends:,} without an end": ends,
+            f"{starts:,} without a start": starts and self.rows.latent,
+            f"{ends:,} without an end": ends and self.rows.latent,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
             f"{groups:,} groups by {listing(self.columns.groups)}": groups,
             "rates estimated from these rows": self.rates == "estimated",

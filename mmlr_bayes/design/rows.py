@@ -196,8 +196,8 @@ class Rows:
         If every count is seen, the sojourns will do for the `tallies`.
         """
         m = self.spans.n_states
-        worth = self.amounts(theta) if tallies.shape[-1] > m else self.full_drift(theta)
-        mean = np.einsum("...j,...j->...", worth, tallies)
+        amounts = self.amounts(theta) if tallies.shape[-1] > m else self.full_drift(theta)
+        mean = np.einsum("...j,...j->...", amounts, tallies)
         return mean, self.sigma(theta), self._noisy(tallies[..., :m])
 
     @property

@@ -10,7 +10,7 @@ from mmlr_bayes._numerics import column_norms
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
 
-_WIDTH = 2.5
+_WIDTH = 2.5  # The default of rstanarm and bambi.
 
 
 class Scales(NamedTuple):
@@ -39,7 +39,7 @@ def data_scales(rows: Rows) -> Scales:
     whole = size * float(np.sqrt(time.mean()))
     if layout.lumps:
         lumps = _lump_sizes(rows)
-        centre, spread = np.append(centre, 0 * lumps), np.append(spread, _WIDTH * lumps)
+        centre, spread = np.pad(centre, (0, len(lumps))), np.append(spread, _WIDTH * lumps)
     return Scales(centre, spread, sigma if sigma > 1e-12 * whole else whole, _noise_scales(rows))
 
 
@@ -55,12 +55,12 @@ def _log_scales(rows: Rows) -> Scales:
     # That is a coefficient of variation. In some families σ has units, which this gives it.
     mean, length = np.array([level * time.mean()]), np.array([[rows.duration.mean()]])
     if rows.layout.family.power:
-        sigma *= float(
-            mean[0] / np.sqrt(rows.layout.family.variance(mean, 1 + 0 * length, length)[0])
-        )
+        variance = rows.layout.family.variance(mean, np.ones_like(length), length)
+        sigma *= float(mean[0] / np.sqrt(variance[0]))
     if rows.layout.lumps:
         lumps = _lump_sizes(rows)
-        centre, spread = np.append(centre, np.log(lumps / 2)), np.append(spread, _WIDTH + 0 * lumps)
+        centre = np.append(centre, np.log(lumps / 2))
+        spread = np.append(spread, np.full(len(lumps), _WIDTH))
     return Scales(centre, spread, sigma, _noise_scales(rows))
 
 

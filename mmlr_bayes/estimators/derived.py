@@ -17,7 +17,7 @@ from mmlr_bayes.design.rows import Rows
 
 # Rows × draws that an average over rows may take, before its draws are thinned.
 _WORK = 4_000_000
-_LEAST_DRAWS = 1000
+_LEAST_DRAWS = 1000  # So many place a 95% limit to a tenth of an sd.
 
 
 class Derived(NamedTuple):

@@ -1,6 +1,6 @@
-"""The law of the estimating equations under a log link, as a function of the coefficients.
+"""The distribution of the estimating equations under a log link, as a function of the coefficients.
 
-A normal law for log drifts would be flat upwards, too, where a drift is near zero. Weighted sums of
+A normal in the log drifts would be flat upwards, too, where a drift is near zero. Weighted sums of
 the responses are near normal whatever the drifts are, and the drifts say what they should come to.
 """
 
@@ -16,7 +16,7 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage
 from mmlr_bayes.estimators.statistic import Statistic, log_t
 
-_LEAST_POINTS, _POINTS_A_TERM = 300, 30
+_LEAST_POINTS, _POINTS_A_TERM = 300, 30  # Three times the usual rule for a regression.
 # A sum keeps this share of its variance, however small the drifts are.
 _LEAST_VARIANCE = 0.05
 
@@ -77,11 +77,13 @@ class Equations(NamedTuple):
 
     def slope(self, table: Floats, lumps: Floats) -> tuple[Floats, Floats]:
         """Return that log-density's gradient in one table, and in the log lumps."""
-        worth = np.exp(np.append(self.points @ table + self.offset, lumps))
-        miss, variance = worth @ self.in_mean - self.seen, worth @ self.in_variance + self.fixed
+        amounts = np.exp(np.append(self.points @ table + self.offset, lumps))
+        miss, variance = amounts @ self.in_mean - self.seen, amounts @ self.in_variance + self.fixed
         pull = -(self.dof + 1) * miss / (self.dof * variance + miss**2)
-        in_logs = worth * (self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance))
-        in_drifts, in_lumps = np.split(in_logs, [len(worth) - len(lumps)])
+        in_logs = amounts * (
+            self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance)
+        )
+        in_drifts, in_lumps = np.split(in_logs, [len(amounts) - len(lumps)])
         return self.points.T @ in_drifts.reshape(len(self.points), -1), in_lumps
 
 

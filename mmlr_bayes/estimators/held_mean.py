@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import derivatives, evenly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
@@ -20,18 +21,18 @@ from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.tweedie import Tweedie
 from mmlr_bayes.likelihood.exact import Exact
 
-_MOST_ROWS, _PATHS = 6000, 100
+_MOST_ROWS, _PATHS = 6000, 100  # So many rows measure σ to about 1%.
 # The exact density is used while it takes less than this for each row.
 _SECONDS_A_ROW = 2e-5
-_POWERS = (1.05, 1.95)
-_STEP, _REACH = 0.01, 8.0
+_POWERS = (1.05, 1.95)  # At 1 and at 2, the family has no density for both zeros and amounts.
+_STEP, _REACH = 0.01, 8.0  # As `rate_law.STEP`; and σ may be 3,000 times the guess.
 
 
 class HeldMean:
     """Some evenly spaced rows, as evidence on log σ and the noise slopes."""
 
     def __init__(self, rows: Rows, beta: Floats) -> None:
-        self.rows = rows = rows.take(slice(None, None, -(-len(rows) // _MOST_ROWS)))
+        self.rows = rows = rows.take(evenly(len(rows), _MOST_ROWS))
         self._beta, self._scales, self._means = beta, data_scales(rows), None
         self._unit = np.append(1, self._scales.noise)
         exact = Exact(rows)
@@ -63,19 +64,15 @@ class HeldMean:
             return self._logp(self._noise(point), family)
 
         def scores(point: Floats) -> Floats:
-            rises = [logp(point + step) - logp(point - step) for step in _STEP * np.eye(count)]
-            return np.asarray(np.transpose(rises) / (2 * _STEP))
+            return derivatives(logp, point, _STEP, central=True).T
 
         best = _maximise(logp, np.zeros(count), [(-_REACH, _REACH)] * count)
-        here = scores(best)
-        falls = np.array(
-            [(here - scores(best + step)).sum(axis=0) for step in _STEP * np.eye(count)]
-        )
-        values, vectors = np.linalg.eigh((falls + falls.T) / (2 * _STEP))
+        hessian = derivatives(lambda point: scores(point).sum(axis=0), best, _STEP)
+        values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
         # A direction that the rows say nothing about is left uncertain by a factor of e.
         inverse = vectors / np.maximum(values, 1) @ vectors.T
         spare = (vectors * (values < 1)).T
-        return self._noise(best), np.vstack([here @ inverse, spare]) * self._unit
+        return self._noise(best), np.vstack([scores(best) @ inverse, spare]) * self._unit
 
     def power(self) -> float:
         """Maximise over a Tweedie family's power too."""
@@ -89,7 +86,7 @@ class HeldMean:
             return self._logp(noise, Tweedie(float(point[0])))
 
         bounds = [_POWERS, *[(-_REACH, _REACH)] * len(self._unit)]
-        return float(_maximise(logp, np.append(start, 0 * self._unit), bounds)[0])
+        return float(_maximise(logp, np.append(start, np.zeros_like(self._unit)), bounds)[0])
 
 
 def _maximise(

@@ -51,7 +51,8 @@ class Search:
         kept: list[Floats] = []
         for mode in self.modes:
             new = all((np.abs(mode.point - point) > 0.01 * sd).any() for point in kept)
-            kept += [mode.point] * bool(new and not mode.collapsed.any())
+            if new and not mode.collapsed.any():
+                kept.append(mode.point)
         return [self.whitening.layout.constrain(point) for point in kept]
 
     @property

@@ -14,8 +14,8 @@ from mmlr_bayes.likelihood.sojourns import simulate_response
 # How far log σ, and a slope in units of its regressor, may move from the data's scale.
 _RANGE = 20.0
 _MOST_STEPS = 100
-_SIMULATED_ROWS = 100_000
-_SIMULATED_EVENTS = 1e7
+_SIMULATED_ROWS = 100_000  # These hold a hundred jumps that come in one row of 1,000.
+_SIMULATED_EVENTS = 1e7  # A quarter of a second, at 25 ns an event.
 
 
 class Residuals:

@@ -16,6 +16,7 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.estimators.linear import LinearFit, solve
 from mmlr_bayes.estimators.rate_error import rate_slopes, with_rate_error
+from mmlr_bayes.estimators.statistic import ridged_wald
 from mmlr_bayes.likelihood.moments import variance_terms
 
 # No row's working variance is below this share of the average for its length.
@@ -23,8 +24,6 @@ _LEAST_VARIANCE = 0.1
 # No row is weighted as shorter than this share of a typical one. Or else a fixed amount would show
 # in one or two rows alone, and pass for their error, as it did in 41 of 100 simulated data sets.
 _LEAST_TIME = 0.1
-# Where two estimates all but coincide, this share of one's covariance is added to their gap's.
-_RIDGE = 0.05
 
 
 class Omitted(NamedTuple):
@@ -91,10 +90,7 @@ class MeanTests:
         own, group = self.by_time, self._rows.group
         reach = (own.reach / own.sd[:, None] - other.reach / other.sd[:, None]) @ slopes.T
         miss = own.residual * own.sd / np.sqrt(np.maximum(1 - own.leverage, 0.05))
-        ridge = np.sqrt(_RIDGE) * own.influence @ slopes.T
-        lines = np.vstack([group_sums(reach * miss[:, None], group), self._moves @ reach, ridge])
-        size = np.linalg.norm(lines, axis=0).clip(1e-300)
-        rank = np.linalg.matrix_rank(lines / size, tol=1e-6)
-        whitened = np.linalg.lstsq((lines / size).T, self._miss @ reach / size, rcond=1e-6)[0]
+        lines = np.vstack([group_sums(reach * miss[:, None], group), self._moves @ reach])
+        statistic, rank = ridged_wald(self._miss @ reach, lines, own.influence @ slopes.T)
         spare = max(float(own.dof.min()), rank)
-        return float(special.fdtrc(rank, spare, whitened @ whitened / rank)) if rank else 1.0
+        return float(special.fdtrc(rank, spare, statistic / rank)) if rank else 1.0

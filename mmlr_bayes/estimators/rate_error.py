@@ -6,24 +6,16 @@ Each draw then takes rates of its own, and moves along that derivative.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.chain.rate_law import STEP, values_of, with_values
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
-
-
-def nudged(rows: Rows) -> Iterator[tuple[Rows, float]]:
-    """Move each of the rates' parameters a little in turn, and give the rows and the step."""
-    law = rows.rate_law
-    assert law
-    values = values_of(rows.spans, law.cells)
-    for step in np.diag(STEP * law.unit):
-        yield replace(rows, spans=with_values(rows.spans, law.cells, values + step)), step.sum()
 
 
 def rate_slopes(rows: Rows, estimate: Callable[[Rows], Floats]) -> Floats:
@@ -31,8 +23,15 @@ def rate_slopes(rows: Rows, estimate: Callable[[Rows], Floats]) -> Floats:
 
     `estimate` gives the estimate, to first order and up to a constant, under other rates.
     """
-    base = estimate(rows)
-    return np.array([(estimate(other) - base) / step for other, step in nudged(rows)])
+    law = rows.rate_law
+    assert law
+
+    def under(other: Floats) -> Floats:
+        return estimate(replace(rows, spans=with_values(rows.spans, law.cells, other)))
+
+    return derivatives(
+        under, values_of(rows.spans, law.cells), STEP * law.unit, here=estimate(rows)
+    )
 
 
 def given_rates(

@@ -1,13 +1,14 @@
-"""The robust likelihood: the sampling law of statistics that need only the mean to be right."""
+"""The robust likelihood: the density of statistics that need only the mean to be right."""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
@@ -92,7 +93,7 @@ class Robust(Likelihood):
 
     @cached_property
     def equations(self) -> Equations | None:
-        """The law that takes the first statistic's place under a log link."""
+        """The distribution that takes the first statistic's place under a log link."""
         if self.rows.layout.family.linear:
             return None
         return Equations.of(self.rows, self.weighted.linear, self.statistics[0])
@@ -137,9 +138,9 @@ class Robust(Likelihood):
             theta = rows.layout.constrain(np.append(beta + step, self.weighted.noise))
             return response_variance(other, theta) / rows.duration @ weights
 
-        steps = 1e-3 * linear.root.T
-        rises = np.array([implied(rows, step) - implied(rows, -step) for step in steps])
-        in_beta = -np.linalg.solve(2 * steps, rises)
+        along = linear.root.T
+        rises = derivatives(partial(implied, rows), np.zeros(p), 1e-3, along=along, central=True)
+        in_beta = -np.linalg.solve(along, rises)
 
         def joined(influence: Floats, group: Ints | None) -> Floats:
             return np.column_stack([influence, add_by_group(influence @ in_beta, centred, group)])
@@ -181,9 +182,7 @@ class Robust(Likelihood):
         def implied(point: Floats) -> Floats:
             return np.asarray(self.expected_noise(np.exp(point[:1]), point[1:]))
 
-        steps = np.diag(1e-3 * np.linalg.norm(influence, axis=0))
-        rises = [implied(free + step) - implied(free) for step in steps]
-        alone = influence @ np.linalg.solve(steps, rises)
+        alone = influence @ derivatives(implied, free, 1e-3 * np.linalg.norm(influence, axis=0))
         lines = group_sums(alone[: len(held.rows)], held.rows.group)
         return implied(free), covariance_root(
             np.vstack([lines, alone[len(held.rows) :]]), alone, _LEAST_SHARE
@@ -195,7 +194,7 @@ class Robust(Likelihood):
         assert slopes is not None
 
         def moved(step: Floats) -> Any:
-            """Other rates move the estimate, and its law with it."""
+            """Other rates move the estimate, and its distribution with it."""
             if not (own := self.equations):
                 return estimate.log_density(draws[:, layout.beta] - step)
             own = own._replace(seen=own.seen + np.linalg.solve(estimate.root, step))
@@ -205,8 +204,7 @@ class Robust(Likelihood):
             )
 
         sizes = 1e-4 / np.linalg.norm(np.linalg.solve(estimate.root, slopes.T), axis=0).clip(1e-100)
-        base = moved(np.zeros(slopes.shape[1]))
-        return np.array([moved(step) - base for step in slopes * sizes[:, None]]) / sizes[:, None]
+        return derivatives(moved, np.zeros(slopes.shape[1]), sizes, along=slopes)
 
     def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
         """Return what the noise statistic estimates, for vectors of σ or a tensor."""

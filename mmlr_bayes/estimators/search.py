@@ -11,6 +11,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._progress import progress
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.design.layout import Layout
@@ -28,7 +29,7 @@ _PILOT_ROUNDS = 8
 _RULED_OUT = 8.0
 # Up to this many states are tried in every order, and more only two at a time.
 _EVERY_ORDER = 5
-_MOST_RELABELLINGS = 23
+_MOST_RELABELLINGS = 23  # All the other orders of four states.
 
 
 class Mode(NamedTuple):
@@ -279,11 +280,8 @@ def curvature_root(objective: Objective, point: Floats, root: Floats) -> Floats 
     The columns of `root` span the directions to be examined, at roughly their scales.
     """
     for _ in range(3):
-        differences = [
-            objective(point - 1e-3 * column)[1] - objective(point + 1e-3 * column)[1]
-            for column in root.T
-        ]
-        hessian = np.array(differences) @ root / 2e-3
+        rises = derivatives(lambda at: objective(at)[1], point, 1e-3, along=root.T, central=True)
+        hessian = -rises @ root
         if not np.isfinite(hessian).all():
             return None
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)

@@ -1,4 +1,4 @@
-"""The sampling law of a statistic whose covariance comes from a sandwich."""
+"""The sampling distribution of a statistic whose covariance comes from a sandwich."""
 
 from __future__ import annotations
 
@@ -8,11 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import column_norms
 from mmlr_bayes._types import Floats
 from mmlr_bayes.estimators.linear import LinearFit
 
 # A t with fewer has no variance, and so a posterior mean would be mostly Monte Carlo error.
 _LEAST_DOF = 4.0
+# Where two estimates all but coincide, their gap is of second order, and its estimated covariance
+# would be far too small. So this share of one estimate's is added, which hides 0.2 of its error.
+_RIDGE = 0.05
 
 
 class Statistic(NamedTuple):
@@ -61,6 +65,17 @@ class Statistic(NamedTuple):
 def log_t(squares: Any, dof: Floats, log1p: Any) -> Any:
     """Add up, along the last axis, the log-densities of t variables with these squares."""
     return (-0.5 * (dof + 1) * log1p(squares / dof)).sum(axis=-1)
+
+
+def ridged_wald(gap: Floats, lines: Floats, own: Floats) -> tuple[float, int]:
+    """Return the Wald statistic of a gap between two estimates, and the rank of its covariance.
+
+    The cross-product of `lines` is that covariance, and the one of `own` is either estimate's.
+    """
+    lines = np.vstack([lines, np.sqrt(_RIDGE) * own])
+    size = column_norms(lines)
+    whitened, _, rank, _ = np.linalg.lstsq((lines / size).T, gap / size, rcond=1e-6)
+    return float(whitened @ whitened), int(rank)
 
 
 def covariance_root(influence: Floats, floor: Floats, share: float) -> Floats:

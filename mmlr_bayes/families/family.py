@@ -13,7 +13,7 @@ from mmlr_bayes._types import Floats, Mask
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """The law of y given the path, whose mean is the accumulated drift.
+    """The distribution of y given the path, whose mean is the accumulated drift.
 
     `sigma` and `time` end in an axis with an entry for each σ: the noise over a unit of time,
     and the time for which it acts. `drift`, `variance` and `pymc_form` take tensors too.

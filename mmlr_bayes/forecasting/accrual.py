@@ -20,7 +20,7 @@ from mmlr_bayes.forecasting.steps import MOST_STEPS, halved, smooth_steps
 _LANES, _PIECE = 64, 40_000
 # The steps are settled on this many draws, when halving them changes the sums by less than this.
 _TRIAL_DRAWS, _TOLERANCE = 8, 2e-5
-_MOMENT = 1e-6
+_MOMENT = 1e-6  # This share of the time so far is an instant, well within the tolerance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class Futures:
 
 
 class Accrued(NamedTuple):
-    """Discounted sums by (scenario, ..., draw), and the rows' law at the end.
+    """Discounted sums by (scenario, ..., draw), and the rows' chances of each phase at the end.
 
     `amount` is by active state and leaves out the lumps, `time` by state, `jumps` by transition.
     """
@@ -63,10 +63,10 @@ class Accrued(NamedTuple):
     amount: Floats
     time: Floats
     jumps: Floats
-    law: Floats
+    chances: Floats
 
     def add(self, more: Sequence[Floats], draws: Ints | slice = slice(None)) -> None:
-        """Add to the sums of some draws, in place. The law stays as it is."""
+        """Add to the sums of some draws, in place. The chances stay as they are."""
         for whole, part in zip(self[:3], more[:3], strict=True):
             whole[..., draws] += part
 
@@ -79,9 +79,11 @@ def accrue(
     Advancing terms are held at each step's middle. That error falls as the square of the step, so
     two sizes of step cancel it (Richardson's method).
     """
-    (begin, end), law = stretch, before.law
+    (begin, end), chances = stretch, before.chances
     if not cohort.advance:
-        return _run(cohort, futures, law, cohort.opening, np.full((len(cohort), 1), end - begin))
+        return _run(
+            cohort, futures, chances, cohort.opening, np.full((len(cohort), 1), end - begin)
+        )
     if (edges := smooth_steps(cohort, begin, end, whole)) is None:
         return None
     few = np.arange(min(len(futures), _TRIAL_DRAWS))
@@ -90,19 +92,19 @@ def accrue(
     results: list[Accrued] = []
     while edges.shape[1] <= MOST_STEPS + 1:
         levels = [*levels[-2:], (cohort.at((edges[:, 1:] + edges[:, :-1]) / 2), np.diff(edges))]
-        results = [*results[-2:], _run(cohort, trial, take_draws(law, few), *levels[-1])]
+        results = [*results[-2:], _run(cohort, trial, take_draws(chances, few), *levels[-1])]
         if len(results) == 3 and _agree(_joined(*results[:2]), _joined(*results[1:]), before):
             if len(few) == len(futures):
                 return _joined(*results[1:])
-            return _joined(*(_run(cohort, futures, law, *level) for level in levels[:2]))
+            return _joined(*(_run(cohort, futures, chances, *level) for level in levels[:2]))
         edges = halved(edges)
     return None
 
 
-def pace_at(cohort: Cohort, futures: Futures, law: Floats, time: float) -> Accrued:
-    """Return what accrues in a unit of time, at the moment when the rows have this `law`."""
+def pace_at(cohort: Cohort, futures: Futures, chances: Floats, time: float) -> Accrued:
+    """Return what accrues in a unit of time, at the moment when the rows have these `chances`."""
     times = np.full((len(cohort), 1), time)
-    sums = _run(cohort, futures, law, cohort.at(times), _MOMENT * times)
+    sums = _run(cohort, futures, chances, cohort.at(times), _MOMENT * times)
     return Accrued(*(part / (_MOMENT * time) for part in sums))
 
 
@@ -112,8 +114,8 @@ def take_draws(values: Floats, draws: Ints) -> Floats:
 
 
 def _joined(coarse: Accrued, fine: Accrued) -> Accrued:
-    amount, time, jumps, law = (b + (b - a) / 3 for a, b in zip(coarse, fine, strict=True))
-    return Accrued(amount, time, jumps, law.clip(0))
+    amount, time, jumps, chances = (b + (b - a) / 3 for a, b in zip(coarse, fine, strict=True))
+    return Accrued(amount, time, jumps, chances.clip(0))
 
 
 def _agree(first: Accrued, second: Accrued, before: Accrued) -> bool:
@@ -126,25 +128,25 @@ def _agree(first: Accrued, second: Accrued, before: Accrued) -> bool:
 
 
 def _run(
-    cohort: Cohort, futures: Futures, law: Floats, values: TermValues, lengths: Floats
+    cohort: Cohort, futures: Futures, chances: Floats, values: TermValues, lengths: Floats
 ) -> Accrued:
     """Hold the terms at their `values` in steps of these `lengths`."""
     live, weights = futures.layout.live, cohort.weights
     # Rows of one kind, on the same steps, share their chain's part.
     keys = np.column_stack([cohort.kind, lengths])
     kind = np.cumsum(np.append(False, (keys[1:] != keys[:-1]).any(axis=1)))
-    result = nothing(cohort, futures, np.empty(law.shape))
+    result = nothing(cohort, futures, np.empty(chances.shape))
 
     def work(piece: tuple[slice, Ints, Futures]) -> list[Floats]:
         rows, draws, some = piece
         _, one, place = np.unique(kind[rows], return_index=True, return_inverse=True)
-        first, w = take_draws(law[rows], draws)[one], values.w[rows][one]
+        first, w = take_draws(chances[rows], draws)[one], values.w[rows][one]
         if np.isinf(lengths[0, 0]):
             passage = some.chains.run_forever(first, w, some.discount)
         else:
             passage = some.chains.run(first, w, lengths[rows][one], some.discount)
         time, jumps, last = passage if len(one) == len(place) else (p[place] for p in passage)
-        result.law[rows, :, draws if law.shape[2] > 1 else slice(None)] = last
+        result.chances[rows, :, draws if chances.shape[2] > 1 else slice(None)] = last
         amount = np.einsum("nsad,nsad->nad", some.drift(values.x[rows]), time[:, :, live])
         return [np.tensordot(weights[:, rows], s, 1) for s in (amount, time.sum(axis=1), jumps)]
 
@@ -159,9 +161,9 @@ def _run(
     return result
 
 
-def nothing(cohort: Cohort, futures: Futures, law: Floats) -> Accrued:
+def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:
     """Start the sums at zero."""
     layout, count = futures.layout, len(futures.chains.transitions)
     sizes = len(layout.active), len(layout.states), count
     amount, time, jumps = (np.zeros((len(cohort.weights), k, len(futures))) for k in sizes)
-    return Accrued(amount, time, jumps, law)
+    return Accrued(amount, time, jumps, chances)

@@ -87,7 +87,7 @@ def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, dict[Hashab
     if len(set(map(str, scenarios))) < len(scenarios):
         raise InputError(f"The scenarios' names must differ; got {listing(scenarios, 20)}.")
     start, read = start_column(design), columns_read(design)
-    known = [*read, *[start] * (len(design.layout.states) > 1)]
+    known = [*read, start] if len(design.layout.states) > 1 else list(read)
     alias: dict[Hashable, Hashable] = {} if "start" in read else {"start": start}
     result = {}
     for name, setting in scenarios.items():
@@ -154,11 +154,11 @@ def read_values(values: Any, layout: Layout) -> Floats:
             "⟦values⟧ must map each state to the worth of a unit of time in it, as in "
             "{'well': 1, 'ill': 0.7}."
         )
-    worth = np.where(layout.live, np.nan, 0)
+    prices = np.where(layout.live, np.nan, 0)
     for state, value in values.items():
-        worth[find_states("values", [state], layout.states)[0]] = value
-    if lacking := [layout.states[j] for j in np.flatnonzero(np.isnan(worth))]:
+        prices[find_states("values", [state], layout.states)[0]] = value
+    if lacking := [layout.states[j] for j in np.flatnonzero(np.isnan(prices))]:
         raise InputError(
             f"values gives no worth for {listing(lacking)}. Give 0 for a state that does not count."
         )
-    return worth
+    return prices

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._progress import progress
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Mask
@@ -18,8 +19,8 @@ from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.forecasting.accrual import Accrued, Futures, accrue, nothing, pace_at, take_draws
 from mmlr_bayes.forecasting.cohort import Cohort
 
-# The rows × draws whose laws are held at once, and the rows whose terms are, at all their steps.
-_LAWS, _ADVANCING_ROWS = 250_000, 256
+# The rows × draws whose chances are held at once, and the rows whose terms are, at all their steps.
+_HELD, _ADVANCING_ROWS = 250_000, 256
 # An endless sum has converged when it would grow by less than this share in as long again.
 _NEGLIGIBLE = 1e-5
 # It is given up after this many times what the rows would last if nothing advanced.
@@ -57,10 +58,8 @@ def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None =
     if not endless:
         return result
     recurs = for_ever & chains.rates.any(axis=2).T
-    time, entries = (
-        np.where(for_ever, np.inf, result.time),
-        np.where(recurs, np.inf, result.entries),
-    )
+    time = np.where(for_ever, np.inf, result.time)
+    entries = np.where(recurs, np.inf, result.entries)
     return Totals(result.total, time, entries)
 
 
@@ -72,18 +71,18 @@ def course(cohort: Cohort, futures: Futures, times: Floats) -> tuple[Floats, Flo
     with progress("Following the rows", len(parts)) as tick:
         for part in parts:
             sums = _begun(part, futures)
-            shares[0] += _shares(part, sums.law)
+            shares[0] += _shares(part, sums.chances)
             for k, stretch in enumerate(pairwise(times), 1):
                 sums = _further(part, futures, sums, stretch, times[-1])
                 total[k] += _priced(sums, futures).total
-                shares[k] += _shares(part, sums.law)
+                shares[k] += _shares(part, sums.chances)
             tick()
     return total, shares / shares.sum(axis=2, keepdims=True).clip(1e-300)
 
 
 def settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
     """Return about when this share of all the discounted time that matters has passed."""
-    few = cohort.take(slice(None, None, -(-len(cohort) // _ADVANCING_ROWS)))
+    few = cohort.take(evenly(len(cohort), _ADVANCING_ROWS))
     if not futures.discount:
         futures = replace(futures, chains=futures.chains.stopped())
     matters = _matters(futures)
@@ -110,7 +109,7 @@ def undiscounted_reach(cohort: Cohort, futures: Futures, share: float) -> float:
 
 
 def _parts(cohort: Cohort, futures: Futures) -> list[Cohort]:
-    size = min(_LAWS // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
+    size = min(_HELD // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
     return [cohort.take(rows) for rows in blocks(len(cohort), size)]
 
 
@@ -118,8 +117,10 @@ def _begun(cohort: Cohort, futures: Futures) -> Accrued:
     return nothing(cohort, futures, futures.chains.first(cohort.start, cohort.opening.w[:, 0]))
 
 
-def _shares(cohort: Cohort, law: Floats) -> Floats:
-    return by_state(np.tensordot(cohort.weights, law, 1), len(cohort.design.layout.states), axis=1)
+def _shares(cohort: Cohort, chances: Floats) -> Floats:
+    return by_state(
+        np.tensordot(cohort.weights, chances, 1), len(cohort.design.layout.states), axis=1
+    )
 
 
 def _further(
@@ -146,10 +147,12 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
         return _further(cohort, futures, sums, (0, horizon), horizon)
     # Rows that are all dead have no lifetime, and any stretch will do for them.
     lifetime = (_lifetime(cohort, futures) or 1.0) if np.isinf(horizon) else horizon
-    last, law, left = min(horizon, _LIFETIMES * lifetime), sums.law, np.arange(len(futures))
+    last, chances, left = min(horizon, _LIFETIMES * lifetime), sums.chances, np.arange(len(futures))
     for stretch in _stretches(_first_stretch(cohort, lifetime), last):
         some, end = futures.take(left), stretch[1]
-        before = Accrued(sums.amount[..., left], sums.time[..., left], sums.jumps[..., left], law)
+        before = Accrued(
+            sums.amount[..., left], sums.time[..., left], sums.jumps[..., left], chances
+        )
         if (more := accrue(cohort, some, before, stretch, end)) is None:
             break
         sums.add(more, left)
@@ -157,20 +160,20 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
             return sums
         # A draw is dropped as soon as nothing more accrues in it. Then the dead stay dead.
         before.add(more)
-        done = _settled(cohort, some, before._replace(law=more.law), end)
+        done = _settled(cohort, some, before._replace(chances=more.chances), end)
         rest, discount = horizon - end, futures.discount
         rest = -np.expm1(-discount * rest) / discount if discount else np.nan_to_num(rest, posinf=0)
-        sums.time[..., left] += done * ~_matters(some) * _shares(cohort, more.law) * rest
+        sums.time[..., left] += done * ~_matters(some) * _shares(cohort, more.chances) * rest
         if done.all():
             return sums
-        law, left = take_draws(more.law, np.flatnonzero(~done)), left[~done]
+        chances, left = take_draws(more.chances, np.flatnonzero(~done)), left[~done]
     if np.isfinite(horizon):
         raise _too_fast(cohort, horizon)
     where = "" if len(left) == len(futures) else f" in {len(left):,} of {len(futures):,} draws"
     raise InputError(
         f"The total does not converge{where}: as {listing(cohort.advance)} advances, the amounts "
         "grow, or the rates of ending fall, too fast for it to stop growing. Give a finite "
-        f"horizon or a {'larger ' * bool(futures.discount)}discount."
+        f"horizon or a {'larger ' if futures.discount else ''}discount."
     )
 
 
@@ -182,9 +185,9 @@ def _settled(cohort: Cohort, futures: Futures, sums: Accrued, time: float) -> Ma
         return np.asarray((rest <= _NEGLIGIBLE * whole).all(axis=0))
 
     matters = _matters(futures)
-    if not (done := small(_shares(cohort, sums.law) * matters, sums.time * matters)).any():
+    if not (done := small(_shares(cohort, sums.chances) * matters, sums.time * matters)).any():
         return done
-    pace = pace_at(cohort, futures, sums.law, time)
+    pace = pace_at(cohort, futures, sums.chances, time)
     return done & small(pace.amount, sums.amount) & small(pace.jumps, sums.jumps)
 
 

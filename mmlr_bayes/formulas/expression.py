@@ -88,7 +88,11 @@ def _function_names(tree: ast.expr, available: Collection[Any]) -> Iterator[ast.
     for node in ast.walk(tree):
         found: list[ast.expr] = []
         if isinstance(node, ast.Attribute) and (base := ast.unparse(node.value)) in _MODULES:
-            found = [node.value] * (base not in available or hasattr(TRANSFORMS[base], node.attr))
+            found = (
+                [node.value]
+                if base not in available or hasattr(TRANSFORMS[base], node.attr)
+                else []
+            )
         elif isinstance(node, ast.Call):
             found = [node.func]
             options = [*node.args[bool(_called(node)) :], *(word.value for word in node.keywords)]

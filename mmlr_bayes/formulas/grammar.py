@@ -20,7 +20,7 @@ from formulaic.parser.types import ASTNode, Factor, Term, Token
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.formulas import expression
 
-_MOST_PRODUCTS = 100_000
+_MOST_PRODUCTS = 100_000  # Twenty times the columns that a model may have.
 _ARITHMETIC = "Arithmetic goes inside I(), as in I(a - b), I(a / 2) or I(a**2)."
 
 
@@ -180,7 +180,7 @@ def _subtraction(term: Term, trees: dict[str, ast.expr]) -> str:
 
 
 def _doubts(root: Any, restore: Any, trees: dict[str, ast.expr], response: bool) -> Iterator[Doubt]:
-    nodes = [root] * isinstance(root, ASTNode)
+    nodes = [root] if isinstance(root, ASTNode) else []
     for node in nodes:
         nodes += [child for child in node.args if isinstance(child, ASTNode)]
     for node in reversed(nodes):  # Innermost first, so that nothing huge is ever expanded.

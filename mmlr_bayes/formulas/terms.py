@@ -33,7 +33,7 @@ from mmlr_bayes.tables.columns import (
 )
 from mmlr_bayes.tables.money import split_amount
 
-_MANY = 20
+_MANY = 20  # Real categories are seldom more.
 # Past these, one copy of a two-state fit's covariance takes 0.8 GB, and one of the matrix 8 GB.
 _MOST_COLUMNS = 5_000
 _MOST_CELLS = 10**9

@@ -1,4 +1,4 @@
-"""The exact likelihood, which trusts the whole law of the sojourns and of the noise."""
+"""The exact likelihood, which trusts the whole distribution of the sojourns and of the noise."""
 
 from __future__ import annotations
 
@@ -143,8 +143,8 @@ def response_logpdf(
     >>> mb.response_logpdf([2, 8], [1, 6], 1, env, 2, "dry", "dry").round(2)
     array([-1.42, -4.12])
     """
-    m, law = len(generator_of(env)), choose_family(family, power, complete=True)
-    sigma = sigma if law.has_sigma else 1.0
+    m, chosen = len(generator_of(env)), choose_family(family, power, complete=True)
+    sigma = sigma if chosen.has_sigma else 1.0
     y, drift, sigma = as_floats("y", y), as_floats("drift", drift), as_floats("sigma", sigma)
     if drift.shape[-1:] != (m,) and m > 1:
         raise InputError(f"drift needs a column for each of {m} states; got shape {drift.shape}.")
@@ -155,14 +155,14 @@ def response_logpdf(
     if (sigma <= 0).any():
         raise InputError(f"sigma must be positive, and is not at {name_rows(sigma <= 0)}.")
     y, drift = finite_array("y", y, (n,)), finite_array("drift", drift, (n, m))
-    check_response(law, y)
-    if not law.linear and (bad := (drift < 0).any(axis=1)).any():
+    check_response(chosen, y)
+    if not chosen.linear and (bad := (drift < 0).any(axis=1)).any():
         raise InputError(
             f"⟦family={family!r}⟧ needs drifts of 0 or more, unlike at {name_rows(bad)}."
         )
     plan = make_plan(spans)
     logp = exact_density(
-        plan, y, drift, sigma, gradient=False, parts=part_count(plan), code=law.code
+        plan, y, drift, sigma, gradient=False, parts=part_count(plan), code=chosen.code
     ).logp
     if (lost := ~np.isfinite(logp)).any():
         raise InputError(

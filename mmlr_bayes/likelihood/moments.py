@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
 from mmlr_bayes.design.rows import Rows
@@ -15,7 +16,7 @@ from mmlr_bayes.likelihood.protocol import Likelihood, Obstacle
 def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
     """Return r'Cr for each row, and Cr. Leading axes of `drift` are kept.
 
-    If some lumps are hidden, `drift` must be the rows' whole `worth`.
+    If some lumps are hidden, `drift` must be the rows' whole `amounts`.
     """
     m = rows.spans.n_states
     if not rows.latent:
@@ -46,7 +47,7 @@ def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
     """
     layout = rows.layout
     if not layout.family.linear or layout.lumps or rows.offset is not None:
-        draws = draws[:: -(-len(draws) // int(np.clip(1e7 / len(rows), 100, 1000)))]
+        draws = draws[evenly(len(draws), int(np.clip(1e7 / len(rows), 100, 1000)))]
         parts = np.empty((2, len(draws)))
         for place, theta in enumerate(draws):
             own, fixed, exposure = variance_terms(rows, theta)

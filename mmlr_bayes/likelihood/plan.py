@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import special
 
 from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints
@@ -15,13 +13,13 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError
 
-MAX_STATES = 12
-MAX_EVENTS = 1200
+MAX_STATES = 12  # The kernel's work grows as the fourth power of the states.
+MAX_EVENTS = 1200  # Its weights start from exp(-Λt / 2), which underflows near 1,400.
 
-_POISSON_TAIL = 3e-7
+_POISSON_TAIL = 3e-7  # A third of the 1e-6 to which the density is tested.
 # A much rarer jump is no short cut to an unlikely end.
 _SHORT_CUT = 0.01
-_SECONDS_WORTH_A_THREAD = 2e-3
+_SECONDS_WORTH_A_THREAD = 2e-3  # For less, starting the pool would show.
 
 
 class Plan(NamedTuple):
@@ -29,7 +27,7 @@ class Plan(NamedTuple):
 
     `schedule` is (row, kind, states, terms), sorted so that like rows share a block. `spans` is
     (duration, Λt, log P(end)) by row. By kind, `members` lists the states a path can visit and
-    `chains` stacks their jump matrix, start law and end weights.
+    `chains` stacks their jump matrix, start distribution and end weights.
     """
 
     schedule: Ints
@@ -64,12 +62,6 @@ def check_limits(spans: Spans) -> None:
         raise InputError(f"The exact likelihood {limit}. Use ⟦likelihood='moments'⟧.")
 
 
-@cache
-def _poisson_thresholds() -> Floats:
-    """For each count n, the Poisson mean at which P(N > n) reaches the tolerance."""
-    return np.asarray(special.gammaincinv(np.arange(1, 2 * MAX_EVENTS), _POISSON_TAIL))
-
-
 _plans: WeakKeyDictionary[Spans, Plan] = WeakKeyDictionary()
 
 
@@ -81,12 +73,14 @@ def make_plan(spans: Spans) -> Plan:
 
 
 def _lay_out(spans: Spans) -> Plan:
+    from mmlr_bayes.chain.kernels.poisson import tail_means  # numba is slow to import.
+
     check_limits(spans)
     m = spans.setups.first.shape[1]
     members = np.zeros((len(spans.setups), m), dtype=np.int64)
     chains = np.zeros((len(spans.setups), m + 2, m))
     # The gradient needs one event more than the value.
-    terms = np.searchsorted(_poisson_thresholds(), spans.events) + 1
+    terms = np.searchsorted(tail_means(_POISSON_TAIL, 2 * MAX_EVENTS), spans.events) + 1
     detours: dict[bytes, int] = {}  # Rows with covariates have many setups, but few patterns.
     for rows, route in spans.routes:
         kind, size = spans.kind[rows[0]], len(route.members)

@@ -15,7 +15,7 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.likelihood.plan import Density
 
-_VERY_LONG_SECONDS = 900
+VERY_LONG_SECONDS = 900  # Few would wait a quarter of an hour without being told.
 
 
 class Obstacle(NamedTuple):
@@ -30,7 +30,7 @@ class Likelihood(ABC):
 
     name: ClassVar[str]
     trusts_shape: ClassVar[bool] = False
-    """Whether it uses the whole law of y. Then it needs checks, and the others a sandwich."""
+    """Whether it uses y's whole distribution. Then it needs checks, and else a sandwich."""
     by_row: ClassVar[bool] = True
     """Whether it is the product of the rows' densities, and so takes them as independent."""
 
@@ -83,7 +83,7 @@ class Likelihood(ABC):
 
     @property
     def seconds(self) -> float:
-        """Roughly, the time of one gradient on one core."""
+        """Roughly, the time of one gradient on one core. It is the same on any machine."""
         return 1e-7 * len(self.rows)
 
     @property
@@ -104,7 +104,7 @@ class Likelihood(ABC):
     def warn_if_slow(self, gradients: int, remedy: str) -> None:
         """Warn before work that will take very long."""
         seconds = self.seconds * gradients / core_count()
-        if seconds > _VERY_LONG_SECONDS:
+        if seconds > VERY_LONG_SECONDS:
             length = (
                 f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:.0f} minutes"
             )

@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._resampling import resample
 from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats
@@ -19,7 +20,7 @@ from mmlr_bayes.likelihood.moments import response_variance
 
 _T = TypeVar("_T")
 
-_BLOCK_DRAWS = 200_000
+_BLOCK_DRAWS = 200_000  # Rows × draws at a time, which take 1.6 MB for each state.
 _SECONDS_AN_EVENT = 2.5e-8
 _PRIOR_PATHS = 32_768
 _KEPT_PATHS = 256
@@ -87,21 +88,24 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
         if not family.linear:
             most = ends.max(axis=2) + part.lumps(theta) @ part.hidden[:, None]
             near = np.maximum(np.clip(part.y, ends.min(axis=2), most), 1e-3 * np.minimum(most, 1))
-            variance, shape = (
-                family.variance(near, sigma, time)[..., None],
-                family.shape(sigma, time),
-            )
+            variance = family.variance(near, sigma, time)[..., None]
+            shape = family.shape(sigma, time)
         miss, variance, shape = (
             np.ascontiguousarray(array.swapaxes(0, 1))
             for array in (ends - part.y[:, None], variance * np.ones(ends.shape), shape)
         )
         lumps = np.tensordot(part.lumps(theta) * part.hidden, part.layout.marks, 1)
         entered = np.where(part.spans.entered, part.spans.end, -1)
-        law = family.code or None, np.array(part.y), shape, lumps[: len(theta) * part.hidden.any()]
+        noise = (
+            family.code or None,
+            np.array(part.y),
+            shape,
+            lumps if part.hidden.any() else lumps[:0],
+        )
         sojourns = np.zeros(miss.shape)
         approximate = sum(
             draw_given_response(
-                rng, group, time[:, 0].copy(), route, miss, variance, *law, entered, sojourns
+                rng, group, time[:, 0].copy(), route, miss, variance, *noise, entered, sojourns
             )
             for group, route in part.spans.routes
         )
@@ -130,14 +134,14 @@ def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator
     Many paths of the chain are resampled down to the few that matter under some of the draws.
     """
     result = np.empty((len(theta), len(rows)))
-    guides = theta[:: -(-len(theta) // 8)]
+    guides = theta[evenly(len(theta), 8)]
 
     def log_density(row: Rows, draws: Floats, paths: Floats) -> Floats:
         return row.layout.family.logpdf(row.y, *row.given(draws, paths))
 
     def work(where: slice, row: Rows, rng: np.random.Generator) -> None:
         paths = row.sample_sojourns(rng, _PRIOR_PATHS)[:, 0]
-        # A tenth stays with the chain's own law, which bounds the weights.
+        # A tenth stays with the chain's own paths, which bounds the weights.
         guided = special.softmax(log_density(row, guides, paths), axis=1).mean(axis=0)
         chance = 0.9 * guided + 0.1 / _PRIOR_PATHS
         ranking = np.argsort(paths @ row.drift(guides[0])[0])

@@ -45,7 +45,7 @@ class Order(NamedTuple):
     @property
     def names(self) -> list[Hashable]:
         """All those columns."""
-        return [*self.unit, *[self.time] * (self.time is not None)]
+        return list(self.unit) if self.time is None else [*self.unit, self.time]
 
     def otherwise(self, other: Order) -> Order:
         """Fill in what is not named."""
@@ -113,7 +113,7 @@ def find_links(
             return links if share >= _CLEAN else links._replace(doubt=doubt)
     raise InputError(
         "The rows cannot be linked: they do not start in the state in which the row above ended"
-        f"{' for the same unit' * bool(order.unit)}, so the table is not in order. {NAME_THEM}"
+        f"{' for the same unit' if order.unit else ''}, so the table is not in order. {NAME_THEM}"
     )
 
 
@@ -223,8 +223,8 @@ def _pace(gap: Floats, length: Floats, agree: Mask, dated: bool) -> float | None
     """
     ratios = (gap / length)[agree]
     # Gaps between rows only raise a ratio, so a low quantile is tried too.
-    paces = [1.0] * (not dated) + (np.quantile(ratios, [0.5, 0.1]).tolist() if len(ratios) else [])
-    for pace in paces:
+    paces = np.quantile(ratios, [0.5, 0.1]).tolist() if len(ratios) else []
+    for pace in paces if dated else [1.0, *paces]:
         fits = np.abs(gap / pace - length) <= _slack(length)
         if fits.sum() > 0.4 * agree.sum() and agree[fits].mean() > 0.9:
             return float(pace)

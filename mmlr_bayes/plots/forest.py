@@ -40,7 +40,7 @@ def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
     ):
         *outer, inner = block.dims or ("state",)
         titles = layout.labels[outer[0]] if outer else [block.meaning]
-        xlabel = block.meaning + " (log scale)" * block.positive
+        xlabel = f"{block.meaning} (log scale)" if block.positive else block.meaning
         for title, cells in zip(titles, np.atleast_2d(block.cells), strict=True):
             shared = not block.dims or len(set(cells)) < len(cells)
             ticks = ["all"] * len(cells) if shared else map(str, layout.labels[inner])

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mmlr_bayes._canvas import BLUE, GREY, ORANGE, arviz_on, label_log_axis, legend, literal, panels
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.replicates import GRID, Coverage, Replicates, uniformity_band
 from mmlr_bayes.families.family import Family
@@ -22,7 +23,7 @@ def plot_predictive(replicates: Replicates, response: str, family: Family) -> Fi
     """Draw the densities of data and replicates, and the PIT's distance from uniform."""
     counts, zeros = family.discrete, family.ties and not family.discrete
     figure, (*apart, left, right) = panels(2 + zeros, 3, 4.3 if zeros else 5.2, 3.3)
-    shown = replicates.draws[:: -(-len(replicates.draws) // _REPLICATES)]
+    shown = replicates.draws[evenly(len(replicates.draws), _REPLICATES)]
     if counts:
         _draw_counts(left, replicates.y, shown)
     elif zeros:
@@ -56,10 +57,8 @@ def plot_predictive(replicates: Replicates, response: str, family: Family) -> Fi
     entries = {"replicates": Line2D([], [], color=BLUE), "observed": Line2D([], [], color="k")}
 
     # ArviZ 1 replaces its band by another test, so the two stacks would tell different stories.
-    name, band = (
-        "PIT" if replicates.swaying is None else "LOO-PIT",
-        uniformity_band(replicates.pit, replicates.group),
-    )
+    name = "PIT" if replicates.swaying is None else "LOO-PIT"
+    band = uniformity_band(replicates.pit, replicates.group)
     entries[f"{1 - LEVEL:.0%} simultaneous band"] = right.fill_between(
         GRID, band.lower - GRID, band.upper - GRID, color=GREY, alpha=0.3, lw=0
     )

@@ -135,12 +135,10 @@ def complete_rows(table: pd.DataFrame, seen: Observation, model: RatesModel) -> 
 
 def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -> RatesFit:
     """Do the work of `estimate_rates`."""
-    columns, paths, phases, priors = (
-        Columns.of(observation),
-        model.paths,
-        model.phases,
-        model.priors,
-    )
+    columns = Columns.of(observation)
+    paths = model.paths
+    phases = model.phases
+    priors = model.priors
     if columns.start is None or columns.end is None:
         raise InputError("Rates can be estimated only from start and end states. Give the rates.")
     if paths and (observation.censored or model.covariates is not None or phases == 2):
@@ -173,11 +171,9 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         )
     every, place = spans.take(seen), np.flatnonzero(seen)
     kept = informative(every, mask)
-    spans, used, links = (
-        every.take(kept),
-        frame.iloc[place[kept]],
-        links and links.take(place[kept]),
-    )
+    spans = every.take(kept)
+    used = frame.iloc[place[kept]]
+    links = links and links.take(place[kept])
     if phases == 2 and not (links and links.pairs and mask.any()):
         cause = NO_LINKS if mask.any() else "No row leaves its state."
         raise InputError(f"⟦phases=2⟧ learns from rows that follow each other. {cause} {NAME_THEM}")

@@ -54,7 +54,7 @@ class Panel:
 
     def evaluate(self, rates: Floats, *, slopes: bool = True) -> tuple[float, Floats, Floats]:
         """Return the log-likelihood and, if asked, its gradient and the Fisher information."""
-        m, size = len(self.allowed), len(rates) * slopes
+        m, size = len(self.allowed), len(rates) if slopes else 0
         rate, jump = uniformize(self.generator(rates))
         value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
         for rows in blocks(len(self.duration), 500_000 // ((size + 1) * m * m)):

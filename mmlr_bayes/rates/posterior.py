@@ -7,13 +7,15 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import LEVELS, RateLaw
+from mmlr_bayes.chain.rate_law import LEVELS, RateLaw, are_rates
 from mmlr_bayes.rates.priors import RatePriors
 
 Evaluate: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
 """From the parameters to the log-likelihood, its gradient and some measure of the information."""
 
+# Newton's steps end within about six where the guide is good, and BFGS needs far fewer than this.
 _MOST_STEPS, _GUIDED_STEPS = 200, 6
 # A parameter whose sd is below this share of its prior's is normal enough in the prior's scale.
 PRECISE = 0.075
@@ -68,7 +70,7 @@ def fit_posterior(
         sides[k] = [_reach(objective, mode, top, side * cov[k] / sd[k], k) for side in (-1, 1)]
     points = mode + LEVELS[:, None] * np.where(LEVELS[:, None] < 0, *sides.T)
     table, correlation = priors.values(points)[0].T, cov / np.outer(sd, sd)
-    table[cells[:, 0] == 0] = np.log(np.maximum(table[cells[:, 0] == 0], 1e-300))
+    table[are_rates(cells)] = np.log(np.maximum(table[are_rates(cells)], 1e-300))
     decided = (sides.mean(axis=1) ** 2 > _SHARE) | (np.abs(cov @ mode) > _PULL * sd)
     law = RateLaw(cells, table, correlation, correlation)
     return RatePosterior(law, float(top + mode @ mode / 2), decided, converged)
@@ -81,41 +83,30 @@ def _climb(
 
     The objective's own curvature is only a guide, so a slow climb goes on to learn it (BFGS).
     """
-    here = objective(point)
-    curvature = here[2]
+    here, learner = objective(point), None
     for count in range(_MOST_STEPS):
-        step = np.linalg.solve(curvature, here[1])
+        step = np.linalg.solve(learner.get_matrix() if learner else here[2], here[1])
         if step @ here[1] < gain:
             return point, here, True
         step /= max(1, np.abs(step).max())
         while (trial := objective(point + step))[0] < here[0] + 0.1 * step @ here[1]:
             if (step := step / 2) @ here[1] < 1e-10:
                 return point, here, True
-        if count < _GUIDED_STEPS:
-            curvature = trial[2]
-        else:
-            expected, fall = curvature @ step, here[1] - trial[1]
-            size = step @ expected
-            # Powell's damping keeps the curvature positive.
-            fall += (
-                (expected - fall)
-                * max(0.2 * size - step @ fall, 0)
-                / max(size - step @ fall, 1e-300)
-            )
-            curvature = (
-                curvature
-                + np.outer(fall, fall) / (step @ fall)
-                - np.outer(expected, expected) / size
-            )
+        if count == _GUIDED_STEPS:
+            from scipy import optimize  # Slow to import, and most climbs end sooner.
+
+            learner = optimize.BFGS("damp_update", init_scale=(here[2] + here[2].T) / 2)
+            learner.initialize(len(point), "hess")
+        if learner:
+            learner.update(step, here[1] - trial[1])
         point, here = point + step, trial
     return point, here, bool(step @ here[1] < 1e-3)
 
 
 def _measured(objective: Evaluate, mode: Floats, rough: Floats) -> Floats:
     """Take differences of the gradient. No direction is left flatter than half the prior."""
-    steps, base = 1e-4 / np.sqrt(np.diag(rough)), objective(mode)[1]
-    rises = np.array([base - objective(mode + step)[1] for step in np.diag(steps)]) / steps[:, None]
-    values, vectors = np.linalg.eigh((rises + rises.T) / 2)
+    hessian = derivatives(lambda at: objective(at)[1], mode, 1e-4 / np.sqrt(np.diag(rough)))
+    values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
     return np.asarray(vectors * np.maximum(values, 0.5) @ vectors.T)
 
 

@@ -10,6 +10,7 @@ from scipy import special
 
 from mmlr_bayes._types import Floats, Ints, State
 from mmlr_bayes.chain.labels import find_states
+from mmlr_bayes.chain.rate_law import are_rates, are_slopes
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.prior import Prior, support, to_scipy
@@ -51,11 +52,11 @@ def _transform(prior: Prior, point: Floats) -> tuple[Any, Any]:
         if prior.family == "Normal":
             return line, given["sigma"]
         return np.exp(line), np.exp(line) * given["sigma"]
-    law, point = to_scipy(prior), np.clip(point, -30, 30)
+    frozen, point = to_scipy(prior), np.clip(point, -30, 30)
     tail = special.ndtr(-np.abs(point))
-    values = np.where(point > 0, law.isf(tail), law.ppf(tail))
+    values = np.where(point > 0, frozen.isf(tail), frozen.ppf(tail))
     with np.errstate(all="ignore"):
-        slopes = np.exp(-0.5 * (point**2 + np.log(2 * np.pi)) - law.logpdf(values))
+        slopes = np.exp(-0.5 * (point**2 + np.log(2 * np.pi)) - frozen.logpdf(values))
     return values, np.nan_to_num(slopes, posinf=0)
 
 
@@ -66,7 +67,7 @@ def resolve_rate_priors(
 
     The weak prior of each rate is centred on a typical rate, unless `centres` begins with others.
     """
-    rates = cells[cells[:, 0] == 0]
+    rates = cells[are_rates(cells)]
     # This is how often the rows change state, shared among each state's exits.
     often = (np.sum(spans.start != spans.end) + 0.5) / spans.duration.sum()
     exits = np.bincount(rates[:, 1], minlength=len(states))
@@ -76,7 +77,7 @@ def resolve_rate_priors(
         Prior("Normal", mu=0, sigma=1 / (spread[term - 1] or 1))
         if term
         else Prior("LogNormal", mu=np.log(typical[place]), sigma=_WEAK_SD)
-        for place, term in enumerate(cells[cells[:, 0] >= 0, 0])
+        for place, term in enumerate(cells[are_rates(cells) | are_slopes(cells), 0])
     ]
     each += [_SHAPE] * (len(cells) - len(each))
     if priors is None or (isinstance(priors, str) and priors == WEAK):
@@ -99,9 +100,9 @@ def resolve_rate_priors(
 
 def _places(key: Any, cells: Ints, states: Sequence[State]) -> Ints:
     if key == "slopes":
-        if not (cells[:, 0] > 0).any():
+        if not are_slopes(cells).any():
             raise InputError("⟦priors⟧ has 'slopes', but there are no covariates to have any.")
-        return np.flatnonzero(cells[:, 0] > 0)
+        return np.flatnonzero(are_slopes(cells))
     if not isinstance(key, tuple) or len(key) != 2:
         raise InputError(f"{_FORM} It has the key {key!r}.")
     cell = [0, *(find_states("priors", [state], states)[0] for state in key)]

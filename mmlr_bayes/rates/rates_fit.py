@@ -15,7 +15,7 @@ from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
 from mmlr_bayes.chain.phases import stay_cv
-from mmlr_bayes.chain.rate_law import RateError, tables
+from mmlr_bayes.chain.rate_law import RateError, are_slopes, tables
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, worded
@@ -184,8 +184,8 @@ class RatesFit(Displayed):
             [(term, *pair) for term in slopes for pair in self._pairs], names=["term", "from", "to"]
         )
         slope, law = slopes.to_numpy().T.ravel()[kept], self._solved.law
-        decided, own = self._solved.decided, law.cells[:, 0] > 0
-        sd = np.sqrt(np.diag(self._solved.slopes.cov))[k:][kept] + 0 * slope
+        decided, own = self._solved.decided, are_slopes(law.cells)
+        sd = np.where(np.isnan(slope), np.nan, np.sqrt(np.diag(self._solved.slopes.cov))[k:][kept])
         if decided is None:
             sd *= law.widening[own]
             limits = slope + np.outer([-1, 1], special.stdtrit(law.dof, tails(prob)[1]) * sd)

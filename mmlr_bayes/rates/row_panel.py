@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.order.gaps import origins
@@ -79,7 +80,7 @@ def _integrals(spans: Spans) -> tuple[Floats, Floats]:
     """Return P(end), and its derivative in each entry of the generator, over the duration."""
     from scipy import linalg
 
-    from mmlr_bayes.chain.kernels.varying import MOST_EVENTS
+    from mmlr_bayes.chain.kernels.poisson import MOST_EVENTS
 
     prob, _, _, through = spans.integrals(through=True)
     setups, m, lost = spans.setups, spans.n_states, np.flatnonzero(prob == 0)
@@ -87,7 +88,9 @@ def _integrals(spans: Spans) -> tuple[Floats, Floats]:
     if (long := ~(np.abs(q).max(axis=(1, 2)) <= MOST_EVENTS)).any():
         rows, q = lost[long], np.nan_to_num(q[long]).clip(-1e12, 1e12)
         first, last = setups.first[spans.kind[rows]], setups.last[spans.kind[rows]]
-        both = linalg.expm(np.block([[q, last[:, :, None] * first[:, None]], [0 * q, q]]))
+        both = linalg.expm(
+            np.block([[q, last[:, :, None] * first[:, None]], [np.zeros_like(q), q]])
+        )
         prob[rows] = np.einsum("na,nab,nb->n", first, both[:, :m, :m], last)
         through[rows] = both[:, :m, m:].swapaxes(1, 2)
     return prob, through
@@ -125,9 +128,8 @@ def refine(
         return float(0.5 * ridge @ point**2 - value), ridge * point - gradient
 
     def hessian(point: Floats) -> Floats:
-        base = evaluate(point)[1]
-        rises = np.array([evaluate(point + step)[1] - base for step in 1e-6 * np.eye(len(point))])
-        return np.asarray((rises + rises.T) / 2e-6).reshape(len(point), len(point))
+        found = derivatives(lambda at: evaluate(at)[1], point, 1e-6)
+        return (found + found.T) / 2
 
     point, converged = np.zeros(len(ridge)), True
     if len(point):

@@ -8,12 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import totals_by
+from mmlr_bayes._numerics import derivatives, totals_by
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import scheme_at, shape_cells, values_of
+from mmlr_bayes.chain.rate_law import (
+    are_rates,
+    rate_cells,
+    scheme_at,
+    shape_cells,
+    values_of,
+)
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.counts import cut_short, visit_probabilities
 
+# A forward difference over this step in a log rate is good to four digits.
 _STEP = 1e-4
 # A direction is tested if the rows hold as much on it as about so many jumps that were seen.
 _LEAST_INFORMATION = 5.0
@@ -59,8 +66,7 @@ class Scores(NamedTuple):
     def of(cls, spans: Spans, group: Ints | None, *, surviving: bool = False) -> Scores:
         """Differentiate. With `surviving`, it is given that no row ends by an exact entry."""
         scheme = spans.scheme
-        cells = np.insert(np.argwhere(spans.generator > 0), 0, 0, axis=1)
-        count = len(cells)
+        cells = rate_cells(spans.generator > 0)
         if scheme.shapes is not None:
             cells = np.vstack([cells, shape_cells(np.unique(cells[:, 1]))])
         centre = values_of(spans, cells)
@@ -72,19 +78,18 @@ class Scores(NamedTuple):
             chance = visit_probabilities(spans.on(other)).sum(axis=1)
             return (spans.evidence(other) - np.log(chance + 1e-300)) * ~cut_short(spans)
 
-        steps = _STEP * np.append(centre[:count], np.ones(len(cells) - count))
-        values = np.transpose([evidence(centre + step) for step in np.diag(steps)])
-        values = (values - evidence(centre)[:, None]) / _STEP
+        scale = np.where(are_rates(cells), centre, 1)
+        values = derivatives(evidence, centre, _STEP * scale).T * scale
         terms, free = np.ones((len(spans), 1)), np.ones((1, len(cells)), dtype=bool)
         if spans.w is not None and scheme.slopes is not None:
-            sloped = (scheme.slopes[:, cells[:, 1], cells[:, 2]] != 0) & (cells[:, 0] == 0)
+            sloped = (scheme.slopes[:, cells[:, 1], cells[:, 2]] != 0) & are_rates(cells)
             spread = spans.w.std(axis=0).clip(1e-300)
             terms, free = np.column_stack([terms, spans.w / spread]), np.vstack([free, sloped])
         return cls(values, cells, spans.start, group, terms, free)
 
     def allowing(self, columns: Floats) -> Scores:
         """Take the rates' dependence on some columns as fitted too."""
-        free = np.tile(self.cells[:, 0] == 0, (columns.shape[1], 1))
+        free = np.tile(are_rates(self.cells), (columns.shape[1], 1))
         return self._replace(
             terms=np.hstack([self.terms, columns]), free=np.vstack([self.free, free])
         )
@@ -141,7 +146,9 @@ class Scores(NamedTuple):
         exists, as with deaths.
         """
         sources, order = self.cells[:, 1], np.argsort(cell, kind="stable")
-        speeds = self.values @ ((sources[:, None] == np.unique(sources)) & (self.cells[:, :1] == 0))
+        speeds = self.values @ (
+            (sources[:, None] == np.unique(sources)) & are_rates(self.cells)[:, None]
+        )
         for code in np.unique(self.start):  # Rates that are wrong for all cells are no difference.
             speeds[self.start == code] -= speeds[self.start == code].mean(axis=0)
         speeds, heads = speeds[order], np.flatnonzero(np.diff(cell[order], prepend=-1))

@@ -26,7 +26,7 @@ from mmlr_bayes.order.turns import in_turn, latest
 
 # Fewer runs than this are cut into pieces, of at least so many rows.
 _FEW_RUNS, _PIECE = 100, 30
-_MOST_POINTS, _VISITS_A_POINT, _CELLS = 12, 30, 400
+_MOST_POINTS, _VISITS_A_POINT, _CELLS = 12, 30, 400  # Thirty visits give a share to a tenth.
 # So many looks place each point to about a hundredth, in little memory.
 _MOST_LOOKS = 20_000
 
@@ -57,7 +57,7 @@ class _Visits(NamedTuple):
 
 
 class _Looks(NamedTuple):
-    """The state of some runs at some times: as seen, and its law given the run's start."""
+    """The state of some runs at some times: as seen, and its chances given the run's start."""
 
     run: Ints
     time: Floats
@@ -105,14 +105,14 @@ def _as_visits(stays: Spans, follows: Mask) -> tuple[Spans, Mask]:
 
 
 def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
-    """Carry each run's law forward from its first row, which is at `head`."""
+    """Carry each run's chances forward from its first row, which is at `head`."""
     scheme, m = spans.scheme, spans.n_states
     step, dead = np.arange(len(spans)) - head, np.isin(np.arange(m), scheme.absorbing)
-    law = scheme.over_phases(np.eye(m + 1, m)[np.where(spans.start_seen, spans.start, m)])
-    law, alive = law * scheme.shares, scheme.over_phases(1.0 * ~dead)
+    chances = scheme.over_phases(np.eye(m + 1, m)[np.where(spans.start_seen, spans.start, m)])
+    chances, alive = chances * scheme.shares, scheme.over_phases(1.0 * ~dead)
     # An entry to a state that can be left is taken as given, since it may decide when the next
-    # visit is, or end the run. The law begins anew there, in the state's first phase.
-    renewed, opening = np.isin(spans.end, scheme.recurring), np.empty(law.shape)
+    # visit is, or end the run. The chances begin anew there, in the state's first phase.
+    renewed, opening = np.isin(spans.end, scheme.recurring), np.empty(chances.shape)
     setups, order = spans.setups, np.argsort(step, kind="stable")
     for block in blocks(len(order), 20_000):
         rows = order[block]
@@ -121,13 +121,13 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
         )
         for same in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(step[rows])) + 1):
             here = rows[same]
-            before = law[here]
+            before = chances[here]
             if step[here[0]]:
-                before, anew = law[here - 1] * alive, renewed[here - 1]
+                before, anew = chances[here - 1] * alive, renewed[here - 1]
                 before[anew] = np.eye(len(alive))[spans.end[here - 1][anew]]
             opening[here] = _as_shares(before)
-            law[here] = np.einsum("na,nab->nb", opening[here], matrices[same])
-    expected = by_state(law, m)
+            chances[here] = np.einsum("na,nab->nb", opening[here], matrices[same])
+    expected = by_state(chances, m)
     members = scheme.ends.members(m)[spans.end]
     seen = np.where((spans.end >= m)[:, None], members * (expected + 1e-300), members)
     seen *= (spans.end != UNSEEN)[:, None] / seen.sum(axis=1, keepdims=True)
@@ -147,7 +147,7 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
 def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
     """Look inside the rows at even times, since their ends are not all set beforehand.
 
-    The seen share is that which the row's two ends imply. The expected one follows from the law
+    The seen share is that which the row's two ends imply. The expected one follows from the chances
     with which the row opens.
     """
     step = spans.duration.sum() / min(4 * len(spans), _MOST_LOOKS)

@@ -9,7 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import RateLaw, row_scores, shape_cells
+from mmlr_bayes.chain.rate_law import (
+    RateLaw,
+    are_slopes,
+    rate_cells,
+    row_scores,
+    shape_cells,
+)
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
 from mmlr_bayes.rates.posterior import PRECISE, RatePosterior, fit_posterior, highest_mode
@@ -52,7 +58,7 @@ class Problem:
         left = np.flatnonzero(allowed.any(axis=1) & (spans.scheme.shapes is not None))
         shapes = shape_cells(left)
         self.cells: Ints = np.vstack(
-            [np.insert(pairs, 0, 0, axis=1), np.column_stack([term + 1, pairs[rate]]), shapes]
+            [rate_cells(allowed), np.column_stack([term + 1, pairs[rate]]), shapes]
         )
         self._panel = (
             Panel(spans.duration, spans.start, spans.end, allowed)
@@ -74,9 +80,8 @@ class Problem:
             return jumps @ np.log(rates) - time @ rates, jumps / rates - time, np.diag(time / rates)
         if self.spans.scheme.shapes is not None:
             steps = _STEP * np.append(rates, self._scales)
-            evidence, rises = row_scores(self.spans, self.cells, values, steps)
-            rises /= steps
-            return float(evidence.sum()), rises.sum(axis=0), rises.T @ rises
+            evidence, scores = row_scores(self.spans, self.cells, values, steps)
+            return float(evidence.sum()), scores.sum(axis=0), scores.T @ scores
         if self.spans.w is None:
             return self._panel.evaluate(rates)
         assert isinstance(self._panel, RowPanel)
@@ -94,7 +99,7 @@ class Problem:
 
     def _split(self, values: Floats) -> tuple[Floats, Floats]:
         slopes = np.zeros(self.sloped.shape)
-        slopes[self.sloped] = values[self.cells[:, 0] > 0]
+        slopes[self.sloped] = values[are_slopes(self.cells)]
         return values[: self._count], slopes
 
     def maximum(self, weak: RatePriors) -> Solved:

@@ -13,7 +13,7 @@ from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.observed import Columns
 from mmlr_bayes.tables.columns import respellings
 
-_MOST_STATES = 20
+_MOST_STATES = 20  # That is 380 rates. More labels are likelier to be ids.
 _REMEDY = "If it is a state of its own, list all the states in ⟦states=⟧."
 
 

@@ -284,10 +284,8 @@ class BayesFit(Fit):
         """Pointwise values at every `_check_stride`-th draw."""
         if self._by_row.extent.complete:
             return self._by_row["log_likelihood"][..., positions]
-        rows, theta = (
-            self._design.rows.take(positions),
-            self._fixed_rate_draws[:, :: self._check_stride],
-        )
+        rows = self._design.rows.take(positions)
+        theta = self._fixed_rate_draws[:, :: self._check_stride]
         with showing_progress(self._by_row.progressbar):
             values = self._likelihood.on(rows).log_densities(trees.flat(theta), self._rng())
         return values.reshape(*theta.shape[:2], -1)

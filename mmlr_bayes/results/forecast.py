@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_PLOT_STEPS, _PLOT_DRAWS = 24, 400
+_PLOT_STEPS, _PLOT_DRAWS = 24, 400  # Ten of the draws lie beyond each limit of a 95% band.
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,15 +127,15 @@ class Forecast(Displayed):
         """
         found = [self._estimate.total, self._draws.total]
         if values is not None:
-            worth = read_values(values, self._layout)
-            endless = np.isinf(self._draws.time).any(axis=(0, 2)) & (worth != 0)
+            prices = read_values(values, self._layout)
+            endless = np.isinf(self._draws.time).any(axis=(0, 2)) & (prices != 0)
             if states := [self._layout.states[j] for j in np.flatnonzero(endless)]:
                 raise InputError(
                     "The total does not converge: with an infinite horizon and no discount, the "
                     f"time in {listing(states)} has no end. Give it the value 0."
                 )
             times = self._estimate.time, self._draws.time
-            found = [worth[worth != 0] @ time[:, worth != 0] for time in times]
+            found = [prices[prices != 0] @ time[:, prices != 0] for time in times]
         names, table = self._table(found[0], found[1], baseline, prob)
         return table.set_axis(names)
 
@@ -242,7 +242,9 @@ class Forecast(Displayed):
             exact = alike & np.isclose(centre, draws[:, 0], rtol=1e-9, atol=0)
             limits = np.where(alike, draws[:, 0], np.quantile(draws, levels, axis=1))
             _, lower, upper = _with_limits(centre, np.where(exact, centre, limits))
-            sd = np.where(exact, 0 * centre, draws.std(axis=1, ddof=1))
+            sd = np.where(
+                exact, np.where(np.isfinite(centre), 0, np.nan), draws.std(axis=1, ddof=1)
+            )
         table = pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
         return state_index(names, "scenario"), table
 

@@ -25,7 +25,7 @@ from mmlr_bayes.results.fit import Fit
 if TYPE_CHECKING:
     import xarray as xr
 
-_DRAWS = 4000
+_DRAWS = 4000  # As many as a default posterior has.
 
 
 class FrequentistFit(Fit):
@@ -70,7 +70,7 @@ class FrequentistFit(Fit):
         estimate, layout = self._estimate, self._layout
         sd, given = (np.sqrt(np.diag(cov)) for cov in (self._free_cov, estimate.cov))
         sd[(given == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
-        half = special.stdtrit(estimate.dof, levels[1]) * given + 0 * sd
+        half = np.where(np.isnan(sd), np.nan, special.stdtrit(estimate.dof, levels[1]) * given)
         moves = None if self._moves is None else self._moves.theta - estimate.free
         with np.errstate(over="ignore"):
             lower, upper = layout.constrain(
@@ -86,11 +86,9 @@ class FrequentistFit(Fit):
         return self._free_cov * np.outer(scale, scale)
 
     def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
-        beta, dof, weights = (
-            self._layout.beta,
-            self._estimate.dof,
-            quantities.slopes(self._estimates),
-        )
+        beta = self._layout.beta
+        dof = self._estimate.dof
+        weights = quantities.slopes(self._estimates)
         centre, cov = quantities.values(self._estimates[None])[0], self._estimate.cov[beta, beta]
         sd = np.sqrt(np.maximum(np.sum(weights @ cov * weights, axis=1), 0))
         # A combination takes the degrees of freedom of the coefficients that it leans on.

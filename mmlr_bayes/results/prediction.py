@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._arguments import tails
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.redrawn import redrawn
@@ -14,7 +15,7 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 
-_SPLIT_DRAWS, _SPLIT_ROWS = 400, 300
+_SPLIT_DRAWS, _SPLIT_ROWS = 400, 300  # Ten of the draws lie beyond each 95% limit.
 
 
 def predictive_interval(rows: Rows, draws: Pairs, prob: float, rng: np.random.Generator) -> Floats:
@@ -56,13 +57,15 @@ def _paired(rows: Rows, draws: Pairs) -> Floats:
     theta, rates, law = draws.spread_to(min(len(draws.theta), _SPLIT_DRAWS))
     assert law
     assert rates is not None
-    few = rows.take(slice(None, None, -(-len(rows) // _SPLIT_ROWS)))
+    few = rows.take(evenly(len(rows), _SPLIT_ROWS))
     many, marks = redrawn(few.spans, law, rates), rows.layout.marks
-    worth, centre, m = few.amounts(theta), np.median(theta, axis=0), few.spans.n_states
-    worth[..., :m] -= worth[..., :1].copy()  # A level common to all states would leave rounding.
-    cov = tally_cov(many, marks).reshape(*worth.shape, -1)
-    spread = np.einsum("dna,dnab,dnb->dn", worth, cov, worth).clip(0)
-    mean, sigma, time = few.given(theta, tally_mean(many, marks).reshape(worth.shape))
+    amounts, centre, m = few.amounts(theta), np.median(theta, axis=0), few.spans.n_states
+    amounts[..., :m] -= amounts[
+        ..., :1
+    ].copy()  # A level common to all states would leave rounding.
+    cov = tally_cov(many, marks).reshape(*amounts.shape, -1)
+    spread = np.einsum("dna,dnab,dnb->dn", amounts, cov, amounts).clip(0)
+    mean, sigma, time = few.given(theta, tally_mean(many, marks).reshape(amounts.shape))
     noise = np.empty(spread.shape)
     for k, own_time in enumerate(np.broadcast_to(time, (*spread.shape, time.shape[-1]))):
         fixed, exposure = rows.layout.family.noise_parts(mean[k], spread[k], own_time)

@@ -18,7 +18,7 @@ from mmlr_bayes.likelihood.sojourns import (
 )
 from mmlr_bayes.results import trees
 
-MEMORY_MB = 128.0
+MEMORY_MB = 128.0  # All 4,000 draws of 800 rows with three states fit in this.
 KINDS = ("sojourn", "log_likelihood", "predictive")
 
 # On one core, reckoned from operation counts so that the result is the same on any machine.
@@ -87,12 +87,12 @@ def extent_within(
     rows = likelihood.rows
     (chains, draws), m = theta.shape[:2], rows.spans.n_states
     megabytes = 8e-6 * len(rows)
-    patience = max(max_memory / MEMORY_MB, 1)
+    allowance = max(max_memory / MEMORY_MB, 1)
     seconds = 1e-12 + seconds_for_sojourns(rows, trees.flat(theta).mean(axis=0))
-    in_time = sampled or chains * draws * seconds <= _SECONDS * patience
+    in_time = sampled or chains * draws * seconds <= _SECONDS * allowance
     if in_time and chains * draws * megabytes * (m + 2) <= max_memory:
         return Extent(True, chains, 1)
-    most = min(max_memory / (megabytes * m), _THINNED_SECONDS * patience / seconds, chains * draws)
+    most = min(max_memory / (megabytes * m), _THINNED_SECONDS * allowance / seconds, chains * draws)
     # Even one draw from each chain may be too many.
     return Extent(False, int(np.clip(most, 1, chains)), -(-draws // max(int(most) // chains, 1)))
 

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.derived import Derived, average_drifts
 
-_FEW = 12
+_FEW = 12  # As many as there are months.
 _POINTS = 41
-_MOST_LABELS = 100
+_MOST_LABELS = 100  # More would overlap on any axis.
 _MOST_POINTS = 400
-_MOST_ROWS = 5000
+_MOST_ROWS = 5000  # So many give an average to 1.5% of the rows' sd.
 _REPEATING = {"Mod", "BitAnd", "mod", "fmod", "remainder"}
 _SELECTING = {"Compare", "isin", "between", "eq", "ne", "equal", "not_equal", "isclose"}
 
@@ -35,8 +36,8 @@ def sweep(design: Design, column: Hashable) -> tuple[pd.Series, list[Derived]]:
             f"The formula does not read {column!r}. Its columns are "
             f"{listing(terms.columns, 20) or 'none'}."
         )
-    known, step = design.data[column], -(-len(design.data) // _MOST_ROWS)
-    data, weights = design.data[::step].copy(), design.rows.duration[::step]
+    known, kept = design.data[column], evenly(len(design.data), _MOST_ROWS)
+    data, weights = design.data.iloc[kept].copy(), design.rows.duration[kept]
 
     def average(value: Any) -> Derived:
         whole = known.dtype.kind == "i" and value == np.round(value)

@@ -8,6 +8,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import are_rates, are_slopes
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 
@@ -31,8 +32,8 @@ def paired_arrays(layout: Layout, pairs: Pairs) -> dict[str, Any]:
     """Add any rates and their slopes, with the axes of `Design.coords`."""
     arrays = parameter_arrays(layout, pairs.theta)
     if pairs.law and pairs.rates is not None:
-        sloped = pairs.law.cells[:, 0] > 0
-        arrays["rates"] = ("transition",), pairs.rates[..., pairs.law.cells[:, 0] == 0]
+        sloped = are_slopes(pairs.law.cells)
+        arrays["rates"] = ("transition",), pairs.rates[..., are_rates(pairs.law.cells)]
         arrays |= {"rate_slopes": (("slope",), pairs.rates[..., sloped])} if sloped.any() else {}
     return arrays
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.rate_law import RateLaw
+from mmlr_bayes.chain.rate_law import RateLaw, are_slopes
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, warn
 from mmlr_bayes.findings import Finding
@@ -82,7 +82,7 @@ def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
         cells, cov = arrays["rates_cells"], arrays["rates_cov"]
         table = np.array([arrays["rates"], *arrays.get("rates_slopes", ())])
         values, least = table[tuple(cells.T)], np.sqrt(np.diag(cov))
-        values = np.where(cells[:, 0] > 0, values, np.maximum(values, least))
+        values = np.where(are_slopes(cells), values, np.maximum(values, least))
         about["rates_law"] = pack_law(RateLaw.normal(cells, values, cov)) | {"redraws": False}
 
 

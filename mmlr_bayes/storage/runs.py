@@ -45,7 +45,7 @@ def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | N
     if "runs_place" not in arrays:
         return spans, links
     duration, start, end, w, follows, opening = (arrays.get(f"runs_{name}") for name in _RUNS)
-    parts: list[Any] = [duration, start, end, follows, *[w] * (spans.w is not None)]
+    parts: list[Any] = [duration, start, end, follows, start if spans.w is None else w]
     # The kernels do not check bounds, so a damaged file must stop here.
     if len(set(map(len, parts))) > 1 or not np.array_equal(
         parts[1][arrays["runs_place"]], spans.start

@@ -19,7 +19,7 @@ from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, sqrt, s
 
 _VECTORS = 2
 SLOTS = _VECTORS * LANES
-_FRESH = 4
+_FRESH = 4  # An eighth of a row's pool of paths is renewed at each visit.
 # A row that alone fixes a direction of β to this degree cannot be taken out accurately.
 _ALONE = 1e-11
 

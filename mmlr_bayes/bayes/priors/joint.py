@@ -1,4 +1,4 @@
-"""A model's priors: defaults from the data's scale, the user's overrides, and their joint law."""
+"""A model's priors: defaults from the data's scale, the user's overrides, and their densities."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ class Priors:
         return groups
 
     @cached_property
-    def _laws(self) -> list[tuple[Ints, Any]]:
+    def _distributions(self) -> list[tuple[Ints, Any]]:
         return [(group.positions, to_scipy(group.prior)) for group in self.groups]
 
     def logpdf(self, theta: Floats) -> Floats:
@@ -67,8 +67,8 @@ class Priors:
 
     def _apply(self, method: str, values: Floats) -> Floats:
         result = np.empty(values.shape)
-        for positions, law in self._laws:
-            result[..., positions] = getattr(law, method)(values[..., positions])
+        for positions, distribution in self._distributions:
+            result[..., positions] = getattr(distribution, method)(values[..., positions])
         return result
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.estimators.search import BestMode
 
-MAX_RHAT = 1.01
+MAX_RHAT = 1.01  # The limit that Vehtari and others give.
 
 
 class Rival(NamedTuple):

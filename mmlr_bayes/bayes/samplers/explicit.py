@@ -11,44 +11,33 @@ from scipy import linalg
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.compat import group_arrays
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
-from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.engines import Effort, Meter, collect, run_pymc
+from mmlr_bayes.bayes.samplers.paths import check_work
 from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.bayes.step import SojournStep
-from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.errors import warn
-from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 
+# PyMC's usual tuning. Paths and coefficients move in turn, so it thins.
 _EFFORT = Effort(0.9, 1000, 3)
-_PROPOSALS = 20
-_VERY_MANY_EVENTS = 7e10
+_PROPOSALS = 20  # Twice `SojournStep`'s default, as each is followed by a step of NUTS.
 
 
-def sample_explicit(
-    design: Design,
-    priors: Priors,
-    likelihood: Likelihood,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> Draws:
+def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
     """Sample with `sojourn` as a free variable. Its draws are kept if they fit in memory."""
-    rows, space, effort = design.rows, Space(priors), _EFFORT.overridden_by(settings)
+    rows, space, effort = target.design.rows, target.space, _EFFORT.overridden_by(settings)
     iterations = settings.chains * settings.draws * effort.thin
-    check_path_length(rows.spans, iterations * _PROPOSALS)
-    if iterations * _PROPOSALS * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
-        warn("This fit will take very long. marginalize=True is far quicker.")
+    check_work(rows, iterations * _PROPOSALS, "marginalize=True is far quicker.")
     keep = 8e-6 * iterations * rows.sojourn_mean.size <= settings.max_memory
-    whitening = space.whitening(likelihood)
+    whitening = target.whitening
     free = whitening.disperse(rng, settings.chains)
     sojourns = posterior_sojourns(rows, space.constrain(free)[0], rng)[0]
     cov = _conditional_cov(rows, space, whitening.centre, whitening.root)
     with PYTENSOR_LOCK:
-        model, slots = build_graph(design, priors, likelihood, False)
+        model, slots = build_graph(target.design, space.priors, target.likelihood, False)
         names = {model.rvs_to_values[variable].name: where for variable, where in slots.items()}
         starts = [
             {name: point[where] for name, where in names.items()} | {"sojourn": paths}
@@ -63,7 +52,7 @@ def sample_explicit(
             model=model,
         )
         steps = [SojournStep([model["sojourn"]], proposals=_PROPOSALS, model=model), nuts]
-        recorded = [variable.name for variable in slots] + ["sojourn"] * keep
+        recorded = [variable.name for variable in slots] + (["sojourn"] if keep else [])
         trace = run_pymc(
             model, settings, effort, rng, starts, Meter(), step=steps, var_names=recorded
         )

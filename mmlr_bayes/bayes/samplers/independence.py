@@ -12,36 +12,29 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.budget import Budget, fault, shortfall, value_price
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
-from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall, value_price
-from mmlr_bayes.bayes.samplers.succession import succeed
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.bayes.samplers.replacing import in_place_of
+from mmlr_bayes.bayes.samplers.target import Target
 
-MOST_PARAMETERS = 20
+MOST_PARAMETERS = 20  # Independent proposals are seldom accepted in more dimensions.
 _COMPONENTS, _FOR_A_RIVAL, _MOST_COMPONENTS = 24, 6, 96
-_BATCH = 15_000
+_BATCH = 15_000  # This leaves each of the most components 150 points to be fitted to.
 _LEAST_ROUNDS = 3
 # A run begins once the importance weights' ESS is this share of a batch.
 _READY = 0.05
-_THIN = 15
+_THIN = 15  # At the least ESS that begins a run, about one proposal in so many counts.
 # A place is weighed if a hundredth of the mass there would have drawn ten proposals.
 _WEIGHED = 1e-3
 
 
-def sample_mixture(
-    first: Draws,
-    likelihood: Likelihood,
-    space: Space,
-    rng: np.random.Generator,
-    patience: Patience,
-) -> Draws:
-    """Adapt the mixture and sample from it in turn, until a run is sound or patience is out.
+def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budget: Budget) -> Draws:
+    """Adapt the mixture and sample from it in turn, until a run is sound or the budget is spent.
 
     It starts from the first run's draws and from that run's rivals.
     """
-    chains, count, size = first.theta.shape
+    (chains, count, size), space = first.theta.shape, target.space
     found = space.unconstrain(first.theta.reshape(-1, size))
     points = np.vstack([found, *(rival.points for rival in first.rivals)])
     # A wide part keeps looking for mass that the first run missed.
@@ -51,26 +44,23 @@ def sample_mixture(
     for number, rival in enumerate(first.rivals):
         mixture = mixture.joined(_fitted(rival.points, max(each, 1), rng), 1 / (number + 2))
 
-    def log_posterior(free: Floats) -> Floats:
-        return likelihood.totals(space.constrain(free)[0]) + space.log_prior(free).sum(axis=1)
-
     def weighed(proposal: Mixture, total: float, free: Floats) -> bool:
-        ratios = log_posterior(free) - proposal.log_density(free)
+        ratios = target.log_density(free) - proposal.log_density(free)
         return bool(np.quantile(ratios, 0.9) < total + np.log(_WEIGHED))
 
-    best, latest, price = first, None, value_price(likelihood)
+    best, latest, price = first, None, value_price(target.likelihood)
     rounds, efficiency, thin = 0, 0.0, _THIN
     while True:
         running = rounds >= _LEAST_ROUNDS and efficiency > _READY
         wanted = chains * (count + 10) * thin if running else _BATCH
-        if wanted * price > patience.left:
+        if wanted * price > budget.left:
             if best is first and latest:  # The first run has weighed nothing outside itself.
-                best = succeed(first, latest, space, lambda _: False)
-            return patience.give_up(best)
-        patience.spent += wanted * price
+                best = in_place_of(first, latest, space, lambda _: False)
+            return budget.give_up(best)
+        budget.spent += wanted * price
         proposal = mixture.joined(wide, 0.05)
         points = proposal.draw(rng, wanted)
-        lp = log_posterior(points)
+        lp = target.log_density(points)
         ratios = np.nan_to_num(lp - proposal.log_density(points), nan=-1e300, neginf=-1e300)
         weights = special.softmax(ratios)
         rounds, efficiency = rounds + 1, 1 / (weights @ weights) / wanted
@@ -79,7 +69,7 @@ def sample_mixture(
             info = {"method": "metropolis", "sampler": "mixture", "target_accept": np.nan}
             info = first.info | info | {"tune": rounds, "thin": thin, "divergences": 0}
             latest = Draws(space.constrain(points[kept])[0], {"lp": lp[kept]}, info)
-            draws = succeed(
+            draws = in_place_of(
                 latest, first, space, partial(weighed, proposal, special.logsumexp(ratios))
             )
             if shortfall(draws, 0.25) <= 1:

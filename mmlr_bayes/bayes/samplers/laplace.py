@@ -9,14 +9,10 @@ from scipy import special
 
 from mmlr_bayes._resampling import nearly_equal, resample, smooth_weights
 from mmlr_bayes._types import Floats
-from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
-from mmlr_bayes.bayes.samplers.mode import posterior_mode
+from mmlr_bayes.bayes.samplers.target import Target, posterior_mode
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.mle import Search
-from mmlr_bayes.likelihood.protocol import Likelihood
 
 # A proposal a little wider than its target keeps the weights bounded.
 _INFLATION = 1.05
@@ -30,17 +26,11 @@ _COMPONENTS, _ROUNDS, _BATCH, _PROPOSALS_A_DRAW = 3, 3, 2000, 6
 _WIDER = 0.125
 
 
-def sample_laplace(
-    likelihood: Likelihood,
-    priors: Priors,
-    draws: int,
-    rng: np.random.Generator,
-    search: Callable[[], Search],
-) -> Draws:
-    """Return one chain of equally weighted draws. `search` gives the likelihood's own mode."""
-    space = Space(priors)
+def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draws:
+    """Return one chain of equally weighted draws."""
+    likelihood = target.likelihood
     likelihood.warn_if_slow(200 + draws, "⟦likelihood='moments'⟧ is far quicker.")
-    best_mode = posterior_mode(likelihood, space, space.whitening(likelihood), search)
+    best_mode = posterior_mode(target)
     best, root, _ = best_mode
     if root is None:
         raise InputError(
@@ -49,8 +39,9 @@ def sample_laplace(
         )
 
     def log_posterior(free: Floats) -> Floats:
-        value = likelihood.totals(space.constrain(free)[0]) + space.log_prior(free).sum(axis=1)
-        return np.nan_to_num(value, nan=best.value - 1e6, neginf=best.value - 1e6)
+        return np.nan_to_num(
+            target.log_density(free), nan=best.value - 1e6, neginf=best.value - 1e6
+        )
 
     if not likelihood.by_row and likelihood.seconds < _CHEAP_SECONDS:
         # A robust posterior is the product of a factor for β and one for the noise.
@@ -73,9 +64,8 @@ def sample_laplace(
     info = {"method": "laplace", "marginalize": True, "proposals": proposals}
     info |= {"pareto_k": float(pareto_k), "importance_ess": float(1 / (weights @ weights))}
     info |= {"equal_weights": bool(nearly_equal(ratios))}
-    return Draws(
-        space.constrain(free[None, kept])[0], {"lp": lp[None, kept]}, info, best_mode=best_mode
-    )
+    theta = target.space.constrain(free[None, kept])[0]
+    return Draws(theta, {"lp": lp[None, kept]}, info, best_mode=best_mode)
 
 
 def _standard(count: int, size: int, dof: float, rng: np.random.Generator) -> tuple[Floats, Floats]:

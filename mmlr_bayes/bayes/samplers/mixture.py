@@ -9,10 +9,10 @@ from scipy import special
 
 from mmlr_bayes._types import Floats
 
-_DOF = 6
+_DOF = 6  # Heavy tails keep the weights bounded, and these still have a fourth moment.
 # A component's old shape counts as this many points, so that none can collapse.
 _MEMORY = 15
-_CLIPPED = 30
+_CLIPPED = 30  # At least so many points then share the largest weight.
 
 
 class Mixture(NamedTuple):

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from mmlr_bayes.bayes.compat import group_arrays
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
-from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.budget import Budget, fault, gradient_price, shortfall
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.engines import (
     Effort,
@@ -20,101 +18,86 @@ from mmlr_bayes.bayes.samplers.engines import (
     run_nutpie,
     run_pymc,
 )
-from mmlr_bayes.bayes.samplers.mode import many_rows, posterior_mode
-from mmlr_bayes.bayes.samplers.patience import Patience, fault, gradient_price, shortfall
+from mmlr_bayes.bayes.samplers.replacing import in_place_of
 from mmlr_bayes.bayes.samplers.settings import Settings
-from mmlr_bayes.bayes.samplers.succession import succeed
+from mmlr_bayes.bayes.samplers.target import Target, many_rows, posterior_mode
 from mmlr_bayes.bayes.samplers.whitened import compile_density, whitened_model
-from mmlr_bayes.design.design import Design
-from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.search import BestMode, Whitening
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.findings import ROWS_A_PARAMETER
 
 # A mode this far ahead in log-density holds all the mass.
 _SOLE_MODE = 15.0
 # Up to this many parameters, three steps cross a whitened normal.
 _SHORT_TRIPS = 16
-_HEALTHY_STEPS = 12
-_MOST_RUNS = 4
+_HEALTHY_STEPS = 12  # A whitened posterior takes trees of three or four doublings.
+_MOST_RUNS = 4  # By then the target acceptance is at its limit of 0.998.
 _STARTS = 256
 
 
 class Nuts:
     """The sampler for one posterior. `best_mode` is its mode, if the rows are many."""
 
-    def __init__(
-        self,
-        design: Design,
-        priors: Priors,
-        likelihood: Likelihood,
-        settings: Settings,
-        search: Callable[[], Search],
-    ) -> None:
+    def __init__(self, target: Target, settings: Settings) -> None:
+        likelihood, rows = target.likelihood, target.likelihood.rows
         likelihood.warn_if_slow(
             4 * settings.chains * (settings.draws + 400),
             "⟦method='laplace'⟧ or ⟦likelihood='moments'⟧ is far quicker.",
         )
-        rows, self._space, self._settings = design.rows, Space(priors), settings
-        self._rough = self._space.whitening(likelihood)
+        self._space, self._rough, self._settings = target.space, target.whitening, settings
         self._fitted: Whitening | None = None
         self._price = gradient_price(likelihood)
         self.best_mode: BestMode | None = None
         if many_rows(likelihood):
-            self.best_mode = best_mode = posterior_mode(
-                likelihood, self._space, self._rough, search
-            )
-            if best_mode.root is not None and best_mode.lead > _SOLE_MODE:
-                self._fitted = replace(
-                    self._rough, centre=best_mode.mode.point, root=best_mode.root
-                )
+            self.best_mode = best = posterior_mode(target)
+            if best.root is not None and best.lead > _SOLE_MODE:
+                self._fitted = replace(self._rough, centre=best.mode.point, root=best.root)
         with PYTENSOR_LOCK:
-            self._graph = build_graph(design, priors, likelihood, True)
+            self._graph = build_graph(target.design, target.space.priors, likelihood, True)
             self._density = None if settings.sampler == "pymc" else compile_density(self._graph)
         # Few rows for each parameter make a rough posterior, but also cheap gradients.
-        few = likelihood.by_row and rows.latent and len(rows) < 10 * rows.layout.size
+        few = likelihood.by_row and rows.latent and len(rows) < ROWS_A_PARAMETER * rows.layout.size
         effort = Effort(0.9 if few else 0.8, 300, 1, 6)
         if self._fitted:
             effort = Effort(0.8, 120, 1, 2 if rows.layout.size <= _SHORT_TRIPS else 6)
         self._effort = effort.overridden_by(settings)
 
-    def first_run(self, rng: np.random.Generator, patience: Patience) -> Draws:
-        """Sample once, and set the patience by the gradients that it takes."""
+    def first_run(self, rng: np.random.Generator, budget: Budget) -> Draws:
+        """Sample once, and set the budget by the gradients that it takes."""
         draws = self._run(self._fitted, rng, meter := Meter())
-        patience.spent = self._seconds = meter.count * self._price
-        patience.allow_for(self._seconds * min(_HEALTHY_STEPS / draws.stats["n_steps"].mean(), 1))
+        budget.spent = self._seconds = meter.count * self._price
+        budget.allow_for(self._seconds * min(_HEALTHY_STEPS / draws.stats["n_steps"].mean(), 1))
         return draws
 
-    def improve(self, draws: Draws, rng: np.random.Generator, patience: Patience) -> Draws:
+    def improve(self, draws: Draws, rng: np.random.Generator, budget: Budget) -> Draws:
         """Answer divergences with shorter steps, and poor mixing with more, within the limit."""
         runs, stopped = [draws], False
         while fault(runs[-1]) and len(runs) < _MOST_RUNS and not stopped:
             try:
-                runs.append(self._repeat(runs[-1], rng, patience))
+                runs.append(self._repeat(runs[-1], rng, budget))
             except OverdrawnError:
                 stopped = True
         best = min(reversed(runs), key=fault)
         runs.remove(best)
         for other in runs:
-            best = succeed(best, other, self._space)
-        return patience.give_up(best) if stopped else best
+            best = in_place_of(best, other, self._space)
+        return budget.give_up(best) if stopped else best
 
-    def _repeat(self, draws: Draws, rng: np.random.Generator, patience: Patience) -> Draws:
+    def _repeat(self, draws: Draws, rng: np.random.Generator, budget: Budget) -> Draws:
         before, self._effort = self._effort, _harder(self._effort, draws)
-        if self._seconds * self._effort.thin / before.thin > (left := patience.left):
+        if self._seconds * self._effort.thin / before.thin > (left := budget.left):
             raise OverdrawnError
         meter = Meter(left / self._price)
         try:
             return self._run(None, rng, meter)
         finally:  # How far past the limit a stopped run got is a matter of chance.
             self._seconds = min(meter.count * self._price, left)
-            patience.spent += self._seconds
+            budget.spent += self._seconds
 
     def _run(self, fitted: Whitening | None, rng: np.random.Generator, meter: Meter) -> Draws:
         whitening, settings, effort = fitted or self._rough, self._settings, self._effort
         starts = (whitening.disperse if fitted else whitening.hot_starts)(rng, _STARTS)
-        starts = np.linalg.solve(whitening.root, (starts - whitening.centre).T).T * (
-            1.5 if fitted else 1
-        )
+        starts = np.linalg.solve(whitening.root, (starts - whitening.centre).T).T
+        starts *= 1.5 if fitted else 1
         if self._density is None:
             with PYTENSOR_LOCK:
                 trace = run_pymc(

@@ -14,23 +14,21 @@ from mmlr_bayes._progress import progress
 from mmlr_bayes._threads import thread_map
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.path_step import PathStep
-from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.budget import Budget, shortfall, sweep_price
 from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
-from mmlr_bayes.bayes.samplers.patience import Patience, shortfall, sweep_price
 from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import warn
-from mmlr_bayes.likelihood.protocol import Likelihood
 
 _TUNE = 200
 # Rows visited for one draw, within these numbers of sweeps.
 _VISITS, _SWEEPS = 900, (12, 60)
 # While runs are this cheap, they aim well above the least ESS that passes.
 _CHEAP_ROWS, _CHEAP_SHARE = 100, 0.3
-_VERY_MANY_EVENTS = 7e10
+_VERY_MANY_EVENTS = 7e10  # Half an hour of one core, at 25 ns an event.
 
 
 class _Chain:
@@ -48,62 +46,58 @@ class _Chain:
             self.records.append({"free": self.step.vector_at(self.point), **stats, **paths})
 
 
+def check_work(rows: Rows, paths: int, advice: str) -> None:
+    """Refuse or warn, before so many paths of each row are drawn."""
+    check_path_length(rows.spans, paths)
+    if paths * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
+        warn(f"This fit will take very long. {advice}")
+
+
 def ess_share(rows: Rows) -> float:
     """Return the share of the draws that a run's ESS should reach."""
     return _CHEAP_SHARE if len(rows) <= _CHEAP_ROWS else 0.1
 
 
 def sample_gibbs(
-    design: Design,
-    priors: Priors,
-    likelihood: Likelihood,
-    settings: Settings,
-    rng: np.random.Generator,
-    patience: Patience,
-    rescuable: bool = False,
+    target: Target, settings: Settings, rng: np.random.Generator, budget: Budget, rescuable: bool
 ) -> Draws:
-    """Sample, and double the chains' length while they mix poorly and the patience lasts.
+    """Sample, and double the chains' length while they mix poorly and the budget lasts.
 
     A `rescuable` run is left to the caller, still poor, if doubling once does not do.
     """
-    rows, space, count = design.rows, Space(priors), settings.draws
+    rows, space, count = target.design.rows, target.space, settings.draws
     sweeps, tune = int(np.clip(_VISITS / len(rows), *_SWEEPS)), settings.tune or _TUNE
     thin = settings.thin or 1
     paths = 4 * sweeps * settings.chains * (tune + count * thin)
-    check_path_length(rows.spans, paths)
-    if paths * (rows.spans.events + 8).sum() > _VERY_MANY_EVENTS:
-        warn("This fit will take very long. marginalize=True with sampler='nutpie' is quicker.")
+    check_work(rows, paths, "marginalize=True with sampler='nutpie' is quicker.")
     size = 8e-6 * settings.chains * count * rows.sojourn_mean.size
     keep = not settings.marginalize and size <= settings.max_memory
-    whitening = space.whitening(likelihood)
+    whitening = target.whitening
     with PYTENSOR_LOCK:
-        graph = build_graph(design, priors, likelihood, False)
+        graph = build_graph(target.design, space.priors, target.likelihood, False)
         step = PathStep(
             graph.model.free_RVs, graph, rows, space, whitening, sweeps, model=graph.model
         )
-    chains = []
-    for free, stream in zip(
-        whitening.hot_starts(rng, settings.chains), rng.spawn(settings.chains), strict=True
-    ):
-        chains.append(
-            _Chain(own := copy.copy(step), step.point_at(free, rows.sample_sojourns(stream, 1)[0]))
-        )
-        own.set_rng(stream)
+    chains, starts = [], whitening.hot_starts(rng, settings.chains)
+    for free, stream in zip(starts, rng.spawn(settings.chains), strict=True):
+        point = step.point_at(free, rows.sample_sojourns(stream, 1)[0])
+        chains.append(_Chain(copy.copy(step), point))
+        chains[-1].step.set_rng(stream)
 
     price = settings.chains * sweeps * sweep_price(rows)
 
     def extend(warm_up: int, draws: int) -> Draws:
         _advance(chains, warm_up, draws, thin, keep)
-        patience.spent += (warm_up + draws * thin) * price
+        budget.spent += (warm_up + draws * thin) * price
         return _collect(chains, space, settings, tune, thin)
 
     draws = extend(tune, count)
-    patience.allow_for(patience.spent)
+    budget.allow_for(budget.spent)
     while settings.automatic and (lacking := shortfall(draws, ess_share(rows))) > 1:
         if rescuable and lacking * thin > 2:
             break
-        if price * thin * count > patience.left:
-            return patience.give_up(draws)
+        if price * thin * count > budget.left:
+            return budget.give_up(draws)
         for chain in chains:
             chain.records = chain.records[1::2]
         thin *= 2

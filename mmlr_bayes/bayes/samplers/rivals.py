@@ -7,11 +7,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws, Rival
-from mmlr_bayes.bayes.samplers.mode import many_rows
-from mmlr_bayes.bayes.samplers.succession import straying
+from mmlr_bayes.bayes.samplers.replacing import straying
+from mmlr_bayes.bayes.samplers.target import many_rows
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.search import BestMode, pilot_whitening, relabellings
@@ -27,7 +28,7 @@ _VALLEY = 2.0
 _BRIDGE = 0.1
 # A place is missed if this share of the points there lie away from the draws.
 _MISSED = 0.9
-_PROBES, _QUORUM = 40, 0.25
+_PROBES, _QUORUM = 40, 0.25  # Ten probable images among so many are no accident.
 _SEEDS = 1000
 
 
@@ -122,4 +123,4 @@ def _searched(theta: Floats, rows: Rows, space: Space, best_mode: BestMode) -> I
 
 
 def _spaced(points: Floats, count: int) -> Floats:
-    return points[:: -(-len(points) // count)]
+    return points[evenly(len(points), count)]

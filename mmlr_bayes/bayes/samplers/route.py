@@ -2,42 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from mmlr_bayes.bayes.path_step import serves
-from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.budget import Budget, fault, shortfall
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.explicit import sample_explicit
 from mmlr_bayes.bayes.samplers.independence import MOST_PARAMETERS, sample_mixture
 from mmlr_bayes.bayes.samplers.nuts import Nuts
 from mmlr_bayes.bayes.samplers.paths import ess_share, sample_gibbs
-from mmlr_bayes.bayes.samplers.patience import Patience, fault, shortfall
 from mmlr_bayes.bayes.samplers.rivals import find_rivals
 from mmlr_bayes.bayes.samplers.settings import Settings
-from mmlr_bayes.design.design import Design
-from mmlr_bayes.estimators.mle import Search
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.bayes.samplers.target import Target
 
 # Rows for each parameter, below which the path sampler beats NUTS.
 _FEW = 4
 
 
-def sample_chains(
-    design: Design,
-    priors: Priors,
-    likelihood: Likelihood,
-    settings: Settings,
-    rng: np.random.Generator,
-    search: Callable[[], Search],
-) -> Draws:
+def sample_chains(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
     """Sample by the route that the user asked for, or else by the best."""
-    rows, problem = design.rows, (design, priors, likelihood, settings)
-    space, patience, nuts = Space(priors), Patience(), None
-    by_paths = likelihood.trusts_shape and serves(rows, priors)
+    likelihood, space, rows = target.likelihood, target.space, target.design.rows
+    budget, nuts = Budget(), None
+    by_paths = likelihood.trusts_shape and serves(rows, space.priors)
     explicit = rows.latent and not settings.marginalize
     free_hand = not (settings.sampler or settings.target_accept or explicit)
     rescuable = free_hand and likelihood.rough and rows.layout.size <= MOST_PARAMETERS
@@ -47,16 +35,16 @@ def sample_chains(
         return replace(draws, rivals=tuple(rivals), fixed=settings.fixed)
 
     if explicit and not by_paths:
-        return examined(sample_explicit(*problem, rng))
+        return examined(sample_explicit(target, settings, rng))
     if explicit or (by_paths and free_hand and len(rows) < _FEW * rows.layout.size):
-        draws = examined(sample_gibbs(*problem, rng, patience, rescuable))
+        draws = examined(sample_gibbs(target, settings, rng, budget, rescuable))
         poor = shortfall(draws, ess_share(rows)) > 1
     else:
-        nuts = Nuts(*problem, search)
-        draws = examined(nuts.first_run(rng, patience))
+        nuts = Nuts(target, settings)
+        draws = examined(nuts.first_run(rng, budget))
         poor = fault(draws) > 0
     if settings.automatic and rescuable and (poor or draws.rivals):
-        return examined(sample_mixture(draws, likelihood, space, rng, patience))
+        return examined(sample_mixture(draws, target, rng, budget))
     if settings.automatic and nuts and poor:
-        return examined(nuts.improve(draws, rng, patience))
+        return examined(nuts.improve(draws, rng, budget))
     return draws

@@ -1,4 +1,4 @@
-"""Carry a law forward through steps of constant rates, for many draws of the rates at once.
+"""Carry chances forward through steps of constant rates, for many draws of the rates at once.
 
 The draws are the last axis of every array, so that the inner loops use vector units. The chain is
 a list of edges. A discount is one more way of leaving every phase.
@@ -12,15 +12,17 @@ import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.kernels.poisson import event_limit, fill_weights
 
 # Past this many expected events, it is quicker to square the matrix of a short step.
 _MOST_EVENTS = 150.0
-_MOST_TERMS = 300
+# A thousand steps then lose no more than 1e-8 of the total.
+_TAIL = 1e-11
 
 
 @kernel
 def run_ahead(
-    law: Floats,
+    chances: Floats,
     edges: Ints,
     base: Floats,
     factors: Floats,
@@ -29,15 +31,15 @@ def run_ahead(
     time: Floats,
     flow: Floats,
 ) -> None:
-    """Move `law` (row, phase, draw) on, and add to the discounted `time` and `flow`.
+    """Move `chances` (row, phase, draw) on, and add to the discounted `time` and `flow`.
 
     `edges` holds each edge's source, its target, and its place in `factors` (row, step, place,
     draw), which multiply its `base` rate. `time` is by row, step and phase, and `flow` by row
     and edge.
     """
-    rows, phases, draws = law.shape
+    rows, phases, draws = chances.shape
     rates, exits = np.empty(base.shape), np.empty((phases, draws))
-    work, weights = np.empty((2, phases, draws)), np.empty((2, _MOST_TERMS))
+    work, weights = np.empty((2, phases, draws)), np.empty((2, event_limit(_MOST_EVENTS, 1)))
     for row in range(rows):
         for step in range(lengths.shape[1]):
             if lengths[row, step] == 0:
@@ -54,9 +56,9 @@ def run_ahead(
                     fastest = max(fastest, exits[a, d])
             chain = edges, rates, exits, fastest + discount
             if (fastest + discount) * length <= _MOST_EVENTS:
-                _short_step(law[row], spent, chain, length, discount, work, weights)
+                _short_step(chances[row], spent, chain, length, discount, work, weights)
             else:
-                _long_step(law[row], spent, chain, length, discount, work, weights)
+                _long_step(chances[row], spent, chain, length, discount, work, weights)
             for e in range(len(edges)):
                 source = edges[e, 0]
                 for d in range(draws):
@@ -65,7 +67,7 @@ def run_ahead(
 
 @leaf
 def _short_step(
-    law: Floats,
+    chances: Floats,
     spent: Floats,
     chain: tuple[Ints, Floats, Floats, float],
     length: float,
@@ -73,26 +75,22 @@ def _short_step(
     work: Floats,
     weights: Floats,
 ) -> None:
-    """Uniformize: events come at the rate `speed`, and the law moves only at those."""
+    """Uniformize: events come at the rate `speed`, and the chances move only at those."""
     edges, rates, exits, speed = chain
-    phases, draws = law.shape
-    events, terms = speed * length, 1
-    weights[0, 0] = math.exp(-events)
-    while terms <= events + 2 or weights[0, terms - 1] > 1e-10:
-        weights[0, terms] = weights[0, terms - 1] * events / terms
-        terms += 1
+    phases, draws = chances.shape
+    terms = fill_weights(speed * length, 1, _TAIL, weights[0])
     gap, later = 1 / speed, 0.0
     for k in range(terms - 1, -1, -1):
         weights[1, k] = later * gap  # The expected time between event k and the next.
         later += weights[0, k]
     for a in range(phases):
         for d in range(draws):
-            work[0, a, d], law[a, d] = law[a, d], 0.0
+            work[0, a, d], chances[a, d] = chances[a, d], 0.0
     for k in range(terms):
         now, then, at_end, during = work[k % 2], work[1 - k % 2], weights[0, k], weights[1, k]
         for a in range(phases):
             for d in range(draws):
-                law[a, d] += at_end * now[a, d]
+                chances[a, d] += at_end * now[a, d]
                 spent[a, d] += during * now[a, d]
             for d in range(draws):
                 then[a, d] = now[a, d] * (speed - discount - exits[a, d]) * gap
@@ -104,7 +102,7 @@ def _short_step(
 
 @kernel
 def _long_step(
-    law: Floats,
+    chances: Floats,
     spent: Floats,
     chain: tuple[Ints, Floats, Floats, float],
     length: float,
@@ -113,7 +111,7 @@ def _long_step(
     weights: Floats,
 ) -> None:
     """Take a short step from each phase, and double it until it is long enough."""
-    phases, draws = law.shape
+    phases, draws = chances.shape
     doublings = math.ceil(math.log2(chain[3] * length))
     length *= 0.5**doublings
     moves, times = np.zeros((phases, phases, draws)), np.zeros((phases, phases, draws))
@@ -137,9 +135,9 @@ def _long_step(
             _add_product(moves[a], moves, more_moves[a])
             _add_product(moves[a], times, more_times[a])
         moves, times, length = more_moves, more_times, 2 * length
-    first = law.copy()
-    law[:] = 0
-    _add_product(first, moves, law)
+    first = chances.copy()
+    chances[:] = 0
+    _add_product(first, moves, chances)
     _add_product(first, times, spent)
 
 

@@ -8,13 +8,8 @@ import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes.chain.kernels.poisson import event_limit
 from mmlr_bayes.chain.structure import Route
-
-
-@kernel
-def event_limit(events: float, states: int) -> int:
-    """Bound the number of events, leaving room for the jumps that the ends force."""
-    return int(events + 8 * math.sqrt(events)) + 14 + 2 * states
 
 
 @kernel
@@ -153,7 +148,7 @@ def draw_rows(
 
 
 @kernel
-def draw_laws(
+def draw_setups(
     rng: np.random.Generator,
     order: Ints,
     edges: Ints,
@@ -167,7 +162,7 @@ def draw_laws(
     sojourns: Floats,
     ends: Ints,
 ) -> None:
-    """Run `draw_rows` for each of many laws, whose rows are ``order[edges[k]:edges[k + 1]]``."""
+    """Run `draw_rows` for each of many setups, whose rows are ``order[edges[k]:edges[k + 1]]``."""
     m = first.shape[1]
     members, jump = np.arange(m), np.empty((m, m))
     for k in range(len(chain)):

@@ -6,13 +6,14 @@ begin at `offset` in one array, which rows that are alike share.
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf, summing
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.kernels.varying import MOST_EVENTS, MOST_TERMS
+from mmlr_bayes.chain.kernels.poisson import MOST_EVENTS, event_limit, fill_weights
+
+# The tail is cut near rounding error, since derivatives are taken by differences.
+_TAIL = 1e-14
 
 
 @kernel
@@ -31,9 +32,8 @@ def fill_lines(
     Neighbouring rows with one generator share the powers of its jump matrix.
     """
     m = opens.shape[1]
-    jump, weights = np.empty((m, m)), np.empty(MOST_TERMS + 4 * m)
+    jump, weights = np.empty((m, m)), np.empty(event_limit(MOST_EVENTS, m))
     powers, known = np.zeros((m, m, len(weights))), np.ones(m, dtype=np.int64)
-    inverse = 1 / np.arange(1.0, len(weights) + 1)
     for a in range(m):
         powers[a, a, 0] = 1.0
     current, rate = -1, 1.0
@@ -48,26 +48,13 @@ def fill_lines(
         filled[row] = rate * duration[row] <= MOST_EVENTS
         if not filled[row]:
             continue
-        terms, line = _poisson(rate * duration[row], m, inverse, weights), offset[row]
+        terms, line = fill_weights(rate * duration[row], m, _TAIL, weights), offset[row]
         for a in range(m):
             if opens[kind[row], a]:
                 _extend(jump, known[a], terms, powers, a)
                 known[a] = max(known[a], terms)
                 _mix(weights, terms, powers, a, lines, line)
                 line += 1
-
-
-@leaf
-def _poisson(events: float, forced: int, inverse: Floats, weights: Floats) -> int:
-    """Fill the weights and count them. An unlikely end may need a number of `forced` events."""
-    weight, terms = math.exp(-events), 0
-    while terms <= max(events, forced):
-        weights[terms], weight, terms = weight, weight * (events * inverse[terms]), terms + 1
-    # The tail is cut near rounding error, since derivatives are taken by differences.
-    least = 1e-14 * weights[terms - 1]
-    while terms < len(weights) and weight > least:
-        weights[terms], weight, terms = weight, weight * (events * inverse[terms]), terms + 1
-    return terms
 
 
 @leaf
@@ -102,24 +89,24 @@ def pass_forward(
     before: Floats,
     chance: Floats,
 ) -> None:
-    """Fill each row's start law given the ends before it, and the chance of its own end.
+    """Fill each row's start distribution given the ends before it, and the chance of its own end.
 
     `entered` is the state that a row ends by entering, or -1. `before` may have no rows.
     """
     m = opens.shape[1]
-    law, ahead = np.zeros(m), np.zeros(m)
+    now, ahead = np.zeros(m), np.zeros(m)
     for row in range(len(kind)):
         own, line = kind[row], offset[row]
         for a in range(m):
             ahead[a] = 0.0
             if not follows[row]:
-                law[a] = first[own, a]
+                now[a] = first[own, a]
             if len(before):
-                before[row, a] = law[a]
+                before[row, a] = now[a]
         for a in range(m):
             if opens[own, a]:
                 for b in range(m):
-                    ahead[b] += law[a] * lines[line, b]
+                    ahead[b] += now[a] * lines[line, b]
                 line += 1
         total = 0.0
         for b in range(m):
@@ -127,11 +114,11 @@ def pass_forward(
         chance[row] = total
         for b in range(m):
             if entered[row] >= 0:
-                law[b] = b == entered[row]
+                now[b] = b == entered[row]
             elif total > 1e-300:
-                law[b] = ahead[b] * last[own, b] / total
+                now[b] = ahead[b] * last[own, b] / total
             else:  # An impossible end is charged once, and the run goes on from it.
-                law[b] = last[own, b] / m
+                now[b] = last[own, b] / m
 
 
 @kernel

@@ -6,15 +6,14 @@ a_k c_k' integrates the path through any pair of states. Every term is non-negat
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.kernels.poisson import MOST_EVENTS, event_limit, fill_weights
 
-MOST_EVENTS = 500.0
-MOST_TERMS = 760
+# This leaves the moments far better than the 1e-8 that the tests require.
+_TAIL = 1e-13
 
 
 @kernel
@@ -36,45 +35,39 @@ def integrate_rows(
     derivative of `prob[i]` in the generator's entry, over t. The last two may have no rows.
     """
     m = first.shape[1]
-    jump, weights = np.empty((m, m)), np.empty(MOST_TERMS + 4 * m)
+    jump, weights = np.empty((m, m)), np.empty(event_limit(MOST_EVENTS, m))
     ahead, behind = np.empty((len(weights), m)), np.empty((len(weights) + 1, m))
     carried = np.empty((2, m, m))
     for row in range(len(kind)):
-        law, rate = kind[row], 1e-300
-        q = chain[law]
+        setup, rate = kind[row], 1e-300
+        q = chain[setup]
         for a in range(m):
             rate = max(rate, -generators[q, a, a])
         events = rate * duration[row]
         if not events <= MOST_EVENTS:
             continue
         for a in range(m):
-            ahead[0, a] = first[law, a]
+            ahead[0, a] = first[setup, a]
             for b in range(m):
                 jump[a, b] = (a == b) + generators[q, a, b] / rate
-        weights[0], terms = math.exp(-events), 1
-        least = 0.0
-        # An unlikely end can force m jumps, so the tail is measured against their weight at most.
-        while terms < len(weights) and (terms <= events + m or weights[terms - 1] > 1e-12 * least):
-            weights[terms] = weights[terms - 1] * events / terms
-            if terms <= max(events, m):
-                least = weights[terms]
+        terms = fill_weights(events, m, _TAIL, weights)
+        for k in range(1, terms):
             for b in range(m):
                 total = 0.0
                 for a in range(m):
-                    total += ahead[terms - 1, a] * jump[a, b]
-                ahead[terms, b] = total
-            terms += 1
+                    total += ahead[k - 1, a] * jump[a, b]
+                ahead[k, b] = total
         for k in range(terms):
             for a in range(m):
-                prob[row] += weights[k] * ahead[k, a] * last[law, a]
-        _look_back(jump, last[law], weights, terms, 1, behind)
+                prob[row] += weights[k] * ahead[k, a] * last[setup, a]
+        _look_back(jump, last[setup], weights, terms, 1, behind)
         for k in range(terms):
             for a in range(m):
                 shares[row, a] += ahead[k, a] * behind[k, a]
                 for b in range(m if len(through) else 0):
                     through[row, a, b] += ahead[k, a] * behind[k, b]
         if len(squares):
-            _look_back(jump, last[law], weights, terms, 2, behind)
+            _look_back(jump, last[setup], weights, terms, 2, behind)
             _add_squares(jump, ahead, behind, terms, carried, squares[row])
 
 

@@ -18,7 +18,7 @@ from mmlr_bayes.chain.kernels.bridge import bridge, draw_shares, record
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.likelihood.kernels.noise import least_tilted_fall, tilted_fall
 
-_PLAIN_TRIES = 200
+_PLAIN_TRIES = 200  # Twenty times what a typical row needs.
 _MOST_TILTED_EVENTS = 2000.0
 WORK_LIMIT = 300_000
 """Events simulated for one draw before it is given up as approximate."""
@@ -43,7 +43,7 @@ def draw_given_response(
 
     For a row spent wholly in one state, `miss` is the mean less the response, and `variance`
     is the noise variance. Both have the shape of `sojourns`. Unless the `family` is Gaussian, the
-    variance only steers the tilt, and `y` (row) and `shape` (row, draw) give the law. `lumps` is
+    variance only steers the tilt, and `y` (row) and `shape` (row, draw) give its curve. `lumps` is
     the hidden amount at each jump by (draw, from, to), or has no draws. `entered` is the state that
     each row ends by entering, or -1.
     """
@@ -63,21 +63,23 @@ def draw_given_response(
                 for k in range(m):
                     tolls[0, j, k] = lumps[draw, members[j], members[k]]
                 tolls[0, j, m] = lumps[draw, members[j], entered[row]] * (entered[row] >= 0)
-            law = y[row], shape[row, draw], 0.0
+            curve = y[row], shape[row, draw], 0.0
             if not _reject(
-                rng, jump, first, back, cdf, offset, spread, tolls, family, law, _PLAIN_TRIES,
+                rng, jump, first, back, cdf, offset, spread, tolls, family, curve, _PLAIN_TRIES,
                 trial, shares,
             ):  # fmt: skip
                 scaled = jump * events
                 tilt = _best_tilt(scaled, first, last, offset, spread, tolls)
-                if family is not None and len(tolls):  # No bound holds downwards for such a law.
+                if family is not None and len(
+                    tolls
+                ):  # No bound holds downwards for such a density.
                     tilt = max(tilt, 0.0)
                 tilted, ends, busy, _ = _tilted_chain(scaled, last, offset, spread, tolls, tilt)
                 behind, counts = bridge(tilted, first, ends, busy)
                 tries = max(int(WORK_LIMIT / (busy + 3)), _PLAIN_TRIES)
                 approximate += not _reject(
                     rng, tilted, first, behind, counts, offset, spread, tolls, family,
-                    (law[0], law[1], tilt), tries, trial, shares,
+                    (curve[0], curve[1], tilt), tries, trial, shares,
                 )  # fmt: skip
             record(shares, members, duration[row], sojourns[row, draw])
     return approximate
@@ -94,13 +96,13 @@ def _reject(
     spread: Floats,
     tolls: Floats,
     family: Any,
-    law: tuple[float, float, float],
+    curve: tuple[float, float, float],
     tries: int,
     trial: Floats,
     shares: Floats,
 ) -> bool:
     """Try to accept a path. On failure `shares` holds one resampled by likelihood."""
-    m, (y, shape, tilt) = len(first), law
+    m, (y, shape, tilt) = len(first), curve
     shift = tilt if family is None else 0.0
     low, high, narrowest, widest = np.inf, -np.inf, np.inf, 0.0
     for j in range(m):

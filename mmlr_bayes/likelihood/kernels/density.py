@@ -25,7 +25,7 @@ from mmlr_bayes.likelihood.kernels.recursion import aligned, build_polynomials
 ROW, KIND, STATES, TERMS = range(4)
 DURATION, EVENTS, LOG_PROB = range(3)
 
-# Tied drifts are moved this far apart, in the law's units.
+# Tied drifts are moved this far apart, in the density's units.
 _TIE = 1e-10
 # Beyond this many of them, squares overflow.
 _HUGE = 1e150
@@ -170,7 +170,7 @@ def _integrate_row(
     gap = gaps[home * LANES + lane] if m > 1 else 0.0
     inside = min(max(target - origin, 0.0), gap)
     outside = target - origin - inside
-    law, peak, fixed = locate(family, y, sigma, unit, min(max(y, lowest), highest), outside)
+    curve, peak, fixed = locate(family, y, sigma, unit, min(max(y, lowest), highest), outside)
     stride = terms * LANES
     for direction in (1, -1):
         i, start, below, above, further = home, origin, inside, gap - inside, 0.0
@@ -179,14 +179,14 @@ def _integrate_row(
             if length > 0:
                 integrate_ray(
                     polynomials, i * stride + lane, (m - 1) * stride, layers, terms, start,
-                    below, above, float(direction), family, law, further, scratch, sums,
+                    below, above, float(direction), family, curve, further, scratch, sums,
                 )  # fmt: skip
             further += length
             j = i + (direction > 0)
             atom = first[j * LANES + lane] * last[j * LANES + lane]
             if atom > 0:  # The path that never jumps.
                 stay = events[lane] * (jump[(j * m + j) * LANES + lane] - 0.5)
-                fall, slope, square = at_nodes(family, law, splat(direction * further))
+                fall, slope, square = at_nodes(family, curve, splat(direction * further))
                 atom *= math.exp(stay - total(fall) / LANES)
                 residual = total(slope) / LANES
                 sums[MASS] += atom

@@ -1,7 +1,7 @@
-"""The laws of y given the accumulated drift u, as the kernels need them.
+"""The densities of y given the accumulated drift u, as the kernels need them.
 
 `family` is a `Family.code`, with None for the Gaussian so that numba compiles it without the
-others. Every law peaks at u = y, and `fall` is the drop in its log from the nearest u that a path
+others. Each one peaks at u = y, and `fall` is the drop in its log from the nearest u that a path
 can give. Only differences from there are formed, so huge counts and a tiny σ lose nothing.
 """
 
@@ -21,13 +21,13 @@ POISSON, NEGATIVE_BINOMIAL, GAMMA = 1, 2, 3
 _POWER = 2.0**-52
 
 _LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
-_PANEL = 6.8
-# A panel stays this far, as a ratio, from where the law is singular.
+_PANEL = 6.8  # Over so many sds, a normal falls by a factor of 1e-10.
+# A panel stays this far, as a ratio, from where the density is singular.
 _RATIO = 6.0
 
 
-class Law(NamedTuple):
-    """One row's law, seen from the point `near`. Lengths are in `unit`s.
+class Curve(NamedTuple):
+    """One row's density, seen from the point `near`. Lengths are in `unit`s.
 
     For the Gaussian, `y` is the response's distance from there, and the unit is the noise's sd.
     `shape` is 1/σ², and `extra` is what the derivative in σ needs of the way from y to `near`.
@@ -61,7 +61,7 @@ def over_row(family: Any, sigma: float, duration: float) -> float:
 def unit_for(
     family: Any, y: float, sigma: float, duration: float, lowest: float, highest: float
 ) -> float:
-    """Return a length in u over which the law changes little. It is NaN for impossible input."""
+    """Return a length in u over which the density changes little. Impossible input gives NaN."""
     if family is None:
         return sigma * math.sqrt(duration) if sigma > 0 else np.nan
     else:
@@ -79,14 +79,14 @@ def unit_for(
 @leaf
 def locate(
     family: Any, y: float, sigma: float, unit: float, near: float, outside: float
-) -> tuple[Law, float, float]:
-    """Return the law, its log at `near`, and the part of σ d/dσ of that log that has no u in it.
+) -> tuple[Curve, float, float]:
+    """Return the curve, its log at `near`, and the part of σ d/dσ of that log that has no u in it.
 
     `outside` is y less `near`, in units.
     """
     if family is None:
         peak = -0.5 * outside * outside - math.log(unit) - _LOG_ROOT_TWO_PI
-        return Law(outside, 0.0, 0.0, 1.0, 0.0), peak, -1.0
+        return Curve(outside, 0.0, 0.0, 1.0, 0.0), peak, -1.0
     else:
         shape, near = sigma**-2, near if outside else y
         drop, extra = 0.0, 0.0
@@ -106,13 +106,13 @@ def locate(
                 both, own = stirling(y + shape), stirling(shape)
                 peak += both[0] - own[0] - 0.5 * math.log1p(y / shape)
                 slope = -y / (y + shape) - 2 * shape * (both[1] - own[1])
-        return Law(y, shape, near, unit, extra), peak - drop, slope
+        return Curve(y, shape, near, unit, extra), peak - drop, slope
 
 
 @leaf
-def at_nodes(family: Any, law: Law, offset: Any) -> tuple[Any, Any, Any]:
+def at_nodes(family: Any, curve: Curve, offset: Any) -> tuple[Any, Any, Any]:
     """At lanes of offsets from `near`: the fall, d log p / d offset, and the rest of σ d/dσ."""
-    y, shape, near, unit, extra = law
+    y, shape, near, unit, extra = curve
     if family is None:
         residual = y - offset
         return 0.5 * offset * (offset - 2 * y), residual, residual * residual
@@ -132,29 +132,29 @@ def at_nodes(family: Any, law: Law, offset: Any) -> tuple[Any, Any, Any]:
 
 
 @leaf
-def fall_at(family: Any, law: Law, offset: float) -> float:
+def fall_at(family: Any, curve: Curve, offset: float) -> float:
     """Return the fall at one offset."""
     if family is None:
-        return 0.5 * offset * (offset - 2 * law.y)
+        return 0.5 * offset * (offset - 2 * curve.y)
     else:
-        step = splat(offset * law.unit)
-        u = at_least(law.near + step, 1e-100 * law.unit)
-        return float(total(_drop(family, law.y, law.shape, law.near, u, step)[0]) / LANES)
+        step = splat(offset * curve.unit)
+        u = at_least(curve.near + step, 1e-100 * curve.unit)
+        return float(total(_drop(family, curve.y, curve.shape, curve.near, u, step)[0]) / LANES)
 
 
 @leaf
-def panel(family: Any, law: Law, offset: float, direction: float) -> tuple[float, float]:
+def panel(family: Any, curve: Curve, offset: float, direction: float) -> tuple[float, float]:
     """From an offset outward: a length that one rule can cover, and a bound on the tail's width."""
     if family is None:
-        z = abs(law.y - offset)
+        z = abs(curve.y - offset)
         return _PANEL**2 / (math.sqrt(z * z + _PANEL**2) + z), 1.3 / max(z, 1.0)
     else:
-        y, shape, near, unit, _ = law
+        y, shape, near, unit, _ = curve
         u = max(near + offset * unit, 1e-100 * unit)
         slope = abs(y - near - offset * unit) / variance_at(family, shape, u)
         bend = (2 * shape * y / u if family == GAMMA else y) / (u * u)
         if family > GAMMA:
-            # At y = 0 the law has a cusp at u = 0, but so little of the integral lies that near it.
+            # At y = 0 there is a cusp at u = 0, but so little of the integral lies that near it.
             u, power = max(u, 1e-12 * unit * (y == 0)), family * _POWER
             slope = abs(y - u) / variance_at(family, shape, u)
             bend = (power * y / u + power - 1) / variance_at(family, shape, u)

@@ -1,6 +1,6 @@
-"""Integrate one row's piecewise polynomial against the law of its noise, adaptively.
+"""Integrate one row's piecewise polynomial against the density of its noise, adaptively.
 
-That law is measured against its value at the nearest point of the support, and nodes are placed
+That density is measured against its value at the nearest point of the support, and nodes are placed
 from that point outward, so a response far outside the support loses no accuracy.
 """
 
@@ -15,14 +15,14 @@ from numpy.polynomial import legendre
 from mmlr_bayes._jit import leaf
 from mmlr_bayes._types import Floats
 from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, store, total
-from mmlr_bayes.likelihood.kernels.noise import Law, at_nodes, fall_at, panel
+from mmlr_bayes.likelihood.kernels.noise import Curve, at_nodes, fall_at, panel
 
 # Entries of `sums`: integrals of 1, the derivative in log σ, z × (distance from the lowest knot),
 # then z by layer, where z is the log-density's slope in the accumulated drift.
 MASS, SQUARE, POSITION, LAYERS = 0, 1, 2, 3
-STACK = 64
+STACK = 64  # A double cannot be halved much more often.
 
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # A thousandth of the 1e-6 to which the density is tested.
 _UNRESOLVED = 1e-6
 _HORNER_TERMS = 200
 _RECIPROCALS = 1 / np.maximum(np.arange(_HORNER_TERMS), 1)
@@ -50,7 +50,7 @@ def integrate_ray(
     above: float,
     direction: float,
     family: Any,
-    law: Law,
+    curve: Curve,
     further: float,
     scratch: Floats,
     sums: Floats,
@@ -69,9 +69,9 @@ def integrate_ray(
     while low < length:
         if depth == 0:
             at = direction * (further + low)
-            # Halved, since the polynomial may be as large as the law is small.
-            root = math.exp(-0.5 * fall_at(family, law, at))
-            reach, tail = panel(family, law, at, direction)
+            # Halved, since the polynomial may be as large as the density is small.
+            root = math.exp(-0.5 * fall_at(family, curve, at))
+            reach, tail = panel(family, curve, at, direction)
             if not largest * root * root * min(length - low, tail) > _NEGLIGIBLE * sums[MASS]:
                 return
             scratch[stack] = min(length, low + reach)
@@ -80,7 +80,7 @@ def integrate_ray(
         step = low + (high - low) * load(RULE, 0)
         left, right = below + direction * step, above - direction * step
         _bernstein_weights(terms, left / (below + above), right / (below + above), scratch)
-        fall, residual, square = at_nodes(family, law, direction * (further + step))
+        fall, residual, square = at_nodes(family, curve, direction * (further + step))
         roots = exp(-0.5 * fall)
         weight = (high - low) * load(RULE, 1) * roots
         values = _evaluate(polynomials, offset, terms, scratch) * roots * weight

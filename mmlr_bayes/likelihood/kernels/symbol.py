@@ -42,7 +42,7 @@ def _entry(gaussian: bool) -> Any:
 def publish(gaussian: bool) -> tuple[Any, Any]:
     """Compile the kernel for Gaussian noise or for the other families, and return its symbol.
 
-    That takes the family's code and the numbers of rows, states and laws, then pointers to the
+    That takes the family's code and the numbers of rows, states and setups, then pointers to the
     arrays of `exact_rows`. It returns 1 when it is done. No exception can cross a C call: numba
     prints it, and returns 0. The second result keeps the code alive.
     """

@@ -16,7 +16,7 @@ import pandas as pd
 
 from mmlr_bayes.errors import InputError, listing, warn
 
-MAX_BYTES = 250_000_000
+MAX_BYTES = 250_000_000  # Cells are held as Python strings, which take many times as much.
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -95,7 +95,7 @@ def _check_quotes(text: str, separator: str, spread: dict[int, int], width: int)
                 f"Line {first} opens a quotation that runs on to line {last}, and would swallow "
                 "the rows between. Close or remove the quotation mark."
             )
-        doubtful += [first] * (sum(full) > 1)
+        doubtful += [first] if sum(full) > 1 else []
     if doubtful:
         warn(
             f"A quoted cell runs over several lines from line {listing(doubtful)}. If those lines "

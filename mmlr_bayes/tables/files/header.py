@@ -13,7 +13,7 @@ from mmlr_bayes.tables.columns import NUMERIC
 from mmlr_bayes.tables.files.cells import Grid
 
 TOTAL = re.compile(r"(?i)(?:grand |row |column )?(?:totals?|sums?|averages?|means?):?")
-_SEARCHED = 50
+_SEARCHED = 50  # A report's title and remarks fit on one page.
 
 
 def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
@@ -134,6 +134,6 @@ def _without(rows: dict[int, list[str]], lines: list[int], what: str) -> dict[in
     if not lines:
         return rows
     shown = listing(" ".join(filter(None, rows[at]))[:40] for at in lines)
-    warn(f"Skipped {what} on line{'s' * (len(lines) > 1)} {listing(lines)}: {shown}.")
+    warn(f"Skipped {what} on line{'s' if len(lines) > 1 else ''} {listing(lines)}: {shown}.")
     skipped = set(lines)
     return {at: row for at, row in rows.items() if at not in skipped}

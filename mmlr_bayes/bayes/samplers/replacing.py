@@ -7,18 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
 
-_PROBES, _MOST_REFERENCES = 200, 4000
+_PROBES, _MOST_REFERENCES = 200, 4000  # Two of the probes lie beyond their 99% point.
 # A chain has found something of its own if this share of it lies away from the later draws.
 _STRAYING = 0.1
 # This much less log-mass is none, although a normal approximation gives it only roughly.
 _NEGLIGIBLE = 10.0
 
 
-def succeed(
+def in_place_of(
     later: Draws,
     earlier: Draws,
     space: Space,
@@ -54,8 +55,8 @@ def straying(theirs: Floats, ours: Floats) -> Mask:
     values, vectors = np.linalg.eigh(np.atleast_2d(np.corrcoef(flat.T)))
     whiten = vectors / np.sqrt(values.clip(1e-12)) / flat.std(axis=0)[:, None]
     own, others = np.split(flat @ whiten, [len(flat) // max(len(ours), 2)])
-    tree = KDTree(others[:: -(-len(others) // _MOST_REFERENCES)])
-    reach = np.quantile(tree.query(own[:: -(-len(own) // _PROBES)])[0], 0.99)
+    tree = KDTree(others[evenly(len(others), _MOST_REFERENCES)])
+    reach = np.quantile(tree.query(own[evenly(len(own), _PROBES)])[0], 0.99)
     return np.asarray(tree.query(theirs @ whiten)[0] > reach)
 
 

@@ -1,13 +1,16 @@
-"""The posterior's mode and its curvature, in the unconstrained coordinates."""
+"""The posterior that a sampler is given, and its mode, in the unconstrained coordinates."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.search import (
     BestMode,
@@ -21,11 +24,12 @@ from mmlr_bayes.estimators.search import (
     searching,
     start_count,
 )
+from mmlr_bayes.findings import ROWS_A_PARAMETER
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # Past this many rows the priors cannot favour another mode than the likelihood does.
 _ONE_MODE = 5000
-_ROWS_A_PARAMETER = 30
+_ROWS_A_PARAMETER = 3 * ROWS_A_PARAMETER  # Hidden sojourns make each row say less.
 
 
 def many_rows(likelihood: Likelihood) -> bool:
@@ -34,18 +38,36 @@ def many_rows(likelihood: Likelihood) -> bool:
     return likelihood.by_row and len(rows) >= _ROWS_A_PARAMETER * rows.layout.size
 
 
-def posterior_mode(
-    likelihood: Likelihood, space: Space, whitening: Whitening, search: Callable[[], Search]
-) -> BestMode:
-    """Find the best mode. `search` gives the likelihood's own."""
-    rows = likelihood.rows
-    step = 1e-4 * np.linalg.norm(whitening.root, axis=1)
+@dataclass(frozen=True, eq=False)
+class Target:
+    """A model's likelihood and priors. `search` finds the likelihood's own mode."""
+
+    design: Design
+    likelihood: Likelihood
+    space: Space
+    search: Callable[[], Search]
+
+    @cached_property
+    def whitening(self) -> Whitening:
+        """Its rough place and scale."""
+        return self.space.whitening(self.likelihood)
+
+    def log_density(self, free: Floats) -> Floats:
+        """Evaluate it at each of some points."""
+        theta = self.space.constrain(free)[0]
+        return np.asarray(self.likelihood.totals(theta) + self.space.log_prior(free).sum(axis=1))
+
+
+def posterior_mode(target: Target) -> BestMode:
+    """Find the best mode, and its curvature."""
+    likelihood, space, whitening = target.likelihood, target.space, target.whitening
+    rows, step = likelihood.rows, 1e-4 * np.linalg.norm(whitening.root, axis=1)
 
     def log_posterior(free: Floats) -> tuple[float, Floats]:
         theta, slope = space.constrain(free)
         value, gradient = likelihood.value_and_gradient(theta)
         gradient[rows.layout.positive] /= theta[rows.layout.positive]
-        # The priors are independent, so one difference gives every derivative.
+        # The priors are independent, so one call gives every derivative, in a third of the time.
         below, here, above = space.log_prior(free + np.outer([-1, 0, 1], step))
         return value + here.sum(), gradient * slope + (above - below) / (2 * step)
 
@@ -61,7 +83,7 @@ def posterior_mode(
             space.unconstrain(at) for at in starts if np.isfinite(space.priors.logpdf(at).sum())
         ]
 
-    near = search().starts if many_rows(likelihood) else []
+    near = target.search().starts if many_rows(likelihood) else []
     with searching(log_posterior) as objective:
         if near and np.isfinite(space.priors.logpdf(np.array(near))).all():
             modes = [climb(objective, whitening, space.unconstrain(theta)) for theta in near]

@@ -16,6 +16,7 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 
 # All runs together may take this many times as long as a healthy one.
 _FACTOR = 8.0
+# Any user would wait for the first, and few the second.
 _LEAST_SECONDS, _MOST_SECONDS = 10.0, 600.0
 
 
@@ -52,7 +53,7 @@ def fault(draws: Draws) -> float:
     return float(lacking * (lacking > 1) + 100 * np.mean(draws.diverging))
 
 
-class Patience:
+class Budget:
     """An account of nominal seconds, which opens with the first run."""
 
     def __init__(self) -> None:
