@@ -1,7 +1,5 @@
 """Checks of scalar options and plain arrays at the public entry points."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any

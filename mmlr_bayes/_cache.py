@@ -4,8 +4,6 @@ numba's own files have no checksum, and two processes that add to one index can 
 at each other's code. Here an entry is one file, which is named after its key and checks itself.
 """
 
-from __future__ import annotations
-
 import hashlib
 import os
 import pickle
@@ -54,7 +52,7 @@ class _Cache(FunctionCache):
 
     def __init__(self, function: Any, edition: str) -> None:
         super().__init__(function)
-        _ = self._cache_file  # If numba has renamed it, ours would be ignored.
+        _ = vars(self)["_cache_file"]  # If numba has renamed it, ours would be ignored.
         self._cache_file = _Entries(Path(self.cache_path), function, edition)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:

@@ -1,7 +1,5 @@
 """Figures that stand apart from pyplot's global state, and the style they share."""
 
-from __future__ import annotations
-
 import io
 import textwrap
 import warnings
@@ -87,9 +85,8 @@ def label_log_axis(panel: Any) -> None:
     if decades < 1:
         panel.xaxis.set_major_locator(MaxNLocator(4))
     else:
-        panel.xaxis.set_major_locator(
-            LogLocator(subs=(1, 3) if decades < 2.5 else (1,), numticks=6)
-        )
+        subs = (1, 3) if decades < 2.5 else (1,)
+        panel.xaxis.set_major_locator(LogLocator(subs=subs, numticks=6))
     panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     panel.xaxis.set_minor_formatter(NullFormatter())
 
@@ -110,9 +107,8 @@ def arviz_on(
 
     data = next(iter(groups.values()))
     if "overlay_ppc" in aes:
-        data = data.assign_coords(chain=[0], draw=range(data.sizes["draw"])).stack(
-            sample=("chain", "draw")
-        )
+        data = data.assign_coords(chain=[0], draw=range(data.sizes["draw"]))
+        data = data.stack(sample=("chain", "draw"))
     figure = next(iter(axes.values())).figure
     viz = xr.DataTree.from_dict(
         {
@@ -127,9 +123,5 @@ def arviz_on(
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", module="arviz")
         warnings.filterwarnings("ignore", ".*(discrete|binary)", UserWarning)
-        getattr(arviz_plots, plot)(
-            xr.DataTree.from_dict(groups),
-            plot_collection=collection,
-            visuals={"title": False} | (visuals or {}),
-            **options,
-        )
+        tree, visuals = xr.DataTree.from_dict(groups), {"title": False} | (visuals or {})
+        getattr(arviz_plots, plot)(tree, plot_collection=collection, visuals=visuals, **options)

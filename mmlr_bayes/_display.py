@@ -1,8 +1,7 @@
 """One description of an object, shown as text in a terminal and as HTML in Jupyter."""
 
-from __future__ import annotations
-
 import textwrap
+from collections.abc import Iterable
 from html import escape
 from typing import TypeAlias
 
@@ -49,7 +48,7 @@ def fill(text: str) -> str:
     return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
-def as_text(title: str, parts: list[Part]) -> str:
+def as_text(title: str, parts: Iterable[Part]) -> str:
     """Lay out for a terminal."""
     lines = [title]
     for part in parts:

@@ -1,7 +1,5 @@
 """Compile kernels with numba, with a disk cache that cannot go stale."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Callable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Numerical routines that know nothing of the model."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -71,9 +69,8 @@ def derivatives(
     along = np.eye(len(point)) if along is None else along
     pairs = zip(np.broadcast_to(steps, len(along)), along, strict=True)
     if central:
-        return np.array(
-            [(function(point + h * v) - function(point - h * v)) / (2 * h) for h, v in pairs]
-        )
+        rises = [(function(point + h * v) - function(point - h * v)) / (2 * h) for h, v in pairs]
+        return np.array(rises)
     here = function(point) if here is None else here
     rises = [(function(point + h * v) - here) / h for h, v in pairs]
     return np.reshape(rises, (len(along), *np.shape(here)))

@@ -1,7 +1,5 @@
 """Progress bars, for work that turns out to take more than a moment."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager

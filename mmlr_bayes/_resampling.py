@@ -1,7 +1,5 @@
 """Importance weights: smoothing them, and drawing by them."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 

@@ -1,7 +1,5 @@
 """Spread GIL-free work over the cores."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor

@@ -4,8 +4,6 @@ A message marks each option or call that it names, as in ``"pass ⟦dropna=True�
 command line can name its flag instead. ``⟦these words¦those⟧`` gives it other words altogether.
 """
 
-from __future__ import annotations
-
 import datetime
 import sys
 import warnings

@@ -1,7 +1,5 @@
 """The outcome of one check on a fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, TypeAlias

@@ -60,9 +60,8 @@ class Fitter:
     def design(self) -> Design:
         """The design with its family's power, which takes a while and which GLS does not need."""
         design = self.prepared
-        return (
-            replace(design, rows=with_estimated_power(design.rows)) if self._lacks_power else design
-        )
+        rows = with_estimated_power(design.rows) if self._lacks_power else None
+        return design if rows is None else replace(design, rows=rows)
 
     @cached_property
     def priors(self) -> Priors:
@@ -72,9 +71,8 @@ class Fitter:
     def gls(self, weights: str) -> GLSFit:
         """Fit the linear model."""
         check_choice("weights", weights, list(WEIGHTS))
-        case = run_checks(
-            Case(Survey(self.prepared.as_linear(), weights == "duration")), BEFORE_FIT
-        )
+        survey = Survey(self.prepared.as_linear(), weights == "duration")
+        case = run_checks(Case(survey), BEFORE_FIT)
         try:
             estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
@@ -114,13 +112,9 @@ class Fitter:
             announce(reasons)
             check_draws(settings.draws * (settings.chains if settings.method == "nuts" else 1))
             sampled = self._sample(chosen, settings, rng)
-        case = replace(
-            case,
-            draws=replace(sampled, sojourns=None),
-            best_mode=sampled.best_mode,
-            point=sampled.theta.mean(axis=(0, 1)),
-            findings=(*case.findings, *reasons),
-        )
+        draws, point = replace(sampled, sojourns=None), sampled.theta.mean(axis=(0, 1))
+        found = *case.findings, *reasons
+        case = replace(case, draws=draws, best_mode=sampled.best_mode, point=point, findings=found)
         ready = {} if sampled.sojourns is None else {"sojourn": sampled.sojourns}
         extent = extent_within(chosen, sampled.theta, settings.max_memory, bool(ready))
         given = ready if extent.complete else {}

@@ -272,9 +272,7 @@ class Model(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
-        >>> built = mb.Model("y ~ 1", rows, env).build()
+        >>> built = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).build()
         >>> [variable.name for variable in built.free_RVs]
         ['beta', 'sigma']
         """

@@ -133,9 +133,8 @@ def read_sojourns(frame: pd.DataFrame, columns: Columns, duration: Floats) -> Fl
     """Read and check the measured sojourns, if there are any."""
     if not columns.sojourns:
         return None
-    measured = np.column_stack(
-        [lengths_of_time(frame[name], columns.time_unit) for name in columns.sojourns]
-    )
+    times = [lengths_of_time(frame[name], columns.time_unit) for name in columns.sojourns]
+    measured = np.column_stack(times)
     # The slack allows for times that were rounded one by one.
     adds_up = np.abs(measured.sum(axis=1) - duration) <= 0.01 * duration
     if (bad := ~adds_up | (measured < 0).any(axis=1)).any():

@@ -1,7 +1,5 @@
 """The options of a model, gathered once. Whatever uses an option checks its value."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """One prior distribution, named as in PyMC but usable without it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -107,11 +105,9 @@ class Prior:
         return {name: value.copy() for name, value in self._parameters.items()}
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, Prior)
-            and self.family == other.family
-            and all(map(np.array_equal, self._parameters.values(), other._parameters.values()))
-        )
+        if not (isinstance(other, Prior) and self.family == other.family):
+            return False
+        return all(map(np.array_equal, self._parameters.values(), other._parameters.values()))
 
     def __hash__(self) -> int:
         return hash(self.family)

@@ -85,9 +85,7 @@ class Recipe:
                     "estimated with. Call estimate_rates again, and pass it as environment=."
                 )
             # The estimate may have been made on a table whose columns have other names.
-            named = {
-                name: getattr(seen, name) for name in ("duration", "start", "end", "time_unit")
-            }
+            named = {k: getattr(seen, k) for k in ("duration", "start", "end", "time_unit")}
             theirs, model = old._options
             seen = theirs.changed({**named, **changes})
             model = model.changed({"paths": False, **changes})

@@ -1,7 +1,5 @@
 """Simulate data from the model."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -120,9 +118,8 @@ def simulate(
         False
     )
     with np.errstate(over="ignore"):
-        drift[:, live] = chosen.drift(
-            x @ active_table(beta, terms.names, env.states, live) + offset
-        )
+        table = active_table(beta, terms.names, env.states, live)
+        drift[:, live] = chosen.drift(x @ table + offset)
     if not chosen.linear and (huge := (drift > 1e15).any(axis=1)).any():
         raise InputError(
             f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With ⟦family={family!r}⟧, "

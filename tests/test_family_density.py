@@ -176,3 +176,16 @@ def test_sojourns_given_the_response_match_the_score(family, y):
     # A state that only a few draws visit shows too little spread, so the error counts one more.
     error = np.hypot(parts.std(axis=0) / np.sqrt(2000), np.abs(parts).max() / 2000)
     assert (np.abs(parts.mean(axis=0) - Exact(rows).scores(theta)[0, :3]) < 4.5 * error).all()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "gamma", "tweedie"])
+def test_the_wildest_steps_of_a_search_end(family):
+    """Lengths underflow at such parameters, and the quadrature could then stand still."""
+    rows = mb.simulate(ENV, np.ones((2, len(ENV.states))), 0.5, n=100, family=family, seed=1)
+    options = {"power": 1.5} if family == "tweedie" else {}
+    exact = Exact(mb.Model("y ~ x1", rows, ENV, family=family, **options)._design.rows)
+    rng, layout = np.random.default_rng(1), exact.rows.layout
+    for _ in range(40):
+        free = rng.normal(0, 100, layout.size)
+        free[layout.sigma] /= 10
+        assert exact.objective(free)[0] < 0

@@ -234,7 +234,7 @@ def test_every_family_with_an_offset_and_every_kind_of_fit(family):
     model, new = mb.Model(formula, rows, family=family, **options), rows[:5].drop(columns="end")
     new = new[["x", "beds", "start"]].assign(duration=4.0)
     fits = [quietly(model.fit_gls), laplace(model, likelihood="robust")]
-    for fit in fits + [quietly(model.fit_mle)] * (family == "poisson"):
+    for fit in [*fits, quietly(model.fit_mle)] if family == "poisson" else fits:
         found = fit.forecast(new, 4).total().iloc[0]
         assert abs(found["estimate"] - fit.predict(new)["mean"].mean()) < 0.15 * found["sd"]
 

@@ -1,7 +1,5 @@
 """Everything that differs between the PyMC 5 and PyMC 6 stacks."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,5 @@
 """PyMC distributions for the response and for the sojourns."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -20,7 +18,7 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import check_response, choose_family
 from mmlr_bayes.families.family import Family
-from mmlr_bayes.likelihood.plan import Plan, check_limits, make_plan
+from mmlr_bayes.likelihood.plan import check_limits, make_plan
 
 
 class Response(pm.Continuous):
@@ -60,9 +58,8 @@ class Response(pm.Continuous):
         observed = options.get("observed")
         if observed is not None and not isinstance(observed, pt.Variable):
             y = np.asarray(observed, dtype=float).ravel()
-            check_response(
-                choose_family(options.get("family", "gaussian")), np.nan_to_num(y, nan=1)
-            )
+            family = choose_family(options.get("family", "gaussian"))
+            check_response(family, np.nan_to_num(y, nan=1))
         return super().__new__(cls, *arguments, **options)
 
     @classmethod
@@ -163,10 +160,7 @@ class Sojourn(pm.Continuous):
 def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
     (drift, sigma), density = inputs[2:], ExactDensity(op.family.code)
     n, m = len(op.spans), op.spans.n_states
-    plan = (
-        pt.constant(part, name)
-        for name, part in zip(Plan._fields, make_plan(op.spans), strict=True)
-    )
+    plan = (pt.constant(part, name) for name, part in make_plan(op.spans)._asdict().items())
     y = _fit_shape("The value of a Response", values[0], (n,))
     drift, scale = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
     if n > 1 and (y.ndim, drift.ndim, scale.ndim) == (1, 2, 1):

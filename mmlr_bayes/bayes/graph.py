@@ -1,7 +1,5 @@
 """The PyMC model."""
 
-from __future__ import annotations
-
 import threading
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -12,12 +10,12 @@ import pytensor.tensor as pt
 
 from mmlr_bayes._types import Ints
 from mmlr_bayes.bayes.distributions import Response, Sojourn
-from mmlr_bayes.bayes.fixed_rows import FixedRows
 from mmlr_bayes.bayes.priors.joint import Group, Priors
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.layout import Block
 from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.moments import Moments
@@ -25,6 +23,7 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 
 PYTENSOR_LOCK = threading.RLock()
 """Held while building or compiling: PyTensor keeps its settings in globals."""
+_DATA = ("x", "z", "duration", "sojourn_mean")
 
 
 class Graph(NamedTuple):
@@ -141,9 +140,8 @@ def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
 def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
     (estimate, noise), layout = likelihood.statistics, likelihood.rows.layout
     if likelihood.equations:
-        in_beta = likelihood.equations.log_density(
-            values["beta"], values.get("lump"), pt.exp, pt.log1p
-        )
+        lumps = values.get("lump")
+        in_beta = likelihood.equations.log_density(values["beta"], lumps, pt.exp, pt.log1p)
     else:
         beta, first = values["beta"].ravel(), np.unique(layout.cells, return_index=True)[1]
         beta = beta[first] if layout.shared else beta
@@ -176,15 +174,33 @@ def _block(block: Block, priors: Priors, slots: dict[Any, Ints]) -> Any:
         parts.append(_variable(f"{name}_{number}", group, group.positions.shape))
         slots[parts[-1]] = group.positions
     order = np.argsort(np.concatenate([group.positions for group in groups]))
-    return pm.Deterministic(
-        name, pt.concatenate(parts)[order[positions - positions.min()]], dims=dims
-    )
+    whole = pt.concatenate(parts)[order[positions - positions.min()]]
+    return pm.Deterministic(name, whole, dims=dims)
 
 
 def _variable(name: str, group: Group, shape: tuple[int, ...], **options: Any) -> Any:
-    parameters = {
-        key: value.reshape(shape)
-        for key, value in group.prior.parameters.items()
-        if np.isfinite(value).all()
-    }
+    given = group.prior.parameters.items()
+    parameters = {key: value.reshape(shape) for key, value in given if np.isfinite(value).all()}
     return getattr(pm, group.prior.family)(name, **parameters, shape=shape, **options)
+
+
+class FixedRows(pm.Model):
+    """A model whose regressors may be replaced, but not the rows that its chain was built for."""
+
+    def set_data(self, name: str, values: Any, coords: Any = None) -> None:
+        """Set a data variable, or refuse and undo earlier changes, so none is half applied."""
+        built = self.__dict__.setdefault(
+            "_built", {key: self[key].get_value() for key in _DATA if key in self.named_vars}
+        )
+        if name in built and not (
+            np.shape(values) == built[name].shape
+            and (name in {"x", "z"} or np.array_equal(values, built[name]))
+        ):
+            for key, original in built.items():
+                self[key].set_value(original)
+            raise InputError(
+                f"{name!r} cannot be changed like this: the rows, with their durations and states, "
+                "are fixed when the model is built. Its data are back as they were built. For "
+                "other rows use fit.predict, or build another model."
+            )
+        super().set_data(name, values, coords)

@@ -1,7 +1,5 @@
 """PyTensor Ops around the compiled kernels."""
 
-from __future__ import annotations
-
 import hashlib
 from pathlib import Path
 from typing import Any

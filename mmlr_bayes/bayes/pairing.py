@@ -4,15 +4,13 @@ The samplers hold the rates at their estimate. The responses do not inform the r
 drawn from their own law, and each draw moves by the derivative of the posterior's centre in them.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.target import many_rows
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.estimators.gls import weighted_slopes
 from mmlr_bayes.estimators.rate_error import rate_slopes, shifts
 from mmlr_bayes.likelihood.protocol import Likelihood
@@ -31,9 +29,8 @@ def pair_with_rates(
     rates = law.draw(rng, len(free), likelihood.rows.spans)
     bounded = np.logical_or(*np.isfinite(priors.bounds))
     free = free + shifts(likelihood.rows, _slopes(likelihood, space, free), rates, bounded)
-    return Pairs(
-        space.constrain(free)[0].reshape(theta.shape), rates.reshape(*theta.shape[:2], -1), law
-    )
+    moved = space.constrain(free)[0].reshape(theta.shape)
+    return Pairs(moved, rates.reshape(*theta.shape[:2], -1), law)
 
 
 def _slopes(likelihood: Likelihood, space: Space, free: Floats) -> Floats:

@@ -1,7 +1,5 @@
 """The step method that samples a built model's paths, with the coefficients integrated out."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 import numpy as np
@@ -55,16 +53,13 @@ class PathStep(BlockedStep):
     def set_rng(self, rng: Any) -> None:
         """Begin a chain, with paths of its own to choose among."""
         self.rng = np.random.default_rng(rng)
-        self._pool = np.ascontiguousarray(
-            self._rows.sample_sojourns(self.rng, SLOTS).transpose(1, 2, 0)
-        )
+        self._pool = self._rows.sample_sojourns(self.rng, SLOTS).transpose(1, 2, 0).copy()
         self._own = np.zeros(len(self._rows), dtype=np.int64)
 
     def point_at(self, free: Floats, sojourns: Floats) -> dict[str, Any]:
         """Name an unconstrained vector's parts as the model does."""
-        return {name: np.asarray(free[at]) for name, at in self._where.items()} | {
-            "sojourn": sojourns
-        }
+        point = {name: np.asarray(free[at]) for name, at in self._where.items()}
+        return point | {"sojourn": sojourns}
 
     def vector_at(self, point: dict[str, Any]) -> Floats:
         """Invert `point_at`."""
@@ -80,9 +75,8 @@ class PathStep(BlockedStep):
         vector[layout.positive] = np.log(vector[layout.positive])
         self._pool[each, :, self._own] = point["sojourn"]
         w, noise, (bridges, model) = np.empty(beta.stop), vector[beta.stop :], self._tables
-        moved, value = run_sweeps(
-            self.rng, self.sweeps, bridges, model, self._pool, self._own, noise, w
-        )
+        paths = self._pool, self._own
+        moved, value = run_sweeps(self.rng, self.sweeps, bridges, model, *paths, noise, w)
         vector[beta] = whitening.centre[beta] + whitening.root[beta, beta] @ w
         free = self._space.unconstrain(layout.constrain(vector))
         stats = {"moved": moved, "log_likelihood": value}

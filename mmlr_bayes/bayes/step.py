@@ -1,7 +1,5 @@
 """The step method that moves a `Sojourn` variable."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar
 
 import numpy as np
@@ -65,9 +63,7 @@ class SojournStep(BlockedStep):
         spans, axes = variable.owner.op.spans, len(self._shape) - 1
         self._spans = spans.take(np.arange(np.prod(self._shape[:-1])) % len(spans))
 
-        factors = [
-            factor for factor in model.basic_RVs + model.potentials if factor is not variable
-        ]
+        factors = [each for each in model.basic_RVs + model.potentials if each is not variable]
         terms = {
             factor.name: term
             for factor, term in zip(factors, model.logp(factors, sum=False), strict=True)

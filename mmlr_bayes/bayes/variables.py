@@ -1,7 +1,5 @@
 """The random-variable Ops behind the distributions: they draw, and carry their rows."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

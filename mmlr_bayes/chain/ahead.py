@@ -88,11 +88,9 @@ class ChainDraws:
             factors = self._factors(kinds)[:, self._slopes[0]]
             rates[..., *self.transitions.T] = factors.swapaxes(1, 2)
             chances[unseen] = stationary_shares(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
-        return (
-            chances
-            if self.shapes is None
-            else np.tile(chances, (1, 2, 1)) * time_shares(self.shapes).T
-        )
+        if self.shapes is None:
+            return chances
+        return np.tile(chances, (1, 2, 1)) * time_shares(self.shapes).T
 
     def run(self, chances: Floats, w: Floats, lengths: Floats, discount: float) -> Passage:
         """Follow rows through steps of these `lengths` (row, step), each at its covariates `w`."""

@@ -49,9 +49,7 @@ def eigen_moments(
     values, vectors = values[ranking], vectors[:, ranking]
     condition = np.linalg.cond(vectors)
     if not condition < 1e6:
-        return SojournMoments.zeros(n, m if marks is None else len(marks), order), np.zeros(
-            n, dtype=bool
-        )
+        return SojournMoments.zeros(n, m if marks is None else len(marks), order), np.zeros(n, bool)
     inverse = np.linalg.inv(vectors)
     # The top eigenvalue is exactly 0; a rounded one would grow with the duration.
     # It is lower only if paths are stopped, and then that decay is taken out.

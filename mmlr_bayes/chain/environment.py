@@ -1,7 +1,5 @@
 """The environment: a continuous-time Markov chain with labelled states."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -54,11 +52,8 @@ class Environment(Displayed):
     @property
     def rates(self) -> pd.DataFrame:
         """The rates, from × to, with a zero diagonal."""
-        return pd.DataFrame(
-            np.maximum(self._generator, 0),
-            index=state_index(self.states, "from"),
-            columns=state_index(self.states, "to"),
-        )
+        axes = state_index(self.states, "from"), state_index(self.states, "to")
+        return pd.DataFrame(np.maximum(self._generator, 0), *axes)
 
     @property
     def stationary(self) -> pd.Series:

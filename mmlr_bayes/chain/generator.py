@@ -1,7 +1,5 @@
 """From the ways people write rates to a checked generator matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import Any

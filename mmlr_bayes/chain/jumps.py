@@ -1,7 +1,5 @@
 """Kinds of jump, as users name them: a (from, to) pair, or a state for every entry to it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 

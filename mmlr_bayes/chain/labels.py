@@ -1,7 +1,5 @@
 """State labels and their integer codes."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from numbers import Real

@@ -1,7 +1,5 @@
 """Exact sampling of sojourn vectors."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints

@@ -8,8 +8,6 @@ The states' own rates stay the jumps per unit of time in a state, so a shape cha
 mean stay nor the long-run shares. Of m states, state j has the phases j and m + j.
 """
 
-from __future__ import annotations
-
 from typing import TypeVar
 
 import numpy as np

@@ -225,3 +225,26 @@ def row_scores(spans: Spans, cells: Ints, values: Floats, steps: Floats) -> tupl
         return spans.evidence(scheme_at(spans.scheme, cells, point))
 
     return (here := evidence(values)), derivatives(evidence, values, steps, here=here).T
+
+
+class Pairs(NamedTuple):
+    """Parameter vectors and, if the rates were estimated, their `law`'s parameters for each."""
+
+    theta: Floats
+    rates: Floats | None = None
+    law: RateLaw | None = None
+
+    def take(self, which: Any) -> Pairs:
+        """Index the leading axes."""
+        return Pairs(self.theta[which], None if self.rates is None else self.rates[which], self.law)
+
+    @property
+    def flat(self) -> Pairs:
+        """The same, with the chain and draw axes merged."""
+        theta = self.theta.reshape(-1, self.theta.shape[-1])
+        rates = None if self.rates is None else self.rates.reshape(len(theta), -1)
+        return Pairs(theta, rates, self.law)
+
+    def spread_to(self, count: int) -> Pairs:
+        """Thin or repeat flat draws evenly."""
+        return self.take(np.arange(count) * len(self.theta) // count)

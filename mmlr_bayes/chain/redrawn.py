@@ -1,7 +1,5 @@
 """The same rows under many draws of the rates at once."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -32,9 +30,8 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
     setups = spans.scheme.setups(np.ascontiguousarray(generators), chain, start, end, shapes)
     if spans.context:  # What the neighbours say of a row hardly moves with the rates.
         before, after = (np.tile(part[one], (count, 1)) for part in spans.context[:2])
-        setups = setups.given(
-            before if shapes is None else before * time_shares(shapes)[chain], after
-        )
+        before = before if shapes is None else before * time_shares(shapes)[chain]
+        setups = setups.given(before, after)
     visitable = spans.setups.visitable[spans.kind[one]]
     return Spans(
         replace(setups, known_visitable=np.tile(visitable, (count, 1))),

@@ -90,9 +90,8 @@ class Runs:
         (setups, lines), on = self._lines(scheme), self._layout
         before, after = np.ones((2, len(self.start), lines.shape[1]))
         evidence = self._forward(setups, lines, before)
-        pass_backward(
-            lines, on.offset, on.opens, on.kind, self.follows, setups.last, on.entered, after
-        )
+        ends = setups.last, on.entered
+        pass_backward(lines, on.offset, on.opens, on.kind, self.follows, *ends, after)
         return Context(before / scheme.shares, after, evidence)
 
     def _forward(self, setups: Setups, lines: Floats, before: Floats) -> Floats:
@@ -108,9 +107,8 @@ class Runs:
 
         on = self._layout
         start, end = self.start[on.example], self.end[on.example]
-        generators = (
-            scheme.generator[None] if on.covariates is None else scheme.generators(on.covariates)
-        )
+        w = on.covariates
+        generators = scheme.generator[None] if w is None else scheme.generators(w)
         setups = scheme.setups(generators, on.chain, start, end)
         if self.opening is not None:
             weights = on.opens * scheme.over_phases(self.opening) * scheme.shares
@@ -119,9 +117,8 @@ class Runs:
             setups = replace(setups, first=np.where(unsure[:, None], weights, setups.first))
         kind, duration = on.kind[on.cell_row], self.duration[on.cell_row]
         lines, filled = np.zeros((on.cell_offset[-1], on.opens.shape[1])), np.zeros(len(kind), bool)
-        fill_lines(
-            setups.generators, setups.chain, on.opens, kind, duration, on.cell_offset, lines, filled
-        )
+        chains = setups.generators, setups.chain
+        fill_lines(*chains, on.opens, kind, duration, on.cell_offset, lines, filled)
         if not filled.all():
             from scipy import linalg
 

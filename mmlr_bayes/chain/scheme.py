@@ -66,10 +66,8 @@ def censored_sets(censored: Any) -> dict[State, list[State]]:
         for states in censored.values()
     ):
         raise InputError("⟦censored⟧ must map each end label to its states: {label: [state, ...]}.")
-    return {
-        label: as_list(list(s))
-        for label, s in zip(check_states(censored), censored.values(), strict=True)
-    }
+    pairs = zip(check_states(censored), censored.values(), strict=True)
+    return {label: as_list(list(states)) for label, states in pairs}
 
 
 @dataclass(frozen=True, eq=False)

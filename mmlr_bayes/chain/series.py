@@ -3,8 +3,6 @@
 Every term is non-negative, so small entries keep their relative accuracy on any generator.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -82,9 +80,8 @@ def series_moments(
     log_scale, *matrices = integrate(route.rate, route.jump, duration, stays, twice=order == 2)
     prob, once, twice = (matrix @ route.last @ route.first for matrix in matrices)
     with np.errstate(divide="ignore", invalid="ignore"):  # The caller reports underflow.
-        return SojournMoments(
-            log_scale + np.log(prob), once / prob[:, None], twice / prob[:, None, None]
-        )
+        first, second = once / prob[:, None], twice / prob[:, None, None]
+        return SojournMoments(log_scale + np.log(prob), first, second)
 
 
 def transition_matrices(generator: Floats, duration: Floats) -> Floats:

@@ -87,9 +87,8 @@ class Spans:
             setups = setups.take(used)
         w, place = (None if part is None else part[rows] for part in (self.w, self.place))
         parts = self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
-        return Spans(
-            setups, kind, *parts, self.runs, place, self.context and self.context.take(rows)
-        )
+        context = self.context and self.context.take(rows)
+        return Spans(setups, kind, *parts, self.runs, place, context)
 
     def with_rates(self, generator: Floats, slopes: Floats | None = None) -> Spans:
         """Put the same rows on another chain. Without `slopes`, its own stay."""
@@ -156,10 +155,8 @@ class Spans:
     @cached_property
     def routes(self) -> list[tuple[Ints, Route]]:
         """The positions of the rows of each kind, with their route, whose members are states."""
-        return [
-            (rows, route._replace(members=route.members % self.n_states))
-            for rows, route in self._phase_routes()
-        ]
+        found, m = self._phase_routes(), self.n_states
+        return [(rows, route._replace(members=route.members % m)) for rows, route in found]
 
     def _phase_routes(self) -> Iterator[tuple[Ints, Route]]:
         return ((rows, self.setups.route(self.kind[rows[0]])) for rows in _groups(self.kind))
@@ -217,9 +214,8 @@ class Spans:
             result, accurate = self._one_by_one(order, marks)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
             first, last = self.setups.first[self.kind[rows]], self.setups.last[self.kind[rows]]
-            part, accurate[rows] = eigen_moments(
-                generator, self.duration[rows], first, last, order, marks
-            )
+            time = self.duration[rows]
+            part, accurate[rows] = eigen_moments(generator, time, first, last, order, marks)
             for whole, piece in zip(result, part, strict=True):
                 whole[rows] = piece
         if self.runs and len(left := np.flatnonzero(~accurate)):  # Each has a route of its own.
@@ -247,14 +243,8 @@ class Spans:
         setups, n, m = self.setups, len(self), self.setups.first.shape[1]
         matrices = (np.zeros((n if wanted else 0, m, m)) for wanted in (squares, through))
         results = np.zeros(n), np.zeros((n, m)), *matrices
-        inputs = (
-            setups.generators,
-            setups.chain,
-            setups.first,
-            setups.last,
-            self.kind,
-            self.duration,
-        )
+        chains = setups.generators, setups.chain, setups.first, setups.last
+        inputs = *chains, self.kind, self.duration
         arrays: list[Any] = [np.require(part, requirements=["C", "W"]) for part in inputs]
         integrate_rows(*arrays, *results)
         return results
@@ -278,9 +268,8 @@ class Spans:
             return
         chain = self.setups.chain[self.kind]
         for group in _groups(chain):
-            yield from (
-                (generators[chain[group[0]]], group[rows]) for rows in blocks(len(group), size)
-            )
+            for rows in blocks(len(group), size):
+                yield generators[chain[group[0]]], group[rows]
 
     def _by_series(
         self, wanted: Ints, order: int, marks: Floats | None
@@ -288,11 +277,8 @@ class Spans:
         for rows, route in self.take(wanted)._phase_routes():
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
                 positions = wanted[rows[block]]
-                yield (
-                    positions,
-                    route.members,
-                    series_moments(route, self.duration[positions], order, marks),
-                )
+                moments = series_moments(route, self.duration[positions], order, marks)
+                yield positions, route.members, moments
 
 
 def _setups(

@@ -1,7 +1,5 @@
 """Tell a misspelt state from a new one."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Collection, Iterable

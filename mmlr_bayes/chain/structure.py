@@ -1,7 +1,5 @@
 """Which states a path can visit, and where the chain settles."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

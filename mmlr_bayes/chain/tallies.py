@@ -4,8 +4,6 @@
 ends a row is a jump like any other.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from weakref import WeakKeyDictionary
 

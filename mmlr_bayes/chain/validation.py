@@ -1,7 +1,5 @@
 """Checks that turn users' durations and state labels into `Spans`."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -70,9 +68,8 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
 
 def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
     """Begin a message on `rows` whose missing start the long run cannot stand in for."""
-    settled = np.flatnonzero(
-        by_state(spans.setups.first[spans.kind[rows][0]], len(states))
-    ).tolist()
+    shares = by_state(spans.setups.first[spans.kind[rows][0]], len(states))
+    settled = np.flatnonzero(shares).tolist()
     return (
         f"The start state is missing at {name_rows(rows, index)}. A missing start is taken from "
         f"the long run, when the chain is only in {listing(states[j] for j in settled)}"
@@ -80,12 +77,7 @@ def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any)
 
 
 def make_spans(
-    generator: Floats,
-    states: Sequence[State],
-    duration: Any,
-    start: Any,
-    end: Any,
-    rows: int = 1,
+    generator: Floats, states: Sequence[State], duration: Any, start: Any, end: Any, rows: int = 1
 ) -> Spans:
     """Validate scalars or sequences and broadcast them together, and against `rows`."""
     times = np.atleast_1d(as_floats("duration", duration))
@@ -101,8 +93,7 @@ def make_spans(
             f"duration, start and end have lengths {len(times)}, {len(first)} and {len(last)}"
             f"{f', for {rows} rows' if rows != 1 else ''}. Give each one value, or one a row."
         ) from None
-    spans = Spans.on_chain(
-        generator, np.resize(times, shape), np.resize(first, shape), np.resize(last, shape)
-    )
+    first, last = np.resize(first, shape), np.resize(last, shape)
+    spans = Spans.on_chain(generator, np.resize(times, shape), first, last)
     check_possible(spans, states)
     return spans

@@ -4,8 +4,6 @@ GLS needs only the mean to be right. The exact likelihood needs the shape of the
 is wrong, the two estimate different things.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

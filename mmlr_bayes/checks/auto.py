@@ -1,7 +1,5 @@
 """Choose between the exact and the robust likelihood, by the exact one's checks at its mode."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

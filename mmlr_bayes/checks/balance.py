@@ -1,7 +1,5 @@
 """Whether the noise and the sojourn randomness add up to the spread that is there."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Whether predictive intervals hold as many rows as they claim."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,14 +8,7 @@ from mmlr_bayes.checks.remedies import better_noise
 from mmlr_bayes.checks.replicates import GRID, Band, Coverage, Replicates, uniformity_band
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.findings import (
-    LEVEL,
-    ROBUST,
-    Finding,
-    note,
-    ok,
-    warning,
-)
+from mmlr_bayes.findings import LEVEL, ROBUST, Finding, note, ok, warning
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # With this many independent rows, limits that are twice too narrow or too wide are sure to fail.

@@ -1,7 +1,5 @@
 """What the checks may ask for."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

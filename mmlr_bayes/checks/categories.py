@@ -1,12 +1,7 @@
 """Whether each category has rows enough for its coefficients."""
 
-from __future__ import annotations
-
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.findings import (
-    Finding,
-    warning,
-)
+from mmlr_bayes.findings import Finding, warning
 
 
 def check(design: Design) -> list[Finding]:

@@ -1,12 +1,7 @@
 """Whether variance-weighted GLS settled."""
 
-from __future__ import annotations
-
 from mmlr_bayes.estimators.estimate import Estimate
-from mmlr_bayes.findings import (
-    Finding,
-    warning,
-)
+from mmlr_bayes.findings import Finding, warning
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 

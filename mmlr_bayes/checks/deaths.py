@@ -1,17 +1,10 @@
 """Whether the exact likelihood had to approximate the noise of rows with a hidden death."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import (
-    ROBUST,
-    Finding,
-    note,
-    warning,
-)
+from mmlr_bayes.findings import ROBUST, Finding, note, warning
 
 # With about this many such rows, the approximation can move a drift by a standard error.
 _MATTERS = 300

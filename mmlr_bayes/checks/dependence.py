@@ -1,7 +1,5 @@
 """Whether rows that were taken as independent move together."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -9,15 +7,7 @@ from scipy import special
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import group_sums
-from mmlr_bayes.findings import (
-    GROSS,
-    RARE,
-    ROBUST,
-    Finding,
-    note,
-    ok,
-    warning,
-)
+from mmlr_bayes.findings import GROSS, RARE, ROBUST, Finding, note, ok, warning
 from mmlr_bayes.tables.columns import group_codes
 
 # The rows over which a weak dependence is added up: half of the fewest that are tested.
@@ -133,6 +123,5 @@ def within_p_value(residual: Floats, group: Ints) -> float:
         return 1.0
     # Under independence each term has mean 1, and a variance of at most 2 - 2 / size.
     scale = float(np.mean(1 - 1 / sizes[used]))
-    return float(
-        special.chdtrc(used.sum() / scale, np.sum(sums[used] ** 2 / squares[used]) / scale)
-    )
+    statistic = np.sum(sums[used] ** 2 / squares[used])
+    return float(special.chdtrc(used.sum() / scale, statistic / scale))

@@ -1,7 +1,5 @@
 """The findings on one fit, as the user sees them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from html import escape
 from typing import Any
@@ -94,18 +92,15 @@ class Diagnosis:
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-        >>> details = mb.Model("y ~ x1", rows, env).fit_gls("variance").diagnose().details()
-        >>> "[ok] calibration: The predictions state their uncertainty well." in details
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
+        >>> "[ok] calibration: The predictions state" in fit.diagnose().details()
         True
         """
         return _Details(self._details(PYTHON))
 
     def _details(self, voice: Voice) -> str:
-        return as_text(
-            self._verdict, [f"[{f.status}] {f.check}: {voice(in_full(f))}" for f in self]
-        )
+        lines = [f"[{found.status}] {found.check}: {voice(in_full(found))}" for found in self]
+        return as_text(self._verdict, lines)
 
     @property
     def _warnings(self) -> list[Finding]:
@@ -159,9 +154,7 @@ class Diagnosis:
         parts = []
         if warnings := self._warnings:
             instruction, code = map(escape, self._next(voice))
-            parts.append(
-                f"<p>{instruction} <code>{code}</code></p>" if code else f"<p>{instruction}</p>"
-            )
+            parts.append(f"<p>{instruction}{code and f' <code>{code}</code>'}</p>")
         for found in [*warnings, *(found for found in self if found.status != "warning")]:
             headline, *rest = (escape(voice(text)) for text in found._parts[:3])
             parts.append(_folded(found.status, found.check, headline, " ".join(rest).strip()))

@@ -1,7 +1,5 @@
 """Whether the rows' end states fit the rates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,16 +12,7 @@ from mmlr_bayes.checks.rate_doubts import estimating
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import (
-    LEVEL,
-    SLIGHT,
-    Finding,
-    found,
-    note,
-    ok,
-    p_text,
-    warning,
-)
+from mmlr_bayes.findings import LEVEL, SLIGHT, Finding, found, note, ok, p_text, warning
 from mmlr_bayes.rates.counts import Counts, end_probabilities, transition_counts
 from mmlr_bayes.rates.panel import at_maximum
 

@@ -1,19 +1,12 @@
 """Whether `exact_entry` says rightly which rows stopped because they entered a state."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import special
 
 from mmlr_bayes._numerics import evenly
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.findings import (
-    RARE,
-    Finding,
-    p_text,
-    warning,
-)
+from mmlr_bayes.findings import RARE, Finding, p_text, warning
 from mmlr_bayes.rates.counts import end_probabilities
 from mmlr_bayes.rates.returns import doubtful_returns
 
@@ -51,6 +44,5 @@ def _p_value(spans: Spans, code: int) -> float:
     weights = np.bincount(part.start, variance)
     length -= (np.bincount(part.start, variance * length) / weights.clip(1e-300))[part.start]
     spread = np.sqrt(variance @ length**2)
-    return (
-        float(special.ndtr(((part.end == code) - prob) @ length / spread)) if spread > 1e-6 else 1.0
-    )
+    total = ((part.end == code) - prob) @ length
+    return float(special.ndtr(total / spread)) if spread > 1e-6 else 1.0

@@ -1,7 +1,5 @@
 """Whether there are groups enough, and whether a posterior that ignores them may."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Ints
@@ -10,15 +8,7 @@ from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import (
-    GROSS,
-    LEVEL,
-    ROBUST,
-    Finding,
-    note,
-    ok,
-    warning,
-)
+from mmlr_bayes.findings import GROSS, LEVEL, ROBUST, Finding, note, ok, warning
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # With fewer groups, a standard error is itself uncertain by a sixth or more.

@@ -1,20 +1,12 @@
 """Rows that sway the posterior so much that LOO cannot leave them out."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 from mmlr_bayes._resampling import MAX_PARETO_K
 from mmlr_bayes.checks.replicates import Replicates
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import (
-    LEVEL,
-    Finding,
-    note,
-    ok,
-    warning,
-)
+from mmlr_bayes.findings import LEVEL, Finding, note, ok, warning
 
 
 def check(survey: Survey, replicates: Callable[[], Replicates]) -> list[Finding]:

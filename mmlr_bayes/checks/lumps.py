@@ -1,14 +1,9 @@
 """Whether the rows can tell each lump from the drifts and from the other lumps."""
 
-from __future__ import annotations
-
 from mmlr_bayes.chain.jumps import jump_label, jump_option
 from mmlr_bayes.design.lumps import tied_lumps
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.findings import (
-    Finding,
-    warning,
-)
+from mmlr_bayes.findings import Finding, warning
 
 # Such a factor on a lump's standard error would take 400 times the rows to make up.
 _MATTERS = 20

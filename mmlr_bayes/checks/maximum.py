@@ -1,22 +1,18 @@
 """Whether the mode that a fit reports is a proper one, and the only one."""
 
-from __future__ import annotations
+from collections.abc import Iterable
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, State
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.bayes.samplers.rivals import states_to_blame, traded_states
-from mmlr_bayes.checks import alike
+from mmlr_bayes.bayes.samplers.rivals import states_to_blame, traded_states, unlabelled
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.search import BestMode, Mode
-from mmlr_bayes.findings import (
-    Finding,
-    warning,
-)
+from mmlr_bayes.findings import Finding, warning
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 # A second mode competes within this much log-density of the best, where it has 5% of its height.
@@ -33,15 +29,13 @@ def check(
     call = "⟦fit()⟧" if likelihood.name == "exact" else f"⟦fit({likelihood.name!r})⟧"
 
     def theta(mode: Mode) -> Floats:
-        return (
-            Space(priors).constrain(mode.point)[0] if priors else rows.layout.constrain(mode.point)
-        )
+        point = mode.point
+        return Space(priors).constrain(point)[0] if priors else rows.layout.constrain(point)
 
     blamed = states_to_blame(likelihood)
     traded = [traded_states(rows, theta(best), theta(rival)) if blamed else () for rival in rivals]
-    findings = _improper(best_mode, rows, call, refit) + alike.findings(
-        rows, "maximum", traded, draws
-    )
+    findings = _improper(best_mode, rows, call, refit)
+    findings += alike_states(rows, "maximum", traded, draws)
     if others := [rival for rival, states in zip(rivals, traded, strict=True) if not states]:
         gap = min(abs(best.value - rival.value) for rival in others)
         headline = "The intervals are too narrow, because quite different values fit about as well."
@@ -90,3 +84,25 @@ def _improper(best_mode: BestMode, rows: Rows, call: str, refit: dict[str, str])
         headline = f"Sigma has no interval{stand}."
         evidence = f"{collapsed}: sojourn randomness alone explains the spread."
     return [warning("maximum", headline, evidence, advice, refit=refit)]
+
+
+def alike_states(
+    rows: Rows, check: str, traded: Iterable[tuple[State, ...]], draws: Draws | None
+) -> list[Finding]:
+    """Name, once, all the states that trade places in some mode. A posterior has `draws`."""
+    involved = {state for states in traded for state in states}
+    if not involved:
+        return []
+    names = listing([state for state in rows.layout.active if state in involved], 12)
+    blend = ", or be a blend of several" if draws and not draws.approximate else ""
+    evidence = (
+        f"The states {names} cannot be told apart: the rows fit about as well when they trade "
+        "their parameters."
+    )
+    data = "Use shorter rows, whose ends say more of the time in each state."
+    if unlabelled(rows):
+        data = "Record the state at each row's start and end."
+    priors = "⟦¦in Python ⟧give each of those states a prior that rules out the others' values."
+    advice = f"{data} Or {priors}" if draws else f"{data} Or use ⟦fit()⟧, and {priors}"
+    headline = f"What is reported for one state may belong to another{blend}."
+    return [warning(check, headline, evidence, advice)]

@@ -1,7 +1,5 @@
 """Whether the mean is right: an omitted lump, a fixed amount in each row, or another form."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -153,9 +151,7 @@ def _omission(
     by_row: bool,
 ) -> Finding:
     rows, states = survey.chain_rows, survey.rows.layout.states
-    found = [
-        tests.omitted(columns[:, [k]], np.delete(columns, k, axis=1)) for k in range(len(causes))
-    ]
+    found = [tests.omitted(columns[:, [k]], np.delete(columns, k, 1)) for k in range(len(causes))]
     amounts = np.array([each.amount[0] for each in found])
     lumps = tuple(jump for jump in causes if jump)
     fixed = sum(amount for amount, jump in zip(amounts, causes, strict=True) if not jump)
@@ -262,9 +258,8 @@ def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     p_value = tests.disagreement(other, slopes[layout.live])
     if p_value >= LEVEL / 2:
         return None
-    before, after = (
-        survey.drifts.values(pilot[None])[0] + slopes @ fit.coefficients for fit in (own, other)
-    )
+    drifts = survey.drifts.values(pilot[None])[0]
+    before, after = (drifts + slopes @ fit.coefficients for fit in (own, other))
     moves = Moves.between(survey, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
     facts = (
         f"Weighting the rows by their variance, and not by their length, moves the effects: "

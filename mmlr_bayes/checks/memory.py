@@ -1,7 +1,5 @@
 """Whether the stays have memory, and how far allowing for it would move the effects."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import partial
 
@@ -13,24 +11,13 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.checks.rate_doubts import estimating
 from mmlr_bayes.checks.survey import Survey
-from mmlr_bayes.findings import (
-    BOUND,
-    GROSS,
-    LEVEL,
-    ROBUST,
-    Finding,
-    note,
-    ok,
-    p_text,
-    warning,
-)
+from mmlr_bayes.findings import BOUND, GROSS, LEVEL, ROBUST, Finding, note, ok, p_text, warning
 from mmlr_bayes.order.gaps import bridged
 from mmlr_bayes.order.links import NAME_THEM
 from mmlr_bayes.order.turns import link, previous_rows
-from mmlr_bayes.rates.phased import add_phases
 from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import informative
-from mmlr_bayes.rates.solving import Problem
+from mmlr_bayes.rates.solving import Problem, add_phases
 
 _LONG = "It may matter more to long forecasts, so look at ⟦rates.plot()⟧."
 # A bias of so many standard errors brings a 95% interval's coverage down to 83%.

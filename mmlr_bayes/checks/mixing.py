@@ -1,13 +1,10 @@
 """Whether a sampler's draws stand for the posterior."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._resampling import MAX_PARETO_K
 from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
-from mmlr_bayes.checks import alike
-from mmlr_bayes.checks.maximum import competitors
+from mmlr_bayes.checks.maximum import alike_states, competitors
 from mmlr_bayes.estimators.search import BestMode
 from mmlr_bayes.findings import Finding, note, ok, warning
 from mmlr_bayes.likelihood.protocol import Likelihood
@@ -23,7 +20,7 @@ def check(draws: Draws, likelihood: Likelihood, best_mode: BestMode | None) -> l
     if draws.approximate:
         return [_weights(draws, likelihood.name, bool(best_mode and competitors(best_mode)))]
     rows = likelihood.rows
-    modes = alike.findings(rows, "sampler", (rival.states for rival in draws.rivals), draws)
+    modes = alike_states(rows, "sampler", (rival.states for rival in draws.rivals), draws)
     if draws.rivals and not modes:
         headline = "The intervals may be too narrow, as the posterior has another mode."
         evidence = "The draws miss it, or give it too little weight."

@@ -26,9 +26,7 @@ class Moves(NamedTuple):
     @classmethod
     def to(cls, survey: Survey, other: Rows) -> Moves:
         """Compare the survey's `chain_rows` with the same rows under another model."""
-        (before, error), (after, _) = (
-            _effects(survey, rows) for rows in (survey.chain_rows, other)
-        )
+        (before, error), (after, _) = _effects(survey, survey.chain_rows), _effects(survey, other)
         return cls.between(survey, before, after, error)
 
     @classmethod

@@ -1,17 +1,12 @@
 """Whether a robust posterior has found the noise, or only an upper limit for it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np
 
 from mmlr_bayes._display import number
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.findings import (
-    Finding,
-    note,
-)
+from mmlr_bayes.findings import Finding, note
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 

@@ -1,7 +1,5 @@
 """Whether an offset lacks its logarithm, or holds the time, which the model counts already."""
 
-from __future__ import annotations
-
 import re
 from dataclasses import replace
 from typing import Literal
@@ -15,12 +13,7 @@ from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.gls import mean_solution, solution
 from mmlr_bayes.families.tweedie import Tweedie
-from mmlr_bayes.findings import (
-    RARE,
-    Finding,
-    note,
-    warning,
-)
+from mmlr_bayes.findings import RARE, Finding, note, warning
 from mmlr_bayes.formulas.grammar import quoted
 
 _SURE = -special.ndtri(RARE)
@@ -46,9 +39,8 @@ def check(survey: Survey) -> list[Finding]:
         return [warning("offset", headline, evidence, "Write it as in offset(np.log(beds)).")]
 
     duration = survey.rows.duration
-    preferred = _preferred(
-        survey, offset, offset - np.log(duration) if logged else offset / duration
-    )
+    timeless = offset - np.log(duration) if logged else offset / duration
+    preferred = _preferred(survey, offset, timeless)
     if preferred == "written":
         return []
     grows = _grows_with_time(design, offset)
@@ -83,11 +75,8 @@ def _preferred(
     """Fit the offset `other` + λ (`written` - `other`), and see if λ is clearly nearer 1 or 0."""
     design, rows, place = survey.design, survey.chain_rows, survey.chained
     name = design.regressors.offsets[0]
-    layout = replace(
-        rows.layout.with_plain_noise(),
-        terms=(*rows.layout.terms, name),
-        shared=(*rows.layout.shared, name),
-    )
+    plain = rows.layout.with_plain_noise()
+    layout = replace(plain, terms=(*plain.terms, name), shared=(*plain.shared, name))
     x = rows.x
     if design.multiplies:  # Any family with a log link will do, since only the mean is fitted.
         x, layout = x / np.exp(written[place, None]), replace(layout, family=Tweedie())

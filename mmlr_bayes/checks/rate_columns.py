@@ -3,8 +3,6 @@
 Unlike the counts of end states, this can fail for rates that were fitted to the same rows.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Whether the rates' estimate is one whose error can be carried into the model."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

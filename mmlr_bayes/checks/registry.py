@@ -1,7 +1,5 @@
 """The list of checks: when each applies, and when it runs."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Collection
 from dataclasses import replace
@@ -16,7 +14,6 @@ from mmlr_bayes.checks import (
     convergence,
     deaths,
     dependence,
-    durations,
     end_states,
     entries,
     groups,
@@ -62,7 +59,7 @@ CHECKS = [
     Check(
         "units", units.check, BEFORE_FIT, lambda c: c.rows.latent and c.design.rates != "estimated"
     ),
-    Check("units", durations.check, BEFORE_FIT),
+    Check("units", units.check_rows, BEFORE_FIT),
     Check("offset", offset.check, BEFORE_FIT, lambda c: c.design.regressors.offsets),
     Check("rates", rate_doubts.check, BEFORE_FIT, lambda c: c.rows.rate_law and c.design.rates_fit),
     Check("entries", entries.check, BEFORE_FIT, lambda c: c.rows.latent),
@@ -70,21 +67,14 @@ CHECKS = [
     Check("categories", categories.check, BEFORE_FIT, lambda c: c.likelihood and not c.priors),
     Check("silent", silent.check, BEFORE_FIT, lambda c: not c.rows.layout.family.linear),
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
-    Check(
-        "agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and c.priors and c.search
-    ),
+    Check("agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and _at_mode(c)),
     Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
     Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
     Check("maximum", maximum.check, WITH_FIT, lambda c: c.best_mode),
     Check("convergence", convergence.check, WITH_FIT),
     Check("groups", groups.check, WITH_FIT, lambda c: c.rows.group is not None and not c.priors),
-    Check(
-        "agreement",
-        agreement.check,
-        WITH_FIT,
-        lambda c: c.trusts_shape and not (c.priors and c.search),
-    ),
+    Check("agreement", agreement.check, WITH_FIT, lambda c: c.trusts_shape and not _at_mode(c)),
     Check("deaths", deaths.check, WITH_FIT, lambda c: c.trusts_shape),
     Check("dependence", dependence.check, WITH_FIT),
     Check("noise", noise_limit.check, WITH_FIT, lambda c: c.draws),
@@ -100,6 +90,10 @@ CHECKS = [
         "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"
     ),
 ]
+
+
+def _at_mode(case: Case) -> bool:
+    return bool(case.priors and case.search)  # Such a posterior is tested before it is sampled.
 
 
 def _ran(name: str, case: Case) -> bool:

@@ -10,8 +10,8 @@ from scipy import special
 
 from mmlr_bayes._resampling import smooth_weights, too_uneven
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import long_work
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.grouping import widening
@@ -76,9 +76,8 @@ class Coverage(NamedTuple):
         y, draws, pit, _, group = replicates
         hits = _hits(pit, 0.05, 0.25, 0.75, 0.95)
         held = _hits(y, *np.quantile(draws, [0.05, 0.25, 0.75, 0.95], axis=0)) if counts else hits
-        return cls(
-            held.mean(axis=0), hits.mean(axis=0), len(y) / np.mean(widening(hits, group) ** 2)
-        )
+        effective = len(y) / np.mean(widening(hits, group) ** 2)
+        return cls(held.mean(axis=0), hits.mean(axis=0), effective)
 
     @property
     def miss(self) -> float:
@@ -96,9 +95,8 @@ class Coverage(NamedTuple):
 def _hits(values: Floats, *limits: Floats | float) -> Floats:
     lowest, low, high, highest = limits
     below, above = values < lowest, values > highest
-    return 1.0 * np.column_stack(
-        [(low <= values) & (values <= high), ~below & ~above, below, above]
-    )
+    inner = (low <= values) & (values <= high)
+    return np.column_stack([inner, ~below & ~above, below, above]).astype(float)
 
 
 def replicate(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:

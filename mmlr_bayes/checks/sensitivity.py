@@ -1,7 +1,5 @@
 """Whether the posterior moves when the priors are strengthened."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,12 +10,7 @@ from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks import noise_limit
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import (
-    Finding,
-    note,
-    ok,
-    warning,
-)
+from mmlr_bayes.findings import Finding, note, ok, warning
 
 # The limit that Kallioinen and others give for power-scaling.
 LIMIT = 0.05
@@ -33,12 +26,8 @@ def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
     weights = (smooth_weights(power * total)[0].reshape(theta.shape[:2]) for power in (-0.01, 0.01))
     lower, upper = weights
     with np.errstate(all="ignore"):
-        return np.array(
-            [
-                array_stats.power_scale_sense(draws, lower, upper, 0.99, 1.01)
-                for draws in np.moveaxis(theta, 2, 0)
-            ]
-        )
+        sense, each = array_stats.power_scale_sense, np.moveaxis(theta, 2, 0)
+        return np.array([sense(draws, lower, upper, 0.99, 1.01) for draws in each])
 
 
 def check(draws: Draws, priors: Priors, findings: Sequence[Finding]) -> list[Finding]:

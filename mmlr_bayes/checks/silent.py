@@ -1,7 +1,5 @@
 """Under a log link, whether a state or a category gives so little that its drift may be zero."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import combinations
 
@@ -15,12 +13,7 @@ from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import plain
-from mmlr_bayes.findings import (
-    LEVEL,
-    Finding,
-    note,
-    warning,
-)
+from mmlr_bayes.findings import LEVEL, Finding, note, warning
 from mmlr_bayes.tables.columns import group_codes
 
 # A drift that is surely below this share of the rows' average may as well be zero.

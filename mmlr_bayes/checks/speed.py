@@ -1,7 +1,5 @@
 """A score test of whether the responses call for faster or slower rates."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

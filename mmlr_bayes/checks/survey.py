@@ -1,7 +1,5 @@
 """What several checks want to know of the rows, whatever the fit. Each is found once."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

@@ -1,7 +1,5 @@
 """The command line's grammar and help."""
 
-from __future__ import annotations
-
 import re
 from argparse import (
     Action,
@@ -181,9 +179,8 @@ def make_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str) -> ArgumentParser:
-        return commands.add_parser(
-            name, help=text, description=text, **_help_layout(_EXAMPLES[name])
-        )
+        layout = _help_layout(_EXAMPLES[name])
+        return commands.add_parser(name, help=text, description=text, **layout)
 
     _fit_options(command("fit", "fit a model to a file, and compare it with the paper's GLS"))
 
@@ -222,9 +219,7 @@ def make_parser() -> ArgumentParser:
     _state_options(simulate.add_argument)
     simulate.add_argument("--start", metavar="STATE", help="by default, drawn from the long run")
     simulate.add_argument("--rows", type=int, help="the number of rows (600)")
-    simulate.add_argument(
-        "--data", type=Path, metavar="FILE", help="regressors and durations to use"
-    )
+    simulate.add_argument("--data", type=Path, metavar="FILE", help="regressors and durations")
     simulate.add_argument("--formula", help="by default, y on every column of --data")
     simulate.add_argument("--seed", type=int, help="makes the data reproducible")
     simulate.add_argument("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
@@ -261,9 +256,7 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--start", default="start", type=_column_or_none, metavar="NAME", help="or 'none' (start)")
     add("--end", default="end", type=_column_or_none, metavar="NAME", help="or 'none' (end)")
     add("--time-unit", metavar="UNIT", help="the rates' unit, if durations are time spans")
-    add(
-        "--groups", action="append", metavar="NAME", help="rows that share a value may be dependent"
-    )
+    add("--groups", action="append", metavar="NAME", help="rows with one value may be dependent")
     add("--dropna", action="store_true", help="leave out rows with missing values")
     add = parser.add_argument_group("the chain").add_argument
     _state_options(add)

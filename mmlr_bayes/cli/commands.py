@@ -1,13 +1,12 @@
 """`fit`, `intervals`, `predict` and `simulate`."""
 
-from __future__ import annotations
-
 import inspect
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from html import escape
 from pathlib import Path
 
@@ -52,9 +51,8 @@ def fit(options: Namespace, voice: Flags) -> None:
     model = Model(data=data, environment=read_rates(options, data, censored), **given)
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
-        streams.protect_inputs(
-            [options.out / name for name in _OUTPUTS], [options.data, options.rates]
-        )
+        outputs = [options.out / name for name in _OUTPUTS]
+        streams.protect_inputs(outputs, [options.data, options.rates])
         pack_design(model._design)
     result = _estimate(model, options)
     fits = [result]
@@ -69,11 +67,8 @@ def fit(options: Namespace, voice: Flags) -> None:
         known, rates = list(map(in_full, diagnosis)), model.rates_fit or model.environment
         notices = [warning("input", text) for text in voice.said if text not in known]
         findings = Diagnosis([*diagnosis, *notices])._page(Flags(options, in_report=True))
-        _write(
-            result,
-            options,
-            lambda: render_report(result, comparison, rates, findings, options.prob),
-        )
+        render = partial(render_report, result, comparison, rates, findings, options.prob)
+        _write(result, options, render)
     shown = [printable(f"{options.formula}: {model._design.describe()}")]
     if model.rates_fit:
         shown.append(as_text(*model.rates_fit._tables()))
@@ -84,9 +79,8 @@ def fit(options: Namespace, voice: Flags) -> None:
     shown.append(as_text(*comparison._tables()))
     if comparison._by_effects:
         shown.append(as_text(*compare(result, prob=options.prob)._tables()))
-    shown.append(
-        diagnosis._details(voice) if options.details else diagnosis._brief(voice, voice.said)
-    )
+    brief = diagnosis._brief(voice, voice.said)
+    shown.append(diagnosis._details(voice) if options.details else brief)
     if options.out:
         shown.append(f"Wrote {', '.join(_OUTPUTS)} to {options.out}.")
     print(*shown, sep="\n\n")

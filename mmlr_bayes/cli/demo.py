@@ -1,25 +1,22 @@
 """`demo`: the paper's estimator beside the posterior, on the same data."""
 
-from __future__ import annotations
-
 import sys
 from argparse import Namespace
 
 from mmlr_bayes import datasets
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes._display import number
+from mmlr_bayes.cli.streams import PICTURES
 from mmlr_bayes.cli.wording import Flags
 from mmlr_bayes.errors import InputError, listing, printable
 from mmlr_bayes.model import Model
 from mmlr_bayes.results.comparison import compare
 
-_FORMATS = (".png", ".pdf", ".svg")
-
 
 def run(options: Namespace, voice: Flags) -> None:
     """Fit the paper's rows and 600 simulated ones, and save the larger comparison's figure."""
-    if options.out.suffix.lower() not in _FORMATS:
-        raise InputError(f"--out must end in one of {listing(_FORMATS)}.")
+    if options.out.suffix.lower() not in PICTURES:
+        raise InputError(f"--out must end in one of {listing(PICTURES)}.")
     env, truth = datasets.paper_environment(), datasets.paper_truth()
     cases = {
         "The paper's 15 rows": datasets.load_paper(),

@@ -1,7 +1,5 @@
 """The `forecast` command."""
 
-from __future__ import annotations
-
 import sys
 from argparse import Namespace
 from collections.abc import Iterable
@@ -23,15 +21,13 @@ from mmlr_bayes.results.forecast import Forecast
 from mmlr_bayes.results.load import load
 from mmlr_bayes.tables.columns import fold
 
-_PICTURES = (".png", ".pdf", ".svg")
-
 
 def run(options: Namespace, voice: Flags) -> None:
     """Print a forecast, and write its figures and its plot if they are asked for."""
     check_probability("prob", options.prob)
     streams.protect_inputs([options.out, options.plot], [options.fit, options.data])
-    if options.plot and options.plot.suffix.lower() not in _PICTURES:
-        raise InputError(f"--plot {options.plot} must end in {', '.join(_PICTURES)}.")
+    if options.plot and options.plot.suffix.lower() not in streams.PICTURES:
+        raise InputError(f"--plot {options.plot} must end in {', '.join(streams.PICTURES)}.")
     if options.plot and options.out and options.plot.resolve() == options.out.resolve():
         raise InputError("--out and --plot name the same file. Give each its own.")
     fit = load(options.fit)

@@ -1,7 +1,5 @@
 """The rates that the flags of `fit` ask for: read from a file, or estimated."""
 
-from __future__ import annotations
-
 import re
 from argparse import Namespace
 from typing import Any

@@ -1,7 +1,5 @@
 """The tables that commands read and write."""
 
-from __future__ import annotations
-
 import re
 import sys
 from argparse import Namespace
@@ -15,6 +13,8 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, explain
 from mmlr_bayes.tables.files.table import read_table
 from mmlr_bayes.tables.files.values import FORMULA_START
+
+PICTURES = (".png", ".pdf", ".svg")
 
 
 def read_data(options: Namespace) -> pd.DataFrame:

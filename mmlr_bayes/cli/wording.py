@@ -1,7 +1,5 @@
 """Say the library's messages and remedies in the command line's words, and each warning once."""
 
-from __future__ import annotations
-
 import ast
 import shlex
 import sys

@@ -1,7 +1,5 @@
 """Late departures from New York's three airports in 2013, with the weather."""
 
-from __future__ import annotations
-
 from importlib import resources
 
 import pandas as pd

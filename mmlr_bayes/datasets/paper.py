@@ -1,7 +1,5 @@
 """The example of Andronov and Spiridovska, "Markov-Modulated Linear Regression" (2012)."""
 
-from __future__ import annotations
-
 from importlib import resources
 from typing import Any
 

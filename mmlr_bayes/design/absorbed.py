@@ -1,7 +1,5 @@
 """Rows that start in a state which is never left, as when a log goes on after a death."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 

@@ -1,7 +1,5 @@
 """Build a `Design` from a selection of rows and their rates."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -24,12 +22,7 @@ from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.terms import Terms
-from mmlr_bayes.observed import (
-    check_covariates,
-    read_groups,
-    read_sojourns,
-    read_spans,
-)
+from mmlr_bayes.observed import check_covariates, read_groups, read_sojourns, read_spans
 from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.order.gaps import fill_absorbed, opening_shares
 from mmlr_bayes.order.links import Links

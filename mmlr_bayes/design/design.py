@@ -143,11 +143,8 @@ class Design:
     def rare_category(self, tied: Sequence[str]) -> str | None:
         """Name a category whose few rows are why the coefficients `tied` cannot be told apart."""
         layout = self.layout
-        own = [
-            term
-            for term, cells in zip(layout.terms, layout.cells, strict=True)
-            if term not in layout.shared and any(layout.names[cell] in tied for cell in cells)
-        ]
+        hit = np.isin(layout.names, tied)[layout.cells].any(axis=1)
+        own = [term for term in compress(layout.terms, hit) if term not in layout.shared]
         found = self.regressors.rare_category(self.data, own, len(layout.active))
         return found and f"{found} A term listed in ⟦shared=⟧ needs one coefficient for all states."
 

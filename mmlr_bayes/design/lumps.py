@@ -1,7 +1,5 @@
 """Find the lumps that the rows cannot tell from the rest of the mean."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

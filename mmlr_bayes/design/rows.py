@@ -100,9 +100,8 @@ class Rows:
     @property
     def tally_mean(self) -> Floats:
         """E[T], followed by those counts."""
-        return (
-            np.hstack([self.sojourn_mean, self.counts]) if self.layout.lumps else self.sojourn_mean
-        )
+        mean = self.sojourn_mean
+        return np.hstack([mean, self.counts]) if self.layout.lumps else mean
 
     @cached_property
     def tally_cov(self) -> Floats:

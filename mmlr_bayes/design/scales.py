@@ -1,7 +1,5 @@
 """The data's own scales, which set default priors and make searches free of units."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -66,9 +64,8 @@ def _log_scales(rows: Rows) -> Scales:
 
 def _lump_sizes(rows: Rows) -> Floats:
     """Return the typical size of the responses in which each lump is expected."""
-    squares = (rows.free_response**2 @ rows.counts + np.mean(rows.free_response**2)) / (
-        rows.counts.sum(axis=0) + 1
-    )
+    each = rows.free_response**2
+    squares = (each @ rows.counts + each.mean()) / (rows.counts.sum(axis=0) + 1)
     return np.asarray(np.sqrt(np.where(squares > 0, squares, 1)))
 
 

@@ -1,7 +1,5 @@
 """Choose the columns and the rows that a model reads, before anything is estimated."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 

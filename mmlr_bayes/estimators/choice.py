@@ -1,7 +1,5 @@
 """The one place that reads a likelihood's name."""
 
-from __future__ import annotations
-
 from mmlr_bayes._arguments import check_choice
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError

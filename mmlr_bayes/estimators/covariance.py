@@ -1,7 +1,5 @@
 """The sampling distribution of a maximum-likelihood estimate."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -85,9 +83,8 @@ def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root
         return spread._replace(slopes=rate_slopes(rows, refit) if rows.rate_law else None)
     # Leverage is that of a weighted regression. The scores' own would blow up an outlying group.
     beta, scores = rows.layout.beta, likelihood.scores(theta)
-    basis, factor = np.linalg.qr(
-        rows.mean_slopes(theta) / np.sqrt(response_variance(rows, theta))[:, None]
-    )
+    sd = np.sqrt(response_variance(rows, theta))
+    basis, factor = np.linalg.qr(rows.mean_slopes(theta) / sd[:, None])
     working = np.linalg.pinv(factor / column_norms(factor)) / column_norms(factor)[:, None]
     moves, dof = cr2(basis, scores[:, beta] @ working, working, rows.group)
     totals = add_by_group(np.zeros((len(moves), len(theta))), scores, rows.group)

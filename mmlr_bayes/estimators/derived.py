@@ -10,7 +10,7 @@ import numpy as np
 
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import mean_tallies
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
@@ -42,11 +42,9 @@ class Derived(NamedTuple):
 
     def combined(self, weights: Floats) -> Derived:
         """Take linear combinations, one for each line of `weights`."""
+        values, slopes, _, cost, _ = self
         return Derived(
-            lambda draws: self.values(draws) @ weights.T,
-            lambda theta: weights @ self.slopes(theta),
-            False,
-            self.cost,
+            lambda d: values(d) @ weights.T, lambda at: weights @ slopes(at), False, cost
         )
 
 

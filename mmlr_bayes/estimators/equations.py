@@ -80,9 +80,8 @@ class Equations(NamedTuple):
         amounts = np.exp(np.append(self.points @ table + self.offset, lumps))
         miss, variance = amounts @ self.in_mean - self.seen, amounts @ self.in_variance + self.fixed
         pull = -(self.dof + 1) * miss / (self.dof * variance + miss**2)
-        in_logs = amounts * (
-            self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance)
-        )
+        in_logs = self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance)
+        in_logs *= amounts
         in_drifts, in_lumps = np.split(in_logs, [len(amounts) - len(lumps)])
         return self.points.T @ in_drifts.reshape(len(self.points), -1), in_lumps
 

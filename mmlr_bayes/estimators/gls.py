@@ -55,9 +55,8 @@ def paper_solution(rows: Rows) -> LinearFit:
     """Solve the paper's formula (10), which is (7) if measured and (3) with one state."""
     require_rows(rows, rows.layout.beta.stop + 1, "GLS")
     names = rows.layout.names[rows.layout.beta]
-    linear = solve(
-        rows.by_coefficient(rows.tally_mean), rows.free_response, rows.weight_time, names
-    )
+    design = rows.by_coefficient(rows.tally_mean)
+    linear = solve(design, rows.free_response, rows.weight_time, names)
     return replace(linear, group=rows.group)
 
 
@@ -169,9 +168,8 @@ def reweight(
         damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
         if not straight:  # No drift or lump moves by more than a factor of e in a round.
             step /= max(np.abs(rows.x @ step[layout.cells]).max(), *np.abs(step[layout.lump]), 1)
-    linear = replace(
-        linear, coefficients=linear.coefficients if straight else beta, group=rows.group
-    )
+    beta = linear.coefficients if straight else beta
+    linear = replace(linear, coefficients=beta, group=rows.group)
     return Reweighted(linear, noise, bool(np.abs(size).max() < _SETTLED))
 
 
@@ -190,10 +188,8 @@ class _Prop(NamedTuple):
         layout, weighted = rows.layout, rows.x.T * design_leverage(rows.x)
         by_state = np.eye(layout.beta.stop)[layout.cells.T]
         lumps = 1.0 * (np.arange(layout.beta.stop) >= layout.lump.start)
-        return cls(
-            weighted.sum(axis=1) @ by_state.sum(axis=0) + lumps,
-            (by_state.swapaxes(1, 2) @ (weighted @ rows.x) @ by_state).sum(axis=0) + np.diag(lumps),
-        )
+        curvature = (by_state.swapaxes(1, 2) @ (weighted @ rows.x) @ by_state).sum(axis=0)
+        return cls(weighted.sum(axis=1) @ by_state.sum(axis=0) + lumps, curvature + np.diag(lumps))
 
     def step(self, linear: LinearFit, residual: Floats) -> Floats:
         root = linear.root
@@ -207,10 +203,8 @@ def _estimate(
     p, q = len(linear.coefficients), len(noise)
     cov = np.zeros((p + q, p + q))
     cov[:p, :p], cov[p:, p:] = influence.T @ influence, noise_cov
-    dof = np.append(
-        linear.dof,
-        np.full(q, len(linear.residual) - p if linear.group is None else linear.group.max()),
-    )
+    spare = len(linear.residual) - p if linear.group is None else linear.group.max()
+    dof = np.append(linear.dof, np.full(q, spare))
     free = np.append(linear.coefficients, noise)
     return Estimate(weights, free, np.zeros(p + q), cov, dof, linear.rss)
 

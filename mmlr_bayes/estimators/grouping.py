@@ -3,8 +3,6 @@
 CR2 is written with each group's p × p matrix M = Q'Q, never with its n × n hat matrix.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ Squared residuals are ruled by a few huge amounts. Predictions of ordinary rows,
 the σ that fits the whole distribution.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -50,9 +48,8 @@ class HeldMean:
             if self._means is None:
                 logp = Exact(rows).density(theta, gradient=False).logp
             else:
-                terms = family.logpdf(
-                    rows.y, self._means, rows.sigma(theta), rows.duration[:, None]
-                )
+                time = rows.duration[:, None]
+                terms = family.logpdf(rows.y, self._means, rows.sigma(theta), time)
                 logp = special.logsumexp(terms, axis=0) - np.log(_PATHS)
         return np.asarray(np.nan_to_num(logp, nan=-1e12).clip(-1e12))
 

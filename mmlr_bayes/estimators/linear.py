@@ -1,7 +1,5 @@
 """Weighted least squares by scaled QR, with a leverage-corrected sandwich."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -125,6 +123,5 @@ def solve(
     scaled = inverse @ factor[:p, p]
     residual = system[:n] @ np.append(-scaled, 1) * norms[p]
     coefficients = scaled * norms[p] / norms[:p]
-    return LinearFit(
-        coefficients, inverse / norms[:p, None], system[:n, :p] @ inverse, residual, row_sd
-    )
+    basis = system[:n, :p] @ inverse
+    return LinearFit(coefficients, inverse / norms[:p, None], basis, residual, row_sd)

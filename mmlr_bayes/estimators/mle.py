@@ -1,7 +1,5 @@
 """Maximum likelihood, at the best interior mode."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 
@@ -74,9 +72,8 @@ def search_modes(likelihood: Likelihood) -> Search:
     likelihood.warn_if_slow(100 * starts, "⟦likelihood='moments'⟧ or ⟦fit_gls()⟧ is far quicker.")
     whitening = pilot_whitening(rows)
     with searching(likelihood.objective) as objective:
-        modes = find_modes(
-            objective, whitening, starts, partial(relabelled_starts, likelihood, whitening)
-        )
+        further = partial(relabelled_starts, likelihood, whitening)
+        modes = find_modes(objective, whitening, starts, further)
         modes[0] = _settle_boundary(objective, whitening, modes[0])
         best_mode = BestMode.among(modes, *_best_maximum(objective, whitening, modes))
     return Search(likelihood, best_mode, whitening, modes)
@@ -87,11 +84,8 @@ def estimate_at(search: Search) -> Estimate:
     likelihood, (best, root, _) = search.likelihood, search.best_mode
     rows = likelihood.rows
     if root is None:
-        cov = (
-            search.whitening.root
-            @ search.whitening.root.T
-            * np.outer(~best.collapsed, ~best.collapsed)
-        )
+        rough = search.whitening.root
+        cov = rough @ rough.T * np.outer(~best.collapsed, ~best.collapsed)
         spread = Spread(np.zeros(len(cov)), cov, len(rows) - rows.layout.beta.stop)
         spread = borrowed_slopes(spread, rows)
     elif likelihood.trusts_shape:

@@ -1,7 +1,5 @@
 """The noise that is left in the residuals once the sojourn randomness is taken out."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Floats
@@ -78,9 +76,8 @@ class Residuals:
         rows, unit = self._rows, self._unit
         variance, ratio, slopes = self._evaluate(free)
         surprise = (ratio - self._kept) ** 2
-        draws = int(
-            min(_SIMULATED_ROWS / len(rows), _SIMULATED_EVENTS / (1 + rows.spans.events.sum()))
-        )
+        events = 1 + rows.spans.events.sum()
+        draws = int(min(_SIMULATED_ROWS / len(rows), _SIMULATED_EVENTS / events))
         if rows.latent and draws > 1:
             # σ rests on short rows, whose rare jumps most samples lack. The model knows of them.
             theta = np.tile(self._theta(free), (draws, 1))

@@ -3,8 +3,6 @@
 All are made on the mean linearised at a pilot, and allow for groups and for estimated rates.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -69,21 +67,16 @@ class MeanTests:
         left = whole - basis @ (basis.T @ whole)
         squares, total = np.sum(left**2, axis=0), residual @ left
         residual = residual / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 0.05))
-        lines = np.vstack(
-            [group_sums(left * residual[:, None], group), self._moves / fit.sd @ left]
-        )
+        of_rates = self._moves / fit.sd @ left
+        lines = np.vstack([group_sums(left * residual[:, None], group), of_rates])
         # A column that the mean spans already cannot be tested.
         testable, squares = squares > 1e-8 * np.sum(whole**2, axis=0), squares.clip(1e-300)
         shares = group_sums(left**2, group) / squares
         dof = np.maximum(1 / np.sum(shares**2, axis=0).clip(1e-300) - 1, 1)
         spread = np.linalg.norm(lines, axis=0).clip(1e-300)
         p_value = 2 * special.stdtr(dof, -np.abs(total) / spread)
-        return Omitted(
-            testable * total / squares,
-            np.where(testable, spread / squares, np.inf),
-            np.where(testable, p_value, 1),
-            testable * total**2 / squares,
-        )
+        amount, error = testable * total / squares, np.where(testable, spread / squares, np.inf)
+        return Omitted(amount, error, np.where(testable, p_value, 1), amount * total)
 
     def disagreement(self, other: LinearFit, slopes: Floats) -> float:
         """Test some combinations of the coefficients by `by_time` against another weighting."""

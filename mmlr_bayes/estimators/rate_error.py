@@ -4,8 +4,6 @@ An estimate is found at the estimated rates, with its error given those and its 
 Each draw then takes rates of its own, and moves along that derivative.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -29,9 +27,8 @@ def rate_slopes(rows: Rows, estimate: Callable[[Rows], Floats]) -> Floats:
     def under(other: Floats) -> Floats:
         return estimate(replace(rows, spans=with_values(rows.spans, law.cells, other)))
 
-    return derivatives(
-        under, values_of(rows.spans, law.cells), STEP * law.unit, here=estimate(rows)
-    )
+    values = values_of(rows.spans, law.cells)
+    return derivatives(under, values, STEP * law.unit, here=estimate(rows))
 
 
 def given_rates(

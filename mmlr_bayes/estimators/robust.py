@@ -1,7 +1,5 @@
 """The robust likelihood: the density of statistics that need only the mean to be right."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -184,9 +182,8 @@ class Robust(Likelihood):
 
         alone = influence @ derivatives(implied, free, 1e-3 * np.linalg.norm(influence, axis=0))
         lines = group_sums(alone[: len(held.rows)], held.rows.group)
-        return implied(free), covariance_root(
-            np.vstack([lines, alone[len(held.rows) :]]), alone, _LEAST_SHARE
-        )
+        lines = np.vstack([lines, alone[len(held.rows) :]])
+        return implied(free), covariance_root(lines, alone, _LEAST_SHARE)
 
     def rate_gradients(self, draws: Floats) -> Floats:
         """Return the log-likelihood's derivative in the rates' parameters, shape (those, draws)."""
@@ -199,7 +196,7 @@ class Robust(Likelihood):
                 return estimate.log_density(draws[:, layout.beta] - step)
             own = own._replace(seen=own.seen + np.linalg.solve(estimate.root, step))
             parts = (draws[where] for where in blocks(len(draws), 500))
-            return np.concatenate(
+            return np.hstack(
                 [own.log_density(p[:, layout.cells], p[:, layout.lump]) for p in parts]
             )
 

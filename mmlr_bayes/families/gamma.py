@@ -1,7 +1,5 @@
 """Positive amounts whose spread is in proportion to their mean."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Gaussian noise, whose variance grows with the time."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Counts that vary more than Poisson ones."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -34,9 +32,8 @@ class NegativeBinomial(Poisson):
         """Evaluate the log-probability."""
         shape = sigma[..., 0] ** -2.0
         ways = -special.betaln(y + 1, shape) - np.log(y + shape)
-        return np.asarray(
-            ways - shape * np.log1p(mean / shape) + special.xlogy(y, mean / (mean + shape))
-        )
+        counted = special.xlogy(y, mean / (mean + shape))
+        return np.asarray(ways - shape * np.log1p(mean / shape) + counted)
 
     def slopes(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> tuple[Floats, Floats]:
         """Differentiate it."""

@@ -1,7 +1,5 @@
 """Amounts that may be zero: a Poisson number of gamma amounts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
@@ -67,9 +65,7 @@ class Tweedie(LogLinked):
     def _peaks(self, y: Floats, shape: Floats) -> Floats:
         from mmlr_bayes.families.kernels.series import tweedie_peaks  # numba is slow to import.
 
-        y, shape = (
-            np.array(part, dtype=float, order="C") for part in np.broadcast_arrays(y, shape)
-        )
+        y, shape = (np.array(part, float, order="C") for part in np.broadcast_arrays(y, shape))
         found = np.empty((2, y.size))
         tweedie_peaks(y.ravel(), shape.ravel(), self.power, found)
         return found.reshape(2, *y.shape)

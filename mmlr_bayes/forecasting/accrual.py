@@ -49,9 +49,8 @@ class Futures:
         """Return the drifts by row, step, active state and draw."""
         linear = np.tensordot(x, self._coefficients[: x.shape[2]], 1)
         # Far outside the data a drift may overflow where nobody is left to pay it.
-        return np.asarray(
-            linear if self.layout.family.linear else np.exp(np.minimum(linear, 300, out=linear))
-        )
+        straight = self.layout.family.linear
+        return linear if straight else np.exp(np.minimum(linear, 300, out=linear))
 
 
 class Accrued(NamedTuple):
@@ -81,9 +80,8 @@ def accrue(
     """
     (begin, end), chances = stretch, before.chances
     if not cohort.advance:
-        return _run(
-            cohort, futures, chances, cohort.opening, np.full((len(cohort), 1), end - begin)
-        )
+        lengths = np.full((len(cohort), 1), end - begin)
+        return _run(cohort, futures, chances, cohort.opening, lengths)
     if (edges := smooth_steps(cohort, begin, end, whole)) is None:
         return None
     few = np.arange(min(len(futures), _TRIAL_DRAWS))

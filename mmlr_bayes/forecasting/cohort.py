@@ -79,16 +79,13 @@ class Cohort:
         of_rates = design.covariates.terms.columns if design.covariates else ()
         kind = group_codes(table, of_rates) * (start.max() + 2) + start + 1
         same = pd.factorize(group_codes(table, table.columns) * (start.max() + 2) + start + 1)[0]
-        weights = [
-            np.bincount(part, minlength=same.max() + 1) for part in np.split(same, len(parts))
-        ]
+        weights = [np.bincount(own, minlength=same.max() + 1) for own in np.split(same, len(parts))]
         kept = one_of_each(same)
         shares = np.array(weights) / len(frame)
         moving = {name: speed for name, speed in advance.items() if speed}
         held = tuple(name for name in advance if name not in moving)
-        whole = cls(
-            design, table.iloc[kept], start[kept], kind[kept], shares, moving, len(frame), held
-        )
+        rows = table.iloc[kept], start[kept], kind[kept]
+        whole = cls(design, *rows, shares, moving, len(frame), held)
         return whole.take(np.argsort(whole.kind, kind="stable"))
 
     def __len__(self) -> int:
@@ -124,9 +121,7 @@ class Cohort:
         x, offset = design.regressors_on(table)
         x = x if offset is None else np.column_stack([x, offset])
         w = design.covariates.on(table, design.data) if design.covariates else x[:, :0]
-        return TermValues(
-            *(part.reshape(rows, len(table) // rows, part.shape[1]) for part in (x, w))
-        )
+        return TermValues(*(a.reshape(rows, len(table) // rows, a.shape[1]) for a in (x, w)))
 
 
 def _with_setting(frame: pd.DataFrame, setting: Mapping[Hashable, Any]) -> pd.DataFrame:

@@ -1,7 +1,5 @@
 """What a reader of a forecast should know: the fit's doubts, and where it leaves the data."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np

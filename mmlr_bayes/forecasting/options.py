@@ -1,7 +1,5 @@
 """Read the options of a forecast."""
 
-from __future__ import annotations
-
 import datetime
 from collections.abc import Collection, Hashable, Mapping
 from numbers import Real

@@ -4,8 +4,6 @@ A term such as ``I(age > 65)`` jumps at a time of its own in each row, and an ev
 thousands of steps to place that jump. So a step is halved until a cubic describes its terms.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints
@@ -61,7 +59,6 @@ def halved(edges: Floats) -> Floats:
 
 def _spread(count: int) -> Floats:
     """Place points just inside a step and through it, unevenly so that no cycle keeps in step."""
-    inner = (np.arange(1, count - 1) + np.sqrt(np.arange(2, count) * 7.1) % 1 * 0.6 - 0.3) / (
-        count - 1
-    )
+    jitter = np.sqrt(np.arange(2, count) * 7.1) % 1 * 0.6
+    inner = (np.arange(1, count - 1) + jitter - 0.3) / (count - 1)
     return np.concatenate([[1e-7], inner, [1 - 1e-7]])

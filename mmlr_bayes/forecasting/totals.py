@@ -1,7 +1,5 @@
 """Add up a cohort's future, to a horizon or without end."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -118,9 +116,8 @@ def _begun(cohort: Cohort, futures: Futures) -> Accrued:
 
 
 def _shares(cohort: Cohort, chances: Floats) -> Floats:
-    return by_state(
-        np.tensordot(cohort.weights, chances, 1), len(cohort.design.layout.states), axis=1
-    )
+    m = len(cohort.design.layout.states)
+    return by_state(np.tensordot(cohort.weights, chances, 1), m, axis=1)
 
 
 def _further(
@@ -150,9 +147,8 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
     last, chances, left = min(horizon, _LIFETIMES * lifetime), sums.chances, np.arange(len(futures))
     for stretch in _stretches(_first_stretch(cohort, lifetime), last):
         some, end = futures.take(left), stretch[1]
-        before = Accrued(
-            sums.amount[..., left], sums.time[..., left], sums.jumps[..., left], chances
-        )
+        amount, time, jumps = (part[..., left] for part in sums[:3])
+        before = Accrued(amount, time, jumps, chances)
         if (more := accrue(cohort, some, before, stretch, end)) is None:
             break
         sums.add(more, left)

@@ -1,7 +1,5 @@
 """Arithmetic on real numbers, whatever type the columns are stored in."""
 
-from __future__ import annotations
-
 import ast
 import operator
 from collections.abc import Callable

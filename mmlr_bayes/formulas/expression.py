@@ -1,7 +1,5 @@
 """The Python inside a formula's term: which of its names are columns, and its value."""
 
-from __future__ import annotations
-
 import ast
 import builtins
 import copy
@@ -88,11 +86,8 @@ def _function_names(tree: ast.expr, available: Collection[Any]) -> Iterator[ast.
     for node in ast.walk(tree):
         found: list[ast.expr] = []
         if isinstance(node, ast.Attribute) and (base := ast.unparse(node.value)) in _MODULES:
-            found = (
-                [node.value]
-                if base not in available or hasattr(TRANSFORMS[base], node.attr)
-                else []
-            )
+            needed = base not in available or hasattr(TRANSFORMS[base], node.attr)
+            found = [node.value] if needed else []
         elif isinstance(node, ast.Call):
             found = [node.func]
             options = [*node.args[bool(_called(node)) :], *(word.value for word in node.keywords)]

@@ -4,8 +4,6 @@ formulaic's parser runs the calls on a formula's left side and garbles some quot
 sees only the operators, with a stand-in for each column and each piece of Python.
 """
 
-from __future__ import annotations
-
 import ast
 import keyword
 from collections.abc import Iterator

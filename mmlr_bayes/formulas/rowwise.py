@@ -1,7 +1,5 @@
 """Refuse to predict with a term whose value in one row depends on the other rows."""
 
-from __future__ import annotations
-
 import ast
 from numbers import Number
 from typing import Any

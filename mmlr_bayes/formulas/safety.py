@@ -1,7 +1,5 @@
 """What a stored formula may contain: nothing that could run code."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Collection
 
@@ -18,13 +16,8 @@ _NUMPY = (
     "log log1p log2 log10 exp expm1 exp2 sqrt cbrt square power abs absolute sign floor ceil "
     "round sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh minimum maximum clip where pi e"
 )
-ALLOWED = frozenset(
-    [
-        *_TRANSFORMS.split(),
-        *(f"contr.{name}" for name in _CONTRASTS.split()),
-        *(f"np.{name}" for name in _NUMPY.split()),
-    ]
-)
+ALLOWED = frozenset(_TRANSFORMS.split()) | {f"contr.{name}" for name in _CONTRASTS.split()}
+ALLOWED |= {f"np.{name}" for name in _NUMPY.split()}
 _PLAIN_NODES = (
     *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple, ast.keyword),
     *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),

@@ -1,7 +1,5 @@
 """The exact likelihood, which trusts the whole distribution of the sojourns and of the noise."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
@@ -64,9 +62,8 @@ class Exact(Likelihood):
     @property
     def seconds(self) -> float:
         """Reckon from the kernel's operation count."""
-        return (
-            estimated_seconds(make_plan(self.rows.spans)) if self.rows.latent else super().seconds
-        )
+        rows = self.rows
+        return estimated_seconds(make_plan(rows.spans)) if rows.latent else super().seconds
 
     @cached_property
     def _parts(self) -> int:
@@ -78,9 +75,8 @@ class Exact(Likelihood):
         if not rows.latent:
             given = rows.given(theta, rows.sojourn_mean)
             in_mean, in_sigma = family.slopes(rows.y, *given)
-            return Density(
-                family.logpdf(rows.y, *given), in_mean[:, None] * rows.sojourn_mean, in_sigma
-            )
+            in_drift = in_mean[:, None] * rows.sojourn_mean
+            return Density(family.logpdf(rows.y, *given), in_drift, in_sigma)
         # The kernel's noise cannot depend on the path, so a hidden death cuts it by its mean share.
         sigma, factor = rows.sigma(theta), 1.0 if rows.living is None else np.sqrt(rows.living)
         logp, d_drift, d_sigma = exact_density(
@@ -91,11 +87,9 @@ class Exact(Likelihood):
 
     def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
         """Without a marginal density, integrate by importance sampling."""
-        return (
-            simulated_log_likelihood(self.rows, draws, rng)
-            if self.obstacle
-            else self.pointwise(draws)
-        )
+        if self.obstacle:
+            return simulated_log_likelihood(self.rows, draws, rng)
+        return self.pointwise(draws)
 
 
 def response_logpdf(
@@ -161,9 +155,8 @@ def response_logpdf(
             f"⟦family={family!r}⟧ needs drifts of 0 or more, unlike at {name_rows(bad)}."
         )
     plan = make_plan(spans)
-    logp = exact_density(
-        plan, y, drift, sigma, gradient=False, parts=part_count(plan), code=chosen.code
-    ).logp
+    parts = part_count(plan)
+    logp = exact_density(plan, y, drift, sigma, gradient=False, parts=parts, code=chosen.code).logp
     if (lost := ~np.isfinite(logp)).any():
         raise InputError(
             f"The log-density is beyond floating point at {name_rows(lost)}. "

@@ -1,7 +1,5 @@
 """The Gaussian density with the response's true mean and variance."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._numerics import evenly
@@ -61,9 +59,8 @@ def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
         form = np.zeros((k * k, m * m))
         for part in blocks(n, 10_000):
             x = rows.x[part]
-            outer = (x[:, :, None] * x[:, None] / rows.duration[part, None, None]).reshape(
-                -1, k * k
-            )
+            outer = x[:, :, None] * x[:, None] / rows.duration[part, None, None]
+            outer = outer.reshape(-1, k * k)
             form += outer.T @ rows.spans.cov[part].reshape(-1, m * m) / n
         centred = beta - beta[..., :1]
         square = form.reshape(k, k, m, m)

@@ -1,7 +1,5 @@
 """Lay rows out for the exact density's kernel, within its limits, and run it."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -130,14 +128,12 @@ def exact_density(
     from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
 
     # One array type means one compilation.
-    inputs = [np.require(part, float, ["C", "W"]) for part in (y, drift, sigma)]
+    y, drift, sigma = (np.require(part, float, ["C", "W"]) for part in (y, drift, sigma))
     result = Density(np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y)))
 
     def run(part: int) -> None:
         schedule = np.ascontiguousarray(plan.schedule[part::parts])
-        exact_rows(
-            code or None, inputs[0], inputs[1], inputs[2], schedule, *plan[1:], gradient, *result
-        )
+        exact_rows(code or None, y, drift, sigma, schedule, *plan[1:], gradient, *result)
 
     if parts == 1:  # A search on few rows calls this so often that a pool's cost would show.
         run(0)

@@ -1,7 +1,5 @@
 """What every likelihood offers: values and gradients as functions of the parameter vector."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import compress
@@ -105,9 +103,8 @@ class Likelihood(ABC):
         """Warn before work that will take very long."""
         seconds = self.seconds * gradients / core_count()
         if seconds > VERY_LONG_SECONDS:
-            length = (
-                f"{seconds / 3600:,.0f} hours" if seconds > 7200 else f"{seconds / 60:.0f} minutes"
-            )
+            hours = seconds / 3600
+            length = f"{hours:,.0f} hours" if hours > 2 else f"{seconds / 60:.0f} minutes"
             warn(f"This fit will take very long, roughly {length}. {remedy}")
 
     def _slopes(self, theta: Floats) -> Density:
@@ -144,9 +141,7 @@ class Likelihood(ABC):
     def _map(self, draws: Floats, reduce: Callable[[Floats], Any]) -> Floats:
         def run(part: Floats) -> Floats:
             with np.errstate(all="ignore"):
-                return np.array(
-                    [reduce(self.density(theta, gradient=False).logp) for theta in part]
-                )
+                return np.array([reduce(self.density(at, gradient=False).logp) for at in part])
 
         parts = np.array_split(draws, -(-len(draws) // 25))
         return np.concatenate(thread_map(run, parts, "Evaluating the likelihood"))

@@ -1,7 +1,5 @@
 """The sojourns given the response, and the response given fresh sojourns."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,8 +10,8 @@ from mmlr_bayes._numerics import evenly
 from mmlr_bayes._resampling import resample
 from mmlr_bayes._threads import blocks, thread_map
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.pairs import Pairs
 from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import redrawn_tallies
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
@@ -96,12 +94,8 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
         )
         lumps = np.tensordot(part.lumps(theta) * part.hidden, part.layout.marks, 1)
         entered = np.where(part.spans.entered, part.spans.end, -1)
-        noise = (
-            family.code or None,
-            np.array(part.y),
-            shape,
-            lumps if part.hidden.any() else lumps[:0],
-        )
+        lumps = lumps if part.hidden.any() else lumps[:0]
+        noise = family.code or None, np.array(part.y), shape, lumps
         sojourns = np.zeros(miss.shape)
         approximate = sum(
             draw_given_response(

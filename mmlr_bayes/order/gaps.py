@@ -1,7 +1,5 @@
 """Visits whose state is missing or censored, in the middle of a run of rows."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -50,9 +48,7 @@ def fill_absorbed(spans: Spans, turn: Ints, absorbing: Sequence[int]) -> Spans:
     """Fill in the states that a log leaves empty after a death."""
     origin = origins(spans, turn)
     over = np.isin(origin, absorbing)
-    start, end = (
-        np.where(over & (codes == UNSEEN), origin, codes) for codes in (spans.start, spans.end)
-    )
+    start, end = (np.where(over & (at == UNSEEN), origin, at) for at in (spans.start, spans.end))
     return Spans.under(spans.scheme, spans.duration, start, end, spans.w)
 
 

@@ -88,9 +88,7 @@ class Links(NamedTuple):
 
     def take(self, rows: Ints | Mask) -> Links:
         """Select rows."""
-        return self._replace(
-            turn=self.turn[rows], time=None if self.time is None else self.time[rows]
-        )
+        return Links(self.turn[rows], None if self.time is None else self.time[rows], self.doubt)
 
 
 def find_links(

@@ -4,8 +4,6 @@ Each row has a *turn*. One row follows another if its turn is the next number, s
 breaks its *run*, and the order of the table does not matter.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask

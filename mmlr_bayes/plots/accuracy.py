@@ -1,7 +1,5 @@
 """A study's errors, coverage and time against the number of rows."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd

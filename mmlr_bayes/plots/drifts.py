@@ -1,7 +1,5 @@
 """Each state's drift against one column."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A forecast as time goes on."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -38,9 +36,8 @@ def plot_forecast(
             (entries[str(name)],) = panel.plot(times, centre, dashes, color=colour)
         panel.set(xlabel=literal(time_label), xlim=(0, times[-1]))
         if k:
-            panel.set(
-                title=literal(f"State: {states[k - 1]}"), ylabel="share of the rows", ylim=(0, 1)
-            )
+            title = literal(f"State: {states[k - 1]}")
+            panel.set(title=title, ylabel="share of the rows", ylim=(0, 1))
         else:
             panel.set(title=f"Running total, with {100 * prob:g}% bands", ylabel=literal(label))
     if len(scenarios) > 1:

@@ -1,21 +1,12 @@
 """Estimates and intervals of several fits."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import (
-    COLOURS,
-    MARKERS,
-    label_log_axis,
-    legend,
-    literal,
-    panels,
-)
+from mmlr_bayes._canvas import COLOURS, MARKERS, label_log_axis, legend, literal, panels
 from mmlr_bayes.design.layout import Layout
 
 
@@ -44,12 +35,10 @@ def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
         for title, cells in zip(titles, np.atleast_2d(block.cells), strict=True):
             shared = not block.dims or len(set(cells)) < len(cells)
             ticks = ["all"] * len(cells) if shared else map(str, layout.labels[inner])
-            panel = _Panel(
-                title, xlabel, inner.removeprefix("active_").replace("_", " "), block.positive
-            )
-            groups.setdefault(panel, {}).update(
-                zip((layout.names[k] for k in cells), ticks, strict=True)
-            )
+            ylabel = inner.removeprefix("active_").replace("_", " ")
+            panel = _Panel(title, xlabel, ylabel, block.positive)
+            names = (layout.names[k] for k in cells)
+            groups.setdefault(panel, {}).update(zip(names, ticks, strict=True))
     return groups
 
 
@@ -62,9 +51,8 @@ def plot_forest(
     """Draw a panel for each term, with a line for each state and fit."""
     tallest = max(map(len, groups.values()))
     height = 1.3 + tallest * max(0.16 * len(summaries), 0.4)
-    figure, axes = panels(
-        len(groups), 4 if len(groups) != 5 else 3, 2.9 if len(groups) > 1 else 6, height
-    )
+    columns, width = 3 if len(groups) == 5 else 4, 2.9 if len(groups) > 1 else 6
+    figure, axes = panels(len(groups), columns, width, height)
     shifts = (np.arange(len(summaries)) - (len(summaries) - 1) / 2) * 0.7 / max(len(summaries), 2)
     entries: dict[str, Any] = {}
     for panel, ((title, xlabel, ylabel, positive), ticks) in zip(axes, groups.items(), strict=True):
@@ -73,9 +61,8 @@ def plot_forest(
             table, at = summary.reindex(list(ticks)), places + shifts[number]
             colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
             # A hollow marker leaves even the narrowest interval in sight.
-            (entries[name],) = panel.plot(
-                table["estimate"], at, marker, color=colour, ms=8, mfc="none", mew=0.8
-            )
+            hollow = {"ms": 8, "mfc": "none", "mew": 0.8}
+            (entries[name],) = panel.plot(table["estimate"], at, marker, color=colour, **hollow)
             panel.hlines(at, table["lower"], table["upper"], color=colour, linewidth=2.5, zorder=3)
         if truth:
             known = [truth.get(name, np.nan) for name in ticks]

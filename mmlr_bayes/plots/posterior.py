@@ -1,7 +1,5 @@
 """Plots of a posterior: σ, and one row's sojourns."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -33,10 +31,8 @@ def plot_sigma(
     count = 1 + layout.family.has_sigma
     figure, axes = panels(count, count, 5.2, 3.2)
     if layout.family.has_sigma:
-        legend(
-            figure,
-            _draw_sigma(axes[0], layout, draws, paper if layout.family.linear else None, limit),
-        )
+        comparable = paper if layout.family.linear else None
+        legend(figure, _draw_sigma(axes[0], layout, draws, comparable, limit))
     _draw_split(axes[-1], split, paper, limit and layout.family.linear)
     return figure
 

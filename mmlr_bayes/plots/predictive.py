@@ -1,7 +1,5 @@
 """The data against their replicates, and the PIT against its band."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Residuals against the duration and the fitted value."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -28,15 +26,10 @@ def plot_residuals(rows: Rows, theta: Floats) -> Figure:
         for level in (-1, 0, 1):
             panel.axhline(level, color=GREY, lw=0.8, ls="--" if level else "-")
         if len(rows) >= 60:
-            at, mean, sd = np.array(
-                [
-                    (np.median(values[part]), residual[part].mean(), residual[part].std())
-                    for part in _bins(values)
-                ]
-            ).T
-            entries["mean ± sd in bins (0 ± 1 expected)"] = panel.errorbar(
-                at, mean, sd, fmt="o", color=ORANGE, ms=4
-            )
+            bins = [(values[part], residual[part]) for part in _bins(values)]
+            at, mean, sd = np.transpose([(np.median(v), r.mean(), r.std()) for v, r in bins])
+            bars = panel.errorbar(at, mean, sd, fmt="o", color=ORANGE, ms=4)
+            entries["mean ± sd in bins (0 ± 1 expected)"] = bars
         panel.set(xlabel=label, ylabel="standardised residual")
     legend(figure, entries)
     return figure
@@ -45,10 +38,7 @@ def plot_residuals(rows: Rows, theta: Floats) -> Figure:
 def _bins(values: Floats) -> list[Mask]:
     """Cut into bins of about equal size that never part equal values, such as whole hours."""
     count, distinct = min(len(values) // 30, 10), np.unique(values)
-    edges = (
-        distinct
-        if len(distinct) <= 12
-        else np.quantile(values, np.arange(count) / count, method="lower")
-    )
+    levels = np.arange(count) / count
+    edges = distinct if len(distinct) <= 12 else np.quantile(values, levels, method="lower")
     codes = np.searchsorted(edges, values, side="right")
     return [codes == code for code in np.unique(codes)]

@@ -1,7 +1,5 @@
 """Each parameter's draws, as ArviZ shows them."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import xarray as xr
@@ -33,9 +31,8 @@ def plot_traces(names: list[str], theta: Floats, diverging: Mask) -> Figure:
     figure, axes = panels(each * len(names), 4, 3.2, 1.8)
     posterior = _posterior(theta)
     groups = {"posterior": posterior}
-    groups["sample_stats"] = xr.Dataset(
-        {"diverging": (("chain", "draw"), diverging)}, posterior.coords
-    )
+    stats = {"diverging": (("chain", "draw"), diverging)}
+    groups["sample_stats"] = xr.Dataset(stats, posterior.coords)
     colours = [COLOURS[chain % len(COLOURS)] for chain in range(len(theta))]
     style: dict[str, Any] = {"aes": {"color": ["chain"], "overlay": ["chain"]}, "colours": colours}
     traces = dict(zip(posterior, axes[::each], strict=True))

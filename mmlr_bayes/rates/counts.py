@@ -1,7 +1,5 @@
 """Rows by start and end, against what the rates expect."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -71,8 +69,7 @@ def transition_counts(spans: Spans) -> Counts:
         values, vectors = np.linalg.eigh(cov[i])
         # The normal approximation needs a few expected counts in each direction.
         usable = values > 3
-        statistic += float(
-            np.sum(((observed - expected)[i] @ vectors[:, usable]) ** 2 / values[usable])
-        )
+        gaps = (observed - expected)[i] @ vectors[:, usable]
+        statistic += float(np.sum(gaps**2 / values[usable]))
         dof += int(usable.sum())
     return Counts(observed, expected, statistic, dof)

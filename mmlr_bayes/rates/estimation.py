@@ -1,7 +1,5 @@
 """Estimate an environment's rates from a table."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -26,11 +24,10 @@ from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.formulas import Formulas
-from mmlr_bayes.rates.phased import add_phases
 from mmlr_bayes.rates.priors import resolve_rate_priors
 from mmlr_bayes.rates.rates_fit import RatesFit, Varying, informative
 from mmlr_bayes.rates.returns import doubtful_returns
-from mmlr_bayes.rates.solving import Problem
+from mmlr_bayes.rates.solving import Problem, add_phases
 from mmlr_bayes.rates.states import infer_states
 from mmlr_bayes.rates.status import unseen_exits
 from mmlr_bayes.tables.columns import as_frame, require_complete

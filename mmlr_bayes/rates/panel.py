@@ -1,7 +1,5 @@
 """Maximum-likelihood rates from rows whose two ends were seen."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import NamedTuple
 

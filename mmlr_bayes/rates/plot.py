@@ -1,7 +1,5 @@
 """The share in each state over time: seen against expected."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,9 +28,8 @@ def plot_shares(
             else:
                 panel.vlines(*limits, color=colour, alpha=0.2, lw=14)
                 panel.plot(curve.time, curve.expected[:, j], "_", color=colour, ms=22, mew=1.5)
-            (entries[str(state)],) = panel.plot(
-                curve.time, curve.seen[:, j], marker, color=colour, ms=4
-            )
+            seen = curve.seen[:, j]
+            (entries[str(state)],) = panel.plot(curve.time, seen, marker, color=colour, ms=4)
         panel.set(
             title=literal(f"Starting in {states[curve.start]} ({curve.runs:,} runs)"),
             xlabel="time since the run began",

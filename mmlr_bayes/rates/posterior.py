@@ -1,7 +1,5 @@
 """The posterior of the rates, as a `RateLaw`: its mode, its curvature and each parameter's skew."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 

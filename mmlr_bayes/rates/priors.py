@@ -1,7 +1,5 @@
 """Priors on the rates and their slopes, and the coordinates in which they are standard normal."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 

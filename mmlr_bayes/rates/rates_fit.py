@@ -288,12 +288,10 @@ class RatesFit(Displayed):
 
     def _is_from(self, spans: Spans) -> bool:
         """Tell whether these are the rows behind the estimate, or most of them."""
-        keys = [
-            (part.duration + 1j * (part.start + 1000 * part.end))[
-                part.both_seen & informative(part, self._allowed)
-            ]
-            for part in (self._spans, spans)
-        ]
+        keys = []
+        for part in (self._spans, spans):
+            used = part.both_seen & informative(part, self._allowed)
+            keys.append((part.duration + 1j * (part.start + 1000 * part.end))[used])
         ours, theirs = np.split(pd.factorize(np.concatenate(keys))[0], [len(keys[0])])
         spare = np.bincount(np.append(ours, theirs), np.repeat([1, -1], [len(ours), len(theirs)]))
         if np.abs(spare).sum() <= 0.02 * len(ours):
@@ -343,9 +341,8 @@ class RatesFit(Displayed):
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
         if self._solved.decided is not None:
             values = law.centre, np.sqrt(np.diag(law.first_order)), *law.limits(tails(prob)[1])
-            table = pd.DataFrame(
-                np.transpose(values)[:k], index, ["estimate", "sd", "lower", "upper"]
-            )
+            names = ["estimate", "sd", "lower", "upper"]
+            table = pd.DataFrame(np.transpose(values)[:k], index, names)
             return table.assign(status=self._solved.status, **self._stays())
         z, wider = special.stdtrit(law.dof, tails(prob)[1]), law.widening[:k]
         rates, status = self._solved.solution.rates, np.array(self._solved.status)
@@ -358,10 +355,8 @@ class RatesFit(Displayed):
         with np.errstate(over="ignore", divide="ignore"):
             lower, upper = rates * np.exp(-z * log_sd), rates * np.exp(z * log_sd)
             zero = status == "at zero"
-            lower[zero], upper[zero] = (
-                0,
-                (z * wider[zero]) ** 2 / 2 / self._solved.time_at_risk[zero],
-            )
+            lower[zero] = 0
+            upper[zero] = (z * wider[zero]) ** 2 / 2 / self._solved.time_at_risk[zero]
         vague = log_sd > _VAGUE
         lower[vague], upper[vague] = 0, (rates * (1 + z * log_sd))[vague]
         upper[status == "unbounded"] = np.inf
@@ -444,9 +439,8 @@ class RatesFit(Displayed):
         return title, [*parts, *self.problems]
 
     def _tables(self) -> tuple[str, list[Part]]:
-        reasons = zip(
-            self._left_out, ("without a start or end", "in an absorbing state"), strict=True
-        )
+        causes = "without a start or end", "in an absorbing state"
+        reasons = zip(self._left_out, causes, strict=True)
         counts = " and ".join(f"{count:,} {reason}" for count, reason in reasons if count)
         left_out = f" ({counts} left out)" if counts else ""
         title = f"Rates estimated from {len(self._spans):,} rows{left_out}"

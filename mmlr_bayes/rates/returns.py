@@ -1,7 +1,5 @@
 """Rows that are read as a return to an exactly entered state, but may never have left it."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The likelihood of rows' ends under any scheme: exact entries, uncertain ends and covariates."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -32,9 +30,8 @@ class RowPanel(Panel):
 
     def __init__(self, spans: Spans, allowed: Mask) -> None:
         m = len(allowed)
-        guess = np.where(
-            spans.end < m, spans.end, spans.scheme.ends.members(m)[spans.end].argmax(axis=1)
-        )
+        likeliest = spans.scheme.ends.members(m)[spans.end].argmax(axis=1)
+        guess = np.where(spans.end < m, spans.end, likeliest)
         origin = spans.start
         if spans.runs:
             origin = origins(spans, np.cumsum(2 - spans.runs.follows)[spans.place]).clip(0)
@@ -55,9 +52,8 @@ class RowPanel(Panel):
             entering = np.flatnonzero(spans.end == targets[place])
             part = spans.take(entering)
             last = np.tile(np.eye(spans.n_states)[sources[place]], (len(part.setups), 1))
-            slope[entering, place] += _integrals(
-                replace(part, setups=replace(part.setups, last=last))
-            )[0]
+            in_source = replace(part, setups=replace(part.setups, last=last))
+            slope[entering, place] += _integrals(in_source)[0]
         if slopes is not None and spans.w is not None:
             slope *= np.exp(spans.w @ slopes)
         prob = np.maximum(prob, 1e-300)
@@ -88,9 +84,8 @@ def _integrals(spans: Spans) -> tuple[Floats, Floats]:
     if (long := ~(np.abs(q).max(axis=(1, 2)) <= MOST_EVENTS)).any():
         rows, q = lost[long], np.nan_to_num(q[long]).clip(-1e12, 1e12)
         first, last = setups.first[spans.kind[rows]], setups.last[spans.kind[rows]]
-        both = linalg.expm(
-            np.block([[q, last[:, :, None] * first[:, None]], [np.zeros_like(q), q]])
-        )
+        corner = last[:, :, None] * first[:, None]
+        both = linalg.expm(np.block([[q, corner], [np.zeros_like(q), q]]))
         prob[rows] = np.einsum("na,nab,nb->n", first, both[:, :m, :m], last)
         through[rows] = both[:, :m, m:].swapaxes(1, 2)
     return prob, through

@@ -10,13 +10,7 @@ from scipy import special
 
 from mmlr_bayes._numerics import derivatives, totals_by
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import (
-    are_rates,
-    rate_cells,
-    scheme_at,
-    shape_cells,
-    values_of,
-)
+from mmlr_bayes.chain.rate_law import are_rates, rate_cells, scheme_at, shape_cells, values_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.counts import cut_short, visit_probabilities
 
@@ -90,9 +84,8 @@ class Scores(NamedTuple):
     def allowing(self, columns: Floats) -> Scores:
         """Take the rates' dependence on some columns as fitted too."""
         free = np.tile(are_rates(self.cells), (columns.shape[1], 1))
-        return self._replace(
-            terms=np.hstack([self.terms, columns]), free=np.vstack([self.free, free])
-        )
+        terms = np.hstack([self.terms, columns])
+        return self._replace(terms=terms, free=np.vstack([self.free, free]))
 
     def test(self, columns: Floats) -> Verdict | None:
         """Test every rate against columns whose scale is about one, if the rows allow it."""
@@ -111,10 +104,7 @@ class Scores(NamedTuple):
         # One factor on all rates is tested by itself too, as it is common and would be diluted.
         p_values, inflation = [], 1.0
         for combine in (1.0 * (np.unique(term[new])[:, None] == term[new]), np.eye(new.sum())):
-            maps = [
-                _whitened(combine @ part, cov)
-                for part, cov in zip(projections, (own, pooled), strict=True)
-            ]
+            maps = [_whitened(combine @ projections[k], cov) for k, cov in enumerate((own, pooled))]
             if all(map(len, maps)):
                 inflation, groups = self._design_effect(rows @ maps[0].T)
                 squares = [(whiten @ rows.sum(axis=0)) ** 2 / inflation for whiten in maps]
@@ -146,9 +136,8 @@ class Scores(NamedTuple):
         exists, as with deaths.
         """
         sources, order = self.cells[:, 1], np.argsort(cell, kind="stable")
-        speeds = self.values @ (
-            (sources[:, None] == np.unique(sources)) & are_rates(self.cells)[:, None]
-        )
+        exits = (sources[:, None] == np.unique(sources)) & are_rates(self.cells)[:, None]
+        speeds = self.values @ exits
         for code in np.unique(self.start):  # Rates that are wrong for all cells are no difference.
             speeds[self.start == code] -= speeds[self.start == code].mean(axis=0)
         speeds, heads = speeds[order], np.flatnonzero(np.diff(cell[order], prepend=-1))
@@ -156,9 +145,8 @@ class Scores(NamedTuple):
         if not (tested := [spread for spread in found if spread]):
             return None
         surest = min(tested)
-        return Heterogeneity(
-            2 * surest.p_value, surest.variance, min(each.error for each in tested)
-        )
+        error = min(each.error for each in tested)
+        return Heterogeneity(2 * surest.p_value, surest.variance, error)
 
 
 def _spread(speeds: Floats, heads: Ints) -> Heterogeneity | None:

@@ -5,8 +5,6 @@ the rest is divided as the visits to the living are. The expected shares are fou
 from the same visits, and so differ from the seen ones only by chance or by misfit.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -116,9 +114,8 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     setups, order = spans.setups, np.argsort(step, kind="stable")
     for block in blocks(len(order), 20_000):
         rows = order[block]
-        matrices = row_matrices(
-            setups.generators, setups.chain[spans.kind[rows]], spans.duration[rows]
-        )
+        chain = setups.chain[spans.kind[rows]]
+        matrices = row_matrices(setups.generators, chain, spans.duration[rows])
         for same in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(step[rows])) + 1):
             here = rows[same]
             before = chances[here]
@@ -192,12 +189,10 @@ def _curve(
     # The visits of one run are alike, so it is the runs that vary.
     cell = pd.factorize(looks.run[used] * len(count) + point)[0]
     owner = point[one_of_each(cell)]
-    variance = (
-        totals_by(owner, totals_by(cell, seen - weight[:, None] * living[point]) ** 2) / count**2
-    )
-    variance = alive**2 * (
-        variance + np.where(dead, gone / (1 - alive).clip(1e-300), living**2) * doubt
-    )
+    surprise = totals_by(cell, seen - weight[:, None] * living[point])
+    variance = totals_by(owner, surprise**2) / count**2
+    variance += np.where(dead, gone / (1 - alive).clip(1e-300), living**2) * doubt
+    variance *= alive**2
     runs = np.bincount(owner)[:, None]
     size = np.where(variance > 1e-12, share * (1 - share) / variance.clip(1e-12), runs).clip(1)
     hoped = feared + (1 - feared.sum(axis=1, keepdims=True)) * totals_by(point, expected) / count

@@ -1,7 +1,6 @@
 """From validated rows to rates: by maximum likelihood, or at the posterior's mode."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,14 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import (
-    RateLaw,
-    are_slopes,
-    rate_cells,
-    row_scores,
-    shape_cells,
-)
+from mmlr_bayes.chain.rate_law import RateLaw, are_slopes, rate_cells, row_scores, shape_cells
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.order.turns import link
 from mmlr_bayes.rates.panel import Panel, RateSolution, maximise_rates
 from mmlr_bayes.rates.posterior import PRECISE, RatePosterior, fit_posterior, highest_mode
 from mmlr_bayes.rates.priors import RatePriors
@@ -27,6 +21,8 @@ from mmlr_bayes.rates.status import classify, zero_slopes
 _INFLATED = 1.2
 # The step of the differences that give the scores of linked phases, in a log rate.
 _STEP = 1e-6
+# The search begins at exponential stays, and at a few very long ones, which can be a second mode.
+_SHAPES = ((0.0, 0.0), (-4.0, -2.0))
 
 
 class Solved(NamedTuple):
@@ -60,11 +56,8 @@ class Problem:
         self.cells: Ints = np.vstack(
             [rate_cells(allowed), np.column_stack([term + 1, pairs[rate]]), shapes]
         )
-        self._panel = (
-            Panel(spans.duration, spans.start, spans.end, allowed)
-            if self._plain
-            else RowPanel(spans, allowed)
-        )
+        seen = spans.duration, spans.start, spans.end
+        self._panel = Panel(*seen, allowed) if self._plain else RowPanel(spans, allowed)
 
     def _stays(self) -> tuple[Floats, Floats]:
         """For whole paths, return each row's jumps of each kind, and its time at risk of them."""
@@ -119,14 +112,8 @@ class Problem:
         if set(status) == {"ok"}:
             cov = slopes.cov[np.ix_(kept, kept)] if slopes else np.linalg.inv(solution.information)
             if (np.sqrt(np.abs(np.diag(cov))) < PRECISE * weak.values(weak.point(values))[1]).all():
-                return Solved(
-                    solution,
-                    status,
-                    exposure,
-                    slopes,
-                    RateLaw.normal(self.cells, values, cov),
-                    weak,
-                )
+                law = RateLaw.normal(self.cells, values, cov)
+                return Solved(solution, status, exposure, slopes, law, weak)
         start = self.guess()
         trusted = np.append(
             np.array(status) == "ok", slopes.identified[self.sloped] if slopes else []
@@ -217,3 +204,19 @@ class Problem:
         solution = RateSolution(rates, np.diag(time**2 / np.maximum(jumps, 1)), value, True)
         status = np.where(time == 0, "not identified", np.where(jumps == 0, "at zero", "ok"))
         return solution, status.tolist(), time
+
+
+def add_phases(
+    plain: Problem, turn: Ints, priors_for: Callable[[Ints, Floats | None], RatePriors]
+) -> tuple[Problem, RatePriors, Floats]:
+    """Return the problem with two phases, its priors and its posterior's mode.
+
+    `priors_for` takes the parameters' cells and centres for the rates' weak priors. Hidden short
+    stays trade off against the rates, so a centre far from the rates without phases would pull.
+    """
+    spans, base = plain.spans, plain.highest(priors_for(plain.cells, None), [plain.guess()])
+    scheme = replace(spans.scheme, shapes=np.zeros((2, spans.n_states)))
+    problem = Problem(link(spans.alone(scheme), turn), plain.allowed, plain.sloped, paths=False)
+    priors, count = priors_for(problem.cells, base), (len(problem.cells) - len(base)) // 2
+    starts = [np.append(base, np.tile(shape, count)) for shape in _SHAPES]
+    return problem, priors, problem.highest(priors, starts)

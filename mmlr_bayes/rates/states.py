@@ -1,7 +1,5 @@
 """The states whose rates are estimated: those in the rows, and hidden ones that options name."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Sequence
 
 import pandas as pd
@@ -25,11 +23,9 @@ def infer_states(
 ) -> tuple[State, ...]:
     """List the states, given the `pairs` that are allowed and the `sets` of censored ends."""
     start, end = frame[columns.start], frame[columns.end]
-    censored = {
-        label: found
-        for label in (*start.dropna().unique(), *end.dropna().unique())
-        if (found := [label] if label in sets else respellings(frame, label, sets))
-    }
+    cells = *start.dropna().unique(), *end.dropna().unique()
+    matches = {c: [c] if c in sets else respellings(frame, c, sets) for c in cells}
+    censored = {label: found for label, found in matches.items() if found}
     start, end = start[~start.isin(list(censored))], end[~end.isin(list(censored))]
     starts = list(start.dropna().unique()[:99])
     end = end[~end.isin([s for s in end.dropna().unique() if respellings(frame, s, starts)])]

@@ -1,7 +1,5 @@
 """What the likelihood says of each rate at its maximum: whether it is determined, or is zero."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._types import Floats, Mask

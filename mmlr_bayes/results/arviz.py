@@ -1,7 +1,5 @@
 """Calls into ArviZ that give the same answer on both stacks."""
 
-from __future__ import annotations
-
 import threading
 import warnings
 from collections.abc import Iterator
@@ -66,13 +64,9 @@ def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
     within = float((special.logsumexp(fitted, axis=(0, 1)) - np.log(count)).sum())
     tree["log_likelihood"]["y"] = fitted.copy(data=left_out)
     with _arviz() as stats:
-        result = stats.loo(
-            tree,
-            pointwise=True,
-            reff=1.0,
-            log_weights=fitted * 0 - np.log(count),
-            pareto_k=fitted.isel(chain=0, draw=0, drop=True) * np.nan,
-        )
+        equal = fitted.copy(data=np.full(fitted.shape, -np.log(count)))
+        unknown = fitted.isel(chain=0, draw=0, drop=True) * np.nan
+        result = stats.loo(tree, pointwise=True, reff=1.0, log_weights=equal, pareto_k=unknown)
     result.p, result.se = within - result.elpd, total_error(result.elpd_i.to_numpy(), group)
     return Unweighted(**vars(result))
 

@@ -14,8 +14,7 @@ from mmlr_bayes._arguments import check_count, resolve_seed
 from mmlr_bayes._display import Part
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats, Mask, Seed
-from mmlr_bayes.chain.pairs import Pairs
-from mmlr_bayes.chain.rate_law import with_values
+from mmlr_bayes.chain.rate_law import Pairs, with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Replicates, rank_responses, replicate
@@ -185,11 +184,7 @@ class BayesFit(Fit):
         return tree
 
     def to_datatree(
-        self,
-        draws: int | None = None,
-        *,
-        rows: Sequence[Hashable] | None = None,
-        seed: Seed = None,
+        self, draws: int | None = None, *, rows: Sequence[Hashable] | None = None, seed: Seed = None
     ) -> xr.DataTree:
         """Make a tree with every group of `idata`, and ``prior`` and ``prior_predictive`` too.
 
@@ -232,15 +227,8 @@ class BayesFit(Fit):
             )  # fmt: skip
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
-        prior = self._priors.quantile(
-            rng.random(
-                (
-                    1,
-                    min(self._fixed_rate_draws[:, ::stride, 0].size, 1000),
-                    self._fixed_rate_draws.shape[2],
-                )
-            )
-        )
+        count = min(self._fixed_rate_draws[:, ::stride, 0].size, 1000)
+        prior = self._priors.quantile(rng.random((1, count, self._layout.size)))
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
         tree["prior_predictive"] = trees.dataset(
             {"y": predictive_draws(part, Pairs(prior), rng)}, coords
@@ -259,9 +247,8 @@ class BayesFit(Fit):
             "sample_stats": self._draws.statistics(stride),
         }
         if by_row:
-            groups["posterior"] = trees.with_sojourns(
-                groups["posterior"], by_row["sojourn"], self._design.rows
-            )
+            rows = self._design.rows
+            groups["posterior"] = trees.with_sojourns(groups["posterior"], by_row["sojourn"], rows)
             # ArviZ takes a posterior for the product of the densities in its `log_likelihood`.
             name = "log_likelihood" if self._likelihood.by_row else "row_log_density"
             groups[name] = {"y": by_row["log_likelihood"]}
@@ -400,9 +387,8 @@ class BayesFit(Fit):
             paper = paper_variance(paper_solution(self._design.as_linear().rows))
         except InputError:  # GLS needs more rows than a posterior does.
             paper = None
-        return plot_sigma(
-            self._layout, self._paired.flat.theta, self._split(0.95), paper, self._noise_is_a_limit
-        )
+        draws, split = self._paired.flat.theta, self._split(0.95)
+        return plot_sigma(self._layout, draws, split, paper, self._noise_is_a_limit)
 
     def plot_sojourns(self, row: Hashable) -> Figure:
         """Plot one row's time in each state, before and after seeing its response.

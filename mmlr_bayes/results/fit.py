@@ -17,7 +17,7 @@ from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.environment import Environment, state_index
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.checks import units
 from mmlr_bayes.checks.agreement import Agreement
@@ -39,11 +39,7 @@ from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.forecast import Forecast, Source
-from mmlr_bayes.results.prediction import (
-    predictive_interval,
-    split_variance,
-    with_zeros,
-)
+from mmlr_bayes.results.prediction import predictive_interval, split_variance, with_zeros
 from mmlr_bayes.results.sweep import sweep
 from mmlr_bayes.results.unpaired import widen_for_rates
 
@@ -230,9 +226,7 @@ class Fit(Displayed):
         levels, layout = tails(prob), self._layout
         index = state_index(layout.lump_labels, "lump")
         if not layout.lumps:
-            return pd.DataFrame(
-                index=index, columns=["estimate", "sd", "lower", "upper"], dtype=float
-            )
+            return pd.DataFrame(None, index, ["estimate", "sd", "lower", "upper"], dtype=float)
         return self._derive(lump_sizes(layout), levels).set_axis(index)
 
     @property
@@ -335,9 +329,7 @@ class Fit(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
         >>> fit.plot_effects("x1").savefig("effects.png")
         """
         from mmlr_bayes.plots.drifts import plot_drifts
@@ -393,9 +385,8 @@ class Fit(Displayed):
         else:
             limits = predictive_interval(rows, self._paired_draws.flat, prob, self._rng(seed))
         values = np.vstack([self._mean(rows), limits])
-        return pd.DataFrame(
-            with_zeros(values, running).T, running.index, ["mean", "lower", "upper"]
-        )
+        values = with_zeros(values, running)
+        return pd.DataFrame(values.T, running.index, ["mean", "lower", "upper"])
 
     def predict_draws(self, new: Any = None, *, seed: Seed = None) -> xr.DataArray:
         """Draw the response, with a fresh path for each draw.
@@ -502,9 +493,8 @@ class Fit(Displayed):
             rates, law = error.law.draw(rng, len(theta), design.rows.spans), error.law
         estimate = Futures(self._layout, self._estimates[None], ChainDraws.of(scheme), discount)
         drawn = Futures(self._layout, theta, ChainDraws.of(scheme, law, rates), discount)
-        source = Source(
-            self.label, self._case.draws is not None, estimate, drawn, lambda: self._doubts
-        )
+        posterior = self._case.draws is not None
+        source = Source(self.label, posterior, estimate, drawn, lambda: self._doubts)
         return Forecast(source, cohort, list(settings), horizon, progressbar)
 
     @cached_property
@@ -589,16 +579,13 @@ class Fit(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
         >>> fit.plot_predictive().savefig("predictive.png")
         """
         from mmlr_bayes.plots.predictive import plot_predictive
 
-        return plot_predictive(
-            self._replicates, self._design.response.names[0], self._layout.family
-        )
+        response = self._design.response.names[0]
+        return plot_predictive(self._replicates, response, self._layout.family)
 
     def plot_residuals(self) -> Figure:
         """Plot standardised residuals against the duration and the fitted value.
@@ -610,9 +597,7 @@ class Fit(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
         >>> fit.plot_residuals().savefig("residuals.png")
         """
         from mmlr_bayes.plots.residuals import plot_residuals
@@ -634,9 +619,7 @@ class Fit(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
         >>> fit.save("fit.nc")
         >>> mb.load("fit.nc").beta.equals(fit.beta)
         True
@@ -689,9 +672,5 @@ class Fit(Displayed):
         parts: list[Part] = [self._design.describe(), self._shown()]
         if self._layout.lumps and not self._layout.family.linear:
             parts += ["The lumps, in the units of the response:", self.lumps()]
-        return title, [
-            *parts,
-            *self._details(),
-            *warnings,
-            *(["diagnose() says what to do."] if warnings else []),
-        ]
+        pointer = ["diagnose() says what to do."] if warnings else []
+        return title, [*parts, *self._details(), *warnings, *pointer]

@@ -242,9 +242,7 @@ class Forecast(Displayed):
             exact = alike & np.isclose(centre, draws[:, 0], rtol=1e-9, atol=0)
             limits = np.where(alike, draws[:, 0], np.quantile(draws, levels, axis=1))
             _, lower, upper = _with_limits(centre, np.where(exact, centre, limits))
-            sd = np.where(
-                exact, np.where(np.isfinite(centre), 0, np.nan), draws.std(axis=1, ddof=1)
-            )
+            sd = np.where(exact & np.isfinite(centre), 0, draws.std(axis=1, ddof=1))
         table = pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
         return state_index(names, "scenario"), table
 

@@ -12,7 +12,7 @@ from scipy import special
 from mmlr_bayes._arguments import check_count, check_draws
 from mmlr_bayes._display import Part, number
 from mmlr_bayes._types import Floats, Seed
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.estimators.derived import Derived
@@ -73,9 +73,8 @@ class FrequentistFit(Fit):
         half = np.where(np.isnan(sd), np.nan, special.stdtrit(estimate.dof, levels[1]) * given)
         moves = None if self._moves is None else self._moves.theta - estimate.free
         with np.errstate(over="ignore"):
-            lower, upper = layout.constrain(
-                estimate.free - estimate.bias + _reach(half, moves, levels)
-            )
+            free = estimate.free - estimate.bias + _reach(half, moves, levels)
+            lower, upper = layout.constrain(free)
         sd[layout.positive] *= self._estimates[layout.positive]
         columns = {"estimate": self._estimates, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
@@ -123,18 +122,15 @@ class FrequentistFit(Fit):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-        >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
         >>> dict(fit.to_datatree(draws=100)["posterior"]["beta"].sizes)
-        {'chain': 4, 'draw': 100, 'term': 2, 'state': 2}
+        {'chain': 4, 'draw': 100, 'term': 3, 'state': 3}
         """
         check_count("draws", draws)
         check_count("chains", chains)
         pairs, coords = self._sample(chains * draws, self._rng(seed)), self._design.coords
-        arrays = trees.paired_arrays(
-            self._layout, pairs.take(np.arange(chains * draws).reshape(chains, -1))
-        )
+        by_chain = pairs.take(np.arange(chains * draws).reshape(chains, -1))
+        arrays = trees.paired_arrays(self._layout, by_chain)
         groups = {"posterior": trees.dataset(arrays, coords)}
         attrs = {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
         return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), attrs)

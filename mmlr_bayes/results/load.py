@@ -1,7 +1,5 @@
 """Open a saved fit."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from dataclasses import replace
@@ -9,7 +7,7 @@ from typing import Any
 
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.survey import Survey
@@ -42,9 +40,7 @@ def load(path: str | os.PathLike[str]) -> GLSFit | MLEFit | BayesFit:
     Examples
     --------
     >>> import mmlr_bayes as mb
-    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
-    >>> mb.Model("y ~ 1", rows, env).fit_gls().save("fit.nc")
+    >>> mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls().save("fit.nc")
     >>> mb.load("fit.nc").label
     'GLS (paper)'
     """

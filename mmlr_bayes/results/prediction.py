@@ -1,14 +1,12 @@
 """Predictive intervals, and the split of the paper's σ̂²."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._arguments import tails
 from mmlr_bayes._numerics import evenly
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import redrawn
 from mmlr_bayes.chain.tallies import tally_cov, tally_mean
 from mmlr_bayes.design.rows import Rows
@@ -44,9 +42,8 @@ def with_zeros(values: Floats, running: pd.Series) -> Floats:
 
 def split_variance(rows: Rows, draws: Pairs, prob: float) -> pd.DataFrame:
     """Summarise σ², the mean of r'Cr / t, and their sum over flat draws."""
-    noise, spread = (
-        variance_parts(rows, draws.theta) if draws.rates is None else _paired(rows, draws)
-    )
+    known = draws.rates is None
+    noise, spread = variance_parts(rows, draws.theta) if known else _paired(rows, draws)
     parts = np.column_stack([noise, spread, noise + spread])
     table = summarise(parts, tails(prob), ["noise", "sojourn randomness", "total"])
     return table.assign(share=(parts / parts[:, 2:]).mean(axis=0)).rename_axis("source")
@@ -60,9 +57,7 @@ def _paired(rows: Rows, draws: Pairs) -> Floats:
     few = rows.take(evenly(len(rows), _SPLIT_ROWS))
     many, marks = redrawn(few.spans, law, rates), rows.layout.marks
     amounts, centre, m = few.amounts(theta), np.median(theta, axis=0), few.spans.n_states
-    amounts[..., :m] -= amounts[
-        ..., :1
-    ].copy()  # A level common to all states would leave rounding.
+    amounts[..., :m] -= amounts[..., :1].copy()  # A common level would leave rounding error.
     cov = tally_cov(many, marks).reshape(*amounts.shape, -1)
     spread = np.einsum("dna,dnab,dnb->dn", amounts, cov, amounts).clip(0)
     mean, sigma, time = few.given(theta, tally_mean(many, marks).reshape(amounts.shape))
@@ -79,6 +74,5 @@ def summarise(draws: Floats, levels: tuple[float, float], names: list[str]) -> p
     """Tabulate the mean, sd and central interval of each column."""
     lower, upper = np.quantile(draws, levels, axis=0)
     columns = {"estimate": draws.mean(axis=0), "sd": draws.std(axis=0, ddof=1)}
-    return pd.DataFrame(
-        columns | {"lower": lower, "upper": upper}, pd.Index(names, name="parameter")
-    )
+    columns |= {"lower": lower, "upper": upper}
+    return pd.DataFrame(columns, pd.Index(names, name="parameter"))

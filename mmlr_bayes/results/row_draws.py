@@ -1,14 +1,12 @@
 """Draws that have a value for every row. Each kind is made when it is first asked for."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.pairs import Pairs
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.errors import warn
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import (

@@ -1,7 +1,5 @@
 """Move one column through its range, with the other columns as they are."""
 
-from __future__ import annotations
-
 import ast
 from collections.abc import Hashable
 from typing import Any

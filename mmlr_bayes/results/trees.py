@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mmlr_bayes._types import Floats
-from mmlr_bayes.chain.pairs import Pairs
-from mmlr_bayes.chain.rate_law import are_rates, are_slopes
+from mmlr_bayes.chain.rate_law import Pairs, are_rates, are_slopes
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 

@@ -1,7 +1,5 @@
 """Intervals for a mean from a fit that was saved before draws had rates of their own."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -27,8 +25,7 @@ def widen_for_rates(table: pd.DataFrame, rows: Rows, theta: Floats, prob: float)
             limit = centre + side * np.hypot(table[name] - centre, extra)
         else:
             with np.errstate(all="ignore"):
-                limit = centre * np.exp(
-                    side * np.hypot(np.log(table[name] / centre), extra / centre)
-                )
+                reach = np.hypot(np.log(table[name] / centre), extra / centre)
+                limit = centre * np.exp(side * reach)
         limits[name] = np.where(extra > 0, limit, table[name])
     return table.assign(**limits)

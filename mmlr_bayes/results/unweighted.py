@@ -1,7 +1,5 @@
 """ArviZ's LOO result, for scores that took no importance weights."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Settings as JSON and columns as arrays, keeping the types that JSON would lose."""
 
-from __future__ import annotations
-
 import datetime
 import decimal
 import math

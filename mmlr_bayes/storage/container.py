@@ -1,7 +1,5 @@
 """The netCDF container: a format name and version, JSON settings, and numeric arrays."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os
@@ -38,17 +36,10 @@ def write_container(
     text = json.dumps({key: encode(value) for key, value in settings.items()}, allow_nan=False)
     # netCDF has neither booleans nor half precision.
     widths = {"bool": np.int8, "float16": np.float32}
-    arrays = {
-        name: a.astype(widths.get(a.dtype.name, a.dtype), copy=False) for name, a in arrays.items()
-    }
+    arrays = {k: a.astype(widths.get(a.dtype.name, a.dtype), copy=False) for k, a in arrays.items()}
     with replacing(path) as temporary, h5netcdf.File(temporary, "w") as file:
-        file.attrs.update(
-            format=FORMAT,
-            format_version=FORMAT_VERSION,
-            package_version=__version__,
-            settings=text,
-            sha256=_digest(text, arrays),
-        )
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, package_version=__version__)
+        file.attrs.update(settings=text, sha256=_digest(text, arrays))
         for name, array in arrays.items():
             dims = {f"{name}_axis{axis}": size for axis, size in enumerate(array.shape)}
             file.dimensions.update(dims)

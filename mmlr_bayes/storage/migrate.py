@@ -1,7 +1,5 @@
 """Bring the settings of older files up to today's format."""
 
-from __future__ import annotations
-
 import ast
 import copy
 import re

@@ -1,7 +1,5 @@
 """A `Design` as settings and arrays, and back."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
 from typing import Any
 

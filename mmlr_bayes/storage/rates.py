@@ -1,7 +1,5 @@
 """Estimated rates as settings and arrays, and back."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, fields, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Which row follows which, as arrays, and back."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -35,9 +33,8 @@ def pack_links(design: Design) -> dict[str, Any]:
 def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | None]:
     """Invert `pack_links`, for rows that stand alone so far."""
     scheme, m = spans.scheme, spans.n_states
-    links = (
-        Links(arrays["links_turn"], arrays.get("links_time")) if "links_turn" in arrays else None
-    )
+    turn = arrays.get("links_turn")
+    links = None if turn is None else Links(turn, arrays.get("links_time"))
     if (scheme.shapes is not None and scheme.shapes.shape != (2, m)) or (
         links and links.turn.shape != spans.start.shape
     ):

@@ -1,7 +1,5 @@
 """Repeat simulate-and-fit over sample sizes and estimators."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
@@ -64,9 +62,8 @@ class _Job:
             given = {"data": self.data.iloc[rng.integers(len(self.data), size=n)]}
         else:
             given = {"n": n}
-        rows = simulate(
-            self.env, **self.truth, **given, formula=self.formula, seed=rng, family=self.family
-        )
+        given |= {"formula": self.formula, "seed": rng, "family": self.family}
+        rows = simulate(self.env, **self.truth, **given)
         formula = self.formula or default_formula(rows, self.env)
         options: dict[str, Any] = {"environment": self.env, "family": self.family, **self.options}
         return Model(formula, rows, **options)
@@ -178,9 +175,7 @@ def study(
     check_probability("prob", prob)
     named = _named(estimators)
     if not choose_family(family).linear:
-        linear = [
-            name for name in ("gls", "gls_variance", "mle_moments") if named.get(name, 0) is None
-        ]
+        linear = [k for k in ("gls", "gls_variance", "mle_moments") if named.get(k, 0) is None]
         if linear and estimators is not _DEFAULT:
             raise InputError(
                 f"estimators has {listing(linear)}, which family={family!r} cannot use. "

@@ -1,7 +1,5 @@
 """Read single columns of a user's table, with errors that name them."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Hashable, Iterable, Mapping

@@ -1,7 +1,5 @@
 """Hold the columns of rows to be predicted against those that the model was fitted to."""
 
-from __future__ import annotations
-
 import difflib
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any

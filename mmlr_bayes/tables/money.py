@@ -1,7 +1,5 @@
 """Amounts that are typed with a currency, such as ``$512.40`` or ``512,40 €``."""
 
-from __future__ import annotations
-
 import re
 from typing import NamedTuple
 

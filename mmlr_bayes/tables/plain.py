@@ -4,8 +4,6 @@ These are float64, int64, bool, datetime64, timedelta64, categorical, and text o
 Integers and truth values that have gaps stay exact as Int64 and boolean.
 """
 
-from __future__ import annotations
-
 import datetime
 import re
 import zoneinfo
@@ -81,9 +79,8 @@ def plain_index(index: pd.Index, taken: Collection[Hashable] = ()) -> pd.Index:
     names = [None if name in taken else name for name in index.names]
     if isinstance(index, pd.RangeIndex):
         return index.set_names(names)
-    levels = [
-        plain_column(pd.Series(index.get_level_values(k), copy=False)) for k in range(len(names))
-    ]
+    each = map(index.get_level_values, range(len(names)))
+    levels = [plain_column(pd.Series(level, copy=False)) for level in each]
     if isinstance(index, pd.MultiIndex):
         return pd.MultiIndex.from_arrays(levels, names=names)
     return pd.Index(levels[0].array, levels[0].dtype, name=names[0], tupleize_cols=False)

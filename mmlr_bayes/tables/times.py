@@ -1,7 +1,5 @@
 """Dates and time spans that are written as text, and the unit in which time is counted."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import pandas as pd

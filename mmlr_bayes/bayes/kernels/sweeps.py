@@ -5,8 +5,6 @@ chain, and some are drawn anew at every visit. So choosing among them by the res
 an exact Gibbs update, and costs few fresh paths. docs/methods.md has the algebra.
 """
 
-from __future__ import annotations
-
 import math
 from typing import NamedTuple
 

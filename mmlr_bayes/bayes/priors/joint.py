@@ -1,21 +1,25 @@
 """A model's priors: defaults from the data's scale, the user's overrides, and their densities."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import special
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.bayes.priors.widths import prior_scales
 from mmlr_bayes.design.layout import Block, Layout
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.design.scales import Scales
+from mmlr_bayes.design.scales import Scales, data_scales
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.gls import paper_solution
 from mmlr_bayes.prior import Prior, support, to_scipy
+
+# The most, in standard errors, that a default prior may pull a coefficient that the data place.
+_PULL = 0.03
+# A state with less of the time than this may have far more noise than the rows have on average.
+_RARE = 0.25
 
 
 class Group(NamedTuple):
@@ -115,9 +119,7 @@ def _targets(layout: Layout) -> dict[str, Ints]:
     own = [term not in layout.shared for term in layout.terms]
     targets |= {f"beta[:, {state}]": layout.cells[own, j] for j, state in enumerate(layout.active)}
     targets |= {f"beta[{term}]": layout.cells[i] for i, term in enumerate(layout.terms)}
-    return targets | {
-        name: np.array(place) for place, name in enumerate(layout.names) if "[" in name
-    }
+    return targets | {name: np.array(k) for k, name in enumerate(layout.names) if "[" in name}
 
 
 def _spread(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:
@@ -137,3 +139,26 @@ def _spread(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:
         if scalars.setdefault(int(place), scalar) != scalar:
             raise InputError(f"priors[{key!r}] differs between the states of a shared term.")
     return scalars
+
+
+def prior_scales(rows: Rows) -> Scales:
+    """Return the scales for the default priors. docs/priors.md gives the formulas."""
+    scales, layout = data_scales(rows), rows.layout
+    if not layout.family.linear:
+        return scales
+    sigma: Any = scales.sigma
+    if layout.noise_by_state:
+        share = rows.noise_time.sum(axis=0) / rows.duration.sum()
+        sigma = sigma / np.sqrt(np.minimum(share / _RARE, 1))
+    return scales._replace(spread=np.maximum(scales.spread, _needed(rows, scales)), sigma=sigma)
+
+
+def _needed(rows: Rows, scales: Scales) -> Floats | float:
+    """A prior pulls by its distance times the error over its variance, in units of the error."""
+    try:
+        gls = paper_solution(rows)
+    except InputError:
+        return 0.0
+    error = np.linalg.norm(gls.influence, axis=0)
+    surely = np.abs(gls.coefficients - scales.centre) - special.stdtrit(gls.dof, 0.975) * error
+    return np.asarray(np.sqrt(np.maximum(surely, 0) * error / _PULL))

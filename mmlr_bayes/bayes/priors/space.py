@@ -1,7 +1,5 @@
 """The posterior's unconstrained coordinates. They match PyMC's default transforms."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -4,8 +4,6 @@ Effort is counted in gradients, evaluations and visits to rows. Fixed prices tur
 nominal seconds of one core, so that no clock and no number of cores can change the draws.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a sampler returns, and whether its draws can be trusted."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple

@@ -45,12 +45,8 @@ class Effort(NamedTuple):
 
     def overridden_by(self, settings: Settings) -> Effort:
         """Apply the user's own choices."""
-        return Effort(
-            settings.target_accept or self.target_accept,
-            settings.tune or self.tune,
-            settings.thin or self.thin,
-            self.depth if settings.automatic else 10,
-        )
+        given = {name: getattr(settings, name) for name in settings.fixed if name != "sampler"}
+        return self._replace(**given, depth=self.depth if settings.automatic else 10)
 
 
 class Meter:

@@ -1,7 +1,5 @@
 """The explicit route where `PathStep` cannot serve: NUTS in turn with `SojournStep`."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -44,13 +42,8 @@ def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator
             for point, paths in zip(free, sojourns, strict=True)
         ]
         order = np.concatenate([where.ravel() for where in slots.values()])
-        nuts = pm.NUTS(
-            list(slots),
-            scaling=cov[np.ix_(order, order)],
-            is_cov=True,
-            target_accept=effort.target_accept,
-            model=model,
-        )
+        scaling, accept = cov[np.ix_(order, order)], effort.target_accept
+        nuts = pm.NUTS(list(slots), scaling=scaling, is_cov=True, target_accept=accept, model=model)
         steps = [SojournStep([model["sojourn"]], proposals=_PROPOSALS, model=model), nuts]
         recorded = [variable.name for variable in slots] + (["sojourn"] if keep else [])
         trace = run_pymc(
@@ -74,9 +67,8 @@ def _conditional_cov(rows: Rows, space: Space, centre: Floats, root: Floats) -> 
     theta, slope = space.constrain(centre)
     sd = np.sqrt(rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean)))[:, None]
     paths = rows.sample_sojourns(np.random.default_rng(0), 1)[0]
-    whitened = (
-        rows.by_coefficient(np.hstack([paths, rows.counts]) / sd) * slope[beta] @ root[beta, beta]
-    )
+    design = rows.by_coefficient(np.hstack([paths, rows.counts]) / sd)
+    whitened = design * slope[beta] @ root[beta, beta]
     precision = whitened.T @ whitened + np.eye(beta.stop)
     inner = linalg.block_diag(np.linalg.inv(precision), np.eye(len(root) - beta.stop) / 9)
     return np.asarray(root @ inner @ root.T)

@@ -4,8 +4,6 @@ A few dozen rows with little noise give a posterior with several modes, each wit
 σ. A local sampler finds them, but is slow to weigh them. This one jumps between them.
 """
 
-from __future__ import annotations
-
 from functools import partial
 
 import numpy as np
@@ -69,9 +67,8 @@ def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budge
             info = {"method": "metropolis", "sampler": "mixture", "target_accept": np.nan}
             info = first.info | info | {"tune": rounds, "thin": thin, "divergences": 0}
             latest = Draws(space.constrain(points[kept])[0], {"lp": lp[kept]}, info)
-            draws = in_place_of(
-                latest, first, space, partial(weighed, proposal, special.logsumexp(ratios))
-            )
+            given_due = partial(weighed, proposal, special.logsumexp(ratios))
+            draws = in_place_of(latest, first, space, given_due)
             if shortfall(draws, 0.25) <= 1:
                 return draws
             best, thin = min(draws, best, key=fault), min(2 * thin, 4 * _THIN)

@@ -1,7 +1,5 @@
 """A normal approximation at the posterior mode, corrected by importance sampling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
@@ -39,9 +37,8 @@ def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draw
         )
 
     def log_posterior(free: Floats) -> Floats:
-        return np.nan_to_num(
-            target.log_density(free), nan=best.value - 1e6, neginf=best.value - 1e6
-        )
+        lowest = best.value - 1e6
+        return np.nan_to_num(target.log_density(free), nan=lowest, neginf=lowest)
 
     if not likelihood.by_row and likelihood.seconds < _CHEAP_SECONDS:
         # A robust posterior is the product of a factor for β and one for the noise.

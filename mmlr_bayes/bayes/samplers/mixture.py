@@ -32,11 +32,8 @@ class Mixture(NamedTuple):
 
     def joined(self, other: Mixture, share: float) -> Mixture:
         """Give another mixture a share."""
-        parts = zip(
-            self._replace(shares=self.shares * (1 - share)),
-            other._replace(shares=other.shares * share),
-            strict=True,
-        )
+        ours = self._replace(shares=self.shares * (1 - share))
+        parts = zip(ours, other._replace(shares=other.shares * share), strict=True)
         return Mixture(*map(np.concatenate, parts))
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:

@@ -1,7 +1,5 @@
 """Run NUTS on the PyMC model with the sojourns integrated out, and again if that goes badly."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np
@@ -121,6 +119,5 @@ def _harder(effort: Effort, draws: Draws) -> Effort:
     rejection = (1 - effort.target_accept) / shrink
     lacking = shortfall(draws)
     longer = int(np.clip(np.ceil(1.5 * lacking), 2, 4)) if lacking > 1 and effort.depth > 2 else 1
-    return Effort(
-        round(1 - max(rejection, 0.002), 4), max(effort.tune + 200, 300), effort.thin * longer, 8
-    )
+    accept = round(1 - max(rejection, 0.002), 4)
+    return Effort(accept, max(effort.tune + 200, 300), effort.thin * longer, 8)

@@ -1,7 +1,5 @@
 """Sample the paths with `PathStep`, which is the quick and sure way when the rows are few."""
 
-from __future__ import annotations
-
 import copy
 import threading
 from collections.abc import Callable
@@ -75,9 +73,8 @@ def sample_gibbs(
     whitening = target.whitening
     with PYTENSOR_LOCK:
         graph = build_graph(target.design, space.priors, target.likelihood, False)
-        step = PathStep(
-            graph.model.free_RVs, graph, rows, space, whitening, sweeps, model=graph.model
-        )
+        model = graph.model
+        step = PathStep(model.free_RVs, graph, rows, space, whitening, sweeps, model=model)
     chains, starts = [], whitening.hot_starts(rng, settings.chains)
     for free, stream in zip(starts, rng.spawn(settings.chains), strict=True):
         point = step.point_at(free, rows.sample_sojourns(stream, 1)[0])
@@ -133,10 +130,5 @@ def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, 
     lp, step = found["log_likelihood"] + space.log_prior(found["free"]).sum(axis=2), chains[0].step
     stats = {"lp": lp} | ({} if settings.marginalize else {"moved": found["moved"]})
     info = {"method": "gibbs", "marginalize": settings.marginalize, "sampler": step.name}
-    info |= {
-        "target_accept": np.nan,
-        "tune": tune,
-        "thin": thin,
-        "divergences": 0,
-    }
+    info |= {"target_accept": np.nan, "tune": tune, "thin": thin, "divergences": 0}
     return Draws(space.constrain(found["free"])[0], stats, info, found.get("sojourn"))

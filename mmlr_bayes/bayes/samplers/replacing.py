@@ -1,7 +1,5 @@
 """What a later run owes to the runs that it replaces."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,10 +18,7 @@ _NEGLIGIBLE = 10.0
 
 
 def in_place_of(
-    later: Draws,
-    earlier: Draws,
-    space: Space,
-    weighed: Callable[[Floats], bool] | None = None,
+    later: Draws, earlier: Draws, space: Space, weighed: Callable[[Floats], bool] | None = None
 ) -> Draws:
     """Record how a replaced run mixed, and whether `later` accounts for all that it found.
 

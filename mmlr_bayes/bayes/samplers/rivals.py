@@ -1,7 +1,5 @@
 """Modes that chains can leave out while they agree with each other."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

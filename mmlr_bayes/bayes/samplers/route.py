@@ -1,7 +1,5 @@
 """Choose the sampler for a posterior."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The options of one Bayesian fit."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from mmlr_bayes._arguments import check_choice, check_count, check_probability

@@ -1,7 +1,5 @@
 """The posterior that a sampler is given, and its mode, in the unconstrained coordinates."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -76,12 +74,9 @@ def posterior_mode(target: Target) -> BestMode:
             return []
         point, logged = space.constrain(free)[0], rows.layout.positive
         point[logged] = np.log(point[logged])
-        starts = map(
-            rows.layout.constrain, relabelled_starts(likelihood, pilot_whitening(rows), point)
-        )
-        return [
-            space.unconstrain(at) for at in starts if np.isfinite(space.priors.logpdf(at).sum())
-        ]
+        starts = relabelled_starts(likelihood, pilot_whitening(rows), point)
+        thetas = map(rows.layout.constrain, starts)
+        return [space.unconstrain(t) for t in thetas if np.isfinite(space.priors.logpdf(t).sum())]
 
     near = target.search().starts if many_rows(likelihood) else []
     with searching(log_posterior) as objective:
@@ -94,7 +89,6 @@ def posterior_mode(target: Target) -> BestMode:
             starts = start_count(len(rows)) if likelihood.by_row else 2
             modes = find_modes(objective, whitening, starts, relabelled)
         best = modes[0]
-        root = (
-            None if best.collapsed.any() else curvature_root(objective, best.point, whitening.root)
-        )
+        collapsed = best.collapsed.any()
+        root = None if collapsed else curvature_root(objective, best.point, whitening.root)
         return BestMode.among(modes, best if root is None else polish(objective, best, root), root)

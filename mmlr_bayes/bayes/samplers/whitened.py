@@ -3,8 +3,6 @@
 The data become arguments, so a model of the same form needs no compiling, in any later process.
 """
 
-from __future__ import annotations
-
 import hashlib
 import pickle
 import warnings
@@ -123,11 +121,8 @@ def _describe(logp: Any, inputs: list[Any]) -> str:
         for leaf in node.inputs:
             if isinstance(leaf, Constant):
                 seen[leaf] = str(leaf.type), np.asarray(leaf.data).tolist()
-        step = (
-            _spell(node.op),
-            [seen[leaf] for leaf in node.inputs],
-            [str(o.type) for o in node.outputs],
-        )
+        outputs = [str(output.type) for output in node.outputs]
+        step = _spell(node.op), [seen[leaf] for leaf in node.inputs], outputs
         digest.update(repr(step).encode())
         seen |= {output: (number, place) for place, output in enumerate(node.outputs)}
     return digest.hexdigest()[:24]

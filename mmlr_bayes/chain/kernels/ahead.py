@@ -4,8 +4,6 @@ The draws are the last axis of every array, so that the inner loops use vector u
 a list of edges. A discount is one more way of leaving every phase.
 """
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Exact draws of paths tied down at both ends, by uniformization."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

@@ -4,8 +4,6 @@ A row's *lines* are those of its transition matrix, one for each phase that it m
 begin at `offset` in one array, which rows that are alike share.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf, summing

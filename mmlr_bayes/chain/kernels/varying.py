@@ -4,8 +4,6 @@ With a_k = first·P^k and c_k = Σ_n w_(k+n) P^n·last for suitable Poisson weig
 a_k c_k' integrates the path through any pair of states. Every term is non-negative.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf

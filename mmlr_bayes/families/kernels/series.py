@@ -1,7 +1,5 @@
 """Stirling's series, and the series in the Tweedie density."""
 
-from __future__ import annotations
-
 import math
 
 from mmlr_bayes._jit import leaf

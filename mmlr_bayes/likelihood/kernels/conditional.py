@@ -5,8 +5,6 @@ exponentially towards the response, which leaves the target unchanged and makes 
 response a typical one. Both stages are exact.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

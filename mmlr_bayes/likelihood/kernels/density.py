@@ -1,7 +1,5 @@
 """The exact log-density of the response and its gradient, in blocks of `LANES` rows."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -82,9 +80,8 @@ def exact_rows(
                 knots[lane, place], order[lane, place] = value, i
             time = spans[row, DURATION]
             noise = over_row(family, sigma[row], time)
-            units[lane] = unit_for(
-                family, y[row], noise, time, knots[lane, 0] * time, knots[lane, m - 1] * time
-            )
+            lowest, highest = knots[lane, 0] * time, knots[lane, m - 1] * time
+            units[lane] = unit_for(family, y[row], noise, time, lowest, highest)
             scale = time / units[lane]
             for j in range(m):
                 state = order[lane, j]
@@ -120,11 +117,11 @@ def exact_rows(
                 target, events, gaps, jump, first, last, polynomials, scratch, sums,
             )  # fmt: skip
             mass = sums[MASS]
-            if mass == 0 and peak < -5e11:  # The lost factor is below the peak's rounding.
-                logp[row] = peak
+            if not mass > 0:  # Beside so low a peak, the factor that was lost is below rounding.
+                logp[row] = peak if mass == 0 and peak < -5e11 else -np.inf
                 continue
             logp[row] = math.log(mass) + peak - 0.5 * events[lane] - spans[row, LOG_PROB]
-            if gradient and mass > 0:
+            if gradient:
                 d_sigma[row] = (sums[SQUARE] / mass + fixed) / sigma[row]
                 # Shares sum to 1 and average the knots, which settles the outer two states.
                 lowest, highest, knot = sums[LAYERS] / mass, sums[POSITION] / mass, 0.0

@@ -4,8 +4,6 @@ LLVM will not vectorise the short, dependent loops of the exact density by itsel
 this explicit type to whatever vector width the processor has.
 """
 
-from __future__ import annotations
-
 import math
 import operator
 from collections.abc import Callable

@@ -5,8 +5,6 @@ others. Each one peaks at u = y, and `fall` is the drop in its log from the near
 can give. Only differences from there are formed, so huge counts and a tiny σ lose nothing.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any, NamedTuple
 
@@ -217,9 +215,8 @@ def _drop(family: int, y: float, shape: float, base: float, u: Any, step: Any) -
             slope = shape * exp((1 - p) * log(u))
             return slope * u * (1 / (2 - p)), slope
         ratio, size = exp((1 - p) * _log_ratio(base, u, step)), shape * base ** (1 - p)
-        return size * (
-            (u * ratio - base) * (1 / (2 - p)) + (ratio - 1.0) * (y / (p - 1))
-        ), size * ratio
+        rise = (u * ratio - base) * (1 / (2 - p)) + (ratio - 1.0) * (y / (p - 1))
+        return size * rise, size * ratio
     own = _log_ratio(base, u, step) if y > 0 else splat(0.0)
     if family == POISSON:
         return step - y * own, own

@@ -4,8 +4,6 @@ That density is measured against its value at the nearest point of the support, 
 from that point outward, so a response far outside the support loses no accuracy.
 """
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -24,6 +22,9 @@ STACK = 64  # A double cannot be halved much more often.
 
 _NEGLIGIBLE = 1e-9  # A thousandth of the 1e-6 to which the density is tested.
 _UNRESOLVED = 1e-6
+# Panels that grow sixfold cross all doubles in 800 steps. Far more means that a length has
+# underflowed, at parameters that only a search's wildest step tries.
+_MOST_PANELS = 20_000
 _HORNER_TERMS = 200
 _RECIPROCALS = 1 / np.maximum(np.arange(_HORNER_TERMS), 1)
 
@@ -65,8 +66,11 @@ def integrate_ray(
     for k in range(terms):
         largest = max(largest, polynomials[offset + k * LANES])
     stack = 2 * terms * LANES
-    low, depth = 0.0, 0
+    low, depth, panels = 0.0, 0, 0
     while low < length:
+        if (panels := panels + 1) > _MOST_PANELS:
+            sums[MASS] = np.nan
+            return
         if depth == 0:
             at = direction * (further + low)
             # Halved, since the polynomial may be as large as the density is small.

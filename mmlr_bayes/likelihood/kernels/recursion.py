@@ -8,8 +8,6 @@ Layer 0 is the density. Layer v, for each inner state v, is its derivative in P[
 Λ times the density weighted by T_v. The gradient follows from these without cancellation.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from mmlr_bayes._jit import kernel, leaf

@@ -3,8 +3,6 @@
 A direct call would make LLVM optimise the whole kernel again inside every PyMC model.
 """
 
-from __future__ import annotations
-
 from functools import cache
 from typing import Any
 

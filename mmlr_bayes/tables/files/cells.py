@@ -1,7 +1,5 @@
 """From the bytes of a text file or a workbook to a grid of text cells."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import datetime
@@ -184,9 +182,8 @@ def workbook_cells(raw: bytes, sheet: str | None) -> Grid:
     try:
         if raw.startswith(b"PK"):
             with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-                check_size(
-                    sum(item.file_size for item in archive.infolist()), "Unpacked, the workbook"
-                )
+                size = sum(item.file_size for item in archive.infolist())
+                check_size(size, "Unpacked, the workbook")
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         if sheet is not None and sheet not in book.sheet_names:
             raise InputError(

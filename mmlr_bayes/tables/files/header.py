@@ -1,7 +1,5 @@
 """Find the header and the body in a grid of cells."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable, Sequence
 from itertools import islice
@@ -30,9 +28,8 @@ def split_header(grid: Grid, header: int | None) -> pd.DataFrame:
         _without(grid.rows, above, "what stands above the header")
     body = {at: row for at, row in grid.rows.items() if at > line}
     if not _all_numeric(names):
-        body = _without(
-            body, [at for at, row in body.items() if row == names], "repeats of the header"
-        )
+        repeats = [at for at, row in body.items() if row == names]
+        body = _without(body, repeats, "repeats of the header")
     body = _without(body, _totals(body, names), "totals")
     if header is None and _all_numeric(names):
         everything = {line: names} | body
@@ -72,9 +69,8 @@ def _has_row_names(rows: list[list[str]], width: int, separator: str | None) -> 
         return False
     first = [row[0] for row in rows]
     numbered = first == [str(number + 1) for number in range(len(rows))]
-    return numbered or (
-        len(set(first)) == len(rows) and (separator != "," or not _all_numeric(first))
-    )
+    distinct = len(set(first)) == len(rows)
+    return numbered or (distinct and (separator != "," or not _all_numeric(first)))
 
 
 def _filled(row: list[str]) -> int:

@@ -1,7 +1,5 @@
 """Cells that differ as text but not as numbers: the ids 1.1 and 1.10, or 7 and 007."""
 
-from __future__ import annotations
-
 import re
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Recognise a table that is a labelled rate matrix."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,7 +1,5 @@
 """`read_table`: one tidy frame from a CSV, TSV, Excel or Parquet file."""
 
-from __future__ import annotations
-
 import io
 import os
 import re
@@ -145,9 +143,8 @@ def _drop_totals(frame: pd.DataFrame) -> pd.DataFrame:
 def _clean(text: object) -> object:
     if not isinstance(text, str):
         return text
-    return re.sub(
-        f"^'(?={FORMULA_START})", "", " ".join(unicodedata.normalize("NFC", text).split())
-    )
+    text = " ".join(unicodedata.normalize("NFC", text).split())
+    return re.sub(f"^'(?={FORMULA_START})", "", text)
 
 
 def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
@@ -202,9 +199,8 @@ def _merge_spellings(frame: pd.DataFrame, names: list[str]) -> None:
     """Give each label its most common spelling."""
     counts = pd.Series(frame[names].to_numpy().ravel()).value_counts()
     usual: dict[str, str] = {}
-    spelling = {
-        label: usual.setdefault(fold(label), label) for label in counts.index[: 4 * _MOST_LABELS]
-    }
+    frequent = counts.index[: 4 * _MOST_LABELS]
+    spelling = {label: usual.setdefault(fold(label), label) for label in frequent}
     changed = {label: common for label, common in spelling.items() if label != common}
     if changed and len(usual) <= _MOST_LABELS:
         frame[names] = frame[names].replace(changed)

@@ -1,7 +1,5 @@
 """Give columns of text their types: numbers, amounts, truth values, dates or labels."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection
 

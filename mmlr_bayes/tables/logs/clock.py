@@ -1,7 +1,5 @@
 """Read a log's times."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

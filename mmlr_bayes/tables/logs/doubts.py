@@ -1,7 +1,5 @@
 """Signs that a log does not say what its columns claim."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import numpy as np

@@ -1,7 +1,5 @@
 """From a log of timestamped records to the model's rows."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from itertools import cycle
 from numbers import Real
@@ -231,9 +229,8 @@ def _order(
     kept = records.drop_duplicates(keys, keep=duplicates).copy()
     if amount is not None:
         warn_of_copies(records, keys, amount)
-        kept[amount] = np.add.reduceat(
-            numbers(records[amount]), np.flatnonzero(~records.duplicated(keys))
-        )
+        firsts = np.flatnonzero(~records.duplicated(keys))
+        kept[amount] = np.add.reduceat(numbers(records[amount]), firsts)
     return kept
 
 
