@@ -56,7 +56,7 @@ def _effects(fit: Fit, prob: float) -> list[str]:
     first, *others = fit.environment.states
     parts = [
         f"<p>Each state's drift per unit of time, averaged over the rows, with {100 * prob:g}% "
-        "intervals. Read them with the findings above.</p>",
+        "intervals. Read them with the findings below.</p>",
         _table(fit.effects(prob=prob)),
     ]
     if others:
@@ -79,8 +79,8 @@ def render_report(
     """Lay out the `findings`, which are HTML already, the estimates and the plots."""
     split = _table(fit._split(0.95))
     sections = {
-        "Findings": [findings],
         "Effects": _effects(fit, prob),
+        "Findings": [findings],
         "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
         "Noise and sojourn randomness": [
             "<p>Variance per unit of time, with 95% intervals.</p>",

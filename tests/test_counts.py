@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.checks.registry import BEFORE_FIT, run_checks
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.estimators import equations
 from mmlr_bayes.estimators.robust import Robust
@@ -14,6 +15,10 @@ from mmlr_bayes.estimators.robust import Robust
 from helpers import WEATHER, laplace, nuts, quietly, short_fit
 
 TIMES = {state: f"sojourn_{state}" for state in WEATHER.states}
+
+
+def before_fit(model, likelihood, priors):
+    run_checks(model._fitter._case(model._fitter.choose(likelihood, True), priors), BEFORE_FIT)
 
 
 def counts(drift, n, seed, family="poisson", slope=None):
@@ -68,9 +73,7 @@ def test_a_drift_of_zero_keeps_the_totals_and_is_told_to_be_inactive():
     (finding,) = (f for f in fit._findings if f.check == "silent")
     assert "inactive=['dry']" in finding.advice
     with pytest.warns(mb.MMLRWarning, match="cannot be told from zero"):
-        model._fitter.open(
-            model._fitter.choose("exact", True)
-        )  # Maximum likelihood's intervals would mislead.
+        before_fit(model, "exact", None)  # Maximum likelihood's intervals would mislead.
     mended = mb.Model("y ~ x1", data, WEATHER, family="negative_binomial", inactive=["dry"])
     summary = laplace(mended, likelihood="robust", max_memory=1e-9).summary()
     assert (abs(summary["estimate"] - [np.log(2), 0.3, 0.4]) < 4 * summary["sd"]).all()
@@ -112,7 +115,7 @@ def test_a_category_without_events_is_named(formula, change, named):
     data = change(by_category("z")[20:])
     model = mb.Model(formula, data, WEATHER, family="poisson")
     with collect_warnings() as messages:
-        model._fitter.open(model._fitter.choose("robust", True), model._fitter.priors)
+        before_fit(model, "robust", model._fitter.priors)
     assert [named in message for message in messages] == [True] * bool(named)
 
 

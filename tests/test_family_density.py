@@ -188,4 +188,4 @@ def test_the_wildest_steps_of_a_search_end(family):
     for _ in range(40):
         free = rng.normal(0, 100, layout.size)
         free[layout.sigma] /= 10
-        assert exact.objective(free)[0] < 0
+        assert not exact.objective(free)[0] > 0

@@ -78,7 +78,7 @@ def test_groups_that_split_what_moves_together_are_noticed():
         data = shocked(seed).assign(half=np.arange(600) % 2, third=np.arange(600) // 4)
         data["y"] += data["duration"] * np.random.default_rng(seed + 1).normal(0, 2, 50).repeat(12)
         halves, thirds = (
-            repr(quietly(gls, "y ~ x1", data, groups=groups).diagnose()).split()
+            quietly(gls, "y ~ x1", data, groups=groups).diagnose().details().split()
             for groups in (["day", "half"], "third")
         )
         warns = re.search(

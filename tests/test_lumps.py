@@ -330,7 +330,7 @@ def test_the_command_line_simulates_and_fits_lumps(tmp_path, monkeypatch, capsys
     assert main([*simulate, "--rows", "6000", "--lumps", "dry:wet=9", "--out", "rows.csv"]) == 0
     fit = ["fit", "rows.csv", "--formula", "y ~ 1", "--rates", "rates.csv", "--method", "gls"]
     assert main(fit) == 0
-    assert re.search(r"Pass\s+--lumps\s+'dry':'wet'", capsys.readouterr().out)
+    assert re.search(r"with:\s+--lumps\s+'dry':'wet'", capsys.readouterr().out)
     assert main([*fit, "--lumps", "dry:wet", "--out", "out"]) == 0
     assert_near(mb.load("out/fit.nc").lumps(), 9)
     assert "The lumps" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

@@ -86,7 +86,7 @@ def test_checks_survive_importance_weights_that_collapse(tmp_path):
     data = mb.datasets.simulate_paper(20, 5)
     fit = laplace(mb.Model(FORMULA, data, ENV), draws=1000)
     assert {"sampler", "influence"} <= {f.check for f in fit.diagnose() if f.status == "warning"}
-    assert "could not be run" not in repr(fit.diagnose())
+    assert "could not be run" not in " ".join(map(str, fit.diagnose()))
     with pytest.warns(mb.MMLRWarning, match="LOO is unreliable"):
         assert np.isfinite(fit.loo().elpd)
     assert fit.prior_sensitivity().shape == (10, 3)

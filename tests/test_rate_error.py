@@ -283,7 +283,7 @@ def test_rates_without_a_bound_give_no_comfort_and_weak_priors_mend_them():
     assert "no upper bound" in messages[0]
     assert "priors='weak'" in messages[0]
     assert "cannot be trusted" in repr(fit)
-    assert "include their error" not in repr(fit.diagnose())
+    assert "include their error" not in " ".join(map(str, fit.diagnose()))
     assert not fit.diagnose().ok
     mended = mb.Model("y ~ 1", data, mb.estimate_rates(data, priors="weak")).fit_gls().effects()
     assert (abs(mended["estimate"] - [1, 6]) < 4 * mended["sd"]).all()

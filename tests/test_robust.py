@@ -155,7 +155,7 @@ def test_it_is_a_fit_like_any_other(tmp_path):
     data = shocked(1)[:300]
     fit = laplace(mb.Model("y ~ x1", data, groups="day"), likelihood="robust")
     assert_allclose(fit.idata["posterior"]["sojourn"].sum("state")[0, 0], data["duration"])
-    assert "could not be run" not in repr(fit.diagnose())
+    assert "could not be run" not in " ".join(map(str, fit.diagnose()))
     assert set(fit.prior_sensitivity()["diagnosis"][:4]) == {"ok"}
     fit.save(tmp_path / "fit.nc")
     again = mb.load(tmp_path / "fit.nc")

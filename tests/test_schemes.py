@@ -301,7 +301,7 @@ def test_rows_that_stop_at_a_death_are_noticed():
     with collect_warnings() as messages:
         fit = mb.Model("y ~ x1", data, LIFE).fit_gls()
     assert "exact_entry=['dead']" in messages[0]
-    assert "no constant rates" not in repr(fit.diagnose())
+    assert "no constant rates" not in " ".join(map(str, fit.diagnose()))
 
     def on_snapshots(seed):
         rows = mb.simulate(LIFE, [[1, 3, 0]], 1, n=3000, start="well", seed=seed)

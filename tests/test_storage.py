@@ -132,7 +132,7 @@ def test_later_files_still_open(version, name, tmp_path):
     assert_allclose(fit.effects(), expected["effects"], rtol=1e-7)
     new = fit.data[:3].drop(columns="end")
     assert_allclose(fit.predict(new, interval="mean"), expected["means"], rtol=1e-6)
-    assert "not be run" not in repr(fit.diagnose())
+    assert "not be run" not in " ".join(map(str, fit.diagnose()))
     if "lumps" in expected:  # The residuals depend on the links between the rows.
         assert fit.power == expected["power"]
         assert_allclose(fit.lumps(), np.reshape(expected["lumps"], (-1, 4)), rtol=1e-7)

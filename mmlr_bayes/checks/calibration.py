@@ -57,8 +57,8 @@ def check(
     if not warns:
         return [note("calibration", headline, evidence, advice, remedy, refit)]
     advice = advice or (
-        "To see where the misfit lies, look at ⟦plot_predictive() and plot_residuals()⟧. No other "
-        "family or noise option that was tried does clearly better."
+        "No other family or noise option that was tried does clearly better. To see where the "
+        "misfit lies, look at ⟦plot_predictive() and plot_residuals()⟧."
     )
     if trusts_shape:
         advice = f"For the coefficients use ⟦fit('robust')⟧, which trusts only the mean. {advice}"

@@ -56,7 +56,7 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
     headline = (
         f"Intervals are up to about {factor:.1f} times too narrow, because rows move together."
     )
-    evidence = f"They were taken as independent. {'. '.join(reversed(tests))}."
+    evidence = f"{'. '.join(reversed(tests))}. The fit takes them as independent."
     advice = "Use larger groups, which hold the rows that move together."
     if group is None:
         advice = "Name the rows that may move together with ⟦groups=⟧, such as a day or a patient."

@@ -93,7 +93,7 @@ class Diagnosis:
         --------
         >>> import mmlr_bayes as mb
         >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
-        >>> "[ok] calibration: The predictions state" in fit.diagnose().details()
+        >>> "[ok] dependence: Rows that stand next to each other" in fit.diagnose().details()
         True
         """
         return _Details(self._details(PYTHON))
@@ -169,8 +169,11 @@ class Diagnosis:
 
 def headlines(findings: Iterable[Finding], say: Callable[[str], str] = worded) -> list[str]:
     """Give each warning's headline once, for a result that it bears on."""
-    texts = [say(found._parts.headline) for found in findings if found.status == "warning"]
-    return [f"Warning: {text}" for text in dict.fromkeys(texts)]
+    lines = {}
+    for found in (found for found in findings if found.status == "warning"):
+        step = f"⟦ Try model.update({PYTHON.options(found.remedy)}).¦⟧" if found.remedy else ""
+        lines[found.headline] = say(f"Warning: {found._parts.headline}{step}")
+    return list(lines.values())
 
 
 def _refit(finding: Finding, voice: Voice) -> str:

@@ -24,9 +24,10 @@ def check(
     group, names = survey.rows.group, survey.design.columns.groups
     assert group is not None
     if mostly_alone(group):
-        headline = "The intervals may be too narrow, as the groups allow for next to no dependence."
+        headline = "The intervals may be too narrow, as nearly every row is a group by itself."
         evidence = (
-            f"There are {group.max() + 1:,} groups by {listing(names)} for {len(group):,} rows."
+            f"The groups by {listing(names)} allow for next to no dependence: there are "
+            f"{group.max() + 1:,} of them for {len(group):,} rows."
         )
         advice = "Name a column that the dependent rows share, such as a patient or a day."
         if len(names) > 1:
@@ -47,12 +48,12 @@ def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
     else:
         dof = np.empty(0) if survey.gls is None else survey.gls.dof
     if thin := [survey.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
-        headline = "Some intervals are rough, as only a few groups inform them."
+        evidence = f"They are those of {listing(thin, 4)}, which only a few groups inform."
         advice = (
             "A category or a value that only one or two groups have does this. Merge it with "
             "another, or remove its term."
         )
-        return warning("groups", headline, f"They are those of {listing(thin, 4)}.", advice)
+        return warning("groups", "Some intervals are only rough.", evidence, advice)
     return ok("groups", f"The intervals allow for dependence within {count:,} groups.")
 
 

@@ -129,11 +129,11 @@ def _odd_rows(survey: Survey, tests: MeanTests, level: float) -> Finding | None:
     if others.p_value[0] < level:
         return None
     miss = (tests.by_time.residual * tests.by_time.sd)[odd].mean()
-    headline = f"The model misses {odd.sum():,} rows whose length is unlike the others'."
+    headline = "The model misses some rows of an unusual length."
     evidence = (
-        f"On average the responses at {name_rows(odd, survey.design.data.index[survey.chained])} "
-        f"are {roughly(abs(miss))} too {'high' if miss > 0 else 'low'} for it. The other rows do "
-        "not show why."
+        f"On average the responses of the {odd.sum():,} rows whose length is unlike the others' "
+        f"({name_rows(odd, survey.design.data.index[survey.chained])}) are {roughly(abs(miss))} "
+        f"too {'high' if miss > 0 else 'low'} for it. The other rows do not show why."
     )
     advice = (
         "Look at what else those rows share, such as being the last of their units. If every row "

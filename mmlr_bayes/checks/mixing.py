@@ -81,7 +81,7 @@ def sampler_findings(
     problems = []
     if draws.divergences:
         total = draws.theta[..., 0].size * draws.info["thin"]
-        headline = "Part of the posterior is under-explored, as the sampler met divergences."
+        headline = "Part of the posterior is under-explored, as some transitions were divergent."
         evidence = (
             "That part is usually its tail at a small sigma or a small drift. "
             f"{draws.divergences:,} of {total:,} transitions were divergent."
@@ -92,7 +92,7 @@ def sampler_findings(
     several, longer = len(draws.theta) > 1, _lengthen(draws, can_marginalize)
     if several and not draws.r_hat.max() <= MAX_RHAT:
         worst = int(np.argmax(draws.r_hat))
-        headline = "Another run could give other estimates, as the chains disagree."
+        headline = "Another run could give other estimates, as the chains disagree (R-hat is high)."
         look = (
             "" if draws.rivals else " If it persists, look for several modes with ⟦plot_trace()⟧."
         )
@@ -100,7 +100,7 @@ def sampler_findings(
         problems.append([headline, evidence, longer + look])
     if not draws.ess.min() >= MIN_ESS:
         worst = int(np.argmin(draws.ess))
-        headline = "The limits of the intervals are rough, because the draws repeat each other."
+        headline = "The intervals' limits are rough, as the draws repeat each other (low ESS)."
         evidence = (
             f"The effective sample size (ESS) is only {draws.ess[worst]:.0f} for {names[worst]}."
         )

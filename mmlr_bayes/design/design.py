@@ -143,7 +143,7 @@ class Design:
     def rare_category(self, tied: Sequence[str]) -> str | None:
         """Name a category whose few rows are why the coefficients `tied` cannot be told apart."""
         layout = self.layout
-        hit = np.isin(layout.names, tied)[layout.cells].any(axis=1)
+        hit = map(any, np.isin(layout.names, tied)[layout.cells])
         own = [term for term in compress(layout.terms, hit) if term not in layout.shared]
         found = self.regressors.rare_category(self.data, own, len(layout.active))
         return found and f"{found} A term listed in ⟦shared=⟧ needs one coefficient for all states."
