@@ -10,6 +10,7 @@ from mmlr_bayes._version import __version__
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, MMLRWarning
 from mmlr_bayes.likelihood.exact import response_logpdf
+from mmlr_bayes.loading import load
 from mmlr_bayes.model import Model
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.estimation import estimate_rates
@@ -17,7 +18,6 @@ from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
-from mmlr_bayes.results.load import load
 from mmlr_bayes.simulate import simulate
 from mmlr_bayes.study.runner import study
 from mmlr_bayes.tables.files.table import read_table

@@ -50,7 +50,7 @@ def fill(text: str) -> str:
 
 def as_text(title: str, parts: Iterable[Part]) -> str:
     """Lay out for a terminal."""
-    lines = [title]
+    lines = [fill(title) if title.endswith(".") else title]
     for part in parts:
         if isinstance(part, str):
             lines.append(fill(part))

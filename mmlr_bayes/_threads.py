@@ -1,8 +1,8 @@
 """Spread GIL-free work over the cores."""
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
 from mmlr_bayes._progress import progress
@@ -40,6 +40,24 @@ def thread_map(
             pool.shutdown(cancel_futures=True)
             raise
     return results
+
+
+def completed(
+    jobs: Mapping[_T, Callable[[], _R]], executor: Executor | None
+) -> Iterator[tuple[_T, Future[_R]]]:
+    """Run jobs on a user's executor, or one at a time, and give each as it finishes."""
+    if executor is None:
+        for key, job in jobs.items():
+            future: Future[_R] = Future()
+            future.set_result(job())
+            yield key, future
+        return
+    keys = {executor.submit(job): key for key, job in jobs.items()}
+    try:
+        yield from ((keys[future], future) for future in as_completed(keys))
+    finally:
+        for future in keys:
+            future.cancel()
 
 
 def blocks(total: int, size: int) -> Iterator[slice]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -21,7 +20,7 @@ from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.checks import auto
 from mmlr_bayes.checks.case import Case
-from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, announce, run_checks
+from mmlr_bayes.checks.registry import BEFORE_FIT, WITH_FIT, Stage, announce, run_checks
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, explain
@@ -33,7 +32,7 @@ from mmlr_bayes.estimators.mle import Search, estimate_at, search_modes
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.protocol import Likelihood
-from mmlr_bayes.prior import Prior
+from mmlr_bayes.options import Regression
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import RowDraws, extent_within
@@ -48,13 +47,15 @@ _GRADIENTS = {"nuts": 20_000, "laplace": 3000}
 class Fitter:
     """Fits one design in any way. It keeps what the fits share: the priors, and each search."""
 
-    def __init__(
-        self, design: Design, priors: Mapping[str, Prior] | None, lacks_power: bool
-    ) -> None:
-        self.prepared, self._lacks_power = design, lacks_power
+    def __init__(self, design: Design, regression: Regression, *, checked: bool = True) -> None:
+        self.prepared, self._checked = design, checked
+        self._lacks_power = bool(design.layout.family.power) and regression.power is None
         self._searches: dict[str, Search] = {}
-        if priors is not None:  # Bad priors fail now; the defaults wait until they are needed.
-            self.priors = resolve_priors(self.design.rows, priors)
+        if regression.priors is not None:  # Bad priors fail now; the defaults wait until needed.
+            self.priors = resolve_priors(self.design.rows, regression.priors)
+
+    def _check(self, case: Case, stage: Stage) -> Case:
+        return run_checks(case, stage) if self._checked else case
 
     @cached_property
     def design(self) -> Design:
@@ -72,12 +73,12 @@ class Fitter:
         """Fit the linear model."""
         check_choice("weights", weights, list(WEIGHTS))
         survey = Survey(self.prepared.as_linear(), weights == "duration")
-        case = run_checks(Case(survey), BEFORE_FIT)
+        case = self._check(Case(survey), BEFORE_FIT)
         try:
             estimate = WEIGHTS[weights](case.rows)
         except CollinearError as error:
             raise InputError(self.prepared.rare_category(error.tied) or explain(error)) from None
-        return GLSFit(run_checks(replace(case, estimate=estimate, point=estimate.free), WITH_FIT))
+        return GLSFit(self._check(replace(case, estimate=estimate, point=estimate.free), WITH_FIT))
 
     def mle(self, likelihood: str, progressbar: bool) -> MLEFit:
         """Maximise a likelihood."""
@@ -87,12 +88,12 @@ class Fitter:
                 f"⟦likelihood={likelihood!r}⟧ makes a posterior, so it needs ⟦fit()⟧. Its "
                 "frequentist twin is ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
             )
-        case = run_checks(self._case(chosen, None), BEFORE_FIT)
+        case = self._check(self._case(chosen, None), BEFORE_FIT)
         with showing_progress(progressbar):
             search = self.search(chosen)
         estimate = estimate_at(search)
         case = replace(case, estimate=estimate, best_mode=search.best_mode, point=search.theta)
-        return MLEFit(run_checks(case, WITH_FIT))
+        return MLEFit(self._check(case, WITH_FIT))
 
     def build(self, likelihood: str, marginalize: bool) -> pm.Model:
         """Make the PyMC model."""
@@ -108,7 +109,7 @@ class Fitter:
         gradients = _GRADIENTS[settings.method]
         with showing_progress(progressbar):
             chosen, reasons = self.decide(likelihood, settings.marginalize, gradients)
-            case = run_checks(self._case(chosen, self.priors), BEFORE_FIT)
+            case = self._check(self._case(chosen, self.priors), BEFORE_FIT)
             announce(reasons)
             check_draws(settings.draws * (settings.chains if settings.method == "nuts" else 1))
             sampled = self._sample(chosen, settings, rng)
@@ -120,7 +121,7 @@ class Fitter:
         given = ready if extent.complete else {}
         pairs = pair_with_rates(chosen, self.priors, sampled.theta, rng)
         by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
-        return BayesFit(run_checks(case, WITH_FIT), pairs, by_row, seed)
+        return BayesFit(self._check(case, WITH_FIT), pairs, by_row, seed)
 
     def decide(
         self, name: str, marginalize: bool, gradients: int

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from mmlr_bayes._arguments import check_count, check_draws, make_rng
 from mmlr_bayes._display import Displayed, Part
 from mmlr_bayes._types import Seed, State
 from mmlr_bayes.bayes.samplers.settings import Settings
@@ -18,13 +19,19 @@ from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.recipe import Recipe
+from mmlr_bayes.refitting import Origin
 from mmlr_bayes.results.bayesian import BayesFit
+from mmlr_bayes.results.export import PRIOR_DRAWS, for_arviz, prior_groups
+from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import MEMORY_MB
+from mmlr_bayes.results.trees import data_groups
 from mmlr_bayes.tables.columns import snapshot
 
 if TYPE_CHECKING:
     import pymc as pm
+
+_F = TypeVar("_F", bound=Fit)
 
 
 class Model(Displayed):
@@ -130,10 +137,13 @@ class Model(Displayed):
         self._follow(Recipe(snapshot(data), environment, seen, regression, phases))
 
     def _follow(self, recipe: Recipe) -> None:
-        design, regression = recipe.design(), recipe.regression
+        design = recipe.design()
         self._recipe = replace(recipe, own=recipe.own or design.rates == "estimated")
-        lacks_power = bool(design.layout.family.power) and regression.power is None
-        self._fitter = Fitter(design, regression.priors, lacks_power)
+        self._fitter = Fitter(design, recipe.regression)
+
+    def _traced(self, fit: _F, *how: Any) -> _F:
+        fit._origin = Origin(self._recipe, self._fitter.prepared, *how)
+        return fit
 
     def update(self, formula: str | None = None, **options: Any) -> Model:
         """Return a new model, in which some options differ. This one stays as it is.
@@ -191,6 +201,36 @@ class Model(Displayed):
         """The number of rows that ``dropna=True`` left out."""
         return self._fitter.prepared.dropped
 
+    def prior_predictive(self, draws: int = PRIOR_DRAWS, seed: Seed = 1) -> Any:
+        """Simulate the responses from the priors alone, to see what those allow.
+
+        The default priors take their scale from the data. Under a log link they are wide enough
+        for a few draws to be absurdly large, so judge them by quantiles, or on a log scale.
+
+        Parameters
+        ----------
+        draws : int
+            Where the rows are many, responses are simulated for only some of them.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree from ArviZ 1 on
+            With ``prior``, ``prior_predictive`` and the data, as in `Fit.to_arviz`.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
+        >>> model.prior_predictive()["prior_predictive"]["y"].shape
+        (1, 500, 600)
+        """
+        check_count("draws", draws)
+        check_draws(draws)
+        rows, coords = self._design.rows, self._design.coords
+        groups = prior_groups(self._fitter.priors, rows, coords, draws, make_rng(seed))
+        return for_arviz(groups | data_groups(rows, coords), {})
+
     def fit_gls(self, weights: str = "duration") -> GLSFit:
         """Fit by generalised least squares on the expected sojourns.
 
@@ -217,7 +257,7 @@ class Model(Displayed):
         >>> round(fit.sigma**2, 1)
         931.5
         """
-        return self._fitter.gls(weights)
+        return self._traced(self._fitter.gls(weights), "gls", weights)
 
     def fit_mle(self, likelihood: str = "exact", *, progressbar: bool = True) -> MLEFit:
         """Fit by maximum likelihood, at the best interior mode.
@@ -251,7 +291,7 @@ class Model(Displayed):
         term
         Intercept  1.0  6.0
         """
-        return self._fitter.mle(likelihood, progressbar)
+        return self._traced(self._fitter.mle(likelihood, progressbar), "mle", likelihood)
 
     def build(self, likelihood: str = "exact", marginalize: bool = True) -> pm.Model:
         """Return the PyMC model, to inspect or extend.
@@ -351,7 +391,8 @@ class Model(Displayed):
             method, marginalize, sampler, draws, tune, chains, thin, target_accept, progressbar,
             max_memory,
         )  # fmt: skip
-        return self._fitter.posterior(likelihood, settings, seed)
+        fit = self._fitter.posterior(likelihood, settings, seed)
+        return self._traced(fit, "bayes", likelihood, settings)
 
     def _parts(self) -> tuple[str, list[Part]]:
         design = self._design

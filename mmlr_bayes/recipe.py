@@ -7,18 +7,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mmlr_bayes._types import Ints
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.building import build_design
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.design.selection import select_rows
-from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.options import Observation, RatesModel, Regression
+from mmlr_bayes.design.selection import Selection, select_rows
+from mmlr_bayes.errors import InputError, collect_warnings, listing
+from mmlr_bayes.options import Observation, RatesModel, Regression, names_of
 from mmlr_bayes.rates.estimation import complete_rows, estimate
 from mmlr_bayes.rates.rates_fit import RatesFit
-from mmlr_bayes.tables.columns import snapshot
+from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, has_column, snapshot
 
 _OF_RATES = ["data", "environment", *Observation.names(), *RatesModel.names()]
 _OPTIONS = list(dict.fromkeys([*Regression.names(), *_OF_RATES]))
@@ -37,16 +39,38 @@ class Recipe:
 
     def design(self) -> Design:
         """Go from the options to the rows, the rates and the design."""
+        selection, seen, model = self._select()
+        rates = (
+            estimate(selection.frame, seen, model) if selection.lacks_rates else self.environment
+        )
+        return build_design(selection, seen, self.regression, rates)
+
+    def _select(self) -> tuple[Selection, Observation, RatesModel]:
         rates, model, seen = self.environment, RatesModel(phases=self.phases), self.seen
         if isinstance(rates, RatesFit):
             seen = rates._handed_on(seen)
         if rates is not None or self.regression.sojourns is not None:
             _check_phases(model.phases, rates)
             model = RatesModel()
-        selection = select_rows(self.frame, seen, self.regression, rates, model.phases)
-        if selection.lacks_rates:
-            rates = estimate(selection.frame, seen, model)
-        return build_design(selection, seen, self.regression, rates)
+        return select_rows(self.frame, seen, self.regression, rates, model.phases), seen, model
+
+    def trimmed(self, design: Design) -> tuple[Recipe, Ints]:
+        """Keep only what the `design` was made from, and find its rows among those left."""
+        with collect_warnings():  # These were given when the model was made.
+            selection = self._select()[0]
+            frame, order = selection.frame, selection.linking.order
+            found = [values for _, values in order.read(frame).items()]
+        if isinstance(rates := self.environment, RatesFit) and rates._options and self.own:
+            seen = rates._options[0]
+            names = [*names_of(seen.groups), *names_of(seen.unit), seen.time]
+            found += [column(frame, name, "the rates") for name in names if has_column(frame, name)]
+        table = gather(
+            selection.table, [*found, *(values for _, values in selection.table.items())]
+        )
+        table.attrs |= {key: frame.attrs[key] for key in (UNITS, TIME) if key in frame.attrs}
+        place = np.flatnonzero(selection.wanted)
+        place = place[design.aside.fitted.to_numpy()] if design.aside else place
+        return replace(self, frame=table), place
 
     def updated(self, changes: Mapping[str, Any]) -> Recipe:
         """Apply the arguments of `Model.update`."""
@@ -81,7 +105,7 @@ class Recipe:
         if old is not None:
             if old._options is None:
                 raise InputError(
-                    "These rates come from a file, which lacks the options that they were "
+                    "These rates come from an older file, which lacks the options that they were "
                     "estimated with. Call estimate_rates again, and pass it as environment=."
                 )
             # The estimate may have been made on a table whose columns have other names.
@@ -122,7 +146,7 @@ def _with_dots(formula: str, old: str) -> str:
     (left, _, right), (response, _, terms) = formula.partition("~"), old.partition("~")
     if re.match(r"\s*\.\s*($|[+-])", right):
         right = right.replace(".", terms.strip(), 1)
-    return f"{response if left.strip() in ('', '.') else left}~{right}"
+    return f"{(response if left.strip() in ('', '.') else left).strip()} ~ {right.strip()}"
 
 
 def _beyond_model(model: RatesModel) -> list[str]:

@@ -18,6 +18,7 @@ from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.comparison import Comparison, compare
 from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.validation import Validation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,13 +75,21 @@ def _effects(fit: Fit, prob: float) -> list[str]:
 
 
 def render_report(
-    fit: Fit, comparison: Comparison, rates: Displayed, findings: str, prob: float
+    fit: Fit,
+    comparison: Comparison,
+    rates: Displayed,
+    findings: str,
+    held: Validation | None,
+    prob: float,
 ) -> str:
     """Lay out the `findings`, which are HTML already, the estimates and the plots."""
     split = _table(fit._split(0.95))
     sections = {
         "Effects": _effects(fit, prob),
         "Findings": [findings],
+        "Held-out scores": [held._repr_html_(), _image(held.plot, "Held-out totals")]
+        if held
+        else [],
         "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
         "Noise and sojourn randomness": [
             "<p>Variance per unit of time, with 95% intervals.</p>",
@@ -108,6 +117,7 @@ def render_report(
     body = "\n".join(
         f"<h2>{heading}</h2>\n<section>{''.join(parts)}</section>"
         for heading, parts in sections.items()
+        if parts
     )
     return (
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'

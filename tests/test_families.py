@@ -241,24 +241,12 @@ def test_compare_sets_effects_side_by_side_across_links():
 
 @pytest.mark.parametrize("family", ["negative_binomial", "gamma"])
 def test_a_gaussian_fit_is_told_which_family_to_try(family):
-    def keeps_its_promise(seed):
+    def advised(seed):
         data = mb.simulate(WEATHER, BETA, 1, n=600, seed=seed, family=family)
-        fits = (
-            model_of("gaussian", data).fit_gls(),
-            laplace(model_of(family, data), likelihood="robust"),
-        )
-        advised, refitted = (
-            next(f for f in fit.diagnose() if f.check == "calibration") for fit in fits
-        )
-        if f"family={family!r}" not in advised.advice:  # It may gain too little on these rows.
-            return False
-        promised, found = (
-            np.array(re.search(r"(\d+)% and (\d+)% of (?:these|600)", text).groups(), float)
-            for text in (advised.advice, refitted.message)
-        )
-        return np.allclose(found, promised, atol=4)  # A limit comes from a few hundred replicates.
+        findings = model_of("gaussian", data).fit_gls().diagnose()
+        return next(f for f in findings if f.check == "calibration").remedy.get("family")
 
-    assert_usually(keeps_its_promise)
+    assert_usually(advised, family)
 
     def calibrated(seed):
         rows = mb.simulate(WEATHER, BETA, 1, n=600, seed=seed, family=family)

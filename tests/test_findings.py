@@ -39,7 +39,7 @@ def finding(fit, check):
 
 def options_in(advice):
     """Read the options that a finding advises, as a user would copy them."""
-    text = re.search(r"A model with (.*) (?:predicts better|states its|misses by less)", advice)[1]
+    text = re.search(r"A model with (.*?)(?:, under .*)? may predict better.*validate", advice)[1]
     return eval(f"dict({text.replace(' and ', ', ')})")
 
 
@@ -324,8 +324,10 @@ def test_noise_that_is_most_of_the_variance_is_no_upper_limit():
     assert fit.summary().loc["sigma", "lower"] > 0
 
 
-def test_advice_on_the_noise_gives_its_gain_and_a_wrong_shape_is_not_close_enough():
+def test_advice_on_the_noise_wins_on_held_out_rows_and_a_wrong_shape_is_not_close_enough():
     rows = mb.simulate(WEATHER, [[0, 1.5]], 1, n=1500, seed=1, family="gamma")
-    found = finding(gls("y ~ 1", rows), "calibration")
+    model = mb.Model("y ~ 1", rows, WEATHER)
+    found = finding(fit := model.fit_gls(), "calibration")
     assert "close enough" not in found.message
-    assert 5 < int(re.search(r"predicts better.*score .* is (\d+)% lower", found.advice)[1]) < 60
+    better = laplace(model.update(**found.remedy), **found.refit)
+    assert "gamma)] predicts best" in repr(mb.compare(fit, better).validate(folds=2))

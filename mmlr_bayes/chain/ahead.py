@@ -125,6 +125,30 @@ class ChainDraws:
         time = time.transpose(1, 0, 2)
         return self._passage(time[:, None], time[:, edges[:, 0]] * rates, np.zeros_like(chances))
 
+    def walk(
+        self,
+        chances: Floats,
+        w: Floats,
+        bounds: Ints,
+        lengths: Floats,
+        stops: Mask,
+        lumps: Floats,
+        rng: np.random.Generator,
+    ) -> tuple[Floats, Floats, Ints]:
+        """Draw a path through each stretch of rows, for each draw of `lumps` (draw, from, to).
+
+        The other arguments and the results are those of `kernels.walk`.
+        """
+        from mmlr_bayes.chain.kernels.walk import walk  # numba is slow to import.
+
+        (edges, base), m, draws = self._edges, len(stops), len(lumps)
+        prices = np.array(lumps[:, edges[:, 0] % m, edges[:, 1] % m], order="C")
+        time, paid = np.zeros((draws, len(w), m)), np.zeros((draws, len(w)))
+        last, chain = np.zeros((draws, len(chances)), np.int64), (edges, base, self._factors(w))
+        first, lengths = np.array(chances, order="C"), np.array(lengths, order="C")
+        walk(rng, chain, first, bounds.astype(np.int64), lengths, stops, prices, time, paid, last)
+        return time, paid, last
+
     def speed(self, w: Floats) -> Floats:
         """Return each draw's fastest rate at one line of covariates."""
         edges, base = self._edges

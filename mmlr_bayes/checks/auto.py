@@ -54,7 +54,6 @@ def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
         point=search.theta,
         simulated=lambda: theta,
         replicates=lambda: rank_responses(rows, replicate(rows, theta[None], rng)[0], None),
-        advising=False,
     )
     findings = run_named(at_mode, *_CHECKS)
     if failed := [finding for finding in findings if finding.status == "warning"]:

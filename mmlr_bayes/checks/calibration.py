@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from mmlr_bayes.checks.remedies import better_noise
+from mmlr_bayes.checks.noise_options import likely_options
 from mmlr_bayes.checks.replicates import GRID, Band, Coverage, Replicates, uniformity_band
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
@@ -23,7 +23,6 @@ def check(
     likelihood: Likelihood | None,
     trusts_shape: bool,
     findings: Sequence[Finding],
-    advising: bool,
 ) -> list[Finding]:
     """Judge the intervals and, for a fit that leans on it, the whole shape of the predictions."""
     ranked, robust = replicates(), likelihood is not None and not likelihood.by_row
@@ -52,13 +51,20 @@ def check(
         return [note("calibration", headline, f"{held}.")]
     else:
         return [ok("calibration", "The predictions state their uncertainty well.", f"{held}.")]
-    advice, remedy = better_noise(survey, ranked, coverage, robust) if advising else ("", {})
-    refit = ROBUST if (advice or trusts_shape) and not robust else None
+    remedy, advice = likely_options(survey, ranked, coverage), ""
+    if options := " and ".join(f"⟦{name}={value!r}⟧" for name, value in remedy.items()):
+        # GLS is the linear model in any family, and an exact fit leans on the shape that failed.
+        under = "" if robust else ", under ⟦fit('robust')⟧,"
+        advice = (
+            f"A model with {options}{under} may predict better. To see whether it does, score both "
+            "on held-out rows with ⟦compare(...).validate()¦--validate⟧."
+        )
+    refit = ROBUST if (remedy or trusts_shape) and not robust else None
     if not warns:
         return [note("calibration", headline, evidence, advice, remedy, refit)]
     advice = advice or (
-        "No other family or noise option that was tried does clearly better. To see where the "
-        "misfit lies, look at ⟦plot_predictive() and plot_residuals()⟧."
+        "No other family or noise option suggests itself. To see where the misfit lies, look at "
+        "⟦plot_predictive() and plot_residuals()⟧, and judge any change by ⟦validate()¦--validate⟧."
     )
     if trusts_shape:
         advice = f"For the coefficients use ⟦fit('robust')⟧, which trusts only the mean. {advice}"

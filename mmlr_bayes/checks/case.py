@@ -23,7 +23,7 @@ class Case:
 
     What is costly is a function. `likelihood` is None for GLS, and `search` finds its mode once.
     `best_mode` is the mode that the fit itself reports, `point` its estimate, and `simulated` the
-    draws that it predicts with. Unless `advising`, a check skips costly advice.
+    draws that it predicts with.
     """
 
     survey: Survey
@@ -37,7 +37,6 @@ class Case:
     simulated: Callable[[], Floats] | None = None
     replicates: Callable[[], Replicates] | None = None
     findings: tuple[Finding, ...] = ()
-    advising: bool = True
 
     @property
     def design(self) -> Design:

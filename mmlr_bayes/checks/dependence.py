@@ -4,16 +4,22 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mmlr_bayes._display import number
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import GROSS, RARE, ROBUST, Finding, note, ok, warning
+from mmlr_bayes.order.turns import previous_rows
 from mmlr_bayes.tables.columns import group_codes
 
 # The rows over which a weak dependence is added up: half of the fewest that are tested.
 _REACH = 15
 # With this many rows in a series, a dependence that widens a mean's error by half would be found.
 _ENOUGH = 100
+FAR_LONGER = 2.0
+"""Over so many times a row's length, a level that lasts doubles its share of the variance."""
+
 MATTERS = 1.15
 """The factor on a standard error that is worth a warning: 95% intervals then hold 91%."""
 
@@ -66,6 +72,32 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
     say = warning if factor > (MATTERS if sure else GROSS) else note
     refit = ROBUST if remedy and ignores_groups else None
     return [say("dependence", headline, evidence, advice, remedy, refit)]
+
+
+def check_length(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
+    """Warn of rows to be predicted that are far longer than fitted ones, which were dependent."""
+    rows, design = survey.rows, survey.design
+    if not (count := np.sum(new.duration > FAR_LONGER * rows.duration.max())):
+        return []
+    residual = tamed((rows.y - rows.mean(point)) / np.sqrt(rows.duration))
+    p_values = [within_p_value(residual, at) for at in (rows.group, design.unit) if at is not None]
+    before = np.arange(len(rows)) - 1 if design.turn is None else previous_rows(design.turn)
+    if (products := (residual * residual[before])[before >= 0]).any():
+        p_values.append(special.ndtr(-products.sum() / np.linalg.norm(products)))
+    if min(p_values, default=1) >= RARE:
+        return []
+    headline = "The intervals of long rows are probably too narrow."
+    evidence = (
+        f"{count:,} of these rows {'lasts' if count == 1 else 'last'} far longer than the longest "
+        f"fitted one, which lasts {number(rows.duration.max())}. The fitted rows move together, "
+        "and the model leaves out what that adds over a long time."
+    )
+    horizon = f"{new.duration.max():.3g}"
+    advice = (
+        f"To see how well such intervals hold, use ⟦validate(horizon={horizon})¦'fit --validate "
+        f"--horizon {horizon}'⟧, or the longest horizon that the rows allow."
+    )
+    return [warning("dependence", headline, evidence, advice)]
 
 
 def _nothing_seen(count: int) -> Finding:

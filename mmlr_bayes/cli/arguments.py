@@ -34,6 +34,7 @@ _EXAMPLES = {
         'fit data.csv --formula "y ~ x1 + x2" --method gls',
         'fit data.csv --formula "y ~ x1 + x2" --rates rates.csv --out results',
         'fit data.csv --formula "y ~ x1 + x2" --likelihood auto --groups day --out results',
+        'fit data.csv --formula "y ~ x1 + x2" --method laplace --groups id --validate',
         'fit log.xlsx --formula "kwh ~ load" --duration hours --start mode --end state',
         'fit rows.csv --formula "y ~ 1" --exact-entry dead --covariates "~ age" --family gamma',
         'fit rows.csv --formula "y ~ 1" --groups id --priors weak --covariates "well:ill=~ age"',
@@ -310,6 +311,11 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--target-accept", type=float, metavar="P", help="for bayes (automatic)")
     add("--seed", type=int, help="makes the fit reproducible")
     add("--prob", type=float, default=0.95, help="interval probability (0.95)")
+    add = parser.add_argument_group("scores on held-out rows").add_argument
+    by: dict[str, Any] = {"nargs": "?", "const": "groups", "choices": ["groups", "time"]}
+    add("--validate", help="hold out whole groups (the default), or the later rows", **by)
+    add("--horizon", type=float, help="predict stretches of about this length, and not single rows")
+    add("--folds", type=int, help="when groups are held out (5)")
     _file_options(parser)
 
 

@@ -9,6 +9,7 @@ from contextlib import ExitStack
 from functools import partial
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -25,12 +26,14 @@ from mmlr_bayes.cli.wording import Flags
 from mmlr_bayes.errors import InputError, explain, printable, warn, worded
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import in_full, warning
+from mmlr_bayes.loading import load
 from mmlr_bayes.model import Model
 from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
-from mmlr_bayes.results.load import load
+from mmlr_bayes.results.holding_out import choose_split
+from mmlr_bayes.results.validation import Validation
 from mmlr_bayes.simulate import simulate as simulate_rows
 from mmlr_bayes.storage.packing import pack_design
 from mmlr_bayes.tables.columns import quantity
@@ -54,6 +57,11 @@ def fit(options: Namespace, voice: Flags) -> None:
         outputs = [options.out / name for name in _OUTPUTS]
         streams.protect_inputs(outputs, [options.data, options.rates])
         pack_design(model._design)
+    holding = options.validate, options.horizon, 5 if options.folds is None else options.folds
+    if options.validate:
+        choose_split([model._fitter.prepared], *holding, 1)
+    elif options.horizon is not None or options.folds is not None:
+        raise InputError("--horizon and --folds are for held-out scores, so they need --validate.")
     result = _estimate(model, options)
     fits = [result]
     if (options.method, options.weights) != ("gls", "duration"):
@@ -63,11 +71,12 @@ def fit(options: Namespace, voice: Flags) -> None:
             cause = explain(error)
             warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {cause}")
     comparison, diagnosis = compare(*fits, prob=options.prob), result.diagnose()
+    held = _validate(result, holding, options) if options.validate else None
     if options.out:
         known, rates = list(map(in_full, diagnosis)), model.rates_fit or model.environment
         notices = [warning("input", text) for text in voice.said if text not in known]
         findings = Diagnosis([*diagnosis, *notices])._page(Flags(options, in_report=True))
-        render = partial(render_report, result, comparison, rates, findings, options.prob)
+        render = partial(render_report, result, comparison, rates, findings, held, options.prob)
         _write(result, options, render)
     shown = [printable(f"{options.formula}: {model._design.describe()}")]
     if model.rates_fit:
@@ -79,11 +88,21 @@ def fit(options: Namespace, voice: Flags) -> None:
     shown.append(as_text(*comparison._tables()))
     if comparison._by_effects:
         shown.append(as_text(*compare(result, prob=options.prob)._tables()))
+    shown += [repr(held)] if held else []
     brief = diagnosis._brief(voice, voice.said)
     shown.append(diagnosis._details(voice) if options.details else brief)
     if options.out:
         shown.append(f"Wrote {', '.join(_OUTPUTS)} to {options.out}.")
     print(*shown, sep="\n\n")
+
+
+def _validate(result: Fit, holding: tuple[str, Any, int], options: Namespace) -> Validation | None:
+    seed = 1 if options.seed is None else options.seed
+    try:
+        return result.validate(*holding, seed=seed, progressbar=sys.stderr.isatty())
+    except InputError as error:  # The fit is finished, and is worth having without its scores.
+        warn(f"There are no held-out scores. {explain(error)}")
+        return None
 
 
 def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:

@@ -17,8 +17,8 @@ from mmlr_bayes.cli.wording import Flags
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.forecasting.options import columns_read, read_values, start_column
+from mmlr_bayes.loading import load
 from mmlr_bayes.results.forecast import Forecast
-from mmlr_bayes.results.load import load
 from mmlr_bayes.tables.columns import fold
 
 

@@ -51,7 +51,8 @@ def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
         yield (
             f"{ahead}, but no unit is known to have been followed for longer than "
             f"{number(followed)}. The data cannot show that the rates and the drifts hold for so "
-            "long, and the intervals assume that they do."
+            "long, and the intervals assume that they do. To test as long a horizon as the rows "
+            "allow, use ⟦validate(horizon=...)¦'fit --validate --horizon'⟧."
         )
     yield from _outside(cohort, reach)
     if reach > np.median(design.rows.duration):  # The fit too holds a column still within a row.

@@ -18,7 +18,7 @@ from mmlr_bayes.likelihood.moments import response_variance
 
 _T = TypeVar("_T")
 
-_BLOCK_DRAWS = 200_000  # Rows × draws at a time, which take 1.6 MB for each state.
+BLOCK_DRAWS = 200_000  # Rows × draws at a time, which take 1.6 MB for each state.
 _SECONDS_AN_EVENT = 2.5e-8
 _PRIOR_PATHS = 32_768
 _KEPT_PATHS = 256
@@ -39,7 +39,7 @@ def over_blocks(
     """
     if rows.latent:
         check_path_length(rows.spans, paths or draws)
-    pieces = list(blocks(len(rows), _BLOCK_DRAWS // draws))
+    pieces = list(blocks(len(rows), BLOCK_DRAWS // draws))
     jobs = zip(pieces, rng.spawn(len(pieces)), strict=True)
     return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs, "Drawing paths")
 
@@ -145,5 +145,5 @@ def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator
         top = terms.max(axis=1, keepdims=True)
         result[:, where] = top + np.log(np.exp(terms - top).sum(axis=1, keepdims=True))
 
-    over_blocks(rows, _BLOCK_DRAWS, rng, work, _PRIOR_PATHS)
+    over_blocks(rows, BLOCK_DRAWS, rng, work, _PRIOR_PATHS)
     return result

@@ -4,6 +4,8 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -24,12 +26,23 @@ def _arviz() -> Iterator[Any]:
 
     with _FILTER_LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")
         warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
         yield arviz_stats
 
 
+def classic_arviz() -> Any:
+    """Import `arviz` if it is a release before 1.0, which has classes of its own."""
+    if not version("arviz").startswith("0."):
+        return None
+    with _arviz():
+        return import_module("arviz")
+
+
 def loo(tree: Any, label: str) -> Any:
     """Run PSIS-LOO."""
+    from mmlr_bayes.results.loo_result import comparable
+
     values = tree["log_likelihood"]["y"].transpose("obs", "chain", "draw")
     ratios = -values.to_numpy().reshape(len(values), -1)
     with _arviz() as stats:
@@ -52,12 +65,12 @@ def loo(tree: Any, label: str) -> Any:
             f"LOO is unreliable for {high} of the rows of {label}: their Pareto k is above "
             f"{MAX_PARETO_K}, or cannot be measured. diagnose() names them."
         )
-    return result
+    return comparable(result)
 
 
 def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
     """Make ArviZ's result from log-densities that have left their rows out already."""
-    from mmlr_bayes.results.unweighted import Unweighted
+    from mmlr_bayes.results.loo_result import Unweighted, comparable
 
     fitted = tree["log_likelihood"]["y"]
     count = fitted.sizes["chain"] * fitted.sizes["draw"]
@@ -68,7 +81,7 @@ def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
         unknown = fitted.isel(chain=0, draw=0, drop=True) * np.nan
         result = stats.loo(tree, pointwise=True, reff=1.0, log_weights=equal, pareto_k=unknown)
     result.p, result.se = within - result.elpd, total_error(result.elpd_i.to_numpy(), group)
-    return Unweighted(**vars(result))
+    return comparable(Unweighted(**vars(result)))
 
 
 def total_error(pointwise: Floats, group: Ints | None) -> float:

@@ -13,7 +13,7 @@ import pandas as pd
 from mmlr_bayes._arguments import check_count, resolve_seed
 from mmlr_bayes._display import Part
 from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._types import Floats, Mask, Seed
+from mmlr_bayes._types import Floats, Ints, Mask, Seed
 from mmlr_bayes.chain.rate_law import Pairs, with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.case import Case
@@ -24,7 +24,7 @@ from mmlr_bayes.estimators.derived import Derived, row_means
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.prior import Prior
-from mmlr_bayes.results import arviz, trees
+from mmlr_bayes.results import arviz, export, trees
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise
 from mmlr_bayes.results.row_draws import Extent, RowDraws
@@ -35,6 +35,8 @@ if TYPE_CHECKING:
 
 # Checks that need a value for every row use about this many draws of a large fit.
 _CHECK_DRAWS = 500
+# With fewer draws, ArviZ has under 20 to fit the tail of the weights to.
+_LEAST_FOR_LOO = 100
 
 
 class BayesFit(Fit):
@@ -156,7 +158,7 @@ class BayesFit(Fit):
 
     @cached_property
     def idata(self) -> xr.DataTree:
-        """The draws, for ArviZ.
+        """All the draws, as a DataTree for `arviz_stats`. For plain ArviZ, use `to_arviz`.
 
         ``posterior`` holds ``beta``, ``sigma`` and ``sojourn``, and ``rates`` if they were
         estimated. Beside it are ``log_likelihood``, ``posterior_predictive``, ``log_prior``,
@@ -165,7 +167,8 @@ class BayesFit(Fit):
 
         ``sample_stats`` has only what the sampler measured, so only NUTS gives ``energy``. A robust
         fit has ``row_log_density`` in place of ``log_likelihood``, which ArviZ would misread; use
-        its own `loo` and `prior_sensitivity`.
+        its own `loo` and `prior_sensitivity`. Use the latter with estimated rates too: the
+        log-densities here are those at the rates' estimate, and ArviZ would understate it.
 
         The draws for each row are made at the first use, and are the same whenever that is.
         """
@@ -230,20 +233,17 @@ class BayesFit(Fit):
         count = min(self._fixed_rate_draws[:, ::stride, 0].size, 1000)
         prior = self._priors.quantile(rng.random((1, count, self._layout.size)))
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
-        tree["prior_predictive"] = trees.dataset(
-            {"y": predictive_draws(part, Pairs(prior), rng)}, coords
-        )
+        y = predictive_draws(part, Pairs(prior), rng)
+        tree["prior_predictive"] = trees.dataset({"y": y}, coords)
         return tree
 
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         stride = by_row.extent.stride if by_row else 1
         theta, layout = self._fixed_rate_draws[:, ::stride], self._layout
-        # A shared coefficient fills a cell for each state, but counts once.
-        repeats = np.bincount(layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
         groups: dict[str, dict[str, Any]] = {
             "posterior": trees.paired_arrays(layout, self._paired.take(np.s_[:, ::stride])),
-            "log_prior": trees.parameter_arrays(layout, self._priors.logpdf(theta) / repeats),
+            "log_prior": self._log_prior(theta),
             "sample_stats": self._draws.statistics(stride),
         }
         if by_row:
@@ -257,8 +257,54 @@ class BayesFit(Fit):
         if (e_bfmi := self._draws.e_bfmi) is not None:
             datasets["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
         datasets |= trees.data_groups(self._design.rows.take(positions), coords)
+        return trees.make_tree(datasets, self._attrs)
+
+    def _log_prior(self, theta: Floats) -> dict[str, Any]:
+        # A shared coefficient fills a cell for each state, but counts once.
+        repeats = np.bincount(self._layout.cells.ravel(), minlength=theta.shape[2]).clip(1)
+        return trees.parameter_arrays(self._layout, self._priors.logpdf(theta) / repeats)
+
+    @property
+    def _attrs(self) -> dict[str, Any]:
         info = {k: int(v) if isinstance(v, bool) else v for k, v in self._info.items()}
-        return trees.make_tree(datasets, {"estimator": self.label, **info})
+        return {"estimator": self.label, **info}
+
+    @property
+    def _places(self) -> Ints:
+        """The flat draws that ArviZ is given, by (chain, draw).
+
+        A Laplace fit's are repeated side by side, where ArviZ's ESS sees that they add nothing.
+        """
+        shape = self._fixed_rate_draws.shape[:2]
+        wanted = export.SHAPE if self._draws.approximate else shape
+        return (np.arange(np.prod(wanted)) * np.prod(shape) // np.prod(wanted)).reshape(wanted)
+
+    def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
+        pairs = self._paired.flat.take(self._places)
+        return pairs, pairs
+
+    def _own_groups(self, stride: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+        places, coords, rows = self._places, self._design.coords, self._design.rows
+        stats = {name: values.ravel()[places] for name, values in self._draws.statistics(1).items()}
+        groups = export.prior_groups(self._priors, rows, coords, export.PRIOR_DRAWS, rng)
+        groups["sample_stats"] = trees.dataset(stats, coords)
+        if (e_bfmi := self._draws.e_bfmi) is not None:
+            groups["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
+        theta, kept = trees.flat(self._fixed_rate_draws), places[:, ::stride]
+        if not self._likelihood.by_row or (stride > 1 and kept.size < _LEAST_FOR_LOO):
+            return groups
+        if self._by_row.extent.complete:
+            values = trees.flat(self._by_row["log_likelihood"])[kept]
+        else:
+            distinct, copies = np.unique(kept, return_inverse=True)
+            with showing_progress(self._by_row.progressbar):
+                values = self._likelihood.log_densities(theta[distinct], rng)
+            values = values[copies.reshape(kept.shape)]
+        groups["log_likelihood"] = trees.dataset({"y": values}, coords, stride)
+        # Power-scaling weights each reported draw by these, so they must be that draw's own.
+        if self._paired.rates is None and stride == 1:
+            groups["log_prior"] = trees.dataset(self._log_prior(theta[places]), coords)
+        return groups
 
     def _stride_for(self, draws: int) -> int:
         return max(self._fixed_rate_draws[..., 0].size // draws, 1)
@@ -286,6 +332,7 @@ class BayesFit(Fit):
         Returns
         -------
         arviz_stats.ELPDData
+            ``az.compare`` takes a dict of these, whichever ArviZ is installed.
 
         Examples
         --------

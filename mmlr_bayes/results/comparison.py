@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +11,15 @@ import pandas as pd
 
 from mmlr_bayes._arguments import finite_array
 from mmlr_bayes._display import Displayed, Part, number
+from mmlr_bayes._types import Seed
 from mmlr_bayes.checks.diagnosis import headlines
 from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.holding_out import validate
+from mmlr_bayes.results.validation import Validation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,9 +42,10 @@ class Comparison(Displayed):
     ['beta[Intercept, dry]', 'beta[Intercept, wet]', 'beta[x1, dry]', 'beta[x1, wet]', 'sigma']
     """
 
-    def __init__(self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None) -> None:
-        self._fits, self._prob = fits, prob
-        self._given = truth
+    def __init__(
+        self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None, named: bool = True
+    ) -> None:
+        self._fits, self._prob, self._given, self._named = fits, prob, truth, named
         self._by_effects = len({fit._layout.family.linear for fit in fits.values()}) > 1
         self._truth: dict[str, float] = {}
         if self._by_effects:
@@ -137,7 +142,7 @@ class Comparison(Displayed):
         """
         fits = {name: fit for name, fit in self._fits.items() if isinstance(fit, BayesFit)}
         if not fits:
-            raise InputError("LOO needs Bayesian fits. Compare maximum-likelihood fits by .aic.")
+            raise InputError("LOO needs Bayesian fits. Compare others by validate(), or by .aic.")
         responses = [fit._design.rows.y for fit in fits.values()]
         if not all(np.array_equal(responses[0], y) for y in responses):
             raise InputError("LOO compares fits of the same responses, and these differ.")
@@ -155,6 +160,44 @@ class Comparison(Displayed):
             "dse": [total_error(values, group) for values in gaps],
         }
         return pd.DataFrame(columns, list(fits)).sort_values("elpd", ascending=False)
+
+    def validate(
+        self,
+        by: str = "groups",
+        horizon: float | None = None,
+        folds: int = 5,
+        prob: float = 0.9,
+        seed: Seed = 1,
+        *,
+        executor: Executor | None = None,
+        progressbar: bool = True,
+    ) -> Validation:
+        """Score every fit on the same held-out rows. Unlike LOO, this can compare families.
+
+        Parameters
+        ----------
+        by, horizon, folds, prob, seed, executor, progressbar
+            As in `Fit.validate`.
+
+        Returns
+        -------
+        Validation
+            Without `names`, each fit is called by what sets its model apart from the others.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
+        >>> held = mb.compare(model.update("y ~ 1").fit_gls(), model.fit_gls()).validate()
+        >>> list(held.table["crps"].sort_values().index)
+        ['y ~ x1 + x2', 'y ~ 1', 'overall pace']
+        """
+        fits = self._fits
+        if not self._named:
+            fits = dict(zip(_told_apart(list(fits.values())), fits.values(), strict=True))
+        if taken := {"overall pace", "own pace"} & set(fits):
+            raise InputError(f"{listing(taken)} is the name of a baseline. Give the fit another.")
+        return validate(fits, (by, horizon, folds), prob, seed, executor, progressbar, True)
 
     def _tables(self) -> tuple[str, list[Part]]:
         cells = {
@@ -185,6 +228,33 @@ class Comparison(Displayed):
         return title, parts + [f"{' and '.join(names)}: {line}" for line, names in said.items()]
 
 
+def _labels(fits: Sequence[Fit]) -> list[str]:
+    mixed = any(fit._design.rows.latent for fit in fits)
+    measured = [mixed and fit._design.columns.sojourns for fit in fits]
+    return [
+        f"{f.label}, measured paths" if m else f.label for f, m in zip(fits, measured, strict=True)
+    ]
+
+
+def _numbered(labels: list[str]) -> list[str]:
+    return [
+        f"{label} {labels[:place].count(label) + 1}" if labels.count(label) > 1 else label
+        for place, label in enumerate(labels)
+    ]
+
+
+def _told_apart(fits: list[Fit]) -> list[str]:
+    """Name each fit by the estimator, the formula and the options in which the others differ."""
+    words = []
+    for fit, label in zip(fits, _labels(fits), strict=True):
+        traits = fit._required_origin.traits
+        # The label has the family, where that matters, and says if the paths were measured.
+        own = {k: v for k, v in traits.items() if k not in {"formula", "family", "sojourns"}}
+        words.append([label, traits["formula"], *(f"{k}={v!r}" for k, v in own.items())])
+    common = set(words[0]).intersection(*words)
+    return _numbered([", ".join(w for w in own if w not in common) or own[0] for own in words])
+
+
 def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
     masses = {name: fit._scored_by_mass for name, fit in fits.items()}
     most = max(masses, key=lambda name: masses[name].sum())
@@ -193,8 +263,8 @@ def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
         warn(
             f"LOO cannot rank these fits. In {count:,} rows, {most} gives the response a "
             f"probability and {least} gives it a density. A density changes with the unit of the "
-            "response, so another unit could reverse the ranking. Compare their predictive "
-            "intervals instead, with diagnose() and plot_predictive()."
+            "response, so another unit could reverse the ranking. Compare them on held-out "
+            "rows instead, with validate()."
         )
 
 
@@ -274,16 +344,9 @@ def compare(
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         kinds = listing(type(fit).__name__ for fit in fits) or "nothing"
         raise InputError(f"compare takes fits, as in compare(gls, post); got {kinds}.")
+    named = names is not None
     if names is None:
-        mixed = any(fit._design.rows.latent for fit in fits)
-        labels = [
-            f"{fit.label}, measured paths" if mixed and fit._design.columns.sojourns else fit.label
-            for fit in fits
-        ]
-        names = [
-            f"{label} {labels[:place].count(label) + 1}" if labels.count(label) > 1 else label
-            for place, label in enumerate(labels)
-        ]
+        names = _numbered(_labels(fits))
     if isinstance(names, str) or not len(names) == len(set(map(str, names))) == len(fits):
         raise InputError(f"names must be {len(fits)} different names, one for each fit.")
-    return Comparison(dict(zip(map(str, names), fits, strict=True)), prob, truth)
+    return Comparison(dict(zip(map(str, names), fits, strict=True)), prob, truth, named)

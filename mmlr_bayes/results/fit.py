@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -19,7 +21,7 @@ from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
-from mmlr_bayes.checks import units
+from mmlr_bayes.checks import dependence, units
 from mmlr_bayes.checks.agreement import Agreement
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.diagnosis import Diagnosis, headlines
@@ -37,15 +39,20 @@ from mmlr_bayes.forecasting.notes import bearing_on_forecasts
 from mmlr_bayes.forecasting.options import read_advance, read_discount, read_horizon, read_scenarios
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.rates.rates_fit import RatesFit
-from mmlr_bayes.results import trees
+from mmlr_bayes.results import export, trees
 from mmlr_bayes.results.forecast import Forecast, Source
+from mmlr_bayes.results.holding_out import validate
 from mmlr_bayes.results.prediction import predictive_interval, split_variance, with_zeros
+from mmlr_bayes.results.row_draws import draw_sojourns, sojourn_stride
 from mmlr_bayes.results.sweep import sweep
 from mmlr_bayes.results.unpaired import widen_for_rates
+from mmlr_bayes.results.validation import Validation
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
+
+    from mmlr_bayes.refitting import Origin
 
 
 class Fit(Displayed):
@@ -67,6 +74,8 @@ class Fit(Displayed):
     >>> round(fit.sigma)
     1
     """
+
+    _origin: Origin | None = None
 
     def __init__(self, case: Case, seed: int = 0) -> None:
         # The mode, the means to find it and what the survey has found are large, and go no further.
@@ -375,7 +384,7 @@ class Fit(Displayed):
         0   9.2    8.8    9.7
         """
         check_choice("interval", interval, ("response", "mean"))
-        rows, running = self._new_rows(new)
+        rows, running = self._new_rows(new, of_response=interval == "response")
         if interval == "mean":
             table = self._derive_all(row_means(rows), prob)
             if self._unpaired and rows.latent:
@@ -487,15 +496,81 @@ class Fit(Displayed):
             draws = 4000 if len(cohort) <= 100 else 1000
         check_count("draws", draws, 2)
         rng, scheme = self._rng(seed, stream=5), design.rows.spans.scheme
-        theta, rates, law = self._sample(draws, rng)
-        if rates is None and (error := design.rows.rate_error) and len(error.law.cells):
-            # Measured sojourns, or an older file, leave the draws without rates of their own.
-            rates, law = error.law.draw(rng, len(theta), design.rows.spans), error.law
+        pairs = self._sample(draws, rng)
         estimate = Futures(self._layout, self._estimates[None], ChainDraws.of(scheme), discount)
-        drawn = Futures(self._layout, theta, ChainDraws.of(scheme, law, rates), discount)
+        drawn = Futures(self._layout, pairs.theta, self._chains(pairs, rng), discount)
         posterior = self._case.draws is not None
         source = Source(self.label, posterior, estimate, drawn, lambda: self._doubts)
         return Forecast(source, cohort, list(settings), horizon, progressbar)
+
+    def _chains(self, pairs: Pairs, rng: np.random.Generator) -> ChainDraws:
+        """Measured sojourns, or an older file, leave flat draws without rates of their own."""
+        (theta, rates, law), rows = pairs, self._design.rows
+        if rates is None and (error := rows.rate_error) and len(error.law.cells):
+            rates, law = error.law.draw(rng, len(theta), rows.spans), error.law
+        return ChainDraws.of(rows.spans.scheme, law, rates)
+
+    def validate(
+        self,
+        by: str = "groups",
+        horizon: float | None = None,
+        folds: int = 5,
+        prob: float = 0.9,
+        seed: Seed = 1,
+        *,
+        executor: Executor | None = None,
+        progressbar: bool = True,
+    ) -> Validation:
+        """Score the model on rows that it was not fitted to, beside naive baselines.
+
+        Everything that the fit estimated is estimated again without those rows, a posterior by the
+        Laplace method where that holds. They are then predicted from their start state alone.
+
+        Parameters
+        ----------
+        by : {"groups", "time"}
+            "groups" holds out whole groups, or units if there are no groups, or else rows. "time"
+            holds out the later half of each unit's rows, in a single fold.
+        horizon : float, optional
+            Join rows that follow each other into stretches of about this length, and predict each
+            one's total. By default single rows are predicted.
+        folds : int
+            The number of refits, with ``by="groups"``.
+        prob : float
+            The probability of the intervals.
+        seed : int or numpy.random.Generator, optional
+            It alone decides the folds and the draws, whatever the executor.
+        executor : concurrent.futures.Executor, optional
+            As in `study`. By default, one fold is fitted at a time.
+        progressbar : bool
+            Show the progress if it takes more than a few seconds.
+
+        Returns
+        -------
+        Validation
+
+        Warns
+        -----
+        MMLRWarning
+            If some rows cannot be scored, as when the other folds lack a state or a category.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
+        >>> model.fit_gls().validate().table["coverage"].round(1).to_dict()
+        {'model': 0.9, 'overall pace': 0.9}
+        """
+        return validate({"model": self}, (by, horizon, folds), prob, seed, executor, progressbar)
+
+    @property
+    def _required_origin(self) -> Origin:
+        if self._origin is None:
+            raise InputError(
+                "This fit cannot be validated, because its file lacks the options that the model "
+                "was made with. Older versions did not save them. Fit the model again."
+            )
+        return self._origin
 
     @cached_property
     def _doubts(self) -> list[Finding]:
@@ -606,6 +681,66 @@ class Fit(Displayed):
         theta[self._layout.beta] = self._fixed_rate_estimates[self._layout.beta]
         return plot_residuals(self._case.survey.checked_rows, theta)
 
+    def to_arviz(self, sojourns: bool = False, *, seed: Seed = None) -> Any:
+        """Return the draws in the form that the installed ``import arviz as az`` takes.
+
+        A posterior from Markov chains keeps their shape, and every other fit has the default one
+        of 4 × 1,000. The groups with a value for every row are thinned where the rows are many.
+
+        Parameters
+        ----------
+        sojourns : bool
+            Add each row's time in each state, given its response. If they must be thinned, they
+            are in a group ``sojourns``, and otherwise in ``posterior``.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        arviz.InferenceData, or xarray.DataTree from ArviZ 1 on
+            Every fit has ``posterior``, ``posterior_predictive`` and the data. A frequentist one's
+            draws come from its sampling distribution. A Bayesian one also has ``prior``,
+            ``prior_predictive`` and ``sample_stats``, with ``log_likelihood`` and ``log_prior``
+            wherever ArviZ would read them rightly.
+
+        Examples
+        --------
+        >>> import arviz as az
+        >>> import mmlr_bayes as mb
+        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
+        >>> az.summary(fit.to_arviz(), var_names=["beta"]).index[0]
+        'beta[Intercept, 0]'
+        """
+        rng, rows, coords = self._rng(seed, stream=6), self._design.rows, self._design.coords
+        reported, simulating = self._chains_of_draws(rng)
+        stride = export.row_stride(rows, reported.theta[..., 0].size)
+        some, posterior = (
+            simulating.take(np.s_[:, ::stride]),
+            trees.paired_arrays(self._layout, reported),
+        )
+        groups = trees.data_groups(rows, coords)
+        if sojourns:
+            step = max(stride, sojourn_stride(rows, simulating.theta))
+            drawn = draw_sojourns(rows, simulating.theta[:, ::step], rng)
+            if step == 1:
+                posterior = trees.with_sojourns(posterior, drawn, rows)
+            else:
+                groups["sojourns"] = trees.dataset({"sojourn": drawn}, coords, step)
+        y = predictive_draws(rows, some, rng)
+        groups["posterior_predictive"] = trees.dataset({"y": y}, coords, stride)
+        groups = {"posterior": trees.dataset(posterior, coords), **groups}
+        return export.for_arviz(groups | self._own_groups(stride, rng), self._attrs)
+
+    def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
+        """Return, by (chain, draw), draws of the reported parameters and those to simulate from."""
+        raise NotImplementedError
+
+    def _own_groups(self, stride: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+        return {}
+
+    @property
+    def _attrs(self) -> dict[str, Any]:
+        raise NotImplementedError
+
     def save(self, path: str | os.PathLike[str], *, full: bool = False) -> None:
         """Write the fit to one netCDF file, which `load` reads. A failure leaves an old file whole.
 
@@ -629,6 +764,10 @@ class Fit(Displayed):
         settings, arrays = self._stored(full)
         settings |= {"seed": self._seed, "findings": self._findings, "agreement": self.agreement}
         settings["parts"] = [finding._parts._replace(test=None) for finding in self._findings]
+        if origin := self._origin:
+            with suppress(InputError):  # An option that cannot be written must not cost the fit.
+                settings["origin"], more = origin.stored()
+                arrays |= more
         write_file(path, self._design, settings, arrays)
 
     def _rng(self, seed: Seed = None, stream: int = 1) -> np.random.Generator:
@@ -638,10 +777,12 @@ class Fit(Displayed):
         family = self._layout.family
         return f"{method} ({', '.join(details if family.linear else [*details, family.name])})"
 
-    def _new_rows(self, new: Any) -> tuple[Rows, pd.Series]:
+    def _new_rows(self, new: Any, of_response: bool = True) -> tuple[Rows, pd.Series]:
         rows, running = self._design.new_rows(new)
         if new is not None and rows.latent:
             announce(units.check(rows))
+        if new is not None and of_response:
+            announce(dependence.check_length(self._case.survey, self._fixed_rate_estimates, rows))
         return rows, running
 
     @cached_property

@@ -20,12 +20,13 @@ from mmlr_bayes.estimators.estimate import Estimate, sample_estimate
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.rate_error import shifts
 from mmlr_bayes.results import trees
+from mmlr_bayes.results.export import SHAPE
 from mmlr_bayes.results.fit import Fit
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_DRAWS = 4000  # As many as a default posterior has.
+_DRAWS = SHAPE[0] * SHAPE[1]
 
 
 class FrequentistFit(Fit):
@@ -132,8 +133,15 @@ class FrequentistFit(Fit):
         by_chain = pairs.take(np.arange(chains * draws).reshape(chains, -1))
         arrays = trees.paired_arrays(self._layout, by_chain)
         groups = {"posterior": trees.dataset(arrays, coords)}
-        attrs = {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
-        return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), attrs)
+        return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), self._attrs)
+
+    @property
+    def _attrs(self) -> dict[str, Any]:
+        return {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
+
+    def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
+        places = np.arange(_DRAWS).reshape(SHAPE)
+        return self._sample(_DRAWS, rng).take(places), self._paired_draws.flat.take(places)
 
     def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
         check_draws(count)

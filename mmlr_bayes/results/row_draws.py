@@ -1,5 +1,6 @@
 """Draws that have a value for every row. Each kind is made when it is first asked for."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.rate_law import Pairs
+from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import warn
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import (
@@ -71,7 +73,7 @@ class RowDraws:
 
     def _make(self, kind: str, rng: np.random.Generator) -> Floats:
         if kind == "sojourn":
-            return _sojourns(self._likelihood, self._pairs.theta, rng)
+            return draw_sojourns(self._likelihood.rows, self._pairs.theta, rng)
         if kind == "predictive":
             return predictive_draws(self._likelihood.rows, self._pairs, rng)
         values = self._likelihood.log_densities(trees.flat(self._theta), rng)
@@ -95,8 +97,16 @@ def extent_within(
     return Extent(False, int(np.clip(most, 1, chains)), -(-draws // max(int(most) // chains, 1)))
 
 
-def _sojourns(likelihood: Likelihood, theta: Floats, rng: np.random.Generator) -> Floats:
-    sojourns, approximate = posterior_sojourns(likelihood.rows, trees.flat(theta), rng)
+def sojourn_stride(rows: Rows, theta: Floats) -> int:
+    """Thin draws by (chain, draw), so that their sojourns fit in the usual memory and time."""
+    count = theta[..., 0].size
+    seconds = count * seconds_for_sojourns(rows, trees.flat(theta).mean(axis=0))
+    return math.ceil(max(seconds / _SECONDS, 8e-6 * count * rows.sojourn_mean.size / MEMORY_MB))
+
+
+def draw_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Draw them given the responses, for draws by (chain, draw)."""
+    sojourns, approximate = posterior_sojourns(rows, trees.flat(theta), rng)
     if (share := approximate / sojourns[..., 0].size) > 0.01:
         warn(
             f"{share:.0%} of the sojourn draws are approximate: sigma is so small, or some rows so "

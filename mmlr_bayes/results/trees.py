@@ -84,5 +84,6 @@ def make_tree(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> xr.DataTr
     import xarray as xr
 
     tree = xr.DataTree.from_dict(groups)
-    tree.attrs = tree["posterior"].attrs = {"inference_library": "mmlr_bayes", **attrs}
+    tree.attrs = {"inference_library": "mmlr_bayes", **attrs}
+    tree["posterior" if "posterior" in groups else "prior"].attrs = tree.attrs
     return tree

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes.errors import InputError, plain
+from mmlr_bayes.prior import Prior
 from mmlr_bayes.tables.plain import named_zone
 
 _FROM_TEXT: dict[str, Any] = {
@@ -50,6 +51,8 @@ def encode(value: Any) -> Any:
             return {"decimal": str(value)}
         case pd.Interval():
             return {"interval": encode([value.left, value.right, value.closed])}
+        case Prior():
+            return {"prior": encode([value.family, value.parameters])}
         case pd.Period():
             return {"period": [str(value), value.freqstr]}
     raise InputError(
@@ -67,6 +70,9 @@ def decode(value: Any) -> Any:
     ((kind, content),) = value.items()
     if kind in _FROM_TEXT:
         return _FROM_TEXT[kind](content)
+    if kind == "prior":
+        family, parameters = decode(content)
+        return Prior(family, **parameters)
     if kind in {"interval", "period"}:
         return (pd.Interval if kind == "interval" else pd.Period)(*decode(content))
     builders: dict[str, Any] = {"tuple": tuple, "dict": dict, "array": np.array}

@@ -1,5 +1,6 @@
 """Estimated rates as settings and arrays, and back."""
 
+from contextlib import suppress
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -10,9 +11,11 @@ from mmlr_bayes.chain.rate_law import LEVELS, RateLaw
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
+from mmlr_bayes.errors import InputError
 from mmlr_bayes.formulas.covariates import Covariates
 from mmlr_bayes.formulas.safety import check_allowed
 from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.options import Observation, RatesModel
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.panel import RateSolution
@@ -21,6 +24,7 @@ from mmlr_bayes.rates.rates_fit import RatesFit, Varying
 from mmlr_bayes.rates.row_panel import Slopes
 from mmlr_bayes.rates.solving import Solved
 from mmlr_bayes.storage.codec import decode_column, encode_column
+from mmlr_bayes.storage.recipes import check_formulas, pack_options
 from mmlr_bayes.storage.runs import check_codes, unpack_order
 from mmlr_bayes.tables.plain import plain_column
 
@@ -73,6 +77,8 @@ def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
         "order": fit._order and tuple(fit._order),
         "linked": fit._spans.runs is not None,
     }
+    with suppress(InputError):  # Without its options, the estimate can still be used.
+        settings["options"] = fit._options and tuple(map(pack_options, fit._options))
     arrays |= {} if fit._turn is None else {"rates_fit_turn": fit._turn}
     if fit._unseen_exits is not None:
         arrays["rates_fit_unseen_exits"] = fit._unseen_exits
@@ -121,7 +127,12 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         raise ValueError("the rates' links do not fit their rows")
     if turn is not None and settings["linked"]:
         spans = link(spans, turn)
+    if options := settings.get("options"):
+        options = Observation(**options[0]), RatesModel(**options[1])
+        columns = varying.columns if varying else pd.DataFrame()
+        check_formulas([(options[1].covariates, "noise")], columns)
     return RatesFit(
         states, allowed, solved, spans, settings["paths"], settings["left_out"], ends, varying,
         settings["groups"], turn, unpack_order(settings), arrays.get("rates_fit_unseen_exits"),
+        options,
     )  # fmt: skip

@@ -2,8 +2,9 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mmlr_bayes._arguments import check_choice, check_count, check_probability, resolve_seed
+from mmlr_bayes._threads import completed
 from mmlr_bayes._types import Seed
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, collect_warnings, listing, warn
@@ -199,17 +201,8 @@ def study(
     tasks = [(n, replicate) for n in sizes for replicate in range(replicates)]
     done: dict[tuple[int, int], list[_Outcome]] = {}
     with tqdm(total=len(tasks), desc="study", unit="data set", disable=not progressbar) as bar:
-        futures = {executor.submit(job.run, *task): task for task in tasks} if executor else {}
-        try:
-            for future in as_completed(futures):
-                error, task = future.exception(), futures[future]
-                done[task] = job.failed(*task, error) if error else future.result()
-                bar.update()
-        finally:
-            for future in futures:
-                future.cancel()
-        for task in () if executor else tasks:
-            done[task] = job.run(*task)
+        for task, future in completed({task: partial(job.run, *task) for task in tasks}, executor):
+            done[task] = job.failed(*task, e) if (e := future.exception()) else future.result()
             bar.update()
 
     outcomes = [outcome for task in tasks for outcome in done[task]]

@@ -20,6 +20,8 @@ SLOTS = _VECTORS * LANES
 _FRESH = 4  # An eighth of a row's pool of paths is renewed at each visit.
 # A row that alone fixes a direction of β to this degree cannot be taken out accurately.
 _ALONE = 1e-11
+# At a tiny σ, larger squares than this leave a rounding error of 0.01 or more in the likelihood.
+_MOST_CANCELLED = 1e13
 
 
 class Bridges(NamedTuple):
@@ -193,6 +195,7 @@ def _collapse(
             factor[p, a] += scaled * rest[i]
             for b in range(a + 1):
                 factor[a, b] += scaled * regressors[i, b]
+    lost = value < -_MOST_CANCELLED
     for b in range(p):
         for a in range(b, p + 1):
             entry = factor[a, b]
@@ -200,7 +203,7 @@ def _collapse(
                 entry -= factor[a, c] * factor[b, c]
             factor[a, b] = math.sqrt(entry) if a == b else entry / factor[b, b]
         value += 0.5 * factor[p, b] ** 2 - math.log(factor[b, b])
-    return value
+    return -np.inf if lost else value
 
 
 @leaf

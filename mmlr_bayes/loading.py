@@ -17,6 +17,7 @@ from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.findings import Finding, Parts
 from mmlr_bayes.prior import Prior
+from mmlr_bayes.refitting import Origin
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import KINDS, Extent, RowDraws
@@ -53,7 +54,10 @@ def load(path: str | os.PathLike[str]) -> GLSFit | MLEFit | BayesFit:
         raise InputError(f"{path}: This is not a fit saved by mmlr_bayes, nor any netCDF-4 file.")
     try:
         settings, arrays = read_container(path)
-        return _rebuild(unpack_design(settings["design"], arrays), settings["fit"], arrays)
+        fit = _rebuild(unpack_design(settings["design"], arrays), settings["fit"], arrays)
+        if origin := settings["fit"].get("origin"):
+            fit._origin = Origin.from_stored(origin, arrays, fit._design)
+        return fit
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except Exception as error:  # Damage can surface as any error of HDF5, JSON or NumPy.

@@ -1,0 +1,72 @@
+"""Which other model of the noise the misfit points to. Held-out scores say if it helps."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._types import Floats
+from mmlr_bayes.checks.replicates import Coverage, Replicates
+from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.families import FAMILIES
+from mmlr_bayes.findings import RARE, SLIGHT
+from mmlr_bayes.formulas.grammar import quoted
+
+# With this share of impossible draws, a 90% interval's lower limit is often impossible too.
+_IMPOSSIBLE = 0.01
+
+
+def likely_options(survey: Survey, ranked: Replicates, coverage: Coverage) -> dict[str, Any]:
+    """Return options for the family and its inactive states or, failing those, for the noise."""
+    options = _family(survey, ranked, coverage)
+    return options | _inactive(survey.checked_rows) or _noise(survey, ranked)
+
+
+def _family(survey: Survey, ranked: Replicates, coverage: Coverage) -> dict[str, Any]:
+    layout, y = survey.rows.layout, survey.rows.y
+    if layout.family.name == "poisson":
+        return {"family": "negative_binomial"} if coverage.fair[1] < 0.9 else {}
+    # An offset means another thing under another link, and only the Gaussian has a σ by state.
+    bound = survey.design.regressors.offsets or layout.noise_by_state
+    if bound or not layout.family.linear or np.mean(ranked.draws < 0) < _IMPOSSIBLE:
+        return {}
+    names = "negative_binomial", "gamma", "tweedie"
+    return next(({"family": n} for n in names if not FAMILIES[n].unsupported(y)[0].any()), {})
+
+
+def _inactive(rows: Rows) -> dict[str, Any]:
+    """Switch off the states in which the rows that stay are mostly zero."""
+    layout, spans = rows.layout, rows.spans
+    stays = (rows.y[(spans.start == j) & (spans.end == j)] for j in range(spans.n_states))
+    idle = ~layout.live | [np.count_nonzero(y) < len(y) / 2 for y in stays]
+    if not (rows.latent and (idle & layout.live).any()):
+        return {}
+    if not spans.visitable[:, ~idle].any(axis=1).all():
+        return {}
+    return {"inactive": [layout.states[j] for j in np.flatnonzero(idle)]}
+
+
+def _noise(survey: Survey, ranked: Replicates) -> dict[str, Any]:
+    """Name what best explains how far out the responses lie among their replicates."""
+    rows, design = survey.checked_rows, survey.design
+    layout, name = rows.layout, design.columns.duration
+    if not layout.family.has_sigma or layout.noise_terms or layout.noise_by_state:
+        return {}
+    candidates: list[tuple[dict[str, Any], Floats]] = []
+    if design.data[name].dtype.kind in "if":
+        candidates += [({"noise": f"~ np.log({quoted(name)})"}, np.log(rows.duration)[:, None])]
+    if layout.terms[0] == "Intercept" and not design.regressors.offsets:
+        terms = design.regressors.formula.partition("~")[2].strip()
+        candidates += [({"noise": f"~ {terms}"}, rows.x[:, 1:])]
+    if layout.family.linear:
+        candidates += [({"noise_by_state": True}, rows.sojourn_mean / rows.duration[:, None])]
+    far = np.abs(ranked.pit - 0.5)
+    far, best, found = far - far.mean(), SLIGHT**2, {}
+    for options, columns in candidates:
+        columns = columns - columns.mean(axis=0)
+        slopes, _, rank, _ = np.linalg.lstsq(columns, far, rcond=1e-8)
+        share = np.sum((columns @ slopes) ** 2) / (far @ far)
+        if rank and share > best and special.chdtrc(rank, share * len(far)) < RARE:
+            best, found = share, options
+    return found

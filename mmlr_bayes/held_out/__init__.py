@@ -1,0 +1,1 @@
+"""Held-out rows: choosing them, predicting them and scoring the predictions."""

@@ -1,0 +1,129 @@
+"""Predict stretches from their first starts alone, by a fit that has not seen them."""
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._threads import thread_map
+from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.chain.ahead import ChainDraws
+from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.held_out.scores import score_draws
+from mmlr_bayes.held_out.split import Stretches
+from mmlr_bayes.likelihood.sojourns import BLOCK_DRAWS, simulate_response
+
+
+def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Mask, str]:
+    """Mark the stretches that a fit can predict, and name what it lacks for the others."""
+    formulas = design.regressors, design.noise, design.covariates and design.covariates.terms
+    names = dict.fromkeys(name for terms in formulas if terms for name in terms.columns)
+    labels = {name for terms in formulas if terms for name in terms.labels}
+    kept, lacking = np.ones(len(held.first), dtype=bool), []
+
+    def leave_out(strange: Mask, what: str) -> None:
+        if (strange := held.total(strange) > 0).any():
+            kept[strange] = False
+            lacking.append(what)
+
+    def refused() -> bool:
+        try:
+            if kept.any():
+                _read(design, data, held.take(kept))
+        except InputError:
+            return True
+        return False
+
+    if (start := design.columns.start) in data and refused():
+        values = data[start].iloc[held.first.repeat(np.diff(held.bounds))]
+        known = pd.concat([design.data[n] for n in design.columns[1:3] if n in design.data])
+        new = values.notna() & ~values.isin(known)
+        leave_out(new.to_numpy(), f"the state {listing(values[new].unique())}")
+    # Numbers come last, as only some terms, such as splines, refuse one beyond their range.
+    for name in sorted(names, key=lambda name: name not in labels):
+        if not refused():
+            break
+        values, known = data[name].iloc[held.rows], design.data[name]
+        if name in labels or known.dtype.kind not in "ifmM":
+            new = ~values.isin(known)
+        else:
+            new = ~values.between(known.min(), known.max())
+        leave_out(new.to_numpy(), f"{name!r} at {listing(values[new].unique(), 3)}")
+    return kept, " and ".join(lacking)
+
+
+def _read(design: Design, data: pd.DataFrame, held: Stretches) -> Rows:
+    """Validate the rows. Each takes its stretch's start, and forgets the rest of its path."""
+    frame, columns = data.iloc[held.rows], design.columns
+    if design.rates != "none":
+        read = {*design.regressors.columns, *(design.noise.columns if design.noise else ())}
+        hidden = [name for name in (columns.end, *columns.sojourns) if name not in read]
+        frame = frame.drop(columns=hidden, errors="ignore")
+        if columns.start in frame and columns.start not in read:
+            firsts = held.first.repeat(np.diff(held.bounds))
+            frame[columns.start] = data[columns.start].iloc[firsts].array
+    return design.new_rows(frame)[0]
+
+
+def predict_stretches(
+    design: Design,
+    draws: tuple[Floats, ChainDraws],
+    data: pd.DataFrame,
+    held: Stretches,
+    y: Floats,
+    options: tuple[bool, float],
+    rng: np.random.Generator,
+) -> tuple[pd.DataFrame, Floats]:
+    """Score each stretch's total `y`, and give its chance of ending in each state.
+
+    `options` says whether the stretches are single rows, and the probability of the intervals.
+    """
+    (theta, chains), (single, prob) = draws, options
+    rows = _read(design, data, held)
+    if rows.latent:
+        check_path_length(rows.spans, len(theta))
+    block = held.bounds[:-1] // max(BLOCK_DRAWS // len(theta), 1)
+    heads = np.flatnonzero(np.diff(block, prepend=-1)).tolist()
+
+    def work(job: tuple[int, int, np.random.Generator]) -> tuple[pd.DataFrame, Floats]:
+        begin, end, rng = job
+        inside = slice(held.bounds[begin], held.bounds[end])
+        bounds = held.bounds[begin : end + 1] - inside.start
+        some, part = Stretches(held.rows[inside], bounds, held.length[inside]), rows.take(inside)
+        if design.rates == "none":
+            mean, values = part.mean(theta), simulate_response(part, theta, rng)
+            ends = np.full((end - begin, part.spans.n_states), np.nan)
+        else:
+            mean, values, ends = _simulate(part, some, theta, chains, single, rng)
+        table = score_draws(y[begin:end], some.total(values), prob, rng)
+        return table.assign(mean=some.total(mean.mean(axis=0))), ends
+
+    jobs = zip(heads, [*heads[1:], len(block)], rng.spawn(len(heads)), strict=True)
+    tables, ends = zip(*thread_map(work, jobs), strict=True)
+    return pd.concat(tables, ignore_index=True), np.concatenate(ends)
+
+
+def _simulate(
+    rows: Rows,
+    held: Stretches,
+    theta: Floats,
+    chains: ChainDraws,
+    single: bool,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, Floats]:
+    """Return each row's mean given its path and its response, by draw, and the ends' chances."""
+    layout, spans, m = rows.layout, rows.spans, rows.spans.n_states
+    # A single row ends at any exact entry, but a stretch goes on into its next row.
+    stops = [j for j in spans.scheme.ends.exact if single or j in spans.scheme.absorbing]
+    w = np.empty((len(rows), 0)) if spans.w is None else spans.w
+    heads = held.bounds[:-1]
+    time, paid, last = chains.walk(
+        chains.first(spans.start[heads], w[heads]), w, held.bounds, held.length,
+        np.isin(np.arange(m), stops), np.tensordot(rows.lumps(theta), layout.marks, 1), rng,
+    )  # fmt: skip
+    mean = np.einsum("dnm,dnm->dn", rows.drift(theta), time) + paid
+    noisy = time[..., rows.noisy]
+    noisy = noisy if layout.noise_by_state else noisy.sum(axis=2, keepdims=True)
+    values = layout.family.draw(rng, mean, rows.sigma(theta), noisy)
+    return mean, values, (last[..., None] == np.arange(m)).mean(axis=0)

@@ -1,0 +1,113 @@
+"""How a fit was made, so that it can be made again without some of its rows."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._types import Ints, Mask
+from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.fitting import Fitter
+from mmlr_bayes.recipe import Recipe
+from mmlr_bayes.results.bayesian import BayesFit
+from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.storage.recipes import pack_recipe, unpack_recipe
+from mmlr_bayes.tables.columns import group_codes
+
+# As many as a default Laplace fit has.
+_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A model's recipe and the design that it gave. `estimator` is "gls", "mle" or "bayes".
+
+    `variant` is the weights or the likelihood that was asked for, and may be "auto".
+    """
+
+    recipe: Recipe
+    design: Design
+    estimator: str
+    variant: str
+    settings: Settings | None = None
+
+    @cached_property
+    def trimmed(self) -> tuple[Recipe, Ints]:
+        """The recipe with only the columns that it reads, and where the design's rows are in it."""
+        return self.recipe.trimmed(self.design)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The user's other columns may be private, or may not pickle."""
+        return Origin, (self.trimmed[0], self.design, self.estimator, self.variant, self.settings)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Flatten all but the design."""
+        recipe, arrays = pack_recipe(self.trimmed[0], self.design)
+        how = self.estimator, self.variant, self.settings and astuple(self.settings)
+        return {"recipe": recipe, "how": how, "unit_names": self.design.unit_names}, arrays
+
+    @classmethod
+    def from_stored(
+        cls, settings: dict[str, Any], arrays: dict[str, Any], design: Design
+    ) -> Origin:
+        """Invert `stored`."""
+        estimator, variant, sampling = settings["how"]
+        recipe = unpack_recipe(settings["recipe"], arrays, design)
+        design = replace(design, unit_names=settings["unit_names"])
+        return cls(recipe, design, estimator, variant, sampling and Settings(*sampling))
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """The options in which one model may differ from another, as far as they are set."""
+        recipe, rates = self.recipe, self.design.rates_fit
+        of_rates = vars(rates._options[1]) if rates and rates._options else {}
+        found = (
+            vars(recipe.regression) | vars(recipe.seen) | of_rates | {"rates": self.design.rates}
+        )
+        found["priors"] = recipe.regression.priors or found.get("priors")
+        found["phases"] = None if self.design.rows.spans.scheme.shapes is None else 2
+        return {k: v for k, v in found.items() if v is not None and v is not False}
+
+    @property
+    def unit_labels(self) -> pd.Series | None:
+        """The unit of each of the design's rows, or else its group."""
+        recipe, place = self.trimmed
+        if not (names := list(self.design.unit_names or self.design.columns.groups)):
+            return None
+        table = recipe.frame[names].iloc[place]
+        return table[names[0]] if len(names) == 1 else table.apply(tuple, axis=1)
+
+    def without(self, held: Mask, seed: int) -> Fit:
+        """Estimate everything again from the design's other rows, and run no checks."""
+        (recipe, place), design = self.trimmed, self.design
+        # A row that is not fitted may still inform its neighbours, and so goes with its group.
+        codes = group_codes(recipe.frame, design.columns.groups or design.unit_names)
+        kept = ~np.isin(codes, codes[place[held]])
+        kept[place] = ~held
+        recipe = recipe.updated({"data": recipe.frame[kept]})
+        fitter = Fitter(recipe.design(), recipe.regression, checked=False)
+        if self.estimator == "gls":
+            return fitter.gls(self.variant)
+        if self.settings is None:
+            return fitter.mle(self.variant, progressbar=False)
+        return self._posterior(fitter, replace(self.settings, progressbar=False), seed)
+
+    def _posterior(self, fitter: Fitter, settings: Settings, seed: int) -> BayesFit:
+        """Take the Laplace method, unless it fails where the fit's own sampler need not."""
+        quick = replace(settings, method="laplace", marginalize=True, sampler=None, draws=_DRAWS)
+        try:
+            fit = fitter.posterior(self.variant, quick, seed)
+            doubts = [f for f in run_named(fit._case, "sampler") if f.status == "warning"]
+            if settings.method == "laplace" or not doubts:
+                return fit
+        except InputError:
+            if settings.method == "laplace":
+                raise
+        return fitter.posterior(self.variant, settings, seed)

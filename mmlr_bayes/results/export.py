@@ -1,0 +1,52 @@
+"""The groups of draws that `to_arviz` and `prior_predictive` hand to ArviZ."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.chain.rate_law import Pairs
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.likelihood.sojourns import predictive_draws
+from mmlr_bayes.results import trees
+from mmlr_bayes.results.arviz import classic_arviz
+from mmlr_bayes.results.row_draws import MEMORY_MB
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SHAPE = (4, 1000)
+"""The chains and draws of a default posterior. ArviZ drops from a plot any fit of another shape."""
+
+PRIOR_DRAWS = 500
+"""PyMC's default."""
+
+
+def row_stride(rows: Rows, draws: int) -> int:
+    """Thin so that the log-likelihoods and the predictions of all rows fit in the usual budget."""
+    return math.ceil(2 * 8e-6 * len(rows) * draws / MEMORY_MB)
+
+
+def prior_groups(
+    priors: Priors, rows: Rows, coords: dict[str, Any], draws: int, rng: np.random.Generator
+) -> dict[str, xr.Dataset]:
+    """Draw parameters from their priors, and responses from those, at the rates' estimate."""
+    theta = priors.quantile(rng.random((1, draws, rows.layout.size)))
+    stride = row_stride(rows, draws)
+    with np.errstate(over="ignore", invalid="ignore"):  # A log link can overflow in the far tails.
+        y = predictive_draws(rows, Pairs(theta[:, ::stride]), rng)
+    return {
+        "prior": trees.dataset(trees.parameter_arrays(rows.layout, theta), coords),
+        "prior_predictive": trees.dataset({"y": y}, coords, stride),
+    }
+
+
+def for_arviz(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
+    """Join groups into a DataTree or, for ArviZ 0.23, into an InferenceData."""
+    tree = trees.make_tree(groups, attrs)
+    if (arviz := classic_arviz()) is None:
+        return tree
+    return arviz.InferenceData(attrs=tree.attrs, **{k: tree[k].to_dataset() for k in groups})

@@ -1,0 +1,193 @@
+"""Refit some fits without each fold in turn, and gather their scores."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._arguments import resolve_seed, tails
+from mmlr_bayes._progress import progress, showing_progress
+from mmlr_bayes._threads import completed
+from mmlr_bayes._types import Floats, Ints, Seed
+from mmlr_bayes.chain.environment import state_index
+from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.design.design import Design
+from mmlr_bayes.errors import InputError, collect_warnings, explain, warn, worded
+from mmlr_bayes.forecasting.options import read_horizon
+from mmlr_bayes.held_out.predicting import predict_stretches, predictable
+from mmlr_bayes.held_out.scores import blocks_of, naive_scores
+from mmlr_bayes.held_out.split import NEVER, Split, split_rows
+from mmlr_bayes.results.validation import Scored, Validation
+
+if TYPE_CHECKING:
+    from mmlr_bayes.refitting import Origin
+    from mmlr_bayes.results.fit import Fit
+
+
+class _Outcome(NamedTuple):
+    """A fold's scores and its chances of each end, by stretch, and what it had to leave out."""
+
+    scores: pd.DataFrame
+    ends: pd.DataFrame
+    problem: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """All that a worker needs."""
+
+    origin: Origin
+    split: Split
+    fold: int
+    prob: float
+    seed: int
+
+    def __call__(self) -> _Outcome:
+        try:
+            with collect_warnings(), showing_progress(False):  # The whole fit has had its say.
+                return self._run()
+        except (InputError, np.linalg.LinAlgError) as error:
+            return _Outcome(pd.DataFrame(), pd.DataFrame(), f"is left out. {explain(error)}")
+
+    def _run(self) -> _Outcome:
+        split, design = self.split, self.origin.design
+        rng = np.random.default_rng([self.seed, self.fold])
+        fit = self.origin.without(split.fold == self.fold, resolve_seed(rng))
+        own = split.fold[split.stretches.first] == self.fold
+        kept, lacking = predictable(fit._design, design.data, split.stretches.take(own))
+        if not kept.any():
+            raise InputError(f"The other rows lack {lacking}.")
+        own[own] = kept
+        held, places = split.stretches.take(own), np.flatnonzero(own)
+        # At least 25 draws lie beyond each limit.
+        pairs = fit._paired_draws.flat.spread_to(int(np.clip(25 / tails(self.prob)[0], 1000, 2e4)))
+        scores, ends = predict_stretches(
+            fit._design, (pairs.theta, fit._chains(pairs, rng)), design.data, held,
+            held.total(design.rows.y[held.rows]), (split.horizon is None, self.prob), rng,
+        )  # fmt: skip
+        problem = (
+            f"leaves out {np.sum(~kept):,} of its {len(kept):,} totals, as the other rows lack"
+        )
+        ends = pd.DataFrame(ends, places, state_index(fit._design.layout.states))
+        return _Outcome(scores.set_axis(places), ends, lacking and f"{problem} {lacking}.")
+
+
+def choose_split(designs: list[Design], by: str, horizon: Any, folds: int, seed: int) -> Split:
+    """Split by the design that knows most of the rows' groups and order."""
+    design = max(
+        designs, key=lambda d: (d.rows.group is not None, d.unit is not None, bool(d.links))
+    )
+    if horizon is not None and not (horizon := read_horizon(horizon, design.columns.time_unit)):
+        raise InputError("⟦horizon⟧ must be above 0. To score single rows, leave it out.")
+    return split_rows(design, by, horizon, folds, np.random.default_rng(seed))
+
+
+def validate(
+    fits: dict[str, Fit],
+    options: tuple[str, Any, int],
+    prob: float,
+    seed: Seed,
+    executor: Executor | None,
+    progressbar: bool,
+    compared: bool = False,
+) -> Validation:
+    """Do the work of `Fit.validate`, whose first three arguments are the `options`."""
+    tails(prob)
+    origins = {name: fit._required_origin for name, fit in fits.items()}
+    designs, seed = [origin.design for origin in origins.values()], resolve_seed(seed)
+    y = designs[0].rows.y
+    for other in designs:
+        if not np.array_equal([other.rows.y, other.rows.duration], [y, designs[0].rows.duration]):
+            raise InputError(
+                "Held-out scores compare fits of the same responses on the same rows, and these "
+                "differ. Validate each fit by itself."
+            )
+    split = choose_split(designs, *options, seed)
+    folds = np.setdiff1d(split.fold[split.stretches.first], NEVER).tolist()
+    if not folds:
+        raise InputError("No held-out row has a start state from which it could be predicted.")
+    jobs = {(n, k): _Job(origins[n], split, k, prob, seed) for n in origins for k in folds}
+    done: dict[tuple[str, int], _Outcome] = {}
+    with showing_progress(progressbar), progress("Refitting", len(jobs)) as tick:
+        for key, future in completed(jobs, executor):
+            done[key] = future.result()
+            tick()
+    notes = [
+        f"Fold {k + 1}{f' of [{name}]' if compared else ''} {done[name, k].problem}"
+        for name, k in jobs
+        if done[name, k].problem
+    ]
+    scores, ends = ({n: pd.concat([done[n, k][i] for k in folds]) for n in fits} for i in (0, 1))
+    # Every line is scored on the same stretches.
+    kept = np.array(sorted(set.intersection(*(set(table.index) for table in scores.values()))))
+    if not len(kept):
+        raise InputError(f"No held-out row could be predicted. {notes[0]}")
+    if notes:
+        warn(f"Some held-out rows could not be scored. {notes[0]}", final=True)
+    first = split.stretches.first[kept]
+    scored = Scored(
+        _describe(list(origins.values()), split, kept),
+        {name: table.loc[kept] for name, table in scores.items()},
+        {name: table.loc[kept] for name, table in _paces(designs[0], split, folds, prob).items()},
+        {n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in fits},
+        blocks_of(split, first),
+        f"{split.what}, in stretches" if split.horizon else split.what,
+        [*map(worded, notes), *dict.fromkeys(filter(None, map(_remark, designs)))],
+    )
+    return Validation(scored, designs[0].response.names[0], prob, compared)
+
+
+def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[str, pd.DataFrame]:
+    y, duration = design.rows.y, design.rows.duration.copy()
+    if split.horizon is None:  # A row that an entry cut short counts as it does when held out.
+        duration[split.stretches.rows] = split.stretches.length
+    kinds = {"overall pace": False} | ({"own pace": True} if split.by == "time" else {})
+    return {
+        name: pd.concat([naive_scores(split, y, duration, fold, own, prob) for fold in folds])
+        for name, own in kinds.items()
+    }
+
+
+def _describe(origins: list[Origin], split: Split, kept: Ints) -> pd.DataFrame:
+    design, whole = origins[0].design, split.stretches
+    first, spans = whole.first[kept], design.rows.spans
+    units = next((found for o in origins if (found := o.unit_labels) is not None), None)
+    starts = state_index([*spans.scheme.ends.labels(design.layout.states), None])
+    columns = {
+        "unit": None if units is None else units.iloc[first].array,
+        "start": starts[spans.start[first]].array,
+        "duration": whole.total(whole.length)[kept],
+        "y": whole.total(design.rows.y[whole.rows])[kept],
+    }
+    return pd.DataFrame(columns, design.data.index[first])
+
+
+def _shares(design: Design, split: Split, kept: Ints, ends: pd.DataFrame) -> pd.DataFrame:
+    """Count the ends that were recorded. A censored one is shared out as the fit expects."""
+    spans, states = design.rows.spans, state_index(design.layout.states)
+    start, end = spans.start[split.stretches.first[kept]], spans.end[split.stretches.last[kept]]
+    expected: Floats = ends.reindex(columns=states).fillna(0).to_numpy()
+    seen = spans.scheme.ends.members(len(states))[end] * (expected + 1e-12)
+    seen /= seen.sum(axis=1, keepdims=True)
+    used = (start != UNSEEN) & (end != UNSEEN) & (design.rates != "none")
+    codes = np.unique(start[used])
+    own = (used & (start == code) for code in codes)
+    lines = [
+        (s, e, at.sum())
+        for at in own
+        for s, e in zip(seen[at].mean(0), expected[at].mean(0), strict=True)
+    ]
+    index = pd.MultiIndex.from_product([states[codes], states], names=["start", "state"])
+    return pd.DataFrame(lines, index, ["seen", "expected", "n"])
+
+
+def _remark(design: Design) -> str:
+    if design.rates == "none" and len(design.layout.states) > 1:
+        return "A model without rates is given the held-out rows' measured sojourns."
+    if design.rates in {"given", "external"} and len(design.layout.states) > 1:
+        return "Rates that were given to a model stay as they are in every fold."
+    return ""

@@ -1,0 +1,177 @@
+"""Scores on held-out rows, as the user sees them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mmlr_bayes._display import Displayed, Part, number, roughly
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.held_out.scores import is_sure, judge_intervals, mean_error
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_KEY = (
+    "Lower is better for rmse, the error of the mean, and for crps, which scores the whole "
+    "prediction. ratio is the predicted total over the real one. A pace predicts by the fitted "
+    "rows' total over their time alone."
+)
+
+
+class Scored(NamedTuple):
+    """The same `stretches` under each of some `fits` and `paces`, and each fit's `shares`.
+
+    `block` numbers the stretches that may be dependent, and `what` says what was held out.
+    """
+
+    stretches: pd.DataFrame
+    fits: dict[str, pd.DataFrame]
+    paces: dict[str, pd.DataFrame]
+    shares: dict[str, pd.DataFrame]
+    block: Ints
+    what: str
+    notes: list[str]
+
+
+class Validation(Displayed):
+    """The result of `Fit.validate` or `Comparison.validate`. Print it for the verdict.
+
+    Examples
+    --------
+    >>> import mmlr_bayes as mb
+    >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
+    >>> held = model.fit_gls().validate()
+    >>> held.table["rmse"].idxmin()
+    'model'
+    >>> list(held.rows)
+    ['unit', 'start', 'duration', 'y', 'mean', 'lower', 'upper']
+    """
+
+    def __init__(self, scored: Scored, response: str, prob: float, compared: bool) -> None:
+        self._scored, self._response, self._prob, self._compared = scored, response, prob, compared
+        self._lines, self._y = scored.fits | scored.paces, scored.stretches["y"].to_numpy()
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """A line for the model or for each fit, and one for each naive baseline.
+
+        ``rmse`` and ``crps`` are in the response's unit, and lower is better. ``coverage`` is the
+        share inside the intervals, ``ratio`` the predicted total over the real one, and ``n`` the
+        number of totals. A comparison adds ``crps_diff``, from its best fit, and that
+        difference's standard error ``dse``, which allows for the groups.
+        """
+        y, lines, best = self._y, {}, self._values(self._best, "crps")
+        for name, line in self._lines.items():
+            lines[name] = {
+                "rmse": np.sqrt(self._squares(name).mean()),
+                "crps": line["crps"].mean(),
+                "coverage": np.mean((line["lower"] <= y) & (y <= line["upper"])),
+                "ratio": line["mean"].sum() / y.sum() if y.sum() else np.nan,
+                "n": len(y),
+            }
+            if self._compared:
+                gaps = self._values(name, "crps") - best
+                lines[name] |= {"crps_diff": gaps.mean(), "dse": mean_error(gaps, self._block)}
+        return pd.DataFrame.from_dict(lines, orient="index")
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """Each held-out row or stretch, under the label of its first row.
+
+        It has the ``unit``, ``start``, ``duration`` and real total ``y``, and the prediction's
+        ``mean``, ``lower`` and ``upper``. In a comparison, the index begins with the fit.
+        """
+        return self._joined({name: self._rows(name) for name in self._scored.fits})
+
+    @property
+    def shares(self) -> pd.DataFrame:
+        """By (start, state): the share that ended there, ``seen`` and ``expected``, out of ``n``.
+
+        In a comparison, the index begins with the fit.
+        """
+        return self._joined(self._scored.shares)
+
+    def plot(self) -> Figure:
+        """Plot the real totals against the predicted ones, and the shares in each state.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
+        >>> model.fit_gls().validate().plot().savefig("held-out.png")
+        """
+        from mmlr_bayes.plots.held_out import plot_held_out
+
+        fits = {name: (self._rows(name), shares) for name, shares in self._scored.shares.items()}
+        return plot_held_out(fits, self._response, self._prob)
+
+    def _rows(self, name: str) -> pd.DataFrame:
+        columns = {key: self._values(name, key) for key in ("mean", "lower", "upper")}
+        return self._scored.stretches.assign(**columns)
+
+    def _joined(self, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(tables, names=["fit"]) if self._compared else tables[self._best].copy()
+
+    def _values(self, name: str, column: str) -> Floats:
+        return np.asarray(self._lines[name][column], dtype=float)
+
+    def _squares(self, name: str) -> Floats:
+        return (self._values(name, "mean") - self._y) ** 2
+
+    @property
+    def _block(self) -> Ints:
+        return self._scored.block
+
+    @property
+    def _best(self) -> str:
+        return min(self._scored.fits, key=lambda name: self._values(name, "crps").mean())
+
+    def _against_paces(self, subject: str) -> str:
+        """Hold the best fit's squared errors against each baseline's."""
+        ours, said = self._squares(self._best), []
+        for name in self._scored.paces:
+            theirs = self._squares(name)
+            change = np.sqrt(ours.mean() / max(theirs.mean(), 1e-300)) - 1
+            size = f"its error is {abs(change):.0%} {'smaller' if change < 0 else 'larger'}"
+            size = size if abs(change) >= 0.005 else "its error differs by under 1%"
+            pace = "each unit's own pace" if name == "own pace" else f"the {name}"
+            if is_sure(ours - theirs, self._block):
+                said.append(f"{'beats' if change < 0 else 'loses to'} {pace} ({size})")
+            else:
+                said.append(f"does not clearly beat {pace} ({size}, which may be chance)")
+        return f"{subject} {', and '.join(said)}."
+
+    def _on_intervals(self) -> str:
+        verdict = judge_intervals(self._values(self._best, "miss"), self._block, self._prob)
+        intervals, table = f"{100 * self._prob:g}% intervals", self.table
+        share = f"{table.loc[self._best, 'coverage']:.0%} of the totals lie inside"
+        if not verdict:
+            return f"The held-out rows cannot tell whether its {intervals} are right: {share}."
+        if verdict == "right":
+            return f"Its {intervals} hold what they claim: {share}."
+        return f"Its {intervals} are {verdict}: {share}."
+
+    def _ranking(self) -> str:
+        best, values = self._best, self._values(self._best, "crps")
+        others = [name for name in self._scored.fits if name != best]
+        close = [n for n in others if not is_sure(self._values(n, "crps") - values, self._block)]
+        if close:
+            rivals = " or ".join(f"[{name}]" for name in close)
+            return f"[{best}] has the lowest CRPS, but its lead over {rivals} may be chance."
+        return f"[{best}] predicts best, by more than chance."
+
+    def _parts(self) -> tuple[str, list[Part]]:
+        scored, several = self._scored, len(self._scored.fits) > 1
+        verdict = [self._against_paces("It" if several else "The model"), self._on_intervals()]
+        first, *rest = [self._ranking(), *verdict] if several else verdict
+        length = scored.stretches["duration"].mean()
+        length = roughly(length) if scored.stretches["duration"].nunique() > 1 else number(length)
+        about = f"Held out: {scored.what}. The totals span a time of {length} on average."
+        return first, [*rest, self.table, about, *scored.notes, _KEY]
