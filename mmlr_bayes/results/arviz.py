@@ -1,11 +1,5 @@
 """Calls into ArviZ that give the same answer on both stacks."""
 
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib import import_module
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -15,28 +9,7 @@ from mmlr_bayes._resampling import MAX_PARETO_K, smooth_weights, too_uneven
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.errors import warn
 from mmlr_bayes.estimators.grouping import group_sums
-
-_FILTER_LOCK = threading.RLock()
-
-
-@contextmanager
-def _arviz() -> Iterator[Any]:
-    """Hold back ArviZ's own deprecations, and the k̂ warning that is given in our words."""
-    import arviz_stats
-
-    with _FILTER_LOCK, warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing")
-        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto")
-        yield arviz_stats
-
-
-def classic_arviz() -> Any:
-    """Import `arviz` if it is a release before 1.0, which has classes of its own."""
-    if not version("arviz").startswith("0."):
-        return None
-    with _arviz():
-        return import_module("arviz")
+from mmlr_bayes.results.arviz_imports import quiet_stats
 
 
 def loo(tree: Any, label: str) -> Any:
@@ -45,7 +18,7 @@ def loo(tree: Any, label: str) -> Any:
 
     values = tree["log_likelihood"]["y"].transpose("obs", "chain", "draw")
     ratios = -values.to_numpy().reshape(len(values), -1)
-    with _arviz() as stats:
+    with quiet_stats() as stats:
         try:
             result = stats.loo(tree, pointwise=True)
         except ValueError:
@@ -76,7 +49,7 @@ def loo_from(tree: Any, left_out: Floats, group: Ints | None) -> Any:
     count = fitted.sizes["chain"] * fitted.sizes["draw"]
     within = float((special.logsumexp(fitted, axis=(0, 1)) - np.log(count)).sum())
     tree["log_likelihood"]["y"] = fitted.copy(data=left_out)
-    with _arviz() as stats:
+    with quiet_stats() as stats:
         equal = fitted.copy(data=np.full(fitted.shape, -np.log(count)))
         unknown = fitted.isel(chain=0, draw=0, drop=True) * np.nan
         result = stats.loo(tree, pointwise=True, reff=1.0, log_weights=equal, pareto_k=unknown)

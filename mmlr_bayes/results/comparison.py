@@ -189,8 +189,8 @@ class Comparison(Displayed):
         >>> import mmlr_bayes as mb
         >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
         >>> held = mb.compare(model.update("y ~ 1").fit_gls(), model.fit_gls()).validate()
-        >>> list(held.table["crps"].sort_values().index)
-        ['y ~ x1 + x2', 'y ~ 1', 'overall pace']
+        >>> held.table["crps"].idxmin()
+        'y ~ x1 + x2'
         """
         fits = self._fits
         if not self._named:

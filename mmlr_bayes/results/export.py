@@ -12,7 +12,7 @@ from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.arviz import classic_arviz
+from mmlr_bayes.results.arviz_imports import classic_arviz
 from mmlr_bayes.results.row_draws import MEMORY_MB
 
 if TYPE_CHECKING:

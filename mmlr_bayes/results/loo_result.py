@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 from arviz_stats import utils
 
-from mmlr_bayes.results.arviz import classic_arviz
+from mmlr_bayes.results.arviz_imports import classic_arviz
 
 # ArviZ 1 has a class for each kind of score.
 _Base: Any = getattr(utils, "ELPDDataLOO", utils.ELPDData)
