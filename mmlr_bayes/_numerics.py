@@ -44,7 +44,8 @@ def one_of_each(codes: Ints) -> Ints:
 
 def totals_by(codes: Ints, values: Floats) -> Floats:
     """Add up the lines of `values` that share a code."""
-    return np.column_stack([np.bincount(codes, column) for column in values.T])
+    sums = [np.bincount(codes, column) for column in values.T]
+    return np.column_stack(sums) if sums else np.empty((codes.max() + 1, 0))
 
 
 def evenly(count: int, most: int) -> slice:

@@ -30,6 +30,7 @@ from mmlr_bayes.estimators.held_mean import with_estimated_power
 from mmlr_bayes.estimators.linear import CollinearError
 from mmlr_bayes.estimators.mle import Search, estimate_at, search_modes
 from mmlr_bayes.findings import Finding
+from mmlr_bayes.formulas.grammar import level_term
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.options import Regression
@@ -82,6 +83,7 @@ class Fitter:
 
     def mle(self, likelihood: str, progressbar: bool) -> MLEFit:
         """Maximise a likelihood."""
+        self._refuse_levels("⟦fit_mle()⟧")
         chosen = self.choose(likelihood, marginalize=True)
         if not chosen.by_row:
             raise InputError(
@@ -109,6 +111,8 @@ class Fitter:
         gradients = _GRADIENTS[settings.method]
         with showing_progress(progressbar):
             chosen, reasons = self.decide(likelihood, settings.marginalize, gradients)
+            if chosen.by_row and settings.method == "laplace":
+                self._refuse_levels("⟦method='laplace'⟧ with the exact likelihood")
             case = self._check(self._case(chosen, self.priors), BEFORE_FIT)
             announce(reasons)
             check_draws(settings.draws * (settings.chains if settings.method == "nuts" else 1))
@@ -119,7 +123,7 @@ class Fitter:
         ready = {} if sampled.sojourns is None else {"sojourn": sampled.sojourns}
         extent = extent_within(chosen, sampled.theta, settings.max_memory, bool(ready))
         given = ready if extent.complete else {}
-        pairs = pair_with_rates(chosen, self.priors, sampled.theta, rng)
+        pairs = pair_with_rates(chosen, self.priors, sampled, rng)
         by_row = RowDraws(chosen, sampled.theta, pairs, seed, extent, given, progressbar)
         return BayesFit(self._check(case, WITH_FIT), pairs, by_row, seed)
 
@@ -140,6 +144,8 @@ class Fitter:
     def choose(self, name: str, marginalize: bool) -> Likelihood:
         """Make the likelihood, and check the route before any compiling."""
         likelihood = choose_likelihood(name, self.design.rows)
+        if not marginalize:
+            self._refuse_levels("marginalize=False")
         if marginalize or likelihood.unbuilt:
             likelihood.require_density()
         elif not (family := self.design.layout.family).linear:
@@ -157,8 +163,16 @@ class Fitter:
             raise InputError(f"⟦likelihood={name!r}⟧ has no latent sojourns. Use marginalize=True.")
         return likelihood
 
+    def _refuse_levels(self, option: str) -> None:
+        if varying := self.prepared.layout.varying:
+            raise InputError(
+                f"{option} is not built for a formula with {level_term(varying)}. Use "
+                "⟦fit('robust')⟧, the exact posterior of ⟦fit()⟧, or ⟦fit_gls()⟧ with "
+                "⟦weights='variance'⟧."
+            )
+
     def _case(self, likelihood: Likelihood, priors: Priors | None) -> Case:
-        searchable = likelihood.by_row and not likelihood.obstacle
+        searchable = likelihood.by_row and likelihood.rows.level is None and not likelihood.obstacle
         search = partial(self.search, likelihood) if searchable else None
         return Case(Survey(self.design), likelihood, search, priors=priors)
 

@@ -75,6 +75,7 @@ def _rebuild(
         free, bias, cov, dof = (arrays[name] for name in ("estimate", "bias", "cov", "dof"))
         slopes = arrays.get("estimate_slopes")
         estimate = Estimate(fit["variant"], free, bias, cov, dof, fit["criterion"], slopes)
+        estimate = replace(estimate, blur=fit.get("blur", 0.0))
         if fit["kind"] == "GLSFit":
             return GLSFit(replace(case, estimate=estimate))
         likelihood = choose_likelihood(fit["variant"], design.rows)
@@ -84,13 +85,14 @@ def _rebuild(
     if "diverging" in stats:
         stats["diverging"] = stats["diverging"].astype(bool)
     likelihood = choose_likelihood(fit["info"]["likelihood"], design.rows)
-    priors, draws = Priors(design.layout, each), Draws(arrays["theta"], stats, fit["info"])
+    priors, levels = Priors(design.layout, each), arrays.get("level_draws")
+    draws = Draws(arrays["theta"], stats, fit["info"], levels=levels)
     case = replace(case, likelihood=likelihood, priors=priors, draws=draws)
     given = {kind: arrays[kind] for kind in KINDS if kind in arrays}
     theta, extent = arrays["theta"], Extent(**fit["extent"])
-    pairs = Pairs(theta)
+    pairs = Pairs(theta, levels=levels)
     if "paired_theta" in arrays:
-        pairs = Pairs(arrays["paired_theta"], arrays["paired_rates"], design.rows.rate_law)
+        pairs = Pairs(arrays["paired_theta"], arrays["paired_rates"], design.rows.rate_law, levels)
     by_row = RowDraws(likelihood, theta, pairs, fit["seed"], extent, given)
     return BayesFit(case, pairs, by_row, fit["seed"])
 

@@ -42,7 +42,8 @@ class Model(Displayed):
     formula : str
         Such as ``"y ~ x1 + C(site)"``, in formulaic's syntax. The terms describe the drift,
         which is how fast y builds up, and not the total.
-        ``offset(np.log(beds))`` adds a known term to every xβ.
+        ``offset(np.log(beds))`` adds a known term to every xβ. ``(1 | id)`` adds a level of
+        each id's own, and makes that column the default for `groups`.
     data : pandas or polars DataFrame
     environment : Environment or the result of `estimate_rates`, optional
         If None, the rates are estimated from these rows. The error of estimated rates goes into
@@ -60,7 +61,7 @@ class Model(Displayed):
         Give each state its own σ.
     priors : dict of Prior, optional
         Keys are ``"beta"``, ``"beta[x1]"`` (a term), ``"beta[:, wet]"`` (a state), ``"sigma"``,
-        ``"noise"``, ``"lump"``, or any row name of a summary. The most specific key wins.
+        ``"noise"``, ``"lump"``, ``"spread"``, or any row name of a summary. The most specific wins.
     dropna : bool
         Leave out rows that lack the response, a regressor or the duration, and count them.
     time_unit : str, optional
@@ -307,7 +308,7 @@ class Model(Displayed):
             With ``beta``, ``sigma``, the observed ``y``, the data ``x``, ``duration`` and
             ``sojourn_mean``, and the free variable ``sojourn`` unless it is marginalized.
             The robust model has two potentials in place of ``y`` and the data. Estimated rates are
-            held at their estimate.
+            held at their estimate. The exact model with levels also has ``spread`` and ``level``.
 
         Examples
         --------

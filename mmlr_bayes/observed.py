@@ -30,7 +30,7 @@ from mmlr_bayes.tables.conforming import refuse_ambiguous
 
 
 class Columns(NamedTuple):
-    """The columns outside the formulas. `sojourns` has one for each state, or none."""
+    """The columns outside the formulas' terms. `sojourns` has one for each state, or none."""
 
     duration: Hashable
     start: Hashable | None
@@ -38,6 +38,7 @@ class Columns(NamedTuple):
     sojourns: tuple[Hashable, ...] = ()
     time_unit: str | None = None
     groups: tuple[Hashable, ...] = ()
+    varying: str | None = None
 
     @classmethod
     def of(cls, seen: Observation) -> Columns:
@@ -61,6 +62,7 @@ def select(
     # A column that is needed both ways stays text, which gives an error and not merged labels.
     found += [column(frame, name, "the formula") for side in sides if side for name in side.labels]
     found += [quantity(frame, name, "the measured sojourns") for name in columns.sojourns]
+    found += [column(frame, columns.varying, "the levels")] if columns.varying else []
     found += [column(frame, name, "the groups") for name in columns.groups]
     remedy = "Name it with ⟦duration=⟧." if named else "New rows need it under the same name."
     found.append(quantity(frame, columns.duration, "the duration", remedy))

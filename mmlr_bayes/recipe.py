@@ -17,6 +17,7 @@ from mmlr_bayes.design.building import build_design
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.selection import Selection, select_rows
 from mmlr_bayes.errors import InputError, collect_warnings, listing
+from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel, Regression, names_of
 from mmlr_bayes.rates.estimation import complete_rows, estimate
 from mmlr_bayes.rates.rates_fit import RatesFit
@@ -37,6 +38,11 @@ class Recipe:
     phases: int | None = None
     own: bool = False
 
+    @property
+    def _observed(self) -> Observation:
+        """The units that have levels are the groups, unless others were named."""
+        return self.seen.otherwise(groups=parse_side(self.regression.formula, "rhs").varying)
+
     def design(self) -> Design:
         """Go from the options to the rows, the rates and the design."""
         selection, seen, model = self._select()
@@ -46,7 +52,7 @@ class Recipe:
         return build_design(selection, seen, self.regression, rates)
 
     def _select(self) -> tuple[Selection, Observation, RatesModel]:
-        rates, model, seen = self.environment, RatesModel(phases=self.phases), self.seen
+        rates, model, seen = self.environment, RatesModel(phases=self.phases), self._observed
         if isinstance(rates, RatesFit):
             seen = rates._handed_on(seen)
         if rates is not None or self.regression.sojourns is not None:
@@ -99,7 +105,7 @@ class Recipe:
 
     def _estimated(self, old: RatesFit | None, changes: Mapping[str, Any]) -> Recipe:
         """Take the rates from these rows, with the options of any `old` estimate."""
-        seen, model = self.seen, RatesModel(phases=self.phases).changed(changes)
+        seen, model = self._observed, RatesModel(phases=self.phases).changed(changes)
         if old is None and not _beyond_model(model):
             return replace(self, phases=model.phases)
         if old is not None:
@@ -114,7 +120,7 @@ class Recipe:
             seen = theirs.changed({**named, **changes})
             model = model.changed({"paths": False, **changes})
             if changes.get("phases") == 2:  # The order of the rows matters to the rates now.
-                own = self.seen
+                own = self._observed
                 seen = seen.otherwise(unit=own.unit, time=own.time, groups=own.groups)
         rows = complete_rows(self.frame, seen, model) if self.regression.dropna else self.frame
         return replace(self, environment=estimate(rows, seen, model), phases=None, own=True)

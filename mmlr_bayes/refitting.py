@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._arguments import resolve_seed
 from mmlr_bayes._types import Ints, Mask
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.fitting import Fitter
+from mmlr_bayes.held_out.predicting import Refit
 from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.fit import Fit
@@ -83,6 +85,12 @@ class Origin:
             return None
         table = recipe.frame[names].iloc[place]
         return table[names[0]] if len(names) == 1 else table.apply(tuple, axis=1)
+
+    def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
+        """Fit without the `held` rows, and return what predictions need."""
+        fit = self.without(held, resolve_seed(rng))
+        pairs = fit._paired_draws.flat.spread_to(draws)
+        return Refit(fit._design, pairs, fit._levels, fit._chains(pairs, rng))
 
     def without(self, held: Mask, seed: int) -> Fit:
         """Estimate everything again from the design's other rows, and run no checks."""

@@ -87,6 +87,9 @@ def render_report(
     sections = {
         "Effects": _effects(fit, prob),
         "Findings": [findings],
+        "Levels": [_image(partial(fit.plot_levels, prob=prob), "The units' levels")]
+        if fit._layout.varying
+        else [],
         "Held-out scores": [held._repr_html_(), _image(held.plot, "Held-out totals")]
         if held
         else [],

@@ -23,6 +23,7 @@ from mmlr_bayes.tables.columns import (
     as_frame,
     column,
     gather,
+    group_codes,
     has_column,
     numbers,
     quantity,
@@ -46,6 +47,7 @@ def simulate(
     inactive: Iterable[State] | None = None,
     lumps: Mapping[Any, float] | None = None,
     power: float | None = None,
+    spread: float | None = None,
 ) -> pd.DataFrame:
     """Simulate rows, with their true sojourns.
 
@@ -83,12 +85,14 @@ def simulate(
         in the units of the response, whatever the family.
     power : float, optional
         The Tweedie family's power; 1.5 by default.
+    spread : float, optional
+        The standard deviation of the levels, for a `formula` that has ``(1 | id)``.
 
     Returns
     -------
     DataFrame
         The response, the regressors, ``duration``, ``start``, ``end``, and ``sojourn_<state>``
-        for each state.
+        for each state. With a `spread`, ``level_<id>`` has each row's true level.
 
     Examples
     --------
@@ -112,6 +116,8 @@ def simulate(
     require_complete(used, "Fill them in.")
     terms, x = terms.learn(used)
     offset = 0 if (known := terms.offset(used)) is None else known[:, None]
+    levels = _levels(frame, terms.varying, spread, rng)
+    offset = sum((level[:, None] for level in levels.values()), offset)
     exact = np.array(find_states("exact_entry", exact_entry, env.states), dtype=int)
     live, drift = np.ones(len(generator), dtype=bool), np.zeros((len(frame), len(generator)))
     live[[*find_states("inactive", inactive, env.states), *exact[generator[exact, exact] == 0]]] = (
@@ -166,7 +172,24 @@ def simulate(
     values = [duration, labels[first].array, labels[last].array, *sojourns.T]
     result = frame.drop(columns=[response[0], *outputs], errors="ignore")
     result.insert(0, response[0], y)
-    return result.assign(**dict(zip(outputs, values, strict=True)))
+    return result.assign(**dict(zip(outputs, values, strict=True)), **levels)
+
+
+def _levels(
+    frame: pd.DataFrame, name: str | None, spread: float | None, rng: np.random.Generator
+) -> dict[str, Floats]:
+    if name is None and spread is None:
+        return {}
+    if name is None or spread is None:
+        raise InputError(
+            "To simulate levels, give both ⟦spread=⟧ and a ⟦formula=⟧ such as 'y ~ x + (1 | id)', "
+            "with data that have that column."
+        )
+    if (sd := finite_array("spread", spread, ())) < 0:
+        raise InputError("⟦spread⟧ must not be negative.")
+    require_complete(used := gather(frame, [column(frame, name, "the levels")]), "Fill them in.")
+    codes = group_codes(used, [name])
+    return {f"level_{name}": sd * rng.standard_normal(codes.max(initial=0) + 1)[codes]}
 
 
 def _walk(

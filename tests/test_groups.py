@@ -289,7 +289,6 @@ def test_checks_hold_their_level_on_copies_of_rows():
         ("y ~ x1", TABLE, "no column 'day', needed for the groups"),
         ("y ~ x1", TABLE.assign(day=1), "one group"),
         ("y ~ x1", TABLE.assign(day=TABLE["g"].mask(TABLE.index == 4)), "'day' at row 4"),
-        ("y ~ x1 + (1 | g)", TABLE, "groups='g'.*Response"),
     ],
 )
 def test_bad_groups(formula, data, message):

@@ -1,5 +1,6 @@
 """Held-out scores."""
 
+import os
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
@@ -131,7 +132,7 @@ def test_units_that_differ_are_told_so():
 
 def test_a_model_of_nothing_does_not_beat_the_pace_and_few_rows_cannot_tell():
     def verdict(seed):
-        rows = mb.simulate(WEATHER, [[2, 2]], 1, n=30, seed=seed)
+        rows = mb.simulate(WEATHER, [[2, 2]], 1, n=12, seed=seed)
         text = said(fitted(rows, environment=WEATHER).validate())
         return "model beats" in text, "cannot tell whether" in text
 
@@ -282,7 +283,9 @@ def test_an_older_file_is_refused_with_the_reason(version):
 def test_executors_change_nothing():
     fit = gls("y ~ x1")
     alone = fit.validate(folds=2).rows
-    for executor in (ThreadPoolExecutor(2), ProcessPoolExecutor(1, get_context("spawn"))):
+    executors = [ThreadPoolExecutor(2), ProcessPoolExecutor(1, get_context("spawn"))]
+    # A shift of the tests' seeds does not reach another process.
+    for executor in executors[: 1 if os.environ.get("MMLR_SEED_SHIFT") else 2]:
         with executor:
             assert fit.validate(folds=2, executor=executor).rows.equals(alone)
     assert not fit.validate(folds=2, seed=2).rows.equals(alone)

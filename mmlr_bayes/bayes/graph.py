@@ -13,9 +13,11 @@ from mmlr_bayes.bayes.distributions import Response, Sojourn
 from mmlr_bayes.bayes.priors.joint import Group, Priors
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.design.layout import Block
+from mmlr_bayes.design.layout import Block, Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.level_draws import LevelDraws
+from mmlr_bayes.estimators.levels import Evidence
 from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.moments import Moments
@@ -27,10 +29,14 @@ _DATA = ("x", "z", "duration", "sojourn_mean")
 
 
 class Graph(NamedTuple):
-    """The model, and for each of its parameter variables the positions that it holds."""
+    """The model, and for each of its parameter variables the positions that it holds.
+
+    Any levels come after the parameters, standardised by the `evidence`.
+    """
 
     model: pm.Model
     slots: dict[Any, Ints]
+    evidence: Evidence | None
 
 
 class Parts(NamedTuple):
@@ -55,15 +61,38 @@ def build_graph(design: Design, priors: Priors, likelihood: Likelihood, marginal
     """Build the model. Its options were checked by the caller."""
     rows, layout = design.rows, design.layout
     slots: dict[Any, Ints] = {}
+    evidence = LevelDraws(rows).pilot.evidence if layout.varying and likelihood.by_row else None
     # `model=None` keeps it apart from any model in whose context this is called.
     with PYTENSOR_LOCK, FixedRows(coords=design.coords, model=None) as model:
         values = {name: _block(block, priors, slots) for name, block in layout.blocks.items()}
+        if evidence:
+            values["level"] = _levels(rows.layout, evidence, values, slots)
         if rows.latent and not marginalize:
             parts = _parts(rows, values)
             _observe_given(rows, parts, Sojourn("sojourn", rows.spans, dims=("obs", "state")))
         else:
             observe(likelihood, values)
-    return Graph(model, slots)
+    return Graph(model, slots, evidence)
+
+
+def _levels(
+    layout: Layout, evidence: Evidence, values: dict[str, Any], slots: dict[Any, Ints]
+) -> Any:
+    """Make levels that are Normal(0, spread), each measured from about where its rows put it.
+
+    That is the non-centred form for a unit of few rows, and the centred one for a unit of many.
+    """
+    spread, axis = values["spread"], layout.unit_axis
+    mean, sd = evidence.given(_coefficients(layout, values), spread)
+    raw = pm.Normal("level_raw", -mean / sd, spread / sd, dims=axis)
+    slots[raw] = layout.size + np.arange(len(evidence.info))
+    return pm.Deterministic("level", mean + sd * raw, dims=axis)
+
+
+def _coefficients(layout: Layout, values: dict[str, Any]) -> Any:
+    beta, first = values["beta"].ravel(), np.unique(layout.cells, return_index=True)[1]
+    beta = beta[first] if layout.shared else beta
+    return pt.concatenate([beta, values["lump"]]) if layout.lumps else beta
 
 
 def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
@@ -76,6 +105,8 @@ def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
         sigma = sigma * pt.exp(z @ values["noise"])[:, None]
     linear, family = x @ values["beta"], rows.layout.family
     linear = linear if rows.offset is None else linear + rows.offset[:, None]
+    if "level" in values:  # With a name, the numbers are data and no part of the compiled form.
+        linear += values["level"][pt.constant(rows.level, name="unit")][:, None]
     drift = rows.layout.over_states(family.drift(linear))
     if "lump" in values:  # As in `Rows.full_drift`.
         drift += (rows.seen_counts @ family.drift(values["lump"]))[:, None]
@@ -140,14 +171,15 @@ def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
 def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
     (estimate, noise), layout = likelihood.statistics, likelihood.rows.layout
     if likelihood.equations:
-        lumps = values.get("lump")
-        in_beta = likelihood.equations.log_density(values["beta"], lumps, pt.exp, pt.log1p)
+        table = values["beta"]
+        if likelihood.scatter:  # As in `Rows.for_average`.
+            table += likelihood.rows.constant[:, None] * values["spread"] ** 2 / 2
+        in_beta = likelihood.equations.log_density(table, values.get("lump"), pt.exp, pt.log1p)
     else:
-        beta, first = values["beta"].ravel(), np.unique(layout.cells, return_index=True)[1]
-        beta = beta[first] if layout.shared else beta
-        beta = pt.concatenate([beta, values["lump"]]) if layout.lumps else beta
-        in_beta = estimate.log_density(beta, pt.log1p)
+        in_beta = estimate.log_density(_coefficients(layout, values), pt.log1p)
     pm.Potential("beta_estimate", in_beta)
+    if likelihood.scatter:
+        pm.Potential("unit_scatter", likelihood.scatter.log_density(values["spread"], pt.log1p))
     if "sigma" in values:
         expected = likelihood.expected_noise(values["sigma"].ravel(), values.get("noise"), pt.exp)
         pm.Potential("noise_balance", noise.log_density(expected, pt.log1p))

@@ -4,11 +4,14 @@ The samplers hold the rates at their estimate. The responses do not inform the r
 drawn from their own law, and each draw moves by the derivative of the posterior's centre in them.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
+from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.target import many_rows
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.estimators.gls import weighted_slopes
@@ -19,21 +22,23 @@ _DRAWS_A_PARAMETER = 12  # A little over the usual ten for each term of a regres
 
 
 def pair_with_rates(
-    likelihood: Likelihood, priors: Priors, theta: Floats, rng: np.random.Generator
+    likelihood: Likelihood, priors: Priors, draws: Draws, rng: np.random.Generator
 ) -> Pairs:
-    """Pair draws of shape (chain, draw, parameter). With known rates they stay as they are."""
+    """Pair the draws. With known rates they stay as they are, and so do any levels."""
+    theta, pairs = draws.theta, Pairs(draws.theta, levels=draws.levels)
     if not (law := likelihood.rows.rate_law):
-        return Pairs(theta)
+        return pairs
     space = Space(priors)
     free = space.unconstrain(theta.reshape(-1, theta.shape[2]))
     rates = law.draw(rng, len(free), likelihood.rows.spans)
     bounded = np.logical_or(*np.isfinite(priors.bounds))
-    free = free + shifts(likelihood.rows, _slopes(likelihood, space, free), rates, bounded)
+    slopes = _slopes(likelihood, space, free, pairs.flat.levels)
+    free = free + shifts(likelihood.rows, slopes, rates, bounded)
     moved = space.constrain(free)[0].reshape(theta.shape)
-    return Pairs(moved, rates.reshape(*theta.shape[:2], -1), law)
+    return Pairs(moved, rates.reshape(*theta.shape[:2], -1), law, draws.levels)
 
 
-def _slopes(likelihood: Likelihood, space: Space, free: Floats) -> Floats:
+def _slopes(likelihood: Likelihood, space: Space, free: Floats, levels: Floats | None) -> Floats:
     """Find the covariance of the draws with the log-likelihood's gradient in the rates.
 
     That is their own covariance times the gradient's regression on them, which few draws give.
@@ -48,8 +53,10 @@ def _slopes(likelihood: Likelihood, space: Space, free: Floats) -> Floats:
         cross = rate_slopes(rows, lambda other: likelihood.on(other).value_and_gradient(theta)[1])
         return np.asarray(cross * stretch / np.where(layout.positive, theta, 1) @ cov)
     if (gradients := likelihood.rate_gradients(space.constrain(free)[0])) is None:
-        free = free[:: max(len(free) // (_DRAWS_A_PARAMETER * layout.size), 1)]
-        draws = space.constrain(free)[0]
+        stride = max(len(free) // (_DRAWS_A_PARAMETER * layout.size), 1)
+        draws = space.constrain(free := free[::stride])[0]
+        if levels is not None:
+            rows, draws = replace(rows, drawn=True), np.hstack([draws, levels[::stride]])
         gradients = rate_slopes(rows, lambda other: likelihood.on(other).totals(draws))
     sd = np.sqrt(np.diag(cov)).clip(1e-300)
     regression = np.linalg.lstsq((free - free.mean(axis=0)) / sd, gradients.T, rcond=None)[0]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -228,22 +229,29 @@ def row_scores(spans: Spans, cells: Ints, values: Floats, steps: Floats) -> tupl
 
 
 class Pairs(NamedTuple):
-    """Parameter vectors and, if the rates were estimated, their `law`'s parameters for each."""
+    """Parameter vectors and, if the rates were estimated, their `law`'s parameters for each.
+
+    `levels` has those of all the fitted units, if they have been drawn.
+    """
 
     theta: Floats
     rates: Floats | None = None
     law: RateLaw | None = None
+    levels: Floats | None = None
 
     def take(self, which: Any) -> Pairs:
         """Index the leading axes."""
-        return Pairs(self.theta[which], None if self.rates is None else self.rates[which], self.law)
+        return self._each(lambda part: part[which])
 
     @property
     def flat(self) -> Pairs:
         """The same, with the chain and draw axes merged."""
-        theta = self.theta.reshape(-1, self.theta.shape[-1])
-        rates = None if self.rates is None else self.rates.reshape(len(theta), -1)
-        return Pairs(theta, rates, self.law)
+        count = self.theta[..., 0].size
+        return self._each(lambda part: part.reshape(count, -1))
+
+    def _each(self, change: Callable[[Floats], Floats]) -> Pairs:
+        rates, levels = (None if a is None else change(a) for a in (self.rates, self.levels))
+        return Pairs(change(self.theta), rates, self.law, levels)
 
     def spread_to(self, count: int) -> Pairs:
         """Thin or repeat flat draws evenly."""

@@ -130,7 +130,7 @@ def _test(
         return None
     if find is None:  # Without a marginal score, GLS's covariance bounds the difference's.
         assert point is not None
-        beta, influence = point[layout.beta], gls.influence
+        beta, influence = rows.for_average(point)[layout.beta], gls.influence
     else:
         search = find()
         mode, root, _ = search.best_mode

@@ -36,6 +36,8 @@ def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
     assert case.likelihood
     if obstacle := case.likelihood.obstacle:
         return True, "the exact one cannot be used", obstacle.cause
+    if not case.pooled:
+        return True, "an exact fit with levels cannot be checked before sampling", ""
     if case.likelihood.seconds * gradients > VERY_LONG_SECONDS:
         return True, "the exact one would take very long on these rows", ""
     assert case.search

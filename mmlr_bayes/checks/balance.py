@@ -38,9 +38,11 @@ def check(
     ):
         return []
     draws = simulated()
-    noise, spread = variance_parts(survey.rows, draws[evenly(len(draws), 400)])
-    totals = noise + spread
-    squares = ((gls.residual * gls.sd) ** 2 / survey.rows.weight_time)[:, None]
+    parts = variance_parts(survey.rows, draws[evenly(len(draws), 400)])
+    totals, miss = parts.sum(axis=0), survey.rows.y - survey.rows.mean(gls.coefficients)
+    squares = ((miss if gls.pooling else gls.residual * gls.sd) ** 2 / survey.rows.weight_time)[
+        :, None
+    ]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)
     name = "for the paper's sigma^2" if survey.rows.layout.family.linear else "in the residuals"
     error = squares.std() / squares.mean() * widening(squares, survey.rows.group)[0]
@@ -61,7 +63,7 @@ def check(
         return [note("balance", headline, f"Its total is {figures}, and {ratio}.")]
     headline = "Do not trust the split of the variance into noise and sojourn randomness."
     evidence = f"It does not add up to the spread of the data: its total is {figures}."
-    if spread.mean() > paper:
+    if parts[1].mean() > paper:
         advice = (
             "The rates alone imply more variance than the data have: the stays may be more regular "
             "than the chain's, or the rates too slow."

@@ -64,6 +64,11 @@ class Case:
         return self.priors is not None and self.by_row
 
     @property
+    def pooled(self) -> bool:
+        """Whether the model has no levels."""
+        return self.rows.level is None
+
+    @property
     def shows_chain(self) -> bool:
         """Whether the fit leans on rates, and the rows' ends say something of them."""
         spans = self.rows.spans

@@ -28,7 +28,7 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
     """Look at neighbouring rows, and within the log's units. With groups, look between them."""
     rows, group = survey.rows, survey.rows.group
     what = "row" if group is None or mostly_alone(group) else "group"
-    by_row = tamed((rows.y - rows.mean(point)) / np.sqrt(rows.duration))
+    by_row = _residuals(survey, point)
     residual = _pooled(by_row, group)
     products = residual[1:] * residual[:-1]
     if len(residual) < 2 * _REACH or not products.any():
@@ -79,7 +79,7 @@ def check_length(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
     rows, design = survey.rows, survey.design
     if not (count := np.sum(new.duration > FAR_LONGER * rows.duration.max())):
         return []
-    residual = tamed((rows.y - rows.mean(point)) / np.sqrt(rows.duration))
+    residual = _residuals(survey, point)
     p_values = [within_p_value(residual, at) for at in (rows.group, design.unit) if at is not None]
     before = np.arange(len(rows)) - 1 if design.turn is None else previous_rows(design.turn)
     if (products := (residual * residual[before])[before >= 0]).any():
@@ -98,6 +98,14 @@ def check_length(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
         f"--horizon {horizon}'⟧, or the longest horizon that the rows allow."
     )
     return [warning("dependence", headline, evidence, advice)]
+
+
+def _residuals(survey: Survey, point: Floats) -> Floats:
+    """With levels, take those of a fit whose pooling should have left them independent."""
+    rows = survey.rows
+    if rows.level is not None and survey.gls:
+        return tamed(survey.gls.residual)
+    return tamed((rows.y - rows.mean(point)) / np.sqrt(rows.duration))
 
 
 def _nothing_seen(count: int) -> Finding:

@@ -13,8 +13,9 @@ from mmlr_bayes.findings import Finding, in_full
 # The order in which to mend things, since an earlier fault can cause a later warning.
 _INPUT = ["units", "offset", "entries", "categories", "lumps", "silent"]
 ORDER = [
-    *_INPUT, "dependence", "memory", "rates", "speed", "mean", "groups", "agreement", "auto",
-    "deaths", "maximum", "sampler", "convergence", "calibration", "balance", "priors", "influence",
+    *_INPUT, "dependence", "levels", "memory", "rates", "speed", "mean", "groups", "agreement",
+    "auto", "deaths", "maximum", "sampler", "convergence", "calibration", "balance", "priors",
+    "influence",
 ]  # fmt: skip
 # So many lines are seen at once below a notebook's cell.
 _LINES = 16

@@ -59,6 +59,8 @@ def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
 
 def _ignored(survey: Survey, group: Ints, name: str) -> Finding:
     message, gls = f"The {name} posterior takes the rows as independent", survey.gls
+    if survey.rows.level is not None:
+        message += " given their levels"
     if gls is None:
         return note("groups", f"{message}; the rows are too few to test that.")
     factor = widening(survey.influence, group).max()

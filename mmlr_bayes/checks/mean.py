@@ -10,7 +10,7 @@ from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
-from mmlr_bayes.checks.moves import Moves
+from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
@@ -31,11 +31,6 @@ from mmlr_bayes.formulas.grammar import quoted
 
 # All the jumps among six states, and as many causes as one sentence can name.
 _MOST_JUMPS, _MOST_CAUSES = 30, 3
-# A warning needs a cause that holds this share of the total, or an effect that moves by this share
-# of a typical drift and by a standard error.
-_MATTERS = 0.03
-# An "ok" needs a typical cause with this share of the total to have shown.
-_UNSEEN = 0.25
 # An entry is the plainer explanation, so a single jump must explain so many rows' variance more.
 _PLAINER = 2.0
 # Lengths within this factor are alike, as months are. Rows that differ are few up to this share.
@@ -52,7 +47,8 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
     warned = {finding.check for finding in findings if finding.status == "warning"}
     if "offset" in warned:
         return [note("mean", "The mean cannot be tested until the offset is mended.")]
-    tests = MeanTests(replace(rows, rate_error=survey.rows.rate_error), survey.gls.coefficients)
+    pilot = survey.gls.coefficients, survey.gls.pooling
+    tests = MeanTests(replace(rows, rate_error=survey.rows.rate_error), *pilot)
     jumps, columns = _candidates(rows)
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
@@ -70,7 +66,7 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
         return [finding]
     unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
     unseen = unseen[np.isfinite(unseen)]
-    if not len(unseen) or np.median(unseen) > _UNSEEN * np.abs(rows.y).mean():
+    if not len(unseen) or np.median(unseen) > SHOWN * np.abs(rows.y).mean():
         evidence = "They show no misfit, but a large lump or fixed amount could go unseen."
         return [note("mean", "The rows cannot tell whether the mean is right.", evidence)]
     lumps = "an omitted lump or of " if rows.latent else ""
@@ -125,8 +121,8 @@ def _odd_rows(survey: Survey, tests: MeanTests, level: float) -> Finding | None:
     if not 0 < odd.mean() <= _FEW:
         return None
     ones = np.ones((np.sum(~odd), 1))
-    others = MeanTests(rows.take(~odd), survey.gls.coefficients).omitted(ones, ones[:, :0])
-    if others.p_value[0] < level:
+    others = MeanTests(rows.take(~odd), survey.gls.coefficients, survey.gls.pooling)
+    if others.omitted(ones, ones[:, :0]).p_value[0] < level:
         return None
     miss = (tests.by_time.residual * tests.by_time.sd)[odd].mean()
     headline = "The model misses some rows of an unusual length."
@@ -170,7 +166,7 @@ def _omission(
         f"misfit is beyond chance ({p_text(min(each.p_value[0] for each in found))})."
     )
     share = abs(amounts @ columns.sum(axis=0)) / np.abs(rows.y).sum()
-    if share < _MATTERS and not _matter(moves):
+    if share < HARMFUL and not _matter(moves):
         return note("mean", _SLIGHT, facts)
     advice, remedy = _without_fixed_amount(survey.design) if None in causes else ([], {})
     if lumps and not unfit:
@@ -246,21 +242,17 @@ def _without_fixed_amount(design: Design) -> tuple[list[str], dict[str, Any]]:
 
 
 def _matter(moves: Moves) -> bool:
-    return moves.errors > 1 and moves.share > _MATTERS
+    return moves.errors > 1 and moves.share > HARMFUL
 
 
 def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     """If the mean is right, every weighting of the rows estimates the same effects."""
     assert survey.gls
-    pilot, layout = survey.gls.coefficients, survey.rows.layout
-    slopes, own = survey.drifts.slopes(pilot), tests.by_time
-    other = tests.by_variance
-    p_value = tests.disagreement(other, slopes[layout.live])
+    layout, slopes = survey.rows.layout, survey.drifts.slopes(survey.gls.coefficients)
+    p_value = tests.disagreement(tests.by_variance, slopes[layout.live])
     if p_value >= LEVEL / 2:
         return None
-    drifts = survey.drifts.values(pilot[None])[0]
-    before, after = (drifts + slopes @ fit.coefficients for fit in (own, other))
-    moves = Moves.between(survey, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
+    moves = Moves.of_steps(survey, tests.by_time, tests.by_variance)
     facts = (
         f"Weighting the rows by their variance, and not by their length, moves the effects: "
         f"{moves.text}. That is beyond chance ({p_text(p_value)})."

@@ -1,5 +1,7 @@
 """Whether a sampler's draws stand for the posterior."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mmlr_bayes._resampling import MAX_PARETO_K
@@ -13,6 +15,8 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 MIN_ESS = 400
 # Fewer proposals often miss the tail in which a Laplace fit fails.
 _TELLING_PROPOSALS = 400
+# Among hundreds of levels, chance alone would pass the usual limit.
+_LEVELS_RHAT = 1.05
 
 
 def check(draws: Draws, likelihood: Likelihood, best_mode: BestMode | None) -> list[Finding]:
@@ -27,9 +31,21 @@ def check(draws: Draws, likelihood: Likelihood, best_mode: BestMode | None) -> l
         modes = [warning("sampler", headline, evidence, _find_modes(draws))]
     can_marginalize = not (draws.info["marginalize"] or likelihood.obstacle)
     found = modes + _replaced(draws) + sampler_findings(draws, rows.layout.names, can_marginalize)
+    found += _of_levels(draws)
     # R-hat and ESS cannot see a mode that every chain misses, so they vouch for nothing here.
     doubted = any(finding.status == "warning" for finding in found)
     return [finding for finding in found if not (doubted and finding.status == "ok")]
+
+
+def _of_levels(draws: Draws) -> list[Finding]:
+    if draws.levels is None or len(draws.levels) < 2:
+        return []
+    r_hat = replace(draws, theta=draws.levels).r_hat
+    if not (count := np.sum(r_hat > _LEVELS_RHAT)):
+        return []
+    headline = f"The chains disagree on the levels of {count:,} of the {len(r_hat):,} units."
+    evidence = f"R-hat reaches {r_hat.max():.2f}. A unit with few rows can have two likely levels."
+    return [warning("sampler", headline, evidence, "Raise ⟦draws=⟧, or use ⟦fit('robust')⟧.")]
 
 
 def _weights(draws: Draws, likelihood: str, contested: bool) -> Finding:

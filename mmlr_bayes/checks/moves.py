@@ -11,9 +11,16 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.survey import Survey, solved_drifts
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import paper_solution, reweight
+from mmlr_bayes.estimators.linear import LinearFit
 
 # Effects settle long before the weights do.
 _ROUNDS = 8
+
+HARMFUL = 0.03
+"""A warning needs a cause with this share of the total, or a move by this share of a drift."""
+
+SHOWN = 0.25
+"""An "ok" needs a fault with this share of the total, or of a drift, to have shown."""
 
 
 class Moves(NamedTuple):
@@ -28,6 +35,15 @@ class Moves(NamedTuple):
         """Compare the survey's `chain_rows` with the same rows under another model."""
         (before, error), (after, _) = _effects(survey, survey.chain_rows), _effects(survey, other)
         return cls.between(survey, before, after, error)
+
+    @classmethod
+    def of_steps(cls, survey: Survey, own: LinearFit, other: LinearFit) -> Moves:
+        """Compare two solutions for a step from the survey's own coefficients."""
+        assert survey.gls
+        pilot = survey.gls.coefficients
+        drifts, slopes = survey.drifts.values(pilot[None])[0], survey.drifts.slopes(pilot)
+        before, after = (drifts + slopes @ fit.coefficients for fit in (own, other))
+        return cls.between(survey, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
 
     @classmethod
     def between(cls, survey: Survey, before: Floats, after: Floats, error: Floats) -> Moves:

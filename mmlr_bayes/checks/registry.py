@@ -18,6 +18,7 @@ from mmlr_bayes.checks import (
     entries,
     groups,
     influence,
+    levels,
     lumps,
     maximum,
     mean,
@@ -69,6 +70,7 @@ CHECKS = [
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
     Check("agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and _at_mode(c)),
     Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
+    Check("levels", levels.check, BEFORE_FIT, lambda c: c.priors and levels.applies(c.survey)),
     Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
     Check("maximum", maximum.check, WITH_FIT, lambda c: c.best_mode),
@@ -79,15 +81,24 @@ CHECKS = [
     Check("dependence", dependence.check, WITH_FIT),
     Check("noise", noise_limit.check, WITH_FIT, lambda c: c.draws),
     Check("memory", memory.check, IN_DIAGNOSE, lambda c: c.shows_chain and not _ran("memory", c)),
+    Check(
+        "levels",
+        levels.check,
+        IN_DIAGNOSE,
+        lambda c: levels.applies(c.survey) and not _ran("levels", c),
+    ),
     Check("mean", mean.check, IN_DIAGNOSE, lambda c: not _ran("mean", c)),
     Check("calibration", calibration.check, IN_DIAGNOSE),
     Check("balance", balance.check, IN_DIAGNOSE, lambda c: c.rows.latent),
     Check("priors", sensitivity.check, IN_DIAGNOSE, lambda c: c.draws),
-    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.ignores_groups),
+    Check("influence", influence.check, IN_DIAGNOSE, lambda c: c.ignores_groups and c.pooled),
     Check("rates", end_states.check, IN_DIAGNOSE),
     # Estimated rates are known to be off by their sampling error.
     Check(
-        "speed", speed.check, IN_DIAGNOSE, lambda c: c.trusts_shape and c.design.rates == "given"
+        "speed",
+        speed.check,
+        IN_DIAGNOSE,
+        lambda c: c.trusts_shape and c.design.rates == "given" and c.pooled,
     ),
 ]
 

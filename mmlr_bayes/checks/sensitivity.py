@@ -39,7 +39,7 @@ def check(draws: Draws, priors: Priors, findings: Sequence[Finding]) -> list[Fin
     layout = priors.layout
     # That the noise has only an upper limit has been said, and no other prior would change it.
     if limited := noise_limit.found_in(findings):
-        moves[layout.beta.stop :] = 0
+        moves[layout.beta.stop : layout.spread.start] = 0
     names = [layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
     if not names:
         which = "coefficients are" if limited else "posterior is"

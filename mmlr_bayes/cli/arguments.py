@@ -212,6 +212,9 @@ def make_parser() -> ArgumentParser:
         help="a row for each term, named in the first column, and a column for each state",
     )
     simulate.add_argument("--sigma", type=float, default=1.0, help="the noise (1)")
+    simulate.add_argument(
+        "--spread", type=float, help="the sd of the levels of (1 | id) in --formula"
+    )
     simulate.add_argument("--family", **_FAMILY)
     simulate.add_argument("--power", type=float, help="for tweedie (1.5)")
     simulate.add_argument(

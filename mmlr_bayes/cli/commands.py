@@ -23,6 +23,7 @@ from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.rates import read_rates
 from mmlr_bayes.cli.wording import Flags
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, explain, printable, warn, worded
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import in_full, warning
@@ -39,7 +40,14 @@ from mmlr_bayes.storage.packing import pack_design
 from mmlr_bayes.tables.columns import quantity
 from mmlr_bayes.tables.logs.intervals import intervals as cut_log
 
-_OUTPUTS = ("fit.nc", "summary.csv", "report.html")
+
+def _outputs(design: Design) -> list[str]:
+    return [
+        "fit.nc",
+        "summary.csv",
+        "report.html",
+        *(["levels.csv"] if design.layout.varying else []),
+    ]
 
 
 def fit(options: Namespace, voice: Flags) -> None:
@@ -54,7 +62,7 @@ def fit(options: Namespace, voice: Flags) -> None:
     model = Model(data=data, environment=read_rates(options, data, censored), **given)
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
-        outputs = [options.out / name for name in _OUTPUTS]
+        outputs = [options.out / name for name in _outputs(model._design)]
         streams.protect_inputs(outputs, [options.data, options.rates])
         pack_design(model._design)
     holding = options.validate, options.horizon, 5 if options.folds is None else options.folds
@@ -92,7 +100,7 @@ def fit(options: Namespace, voice: Flags) -> None:
     brief = diagnosis._brief(voice, voice.said)
     shown.append(diagnosis._details(voice) if options.details else brief)
     if options.out:
-        shown.append(f"Wrote {', '.join(_OUTPUTS)} to {options.out}.")
+        shown.append(f"Wrote {', '.join(_outputs(model._design))} to {options.out}.")
     print(*shown, sep="\n\n")
 
 
@@ -112,8 +120,12 @@ def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
         warn(message := f"The report could not be made. {explain(error)}")
         page = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<p>{escape(worded(message))}</p>\n'
     options.out.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as stack:  # No file is replaced until all three are complete.
-        saved, summary, report = (stack.enter_context(replacing(options.out / n)) for n in _OUTPUTS)
+    with ExitStack() as stack:  # No file is replaced until all are complete.
+        paths = (options.out / name for name in _outputs(result._design))
+        saved, summary, report, *more = (stack.enter_context(replacing(path)) for path in paths)
+        for path in more:
+            table = result.levels(options.prob).reset_index(allow_duplicates=True)
+            streams.write_text(path, streams.as_csv(table))
         result.save(saved)
         streams.write_text(summary, streams.as_csv(result.summary(options.prob).reset_index()))
         report.write_text(page, encoding="utf-8")
@@ -186,7 +198,7 @@ def simulate(options: Namespace, voice: Flags) -> None:
     start = options.start and env.states[find_states("start", options.start, env.states)[0]]
     given = {
         name: getattr(options, name)
-        for name in ("formula", "family", "exact_entry", "inactive", "power")
+        for name in ("formula", "family", "exact_entry", "inactive", "power", "spread")
     }
     given["lumps"] = by_name("--lumps", options.lumps) or None
     table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)

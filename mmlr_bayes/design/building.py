@@ -18,6 +18,7 @@ from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.lumps import check_lumps
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.selection import Selection, keep
+from mmlr_bayes.design.units import number_units
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
@@ -84,10 +85,13 @@ def build_design(
         family,
         _inactive(inactive, env.states, spans, measured),
         parse_jumps(regression.lumps, env.states),
+        columns.varying,
     )
-    centre = z.mean(axis=0)
+    centre, level = z.mean(axis=0), None
+    if columns.varying:
+        level = number_units(used[columns.varying], x, family)
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, read_groups(used, columns))
-    rows = replace(rows, offset=_offset(regressors, used, family))
+    rows = replace(rows, offset=_offset(regressors, used, family), level=level)
     if measured is None:
         check_ends(spans, layout, used.index)
     _check_visited(rows, used.index)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN
@@ -21,6 +22,7 @@ from mmlr_bayes.design.absorbed import Aside, absorbed
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.lumps import require_seen
 from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.units import read_units
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.gaussian import Gaussian
 from mmlr_bayes.formulas.covariates import Covariates
@@ -89,7 +91,16 @@ class Design:
             coords["transition"] = list(compress(moves, are_rates(law.cells)))
             sloped = np.flatnonzero(are_slopes(law.cells))
             coords["slope"] = [f"{terms[law.cells[k, 0]]}: {moves[k]}" for k in sloped]
+        if self.layout.varying:
+            coords[self.layout.unit_axis] = _coordinate(self.unit_labels.tolist())
         return {**coords, "obs": self.obs}
+
+    @cached_property
+    def unit_labels(self) -> pd.Index:
+        """The labels of the units that have levels, in the order of their numbers."""
+        assert self.rows.level is not None
+        labels = self.data[self.layout.varying].iloc[one_of_each(self.rows.level)]
+        return pd.Index(labels.tolist(), name=self.layout.varying, tupleize_cols=False)
 
     @cached_property
     def obs(self) -> pd.Index:
@@ -101,6 +112,11 @@ class Design:
         """Each row's turn, if there are links or the table shows itself to be in order."""
         links = self.links or links_by_position(self.rows.spans, self.unit, self.rows.group)
         return links.turn if links and links.pairs else None
+
+    @property
+    def grouped_by_level(self) -> bool:
+        """Whether the groups are the units that have levels, as they are by default."""
+        return self.columns.groups == (self.layout.varying,)
 
     def as_linear(self) -> Design:
         """The same rows under the paper's model."""
@@ -118,6 +134,7 @@ class Design:
         spans, ends_seen = self.rows.spans, self.rows.spans.scheme.ends
         starts, ends = np.sum([spans.start == UNSEEN, spans.end == UNSEEN], axis=1)
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
+        units = 0 if self.rows.level is None else len(self.unit_labels)
         optional = {
             f"{family.name} family, with coefficients on the log scale": not family.linear,
             f"power {family.power or 0:g}": family.power,
@@ -125,7 +142,9 @@ class Design:
             f"{starts:,} without a start": starts and self.rows.latent,
             f"{ends:,} without an end": ends and self.rows.latent,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
-            f"{groups:,} groups by {listing(self.columns.groups)}": groups,
+            f"levels for {units:,} units by {layout.varying!r}": units,
+            f"{groups:,} groups by {listing(self.columns.groups)}": groups
+            and not self.grouped_by_level,
             "rates estimated from these rows": self.rates == "estimated",
             "rates estimated from other rows": self.rates == "external",
             "stays with two phases": spans.scheme.shapes is not None and self.rows.latent,
@@ -157,7 +176,7 @@ class Design:
         if data is None:
             return self.rows, self.aside.fitted if self.aside else pd.Series(True, self.data.index)
         frame = as_frame(data)
-        columns = self.columns.present_in(frame)._replace(groups=())
+        columns = self.columns.present_in(frame)._replace(groups=(), varying=None)
         if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):
             columns = columns._replace(sojourns=())
         used, required = select(frame, columns, [self.regressors, self.noise], named=False)
@@ -178,6 +197,8 @@ class Design:
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
         (x, offset), y = self.regressors_on(used), np.full(len(used), np.nan)
         rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured, offset=offset)
+        if self.layout.varying:
+            rows = replace(rows, level=read_units([frame], self.unit_labels))
         require_seen(rows := rows if running.all() else rows.take(running))
         return rows, pd.Series(running, frame.index)
 

@@ -18,6 +18,41 @@ from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.gaussian import Gaussian
 
+# The axes and variables that a PyMC model or a tree of draws may have.
+_TAKEN = frozenset(
+    [
+        "chain",
+        "draw",
+        "sample",
+        "obs",
+        "term",
+        "state",
+        "active_state",
+        "jump",
+        "noise_term",
+        "varying",
+        "transition",
+        "slope",
+        "scenario",
+        "beta",
+        "lump",
+        "sigma",
+        "noise",
+        "spread",
+        "level",
+        "level_raw",
+        "rates",
+        "rate_slopes",
+        "sojourn",
+        "sojourn_mean",
+        "mean_coefficient",
+        "duration",
+        "x",
+        "y",
+        "z",
+    ]
+)
+
 
 class Block(NamedTuple):
     """Parameters of one kind.
@@ -41,9 +76,10 @@ class Block(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The vector is the blocks in order: β (term by term), the lumps, σ, and the noise slopes.
+    """The vector is the blocks in order: β (term by term), lumps, σ, noise slopes and the spread.
 
-    An `inactive` state has a drift of zero, and no parameters.
+    The spread is that of the levels of the column `varying`. An `inactive` state has a drift of
+    zero, and no parameters.
     """
 
     terms: tuple[str, ...]
@@ -54,6 +90,7 @@ class Layout:
     family: Family = field(default_factory=Gaussian)
     inactive: tuple[State, ...] = ()
     lumps: tuple[Jump, ...] = ()
+    varying: str | None = None
 
     @cached_property
     def live(self) -> Mask:
@@ -77,7 +114,8 @@ class Layout:
     def blocks(self) -> dict[str, Block]:
         """The blocks that this model has, by name."""
         found, size = {}, 0
-        for block in filter(None, (self._beta(), self._lumps(), self._sigma(), self._noise())):
+        kinds = self._beta(), self._lumps(), self._sigma(), self._noise(), self._spread()
+        for block in filter(None, kinds):
             found[block.name] = block._replace(cells=block.cells + size)
             size += len(block.names)
         return found
@@ -123,6 +161,18 @@ class Layout:
         cells = np.arange(len(names))
         return Block("noise", "slope of log σ", dims, cells, names, False) if names else None
 
+    def _spread(self) -> Block | None:
+        if self.varying is None:
+            return None
+        names = [f"spread[{self.varying}]"]
+        return Block("spread", "spread of the levels", ("varying",), np.arange(1), names, True)
+
+    @property
+    def unit_axis(self) -> str:
+        """The name of the levels' axis: the column's, unless draws use that name already."""
+        name = str(self.varying).replace("/", "_")
+        return f"{name}_id" if name in _TAKEN else name
+
     @property
     def labels(self) -> dict[str, tuple[Any, ...]]:
         """The labels along each of the blocks' axes."""
@@ -132,6 +182,7 @@ class Layout:
             **states,
             "jump": self.lump_labels,
             "noise_term": self.noise_terms,
+            "varying": () if self.varying is None else (self.varying,),
         }
 
     @cached_property
@@ -173,6 +224,11 @@ class Layout:
         """The positions of the slopes of log σ, if any."""
         return self._where("noise")
 
+    @cached_property
+    def spread(self) -> slice:
+        """The position of the levels' spread, if any."""
+        return self._where("spread")
+
     @property
     def cells(self) -> Ints:
         """The position of each (term, active state) coefficient; a shared term has one for all."""
@@ -194,9 +250,9 @@ class Layout:
         return replace(self, noise_terms=(), noise_by_state=False)
 
     def constrain(self, free: Floats) -> Floats:
-        """Turn vectors that hold logs of the positive parameters into vectors that hold them."""
-        theta = np.array(free)
-        theta[..., self.positive] = np.exp(theta[..., self.positive])
+        """Turn logs of the positive parameters into those. The vectors may lack the spread."""
+        theta, positive = np.array(free), self.positive[: free.shape[-1]]
+        theta[..., positive] = np.exp(theta[..., positive])
         return theta
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +25,8 @@ class Rows:
 
     `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted.
     `group` numbers the groups of rows that may be dependent, from 0. `offset` is added to each xβ.
+    `level` numbers the rows' units, if those have levels. Every level counts as zero unless they
+    are `drawn`, which means that they follow the parameters in each vector.
     """
 
     layout: Layout
@@ -36,6 +38,8 @@ class Rows:
     group: Ints | None = None
     rate_error: RateError | None = None
     offset: Floats | None = None
+    level: Ints | None = None
+    drawn: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -46,7 +50,37 @@ class Rows:
         group = None if self.group is None else pd.factorize(self.group[rows])[0]
         parts = self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows)
         offset = None if self.offset is None else self.offset[rows]
-        return Rows(self.layout, *parts, measured, group, None, offset)
+        level = None if self.level is None else self.level[rows]
+        return Rows(self.layout, *parts, measured, group, None, offset, level, self.drawn)
+
+    def at_levels(self, levels: Floats) -> Rows:
+        """Take a level for each row as known."""
+        offset = levels if self.offset is None else self.offset + levels
+        known = replace(self, offset=offset, level=None)
+        vars(known).update(vars(self) | vars(known))  # Nothing that is cached depends on these.
+        return known
+
+    @cached_property
+    def constant(self) -> Floats:
+        """The coefficients of the terms that add up to 1, as an intercept does."""
+        return np.asarray(np.linalg.lstsq(self.x, np.ones(len(self)), rcond=None)[0])
+
+    def for_average(self, theta: Floats, sign: int = 1) -> Floats:
+        """Give fitted vectors the average unit's coefficients. A `sign` of -1 undoes that.
+
+        Under a log link, levels multiply the drifts by exp(spread² / 2) on average.
+        """
+        layout = self.layout
+        if layout.varying is None or layout.family.linear:
+            return theta
+        return theta + sign * theta[..., layout.spread] ** 2 / 2 * self.unit_rise
+
+    @property
+    def unit_rise(self) -> Floats:
+        """The change in the parameters that adds 1 to every xβ."""
+        rise = np.zeros(self.layout.size)
+        rise[self.layout.cells] = self.constant[:, None]
+        return rise
 
     @property
     def duration(self) -> Floats:
@@ -143,6 +177,8 @@ class Rows:
         linear = self.x @ theta[..., self.layout.cells]
         if self.offset is not None:
             linear += self.offset[:, None]
+        if self.drawn and self.level is not None:
+            linear += theta[..., self.layout.size + self.level, None]
         return np.asarray(self.layout.over_states(self.layout.family.drift(linear)))
 
     def lumps(self, theta: Floats) -> Floats:
@@ -183,6 +219,11 @@ class Rows:
         """The derivative of E[y] in the coefficients, shape (rows, coefficients)."""
         link = self.layout.family.drift_slope(self.amounts(theta))
         return self.by_coefficient(self.tally_mean * link)
+
+    def level_slopes(self, theta: Floats) -> Floats:
+        """The derivative of E[y] in something that is added to every xβ, shape (rows,)."""
+        link = self.layout.family.drift_slope(self.drift(theta))
+        return np.asarray((self.sojourn_mean * link) @ self.layout.live)
 
     def sigma(self, theta: Floats) -> Floats:
         """The noise over a unit of time, shape (..., rows, 1 or active states)."""

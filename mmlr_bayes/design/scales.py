@@ -12,12 +12,13 @@ _WIDTH = 2.5  # The default of rstanarm and bambi.
 
 
 class Scales(NamedTuple):
-    """A centre and a generous spread for each coefficient, and sizes for σ and noise slopes."""
+    """A centre and a generous width for each coefficient, and sizes for the other parameters."""
 
     centre: Floats
-    spread: Floats
+    width: Floats
     sigma: float
     noise: Floats
+    spread: float = 1.0
 
 
 def data_scales(rows: Rows) -> Scales:
@@ -27,7 +28,7 @@ def data_scales(rows: Rows) -> Scales:
         return _log_scales(rows)
     y = rows.free_response
     size = float(np.sqrt(np.average((y / time) ** 2, weights=time))) or 1.0
-    centre, spread = _coefficients(rows, float(np.average(y / time, weights=time)), size)
+    centre, width = _coefficients(rows, float(np.average(y / time, weights=time)), size)
 
     pooled = rows.x * np.sqrt(time)[:, None]
     pooled /= column_norms(pooled)
@@ -37,14 +38,15 @@ def data_scales(rows: Rows) -> Scales:
     whole = size * float(np.sqrt(time.mean()))
     if layout.lumps:
         lumps = _lump_sizes(rows)
-        centre, spread = np.pad(centre, (0, len(lumps))), np.append(spread, _WIDTH * lumps)
-    return Scales(centre, spread, sigma if sigma > 1e-12 * whole else whole, _noise_scales(rows))
+        centre, width = np.pad(centre, (0, len(lumps))), np.append(width, _WIDTH * lumps)
+    sigma = sigma if sigma > 1e-12 * whole else whole
+    return Scales(centre, width, sigma, _noise_scales(rows), size)
 
 
 def _log_scales(rows: Rows) -> Scales:
     time = rows.duration if rows.offset is None else rows.duration * np.exp(rows.offset)
     level = (rows.y.sum() or 0.5) / time.sum()
-    centre, spread = _coefficients(rows, np.log(level), 1.0)
+    centre, width = _coefficients(rows, np.log(level), 1.0)
     if not centre.any():  # Without an intercept, whatever can stand in for one carries the level.
         unit = np.linalg.lstsq(rows.x, np.ones(len(rows)), rcond=None)[0]
         centre = np.log(level) * unit[_terms(rows)]
@@ -58,8 +60,8 @@ def _log_scales(rows: Rows) -> Scales:
     if rows.layout.lumps:
         lumps = _lump_sizes(rows)
         centre = np.append(centre, np.log(lumps / 2))
-        spread = np.append(spread, np.full(len(lumps), _WIDTH))
-    return Scales(centre, spread, sigma, _noise_scales(rows))
+        width = np.append(width, np.full(len(lumps), _WIDTH))
+    return Scales(centre, width, sigma, _noise_scales(rows))
 
 
 def _lump_sizes(rows: Rows) -> Floats:
@@ -75,13 +77,13 @@ def _coefficients(rows: Rows, typical: float, size: float) -> tuple[Floats, Floa
     if not constant.any():  # Without an intercept the slopes carry the level too.
         sd = np.hypot(sd, level)
     sd = np.where(constant, np.abs(level), sd)
-    spread = _WIDTH * size / np.where(sd > 0, sd, 1)
+    width = _WIDTH * size / np.where(sd > 0, sd, 1)
     centre = np.zeros(len(level))
     intercept = constant & (level != 0)
     # The intercept is the rate at x = 0, which may be far from the data.
-    spread[intercept] = np.linalg.norm(spread * level) / np.abs(level[intercept])
+    width[intercept] = np.linalg.norm(width * level) / np.abs(level[intercept])
     centre[intercept] = typical / level[intercept]
-    return centre[_terms(rows)], spread[_terms(rows)]
+    return centre[_terms(rows)], width[_terms(rows)]
 
 
 def _terms(rows: Rows) -> Ints:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mmlr_bayes._types import Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.design.units import require_units
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.families.family import Family
@@ -54,6 +55,7 @@ def select_rows(
     of_rates = fit._varying.covariates.terms if fit and fit._varying else None
     sojourns = regression.sojourns
     columns = _settle_columns(Columns.of(seen), env, sojourns, regression.lumps is not None)
+    columns = columns._replace(varying=regressors.varying)
     # With measured sojourns the ends are optional here, but new rows may still have them.
     present = columns.present_in(frame) if sojourns else columns
     table, required = select(frame, present, [*formulas, of_rates])
@@ -72,6 +74,8 @@ def select_rows(
         require_complete(table[required], remedy)
     if not wanted.any():
         raise InputError("The data have no complete rows to fit.")
+    if columns.varying:
+        require_units(table[columns.varying][wanted])
     rows = frame, table, wanted, len(known) - int(wanted.sum())
     lacks_rates = rates is None and sojourns is None
     return Selection(family, formulas, columns, present, linking, *rows, lacks_rates)

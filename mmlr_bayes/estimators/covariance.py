@@ -16,7 +16,7 @@ from mmlr_bayes.likelihood.moments import response_variance, sojourn_variance
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 
-class Spread(NamedTuple):
+class Uncertainty(NamedTuple):
     """The bias, the covariance and the t distribution's degrees of freedom, as in `Estimate`."""
 
     bias: Floats
@@ -25,7 +25,7 @@ class Spread(NamedTuple):
     slopes: Floats | None = None
 
 
-def inverse_information(rows: Rows, root: Floats) -> Spread:
+def inverse_information(rows: Rows, root: Floats) -> Uncertainty:
     """Correct the observed information as least squares does with n / (n - p).
 
     Only rows near a sharp feature of the density inform σ, and the same rows fix β. Their
@@ -39,10 +39,10 @@ def inverse_information(rows: Rows, root: Floats) -> Spread:
     inflation = 1 + p / spare
     bias = np.zeros(len(cov))
     bias[layout.sigma] = -0.5 * np.log(inflation)
-    return Spread(bias, cov * inflation, float(spare))
+    return Uncertainty(bias, cov * inflation, float(spare))
 
 
-def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Spread:
+def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Uncertainty:
     """Make the covariance robust, with each row's score enlarged for its leverage."""
     beta = rows.layout.beta
     theta, noise = rows.layout.constrain(free), slice(beta.stop, None)
@@ -61,26 +61,28 @@ def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Spread:
     own, widen, bias = np.diag(cov)[noise], np.ones(len(cov)), np.zeros(len(cov))
     widen[noise] = np.sqrt(np.maximum(np.diag(noise_cov) / np.where(own > 0, own, np.inf), 1))
     bias[noise] = noise_bias * (own > 0)
-    return Spread(bias, cov * np.outer(widen, widen), len(rows) - beta.stop)
+    return Uncertainty(bias, cov * np.outer(widen, widen), len(rows) - beta.stop)
 
 
-def borrowed_slopes(spread: Spread, rows: Rows) -> Spread:
-    """Give a spread that was borrowed from GLS the way that GLS moves with estimated rates."""
+def borrowed_slopes(error: Uncertainty, rows: Rows) -> Uncertainty:
+    """Give an error that was borrowed from GLS the way that GLS moves with estimated rates."""
     if not rows.rate_law:
-        return spread
+        return error
     scales = data_scales(rows)
-    return spread._replace(slopes=weighted_slopes(rows, (scales.centre, scales.spread)))
+    return error._replace(slopes=weighted_slopes(rows, (scales.centre, scales.width)))
 
 
-def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root: Floats) -> Spread:
-    """Widen a spread that took the rows as independent and the rates as known."""
+def allow_for_design(
+    error: Uncertainty, likelihood: Likelihood, theta: Floats, root: Floats
+) -> Uncertainty:
+    """Widen an error that took the rows as independent and the rates as known."""
     rows, inverse = likelihood.rows, root @ root.T
 
     def refit(other: Rows) -> Floats:
         return inverse @ likelihood.on(other).value_and_gradient(theta)[1]
 
     if rows.group is None:
-        return spread._replace(slopes=rate_slopes(rows, refit) if rows.rate_law else None)
+        return error._replace(slopes=rate_slopes(rows, refit) if rows.rate_law else None)
     # Leverage is that of a weighted regression. The scores' own would blow up an outlying group.
     beta, scores = rows.layout.beta, likelihood.scores(theta)
     sd = np.sqrt(response_variance(rows, theta))
@@ -92,7 +94,7 @@ def allow_for_design(spread: Spread, likelihood: Likelihood, theta: Floats, root
     influence, slopes = given_rates(rows, totals @ inverse, refit)
     cov = influence.T @ influence
     dof = np.append(dof, np.full(len(theta) - len(dof), np.median(dof)))
-    # The noise rests on rare rows, for which the ungrouped spread makes its own allowance.
-    wider = np.sqrt(np.maximum(np.diag(spread.cov) / np.diag(cov).clip(1e-300), 1))
+    # The noise rests on rare rows, for which the ungrouped error makes its own allowance.
+    wider = np.sqrt(np.maximum(np.diag(error.cov) / np.diag(cov).clip(1e-300), 1))
     wider[beta] = 1
-    return Spread(spread.bias, cov * np.outer(wider, wider), dof, slopes)
+    return Uncertainty(error.bias, cov * np.outer(wider, wider), dof, slopes)

@@ -16,6 +16,7 @@ class Estimate:
     or log-likelihood. `dof` gives each parameter's t distribution. A parameter on the boundary
     has zero variance. Intervals and draws are centred on `free - bias`. With estimated rates,
     `slopes` is the derivative in their parameters, and `cov` is the error that is left given them.
+    In the spread's place stands its `Scatter`, which includes the `blur`.
     """
 
     variant: str
@@ -26,6 +27,14 @@ class Estimate:
     criterion: float
     slopes: Floats | None = None
     converged: bool = True
+    blur: float = 0.0
+
+    def constrain(self, layout: Layout, free: Floats) -> Floats:
+        """Turn vectors like `free` into parameters."""
+        theta = layout.constrain(free)
+        squares = theta[..., layout.spread] ** 2 - (1 + 1e-12) * self.blur**2
+        theta[..., layout.spread] = np.sqrt(np.maximum(squares, 0))
+        return theta
 
 
 def sample_estimate(

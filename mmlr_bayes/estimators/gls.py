@@ -14,6 +14,7 @@ from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
+from mmlr_bayes.estimators.levels import Levels, Scatter
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve
 from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.rate_error import given_rates, rate_slopes
@@ -24,7 +25,10 @@ _MOST_ROUNDS = 300
 _TOLERANCE = 1e-5
 # Weights that still move the coefficients by less than this have settled well enough.
 _SETTLED = 0.1
-_LOG_LINK_ROUNDS = 40
+# The spread settles to this share of its error, which is all that moves the coefficients.
+_SPREAD_TOLERANCE = 1e-3
+# A log link or levels start further from the answer than a pilot's few rounds can go.
+_LEAST_ROUNDS = 40
 
 
 class Reweighted(NamedTuple):
@@ -33,11 +37,21 @@ class Reweighted(NamedTuple):
     linear: LinearFit
     noise: Floats
     converged: bool
+    levels: Levels | None = None
+
+    def given(self, rows: Rows) -> Rows:
+        """Take any fitted levels as known."""
+        return self.levels.applied_to(rows) if self.levels else rows
 
     @property
-    def free(self) -> Floats:
-        """The parameter vector, with σ on the log scale."""
-        return np.concatenate([self.linear.coefficients, self.noise])
+    def scatter(self) -> Scatter | None:
+        """The statistic for any levels' spread."""
+        return self.levels.scatter(self.linear) if self.levels else None
+
+    @property
+    def leverage(self) -> Floats:
+        """Each row's, through any level too."""
+        return self.levels.leverage(self.linear) if self.levels else self.linear.leverage
 
 
 def require_rows(rows: Rows, parameters: int, method: str) -> None:
@@ -61,9 +75,9 @@ def paper_solution(rows: Rows) -> LinearFit:
 
 
 def mean_solution(rows: Rows) -> LinearFit:
-    """Fit the mean alone: as the paper does or, under a log link, by the quasi-score."""
+    """Fit the mean alone: as the paper does or, with a log link or levels, by the quasi-score."""
     paper = paper_solution(rows)
-    return paper if rows.layout.family.linear else reweight(rows).linear
+    return paper if rows.layout.family.linear and rows.level is None else reweight(rows).linear
 
 
 def solution(rows: Rows, linear: LinearFit) -> Floats:
@@ -89,7 +103,22 @@ def fit_by_duration(rows: Rows) -> Estimate:
     estimate = _estimate(
         "duration", linear, influence, np.array([log_sigma]), np.array([[log_sigma_variance]])
     )
-    return replace(estimate, slopes=None if slopes is None else np.pad(slopes, ((0, 0), (0, 1))))
+    slopes = None if slopes is None else np.pad(slopes, ((0, 0), (0, 1)))
+    scatter = None if rows.level is None else reweight(rows).scatter
+    return _with_spread(replace(estimate, slopes=slopes), scatter)
+
+
+def _with_spread(estimate: Estimate, scatter: Scatter | None) -> Estimate:
+    if scatter is None:
+        return estimate
+    (value, root, dof), blur, bias = scatter
+    cov, slopes = np.pad(estimate.cov, (0, 1)), estimate.slopes
+    cov[-1, -1] = root.item() ** 2
+    return replace(
+        estimate, free=np.append(estimate.free, np.maximum(value, np.log(blur))), cov=cov,
+        blur=blur, bias=np.append(estimate.bias, -bias), dof=np.append(estimate.dof, dof),
+        slopes=None if slopes is None else np.pad(slopes, ((0, 0), (0, 1))),
+    )  # fmt: skip
 
 
 def shift_in_beta(linear: LinearFit, rows: Rows) -> Floats:
@@ -108,24 +137,32 @@ def fit_by_variance(rows: Rows) -> Estimate:
     """Weight each row by σ²t + r'Cr, and iterate."""
     paper_solution(rows)
     require_rows(rows, rows.layout.size, "Variance-weighted GLS")
-    linear, noise, converged = reweight(rows)
-    return replace(with_noise(rows, linear, noise), converged=converged)
+    weighted = reweight(rows)
+    return replace(with_noise(rows, weighted.linear, weighted), converged=weighted.converged)
 
 
-def with_noise(rows: Rows, linear: LinearFit, noise: Floats | None = None) -> Estimate:
-    """Join a solution with the noise that it leaves, which is estimated if not given."""
+def with_noise(rows: Rows, linear: LinearFit, weighted: Reweighted | None = None) -> Estimate:
+    """Join a solution with the noise and the spread of a `weighted` fit, or the noise it leaves."""
     beta, scales = linear.coefficients, data_scales(rows)
-    residuals = Residuals(rows, beta, linear.leverage, scales)
-    fitted = residuals.fit() if noise is None else noise
+    if weighted is None and rows.level is not None:
+        weighted = reweight(rows)
+    source = weighted or Reweighted(linear, np.empty(0), True)
+    leverage = source.leverage
+
+    def moved(fit: LinearFit, other: Rows) -> Floats:
+        return fit.coefficients + shift_in_beta(fit, other) - shift_in_beta(fit, rows)
+
+    residuals = Residuals(source.given(rows), source.linear.coefficients, leverage, scales)
+    fitted = weighted.noise if weighted else residuals.fit()
 
     def refit(other: Rows) -> Floats:
-        moved = beta + shift_in_beta(linear, other) - shift_in_beta(linear, rows)
-        return np.append(moved, Residuals(other, moved, linear.leverage, scales).fit(fitted))
+        left = Residuals(source.given(other), moved(source.linear, other), leverage, scales)
+        return np.append(moved(linear, other), left.fit(fitted))
 
     lines, slopes = given_rates(rows, np.pad(linear.influence, ((0, 0), (0, len(fitted)))), refit)
     noise_cov = residuals.uncertainty(fitted)[0]
     estimate = _estimate("variance", linear, lines[:, : len(beta)], fitted, noise_cov)
-    return replace(estimate, slopes=slopes)
+    return _with_spread(replace(estimate, slopes=slopes), source.scatter)
 
 
 def reweight(
@@ -134,7 +171,8 @@ def reweight(
     """Alternate between the coefficients and the variances that they imply.
 
     Under a log link the solution is the regression that is linearised at its coefficients. With
-    no `anchor`, those are a pilot whose drifts are kept from zero.
+    no `anchor`, those are a pilot whose drifts are kept from zero. With levels they are the average
+    unit's.
     """
     layout, scales = rows.layout, data_scales(rows)
     names, straight = layout.names[layout.beta], layout.family.linear
@@ -142,26 +180,37 @@ def reweight(
     prop = None if straight or anchor else _Prop.under(rows)
 
     def regress(beta: Floats, variance: Floats) -> LinearFit:
+        variance, pooling = levels.working(variance) if levels else (variance, None)
         if straight:
-            return solve(design, rows.free_response, variance, names, anchor)
+            return solve(design, rows.free_response, variance, names, anchor, pooling)
         slopes = rows.mean_slopes(beta)  # A step of Gauss and Newton.
-        return solve(slopes, rows.y - rows.mean(beta) + slopes @ beta, variance, names, anchor)
+        y = rows.y - rows.mean(beta) + slopes @ beta
+        return solve(slopes, y, variance, names, anchor, pooling)
 
+    levels: Levels | None = None
     rough = scales.sigma**2 * (rows.weight_time if straight else rows.mean(scales.centre) ** 2)
     linear = regress(scales.centre, rough)
     beta = linear.coefficients if straight else scales.centre
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
-    damping, step, size = 1.0, np.zeros_like(beta), np.zeros_like(beta)
-    for _ in range(rounds if straight else max(rounds, _LOG_LINK_ROUNDS)):
+    if rows.level is not None:
+        levels = Levels(rows, layout.constrain(np.append(beta, noise)))
+    damping, step, size, unsettled = 1.0, np.zeros_like(beta), np.zeros_like(beta), 0.0
+    for _ in range(rounds if straight and not levels else max(rounds, _LEAST_ROUNDS)):
         beta, previous = beta + damping * step, size
-        noise = Residuals(rows, beta, linear.leverage, scales).fit(noise)
+        given, leverage = rows, linear.leverage
+        if levels:
+            moved = replace(levels, theta=layout.constrain(np.append(beta, noise)))
+            given, leverage = moved.applied_to(rows), moved.leverage(linear)
+        noise = Residuals(given, beta, leverage, scales).fit(noise)
         variance = response_variance(rows, theta := layout.constrain(np.append(beta, noise)))
+        if levels:
+            levels, unsettled = levels.refitted(theta, linear)
         if straight and layout.lumps:  # Real lumps vary, however short their rows are.
             variance += (rows.sigma(theta) ** 2).mean(axis=1) * (rows.weight_time - rows.duration)
         linear = regress(beta, variance)
         step = prop.step(linear, rows.y - rows.mean(beta)) if prop else linear.coefficients - beta
         size = step / np.linalg.norm(linear.root, axis=1)
-        if np.abs(size).max() < _TOLERANCE:
+        if np.abs(size).max() < _TOLERANCE and unsettled < _SPREAD_TOLERANCE:
             break
         # Plain iteration can swing between two answers for ever.
         swinging = size @ previous < -0.5 * (previous @ previous)
@@ -170,7 +219,7 @@ def reweight(
             step /= max(np.abs(rows.x @ step[layout.cells]).max(), *np.abs(step[layout.lump]), 1)
     beta = linear.coefficients if straight else beta
     linear = replace(linear, coefficients=beta, group=rows.group)
-    return Reweighted(linear, noise, bool(np.abs(size).max() < _SETTLED))
+    return Reweighted(linear, noise, bool(max(*np.abs(size), unsettled) < _SETTLED), levels)
 
 
 class _Prop(NamedTuple):
@@ -193,7 +242,7 @@ class _Prop(NamedTuple):
 
     def step(self, linear: LinearFit, residual: Floats) -> Floats:
         root = linear.root
-        score = (residual / linear.sd) @ linear.basis + self.score @ root
+        score = linear.pooled(residual / linear.sd) @ linear.basis + self.score @ root
         return root @ np.linalg.solve(np.eye(len(root)) + root.T @ self.curvature @ root, score)
 
 

@@ -103,6 +103,6 @@ def _maximise(
 def with_estimated_power(rows: Rows) -> Rows:
     """Give Tweedie rows the power that fits them best, to two decimals."""
     scales = data_scales(rows)
-    beta = reweight(rows, (scales.centre, scales.spread), 8).linear.coefficients
-    family = Tweedie(round(HeldMean(rows, beta).power(), 2))
+    pilot = reweight(rows, (scales.centre, scales.width), 8)
+    family = Tweedie(round(HeldMean(pilot.given(rows), pilot.linear.coefficients).power(), 2))
     return replace(rows, layout=replace(rows.layout, family=family))

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._numerics import collinear, column_norms, triangular_factor
+from mmlr_bayes._numerics import collinear, column_norms, totals_by, triangular_factor
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.grouping import Sandwich, cr2
@@ -20,11 +21,32 @@ class CollinearError(InputError):
         self.tied = tied
 
 
+class Pooling(NamedTuple):
+    """Rows of one `unit` share an error, which each feels by its `reach`.
+
+    Weighted rows are made independent by keeping only a share, `kept`, of each unit's part along
+    that direction. This is the inverse root of a diagonal covariance with a rank-one update.
+    """
+
+    unit: Ints
+    reach: Floats
+    kept: Floats
+
+    def apply(self, values: Floats, sd: Floats) -> Floats:
+        """Do that to a vector or to columns, which have been divided by `sd`."""
+        along, columns = self.reach / sd, values.reshape(len(values), -1)
+        squares = np.bincount(self.unit, along**2).clip(1e-300)
+        sums = totals_by(self.unit, columns * along[:, None])
+        taken = sums * ((1 - self.kept[: len(squares)]) / squares)[:, None]
+        return np.asarray(values - (along[:, None] * taken[self.unit]).reshape(values.shape))
+
+
 @dataclass(frozen=True, eq=False)
 class LinearFit:
     """A solution. `root @ root.T` is (D'WD)⁻¹, `basis` is QR's Q, and `residual` is weighted.
 
-    `sd` is one over the root of each row's weight, and `group` is as in `Rows`.
+    `sd` is one over the root of each row's weight, and `group` is as in `Rows`. With `pooling`, the
+    basis and the residual are those of the rows after it.
     """
 
     coefficients: Floats
@@ -33,6 +55,11 @@ class LinearFit:
     residual: Floats
     sd: Floats
     group: Ints | None = None
+    pooling: Pooling | None = None
+
+    def pooled(self, values: Floats) -> Floats:
+        """Apply any pooling to weighted rows."""
+        return self.pooling.apply(values, self.sd) if self.pooling else values
 
     @cached_property
     def leverage(self) -> Floats:
@@ -47,7 +74,12 @@ class LinearFit:
     @cached_property
     def reach(self) -> Floats:
         """How far a unit of each row's weighted response moves the coefficients."""
-        return self.basis @ self.root.T
+        return self.pooled(self.basis) @ self.root.T
+
+    @property
+    def _own_reach(self) -> Floats:
+        """The same for the rows after any pooling, which are independent."""
+        return self.basis @ self.root.T if self.pooling else self.reach
 
     def effect_of(self, y: Floats) -> Floats:
         """Return the coefficients for another response."""
@@ -70,7 +102,7 @@ class LinearFit:
         # A row that is fitted exactly says nothing of its own variance, so it takes the average.
         typical = np.sqrt(self.rss / free.sum())
         size = np.where(free > 1e-8, self.residual / np.sqrt(np.maximum(free, 1e-8)), typical)
-        return self.reach * size[:, None]
+        return self._own_reach * size[:, None]
 
     @property
     def dof(self) -> Floats:
@@ -78,7 +110,7 @@ class LinearFit:
         if self.group is not None:
             return self._grouped.dof
         free = np.maximum(1 - self.leverage, 1e-4)
-        weights = self.reach**2 / free[:, None]
+        weights = self._own_reach**2 / free[:, None]
         weights /= weights.max(axis=0)
         spread = (2 * free - 1) @ weights**2
         # This term is at most the largest leverage times the one above.
@@ -99,6 +131,7 @@ def solve(
     variance: Floats,
     names: Sequence[str],
     anchor: tuple[Floats, Floats] | None = None,
+    pooling: Pooling | None = None,
 ) -> LinearFit:
     """Solve with weights 1/`variance`. `anchor` is the mean and sd of a normal prior."""
     n, p = design.shape
@@ -106,6 +139,7 @@ def solve(
     system[:, :p], system[:, p] = design, y
     row_sd = np.sqrt(variance)
     system /= row_sd[:, None]
+    system = pooling.apply(system, row_sd) if pooling else system
     if anchor is not None:
         mean, sd = anchor
         system = np.vstack([system, np.column_stack([np.diag(1 / sd), mean / sd])])
@@ -124,4 +158,6 @@ def solve(
     residual = system[:n] @ np.append(-scaled, 1) * norms[p]
     coefficients = scaled * norms[p] / norms[:p]
     basis = system[:n, :p] @ inverse
-    return LinearFit(coefficients, inverse / norms[:p, None], basis, residual, row_sd)
+    return LinearFit(
+        coefficients, inverse / norms[:p, None], basis, residual, row_sd, None, pooling
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats
 from mmlr_bayes.estimators.covariance import (
-    Spread,
+    Uncertainty,
     allow_for_design,
     borrowed_slopes,
     inverse_information,
@@ -86,16 +86,16 @@ def estimate_at(search: Search) -> Estimate:
     if root is None:
         rough = search.whitening.root
         cov = rough @ rough.T * np.outer(~best.collapsed, ~best.collapsed)
-        spread = Spread(np.zeros(len(cov)), cov, len(rows) - rows.layout.beta.stop)
-        spread = borrowed_slopes(spread, rows)
+        error = Uncertainty(np.zeros(len(cov)), cov, len(rows) - rows.layout.beta.stop)
+        error = borrowed_slopes(error, rows)
     elif likelihood.trusts_shape:
-        spread = inverse_information(rows, root)
+        error = inverse_information(rows, root)
     else:
-        spread = sandwich(rows, best.point, root, search.scores)
+        error = sandwich(rows, best.point, root, search.scores)
     if root is not None:
-        spread = allow_for_design(spread, likelihood, search.theta, root)
-    dof = np.full(len(best.point), spread.dof, dtype=float)
-    return Estimate(likelihood.name, best.point, *spread[:2], dof, best.value, spread.slopes)
+        error = allow_for_design(error, likelihood, search.theta, root)
+    dof = np.full(len(best.point), error.dof, dtype=float)
+    return Estimate(likelihood.name, best.point, *error[:2], dof, best.value, error.slopes)
 
 
 def _settle_boundary(objective: Objective, whitening: Whitening, mode: Mode) -> Mode:

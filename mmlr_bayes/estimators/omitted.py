@@ -12,7 +12,7 @@ from scipy import special
 from mmlr_bayes._types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
-from mmlr_bayes.estimators.linear import LinearFit, solve
+from mmlr_bayes.estimators.linear import LinearFit, Pooling, solve
 from mmlr_bayes.estimators.rate_error import rate_slopes, with_rate_error
 from mmlr_bayes.estimators.statistic import ridged_wald
 from mmlr_bayes.likelihood.moments import variance_terms
@@ -22,6 +22,8 @@ _LEAST_VARIANCE = 0.1
 # No row is weighted as shorter than this share of a typical one. Or else a fixed amount would show
 # in one or two rows alone, and pass for their error, as it did in 41 of 100 simulated data sets.
 _LEAST_TIME = 0.1
+# So small a share of the units' means still settles a term that is constant within units.
+_BETWEEN = 1e-3
 
 
 class Omitted(NamedTuple):
@@ -34,40 +36,56 @@ class Omitted(NamedTuple):
 
 
 class MeanTests:
-    """The tests for some rows, at the coefficients `pilot`."""
+    """The tests for some rows, at the coefficients `pilot`, with the `pooling` of any levels."""
 
-    def __init__(self, rows: Rows, pilot: Floats) -> None:
+    def __init__(self, rows: Rows, pilot: Floats, pooling: Pooling | None = None) -> None:
         from scipy import optimize  # Slow to import, and GLS does not need it.
 
         self._rows, self._design, mean = rows, rows.mean_slopes(pilot), rows.mean(pilot)
+        self._pilot, self._kept = pilot, pooling.kept if pooling else None
         self._miss, entered = rows.y - mean, rows.spans.entered
         # A row that is cut short by a death must not have all the say, with or without a lump.
         time = np.maximum(rows.weight_time, rows.duration + rows.duration.mean() * entered)
         time = np.maximum(time, _LEAST_TIME * np.median(time))
-        self.by_time = self._solve(time)
+        self.by_time = self._solve(time, self._kept)
         squares, fitted = self.by_time.residual**2, mean + self._design @ self.by_time.coefficients
         parts = np.column_stack([time, fitted**2, variance_terms(rows, pilot)[0]]) / time[:, None]
         parts /= parts.mean(axis=0).clip(1e-300)
         shape = parts @ optimize.nnls(parts, np.minimum(squares, np.quantile(squares, 0.99)))[0]
-        self.by_variance = self._solve(time * shape.clip(_LEAST_VARIANCE * shape.mean() + 1e-300))
+        shape = shape.clip(_LEAST_VARIANCE * shape.mean() + 1e-300)
+        self.by_variance = self._solve(time * shape, self._kept)
         self._moves: Floats = np.empty((0, len(rows)))
         if rows.rate_law:
             slopes = rate_slopes(rows, lambda other: other.mean(pilot))
             self._moves = with_rate_error(rows, self._moves, slopes)
 
-    def _solve(self, variance: Floats) -> LinearFit:
-        names = self._rows.layout.names[self._rows.layout.beta]
-        return replace(solve(self._design, self._miss, variance, names), group=self._rows.group)
+    def _solve(self, variance: Floats, kept: Floats | None) -> LinearFit:
+        rows, pooling = self._rows, None
+        if kept is not None and rows.level is not None:
+            pooling = Pooling(rows.level, rows.level_slopes(self._pilot), kept)
+        names = rows.layout.names[rows.layout.beta]
+        linear = solve(self._design, self._miss, variance, names, None, pooling)
+        return replace(linear, group=rows.group)
+
+    def within_units(self) -> LinearFit:
+        """Solve as `by_time` does, but use the units' means only where nothing else can tell."""
+        rows, time = self._rows, self.by_time.sd**2
+        assert rows.level is not None
+        sizes = np.bincount(rows.level, rows.level_slopes(self._pilot) ** 2 / time)
+        return self._solve(time, _BETWEEN / np.sqrt(0.1 + sizes / sizes[sizes > 0].mean()))
 
     def omitted(self, columns: Floats, given: Floats) -> Omitted:
         """Score each of some `columns`, once those that are `given` are in the mean."""
         fit, group = self.by_variance, self._rows.group
-        basis = np.linalg.qr(np.hstack([fit.basis, given / fit.sd[:, None]]))[0]
-        whole, residual = columns / fit.sd[:, None], fit.residual - basis @ (fit.residual @ basis)
+        basis = np.linalg.qr(np.hstack([fit.basis, fit.pooled(given / fit.sd[:, None])]))[0]
+        whole, residual = (
+            fit.pooled(columns / fit.sd[:, None]),
+            fit.residual - basis @ (fit.residual @ basis),
+        )
         left = whole - basis @ (basis.T @ whole)
         squares, total = np.sum(left**2, axis=0), residual @ left
         residual = residual / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 0.05))
-        of_rates = self._moves / fit.sd @ left
+        of_rates = self._moves / fit.sd @ fit.pooled(left)
         lines = np.vstack([group_sums(left * residual[:, None], group), of_rates])
         # A column that the mean spans already cannot be tested.
         testable, squares = squares > 1e-8 * np.sum(whole**2, axis=0), squares.clip(1e-300)
@@ -82,7 +100,9 @@ class MeanTests:
         """Test some combinations of the coefficients by `by_time` against another weighting."""
         own, group = self.by_time, self._rows.group
         reach = (own.reach / own.sd[:, None] - other.reach / other.sd[:, None]) @ slopes.T
-        miss = own.residual * own.sd / np.sqrt(np.maximum(1 - own.leverage, 0.05))
+        miss = (self._miss - self._design @ own.coefficients) / np.sqrt(
+            np.maximum(1 - own.leverage, 0.05)
+        )
         lines = np.vstack([group_sums(reach * miss[:, None], group), self._moves @ reach])
         statistic, rank = ridged_wald(self._miss @ reach, lines, own.influence @ slopes.T)
         spare = max(float(own.dof.min()), rank)

@@ -9,6 +9,7 @@ import numpy as np
 from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError, explain
@@ -23,6 +24,8 @@ from mmlr_bayes.estimators.gls import (
 )
 from mmlr_bayes.estimators.grouping import add_by_group, group_sums
 from mmlr_bayes.estimators.held_mean import HeldMean
+from mmlr_bayes.estimators.level_draws import followed_by, spread_normals
+from mmlr_bayes.estimators.levels import Scatter
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.estimators.search import Whitening, rough_whitening
@@ -44,7 +47,8 @@ _VAGUE = 0.25
 class Robust(Likelihood):
     """β from the variance-weighted estimating equations, and the noise from the unweighted balance.
 
-    The two are kept apart, so that a wrong variance cannot move β.
+    The two are kept apart, so that a wrong variance cannot move β. With levels, the noise is what
+    they leave, and their spread comes from the scatter of the units.
     """
 
     name = "robust"
@@ -90,6 +94,15 @@ class Robust(Likelihood):
         return reweight(self.rows)
 
     @cached_property
+    def scatter(self) -> Scatter | None:
+        """The statistic for the levels' spread."""
+        return self.weighted.scatter
+
+    @cached_property
+    def _given(self) -> Rows:
+        return self.weighted.given(self.rows)
+
+    @cached_property
     def equations(self) -> Equations | None:
         """The distribution that takes the first statistic's place under a log link."""
         if self.rows.layout.family.linear:
@@ -107,7 +120,7 @@ class Robust(Likelihood):
     def _exposure(self) -> Floats:
         """Each σ²'s factor in a row's noise over a unit of time."""
         beta = self.weighted.linear.coefficients
-        return variance_terms(self.rows, beta)[2] / self.rows.duration[:, None]
+        return variance_terms(self._given, beta)[2] / self.rows.duration[:, None]
 
     @property
     def statistics(self) -> tuple[Statistic, Statistic]:
@@ -125,7 +138,10 @@ class Robust(Likelihood):
         beta, p = linear.coefficients, len(linear.coefficients)
         plain = self._paper if rows.layout.family.linear else linear
         squares = (plain.residual * plain.sd) ** 2 / np.maximum(1 - plain.leverage, 0.05)
-        excess = (squares - np.add(*variance_terms(rows, beta)[:2])) / rows.duration
+        if self.scatter:
+            squares = (rows.y - self._given.mean(beta)) ** 2
+            squares /= np.maximum(1 - self.weighted.leverage, 0.05)
+        excess = (squares - np.add(*variance_terms(self._given, beta)[:2])) / rows.duration
         parts = weights * excess[:, None]
         # Each row's part is measured from a fit of the noise to the weights.
         shaped = weights * self._exposure.sum(axis=1, keepdims=True)
@@ -134,7 +150,7 @@ class Robust(Likelihood):
 
         def implied(other: Rows, step: Floats | float) -> Floats:
             theta = rows.layout.constrain(np.append(beta + step, self.weighted.noise))
-            return response_variance(other, theta) / rows.duration @ weights
+            return response_variance(self.weighted.given(other), theta) / rows.duration @ weights
 
         along = linear.root.T
         rises = derivatives(partial(implied, rows), np.zeros(p), 1e-3, along=along, central=True)
@@ -172,8 +188,10 @@ class Robust(Likelihood):
 
     def _by_likelihood(self, beta: Floats) -> tuple[Floats, Floats] | None:
         """Return the noise statistic and its error's root by likelihood, unless that is vague."""
-        held = HeldMean(self.rows, beta)
+        held = HeldMean(self._given, beta)
         free, influence = held.fit()
+        if self.scatter:  # The fitted levels have taken up part of the noise.
+            free[0] -= np.log1p(-self.weighted.leverage.mean()) / 2
         if np.linalg.norm(influence[:, 0]) > _VAGUE:
             return None
 
@@ -189,6 +207,7 @@ class Robust(Likelihood):
         """Return the log-likelihood's derivative in the rates' parameters, shape (those, draws)."""
         (estimate, _, slopes), layout = self._analysis, self.rows.layout
         assert slopes is not None
+        draws = self.rows.for_average(draws)
 
         def moved(step: Floats) -> Any:
             """Other rates move the estimate, and its distribution with it."""
@@ -216,13 +235,15 @@ class Robust(Likelihood):
         result = np.empty(len(draws))
         with np.errstate(all="ignore"):  # Proposals may stray to where numbers overflow.
             for where in blocks(len(draws), 200_000 // max(self.rows.z.size, 1000)):
-                part = draws[where]
+                part = self.rows.for_average(draws[where])
                 expected = self.expected_noise(part[:, layout.sigma], part[:, layout.noise])
                 result[where] = noise.log_density(expected) + (
                     self.equations.log_density(part[:, layout.cells], part[:, layout.lump])
                     if self.equations
                     else estimate.log_density(part[:, layout.beta])
                 )
+            if self.scatter:
+                result += self.scatter.log_density(draws[:, layout.spread])
         return result
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
@@ -230,14 +251,19 @@ class Robust(Likelihood):
         (estimate, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
         with np.errstate(all="ignore"):
             if self.equations:
-                in_table, in_lumps = self.equations.slope(theta[cells], theta[rows.layout.lump])
+                table = rows.for_average(theta)[cells]
+                in_table, in_lumps = self.equations.slope(table, theta[rows.layout.lump])
                 in_beta = rows.layout.over_states(in_table).ravel() @ rows.layout.expansion
                 in_beta[rows.layout.lump] = in_lumps
             else:
                 in_beta = estimate.slope(theta[rows.layout.beta])
             by_row = rows.sigma(theta) ** 2 * self._exposure
             pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
-            parts = in_beta, pull @ by_row, pull * by_row.sum(axis=1) @ rows.z
+            parts = [in_beta, pull @ by_row, pull * by_row.sum(axis=1) @ rows.z]
+            if self.scatter:
+                parts.append(self.scatter.slope(spread := theta[rows.layout.spread]))
+                if self.equations:
+                    parts[-1] += spread**2 * (in_beta @ rows.unit_rise[rows.layout.beta])
         return float(self.totals(theta[None])[0]), np.concatenate(parts)
 
     @cached_property
@@ -260,7 +286,7 @@ class Robust(Likelihood):
         return Density(logp, none, none)
 
     def left_out(self, draws: Floats) -> Floats:
-        """Move each row's drifts to those of a fit without its group."""
+        """Move each row's drifts to those of a fit without its group, as if its unit were new."""
         rows, linear = self.rows, self.weighted.linear
         own = linear.influence if rows.group is None else linear.influence[rows.group]
         beta = linear.coefficients
@@ -270,7 +296,26 @@ class Robust(Likelihood):
         if rows.layout.lumps and not rows.layout.family.linear:
             shift = shift.clip(-1, 1)  # A short row's drifts cannot stand in for its lump.
         moved = replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
-        return self.on(moved).pointwise(draws)
+        if rows.level is None:
+            return self.on(moved).pointwise(draws)
+        levels, log_weights = self._new_levels(draws)
+        moved, pairs = followed_by(moved, rows.level, Pairs(draws), levels)
+        return np.asarray(self.on(moved).pointwise(pairs.theta) + log_weights[:, rows.level])
+
+    def _new_levels(self, draws: Floats) -> tuple[Floats, Floats]:
+        """Draw levels, with log weights that make them the population's.
+
+        Plain draws would seldom come near a far unit's rows, so half are drawn round its level.
+        """
+        rows, fitted, spread = self.rows, self.weighted.levels, draws[:, self.rows.layout.spread]
+        assert fitted
+        assert rows.level is not None
+        mean, sd = fitted.evidence.given(draws[:, rows.layout.beta], spread)
+        sd = np.minimum(sd * np.sqrt(np.bincount(rows.level)), spread)
+        steps = spread_normals(mean.shape, np.random.default_rng(0))
+        levels = np.where(np.arange(len(draws))[:, None] % 2, mean + sd * steps, spread * steps)
+        ratio = normal_logpdf(levels - mean, sd**2) - normal_logpdf(levels, spread**2)
+        return levels, np.log(2) - np.logaddexp(0, ratio)
 
     @property
     def unseen_noise(self) -> bool:
@@ -282,7 +327,8 @@ class Robust(Likelihood):
         if not (rows.latent or rows.layout.family.discrete):
             return False
         value, error = noise.value[:count].sum(), np.linalg.norm(noise.root[:count].sum(axis=0))
-        rest = np.add(*variance_terms(rows, self.weighted.linear.coefficients)[:2]) / rows.duration
+        beta = self.weighted.linear.coefficients
+        rest = np.add(*variance_terms(self._given, beta)[:2]) / rows.duration
         return bool(value < min(3 * error, (rest @ self.instruments)[:count].sum()))
 
 
@@ -301,4 +347,5 @@ def _robust_whitening(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Whit
     root = np.diag(np.append(sd, width))
     root[layout.beta, layout.beta] = estimate.root @ np.linalg.cholesky(inner)
     centre = np.concatenate([beta, np.full(count, np.log(variance) / 2), np.zeros(rows.z.shape[1])])
-    return Whitening(layout, centre, root, np.where(layout.positive, centre - 15, -np.inf))
+    floor = np.where(layout.positive[: len(centre)], centre - 15, -np.inf)
+    return Whitening(layout, centre, root, floor).with_spread(rows, likelihood.scatter)

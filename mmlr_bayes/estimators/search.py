@@ -18,6 +18,7 @@ from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight
+from mmlr_bayes.estimators.levels import Scatter
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 Objective: TypeAlias = Callable[[Floats], tuple[float, Floats]]
@@ -91,6 +92,18 @@ class Whitening:
     root: Floats
     floor: Floats
 
+    def with_spread(self, rows: Rows, scatter: Scatter | None) -> Whitening:
+        """Add the spread, to coordinates whose coefficients are the average unit's."""
+        if scatter is None:
+            return self
+        total, error = np.exp(2 * scatter.statistic.value.item()), scatter.statistic.sd.item()
+        variance = max(total - scatter.blur**2, error * scatter.blur**2)
+        spread, root = np.sqrt(variance), np.pad(self.root, (0, 1))
+        root[-1, -1] = min(error * (1 + scatter.blur**2 / variance), 0.8)
+        centre = rows.for_average(np.append(self.centre, spread), -1)
+        centre[-1] = np.log(spread)
+        return Whitening(self.layout, centre, root, np.append(self.floor, -np.inf))
+
     def disperse(self, rng: np.random.Generator, count: int) -> Floats:
         """Draw starting points."""
         return self.centre + rng.standard_normal((count, len(self.centre))) @ self.root.T
@@ -106,13 +119,15 @@ def pilot_whitening(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> 
     The default anchor is vague. It matters only where GLS alone is not identified.
     """
     layout, scales = rows.layout, data_scales(rows)
-    pilot = reweight(rows, anchor or (scales.centre, scales.spread), _PILOT_ROUNDS)
+    pilot = reweight(rows, anchor or (scales.centre, scales.width), _PILOT_ROUNDS)
     units = np.append(np.ones(layout.sigma_count), scales.noise)
-    root = np.diag(np.append(scales.spread, units * min(0.5, 3 / len(rows) ** 0.5)))
+    root = np.diag(np.append(scales.width, units * min(0.5, 3 / len(rows) ** 0.5)))
     root[layout.beta, layout.beta] = pilot.linear.root
     floor = np.full(len(root), -np.inf)
     floor[layout.sigma] = np.log(_FLOOR * scales.sigma)
-    return Whitening(layout, np.maximum(pilot.free, floor), root, floor)
+    centre = np.maximum(np.append(pilot.linear.coefficients, pilot.noise), floor)
+    whitening = Whitening(layout, centre, root, floor)
+    return whitening.with_spread(rows, pilot.scatter)
 
 
 @singledispatch
@@ -239,7 +254,7 @@ def relabellings(rows: Rows, whitening: Whitening, points: Floats) -> list[Relab
     # This gives the shortest move in the whitening that changes the contrasts as a given move does.
     shortest = np.linalg.pinv(contrasts @ whitening.root) @ contrasts
     # The pilot's anchor is taken out again, as only the rows may rule an exchange out.
-    anchored = whitening.root[layout.beta] / data_scales(rows).spread[:, None]
+    anchored = whitening.root[layout.beta] / data_scales(rows).width[:, None]
     found = []
     for order in _orders(count):
         plain = identity.copy()

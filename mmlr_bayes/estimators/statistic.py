@@ -13,7 +13,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.estimators.linear import LinearFit
 
 # A t with fewer has no variance, and so a posterior mean would be mostly Monte Carlo error.
-_LEAST_DOF = 4.0
+LEAST_DOF = 4.0
 # Where two estimates all but coincide, their gap is of second order, and its estimated covariance
 # would be far too small. So this share of one estimate's is added, which hides 0.2 of its error.
 _RIDGE = 0.05
@@ -37,7 +37,7 @@ class Statistic(NamedTuple):
         upper = np.linalg.qr(root[order].T)[1]
         parts = (upper.T * np.sign(np.diag(upper)))[np.argsort(order)]
         own = replace(linear, root=np.linalg.solve(parts, linear.root)).dof
-        dof = np.maximum(own, _LEAST_DOF)
+        dof = np.maximum(own, LEAST_DOF)
         # A part whose tails were lightened is stretched, to give its coefficient the 95% points.
         wanted = special.stdtrit(each, 0.975) * np.linalg.norm(root, axis=1)
         for j in np.flatnonzero(own < dof):

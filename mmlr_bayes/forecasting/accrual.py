@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -25,19 +25,29 @@ _MOMENT = 1e-6  # This share of the time so far is an instant, well within the t
 
 @dataclass(frozen=True, eq=False)
 class Futures:
-    """Draws of the parameters, each with its chain, and the discount."""
+    """Draws of the parameters, each with its chain, and the discount.
+
+    Any `levels` are by (unit, draw), where these draws have the `places`.
+    """
 
     layout: Layout
     theta: Floats
     chains: ChainDraws
     discount: float
+    levels: Floats | None = None
+    places: Ints | None = None
 
     def __len__(self) -> int:
         return len(self.theta)
 
     def take(self, draws: Ints) -> Futures:
         """Select draws."""
-        return Futures(self.layout, self.theta[draws], self.chains.take(draws), self.discount)
+        places = None if self.places is None else self.places[draws]
+        return replace(self, theta=self.theta[draws], chains=self.chains.take(draws), places=places)
+
+    def with_levels(self, levels: Floats) -> Futures:
+        """Give each draw the levels of a cohort's units."""
+        return replace(self, levels=levels.T, places=np.arange(len(self)))
 
     @cached_property
     def _coefficients(self) -> Floats:
@@ -45,9 +55,11 @@ class Futures:
         table = self.theta[:, self.layout.cells].transpose(1, 2, 0)
         return np.concatenate([table, np.ones((1, *table.shape[1:]))])
 
-    def drift(self, x: Floats) -> Floats:
+    def drift(self, x: Floats, level: Ints) -> Floats:
         """Return the drifts by row, step, active state and draw."""
         linear = np.tensordot(x, self._coefficients[: x.shape[2]], 1)
+        if self.levels is not None:
+            linear += self.levels[level[:, None], self.places][:, None, None]
         # Far outside the data a drift may overflow where nobody is left to pay it.
         straight = self.layout.family.linear
         return linear if straight else np.exp(np.minimum(linear, 300, out=linear))
@@ -145,7 +157,9 @@ def _run(
             passage = some.chains.run(first, w, lengths[rows][one], some.discount)
         time, jumps, last = passage if len(one) == len(place) else (p[place] for p in passage)
         result.chances[rows, :, draws if chances.shape[2] > 1 else slice(None)] = last
-        amount = np.einsum("nsad,nsad->nad", some.drift(values.x[rows]), time[:, :, live])
+        amount = np.einsum(
+            "nsad,nsad->nad", some.drift(values.x[rows], cohort.level[rows]), time[:, :, live]
+        )
         return [np.tensordot(weights[:, rows], s, 1) for s in (amount, time.sum(axis=1), jumps)]
 
     # The fastest draw of a piece sets the work for all, so draws of like speed go together.

@@ -14,6 +14,7 @@ from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design, check_ends
+from mmlr_bayes.design.units import read_units
 from mmlr_bayes.errors import InputError, explain, listing, name_rows
 from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
 from mmlr_bayes.observed import Columns, read_spans
@@ -41,7 +42,8 @@ class Cohort:
     """Distinct rows. `weights` (scenario, row) holds the share that each has in an average.
 
     Rows of one `kind` have the same start and the same rates. `count` is the rows that were given.
-    `held` has the columns that the user has said do not advance.
+    `held` has the columns that the user has said do not advance. With levels, each row's
+    `level` is a place among the `units`, which are numbered as in `Rows`.
     """
 
     design: Design
@@ -52,6 +54,8 @@ class Cohort:
     advance: dict[Hashable, float]
     count: int
     held: tuple[Hashable, ...]
+    level: Ints
+    units: Ints | None
 
     @classmethod
     def of(
@@ -65,10 +69,11 @@ class Cohort:
         frame = design.data if new is None else as_frame(new)
         if not len(frame):
             raise InputError("There are no rows to average over.")
-        parts = []
+        parts, labels, varying = [], [], design.layout.varying
         for name, setting in scenarios.items():
             try:
-                parts.append(_read(design, _with_setting(frame, setting)))
+                parts.append(_read(design, changed := _with_setting(frame, setting)))
+                labels += [changed] if varying else []
             except InputError as error:
                 cause = explain(error)
                 raise InputError(
@@ -79,13 +84,17 @@ class Cohort:
         of_rates = design.covariates.terms.columns if design.covariates else ()
         kind = group_codes(table, of_rates) * (start.max() + 2) + start + 1
         same = pd.factorize(group_codes(table, table.columns) * (start.max() + 2) + start + 1)[0]
+        units, level = None, np.zeros(len(table), dtype=np.int64)
+        if varying:
+            units, level = np.unique(read_units(labels, design.unit_labels), return_inverse=True)
+            same = pd.factorize(same * len(units) + level)[0]
         weights = [np.bincount(own, minlength=same.max() + 1) for own in np.split(same, len(parts))]
         kept = one_of_each(same)
         shares = np.array(weights) / len(frame)
         moving = {name: speed for name, speed in advance.items() if speed}
         held = tuple(name for name in advance if name not in moving)
         rows = table.iloc[kept], start[kept], kind[kept]
-        whole = cls(design, *rows, shares, moving, len(frame), held)
+        whole = cls(design, *rows, shares, moving, len(frame), held, level[kept], units)
         return whole.take(np.argsort(whole.kind, kind="stable"))
 
     def __len__(self) -> int:
@@ -93,7 +102,7 @@ class Cohort:
 
     def take(self, rows: Any) -> Cohort:
         """Select rows. They keep their weights in the whole."""
-        chosen = {"start": self.start[rows], "kind": self.kind[rows]}
+        chosen = {"start": self.start[rows], "kind": self.kind[rows], "level": self.level[rows]}
         return replace(self, table=self.table.iloc[rows], weights=self.weights[:, rows], **chosen)
 
     @cached_property

@@ -58,6 +58,13 @@ def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
     if reach > np.median(design.rows.duration):  # The fit too holds a column still within a row.
         yield from _stopped_clocks(cohort)
     layout = design.layout
+    if cohort.units is not None:
+        new = cohort.units[cohort.level] >= len(design.unit_labels)
+        if share := (cohort.weights @ new).max():
+            yield (
+                f"{100 * share:.3g}% of the rows have no {layout.varying!r} that was fitted, so "
+                "their levels are drawn from the population, and the intervals allow for that."
+            )
     over = [j for j in design.rows.spans.scheme.absorbing if not layout.live[j]]
     if share := (cohort.weights @ np.isin(cohort.start, over)).max():
         yield (

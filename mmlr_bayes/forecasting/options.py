@@ -86,6 +86,7 @@ def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, dict[Hashab
         raise InputError(f"The scenarios' names must differ; got {listing(scenarios, 20)}.")
     start, read = start_column(design), columns_read(design)
     known = [*read, start] if len(design.layout.states) > 1 else list(read)
+    known += [design.layout.varying] if design.layout.varying else []
     alias: dict[Hashable, Hashable] = {} if "start" in read else {"start": start}
     result = {}
     for name, setting in scenarios.items():

@@ -8,6 +8,7 @@ import ast
 import keyword
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import islice
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
@@ -38,18 +39,25 @@ class Side(NamedTuple):
     """The terms, each factor's syntax tree by its name, and what may have been misread.
 
     `offsets` names the factors that are no terms, but are added with a coefficient of 1.
+    `varying` is the column of ``(1 | id)``, if there is one.
     """
 
     terms: SimpleFormula
     trees: dict[str, ast.expr]
     doubts: list[Doubt]
     offsets: tuple[str, ...] = ()
+    varying: str | None = None
 
 
 def quoted(name: object) -> str:
     """Write a column's name as a formula needs it."""
     text = str(name)
     return text if text.isidentifier() and not keyword.iskeyword(text) else f"`{text}`"
+
+
+def level_term(name: object) -> str:
+    """Write the term that gives each value of a column a level."""
+    return f"(1 | {quoted(name)})"
 
 
 def parse_side(text: str, side: str) -> Side:
@@ -78,7 +86,7 @@ def parse_side(text: str, side: str) -> Side:
 
 @lru_cache(maxsize=64)
 def _parse(text: str, side: str) -> Side | None:
-    skeleton, factors, trees = _skeleton(text)
+    skeleton, factors, trees, levels = _skeleton(text)
 
     def restore(terms: Any) -> list[Term]:
         return [Term(factors.get(part.expr, part) for part in term.factors) for term in terms]
@@ -92,7 +100,7 @@ def _parse(text: str, side: str) -> Side | None:
     part = parsed if side == "noise" else getattr(parsed, side, None)
     if not isinstance(part, SimpleFormula) or not len(part):
         return None
-    terms = restore(part)
+    terms, varying = _without_levels(restore(part), levels, text, side)
     used = {factor.expr for term in terms for factor in term.factors}
     trees = {name: tree for name, tree in trees.items() if name in used}
     offsets = {name: inner for name, tree in trees.items() if (inner := _offset(tree))}
@@ -109,7 +117,28 @@ def _parse(text: str, side: str) -> Side | None:
             "model's own formula, as in 'y ~ x + offset(np.log(beds))'."
         )
     found = doubts[0 if side == "lhs" else -1]
-    return Side(SimpleFormula(kept), trees | offsets, found, tuple(offsets))
+    return Side(SimpleFormula(kept), trees | offsets, found, tuple(offsets), varying)
+
+
+def _without_levels(
+    terms: list[Term], levels: dict[str, str], text: str, side: str
+) -> tuple[list[Term], str | None]:
+    """Take out ``(1 | id)``, and name its column. `levels` maps such factors to their columns."""
+    own = [term for term in terms if any(factor.expr in levels for factor in term.factors)]
+    if not own:
+        return terms, None
+    if side != "rhs" or len(own) == len(terms) or any(len(term.factors) > 1 for term in own):
+        raise InputError(
+            f"In {text!r}, a term such as (1 | id) must stand by itself, beside the intercept or "
+            "the other terms of the model's own formula, as in 'y ~ x + (1 | id)'."
+        )
+    if len(own) > 1:
+        raise InputError(
+            f"The formula has {' and '.join(map(str, own))}, but only one column can have levels. "
+            "Keep the one with the most values, and add the other as an ordinary term, such as "
+            "C(site). For more, see 'Varying slopes' in docs/pymc.md."
+        )
+    return [term for term in terms if term not in own], levels[own[0].factors[0].expr]
 
 
 def _offset(tree: ast.expr) -> ast.expr | None:
@@ -121,10 +150,11 @@ def _offset(tree: ast.expr) -> ast.expr | None:
     return tree.args[0]
 
 
-def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
-    words, trees = [], {}
+def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr], dict[str, str]]:
+    words: list[str] = []
+    trees, levels = {}, {}
     stand_ins: dict[str, str] = {}
-    for token in tokenize(text):
+    for token in (tokens := iter(list(tokenize(text)))):
         name = token.token
         if name == ".":
             raise InputError(
@@ -132,11 +162,10 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
                 "take in the duration and the states. List the terms, as in 'y ~ x1 + x2'."
             )
         if token.kind is Token.Kind.OPERATOR and "|" in name:
-            raise InputError(
-                "A term such as (1 | g) asks for a varying intercept, which a formula cannot have. "
-                "For intervals that allow for dependence within g, pass ⟦groups='g'⟧. To model it, "
-                "see 'A varying intercept' in docs/pymc.md, which uses mmlr_bayes.Response."
-            )
+            column = _level_column(words[-2:], name, tokens)
+            levels[name := level_term(column)] = column
+            words[-2:] = [stand_ins.setdefault(name, f"_mmlr_{len(stand_ins)}")]
+            continue
         if token.kind is Token.Kind.PYTHON:
             name = ast.unparse(tree := expression.parse(name)).replace("\n", " ")
         elif token.kind is Token.Kind.NAME:
@@ -148,7 +177,25 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr]]:
         trees[name] = tree
         words.append(stand_ins.setdefault(name, f"_mmlr_{len(stand_ins)}"))
     factors = {word: Factor(name, eval_method="python") for name, word in stand_ins.items()}
-    return " ".join(words), factors, trees
+    return " ".join(words), factors, trees, levels
+
+
+def _level_column(before: list[str], bar: str, tokens: Iterator[Token]) -> str:
+    """Read the rest of ``(1 | id)``, whose first words were `before` the bar."""
+    if before != ["(", "1"] or bar.strip("|"):
+        raise InputError(
+            "A formula can have '|' only as in 'y ~ x + (1 | id)', with the brackets, which gives "
+            "each id a level of its own. Slopes that vary, as in (x | id), are not built; see "
+            "'Varying slopes' in docs/pymc.md."
+        )
+    rest = list(islice(tokens, 2))
+    if [token.token for token in rest[1:]] != [")"] or rest[0].kind is not Token.Kind.NAME:
+        raise InputError(
+            "The bar in (1 | id) must be followed by the bare name of one column, whose values are "
+            "taken as labels. To combine columns, as for wards within hospitals, make a column "
+            "that joins them."
+        )
+    return rest[0].token
 
 
 def _as_python(terms: list[Term], trees: dict[str, ast.expr]) -> str:

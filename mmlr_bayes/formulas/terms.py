@@ -170,8 +170,9 @@ class Terms:
             raise InputError(
                 f"The formula {self.formula!r} makes at least {total:,} columns, and {widest!r} "
                 f"makes {sizes[widest]:,} of them. The limit is {limit:,} for {rows:,} rows. "
-                "Merge categories, or leave the term out. If it is an id, name its column in "
-                "⟦groups=⟧ instead, so that rows which share it may be dependent."
+                "Merge categories, or leave the term out. If it is an id, write (1 | id) in the "
+                "model's formula instead, which gives each a level. Or name its column in "
+                "⟦groups=⟧, so that rows which share it may be dependent."
             )
 
     def _doubts(self) -> Iterator[str]:
@@ -206,6 +207,11 @@ class Terms:
     def offsets(self) -> tuple[str, ...]:
         """The offsets, as they are written."""
         return self._side.offsets
+
+    @property
+    def varying(self) -> str | None:
+        """The column of ``(1 | id)``, if there is one. It is not among the `columns`."""
+        return self._side.varying
 
     def offset(self, frame: pd.DataFrame) -> Floats | None:
         """Add up the offsets on some rows, if the formula has any."""

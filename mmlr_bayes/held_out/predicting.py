@@ -1,5 +1,7 @@
 """Predict stretches from their first starts alone, by a fit that has not seen them."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 
@@ -7,12 +9,23 @@ from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Mask
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.held_out.scores import score_draws
 from mmlr_bayes.held_out.split import Stretches
 from mmlr_bayes.likelihood.sojourns import BLOCK_DRAWS, simulate_response
+
+
+class Refit(NamedTuple):
+    """A fit without some rows, as flat draws with their levels and their chains."""
+
+    design: Design
+    pairs: Pairs
+    levels: LevelDraws
+    chains: ChainDraws
 
 
 def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Mask, str]:
@@ -67,8 +80,7 @@ def _read(design: Design, data: pd.DataFrame, held: Stretches) -> Rows:
 
 
 def predict_stretches(
-    design: Design,
-    draws: tuple[Floats, ChainDraws],
+    refit: Refit,
     data: pd.DataFrame,
     held: Stretches,
     y: Floats,
@@ -79,18 +91,19 @@ def predict_stretches(
 
     `options` says whether the stretches are single rows, and the probability of the intervals.
     """
-    (theta, chains), (single, prob) = draws, options
+    (design, pairs, levels, chains), (single, prob) = refit, options
     rows = _read(design, data, held)
     if rows.latent:
-        check_path_length(rows.spans, len(theta))
-    block = held.bounds[:-1] // max(BLOCK_DRAWS // len(theta), 1)
+        check_path_length(rows.spans, len(pairs.theta))
+    block = held.bounds[:-1] // max(BLOCK_DRAWS // len(pairs.theta), 1)
     heads = np.flatnonzero(np.diff(block, prepend=-1)).tolist()
 
     def work(job: tuple[int, int, np.random.Generator]) -> tuple[pd.DataFrame, Floats]:
         begin, end, rng = job
         inside = slice(held.bounds[begin], held.bounds[end])
         bounds = held.bounds[begin : end + 1] - inside.start
-        some, part = Stretches(held.rows[inside], bounds, held.length[inside]), rows.take(inside)
+        some = Stretches(held.rows[inside], bounds, held.length[inside])
+        part, (theta, *_) = levels.joined(rows.take(inside), pairs, rng)
         if design.rates == "none":
             mean, values = part.mean(theta), simulate_response(part, theta, rng)
             ends = np.full((end - begin, part.spans.n_states), np.nan)

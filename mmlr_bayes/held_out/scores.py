@@ -98,4 +98,6 @@ def judge_intervals(miss: Floats, block: Ints, prob: float) -> str:
     if sure and not 1 / GROSS < odds < GROSS:
         return "too narrow" if odds > 1 else "too wide"
     # "Right" must rule out twice the odds of a miss.
-    return "right" if share + BOUND * error < 2 * claimed / (1 + claimed) else ""
+    doubled = 2 * claimed / (1 + claimed)
+    error = np.fmax(error, np.sqrt(doubled * (1 - doubled) / len(miss)))
+    return "right" if share + BOUND * error < doubled else ""

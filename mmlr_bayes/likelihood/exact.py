@@ -42,15 +42,15 @@ class Exact(Likelihood):
             return None
         if rows.hidden.any():
             return self.unbuilt
-        instead = "Use ⟦likelihood='moments'⟧." if family.linear else "Use ⟦fit('robust')⟧."
+        plain = family.linear and not rows.layout.varying
+        instead = "Use ⟦likelihood='moments'⟧." if plain else "Use ⟦fit('robust')⟧."
         if family.kernel_code is None:
             cause = f"The {family.name} family has no exact marginal density."
             return Obstacle(cause, "Use ⟦likelihood='robust'⟧.")
         if rows.layout.noise_by_state:
-            return Obstacle(
-                "⟦noise_by_state=True⟧ has no exact marginal density.",
-                "Use ⟦likelihood='moments'⟧⟦, or fit(marginalize=False) for the exact model¦⟧.",
-            )
+            others = "Use ⟦likelihood='moments'⟧⟦, or fit(marginalize=False) for the exact model¦⟧."
+            cause = "⟦noise_by_state=True⟧ has no exact marginal density."
+            return Obstacle(cause, instead if rows.layout.varying else others)
         limit = exceeded_limit(rows.spans)
         return Obstacle(f"The exact likelihood {limit}.", instead) if limit else None
 

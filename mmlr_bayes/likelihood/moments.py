@@ -37,21 +37,17 @@ def response_variance(rows: Rows, theta: Floats) -> Floats:
     return np.asarray(spread + fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=-1))
 
 
-def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
-    """Return the means over the rows of the noise variance and of r'Cr, per unit of time.
+def variance_parts(rows: Rows, draws: Floats) -> Floats:
+    """Return the means over the rows of the noise variance, of r'Cr and of any levels' variance.
 
-    The time is that by which GLS weights a row, or a day that ends in death would rule both.
-    There is one for each parameter vector or, without a closed form, for as many as is affordable.
+    They are per unit of the time by which GLS weights a row, or a day that ends in death would rule
+    them. There is one for each vector or, without a closed form, for as many as is affordable.
     """
     layout = rows.layout
-    if not layout.family.linear or layout.lumps or rows.offset is not None:
+    if not layout.family.linear or layout.lumps or rows.offset is not None or layout.varying:
         draws = draws[evenly(len(draws), int(np.clip(1e7 / len(rows), 100, 1000)))]
-        parts = np.empty((2, len(draws)))
-        for place, theta in enumerate(draws):
-            own, fixed, exposure = variance_terms(rows, theta)
-            noise = fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=1)
-            parts[:, place] = np.mean([noise, own] / rows.weight_time, axis=1)
-        return parts[0], parts[1]
+        parts = (_by_source(rows, theta) for theta in rows.for_average(draws))
+        return np.transpose([np.mean(part / rows.weight_time, axis=1) for part in parts])
     beta = layout.over_states(draws[:, layout.cells])
     spread = np.zeros(len(draws))
     if rows.latent:
@@ -71,7 +67,18 @@ def variance_parts(rows: Rows, draws: Floats) -> tuple[Floats, Floats]:
         slopes = draws[:, layout.noise]
         exposure = np.array([np.exp(2 * rows.z @ slope) @ shares for slope in slopes]) / len(rows)
     noise = (draws[:, layout.sigma] ** 2 * exposure).sum(axis=1)
-    return noise, spread
+    return np.array([noise, spread])
+
+
+def _by_source(rows: Rows, theta: Floats) -> Floats:
+    family, hidden = rows.layout.family, [sojourn_variance(rows, rows.amounts(theta))[0]]
+    if rows.layout.varying:
+        between = theta[rows.layout.spread] ** 2
+        if not family.linear:  # A level multiplies the sojourn randomness too.
+            hidden[0] *= 1 + (between := np.expm1(np.minimum(between, 50)))
+        hidden.append(between * rows.level_slopes(theta) ** 2)
+    fixed, exposure = family.noise_parts(rows.mean(theta), np.sum(hidden, 0), rows.noise_time)
+    return np.array([fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=1), *hidden])
 
 
 class Moments(Likelihood):
@@ -83,6 +90,10 @@ class Moments(Likelihood):
     def obstacle(self) -> Obstacle | None:
         """It is written for the Gaussian family."""
         family = self.rows.layout.family
+        if self.rows.layout.varying:
+            return Obstacle(
+                "⟦likelihood='moments'⟧ is not built for levels.", "Use 'exact' or 'robust'."
+            )
         if family.linear or self.unbuilt:
             return self.unbuilt
         cause = f"⟦likelihood='moments'⟧ is not built for ⟦family={family.name!r}⟧."

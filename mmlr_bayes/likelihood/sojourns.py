@@ -46,7 +46,8 @@ def over_blocks(
 
 def simulate_response(rows: Rows, draws: Floats | Pairs, rng: np.random.Generator) -> Floats:
     """Draw y with a fresh path for each draw, under its own rates if it has any: (draws, rows)."""
-    theta, rates, law = draws if isinstance(draws, Pairs) else Pairs(draws)
+    theta, rates, law, _ = draws if isinstance(draws, Pairs) else Pairs(draws)
+    assert rows.level is None or rows.drawn
     if rates is None or law is None or not rows.latent:
         tallies = rows.sample_tallies(rng, len(theta))
     else:

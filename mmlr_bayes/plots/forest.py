@@ -31,12 +31,13 @@ def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
     ):
         *outer, inner = block.dims or ("state",)
         titles = layout.labels[outer[0]] if outer else [block.meaning]
-        xlabel = f"{block.meaning} (log scale)" if block.positive else block.meaning
+        logged = block.positive and block.name != "spread"  # A spread may be zero.
+        xlabel = f"{block.meaning} (log scale)" if logged else block.meaning
         for title, cells in zip(titles, np.atleast_2d(block.cells), strict=True):
             shared = not block.dims or len(set(cells)) < len(cells)
             ticks = ["all"] * len(cells) if shared else map(str, layout.labels[inner])
             ylabel = inner.removeprefix("active_").replace("_", " ")
-            panel = _Panel(title, xlabel, ylabel, block.positive)
+            panel = _Panel(title, xlabel, ylabel, logged)
             names = (layout.names[k] for k in cells)
             groups.setdefault(panel, {}).update(zip(names, ticks, strict=True))
     return groups

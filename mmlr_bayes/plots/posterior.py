@@ -57,9 +57,9 @@ def _draw_sigma(
 
 
 def _draw_split(right: Any, split: pd.DataFrame, paper: float | None, limit: bool) -> None:
-    names = ["noise", "sojourn\nrandomness", "their sum"]
+    names = [*(name.replace(" ", "\n") for name in split.index[:-1]), "their sum"]
     values = split["estimate"].tolist()
-    right.barh(names, values, color=[BLUE, GREY, "#555555"])
+    right.barh(names, values, color=[*[BLUE, GREY, COLOURS[2]][: len(names) - 1], "#555555"])
     right.hlines(names, split["lower"], split["upper"], color="k")
     ends = split["upper"].tolist()
     if paper:

@@ -13,6 +13,7 @@ import pandas as pd
 from mmlr_bayes._arguments import check_count, resolve_seed
 from mmlr_bayes._display import Part
 from mmlr_bayes._progress import showing_progress
+from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask, Seed
 from mmlr_bayes.chain.rate_law import Pairs, with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
@@ -20,14 +21,13 @@ from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Replicates, rank_responses, replicate
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
-from mmlr_bayes.estimators.derived import Derived, row_means
+from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
-from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.results import arviz, export, trees
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise
-from mmlr_bayes.results.row_draws import Extent, RowDraws
+from mmlr_bayes.results.row_draws import Extent, RowDraws, log_densities
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,7 +62,7 @@ class BayesFit(Fit):
         assert case.priors
         assert case.draws
         self._likelihood, self._priors, self._draws = case.likelihood, case.priors, case.draws
-        self._paired, self._by_row = pairs, by_row
+        self._paired, self._by_row, self._levels = pairs, by_row, by_row.levels
 
     @property
     def label(self) -> str:
@@ -116,6 +116,14 @@ class BayesFit(Fit):
         return self._paired.rates is None and self._design.rows.rate_law is not None
 
     @property
+    def _central(self) -> Pairs:
+        return self._paired.flat
+
+    @property
+    def _fixed_rate_pairs(self) -> Pairs:
+        return Pairs(self._draws.theta, levels=self._draws.levels)
+
+    @property
     def _estimates(self) -> Floats:
         return np.asarray(self._paired.flat.theta.mean(axis=0))
 
@@ -126,9 +134,8 @@ class BayesFit(Fit):
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
         table = summarise(self._paired.flat.theta, levels, self._layout.names)
         if self._noise_is_a_limit:
-            table.loc[self._layout.positive, "lower"] = self._priors.bounds[
-                0, self._layout.positive
-            ]
+            sigma = self._layout.sigma
+            table.loc[table.index[sigma], "lower"] = self._priors.bounds[0, sigma]
         return table.assign(ess=self._draws.ess, r_hat=self._draws.r_hat)
 
     @property
@@ -138,23 +145,25 @@ class BayesFit(Fit):
     def _split(self, prob: float) -> pd.DataFrame:
         table = super()._split(prob)
         if self._noise_is_a_limit and self._layout.family.linear:
-            table.loc["noise", "lower"] = self._priors.bounds[0, self._layout.positive].min() ** 2
+            table.loc["noise", "lower"] = self._priors.bounds[0, self._layout.sigma].min() ** 2
         return table
 
     def _cov(self) -> Floats:
         return np.atleast_2d(np.cov(self._paired.flat.theta.T))
 
     def _derive(self, quantities: Derived, levels: tuple[float, float]) -> pd.DataFrame:
-        values = quantities.at(self._paired.flat)
+        pairs = self._paired.flat
+        values = quantities.at(pairs._replace(theta=self._design.rows.for_average(pairs.theta)))
         return summarise(values, levels, [""] * values.shape[1])
 
     def _mean(self, rows: Rows) -> Floats:
-        draws, rates, law = self._paired.flat
+        _, rates, law, _ = pairs = self._paired.flat
         if law and rates is not None:  # The mean coefficients go with the mean rates.
             rows = replace(rows, spans=with_values(rows.spans, law.cells, rates.mean(axis=0)))
         if self._layout.family.linear:
             return super()._mean(rows)
-        return np.concatenate([part.values(draws).mean(axis=0) for part in row_means(rows)])
+        parts = (self._levels.joined(rows.take(at), pairs, None) for at in blocks(len(rows), 200))
+        return np.hstack([np.empty(0), *(own.mean(p.theta).mean(axis=0) for own, p in parts)])
 
     @cached_property
     def idata(self) -> xr.DataTree:
@@ -226,14 +235,14 @@ class BayesFit(Fit):
             extent = Extent(True, len(self._fixed_rate_draws), stride)
             by_row = RowDraws(
                 self._likelihood.on(part), self._fixed_rate_draws, self._paired, resolve_seed(rng),
-                extent, progressbar=by_row.progressbar,
+                extent, progressbar=by_row.progressbar, levels=self._levels,
             )  # fmt: skip
         tree = self._tree(positions, by_row)
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         count = min(self._fixed_rate_draws[:, ::stride, 0].size, 1000)
         prior = self._priors.quantile(rng.random((1, count, self._layout.size)))
         tree["prior"] = trees.dataset(trees.parameter_arrays(self._layout, prior), coords)
-        y = predictive_draws(part, Pairs(prior), rng)
+        y = export.prior_responses(part, prior, rng)
         tree["prior_predictive"] = trees.dataset({"y": y}, coords)
         return tree
 
@@ -241,8 +250,10 @@ class BayesFit(Fit):
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         stride = by_row.extent.stride if by_row else 1
         theta, layout = self._fixed_rate_draws[:, ::stride], self._layout
+        pairs = by_row.pairs if by_row else self._paired
+        pairs, levels = export.with_levels(self._design, self._levels, pairs, self._rng(stream=7))
         groups: dict[str, dict[str, Any]] = {
-            "posterior": trees.paired_arrays(layout, self._paired.take(np.s_[:, ::stride])),
+            "posterior": trees.paired_arrays(layout, pairs),
             "log_prior": self._log_prior(theta),
             "sample_stats": self._draws.statistics(stride),
         }
@@ -256,7 +267,7 @@ class BayesFit(Fit):
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
         if (e_bfmi := self._draws.e_bfmi) is not None:
             datasets["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
-        datasets |= trees.data_groups(self._design.rows.take(positions), coords)
+        datasets |= levels | trees.data_groups(self._design.rows.take(positions), coords)
         return trees.make_tree(datasets, self._attrs)
 
     def _log_prior(self, theta: Floats) -> dict[str, Any]:
@@ -298,7 +309,8 @@ class BayesFit(Fit):
         else:
             distinct, copies = np.unique(kept, return_inverse=True)
             with showing_progress(self._by_row.progressbar):
-                values = self._likelihood.log_densities(theta[distinct], rng)
+                some = self._fixed_rate_pairs.flat.take(distinct)
+                values = log_densities(self._likelihood, self._levels, some, rng)
             values = values[copies.reshape(kept.shape)]
         groups["log_likelihood"] = trees.dataset({"y": values}, coords, stride)
         # Power-scaling weights each reported draw by these, so they must be that draw's own.
@@ -317,17 +329,18 @@ class BayesFit(Fit):
         """Pointwise values at every `_check_stride`-th draw."""
         if self._by_row.extent.complete:
             return self._by_row["log_likelihood"][..., positions]
-        rows = self._design.rows.take(positions)
-        theta = self._fixed_rate_draws[:, :: self._check_stride]
+        likelihood = self._likelihood.on(self._design.rows.take(positions))
+        pairs = self._fixed_rate_pairs.take(np.s_[:, :: self._check_stride])
         with showing_progress(self._by_row.progressbar):
-            values = self._likelihood.on(rows).log_densities(trees.flat(theta), self._rng())
-        return values.reshape(*theta.shape[:2], -1)
+            return log_densities(likelihood, self._levels, pairs, self._rng())
 
     def loo(self) -> Any:
         """Estimate the leave-one-out predictive density, with the sojourns integrated out.
 
         A robust fit leaves out each row's whole group. It needs no importance weights for that, so
         its ``pareto_k`` is NaN. The others leave out single rows, and warn if there are groups.
+        With levels, a robust fit scores each row as a new unit's, and an exact one by the level
+        that its unit's other rows give.
 
         Returns
         -------
@@ -353,7 +366,13 @@ class BayesFit(Fit):
         tree, rows = trees.make_tree(groups, {}), self._design.rows
         if (left_out := self._likelihood.left_out(trees.flat(theta))) is not None:
             return arviz.loo_from(tree, left_out.reshape(*theta.shape[:2], -1), rows.group)
-        if rows.group is not None:
+        if rows.level is not None:
+            warn(
+                f"LOO for {self.label} scores each row with a level from its unit's other rows. "
+                "That says nothing of new units, and cannot be held against a robust fit's LOO. "
+                "To compare those, use validate()."
+            )
+        elif rows.group is not None:
             warn(
                 f"LOO for {self.label} leaves out single rows, not groups, so it flatters the fit "
                 "and its standard error is too small."
@@ -404,6 +423,8 @@ class BayesFit(Fit):
 
     @cached_property
     def _replicates(self) -> Replicates:
+        if self._levels.count:
+            return super()._replicates
         rows, checked = self._case.survey.checked_rows, self._case.survey.checked
         if self._by_row.extent.complete:
             draws = self._by_row["predictive"][..., checked]
@@ -459,8 +480,9 @@ class BayesFit(Fit):
         """
         from mmlr_bayes.plots.posterior import plot_sojourns
 
-        rows = self._design.rows.take(self._positions([row]))
-        return plot_sojourns(rows, trees.flat(self._fixed_rate_draws), self._rng(), str(row))
+        rows, rng = self._design.rows.take(self._positions([row])), self._rng()
+        rows, pairs = self._levels.joined(rows, self._fixed_rate_pairs.flat, rng)
+        return plot_sojourns(rows, pairs.theta, rng, str(row))
 
     def plot_trace(self) -> Figure:
         """Plot each parameter's trace, with divergences marked, beside its chains' ranks.
@@ -494,6 +516,7 @@ class BayesFit(Fit):
         stats = {f"stat_{name}": values for name, values in self._draws.stats.items()}
         by_row = self._by_row
         arrays = {kind: by_row[kind] for kind in (by_row.kinds if full else by_row.given)}
+        arrays |= {} if self._draws.levels is None else {"level_draws": self._draws.levels}
         if self._paired.rates is not None:
             arrays |= {"paired_theta": self._paired.theta, "paired_rates": self._paired.rates}
         return {"kind": "BayesFit", **settings}, {

@@ -75,7 +75,8 @@ class Comparison(Displayed):
         if self._given is not None and "beta" in self._given:
             known = true_values(self._given, layout)
             beta = np.array([[known.get(name, 0) for name in layout.names[layout.beta]]])
-            values = logged._case.survey.drifts.values(beta)[0].tolist()
+            factor = np.exp(float(self._given.get("spread", 0)) ** 2 / 2)
+            values = (factor * logged._case.survey.drifts.values(beta)[0]).tolist()
             self._truth = dict(zip(map(_effect, layout.states), values, strict=True))
 
     @property
@@ -197,7 +198,8 @@ class Comparison(Displayed):
             fits = dict(zip(_told_apart(list(fits.values())), fits.values(), strict=True))
         if taken := {"overall pace", "own pace"} & set(fits):
             raise InputError(f"{listing(taken)} is the name of a baseline. Give the fit another.")
-        return validate(fits, (by, horizon, folds), prob, seed, executor, progressbar, True)
+        origins = {name: fit._required_origin for name, fit in fits.items()}
+        return validate(origins, (by, horizon, folds), prob, seed, executor, progressbar, True)
 
     def _tables(self) -> tuple[str, list[Part]]:
         cells = {
@@ -286,11 +288,15 @@ def _interval(row: Any) -> str:
 
 def true_values(truth: Mapping[str, Any], layout: Layout) -> dict[str, float]:
     """Name the values in ``{"beta": table, "sigma": value}`` as a summary does."""
-    if not isinstance(truth, Mapping) or not set(truth) <= {"beta", "sigma"}:
-        raise InputError("truth must be a dict with the keys 'beta', 'sigma' or both.")
+    if not isinstance(truth, Mapping) or not set(truth) <= {"beta", "sigma", "spread"}:
+        raise InputError(
+            "truth must be a dict with the keys 'beta', 'sigma' or both, and any 'spread'."
+        )
     values = np.full(len(layout.names), np.nan)
     if "beta" in truth:
         values[layout.cells] = active_table(truth["beta"], layout.terms, layout.states, layout.live)
+    if "spread" in truth:
+        values[layout.spread] = finite_array("The true spread", truth["spread"], ())
     sigma = truth.get("sigma")
     if isinstance(sigma, Mapping | pd.Series):
         sigma = [sigma.get(state) for state in layout.active]
@@ -316,8 +322,8 @@ def compare(
     prob : float
         The probability of the intervals.
     truth : dict, optional
-        Known values to show: ``{"beta": term × state table, "sigma": value}``, or either.
-        If any fit has a log link, they are on its scale.
+        Known values to show: ``{"beta": term × state table, "sigma": value}``, or either, and any
+        ``"spread"`` of the levels. If any fit has a log link, they are on its scale.
 
     Returns
     -------

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.chain.rate_law import Pairs
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
 from mmlr_bayes.results.arviz_imports import classic_arviz
@@ -37,11 +40,28 @@ def prior_groups(
     theta = priors.quantile(rng.random((1, draws, rows.layout.size)))
     stride = row_stride(rows, draws)
     with np.errstate(over="ignore", invalid="ignore"):  # A log link can overflow in the far tails.
-        y = predictive_draws(rows, Pairs(theta[:, ::stride]), rng)
+        y = prior_responses(rows, theta[:, ::stride], rng)
     return {
         "prior": trees.dataset(trees.parameter_arrays(rows.layout, theta), coords),
         "prior_predictive": trees.dataset({"y": y}, coords, stride),
     }
+
+
+def prior_responses(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """Simulate under draws from the priors, with levels that know nothing of the rows."""
+    return predictive_draws(*LevelDraws(rows, informed=False).joined(rows, Pairs(theta), rng), rng)
+
+
+def with_levels(
+    design: Design, levels: LevelDraws, pairs: Pairs, rng: np.random.Generator
+) -> tuple[Pairs, dict[str, xr.Dataset]]:
+    """Give draws their levels or, if those are too many, make a thinned group of them."""
+    stride = math.ceil(8e-6 * levels.count * pairs.theta[..., 0].size / MEMORY_MB)
+    if stride <= 1 or pairs.levels is not None:
+        return levels.completed(pairs, rng), {}
+    some = levels.completed(pairs.take(np.s_[:, ::stride]), rng).levels
+    arrays = {"level": ((design.layout.unit_axis,), some)}
+    return pairs, {"levels": trees.dataset(arrays, design.coords, stride)}
 
 
 def for_arviz(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:

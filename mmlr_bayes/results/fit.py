@@ -32,6 +32,7 @@ from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.derived import Derived, average_drifts, lump_sizes, row_means
+from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.accrual import Futures
 from mmlr_bayes.forecasting.cohort import Cohort
@@ -41,8 +42,15 @@ from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import export, trees
 from mmlr_bayes.results.forecast import Forecast, Source
-from mmlr_bayes.results.holding_out import validate
-from mmlr_bayes.results.prediction import predictive_interval, split_variance, with_zeros
+from mmlr_bayes.results.holding_out import Refittable, validate
+from mmlr_bayes.results.prediction import (
+    level_table,
+    mean_draws,
+    mean_levels,
+    predictive_interval,
+    split_variance,
+    with_zeros,
+)
 from mmlr_bayes.results.row_draws import draw_sojourns, sojourn_stride
 from mmlr_bayes.results.sweep import sweep
 from mmlr_bayes.results.unpaired import widen_for_rates
@@ -51,8 +59,6 @@ from mmlr_bayes.results.validation import Validation
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
-
-    from mmlr_bayes.refitting import Origin
 
 
 class Fit(Displayed):
@@ -75,7 +81,7 @@ class Fit(Displayed):
     1
     """
 
-    _origin: Origin | None = None
+    _origin: Refittable | None = None
 
     def __init__(self, case: Case, seed: int = 0) -> None:
         # The mode, the means to find it and what the survey has found are large, and go no further.
@@ -159,9 +165,25 @@ class Fit(Displayed):
         """Whether the reported σ is more than the noise."""
         return False
 
+    @cached_property
+    def _levels(self) -> LevelDraws:
+        return LevelDraws(self._design.rows)
+
+    @property
+    def _central(self) -> Pairs:
+        """Flat draws over which the reported estimates are averages."""
+        return Pairs(self._estimates[None])
+
+    def _at_levels(self, rows: Rows) -> Rows:
+        """Take the estimates of any levels as known."""
+        if rows.level is None:
+            return rows
+        units, codes = np.unique(rows.level, return_inverse=True)
+        return rows.at_levels(mean_levels(self._central, self._levels, units)[codes])
+
     def _mean(self, rows: Rows) -> Floats:
         """The estimate of each row's expected response."""
-        return rows.mean(self._estimates)
+        return self._at_levels(rows).mean(self._estimates)
 
     def _cov(self) -> Floats:
         raise NotImplementedError
@@ -238,6 +260,66 @@ class Fit(Displayed):
             return pd.DataFrame(None, index, ["estimate", "sd", "lower", "upper"], dtype=float)
         return self._derive(lump_sizes(layout), levels).set_axis(index)
 
+    def levels(self, prob: float = 0.95) -> pd.DataFrame:
+        """Estimate each unit's level, for a formula with ``(1 | id)``.
+
+        A level is added to xβ in every state, so under a log link it multiplies the drifts by its
+        exponential. The intervals include the error of the coefficients and of the spread.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the central intervals.
+
+        Returns
+        -------
+        DataFrame
+            By unit: ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
+        >>> formula, shops = "y ~ 1 + (1 | shop)", {"shop": list(range(30)) * 50}
+        >>> rows = mb.simulate(env, [[5, 8]], 1, shops, formula=formula, spread=2, seed=1)
+        >>> levels = mb.Model(formula, rows, env).fit_gls("variance").levels()
+        >>> truth = rows.groupby("shop")["level_shop"].first()
+        >>> bool(levels["estimate"].corr(truth) > 0.99)
+        True
+        """
+        if not self._levels.count:
+            raise InputError(
+                "This model has no levels. To give each unit one, add a term such as (1 | id) to "
+                "the formula."
+            )
+        table = level_table(self._paired_draws.flat, self._levels, prob, self._rng(stream=7))
+        estimate = mean_levels(self._central, self._levels, np.arange(len(table)))
+        return table.assign(estimate=estimate).set_axis(self._design.unit_labels)
+
+    def plot_levels(self, *, prob: float = 0.95) -> Figure:
+        """Plot the units' levels in order, with their intervals. Up to 40 units are named.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the intervals.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
+        >>> formula, shops = "y ~ 1 + (1 | shop)", {"shop": list(range(30)) * 50}
+        >>> rows = mb.simulate(env, [[5, 8]], 1, shops, formula=formula, spread=2, seed=1)
+        >>> mb.Model(formula, rows, env).fit_gls("variance").plot_levels().savefig("levels.png")
+        """
+        from mmlr_bayes.plots.levels import plot_levels
+
+        return plot_levels(self.levels(prob), prob, self._layout.family.linear)
+
     @property
     def environment(self) -> Environment:
         """The chain that the fit used."""
@@ -269,7 +351,10 @@ class Fit(Displayed):
 
     @property
     def residuals(self) -> pd.Series:
-        """Each row's response less its mean. The rows after a death are here, with a mean of 0."""
+        """Each row's response less its mean, which includes its unit's estimated level, if any.
+
+        The rows after a death are here, with a mean of 0.
+        """
         rows, fitted = self._design.new_rows(None)
         values = with_zeros(rows.y - self._mean(rows), fitted)
         if self._design.aside:
@@ -281,7 +366,8 @@ class Fit(Displayed):
     ) -> pd.DataFrame:
         """Estimate each state's drift, averaged over the rows by duration.
 
-        Every state is averaged over the same rows, so a difference is that of the state alone.
+        Every state is averaged over the same rows, so a difference is that of the state alone. With
+        levels, the drifts are those of the population's average unit.
 
         Parameters
         ----------
@@ -356,7 +442,8 @@ class Fit(Displayed):
         ----------
         new : DataFrame, optional
             The regressors and the duration; by default the training rows. Start and end states
-            are used where present. A response is ignored. A duration of 0 gives 0.
+            are used where present. A response is ignored. A duration of 0 gives 0. With levels, a
+            unit that was not fitted, or a row without one, draws its level from the population.
         prob : float
             The probability of the central intervals.
         seed : int or numpy.random.Generator, optional
@@ -385,14 +472,18 @@ class Fit(Displayed):
         """
         check_choice("interval", interval, ("response", "mean"))
         rows, running = self._new_rows(new, of_response=interval == "response")
-        if interval == "mean":
+        draws, rng = self._paired_draws.flat, self._rng(seed)
+        if interval == "response":
+            limits = predictive_interval(rows, draws, self._levels, prob, rng)
+        elif rows.level is not None:
+            parts = mean_draws(rows, draws, self._levels, rng)
+            limits = np.hstack([np.quantile(part, tails(prob), axis=0) for part in parts])
+        else:
             table = self._derive_all(row_means(rows), prob)
             if self._unpaired and rows.latent:
                 uncertain = replace(rows, rate_error=self._design.rows.rate_error)
                 table = widen_for_rates(table, uncertain, self._estimates, prob)
             limits = table[["lower", "upper"]].to_numpy().T
-        else:
-            limits = predictive_interval(rows, self._paired_draws.flat, prob, self._rng(seed))
         values = np.vstack([self._mean(rows), limits])
         values = with_zeros(values, running)
         return pd.DataFrame(values.T, running.index, ["mean", "lower", "upper"])
@@ -423,7 +514,9 @@ class Fit(Displayed):
         0.2
         """
         rows, running = self._new_rows(new)
-        draws = with_zeros(predictive_draws(rows, self._paired_draws, self._rng(seed)), running)
+        rng = self._rng(seed)
+        draws = predictive_draws(*self._levels.joined(rows, self._paired_draws, rng), rng)
+        draws = with_zeros(draws, running)
         return trees.dataset({"y": draws}, {"obs": row_labels(running.index)})["y"]
 
     def forecast(
@@ -499,13 +592,16 @@ class Fit(Displayed):
         pairs = self._sample(draws, rng)
         estimate = Futures(self._layout, self._estimates[None], ChainDraws.of(scheme), discount)
         drawn = Futures(self._layout, pairs.theta, self._chains(pairs, rng), discount)
+        if (units := cohort.units) is not None:
+            estimate = estimate.with_levels(mean_levels(self._central, self._levels, units)[None])
+            drawn = drawn.with_levels(self._levels.draw(pairs, units, rng))
         posterior = self._case.draws is not None
         source = Source(self.label, posterior, estimate, drawn, lambda: self._doubts)
         return Forecast(source, cohort, list(settings), horizon, progressbar)
 
     def _chains(self, pairs: Pairs, rng: np.random.Generator) -> ChainDraws:
         """Measured sojourns, or an older file, leave flat draws without rates of their own."""
-        (theta, rates, law), rows = pairs, self._design.rows
+        (theta, rates, law, _), rows = pairs, self._design.rows
         if rates is None and (error := rows.rate_error) and len(error.law.cells):
             rates, law = error.law.draw(rng, len(theta), rows.spans), error.law
         return ChainDraws.of(rows.spans.scheme, law, rates)
@@ -561,10 +657,11 @@ class Fit(Displayed):
         >>> model.fit_gls().validate().table["coverage"].round(1).to_dict()
         {'model': 0.9, 'overall pace': 0.9}
         """
-        return validate({"model": self}, (by, horizon, folds), prob, seed, executor, progressbar)
+        origins = {"model": self._required_origin}
+        return validate(origins, (by, horizon, folds), prob, seed, executor, progressbar)
 
     @property
-    def _required_origin(self) -> Origin:
+    def _required_origin(self) -> Refittable:
         if self._origin is None:
             raise InputError(
                 "This fit cannot be validated, because its file lacks the options that the model "
@@ -575,7 +672,9 @@ class Fit(Displayed):
     @cached_property
     def _doubts(self) -> list[Finding]:
         """The findings that bear on a forecast, some of which a fit leaves to `diagnose`."""
-        later = run_checks(self._finished_case(), IN_DIAGNOSE, only=("memory", "mean", "rates"))
+        later = run_checks(
+            self._finished_case(), IN_DIAGNOSE, only=("memory", "levels", "mean", "rates")
+        )
         return bearing_on_forecasts(self._design, later.findings, self._unpaired)
 
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
@@ -589,8 +688,8 @@ class Fit(Displayed):
         Returns
         -------
         DataFrame
-            Rows "noise", "sojourn randomness" and "total"; columns ``estimate``, ``sd``,
-            ``lower``, ``upper`` and ``share``.
+            Rows "noise", "sojourn randomness", any "levels", and "total"; columns ``estimate``,
+            ``sd``, ``lower``, ``upper`` and ``share``.
 
         Warns
         -----
@@ -679,7 +778,10 @@ class Fit(Displayed):
 
         theta = np.median(trees.flat(self._fixed_rate_draws), axis=0)
         theta[self._layout.beta] = self._fixed_rate_estimates[self._layout.beta]
-        return plot_residuals(self._case.survey.checked_rows, theta)
+        figure = plot_residuals(self._at_levels(self._case.survey.checked_rows), theta)
+        if self._levels.count:
+            figure.suptitle("Each row helped to estimate its unit's level, which narrows these")
+        return figure
 
     def to_arviz(self, sojourns: bool = False, *, seed: Seed = None) -> Any:
         """Return the draws in the form that the installed ``import arviz as az`` takes.
@@ -700,7 +802,8 @@ class Fit(Displayed):
             Every fit has ``posterior``, ``posterior_predictive`` and the data. A frequentist one's
             draws come from its sampling distribution. A Bayesian one also has ``prior``,
             ``prior_predictive`` and ``sample_stats``, with ``log_likelihood`` and ``log_prior``
-            wherever ArviZ would read them rightly.
+            wherever ArviZ would read them rightly. Any levels are the variable ``level``, along an
+            axis with their column's name. The predictions then use levels that the rows informed.
 
         Examples
         --------
@@ -712,20 +815,25 @@ class Fit(Displayed):
         """
         rng, rows, coords = self._rng(seed, stream=6), self._design.rows, self._design.coords
         reported, simulating = self._chains_of_draws(rng)
-        stride = export.row_stride(rows, reported.theta[..., 0].size)
-        some, posterior = (
-            simulating.take(np.s_[:, ::stride]),
+        stride, alike = export.row_stride(rows, reported.theta[..., 0].size), simulating is reported
+        reported, groups = export.with_levels(self._design, self._levels, reported, rng)
+        simulating, posterior = (
+            reported if alike else simulating,
             trees.paired_arrays(self._layout, reported),
         )
-        groups = trees.data_groups(rows, coords)
+        groups |= trees.data_groups(rows, coords)
+
+        def every(step: int) -> tuple[Rows, Pairs]:
+            return self._levels.joined(rows, simulating.take(np.s_[:, ::step]), rng)
+
         if sojourns:
-            step = max(stride, sojourn_stride(rows, simulating.theta))
-            drawn = draw_sojourns(rows, simulating.theta[:, ::step], rng)
+            own, some = every(step := max(stride, sojourn_stride(rows, simulating.theta)))
+            drawn = draw_sojourns(own, some.theta, rng)
             if step == 1:
                 posterior = trees.with_sojourns(posterior, drawn, rows)
             else:
                 groups["sojourns"] = trees.dataset({"sojourn": drawn}, coords, step)
-        y = predictive_draws(rows, some, rng)
+        y = predictive_draws(*every(stride), rng)
         groups["posterior_predictive"] = trees.dataset({"y": y}, coords, stride)
         groups = {"posterior": trees.dataset(posterior, coords), **groups}
         return export.for_arviz(groups | self._own_groups(stride, rng), self._attrs)
@@ -787,8 +895,10 @@ class Fit(Displayed):
 
     @cached_property
     def _replicates(self) -> Replicates:
-        rows = self._case.survey.checked_rows
-        draws = replicate(rows, self._fixed_rate_draws[:, :1000], self._rng())
+        theta, rng = self._fixed_rate_draws, self._rng()
+        theta = theta[:, : max(1000 // len(theta), 1)]
+        rows, pairs = self._levels.left_out(self._case.survey.checked, Pairs(theta), rng)
+        draws = replicate(rows, pairs.theta, rng)
         return rank_responses(rows, trees.flat(draws), None)
 
     def _positions(self, labels: Sequence[Hashable] | None) -> Ints:

@@ -20,7 +20,7 @@ from mmlr_bayes.estimators.estimate import Estimate, sample_estimate
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.rate_error import shifts
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.export import SHAPE
+from mmlr_bayes.results.export import SHAPE, with_levels
 from mmlr_bayes.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -39,7 +39,7 @@ class FrequentistFit(Fit):
 
     @property
     def _estimates(self) -> Floats:
-        return self._layout.constrain(self._estimate.free)
+        return self._estimate.constrain(self._layout, self._estimate.free)
 
     @property
     def _unpaired(self) -> bool:
@@ -75,13 +75,24 @@ class FrequentistFit(Fit):
         moves = None if self._moves is None else self._moves.theta - estimate.free
         with np.errstate(over="ignore"):
             free = estimate.free - estimate.bias + _reach(half, moves, levels)
-            lower, upper = layout.constrain(free)
-        sd[layout.positive] *= self._estimates[layout.positive]
+            lower, upper = estimate.constrain(layout, free)
+        sd *= self._stretch
         columns = {"estimate": self._estimates, "sd": sd, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, pd.Index(layout.names, name="parameter"))
 
+    @property
+    def _stretch(self) -> Floats:
+        """Each parameter's slope in its own coordinate. A spread's is a secant, as it may be 0."""
+        estimate, layout = self._estimate, self._layout
+        scale = np.where(layout.positive, self._estimates, 1)
+        if layout.varying:
+            sd = np.sqrt(estimate.cov[-1, -1])
+            ends = estimate.free + np.outer([-sd, sd], np.eye(layout.size)[-1])
+            scale[-1] = np.ptp(estimate.constrain(layout, ends)[:, -1]) / (2 * sd)
+        return scale
+
     def _cov(self) -> Floats:
-        scale = np.where(self._layout.positive, self._estimates, 1)
+        scale = self._stretch
         scale[self.summary()["sd"].isna()] = np.nan
         return self._free_cov * np.outer(scale, scale)
 
@@ -131,8 +142,8 @@ class FrequentistFit(Fit):
         check_count("chains", chains)
         pairs, coords = self._sample(chains * draws, self._rng(seed)), self._design.coords
         by_chain = pairs.take(np.arange(chains * draws).reshape(chains, -1))
-        arrays = trees.paired_arrays(self._layout, by_chain)
-        groups = {"posterior": trees.dataset(arrays, coords)}
+        by_chain, groups = with_levels(self._design, self._levels, by_chain, self._rng(seed, 7))
+        groups["posterior"] = trees.dataset(trees.paired_arrays(self._layout, by_chain), coords)
         return trees.make_tree(groups | trees.data_groups(self._design.rows, coords), self._attrs)
 
     @property
@@ -147,14 +158,15 @@ class FrequentistFit(Fit):
         check_draws(count)
         free = sample_estimate(self._estimate, self._layout, count, rng)
         pairs = self._with_rates(free, self._estimate, self._layout, rng)
-        return pairs._replace(theta=self._layout.constrain(pairs.theta))
+        return pairs._replace(theta=self._estimate.constrain(self._layout, pairs.theta))
 
     @cached_property
     def _simulated(self) -> tuple[Floats, Pairs]:
         estimate, layout, rng = self._for_simulation(), self._design.layout, self._rng(stream=2)
         free = sample_estimate(estimate, layout, _DRAWS, rng)
         pairs = self._with_rates(free, estimate, layout, rng).take(None)
-        return layout.constrain(free)[None], pairs._replace(theta=layout.constrain(pairs.theta))
+        moved = estimate.constrain(layout, pairs.theta)
+        return estimate.constrain(layout, free)[None], pairs._replace(theta=moved)
 
     @property
     def _fixed_rate_draws(self) -> Floats:
@@ -170,6 +182,7 @@ class FrequentistFit(Fit):
     def _stored(self, full: bool) -> tuple[dict[str, Any], dict[str, Any]]:
         estimate = self._estimate
         settings = {"variant": estimate.variant, "criterion": estimate.criterion}
+        settings |= {"blur": estimate.blur} if estimate.blur else {}
         arrays = {
             "estimate": estimate.free,
             "bias": estimate.bias,
@@ -240,6 +253,11 @@ class GLSFit(FrequentistFit):
             lines.append(
                 f"The paper's sigma^2 = {number(self.sigma**2)} holds the noise and the sojourn "
                 "randomness."
+            )
+        if self._is_papers and self._layout.varying:
+            lines.append(
+                "The paper's GLS uses the levels to predict, but its coefficients and its sigma "
+                'ignore them. fit_gls("variance") does not.'
             )
         return lines
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,20 +13,38 @@ import pandas as pd
 from mmlr_bayes._arguments import resolve_seed, tails
 from mmlr_bayes._progress import progress, showing_progress
 from mmlr_bayes._threads import completed
-from mmlr_bayes._types import Floats, Ints, Seed
+from mmlr_bayes._types import Floats, Ints, Mask, Seed
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, collect_warnings, explain, warn, worded
 from mmlr_bayes.forecasting.options import read_horizon
-from mmlr_bayes.held_out.predicting import predict_stretches, predictable
+from mmlr_bayes.held_out.predicting import Refit, predict_stretches, predictable
 from mmlr_bayes.held_out.scores import blocks_of, naive_scores
 from mmlr_bayes.held_out.split import NEVER, Split, split_rows
 from mmlr_bayes.results.validation import Scored, Validation
 
-if TYPE_CHECKING:
-    from mmlr_bayes.refitting import Origin
-    from mmlr_bayes.results.fit import Fit
+
+class Refittable(Protocol):
+    """What a fit knows of how it was made. `refitting.Origin` has the details."""
+
+    @property
+    def design(self) -> Design:
+        """The rows that were fitted."""
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """The options that were set."""
+
+    @property
+    def unit_labels(self) -> pd.Series | None:
+        """Each row's unit."""
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Flatten it for a file."""
+
+    def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
+        """Fit without the `held` rows."""
 
 
 class _Outcome(NamedTuple):
@@ -40,7 +59,7 @@ class _Outcome(NamedTuple):
 class _Job:
     """All that a worker needs."""
 
-    origin: Origin
+    origin: Refittable
     split: Split
     fold: int
     prob: float
@@ -56,23 +75,22 @@ class _Job:
     def _run(self) -> _Outcome:
         split, design = self.split, self.origin.design
         rng = np.random.default_rng([self.seed, self.fold])
-        fit = self.origin.without(split.fold == self.fold, resolve_seed(rng))
+        draws = int(np.clip(25 / tails(self.prob)[0], 1000, 2e4))  # 25 lie beyond each limit.
+        refit = self.origin.refit(split.fold == self.fold, draws, rng)
         own = split.fold[split.stretches.first] == self.fold
-        kept, lacking = predictable(fit._design, design.data, split.stretches.take(own))
+        kept, lacking = predictable(refit.design, design.data, split.stretches.take(own))
         if not kept.any():
             raise InputError(f"The other rows lack {lacking}.")
         own[own] = kept
         held, places = split.stretches.take(own), np.flatnonzero(own)
-        # At least 25 draws lie beyond each limit.
-        pairs = fit._paired_draws.flat.spread_to(int(np.clip(25 / tails(self.prob)[0], 1000, 2e4)))
         scores, ends = predict_stretches(
-            fit._design, (pairs.theta, fit._chains(pairs, rng)), design.data, held,
+            refit, design.data, held,
             held.total(design.rows.y[held.rows]), (split.horizon is None, self.prob), rng,
         )  # fmt: skip
         problem = (
             f"leaves out {np.sum(~kept):,} of its {len(kept):,} totals, as the other rows lack"
         )
-        ends = pd.DataFrame(ends, places, state_index(fit._design.layout.states))
+        ends = pd.DataFrame(ends, places, state_index(refit.design.layout.states))
         return _Outcome(scores.set_axis(places), ends, lacking and f"{problem} {lacking}.")
 
 
@@ -87,7 +105,7 @@ def choose_split(designs: list[Design], by: str, horizon: Any, folds: int, seed:
 
 
 def validate(
-    fits: dict[str, Fit],
+    origins: dict[str, Refittable],
     options: tuple[str, Any, int],
     prob: float,
     seed: Seed,
@@ -97,7 +115,6 @@ def validate(
 ) -> Validation:
     """Do the work of `Fit.validate`, whose first three arguments are the `options`."""
     tails(prob)
-    origins = {name: fit._required_origin for name, fit in fits.items()}
     designs, seed = [origin.design for origin in origins.values()], resolve_seed(seed)
     y = designs[0].rows.y
     for other in designs:
@@ -121,7 +138,7 @@ def validate(
         for name, k in jobs
         if done[name, k].problem
     ]
-    scores, ends = ({n: pd.concat([done[n, k][i] for k in folds]) for n in fits} for i in (0, 1))
+    scores, ends = ({n: pd.concat([done[n, k][i] for k in folds]) for n in origins} for i in (0, 1))
     # Every line is scored on the same stretches.
     kept = np.array(sorted(set.intersection(*(set(table.index) for table in scores.values()))))
     if not len(kept):
@@ -133,10 +150,10 @@ def validate(
         _describe(list(origins.values()), split, kept),
         {name: table.loc[kept] for name, table in scores.items()},
         {name: table.loc[kept] for name, table in _paces(designs[0], split, folds, prob).items()},
-        {n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in fits},
+        {n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in origins},
         blocks_of(split, first),
         f"{split.what}, in stretches" if split.horizon else split.what,
-        [*map(worded, notes), *dict.fromkeys(filter(None, map(_remark, designs)))],
+        [*map(worded, notes), *dict.fromkeys(r for d in designs for r in _remarks(d, split))],
     )
     return Validation(scored, designs[0].response.names[0], prob, compared)
 
@@ -152,7 +169,7 @@ def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[
     }
 
 
-def _describe(origins: list[Origin], split: Split, kept: Ints) -> pd.DataFrame:
+def _describe(origins: list[Refittable], split: Split, kept: Ints) -> pd.DataFrame:
     design, whole = origins[0].design, split.stretches
     first, spans = whole.first[kept], design.rows.spans
     units = next((found for o in origins if (found := o.unit_labels) is not None), None)
@@ -185,9 +202,13 @@ def _shares(design: Design, split: Split, kept: Ints, ends: pd.DataFrame) -> pd.
     return pd.DataFrame(lines, index, ["seen", "expected", "n"])
 
 
-def _remark(design: Design) -> str:
+def _remarks(design: Design, split: Split) -> Iterator[str]:
     if design.rates == "none" and len(design.layout.states) > 1:
-        return "A model without rates is given the held-out rows' measured sojourns."
+        yield "A model without rates is given the held-out rows' measured sojourns."
     if design.rates in {"given", "external"} and len(design.layout.states) > 1:
-        return "Rates that were given to a model stay as they are in every fold."
-    return ""
+        yield "Rates that were given to a model stay as they are in every fold."
+    if design.grouped_by_level and split.by == "groups":
+        yield worded(
+            "These units are new to each refit, so their levels are unknown. To see what levels "
+            "gain for units that you already follow, use ⟦by='time'¦--validate time⟧."
+        )

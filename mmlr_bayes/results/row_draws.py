@@ -1,6 +1,7 @@
 """Draws that have a value for every row. Each kind is made when it is first asked for."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import warn
+from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import (
     posterior_sojourns,
@@ -40,7 +42,7 @@ class RowDraws:
 
     The log-likelihood is that of `theta`, the draws at the estimated rates. The rest are for the
     `pairs`, though the sojourns keep those rates. `given` holds the arrays that exist already and
-    could not be made again.
+    could not be made again. All kinds share their draws of any `levels`.
     """
 
     def __init__(
@@ -52,12 +54,20 @@ class RowDraws:
         extent: Extent,
         given: dict[str, Floats] | None = None,
         progressbar: bool = True,
+        levels: LevelDraws | None = None,
     ) -> None:
         kept = np.s_[: extent.chains, :: extent.stride]
         self._likelihood, self._theta, self._pairs = likelihood, theta[kept], pairs.take(kept)
         self._seed, self.extent, self.progressbar = seed, extent, progressbar
         self.given = given or {}
-        self._made = dict(self.given)
+        self._made, self.levels = dict(self.given), levels or LevelDraws(likelihood.rows)
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """The draws that have values for the rows, with their levels."""
+        return self.levels.completed(
+            self._pairs, np.random.default_rng([self._seed, 3, len(KINDS)])
+        )
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -72,12 +82,22 @@ class RowDraws:
         return self._made[kind]
 
     def _make(self, kind: str, rng: np.random.Generator) -> Floats:
+        rows, pairs = self.levels.joined(self._likelihood.rows, self.pairs, rng)
         if kind == "sojourn":
-            return draw_sojourns(self._likelihood.rows, self._pairs.theta, rng)
+            return draw_sojourns(rows, pairs.theta, rng)
         if kind == "predictive":
-            return predictive_draws(self._likelihood.rows, self._pairs, rng)
-        values = self._likelihood.log_densities(trees.flat(self._theta), rng)
-        return values.reshape(*self._theta.shape[:2], -1)
+            return predictive_draws(rows, pairs, rng)
+        return log_densities(
+            self._likelihood, self.levels, Pairs(self._theta, levels=self.pairs.levels), rng
+        )
+
+
+def log_densities(
+    likelihood: Likelihood, levels: LevelDraws, pairs: Pairs, rng: np.random.Generator
+) -> Floats:
+    """Evaluate each row under each draw, given its unit's level. The draws keep their shape."""
+    rows, flat = levels.joined(likelihood.rows, pairs.flat, rng)
+    return likelihood.on(rows).log_densities(flat.theta, rng).reshape(*pairs.theta.shape[:-1], -1)
 
 
 def extent_within(

@@ -28,8 +28,10 @@ def parameter_arrays(layout: Layout, theta: Floats) -> dict[str, Any]:
 
 
 def paired_arrays(layout: Layout, pairs: Pairs) -> dict[str, Any]:
-    """Add any rates and their slopes, with the axes of `Design.coords`."""
+    """Add any levels, rates and slopes of those, with the axes of `Design.coords`."""
     arrays = parameter_arrays(layout, pairs.theta)
+    if pairs.levels is not None:
+        arrays["level"] = (layout.unit_axis,), pairs.levels
     if pairs.law and pairs.rates is not None:
         sloped = are_slopes(pairs.law.cells)
         arrays["rates"] = ("transition",), pairs.rates[..., are_rates(pairs.law.cells)]

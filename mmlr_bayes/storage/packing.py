@@ -44,6 +44,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     arrays |= {} if rows.measured is None else {"measured": rows.measured}
     arrays |= {} if design.unit is None else {"unit": design.unit}
     arrays |= {} if rows.offset is None else {"offset": rows.offset}
+    arrays |= {} if rows.level is None else {"level": rows.level}
     arrays |= pack_links(design)
     about_rates = None
     if design.rates_fit:
@@ -152,9 +153,8 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     own = settings["rates"] == "estimated"
     error = law and RateError(unpack_law(law), own)
     rates_fit = settings["rates_fit"] and unpack_rates(settings["rates_fit"], arrays, layout.states)
-    rows = Rows(
-        layout, arrays["y"], arrays["x"], z, spans, measured, group, error, arrays.get("offset")
-    )
+    offset, level = arrays.get("offset"), arrays.get("level")
+    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error, offset, level)
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
         settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit, links,

@@ -81,7 +81,7 @@ def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
     layout, scales = rows.layout, prior_scales(rows)
     each: list[Prior] = []
     for block in layout.blocks.values():
-        each += _spread(block.name, _default(block, scales), np.unique(block.cells)).values()
+        each += _scalars(block.name, _default(block, scales), np.unique(block.cells)).values()
     overrides = {} if overrides is None else overrides
     if not isinstance(overrides, Mapping):
         raise InputError("priors must be a dict, such as {'beta': Prior('Normal', sigma=10)}.")
@@ -96,10 +96,12 @@ def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
             raise InputError(f"priors[{key!r}] must be a Prior, not a {type(prior).__name__}.")
     for key, positions in targets.items():
         if key in overrides:
-            for place, prior in _spread(key, overrides[key], positions).items():
+            for place, prior in _scalars(key, overrides[key], positions).items():
                 if layout.positive[place] and support(prior)[0] < 0:
+                    what = "spread" if "spread" in key else "σ"
                     raise InputError(
-                        f"priors[{key!r}] allows a negative σ. Use Gamma, LogNormal or the like."
+                        f"priors[{key!r}] allows a negative {what}. Use Gamma, LogNormal or the "
+                        "like."
                     )
                 each[place] = prior
     return Priors(layout, tuple(each))
@@ -108,9 +110,11 @@ def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
 def _default(block: Block, scales: Scales) -> Prior:
     if block.name == "sigma":  # Shape 2 vanishes at σ = 0, where the exact likelihood is unbounded.
         return Prior("Gamma", alpha=2, beta=4 / scales.sigma)
+    if block.name == "spread":  # It is flat at 0, since units may well be alike.
+        return Prior("HalfNormal", sigma=scales.spread)
     if block.name == "noise":
         return Prior("Normal", mu=0, sigma=scales.noise)
-    return Prior("Normal", mu=scales.centre[block.where], sigma=scales.spread[block.where])
+    return Prior("Normal", mu=scales.centre[block.where], sigma=scales.width[block.where])
 
 
 def _targets(layout: Layout) -> dict[str, Ints]:
@@ -122,7 +126,7 @@ def _targets(layout: Layout) -> dict[str, Ints]:
     return targets | {name: np.array(k) for k, name in enumerate(layout.names) if "[" in name}
 
 
-def _spread(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:
+def _scalars(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:
     try:
         values = {
             k: np.broadcast_to(v.item() if v.size == 1 else v, positions.shape)
@@ -150,7 +154,7 @@ def prior_scales(rows: Rows) -> Scales:
     if layout.noise_by_state:
         share = rows.noise_time.sum(axis=0) / rows.duration.sum()
         sigma = sigma / np.sqrt(np.minimum(share / _RARE, 1))
-    return scales._replace(spread=np.maximum(scales.spread, _needed(rows, scales)), sigma=sigma)
+    return scales._replace(width=np.maximum(scales.width, _needed(rows, scales)), sigma=sigma)
 
 
 def _needed(rows: Rows, scales: Scales) -> Floats | float:

@@ -31,7 +31,7 @@ class Draws:
     """Parameter vectors of shape (chain, draw, parameter), and how they were made.
 
     `stats` are the sampler's statistics by (chain, draw), and `e_bfmi` by chain. `info` holds
-    plain numbers and text.
+    plain numbers and text. `levels` is by (chain, draw, unit), if the sampler drew those.
     `best_mode` is the posterior's mode, if the sampler looked for it. That, the `rivals`, the
     `replaced` runs and the options that the user `fixed` are for the checks, and are not saved.
     """
@@ -44,6 +44,7 @@ class Draws:
     rivals: tuple[Rival, ...] = ()
     replaced: tuple[Replaced, ...] = ()
     fixed: tuple[str, ...] = ()
+    levels: Floats | None = None
 
     @property
     def approximate(self) -> bool:

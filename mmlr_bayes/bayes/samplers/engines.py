@@ -86,12 +86,12 @@ def run_nutpie(
     meter: Meter,
 ) -> Any:
     """Sample `z` of the whitening, from among the `starts`, for as long as the `meter` allows."""
-    centre, root = whitening.centre, whitening.root
+    centre, root, transposed = whitening.centre, whitening.root, whitening.root.T
 
     def whitened(z: Floats) -> tuple[float, Floats]:
         meter.add(1)
         value, gradient = density(centre + root @ z)
-        return float(value), gradient @ root
+        return float(value), transposed @ gradient
 
     model = from_pyfunc(
         len(centre),

@@ -35,7 +35,7 @@ def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator
     sojourns = posterior_sojourns(rows, space.constrain(free)[0], rng)[0]
     cov = _conditional_cov(rows, space, whitening.centre, whitening.root)
     with PYTENSOR_LOCK:
-        model, slots = build_graph(target.design, space.priors, target.likelihood, False)
+        model, slots, _ = build_graph(target.design, space.priors, target.likelihood, False)
         names = {model.rvs_to_values[variable].name: where for variable, where in slots.items()}
         starts = [
             {name: point[where] for name, where in names.items()} | {"sojourn": paths}

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._resampling import nearly_equal, resample, smooth_weights
-from mmlr_bayes._types import Floats
+from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
 from mmlr_bayes.bayes.samplers.target import Target, posterior_mode
@@ -41,12 +41,13 @@ def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draw
         return np.nan_to_num(target.log_density(free), nan=lowest, neginf=lowest)
 
     if not likelihood.by_row and likelihood.seconds < _CHEAP_SECONDS:
-        # A robust posterior is the product of a factor for β and one for the noise.
-        beta = likelihood.rows.layout.beta
-        parts = [part for part in (beta, slice(beta.stop, None)) if best.point[part].size]
+        # A robust posterior is the product of a factor for β and any spread, and one for the noise.
+        layout, places = likelihood.rows.layout, np.arange(len(root))
+        noise = (places >= layout.beta.stop) & (places < layout.spread.start)
+        parts = [places[part] for part in (~noise, noise) if part.any()]
         mixtures = [_adapted(log_posterior, best.point, root, part, rng) for part in parts]
         points = [each.draw(rng, max(_PROPOSALS_A_DRAW * draws, _BATCH)) for each in mixtures]
-        free = np.hstack(points)
+        free = np.hstack(points)[:, np.argsort(np.concatenate(parts))]
         log_proposal = np.sum(list(map(Mixture.log_density, mixtures, points)), axis=0)
     else:
         count = draws if likelihood.seconds < _SLOW_SECONDS else max(draws // 2, 100)
@@ -82,7 +83,7 @@ def _adapted(
     log_posterior: Callable[[Floats], Floats],
     mode: Floats,
     root: Floats,
-    part: slice,
+    part: Ints,
     rng: np.random.Generator,
 ) -> Mixture:
     """Fit a proposal to a `part` of a cheap posterior, which is independent of the rest.

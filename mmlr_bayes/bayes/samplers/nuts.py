@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from mmlr_bayes.bayes.compat import group_arrays
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
@@ -37,9 +38,11 @@ class Nuts:
 
     def __init__(self, target: Target, settings: Settings) -> None:
         likelihood, rows = target.likelihood, target.likelihood.rows
+        quicker = "⟦method='laplace'⟧ or ⟦likelihood='moments'⟧"
+        quicker = "⟦fit('robust')⟧" if rows.layout.varying else quicker
         likelihood.warn_if_slow(
             4 * settings.chains * (settings.draws + 400),
-            "⟦method='laplace'⟧ or ⟦likelihood='moments'⟧ is far quicker.",
+            f"{quicker} is far quicker.",
         )
         self._space, self._rough, self._settings = target.space, target.whitening, settings
         self._fitted: Whitening | None = None
@@ -96,6 +99,10 @@ class Nuts:
         starts = (whitening.disperse if fitted else whitening.hot_starts)(rng, _STARTS)
         starts = np.linalg.solve(whitening.root, (starts - whitening.centre).T).T
         starts *= 1.5 if fitted else 1
+        size, evidence = len(whitening.centre), self._graph.evidence
+        if evidence:
+            whitening = _with_levels(whitening, count := len(evidence.info))
+            starts = np.hstack([starts, rng.standard_normal((_STARTS, count))])
         if self._density is None:
             with PYTENSOR_LOCK:
                 trace = run_pymc(
@@ -110,8 +117,22 @@ class Nuts:
                 meter=meter,
             )  # fmt: skip
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
-        theta = self._space.constrain(whitening.centre + z @ whitening.root.T)[0]
-        return collect(theta, trace, effort, settings.sampler or "nutpie")
+        root = (fitted or self._rough).root
+        theta = self._space.constrain(whitening.centre[:size] + z[..., :size] @ root.T)[0]
+        draws, layout = (
+            collect(theta, trace, effort, settings.sampler or "nutpie"),
+            whitening.layout,
+        )
+        if evidence is None:
+            return draws
+        mean, sd = evidence.given(theta[..., layout.beta], theta[..., layout.spread])
+        return replace(draws, levels=mean + sd * z[..., size:])
+
+
+def _with_levels(whitening: Whitening, count: int) -> Whitening:
+    """Add levels, which are standardised already. A sparse root keeps the cost linear in them."""
+    root = sparse.block_diag([whitening.root, sparse.eye_array(count)], format="csr")
+    return replace(whitening, centre=np.pad(whitening.centre, (0, count)), root=root)
 
 
 def _harder(effort: Effort, draws: Draws) -> Effort:

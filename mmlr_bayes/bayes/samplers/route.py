@@ -23,6 +23,11 @@ def sample_chains(target: Target, settings: Settings, rng: np.random.Generator) 
     """Sample by the route that the user asked for, or else by the best."""
     likelihood, space, rows = target.likelihood, target.space, target.design.rows
     budget, nuts = Budget(), None
+    if likelihood.by_row and rows.level is not None:  # Only NUTS can move so many variables.
+        nuts = Nuts(target, settings)
+        draws = nuts.first_run(rng, budget)
+        draws = nuts.improve(draws, rng, budget) if settings.automatic else draws
+        return replace(draws, fixed=settings.fixed)
     by_paths = likelihood.trusts_shape and serves(rows, space.priors)
     explicit = rows.latent and not settings.marginalize
     free_hand = not (settings.sampler or settings.target_accept or explicit)

@@ -33,7 +33,11 @@ _ROWS_A_PARAMETER = 3 * ROWS_A_PARAMETER  # Hidden sojourns make each row say le
 def many_rows(likelihood: Likelihood) -> bool:
     """Tell whether the posterior should be near normal, and near the likelihood's own mode."""
     rows = likelihood.rows
-    return likelihood.by_row and len(rows) >= _ROWS_A_PARAMETER * rows.layout.size
+    return (
+        likelihood.by_row
+        and rows.level is None
+        and len(rows) >= _ROWS_A_PARAMETER * rows.layout.size
+    )
 
 
 @dataclass(frozen=True, eq=False)

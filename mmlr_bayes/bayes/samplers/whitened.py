@@ -34,14 +34,14 @@ _compiled: OrderedDict[str, Any] = OrderedDict()
 
 def whitened_model(graph: Graph, whitening: Whitening) -> pm.Model:
     """Return a model of one flat vector `z`, with the same posterior as `graph`."""
-    logp, values = graph.model.logp(), {}
+    logp, values, root = graph.model.logp(), {}, whitening.root @ np.eye(len(whitening.centre))
     # The priors were checked, and the transforms keep σ positive.
     with pm.Model(model=None, check_bounds=False) as model:
         z = pm.Flat("z", shape=whitening.centre.shape)
         for variable, positions in graph.slots.items():
             value, flat = graph.model.rvs_to_values[variable], positions.ravel()
             # The gradient of indexing would take seconds longer to compile than that of a product.
-            chosen = whitening.centre[flat] + pt.constant(whitening.root[flat]) @ z
+            chosen = whitening.centre[flat] + pt.constant(root[flat]) @ z
             values[value] = value.type.filter_variable(
                 chosen.reshape(positions.shape) if positions.ndim else chosen.sum()
             )

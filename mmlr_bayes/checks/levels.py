@@ -1,0 +1,176 @@
+"""Whether the effects within units differ from the fitted ones, as in Hausman's test."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mmlr_bayes._display import roughly
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.checks.dependence import mostly_alone, tamed, within_p_value
+from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
+from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.errors import listing
+from mmlr_bayes.estimators.linear import LinearFit
+from mmlr_bayes.estimators.omitted import MeanTests
+from mmlr_bayes.findings import (
+    BOUND,
+    LEVEL,
+    ROBUST,
+    SLIGHT,
+    Finding,
+    note,
+    ok,
+    p_text,
+    warning,
+)
+from mmlr_bayes.formulas.grammar import level_term
+from mmlr_bayes.likelihood.protocol import Likelihood
+
+# The test's error comes from the units' scatter, which fewer cannot measure.
+_LEAST_UNITS = 10
+# A quantity whose error grows by more than this within units hardly varies within them.
+_BETWEEN = 30.0
+
+
+def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
+    """Warn if the units' levels are tied to their states or their regressors."""
+    names, unit = _units(survey)
+    rows, unit = survey.chain_rows, unit[survey.chained]
+    if survey.gls is None or len(np.unique(unit)) < _LEAST_UNITS or mostly_alone(unit):
+        return [note("levels", "The units are too few or too small to tell whether they differ.")]
+    fitted, whole = rows.level is not None, _within_groups(unit, rows.group)
+    if fitted and survey.by_duration and not whole:
+        headline = "The intervals may be too narrow, as the groups divide the units."
+        evidence = (
+            "The paper's GLS ignores the levels, and allows for them only through the groups."
+        )
+        advice = "Leave out ⟦groups=⟧, or use ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
+        return [warning("levels", headline, evidence, advice)]
+    rows = replace(rows, level=unit, rate_error=survey.rows.rate_error)
+    rows = rows if whole else replace(rows, group=np.unique(unit, return_inverse=True)[1])
+    pooling = None if survey.by_duration else survey.gls.pooling
+    tests = MeanTests(rows, survey.gls.coefficients, pooling)
+    own, within = tests.by_time, tests.within_units()
+
+    terms, slopes = _quantities(survey)
+    errors = np.linalg.norm([slopes @ within.root, slopes @ own.root], axis=2)
+    testable = errors[0] < _BETWEEN * errors[1]
+    gaps = np.abs(slopes @ (within.coefficients - own.coefficients)) * testable
+    sure = gaps > np.linalg.norm(own.influence @ slopes.T, axis=0) * np.sqrt(
+        len(rows) / len(survey.rows)
+    )
+    differ = fitted or within_p_value(tamed(own.residual), unit) < LEVEL
+    of_states = np.array([term is None for term in terms], dtype=bool)
+    for kind in (of_states, ~of_states) if differ else ():
+        if not (kind & sure & (gaps > HARMFUL)).any():
+            continue
+        if (p_value := tests.disagreement(within, slopes[kind & testable])) < LEVEL / 2:
+            moves = _moves(survey, own, within, terms[np.argmax(gaps * kind * sure)])
+            return [_tied(survey, names, f"{moves} ({p_text(p_value)})", likelihood)]
+
+    share = 1 - (within.rss / (len(rows) - len(np.unique(unit)))) / (own.rss / len(rows))
+    if not fitted and differ and share > SLIGHT:
+        headline = f"Levels for {listing(names)} would sharpen predictions."
+        evidence = (
+            f"They hold about {share:.0%} of the variance that the model leaves. The effects do "
+            "not clearly depend on them."
+        )
+        return [note("levels", headline, evidence, *_adding(survey, names, likelihood))]
+    unseen = gaps + BOUND * errors[0] * np.sqrt(within.rss / len(rows))
+    if not testable.any() or unseen[of_states if of_states.any() else testable].max() > SHOWN:
+        return [note("levels", "The rows cannot tell whether units that differ bias the effects.")]
+    return [ok("levels", f"The effects within each {listing(names)} agree with the fitted ones.")]
+
+
+def _units(survey: Survey) -> tuple[tuple[Hashable, ...], Ints]:
+    """Prefer the units that have levels, then any that are followed in time, and then groups."""
+    design, rows = survey.design, survey.rows
+    if rows.level is not None:
+        return (rows.layout.varying,), rows.level
+    if design.unit is not None and design.unit.any() and design.unit_names:
+        return design.unit_names, design.unit
+    assert rows.group is not None
+    return design.columns.groups, rows.group
+
+
+def applies(survey: Survey) -> bool:
+    """Tell whether there are units or groups."""
+    design = survey.design
+    named = design.unit is not None and design.unit.any() and design.unit_names
+    return bool(named) or survey.rows.group is not None
+
+
+def _within_groups(unit: Ints, group: Ints | None) -> bool:
+    return group is not None and len(np.unique(unit * (group.max() + 1) + group)) == len(
+        np.unique(unit)
+    )
+
+
+def _quantities(survey: Survey) -> tuple[list[int | None], Floats]:
+    """Differentiate what a common level leaves alone, as shares of a typical drift.
+
+    Those are each state's distance from the others, and each term's effect over one sd of it.
+    """
+    assert survey.gls
+    rows, layout, pilot = survey.rows, survey.rows.layout, survey.gls.coefficients
+    drifts, slopes = survey.drifts.values(pilot[None])[0], survey.drifts.slopes(pilot)
+    drifts, slopes, shares = drifts[layout.live], slopes[layout.live], _shares(survey)
+    typical = max(np.sqrt(np.mean(drifts**2)), 1e-300) if layout.family.linear else 1.0
+    slopes = slopes / (typical if layout.family.linear else drifts[:, None])
+    states = slopes - shares @ slopes if len(slopes) > 1 else slopes[:0]
+    sd = rows.x.std(axis=0)
+    terms = np.flatnonzero(sd > 1e-12 * np.abs(rows.x).max(axis=0))
+    by_term = shares @ np.eye(len(pilot))[layout.cells[terms]] * sd[terms, None] / typical
+    return [None] * len(states) + terms.tolist(), np.vstack([states, by_term])
+
+
+def _shares(survey: Survey) -> Floats:
+    time = survey.rows.sojourn_mean.sum(axis=0)[survey.rows.layout.live]
+    return np.asarray(time / time.sum())
+
+
+def _moves(survey: Survey, own: LinearFit, within: LinearFit, term: int | None) -> str:
+    assert survey.gls
+    pilot, layout = survey.gls.coefficients, survey.rows.layout
+    if term is not None:
+        before, after = (
+            roughly((pilot + fit.coefficients)[layout.cells[term]] @ _shares(survey))
+            for fit in (own, within)
+        )
+        return f"the average slope of {layout.terms[term]!r} from {before} to {after}"
+    return f"the effects: {Moves.of_steps(survey, own, within).text}"
+
+
+def _adding(
+    survey: Survey, names: tuple[Hashable, ...], likelihood: Likelihood | None
+) -> tuple[str, dict[str, Any], dict[str, Any] | None]:
+    """Return the advice, the remedy and the way of fitting that add levels."""
+    if len(names) > 1 or not isinstance(names[0], str):
+        return "Make a column, such as 'id', that names each unit, and add (1 | id).", {}, None
+    formula = f"{survey.design.response.formula} + {level_term(names[0])}"
+    robust = likelihood is not None and not likelihood.by_row
+    advice = f"Give each its own level, with ⟦formula={formula!r}⟧"
+    advice += "." if robust else " and ⟦fit('robust')⟧."
+    lasting = " That helps only if they are lasting units, such as patients, and not weeks."
+    return advice + lasting, {"formula": formula}, None if robust else ROBUST
+
+
+def _tied(
+    survey: Survey, names: tuple[Hashable, ...], moves: str, likelihood: Likelihood | None
+) -> Finding:
+    evidence = f"Comparing only rows of the same {listing(names)} moves {moves}."
+    if survey.rows.level is None:
+        headline = f"The effects are probably biased, as each {listing(names)} has its own level."
+        return warning("levels", headline, evidence, *_adding(survey, names, likelihood))
+    if survey.by_duration:
+        headline = "The effects are probably biased, because the paper's GLS ignores the levels."
+        advice = "Use ⟦fit('robust')⟧, or ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
+        return warning("levels", headline, evidence, advice, refit=ROBUST)
+    headline = "The effects may keep some bias, as the levels are tied to the states or the terms."
+    advice = (
+        "The truth is probably nearer the figures within units. Add a term that explains why the "
+        "units differ, such as their size, or follow each unit for longer."
+    )
+    return warning("levels", headline, evidence, advice)

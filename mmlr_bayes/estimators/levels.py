@@ -1,0 +1,250 @@
+"""What the rows say of each unit's level and of the levels' spread, by their mean and variance.
+
+Here coefficients alone are always those of the average unit. Under a log link they hold the
+levels' mean, and a `fitted` level is measured from that unit too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mmlr_bayes._numerics import totals_by
+from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.estimators.linear import LinearFit, Pooling
+from mmlr_bayes.estimators.rate_error import rate_slopes
+from mmlr_bayes.estimators.statistic import LEAST_DOF, Statistic
+from mmlr_bayes.likelihood.moments import response_variance
+
+# So many points give the moments of a skewed posterior to three digits.
+_NODES, _WEIGHTS = special.roots_hermitenorm(11)
+# Under a log link: a smaller spread would lose a unit's evidence in rounding, and a larger one
+# would put the average unit 3,000 times above the typical one.
+_LEAST_LOG_SPREAD, _MOST_LOG_SPREAD = 0.05, 4.0
+_STEP = 0.01  # A difference over this much of a level is good to a percent.
+
+
+class Evidence(NamedTuple):
+    """Each level's log-likelihood, as a parabola with a curvature `info` and a `score` at zero.
+
+    The score falls by `slopes` as the coefficients, and then any rates, move from the `pilot`.
+    """
+
+    info: Floats
+    score: Floats
+    slopes: Floats
+    pilot: Floats
+
+    def given(self, point: Any, spread: Any) -> tuple[Any, Any]:
+        """Return the levels' means and sds, for arrays or tensors. `spread` keeps its axis."""
+        sd = spread * (1 + spread**2 * self.info) ** -0.5
+        return sd**2 * (self.score - (point - self.pilot) @ self.slopes.T), sd
+
+    def of_units(self, units: Ints) -> Evidence:
+        """Select units. Nothing is known of those past the last."""
+        known = units < len(self.info)
+        info, score, slopes = (np.zeros((len(units), *part.shape[1:])) for part in self[:3])
+        info[known], score[known], slopes[known] = (part[units[known]] for part in self[:3])
+        return Evidence(info, score, slopes, self.pilot)
+
+
+class Scatter(NamedTuple):
+    """The units' own estimates scatter by the spread, and by a typical one's error, `blur`.
+
+    The `statistic` is the logarithm of that sd, which is near normal even where the spread is zero.
+    It is too low by `bias` on average.
+    """
+
+    statistic: Statistic
+    blur: float
+    bias: float
+
+    def log_density(self, spread: Any, log1p: Any = np.log1p) -> Any:
+        """Evaluate at spreads with a last axis of 1, or at a tensor."""
+        expected = np.log(self.blur) + 0.5 * log1p((spread / self.blur) ** 2) - self.bias
+        return self.statistic.log_density(expected, log1p)
+
+    def slope(self, spread: Floats) -> Floats:
+        """Return that log-density's derivative in the log of the spread."""
+        total = spread**2 + self.blur**2
+        return self.statistic.slope(0.5 * np.log(total) - self.bias) * spread**2 / total
+
+
+@dataclass(frozen=True, eq=False)
+class Levels:
+    """The levels at a pilot `theta`, of coefficients and noise, and at a `spread`.
+
+    The rows' variances are multiplied by `dispersion`, in a family that has no σ to do that.
+    """
+
+    rows: Rows
+    theta: Floats
+    spread: float = 0.0
+    dispersion: float = 1.0
+
+    @property
+    def _unit(self) -> Ints:
+        assert self.rows.level is not None
+        return self.rows.level
+
+    @property
+    def _straight(self) -> bool:
+        return self.rows.layout.family.linear
+
+    @cached_property
+    def _reach(self) -> Floats:
+        return self.rows.level_slopes(self.theta)
+
+    @cached_property
+    def _variances(self) -> tuple[Floats, Floats]:
+        """Under a factor f, a row's variance is about a f + b f². Return a and b."""
+        rows, variance = self.rows, self.dispersion * response_variance(self.rows, self.theta)
+        if self._straight:
+            return variance, np.zeros(len(rows))
+        raised = response_variance(rows.at_levels(np.full(len(rows), _STEP)), self.theta)
+        power = np.log(self.dispersion * raised / variance) / _STEP
+        share = np.clip(power - 1, 1e-6, 1 - 1e-6)
+        return variance * (1 - share), variance * share
+
+    @cached_property
+    def _weights(self) -> Floats:
+        return np.asarray(self._reach / np.add(*self._variances))
+
+    def _evidence(self, *, of_others: bool) -> Evidence:
+        rows, weights = self.rows, self._weights
+        by_row = np.column_stack([self._reach, rows.y - rows.mean(self.theta)])
+        by_row = np.column_stack(
+            [by_row, weights * self._variances[1], rows.mean_slopes(self.theta)]
+        )
+        sums = totals_by(self._unit, by_row := by_row * weights[:, None])
+        sums = sums[self._unit] - by_row if of_others else sums
+        (info, score, squared), slopes = sums[:, :3].T.copy(), sums[:, 3:]
+        if not self._straight:
+            seen = info > 1e-12 * info.max()
+            whole, share = info[seen], np.clip(squared[seen] / info[seen], 1e-6, 1 - 1e-6)
+            ratio, spread = (
+                np.maximum(1 + score[seen] / whole, 0),
+                max(self.spread, _LEAST_LOG_SPREAD),
+            )
+            info[seen], score[seen] = _of_factors(ratio, (1 - share) / whole, share / whole, spread)
+            slopes[seen] *= (info[seen] / whole)[:, None]
+        return Evidence(info.clip(0), score, slopes, self.theta[rows.layout.beta])
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        """What each unit's rows say of its level."""
+        return self._evidence(of_others=False)
+
+    def evidence_of_others(self) -> Evidence:
+        """Find, for each row, what the other rows of its unit say."""
+        return self._evidence(of_others=True)
+
+    def slopes_in_rates(self) -> Floats:
+        """Return how each unit's score falls with the rates' parameters."""
+
+        def sums(other: Rows) -> Floats:
+            return totals_by(self._unit, (self._weights * other.mean(self.theta))[:, None])[:, 0]
+
+        whole = np.bincount(self._unit, self._weights * self._reach).clip(1e-300)
+        return np.asarray((rate_slopes(self.rows, sums) * self.evidence.info / whole).T)
+
+    @cached_property
+    def fitted(self) -> Floats:
+        """Each unit's level, such that its drifts are the expected ones."""
+        typical = 0 if self._straight else -(self.spread**2) / 2
+        info, score, *_ = self.evidence
+        variance = self.spread**2 / (1 + self.spread**2 * info)
+        return np.asarray(
+            typical + variance * (score - info * typical + 0.5 * (not self._straight))
+        )
+
+    def applied_to(self, rows: Rows) -> Rows:
+        """Take the fitted levels as known, on these rows or on the same under other rates."""
+        return rows.at_levels(self.fitted[self._unit])
+
+    def working(self, variance: Floats) -> tuple[Floats, Pooling]:
+        """Turn the average unit's row variances into the parts of the units' covariance."""
+        between = self.spread**2 if self._straight else np.expm1(self.spread**2)
+        variance = self.dispersion * variance + between * self._variances[1]
+        info = np.bincount(self._unit, self._reach**2 / variance)
+        return variance, Pooling(self._unit, self._reach, (1 + between * info) ** -0.5)
+
+    def leverage(self, linear: LinearFit) -> Floats:
+        """Return each row's leverage, through its unit's level and through the coefficients."""
+        parts, known = self._weights * self._reach, self.spread**2 * self.evidence.info
+        each = known / (1 + known) / np.bincount(self._unit, parts).clip(1e-300)
+        through = np.sum(linear.pooled(linear.basis) ** 2, axis=1)
+        return np.asarray(np.minimum(parts * each[self._unit] + through, 1))
+
+    def _moments(self, linear: LinearFit) -> tuple[Floats, Floats, Floats]:
+        """Return each unit's weight, its weighted residual squared, and 1 less its leverage."""
+        info, score, *_ = self.evidence
+        weight, residual = np.array([info, score]) / (1 + self.spread**2 * info)
+        if not self._straight:  # The typical unit lies below the average one.
+            residual -= weight * residual.sum() / weight.sum()
+        along = self._reach / linear.sd
+        leverage = np.sum(totals_by(self._unit, linear.basis * along[:, None]) ** 2, axis=1)
+        leverage /= np.bincount(self._unit, along**2).clip(1e-300)
+        return weight, residual**2, np.maximum(1 - leverage, 1e-6)
+
+    def _total(self, linear: LinearFit) -> tuple[float, float]:
+        """Return the variance of the units' own estimates, and a typical one's error variance."""
+        weight, squares, left = self._moments(linear)
+        expected = weight.sum() / (weight @ weight)
+        return expected * squares.sum() / (weight @ left), max(expected - self.spread**2, 1e-300)
+
+    def refitted(self, theta: Floats, linear: LinearFit) -> tuple[Levels, float]:
+        """Take a step towards restricted maximum likelihood. Also give its size, in errors."""
+        moved, rows = replace(self, theta=theta), self.rows
+        if not rows.layout.family.has_sigma:
+            given = moved.applied_to(rows)
+            squares = (rows.y - given.mean(theta)) ** 2 / response_variance(given, theta)
+            spare = max(np.sum(1 - moved.leverage(linear)), 1)
+            moved = replace(moved, dispersion=max(squares.sum() / spare, 1))
+        total, blur = moved._total(linear)
+        spread = min(max(total - blur, 0) ** 0.5, np.inf if self._straight else _MOST_LOG_SPREAD)
+        step = abs(np.log((spread**2 + blur) / (self.spread**2 + blur)))
+        step += np.abs(np.log(np.add(*moved._variances) / np.add(*self._variances))).mean()
+        return replace(moved, spread=spread), float(step * np.sqrt(len(self.fitted) / 2))
+
+    def scatter(self, linear: LinearFit) -> Scatter:
+        """Give the spread its error: a sandwich's, but no less than normal levels would have."""
+        (weight, squares, left), (total, blur) = self._moments(linear), self._total(linear)
+        dof = float(np.maximum(weight.sum() * (weight @ left) / (weight @ weight), 1))
+        lines = squares / squares.sum().clip(1e-300) - weight * left / (weight @ left)
+        variance = max(lines @ lines, special.polygamma(1, dof / 2))
+        # The blur is only as sure as the noise within the units.
+        variance += min(blur / total, 1) ** 2 * 2 / max(float(np.sum(1 - self.leverage(linear))), 1)
+        parts = [np.log(total) / 2], [[np.sqrt(variance) / 2]], [max(dof, LEAST_DOF)]
+        bias = (np.log(dof / 2) - special.digamma(dof / 2)) / 2
+        return Scatter(Statistic(*map(np.array, parts)), blur**0.5, float(bias))
+
+
+def _of_factors(ratio: Floats, a: Floats, b: Floats, spread: float) -> tuple[Floats, Floats]:
+    """Find the parabola that gives a log factor the posterior mean and variance that it has.
+
+    Its unit's `ratio` of seen to expected has the mean f and the variance a f + b f², and is given
+    the negative binomial's likelihood for those. That is exact for counts and for gamma amounts.
+    """
+    precision, typical = spread**-2, -(spread**2) / 2
+    mode = np.log((ratio + (a + b) * precision) / (1 + (a + b) * precision))
+    for _ in range(50):
+        factor = np.exp(mode)
+        curvature = factor * (a + b * ratio) / (a + b * factor) ** 2 + precision
+        step = ((ratio - factor) / (a + b * factor) - precision * (mode - typical)) / curvature
+        mode += step.clip(-0.7, 0.7)  # Longer steps can swing for ever.
+        if np.abs(step).max(initial=0) < 1e-8:
+            break
+    moves, factor = np.outer(_NODES, curvature**-0.5), np.exp(mode)
+    rise = np.log1p(b * factor / (a + b * factor) * np.expm1(moves))
+    log_density = ratio / a * (moves - rise) - rise / b + 0.5 * _NODES[:, None] ** 2
+    log_density -= precision * moves * (mode - typical + moves / 2)
+    weights = special.softmax(log_density + np.log(_WEIGHTS)[:, None], axis=0)
+    mean = np.sum(weights * moves, axis=0)
+    variance = np.sum(weights * (moves - mean) ** 2, axis=0)
+    return 1 / variance - precision, (mode + mean) / variance - precision * typical

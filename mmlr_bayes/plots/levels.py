@@ -1,0 +1,38 @@
+"""The units' levels, in order."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mmlr_bayes._canvas import BLUE, GREY, ORANGE, legend, literal, panels
+from mmlr_bayes._numerics import evenly
+
+# So many names fit on a page, and so many intervals side by side can be told apart.
+_NAMED, _DRAWN = 40, 150
+
+
+def plot_levels(table: pd.DataFrame, prob: float, linear: bool) -> Figure:
+    """Name a few units. Draw many as a curve, with the intervals of evenly spaced ones."""
+    table, count, name = table.sort_values("estimate"), len(table), literal(table.index.name)
+    figure, (panel,) = panels(1, 1, 6.5, 1.2 + 0.2 * count if count <= _NAMED else 4.5)
+    ranks, some = np.arange(1, count + 1), evenly(count, _DRAWN)
+    limits = table["lower"].iloc[some], table["upper"].iloc[some]
+    which = f" of {len(limits[0])} of the units" if count > _DRAWN else ""
+    (points,) = panel.plot(
+        table["estimate"], ranks, "o", color=BLUE, ms=4 if count <= _NAMED else 2
+    )
+    entries = {
+        "estimate": points,
+        f"{100 * prob:g}% interval{which}": panel.hlines(
+            ranks[some], *limits, GREY, lw=1, zorder=1
+        ),
+        "a typical unit": panel.axvline(0, color=ORANGE, ls="--", lw=1),
+    }
+    panel.set_ylabel(name if count <= _NAMED else f"rank of {name}")
+    if count <= _NAMED:
+        labels = [text if len(text) <= 40 else f"{text[:39]}…" for text in map(str, table.index)]
+        panel.set_yticks(ranks, list(map(literal, labels)))
+    panel.set_xlabel("added to each drift" if linear else "added to the log of each drift")
+    panel.set_title(f"The levels of {count:,} units")
+    legend(figure, entries)
+    return figure
