@@ -22,7 +22,7 @@ quick: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 $(QUICK:%=tests/test_%.py)
 
 # The tests that depend on the versions of PyMC, ArviZ or pandas.
-STACK := arviz caches checks distributions package plots posterior priors results samplers storage surface tables
+STACK := arviz caches checks distributions levels package plots posterior priors results samplers storage surface tables
 test-stack: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
 

@@ -1,7 +1,7 @@
 """Levels: bias, coverage, the power of their check, and their cost.
 
 python benchmarks/levels.py [DATA SETS [PART ...]], where the parts are tied, coverage, families,
-exact and time. Robust posteriors are by the Laplace method, except in the times.
+exact, built and time. Robust posteriors are by the Laplace method, except in the times.
 """
 
 import subprocess
@@ -71,6 +71,18 @@ def exact_trial(rows, number):
     return {"rows": rows, "divergences": fit._draws.divergences} | covered(fit, data, 2.0)
 
 
+def built():
+    """Sample the model of `build()` as a PyMC user would, with every default."""
+    import pymc as pm
+
+    found = {}
+    for units, rows in ((100, 2), (10, 200)):
+        with mb.Model(LEVELLED, shops(1, units, rows)).build():
+            trace = pm.sample(nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False)
+        found[f"{units} units of {rows} rows"] = int(trace["sample_stats"]["diverging"].sum())
+    show("pm.sample on build()", pd.Series(found).to_frame("divergences"))
+
+
 TIMED = """
 import resource, sys, time, warnings
 warnings.simplefilter("ignore")
@@ -85,7 +97,7 @@ PLAIN = """
 import pymc as pm
 with pm.Model():
     level = pm.Normal("level", 0, pm.HalfNormal("spread", 5), shape=40)
-    beta, x, t = pm.Normal("beta", 0, 10, shape=2), data["x"].to_numpy(), data["duration"].to_numpy()
+    beta, (x, t) = pm.Normal("beta", 0, 10, shape=2), data[["x", "duration"]].to_numpy().T
     mean = t * (beta[0] + beta[1] * x + level[data["id"].to_numpy()])
     pm.Normal("y", mean, pm.HalfNormal("sigma", 5) * t**0.5, observed=data["y"].to_numpy())
     pm.sample(nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False)
@@ -114,12 +126,15 @@ def times():
 
 if __name__ == "__main__":
     numbers = range(int(sys.argv[1]) if sys.argv[1:] else 200)
-    parts = sys.argv[2:] or ["tied", "coverage", "families", "exact", "time"]
+    parts = sys.argv[2:] or ["tied", "coverage", "families", "exact", "built", "time"]
     if "tied" in parts:
         table = pd.DataFrame(in_parallel(tied_trial, [(k,) for k in numbers]))
         show("Levels tied to the states; being busy adds 3", table.mean().to_frame("mean"))
     logged = ["poisson", "negative_binomial", "gamma", "tweedie"]
-    for part, families, some in (("coverage", ["gaussian"], numbers), ("families", logged, numbers[::2])):
+    for part, families, some in (
+        ("coverage", ["gaussian"], numbers),
+        ("families", logged, numbers[::2]),
+    ):
         if part in parts:
             cases = [(family, rows, k) for family in families for rows in (3, 30) for k in some]
             table = pd.DataFrame(in_parallel(coverage_trial, cases))
@@ -127,5 +142,7 @@ if __name__ == "__main__":
     if "exact" in parts:
         table = pd.DataFrame([exact_trial(rows, k) for rows in (3, 30) for k in numbers[::4]])
         show("The exact posterior", table.groupby("rows").mean())
+    if "built" in parts:
+        built()
     if "time" in parts:
         times()

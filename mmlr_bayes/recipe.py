@@ -39,7 +39,7 @@ class Recipe:
     own: bool = False
 
     @property
-    def _observed(self) -> Observation:
+    def observed(self) -> Observation:
         """The units that have levels are the groups, unless others were named."""
         return self.seen.otherwise(groups=parse_side(self.regression.formula, "rhs").varying)
 
@@ -52,7 +52,7 @@ class Recipe:
         return build_design(selection, seen, self.regression, rates)
 
     def _select(self) -> tuple[Selection, Observation, RatesModel]:
-        rates, model, seen = self.environment, RatesModel(phases=self.phases), self._observed
+        rates, model, seen = self.environment, RatesModel(phases=self.phases), self.observed
         if isinstance(rates, RatesFit):
             seen = rates._handed_on(seen)
         if rates is not None or self.regression.sojourns is not None:
@@ -105,7 +105,7 @@ class Recipe:
 
     def _estimated(self, old: RatesFit | None, changes: Mapping[str, Any]) -> Recipe:
         """Take the rates from these rows, with the options of any `old` estimate."""
-        seen, model = self._observed, RatesModel(phases=self.phases).changed(changes)
+        seen, model = self.observed, RatesModel(phases=self.phases).changed(changes)
         if old is None and not _beyond_model(model):
             return replace(self, phases=model.phases)
         if old is not None:
@@ -120,7 +120,7 @@ class Recipe:
             seen = theirs.changed({**named, **changes})
             model = model.changed({"paths": False, **changes})
             if changes.get("phases") == 2:  # The order of the rows matters to the rates now.
-                own = self._observed
+                own = self.observed
                 seen = seen.otherwise(unit=own.unit, time=own.time, groups=own.groups)
         rows = complete_rows(self.frame, seen, model) if self.regression.dropna else self.frame
         return replace(self, environment=estimate(rows, seen, model), phases=None, own=True)

@@ -71,7 +71,10 @@ class Origin:
         recipe, rates = self.recipe, self.design.rates_fit
         of_rates = vars(rates._options[1]) if rates and rates._options else {}
         found = (
-            vars(recipe.regression) | vars(recipe.seen) | of_rates | {"rates": self.design.rates}
+            vars(recipe.regression)
+            | vars(recipe.observed)
+            | of_rates
+            | {"rates": self.design.rates}
         )
         found["priors"] = recipe.regression.priors or found.get("priors")
         found["phases"] = None if self.design.rows.spans.scheme.shapes is None else 2

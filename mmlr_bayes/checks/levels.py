@@ -72,7 +72,7 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
 
     share = 1 - (within.rss / (len(rows) - len(np.unique(unit)))) / (own.rss / len(rows))
     if not fitted and differ and share > SLIGHT:
-        headline = f"Levels for {listing(names)} would sharpen predictions."
+        headline = f"Levels for {listing(names)} may sharpen predictions."
         evidence = (
             f"They hold about {share:.0%} of the variance that the model leaves. The effects do "
             "not clearly depend on them."
@@ -153,7 +153,10 @@ def _adding(
     robust = likelihood is not None and not likelihood.by_row
     advice = f"Give each its own level, with ⟦formula={formula!r}⟧"
     advice += "." if robust else " and ⟦fit('robust')⟧."
-    lasting = " That helps only if they are lasting units, such as patients, and not weeks."
+    lasting = (
+        " Levels predict better only for lasting units, such as patients, and not for weeks. If "
+        "the mean check warns too, its cause can look like this."
+    )
     return advice + lasting, {"formula": formula}, None if robust else ROBUST
 
 

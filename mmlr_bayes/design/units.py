@@ -122,4 +122,8 @@ def _mistyped(new: list[Hashable], known: pd.Index) -> dict[Hashable, list[Hasha
     for label in known:
         by_digits.setdefault(re.sub(r"\D", "", str(label)), []).append(label)
     pairs = ((a, b) for a in new for b in by_digits.get(re.sub(r"\D", "", str(a)), ()))
-    return {a: [b] for a, b in islice(pairs, _MOST_PAIRS) if is_mistyped(a, b)}
+    return {a: [b] for a, b in islice(pairs, _MOST_PAIRS) if is_mistyped(_words(a), _words(b))}
+
+
+def _words(label: Hashable) -> str:
+    return re.sub(r"\d", "", str(label)).strip(" _-")

@@ -92,6 +92,9 @@ class Levels:
         assert self.rows.level is not None
         return self.rows.level
 
+    def _by_unit(self, values: Floats) -> Floats:
+        return np.asarray(np.bincount(self._unit, values), dtype=float)
+
     @property
     def _straight(self) -> bool:
         return self.rows.layout.family.linear
@@ -148,20 +151,23 @@ class Levels:
         """Return how each unit's score falls with the rates' parameters."""
 
         def sums(other: Rows) -> Floats:
-            return totals_by(self._unit, (self._weights * other.mean(self.theta))[:, None])[:, 0]
+            return self._by_unit(self._weights * other.mean(self.theta))
 
-        whole = np.bincount(self._unit, self._weights * self._reach).clip(1e-300)
+        whole = self._by_unit(self._weights * self._reach).clip(1e-300)
         return np.asarray((rate_slopes(self.rows, sums) * self.evidence.info / whole).T)
+
+    def expected(self, evidence: Evidence) -> Floats:
+        """Return the levels whose drifts are the expected ones, given some evidence."""
+        variance = self.spread**2 / (1 + self.spread**2 * evidence.info)
+        if self._straight:
+            return variance * evidence.score
+        typical = -(self.spread**2) / 2
+        return typical + variance * (evidence.score - evidence.info * typical + 0.5)
 
     @cached_property
     def fitted(self) -> Floats:
-        """Each unit's level, such that its drifts are the expected ones."""
-        typical = 0 if self._straight else -(self.spread**2) / 2
-        info, score, *_ = self.evidence
-        variance = self.spread**2 / (1 + self.spread**2 * info)
-        return np.asarray(
-            typical + variance * (score - info * typical + 0.5 * (not self._straight))
-        )
+        """Each unit's, given its rows."""
+        return self.expected(self.evidence)
 
     def applied_to(self, rows: Rows) -> Rows:
         """Take the fitted levels as known, on these rows or on the same under other rates."""
@@ -171,41 +177,55 @@ class Levels:
         """Turn the average unit's row variances into the parts of the units' covariance."""
         between = self.spread**2 if self._straight else np.expm1(self.spread**2)
         variance = self.dispersion * variance + between * self._variances[1]
-        info = np.bincount(self._unit, self._reach**2 / variance)
+        info = self._by_unit(self._reach**2 / variance)
         return variance, Pooling(self._unit, self._reach, (1 + between * info) ** -0.5)
 
     def leverage(self, linear: LinearFit) -> Floats:
         """Return each row's leverage, through its unit's level and through the coefficients."""
         parts, known = self._weights * self._reach, self.spread**2 * self.evidence.info
-        each = known / (1 + known) / np.bincount(self._unit, parts).clip(1e-300)
+        each = known / (1 + known) / self._by_unit(parts).clip(1e-300)
         through = np.sum(linear.pooled(linear.basis) ** 2, axis=1)
         return np.asarray(np.minimum(parts * each[self._unit] + through, 1))
 
-    def _moments(self, linear: LinearFit) -> tuple[Floats, Floats, Floats]:
-        """Return each unit's weight, its weighted residual squared, and 1 less its leverage."""
+    @cached_property
+    def _excess(self) -> Floats:
+        """Each unit's variance as its own rows show it, over the model's, which may be wrong."""
+        rows, unit, (a, b) = self.rows, self._unit, self._variances
+        miss, whole = rows.y - rows.mean(self.theta), self._by_unit(self._weights * self._reach)
+        own = (self._by_unit(self._weights * miss) / whole.clip(1e-300))[unit]
+        share = self._weights * self._reach / whole.clip(1e-300)[unit]
+        factor = 1.0 if self._straight else 1 + own
+        # A row that has all the say in its unit, or a unit of zeros, shows nothing.
+        shown = (share < 0.99) & (factor > 1e-6)
+        expected = np.where(shown, (a + b * factor) * factor * (1 - share), 1)
+        return self._by_unit(share * np.where(shown, (miss - own * self._reach) ** 2 / expected, 1))
+
+    def _moments(self, linear: LinearFit) -> Floats:
+        """Return each unit's weighted residual squared, and what the spread and its errors give it.
+
+        The last line is the share of those that fitting the coefficients leaves.
+        """
         info, score, *_ = self.evidence
-        weight, residual = np.array([info, score]) / (1 + self.spread**2 * info)
+        kept = 1 / (1 + self.spread**2 * info)
+        weight, residual = info * kept, score * kept
         if not self._straight:  # The typical unit lies below the average one.
             residual -= weight * residual.sum() / weight.sum()
         along = self._reach / linear.sd
         leverage = np.sum(totals_by(self._unit, linear.basis * along[:, None]) ** 2, axis=1)
-        leverage /= np.bincount(self._unit, along**2).clip(1e-300)
-        return weight, residual**2, np.maximum(1 - leverage, 1e-6)
+        left = np.maximum(1 - leverage / self._by_unit(along**2).clip(1e-300), 1e-6)
+        return np.array([residual**2, weight**2, self._excess * weight * kept, left])
 
     def _total(self, linear: LinearFit) -> tuple[float, float]:
         """Return the variance of the units' own estimates, and a typical one's error variance."""
-        weight, squares, left = self._moments(linear)
-        expected = weight.sum() / (weight @ weight)
-        return expected * squares.sum() / (weight @ left), max(expected - self.spread**2, 1e-300)
+        squares, weights, errors, left = self._moments(linear)
+        return squares.sum() / (weights @ left), max(errors @ left / (weights @ left), 1e-300)
 
     def refitted(self, theta: Floats, linear: LinearFit) -> tuple[Levels, float]:
         """Take a step towards restricted maximum likelihood. Also give its size, in errors."""
-        moved, rows = replace(self, theta=theta), self.rows
-        if not rows.layout.family.has_sigma:
-            given = moved.applied_to(rows)
-            squares = (rows.y - given.mean(theta)) ** 2 / response_variance(given, theta)
-            spare = max(np.sum(1 - moved.leverage(linear)), 1)
-            moved = replace(moved, dispersion=max(squares.sum() / spare, 1))
+        moved = replace(self, theta=theta)
+        if not self.rows.layout.family.has_sigma:
+            excess = np.average(moved._excess, weights=np.bincount(self._unit) - 1 + 1e-9)
+            moved = replace(moved, dispersion=max(self.dispersion * float(excess), 1))
         total, blur = moved._total(linear)
         spread = min(max(total - blur, 0) ** 0.5, np.inf if self._straight else _MOST_LOG_SPREAD)
         step = abs(np.log((spread**2 + blur) / (self.spread**2 + blur)))
@@ -214,13 +234,15 @@ class Levels:
 
     def scatter(self, linear: LinearFit) -> Scatter:
         """Give the spread its error: a sandwich's, but no less than normal levels would have."""
-        (weight, squares, left), (total, blur) = self._moments(linear), self._total(linear)
-        dof = float(np.maximum(weight.sum() * (weight @ left) / (weight @ weight), 1))
-        lines = squares / squares.sum().clip(1e-300) - weight * left / (weight @ left)
-        variance = max(lines @ lines, special.polygamma(1, dof / 2))
+        (squares, weights, errors, left), (total, blur) = self._moments(linear), self._total(linear)
+        total = max(total, 0.01 * blur)  # Units that agree exactly would have no logarithm.
+        dof = float(np.maximum((np.sqrt(weights) @ left) ** 2 / (weights @ left), 1))
+        lines = (squares - (errors + (total - blur) * weights) * left) / (total * weights @ left)
         # The blur is only as sure as the noise within the units.
-        variance += min(blur / total, 1) ** 2 * 2 / max(float(np.sum(1 - self.leverage(linear))), 1)
-        parts = [np.log(total) / 2], [[np.sqrt(variance) / 2]], [max(dof, LEAST_DOF)]
+        within = max(len(self.rows) - np.count_nonzero(weights), 1)
+        normal = special.polygamma(1, dof / 2) + min(blur / total, 1) ** 2 * 2 / within
+        sd = np.sqrt(max(lines @ lines * min(total / blur, 1) ** 2, normal)) / 2
+        parts = [np.log(total) / 2], [[sd]], [max(dof, LEAST_DOF)]
         bias = (np.log(dof / 2) - special.digamma(dof / 2)) / 2
         return Scatter(Statistic(*map(np.array, parts)), blur**0.5, float(bias))
 

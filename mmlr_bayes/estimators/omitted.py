@@ -69,10 +69,8 @@ class MeanTests:
 
     def within_units(self) -> LinearFit:
         """Solve as `by_time` does, but use the units' means only where nothing else can tell."""
-        rows, time = self._rows, self.by_time.sd**2
-        assert rows.level is not None
-        sizes = np.bincount(rows.level, rows.level_slopes(self._pilot) ** 2 / time)
-        return self._solve(time, _BETWEEN / np.sqrt(0.1 + sizes / sizes[sizes > 0].mean()))
+        assert self._rows.level is not None
+        return self._solve(self.by_time.sd**2, np.full(self._rows.level.max() + 1, _BETWEEN))
 
     def omitted(self, columns: Floats, given: Floats) -> Omitted:
         """Score each of some `columns`, once those that are `given` are in the mean."""

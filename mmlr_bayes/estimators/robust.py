@@ -114,7 +114,13 @@ class Robust(Likelihood):
         """The weights of the averages of the rows' noise: one for each σ, and for each slope."""
         rows = self.rows
         shares = rows.noise_time[:, : rows.layout.sigma_count] / rows.duration[:, None]
-        return np.column_stack([shares, rows.z]) / len(rows)
+        weights = np.column_stack([shares, rows.z]) / len(rows)
+        if (levels := self.weighted.levels) and not rows.layout.family.linear:
+            # Or the largest units would have all the say. A row must not set its own weight.
+            others = rows.at_levels(levels.expected(levels.evidence_of_others()))
+            plain, given = (response_variance(own, levels.theta) for own in (rows, others))
+            weights *= (plain / given)[:, None]
+        return weights
 
     @cached_property
     def _exposure(self) -> Floats:
