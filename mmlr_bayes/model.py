@@ -90,6 +90,10 @@ class Model(Displayed):
         ends show, as with a death.
     power : float, optional
         The Tweedie family's power, between 1 and 2. By default it is estimated before the fit.
+    period : float, optional
+        Say that a state holds for a whole period of this length, as in monthly accounts. A row's
+        start is then the state of its first period, and its end that of the period after it. Use
+        `fit_gls`, or `fit` with "robust" or "auto".
 
     Examples
     --------
@@ -132,6 +136,7 @@ class Model(Displayed):
         time: Hashable | None = None,
         lumps: Iterable[State | tuple[State, State]] | None = None,
         power: float | None = None,
+        period: float | None = None,
     ) -> None:
         given = locals()
         seen, regression = Observation.among(given), Regression.among(given)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints, State
-from mmlr_bayes.chain.labels import UNSEEN, encode_states
+from mmlr_bayes.chain.labels import UNSEEN, as_list, encode_states
+from mmlr_bayes.chain.periods import check_periods
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, listing, name_rows, plain
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.options import Observation, names_of
 from mmlr_bayes.tables.columns import (
@@ -27,6 +30,7 @@ from mmlr_bayes.tables.columns import (
     respellings,
 )
 from mmlr_bayes.tables.conforming import refuse_ambiguous
+from mmlr_bayes.tables.times import unit_length
 
 
 class Columns(NamedTuple):
@@ -87,6 +91,27 @@ def read_groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:
     return codes
 
 
+def read_period(period: Any, time_unit: str | None, exact_entry: Any) -> float | None:
+    """Return a user's period in the rates' unit of time."""
+    if period is None:
+        return None
+    if isinstance(period, datetime.timedelta | np.timedelta64) and time_unit is not None:
+        period = pd.Timedelta(period) / unit_length(time_unit, "period")
+    is_number = isinstance(period, Real) and not isinstance(period, bool | np.timedelta64)
+    if not (is_number and 0 < float(period) < np.inf):
+        raise InputError(
+            "⟦period⟧ must be the length of one period, as a positive number in the unit of the "
+            f"durations, such as 1 for months or 30.44 for days; got {plain(period)!r}."
+        )
+    if exact_entry is not None and len(as_list(exact_entry)):
+        raise InputError(
+            "⟦period=⟧ is not built for ⟦exact_entry=⟧, since states then change only between "
+            "periods. Name a death in ⟦inactive=⟧ instead, and let its row last to the end of the "
+            "last period that counts."
+        )
+    return float(period)
+
+
 def read_spans(
     frame: pd.DataFrame,
     columns: Columns,
@@ -99,6 +124,8 @@ def read_spans(
     """Read the duration, which may be 0 in `new` rows, and ends that the rates need not allow."""
     duration = lengths_of_time(frame[columns.duration], columns.time_unit)
     check_durations(f"Column {columns.duration!r}", duration, frame.index, zero=new)
+    if scheme.period:
+        check_periods(duration, scheme.period, frame.index)
     labels = scheme.ends.labels(states)
     start, end = (
         np.full(len(frame), UNSEEN)

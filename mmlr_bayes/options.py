@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import State
@@ -63,8 +64,11 @@ class RatesModel(_Options):
     covariates: str | Mapping[tuple[State, State], str] | None = None
     priors: str | Mapping[Any, Prior] | None = None
     phases: int | None = None
+    fresh_start: bool = False
 
     def __post_init__(self) -> None:
+        if not isinstance(self.fresh_start, bool | np.bool_):
+            raise InputError(f"⟦fresh_start⟧ must be True or False; got {self.fresh_start!r}.")
         if isinstance(self.phases, bool) or self.phases not in (None, 1, 2):
             raise InputError(
                 "⟦phases⟧ must be 1, for exponential stays, or 2, for stays with memory; got "
@@ -87,6 +91,7 @@ class Regression(_Options):
     power: float | None
     inactive: Iterable[State] | None
     lumps: Iterable[State | tuple[State, State]] | None
+    period: Any = None
 
 
 def names_of(columns: Hashable | list[Hashable] | None) -> tuple[Hashable, ...]:

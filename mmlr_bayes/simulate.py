@@ -13,12 +13,15 @@ from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, st
 from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
+from mmlr_bayes.chain.periods import check_periods
+from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.tallies import sample_tallies
 from mmlr_bayes.design.layout import active_table
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.formulas.terms import Terms
+from mmlr_bayes.observed import read_period
 from mmlr_bayes.tables.columns import (
     as_frame,
     column,
@@ -48,6 +51,7 @@ def simulate(
     lumps: Mapping[Any, float] | None = None,
     power: float | None = None,
     spread: float | None = None,
+    period: float | None = None,
 ) -> pd.DataFrame:
     """Simulate rows, with their true sojourns.
 
@@ -87,6 +91,8 @@ def simulate(
         The Tweedie family's power; 1.5 by default.
     spread : float, optional
         The standard deviation of the levels, for a `formula` that has ``(1 | id)``.
+    period : float, optional
+        As for `Model`. Default durations are rounded up to whole periods.
 
     Returns
     -------
@@ -105,6 +111,7 @@ def simulate(
     """
     generator, rng, chosen = generator_of(env), make_rng(seed), choose_family(family, power)
     marks, amounts = _lumps(lumps, env, chosen.linear)
+    period = read_period(period, None, exact_entry)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
     formula = default_formula(frame, env) if formula is None else formula
@@ -136,11 +143,14 @@ def simulate(
         duration = numbers(quantity(frame, "duration", "the duration"))
     elif duration is None:
         duration = rng.exponential(2 / (-np.diag(generator).mean() or 1), len(frame))
+        duration = np.ceil(duration / period) * period if period else duration
     if start is None and has_column(frame, "start"):
         start = column(frame, "start", "the start state")
     spans = spans_of(env, duration, start, None, len(frame))
     if len(spans) != len(frame):
         raise InputError(f"duration and start describe {len(spans)} rows, but data has one.")
+    if period:
+        check_periods(spans.duration, period, frame.index)
     first = spans.start.copy()
     if (unseen := first == UNSEEN).any():
         shares = env.stationary.to_numpy().copy()
@@ -152,7 +162,7 @@ def simulate(
             f"The start is an absorbing state of ⟦exact_entry⟧ at {name_rows(over, frame.index)}. "
             "Give ⟦start=⟧ the states in which rows can begin."
         )
-    sojourns, counts, last = _walk(generator, spans.duration, first, exact, marks, rng)
+    sojourns, counts, last = _walk(generator, spans.duration, first, exact, marks, period, rng)
     duration = np.where(np.isin(last, exact), sojourns.sum(axis=1), spans.duration)
     if (stayed := np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))).any():
         warn(
@@ -198,6 +208,7 @@ def _walk(
     first: Ints,
     exact: Ints,
     marks: Floats,
+    period: float | None,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Ints]:
     """Draw sojourns, counts and ends. An exact entry leads to a copy of its state."""
@@ -205,9 +216,11 @@ def _walk(
     stopped = np.pad(generator, (0, len(exact)))
     stopped[:m, m:] = np.maximum(generator[:, exact], 0)
     stopped[:m, exact] = np.minimum(generator[:, exact], 0)
-    spans = Spans.on_chain(stopped, duration, first, np.full(len(first), UNSEEN))
+    spans = Spans.under(
+        Scheme(stopped, period=period), duration, first, np.full(len(first), UNSEEN)
+    )
     states = np.append(np.arange(m), exact)
-    if len(marks):
+    if len(marks) or period:
         tallies, last = sample_tallies(spans, marks[:, states][:, :, states], rng)
     else:
         tallies, last = sample_paths(spans, rng)

@@ -85,7 +85,7 @@ def test_every_family_agrees_with_pymc_in_density_and_coordinates():
     options = {"noise": "~ x1", "noise_by_state": True}
     names = paper_model(**options).priors
     model = paper_model(priors=dict(zip(names, families, strict=True)), **options)
-    graph, slots = build_graph(
+    graph, slots, _ = build_graph(
         model._design, model._fitter.priors, model._fitter.choose("moments", True), True
     )
     space, free = Space(model._fitter.priors), np.random.default_rng(1).normal(size=13)

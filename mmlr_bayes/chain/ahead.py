@@ -10,6 +10,7 @@ import numpy as np
 
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.periods import count_periods
 from mmlr_bayes.chain.phases import by_state, split, time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables
 from mmlr_bayes.chain.scheme import Scheme
@@ -38,6 +39,7 @@ class ChainDraws:
     rates: Floats
     slopes: Floats | None
     shapes: Floats | None
+    period: float | None = None
 
     @classmethod
     def of(
@@ -49,7 +51,7 @@ class ChainDraws:
             parts: Any = [None if part is None else part[None] for part in own]
         else:
             parts = tables(scheme, law.cells, draws)
-        return cls(np.argwhere(parts[0].any(axis=0)), *parts)
+        return cls(np.argwhere(parts[0].any(axis=0)), parts[0], parts[1], parts[2], scheme.period)
 
     def __len__(self) -> int:
         return len(self.rates)
@@ -58,8 +60,27 @@ class ChainDraws:
         """Select draws. Known rates serve for any."""
         if len(self) == 1:
             return self
-        parts: Any = [p if p is None else p[draws] for p in (self.rates, self.slopes, self.shapes)]
-        return ChainDraws(self.transitions, *parts)
+        slopes, shapes = (p if p is None else p[draws] for p in (self.slopes, self.shapes))
+        return replace(self, rates=self.rates[draws], slopes=slopes, shapes=shapes)
+
+    @cached_property
+    def changes(self) -> Ints:
+        """The (from, to) pairs whose jumps are counted. One period may hold several transitions."""
+        if not self.period:
+            return self.transitions
+        return np.argwhere(~np.eye(self.rates.shape[1], dtype=bool))
+
+    def dividing(self, horizon: float) -> ChainDraws:
+        """Stretch any period a little, so that a horizon has whole ones, as a row has."""
+        if not (self.period and 0 < horizon < np.inf):
+            return self
+        return replace(self, period=horizon / round(horizon / self.period))
+
+    def on_grid(self, time: float) -> float:
+        """Round a time to whole periods, if there are any."""
+        if not self.period or np.isinf(time):
+            return time
+        return float(count_periods(np.float64(time), self.period) * self.period)
 
     @cached_property
     def reach(self) -> Mask:
@@ -75,10 +96,11 @@ class ChainDraws:
         """Make the recurrent states absorb."""
         return replace(self, rates=self.rates * ~self.recurrent[:, :, None])
 
-    def first(self, start: Ints, w: Floats) -> Floats:
+    def first(self, start: Ints, w: Floats, fresh: Mask | bool) -> Floats:
         """Return the chances (row, phase) of rows with these starts and centred covariates.
 
-        A missing start takes the stationary shares. A row starts at no special moment of its stay.
+        A missing start takes the stationary shares. A row starts at no special moment of its stay,
+        unless it is `fresh`.
         """
         m = self.rates.shape[1]
         chances = np.repeat(np.eye(m)[start][:, :, None], len(self), axis=2)
@@ -90,10 +112,19 @@ class ChainDraws:
             chances[unseen] = stationary_shares(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
         if self.shapes is None:
             return chances
-        return np.tile(chances, (1, 2, 1)) * time_shares(self.shapes).T
+        beginning = (np.arange(2 * m) < m)[:, None]
+        shares = np.where(np.reshape(fresh, (-1, 1, 1)), beginning, time_shares(self.shapes).T)
+        return np.tile(chances, (1, 2, 1)) * shares
 
     def run(self, chances: Floats, w: Floats, lengths: Floats, discount: float) -> Passage:
         """Follow rows through steps of these `lengths` (row, step), each at its covariates `w`."""
+        if self.period:
+            return self._by_periods(chances, w, count_periods(lengths[0], self.period), discount)
+        return self._passage(*self._carry(chances, w, lengths, discount))
+
+    def _carry(
+        self, chances: Floats, w: Floats, lengths: Floats, discount: float
+    ) -> tuple[Floats, Floats, Floats]:
         from mmlr_bayes.chain.kernels.ahead import run_ahead  # numba is slow to import.
 
         edges, base = self._edges
@@ -101,29 +132,47 @@ class ChainDraws:
         time = np.zeros((*lengths.shape, *chances.shape[1:]))
         flow = np.zeros((len(chances), *base.shape))
         run_ahead(chances, edges, base, self._factors(w), lengths, float(discount), time, flow)
-        return self._passage(time, flow, chances)
+        return time, flow, chances
+
+    def _one_period(self, w: Floats, phases: int, discount: float) -> tuple[Floats, float]:
+        """Return the discounted transition matrices (row, from, to, draw), and a period's time."""
+        assert self.period
+        starts = np.tile(np.eye(phases)[:, :, None], (len(w), 1, len(self)))
+        lengths = np.full((len(starts), 1), self.period)
+        moves = self._carry(starts, w.repeat(phases, axis=0)[:, None], lengths, discount)[2]
+        time = -np.expm1(-discount * self.period) / discount if discount else self.period
+        return moves.reshape(len(w), phases, phases, -1), time
+
+    def _by_periods(self, chances: Floats, w: Floats, counts: Ints, discount: float) -> Passage:
+        """Each step holds the same count of periods in every row."""
+        visits = np.zeros((len(w), len(counts), *chances.shape[1:]))
+        flow = np.zeros((len(w), chances.shape[1], *chances.shape[1:]))
+        for step, count in enumerate(counts):
+            if not step or (w[:, step] != w[:, step - 1]).any():
+                moves, time = self._one_period(w[:, step], chances.shape[1], discount)
+            visits[:, step], chances = _repeated(chances, moves, count)
+            flow += visits[:, step, :, None] * moves
+        return self._of_visits(visits * time, flow, chances)
+
+    def _of_visits(self, time: Floats, flow: Floats, chances: Floats) -> Passage:
+        m = self.rates.shape[1]
+        jumps = by_state(by_state(flow, m, axis=1), m, axis=2)[:, *self.changes.T]
+        return Passage(by_state(time, m, axis=2), jumps, chances)
 
     def run_forever(self, chances: Floats, w: Floats, discount: float) -> Passage:
         """Take one step without end. Undiscounted time in an absorbing state is left at zero."""
-        edges, base = self._edges
-        rates, phases = self._factors(w[:, 0])[:, edges[:, 2]] * base, chances.shape[1]
+        (edges, base), phases, nobody = self._edges, chances.shape[1], np.zeros_like(chances)
+        if self.period:  # The visits solve the same equations as the times, with chances as rates.
+            moves, time = self._one_period(w[:, 0], phases, discount)
+            others = (moves * (1 - np.eye(phases))[:, :, None]).transpose(1, 2, 0, 3)
+            visits = _lifetimes(chances, others, -np.expm1(-discount * self.period))
+            return self._of_visits(visits[:, None] * time, visits[:, :, None] * moves, nobody)
+        rates = self._factors(w[:, 0])[:, edges[:, 2]] * base
         moves = np.zeros((phases, phases, len(chances), len(self)))
         for edge, (source, target, _) in enumerate(edges):
             moves[source, target] += rates[:, edge]
-        # Eliminating one phase at a time never subtracts, as in `stationary_shares`.
-        time, lost = chances.transpose(1, 0, 2).copy(), np.full(moves.shape[1:], float(discount))
-        stays = np.zeros(time.shape)
-        for k in range(phases - 1, -1, -1):
-            exits = lost[k] + moves[k, :k].sum(axis=0)
-            np.divide(1, exits, out=stays[k], where=exits > 0)
-            onward = moves[k, :k] * stays[k]
-            time[:k] += time[k] * onward
-            lost[:k] += moves[:k, k] * np.where(exits > 0, lost[k] * stays[k], 1)
-            moves[:k, :k] += moves[:k, k, None] * onward
-        for k in range(phases):
-            time[k] = (time[k] + np.einsum("and,and->nd", time[:k], moves[:k, k])) * stays[k]
-        time = time.transpose(1, 0, 2)
-        return self._passage(time[:, None], time[:, edges[:, 0]] * rates, np.zeros_like(chances))
+        times = _lifetimes(chances, moves, discount)
+        return self._passage(times[:, None], times[:, edges[:, 0]] * rates, nobody)
 
     def walk(
         self,
@@ -142,11 +191,12 @@ class ChainDraws:
         from mmlr_bayes.chain.kernels.walk import walk  # numba is slow to import.
 
         (edges, base), m, draws = self._edges, len(stops), len(lumps)
-        prices = np.array(lumps[:, edges[:, 0] % m, edges[:, 1] % m], order="C")
+        prices, periods = np.array(lumps, order="C"), np.zeros(len(lengths), dtype=np.int64)
+        periods = count_periods(lengths, self.period).clip(1) if self.period else periods
         time, paid = np.zeros((draws, len(w), m)), np.zeros((draws, len(w)))
         last, chain = np.zeros((draws, len(chances)), np.int64), (edges, base, self._factors(w))
-        first, lengths = np.array(chances, order="C"), np.array(lengths, order="C")
-        walk(rng, chain, first, bounds.astype(np.int64), lengths, stops, prices, time, paid, last)
+        first, rows = np.array(chances, order="C"), (np.array(lengths, order="C"), periods)
+        walk(rng, chain, first, bounds.astype(np.int64), rows, stops, prices, time, paid, last)
         return time, paid, last
 
     def speed(self, w: Floats) -> Floats:
@@ -190,3 +240,35 @@ class ChainDraws:
             moving = np.exp(self.shapes[:, 0, source]) * leaving
             base = np.hstack([leaving, whole[:, m + source, target], moving])
         return np.array(np.hstack(edges).T, order="C"), np.array(base.T, order="C")
+
+
+def _lifetimes(chances: Floats, moves: Floats, discount: float) -> Floats:
+    """Solve for all the time in each phase, given the rates `moves` (from, to, row, draw)."""
+    phases = len(moves)
+    # Eliminating one phase at a time never subtracts, as in `stationary_shares`.
+    time, lost = chances.transpose(1, 0, 2).copy(), np.full(moves.shape[1:], float(discount))
+    stays = np.zeros(time.shape)
+    for k in range(phases - 1, -1, -1):
+        exits = lost[k] + moves[k, :k].sum(axis=0)
+        np.divide(1, exits, out=stays[k], where=exits > 0)
+        onward = moves[k, :k] * stays[k]
+        time[:k] += time[k] * onward
+        lost[:k] += moves[:k, k] * np.where(exits > 0, lost[k] * stays[k], 1)
+        moves[:k, :k] += moves[:k, k, None] * onward
+    for k in range(phases):
+        time[k] = (time[k] + np.einsum("and,and->nd", time[:k], moves[:k, k])) * stays[k]
+    return time.transpose(1, 0, 2)
+
+
+def _repeated(chances: Floats, moves: Floats, count: int) -> tuple[Floats, Floats]:
+    """Add up the chances at the starts of so many periods, and give those after them."""
+    visits = np.zeros(chances.shape)
+    block = np.broadcast_to(np.eye(moves.shape[1])[:, :, None], moves.shape)
+    while count:  # `moves` and `block` are for 1, 2, 4 and so on periods.
+        if count % 2:
+            visits += np.einsum("nad,nabd->nbd", chances, block)
+            chances = np.einsum("nad,nabd->nbd", chances, moves)
+        if count := count // 2:
+            block = block + np.einsum("nabd,nbcd->nacd", moves, block)
+            moves = np.einsum("nabd,nbcd->nacd", moves, moves)
+    return visits, chances

@@ -39,6 +39,7 @@ def sample_paths(spans: Spans, rng: np.random.Generator, draws: int = 1) -> tupl
     """Draw sojourns (draw, row, state) and end states (draw, row)."""
     from mmlr_bayes.chain.kernels.bridge import draw_rows  # numba is slow to import.
 
+    assert not spans.scheme.period  # Those are drawn by `sample_tallies`.
     check_path_length(spans, draws)
     sojourns = np.zeros((draws, len(spans), spans.n_states))
     ends = np.zeros((draws, len(spans)), dtype=np.int64)

@@ -211,7 +211,7 @@ def tables(scheme: Scheme, cells: Ints, values: Floats) -> tuple[Floats, Any, An
 def scheme_at(scheme: Scheme, cells: Ints, values: Floats) -> Scheme:
     """Give a scheme these parameters."""
     rates, slopes, shapes = tables(scheme, cells, values)
-    return Scheme(with_diagonal(rates), scheme.ends, slopes, shapes)
+    return Scheme(with_diagonal(rates), scheme.ends, slopes, shapes, scheme.period)
 
 
 def with_values(spans: Spans, cells: Ints, values: Floats) -> Spans:

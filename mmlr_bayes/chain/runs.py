@@ -12,6 +12,7 @@ import pandas as pd
 from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.setups import Setups
 
@@ -50,7 +51,8 @@ class Runs:
     """Rows as in `Spans`, but in order. `follows` marks those that follow the one before.
 
     `opening` has the chances of a run's first state where that was not seen. Without it, the long
-    run stands in. Of `scheme`, only the kinds of end and the number of phases count.
+    run stands in. Of `scheme`, only the kinds of end and the number of phases count. A row that
+    is `fresh` begins a run as a stay begins, and any other run begins at no special moment of one.
     """
 
     scheme: Scheme
@@ -60,6 +62,7 @@ class Runs:
     w: Floats | None
     follows: Mask
     opening: Floats | None = None
+    fresh: Mask | None = None
 
     @cached_property
     def _layout(self) -> _Layout:
@@ -67,6 +70,7 @@ class Runs:
         if self.w is not None:
             covariates, chain = np.unique(self.w, axis=0, return_inverse=True)
         codes = scheme.kind_of(self.start, self.end)
+        codes = codes if self.fresh is None else 2 * codes + self.fresh
         kind = pd.factorize(chain.ravel() * (codes.max() + 1) + codes, sort=True)[0]
         times = pd.factorize(self.duration)[0]
         cell = pd.factorize(kind * len(times) + times, sort=True)[0]
@@ -115,6 +119,11 @@ class Runs:
             weights /= weights.sum(axis=1, keepdims=True).clip(1e-300)
             unsure = (start == UNSEEN) | (start >= len(self.opening))
             setups = replace(setups, first=np.where(unsure[:, None], weights, setups.first))
+        if self.fresh is not None:
+            m = len(scheme.generator)
+            beginning = np.pad(by_state(setups.first, m), ((0, 0), (0, m)))
+            first = np.where(self.fresh[on.example, None], beginning, setups.first)
+            setups = replace(setups, first=first)
         kind, duration = on.kind[on.cell_row], self.duration[on.cell_row]
         lines, filled = np.zeros((on.cell_offset[-1], on.opens.shape[1])), np.zeros(len(kind), bool)
         chains = setups.generators, setups.chain

@@ -74,13 +74,15 @@ def censored_sets(censored: Any) -> dict[State, list[State]]:
 class Scheme:
     """Row i's rates are those of `generator`, times ``exp(w[i] @ slopes)`` entry by entry.
 
-    With `shapes`, each state has two phases; see `chain.phases`.
+    With `shapes`, each state has two phases; see `chain.phases`. With a `period`, a state holds
+    for the whole of one; see `chain.periods`.
     """
 
     generator: Floats
     ends: Ends = field(default_factory=Ends)
     slopes: Floats | None = None
     shapes: Floats | None = None
+    period: float | None = None
 
     @property
     def plain(self) -> bool:

@@ -15,6 +15,7 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.periods import count_periods, period_moments, stay_gains
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.runs import Context, Runs
 from mmlr_bayes.chain.scheme import Scheme
@@ -136,6 +137,13 @@ class Spans:
         """The rows whose start and end were both recorded. The end may be censored."""
         return np.asarray(self.start_seen & (self.end != UNSEEN))
 
+    @property
+    def fresh(self) -> Mask:
+        """The rows that are known to start as a stay with phases begins."""
+        if self.runs is None or self.runs.fresh is None:
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(self.runs.fresh[self.place])
+
     def stays_in(self, states: Sequence[int]) -> Mask:
         """Mark the rows that start in one of these states, and are not seen to leave it."""
         members = self.scheme.ends.members(self.n_states)
@@ -163,8 +171,9 @@ class Spans:
 
     @cached_property
     def events(self) -> Floats:
-        """For each row, Λt: the largest exit rate on its route, times its duration."""
-        return self.setups.rate[self.kind] * self.duration
+        """For each row, its periods or Λt: its duration times the top exit rate on its route."""
+        period = self.scheme.period
+        return self.duration / period if period else self.setups.rate[self.kind] * self.duration
 
     @cached_property
     def _first_order(self) -> SojournMoments:
@@ -207,6 +216,24 @@ class Spans:
         return self._moments(1, marks).first * self.duration[:, None]
 
     def _moments(self, order: int, marks: Floats | None = None) -> SojournMoments:
+        result = (self._by_periods if self.scheme.period else self._continuous)(order, marks)
+        if (lost := ~np.isfinite(result.log_prob)).any():
+            raise InputError(
+                f"The end state is too unlikely to represent, at {name_rows(lost)} by position. "
+                "Check that the rates and the durations use one unit of time."
+            )
+        return result
+
+    def _by_periods(self, order: int, marks: Floats | None) -> SojournMoments:
+        period = self.scheme.period
+        assert period
+        gains = stay_gains(self.setups.first.shape[1]) if marks is None else marks
+        found = period_moments(self.setups, self.kind, self.duration, period, gains, order)
+        size = count_periods(self.duration, period).clip(1) if marks is None else self.duration
+        second = found.second / size[: len(found.second), None, None] ** 2
+        return SojournMoments(found.log_prob, found.first / size[:, None], second)
+
+    def _continuous(self, order: int, marks: Floats | None) -> SojournMoments:
         m = self.setups.first.shape[1]
         result = SojournMoments.zeros(len(self), m if marks is None else len(marks), order)
         accurate = np.zeros(len(self), dtype=bool)
@@ -229,11 +256,6 @@ class Spans:
             result.first[np.ix_(positions, columns)] = part.first
             if order == 2:
                 result.second[np.ix_(positions, members, members)] = part.second
-        if (lost := ~np.isfinite(result.log_prob)).any():
-            raise InputError(
-                f"The end state is too unlikely to represent, at {name_rows(lost)} by position. "
-                "Check that the rates and the durations use one unit of time."
-            )
         return result
 
     def integrals(self, *, squares: bool = False, through: bool = False) -> tuple[Floats, ...]:

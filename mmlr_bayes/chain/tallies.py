@@ -12,6 +12,7 @@ import numpy as np
 from mmlr_bayes._numerics import derivatives
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes.chain.periods import count_periods, period_draws, period_moments, stay_gains
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.chain.spans import Spans
@@ -79,6 +80,8 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     """
     if not len(marks):
         return spans.cov
+    if spans.scheme.period:
+        return _cov_by_periods(spans, spans.scheme.period, marks)
     m, setups, mean = spans.n_states, spans.setups, tally_mean(spans, marks)
     cov = np.zeros((*mean.shape, mean.shape[1]))
     cov[:, :m, :m] = spans.cov
@@ -99,21 +102,35 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     return cov
 
 
+def _cov_by_periods(spans: Spans, period: float, marks: Floats) -> Floats:
+    m, stays = spans.n_states, stay_gains(spans.setups.first.shape[1])
+    gains = np.concatenate([by_state(stays, m, axis=0), _over_phases(spans, marks)])
+    _, mean, cov = period_moments(spans.setups, spans.kind, spans.duration, period, gains, 2)
+    size = np.ones(mean.shape)
+    size[:, :m] = (spans.duration / count_periods(spans.duration, period))[:, None]
+    cov = (cov - mean[:, :, None] * mean[:, None]) * size[:, :, None] * size[:, None]
+    cov[:, :m, :m] = spans.cov
+    return cov
+
+
 def sample_tallies(
     spans: Spans, marks: Floats, rng: np.random.Generator, draws: int = 1
 ) -> tuple[Floats, Ints]:
     """Draw tallies (draw, row, tally) and end phases (draw, row). Rows may differ in setup."""
-    from mmlr_bayes.chain.kernels.bridge import draw_setups  # numba is slow to import.
-
     check_path_length(spans, draws)
-    setups, order = spans.setups, np.argsort(spans.kind, kind="stable")
-    edges = np.searchsorted(spans.kind[order], np.arange(len(setups) + 1))
+    setups, counted = spans.setups, np.array(_over_phases(spans, marks), dtype=float, order="C")
     width = setups.first.shape[1]
-    found = np.zeros((draws, len(spans), width + len(marks)))
-    last = np.zeros((draws, len(spans)), dtype=np.int64)
-    parts = setups.generators, setups.chain, setups.first, setups.last, setups.visitable
-    counted = np.array(_over_phases(spans, marks), dtype=float, order="C")
-    draw_setups(rng, order, edges, np.array(spans.duration), *parts, counted, found, last)
+    if period := spans.scheme.period:
+        found, last = period_draws(setups, spans.kind, spans.duration, period, counted, rng, draws)
+    else:
+        from mmlr_bayes.chain.kernels.bridge import draw_setups  # numba is slow to import.
+
+        order = np.argsort(spans.kind, kind="stable")
+        edges = np.searchsorted(spans.kind[order], np.arange(len(setups) + 1))
+        found = np.zeros((draws, len(spans), width + len(marks)))
+        last = np.zeros((draws, len(spans)), dtype=np.int64)
+        parts = setups.generators, setups.chain, setups.first, setups.last, setups.visitable
+        draw_setups(rng, order, edges, np.array(spans.duration), *parts, counted, found, last)
     sojourns = by_state(found[..., :width], spans.n_states)
     if not len(marks):
         return sojourns, last

@@ -11,6 +11,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
+from mmlr_bayes.checks.periods import Periodic, likelier_period
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
@@ -52,6 +53,10 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
     jumps, columns = _candidates(rows)
     first = tests.omitted(columns, columns[:, :0])
     level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
+    # A wrong period looks like lumps, so it is sought only if there is some sign of those.
+    suspect = first.p_value.min() < LEVEL
+    if suspect and (periodic := likelier_period(rows, pilot[0], tests, columns, level)):
+        return [_of_period(survey, periodic, by_row)]
     chosen, odd = _select(tests, jumps, columns, first, level), None
     if len(jumps) - 1 in chosen and (odd := _odd_rows(survey, tests, level)):
         columns[:, -1] = 0
@@ -72,6 +77,25 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
     lumps = "an omitted lump or of " if rows.latent else ""
     headline = f"The mean shows no sign of {lumps}a fixed amount in each row."
     return [ok("mean", headline, "Two weightings of the rows agree on the effects.")]
+
+
+def _of_period(survey: Survey, found: Periodic, by_row: bool) -> Finding:
+    moves = Moves.to(survey, found.rows)
+    cause, advice = "the states change within the periods", "Leave out ⟦period=⟧."
+    if found.period:
+        cause = f"a state holds for a whole period of {found.period:g}, as in monthly accounts"
+        advice = (
+            f"If the states were recorded in that way, pass ⟦period={found.period:g}⟧. If they "
+            "were not, the cause is probably a lump."
+        )
+    facts = (
+        f"The likeliest cause is that {cause}. Allowing for that moves the effects: {moves.text}. "
+        f"The misfit is beyond chance ({p_text(found.p_value)})."
+    )
+    mending = advice, {"period": found.period}, ROBUST if by_row and found.period else None
+    if np.abs(found.change).sum() < HARMFUL * np.abs(found.rows.y).sum() and not _matter(moves):
+        return note("mean", _SLIGHT, facts, *mending)
+    return warning("mean", _BIASED, facts, *mending)
 
 
 def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:

@@ -11,7 +11,13 @@ from mmlr_bayes.findings import Finding, warning
 def check(design: Design) -> list[Finding]:
     """Warn if it is not. The model is fitted at that estimate, and only moved from there."""
     fit = design.rates_fit
-    if not (fit and fit._doubts):
+    if not fit:
+        return []
+    if doubt := fit._doubt_of_start:
+        headline = "The rates are probably wrong about how each unit's first stay begins."
+        remedy = estimating(design, fresh_start=not fit._fresh_start)
+        return [warning("rates", headline, *doubt, remedy)]
+    if not fit._doubts:
         return []
     headline = "This fit cannot be trusted, as it rests on rates that the rows do not determine."
     evidence = " ".join(doubt for doubt, _ in fit._doubts)

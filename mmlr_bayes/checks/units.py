@@ -50,7 +50,8 @@ def check(rows: Rows) -> list[Finding]:
 
 
 def _nothing_can_happen(spans: Spans) -> bool:
-    return len(spans) >= 50 and spans.events.sum() < 0.2 and (spans.end == UNSEEN).all()
+    events = spans.setups.rate[spans.kind] * spans.duration
+    return len(spans) >= 50 and events.sum() < 0.2 and (spans.end == UNSEEN).all()
 
 
 def _ends_prefer(spans: Spans, factors: np.ndarray) -> bool:

@@ -286,6 +286,7 @@ def _fit_options(parser: ArgumentParser) -> None:
         '"slopes=Normal(sigma=1)"; repeatable',
     )
     add("--phases", type=int, choices=[1, 2], help="2 lets stays have memory; needs gls or robust")
+    add("--fresh-start", action="store_true", help="each unit is first seen as a stay begins")
     add("--unit", action="append", metavar="NAME", help="a row's patient or machine; repeatable")
     add("--time", metavar="NAME", help="when a row starts; with --unit, it links the rows")
     add = parser.add_argument_group("model and estimator").add_argument
@@ -333,8 +334,13 @@ def _forecast_options(parser: ArgumentParser) -> None:
         type=_scenario,
         action="append",
         metavar="NAME:COLUMN=VALUE,...",
-        help="the columns that a scenario sets, or a bare name to set none; repeatable",
+        help="the columns that a scenario sets, or a bare name to set none; FROM:TO=0.5 multiplies "
+        "a rate; repeatable",
     )
+    add("--by", metavar="NAME", help="give the figures for each value of this column")
+    add("--weights", metavar="NAME", help="the number of units that each row stands for")
+    fresh = "whether the rows start as a stay begins (as in the fit)"
+    add("--fresh-start", action=BooleanOptionalAction, help=fresh)
     add("--baseline", metavar="NAME", help="the scenario that the others differ from (the first)")
     numbers: dict[str, Any] = {"type": _numbers, "action": "extend"}
     add("--advance", metavar="COLUMN=1,...", help="growth in a unit of time", **numbers)
@@ -350,6 +356,7 @@ def _forecast_options(parser: ArgumentParser) -> None:
 def _state_options(add: Any) -> None:
     add("--exact-entry", type=_names, metavar="A,B", help="states that end a row when entered")
     add("--inactive", type=_names, metavar="A,B", help="states in which nothing accumulates")
+    add("--period", type=float, metavar="LENGTH", help="a state holds for a whole one")
 
 
 def _interval_options(parser: ArgumentParser) -> None:

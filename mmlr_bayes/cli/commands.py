@@ -11,6 +11,7 @@ from html import escape
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from mmlr_bayes import datasets
@@ -187,7 +188,10 @@ def simulate(options: Namespace, voice: Flags) -> None:
                 f"--family {options.family} needs --rates, and a --beta on the log scale."
             )
         env, beta = datasets.paper_environment(), datasets.paper_truth()["beta"]
-        data = datasets.paper_design(rows, rng) if data is None else data
+        if data is None:
+            data = datasets.paper_design(rows, rng)
+            if options.period:
+                data["duration"] = np.ceil(data["duration"] / options.period) * options.period
     else:
         beta = streams.read_matrix(options.beta, options)
         for name in beta.columns:
@@ -198,7 +202,7 @@ def simulate(options: Namespace, voice: Flags) -> None:
     start = options.start and env.states[find_states("start", options.start, env.states)[0]]
     given = {
         name: getattr(options, name)
-        for name in ("formula", "family", "exact_entry", "inactive", "power", "spread")
+        for name in ("formula", "family", "exact_entry", "inactive", "power", "spread", "period")
     }
     given["lumps"] = by_name("--lumps", options.lumps) or None
     table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)

@@ -21,6 +21,8 @@ from mmlr_bayes.loading import load
 from mmlr_bayes.results.forecast import Forecast
 from mmlr_bayes.tables.columns import fold
 
+_FIGURES = ("estimate", "sd", "lower", "upper")
+
 
 def run(options: Namespace, voice: Flags) -> None:
     """Print a forecast, and write its figures and its plot if they are asked for."""
@@ -44,6 +46,9 @@ def run(options: Namespace, voice: Flags) -> None:
         draws=options.draws,
         seed=options.seed,
         progressbar=sys.stderr.isatty(),
+        by=options.by,
+        weights=options.weights,
+        fresh_start=options.fresh_start,
     )
     if options.baseline is not None:
         future._place(options.baseline)
@@ -63,13 +68,24 @@ def _scenarios(design: Design, given: list[tuple[str, Any]] | None) -> dict[str,
         if name in scenarios:
             raise InputError(f"--scenario names {name!r} twice. Give each once.")
         texts = by_name(f"--scenario {name}", setting)
-        scenarios[name] = {column: _value(design, column, text) for column, text in texts.items()}
+        scenarios[name] = dict(_setting(design, key, text) for key, text in texts.items())
     return scenarios or None
+
+
+def _setting(design: Design, key: str, text: str) -> tuple[Any, Any]:
+    """Read a column and its value, or a pair of states and their rate's factor."""
+    if ":" not in key or key in columns_read(design):
+        return key, _value(design, key, text)
+    pair = tuple(_among(state.strip(), design.layout.states) for state in key.split(":"))
+    try:
+        return pair, float(text)
+    except ValueError:  # The forecast says what is wrong with the text.
+        return pair, text
 
 
 def _value(design: Design, column: str, text: str) -> Any:
     """Read a scenario's value as the fitted rows have such values."""
-    if column not in columns_read(design):
+    if column not in [*columns_read(design), design.layout.varying]:
         is_start = column in ("start", start_column(design))
         return _among(text, design.layout.states) if is_start else text
     known = design.data[column]
@@ -93,13 +109,17 @@ def _among(text: str, labels: Iterable[Any]) -> Any:
 
 def _figures(future: Forecast, baseline: Any, values: Any, prob: float) -> pd.DataFrame:
     """Put every figure in one table. A difference has its `baseline` filled in."""
-    names, tables = future._scenarios, []
+    names, tables, groups = future._scenarios, [], future._cohort.grouping.labels
+    keys = ["scenario"] if groups is None else ["scenario", "by"]
     for base in [None, names[0] if baseline is None else baseline][: len(names)]:
         found = {"total": future.total(base, prob=prob)}
         found |= {"values": future.total(base, values, prob)} if values else {}
         found |= {"time": future.time(base, prob)}
         for quantity, table in found.items():
+            table = table.rename_axis([*keys, "state"][: table.index.nlevels])
             table = table.reset_index().astype(dict.fromkeys(table.index.names, object))
             tables.append(table.assign(quantity=quantity, baseline=base or ""))
-    columns = ["quantity", "scenario", "baseline", "state", "estimate", "sd", "lower", "upper"]
-    return pd.concat(tables, ignore_index=True)[columns]
+    whole = pd.concat(tables, ignore_index=True)[
+        ["quantity", *keys, "baseline", "state", *_FIGURES]
+    ]
+    return whole.rename(columns={"by": groups.name}) if groups is not None else whole

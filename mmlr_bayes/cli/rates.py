@@ -10,6 +10,7 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.errors import InputError
+from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.estimation import complete_rows, estimate
@@ -25,17 +26,21 @@ def read_rates(
     """Return what `Model` takes as its environment; None leaves the estimate to it."""
     if options.rates and options.phases == 2:
         raise InputError("--phases 2 is estimated together with the rates. Leave out --rates.")
-    if not (options.allowed or options.covariates or options.priors):
+    if not (options.allowed or options.covariates or options.priors or options.fresh_start):
         if options.rates or not options.states:
             return streams.read_environment(options)
     elif options.rates:
         raise InputError(
-            "--allowed, --covariates and --priors are for estimating rates. Leave out --rates."
+            "--allowed, --covariates, --fresh-start and --priors are for estimating rates. Leave "
+            "out --rates."
         )
     covariates, priors = _covariates(options.covariates or []), _priors(options.priors or [])
     states, seen = streams.named_states(options), Observation.among(vars(options))
     seen = seen.changed({"censored": censored})
-    model = RatesModel(options.allowed, states, False, covariates, priors, options.phases)
+    seen = seen.otherwise(groups=parse_side(options.formula, "rhs").varying)
+    model = RatesModel(
+        options.allowed, states, False, covariates, priors, options.phases, options.fresh_start
+    )
     return estimate(complete_rows(data, seen, model) if options.dropna else data, seen, model)
 
 

@@ -76,11 +76,13 @@ class Flags(Voice):
 
 def _flag(name: str, value: Any) -> str:
     flag = name.replace("_", "-")
+    if name == "fresh_start" and not value:
+        return "(leave out --fresh-start)"
     if isinstance(value, bool):
         return f"--{flag}" if value else f"--no-{flag}"
     if name in _REPEATED and isinstance(value, list | tuple):
         return " ".join(_flag(name, item) for item in value)
-    if name in {"lumps", "noise"} and not value:
+    if name in {"lumps", "noise", "period"} and not value:
         return f"(leave out --{flag})"
     return f"--{flag} {_value(value)}"
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.jumps import parse_jumps
 from mmlr_bayes.chain.labels import find_states
@@ -26,10 +26,11 @@ from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import check_covariates, read_groups, read_sojourns, read_spans
 from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.order.gaps import fill_absorbed, opening_shares
+from mmlr_bayes.order.linking import NO_UNITS
 from mmlr_bayes.order.links import Links
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.rates.rates_fit import RatesFit
-from mmlr_bayes.tables.columns import group_codes
+from mmlr_bayes.tables.columns import gather, group_codes
 
 
 def build_design(
@@ -52,7 +53,8 @@ def build_design(
         env = rates
     ends = Ends.parse(env.states, seen.exact_entry, seen.censored)
     inactive = find_states("inactive", regression.inactive, env.states)
-    spans = read_spans(table, present, env.states, Scheme(generator_of(env), ends, None, shapes))
+    scheme = Scheme(generator_of(env), ends, None, shapes, selection.period)
+    spans = read_spans(table, present, env.states, scheme)
     links, order = linking.find(frame, spans, columns, spans.scheme.absorbing)
     # Rates that were estimated from this selection have said so already.
     if links and links.doubt and not selection.lacks_rates:
@@ -65,7 +67,14 @@ def build_design(
         fitted = aside.fitted.to_numpy()
         used, place = keep(used, fitted), place[fitted]
         measured = None if measured is None else measured[fitted]
-    spans = _chain_of(place, spans, table, fit, links if order is not None else None)
+    chained, fresh = links if order is not None else None, None
+    if fit and fit._fresh_start:
+        if not links or (fresh := linking.first_rows(frame, links, columns)) is None:
+            raise InputError(NO_UNITS)
+        # Predictions need these columns, to tell a fitted unit's later row from a first one.
+        known = [values for _, values in linking.order.read(frame).iloc[place].items()]
+        used, chained = gather(used, [*known, *(values for _, values in used.items())]), links
+    spans = _chain_of(place, spans, table, fit, chained, fresh)
     units = linking.order.unit
     unit = group_codes(linking.order.read(frame), units)[place] if units else None
 
@@ -109,7 +118,12 @@ def build_design(
 
 
 def _chain_of(
-    place: Ints, spans: Spans, table: pd.DataFrame, fit: RatesFit | None, links: Links | None
+    place: Ints,
+    spans: Spans,
+    table: pd.DataFrame,
+    fit: RatesFit | None,
+    links: Links | None,
+    fresh: Mask | None,
 ) -> Spans:
     """Give the rows at `place` their covariates and, with `links`, their neighbours."""
     needed = np.zeros(len(spans), dtype=bool) if links is None else ~absorbed(spans, None)
@@ -122,7 +136,8 @@ def _chain_of(
         scheme = replace(spans.scheme, slopes=fit._slope_table)
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
     if links is not None:
-        spans = link(spans, turn := links.turn[needed], opening_shares(spans, turn))
+        turn, fresh = links.turn[needed], None if fresh is None else fresh[needed]
+        spans = link(spans, turn, opening_shares(spans, turn), fresh)
     return spans if len(place) == len(spans) else spans.take(np.cumsum(needed)[place] - 1)
 
 

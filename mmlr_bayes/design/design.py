@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._numerics import one_of_each
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.rate_law import are_rates, are_slopes
@@ -31,17 +31,19 @@ from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import Columns, read_sojourns, read_spans, select
 from mmlr_bayes.order.gaps import fill_absorbed, refuse_censored_starts
 from mmlr_bayes.order.links import Links, Order, links_by_position, links_by_time
-from mmlr_bayes.order.turns import link
+from mmlr_bayes.order.turns import firsts, link
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.tables.columns import (
     as_frame,
     gather,
+    group_codes,
     has_column,
     lengths_of_time,
     quantity,
     require_complete,
 )
 from mmlr_bayes.tables.conforming import conform, warn_of_unused_states
+from mmlr_bayes.tables.logs.clock import read_times
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +120,12 @@ class Design:
         """Whether the groups are the units that have levels, as they are by default."""
         return self.columns.groups == (self.layout.varying,)
 
+    @property
+    def fresh_start(self) -> bool:
+        """Whether each unit is first seen as a stay begins."""
+        runs = self.rows.spans.runs
+        return bool(runs and runs.fresh is not None)
+
     def as_linear(self) -> Design:
         """The same rows under the paper's model."""
         if self.layout.family.linear:
@@ -147,7 +155,9 @@ class Design:
             and not self.grouped_by_level,
             "rates estimated from these rows": self.rates == "estimated",
             "rates estimated from other rows": self.rates == "external",
+            f"periods of {spans.scheme.period or 0:g}": spans.scheme.period,
             "stays with two phases": spans.scheme.shapes is not None and self.rows.latent,
+            "units first seen as a stay begins": self.fresh_start,
             f"log rates {self.covariates and self.covariates.terms.formula}": self.covariates,
             f"exact entry to {listing(layout.states[j] for j in ends_seen.exact)}": ends_seen.exact,
             f"{(spans.end >= spans.n_states).sum():,} censored ends": ends_seen.censored,
@@ -204,17 +214,35 @@ class Design:
 
     def _linked(self, frame: pd.DataFrame, spans: Spans) -> Spans:
         """Link new rows as the fitted ones were, if they have their times or are those rows."""
-        own, links = self.rows.spans, None
+        own, links, fitted = self.rows.spans, None, False
         if self.order is not None:
             links = links_by_time(frame, self.order.found_in(frame), spans, self.columns.time_unit)
             names = "duration", "start", "end"
             if not links and all(np.array_equal(getattr(spans, n), getattr(own, n)) for n in names):
-                links = self.links
+                links, fitted = self.links, True
+        fresh = None
+        if self.fresh_start and len(spans):
+            fresh = own.fresh if fitted else self._first_rows(frame, links)
         if not (links and links.pairs):
             refuse_censored_starts(spans, frame.index)
-            return spans
+            return spans if fresh is None else link(spans, 2 * np.arange(len(spans)), None, fresh)
         spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
-        return link(spans, links.turn, own.runs.opening if own.runs else None)
+        return link(spans, links.turn, own.runs.opening if own.runs else None, fresh)
+
+    def _first_rows(self, frame: pd.DataFrame, links: Links | None) -> Mask:
+        """Mark the new rows before which their unit has none, here or among the fitted ones."""
+        order = (self.order or Order()).found_in(frame)
+        if not order.unit:
+            return np.ones(len(frame), dtype=bool)
+        table = order.read(frame)
+        unit = group_codes(table, order.unit)
+        first = firsts(links.turn if links else np.arange(len(frame)), unit)
+        if order.time is not None:
+            both = pd.concat([self.data[order.names], table], ignore_index=True)
+            times = read_times(both[order.time], None)
+            earliest = times.groupby(group_codes(both, order.unit)).transform("min")
+            first &= (times == earliest).to_numpy()[len(self.data) :]
+        return first
 
     def _check_time_unit(self, durations: pd.Series) -> None:
         """The usual remedy, `time_unit`, is an option of the model and not of a prediction."""

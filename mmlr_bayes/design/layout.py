@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -19,38 +19,10 @@ from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.gaussian import Gaussian
 
 # The axes and variables that a PyMC model or a tree of draws may have.
-_TAKEN = frozenset(
-    [
-        "chain",
-        "draw",
-        "sample",
-        "obs",
-        "term",
-        "state",
-        "active_state",
-        "jump",
-        "noise_term",
-        "varying",
-        "transition",
-        "slope",
-        "scenario",
-        "beta",
-        "lump",
-        "sigma",
-        "noise",
-        "spread",
-        "level",
-        "level_raw",
-        "rates",
-        "rate_slopes",
-        "sojourn",
-        "sojourn_mean",
-        "mean_coefficient",
-        "duration",
-        "x",
-        "y",
-        "z",
-    ]
+_TAKEN = (
+    "chain draw sample obs term state active_state jump noise_term varying transition slope "
+    "scenario beta lump sigma noise spread level level_raw rates rate_slopes sojourn sojourn_mean "
+    "mean_coefficient duration x y z total time entries"
 )
 
 
@@ -169,9 +141,8 @@ class Layout:
 
     @property
     def unit_axis(self) -> str:
-        """The name of the levels' axis: the column's, unless draws use that name already."""
-        name = str(self.varying).replace("/", "_")
-        return f"{name}_id" if name in _TAKEN else name
+        """The name of the levels' axis."""
+        return axis_name(self.varying)
 
     @property
     def labels(self) -> dict[str, tuple[Any, ...]]:
@@ -254,6 +225,12 @@ class Layout:
         theta, positive = np.array(free), self.positive[: free.shape[-1]]
         theta[..., positive] = np.exp(theta[..., positive])
         return theta
+
+
+def axis_name(column: Hashable) -> str:
+    """Name an axis of draws after a column, unless draws use that name already."""
+    name = str(column).replace("/", "_")
+    return f"{name}_id" if name in _TAKEN.split() else name
 
 
 def active_table(beta: Any, terms: Sequence[str], states: Sequence[State], live: Mask) -> Floats:

@@ -105,6 +105,8 @@ class Rows:
 
     def sample_sojourns(self, rng: np.random.Generator, draws: int) -> Floats:
         """Draw T from the chain alone, shape (draws, rows, states)."""
+        if self.latent and self.spans.scheme.period:
+            return sample_tallies(self.spans, self.layout.marks[:0], rng, draws)[0]
         if self.latent:
             return sample_paths(self.spans, rng, draws)[0]
         return np.repeat(self.sojourn_mean[None], draws, axis=0)

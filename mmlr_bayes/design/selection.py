@@ -8,16 +8,18 @@ import pandas as pd
 
 from mmlr_bayes._types import Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.periods import check_periods
+from mmlr_bayes.chain.validation import check_durations
 from mmlr_bayes.design.units import require_units
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.terms import Terms
-from mmlr_bayes.observed import Columns, select
+from mmlr_bayes.observed import Columns, read_period, select
 from mmlr_bayes.options import Observation, Regression
 from mmlr_bayes.order.linking import Linking
 from mmlr_bayes.rates.rates_fit import RatesFit
-from mmlr_bayes.tables.columns import gather, require_complete
+from mmlr_bayes.tables.columns import gather, lengths_of_time, require_complete
 from mmlr_bayes.tables.plain import plain_column
 
 
@@ -37,6 +39,7 @@ class Selection(NamedTuple):
     wanted: Mask
     dropped: int
     lacks_rates: bool
+    period: float | None
 
 
 def select_rows(
@@ -78,7 +81,12 @@ def select_rows(
         require_units(table[columns.varying][wanted])
     rows = frame, table, wanted, len(known) - int(wanted.sum())
     lacks_rates = rates is None and sojourns is None
-    return Selection(family, formulas, columns, present, linking, *rows, lacks_rates)
+    period = read_period(regression.period, seen.time_unit, seen.exact_entry)
+    if period:  # This is known before the rates are estimated, which may take a while.
+        lengths = lengths_of_time(table[columns.duration], columns.time_unit)
+        check_durations(f"Column {columns.duration!r}", lengths, table.index)
+        check_periods(lengths, period, table.index)
+    return Selection(family, formulas, columns, present, linking, *rows, lacks_rates, period)
 
 
 def keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:

@@ -67,11 +67,23 @@ class LevelDraws:
             mean[..., known] = pairs.levels[..., units[known]]
         return mean, spread * ~known
 
-    def draw(self, pairs: Pairs, units: Ints, rng: np.random.Generator | None) -> Floats:
-        """Draw those levels. Without `rng`, give the ones whose drifts are the expected drifts."""
-        mean, sd = self.moments(pairs, units)
+    def draw(
+        self,
+        pairs: Pairs,
+        units: Ints,
+        rng: np.random.Generator | None,
+        crowds: Floats | None = None,
+    ) -> Floats:
+        """Draw those levels. Without `rng`, give the ones whose drifts are the expected drifts.
+
+        A new unit may stand for one of the `crowds`, whose average drift then varies less.
+        """
+        (mean, sd), straight = self.moments(pairs, units), self.rows.layout.family.linear
         if rng is None:
-            return mean if self.rows.layout.family.linear else mean + sd**2 / 2
+            return mean if straight else mean + sd**2 / 2
+        if crowds is not None and (crowds > 1).any():
+            variance = sd**2 / crowds if straight else np.log1p(np.expm1(sd**2) / crowds)
+            mean, sd = mean if straight else mean + (sd**2 - variance) / 2, np.sqrt(variance)
         return mean + sd * spread_normals(mean.shape, rng)
 
     def completed(self, pairs: Pairs, rng: np.random.Generator) -> Pairs:

@@ -239,7 +239,7 @@ class Levels:
         dof = float(np.maximum((np.sqrt(weights) @ left) ** 2 / (weights @ left), 1))
         lines = (squares - (errors + (total - blur) * weights) * left) / (total * weights @ left)
         # The blur is only as sure as the noise within the units.
-        within = max(len(self.rows) - np.count_nonzero(weights), 1)
+        within = max(len(self.rows) - int(np.count_nonzero(weights)), 1)
         normal = special.polygamma(1, dof / 2) + min(blur / total, 1) ** 2 * 2 / within
         sd = np.sqrt(max(lines @ lines * min(total / blur, 1) ** 2, normal)) / 2
         parts = [np.log(total) / 2], [[sd]], [max(dof, LEAST_DOF)]

@@ -45,6 +45,12 @@ class Futures:
         places = None if self.places is None else self.places[draws]
         return replace(self, theta=self.theta[draws], chains=self.chains.take(draws), places=places)
 
+    def under(self, factors: Floats) -> Futures:
+        """Multiply the rates, by (from, to)."""
+        if (factors == 1).all():
+            return self
+        return replace(self, chains=replace(self.chains, rates=self.chains.rates * factors))
+
     def with_levels(self, levels: Floats) -> Futures:
         """Give each draw the levels of a cohort's units."""
         return replace(self, levels=levels.T, places=np.arange(len(self)))
@@ -66,7 +72,7 @@ class Futures:
 
 
 class Accrued(NamedTuple):
-    """Discounted sums by (scenario, ..., draw), and the rows' chances of each phase at the end.
+    """Discounted sums by (line, ..., draw), and the rows' chances of each phase at the end.
 
     `amount` is by active state and leaves out the lumps, `time` by state, `jumps` by transition.
     """
@@ -90,10 +96,17 @@ def accrue(
     Advancing terms are held at each step's middle. That error falls as the square of the step, so
     two sizes of step cancel it (Richardson's method).
     """
-    (begin, end), chances = stretch, before.chances
+    (begin, end), chances = map(futures.chains.on_grid, stretch), before.chances
+    if end == begin:
+        return nothing(cohort, futures, chances)
     if not cohort.advance:
         lengths = np.full((len(cohort), 1), end - begin)
         return _run(cohort, futures, chances, cohort.opening, lengths)
+    if period := futures.chains.period:  # The terms are held at each period's start, as in a row.
+        if (count := round((end - begin) / period)) > MOST_STEPS:
+            return None
+        times = np.tile(begin + period * np.arange(count), (len(cohort), 1))
+        return _run(cohort, futures, chances, cohort.at(times), np.full(times.shape, period))
     if (edges := smooth_steps(cohort, begin, end, whole)) is None:
         return None
     few = np.arange(min(len(futures), _TRIAL_DRAWS))
@@ -113,9 +126,9 @@ def accrue(
 
 def pace_at(cohort: Cohort, futures: Futures, chances: Floats, time: float) -> Accrued:
     """Return what accrues in a unit of time, at the moment when the rows have these `chances`."""
-    times = np.full((len(cohort), 1), time)
-    sums = _run(cohort, futures, chances, cohort.at(times), _MOMENT * times)
-    return Accrued(*(part / (_MOMENT * time) for part in sums))
+    times, length = np.full((len(cohort), 1), time), futures.chains.period or _MOMENT * time
+    sums = _run(cohort, futures, chances, cohort.at(times), np.full(times.shape, length))
+    return Accrued(*(part / length for part in sums))
 
 
 def take_draws(values: Floats, draws: Ints) -> Floats:
@@ -141,7 +154,7 @@ def _run(
     cohort: Cohort, futures: Futures, chances: Floats, values: TermValues, lengths: Floats
 ) -> Accrued:
     """Hold the terms at their `values` in steps of these `lengths`."""
-    live, weights = futures.layout.live, cohort.weights
+    live = futures.layout.live
     # Rows of one kind, on the same steps, share their chain's part.
     keys = np.column_stack([cohort.kind, lengths])
     kind = np.cumsum(np.append(False, (keys[1:] != keys[:-1]).any(axis=1)))
@@ -160,7 +173,8 @@ def _run(
         amount = np.einsum(
             "nsad,nsad->nad", some.drift(values.x[rows], cohort.level[rows]), time[:, :, live]
         )
-        return [np.tensordot(weights[:, rows], s, 1) for s in (amount, time.sum(axis=1), jumps)]
+        some_rows = None if len(amount) == len(cohort) else rows
+        return [cohort.averaged(s, some_rows) for s in (amount, time.sum(axis=1), jumps)]
 
     # The fastest draw of a piece sets the work for all, so draws of like speed go together.
     speed = futures.chains.speed(values.w.mean(axis=(0, 1)))
@@ -175,7 +189,7 @@ def _run(
 
 def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:
     """Start the sums at zero."""
-    layout, count = futures.layout, len(futures.chains.transitions)
+    layout, count = futures.layout, len(futures.chains.changes)
     sizes = len(layout.active), len(layout.states), count
-    amount, time, jumps = (np.zeros((len(cohort.weights), k, len(futures))) for k in sizes)
+    amount, time, jumps = (np.zeros((cohort.line_count, k, len(futures))) for k in sizes)
     return Accrued(amount, time, jumps, chances)

@@ -16,10 +16,10 @@ from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design, check_ends
 from mmlr_bayes.design.units import read_units
 from mmlr_bayes.errors import InputError, explain, listing, name_rows
-from mmlr_bayes.forecasting.options import AS_GIVEN, start_column
+from mmlr_bayes.forecasting.lines import Grouping
+from mmlr_bayes.forecasting.options import AS_GIVEN, Scenario, start_column
 from mmlr_bayes.observed import Columns, read_spans
 from mmlr_bayes.tables.columns import (
-    as_frame,
     column,
     gather,
     group_codes,
@@ -39,41 +39,47 @@ class TermValues(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Distinct rows. `weights` (scenario, row) holds the share that each has in an average.
+    """Distinct rows. `weights` (line, row) is sparse, and holds each one's share in an average.
 
-    Rows of one `kind` have the same start and the same rates. `count` is the rows that were given.
-    `held` has the columns that the user has said do not advance. With levels, each row's
-    `level` is a place among the `units`, which are numbered as in `Rows`.
+    `lines` gives the line of each (scenario, group). Rows of one `kind` have the same start and the
+    same rates, which are multiplied by ``factors[branch]``. With levels, each row's `level` is a
+    place among the `units`, which are numbered as in `Rows`, and which may stand for whole
+    `crowds`. `held` has the columns that the user has said do not advance. With `fresh`, every row
+    starts as a stay begins.
     """
 
     design: Design
     table: pd.DataFrame
     start: Ints
     kind: Ints
-    weights: Floats
-    advance: dict[Hashable, float]
-    count: int
-    held: tuple[Hashable, ...]
     level: Ints
+    branch: Ints
+    weights: Any
+    lines: Ints
+    grouping: Grouping
+    factors: Floats
     units: Ints | None
+    crowds: Floats
+    advance: dict[Hashable, float]
+    held: tuple[Hashable, ...]
+    fresh: bool
 
     @classmethod
     def of(
         cls,
         design: Design,
-        new: Any,
-        scenarios: Mapping[Hashable, Mapping[Hashable, Any]],
+        frame: pd.DataFrame,
+        scenarios: Mapping[Hashable, Scenario],
         advance: dict[Hashable, float],
+        grouping: Grouping,
+        fresh: bool,
     ) -> Cohort:
         """Apply the scenarios to a user's rows, and validate the result."""
-        frame = design.data if new is None else as_frame(new)
-        if not len(frame):
-            raise InputError("There are no rows to average over.")
-        parts, labels, varying = [], [], design.layout.varying
-        for name, setting in scenarios.items():
+        parts, versions = [], []
+        for name, scenario in scenarios.items():
             try:
-                parts.append(_read(design, changed := _with_setting(frame, setting)))
-                labels += [changed] if varying else []
+                versions.append(_with_setting(frame, scenario.columns))
+                parts.append(_read(design, versions[-1]))
             except InputError as error:
                 cause = explain(error)
                 raise InputError(
@@ -81,29 +87,66 @@ class Cohort:
                 ) from None
         start = np.concatenate([starts for _, starts in parts])
         table = pd.concat([table for table, _ in parts])
+        factors, branch = np.unique(
+            [s.factors for s in scenarios.values()], axis=0, return_inverse=True
+        )
+        branch, units, level = (
+            branch.ravel().repeat(len(frame)),
+            None,
+            np.zeros(len(table), np.int64),
+        )
+        crowds = np.ones(len(table))
+        if varying := design.layout.varying:
+            units, level = np.unique(read_units(versions, design.unit_labels), return_inverse=True)
+            for own, version in zip(np.split(level, len(parts)), versions, strict=True):
+                if not has_column(version, varying):  # A row without a label may be many units.
+                    crowds[own] = np.maximum(grouping.weight, 1)
         of_rates = design.covariates.terms.columns if design.covariates else ()
-        kind = group_codes(table, of_rates) * (start.max() + 2) + start + 1
-        same = pd.factorize(group_codes(table, table.columns) * (start.max() + 2) + start + 1)[0]
-        units, level = None, np.zeros(len(table), dtype=np.int64)
-        if varying:
-            units, level = np.unique(read_units(labels, design.unit_labels), return_inverse=True)
-            same = pd.factorize(same * len(units) + level)[0]
-        weights = [np.bincount(own, minlength=same.max() + 1) for own in np.split(same, len(parts))]
-        kept = one_of_each(same)
-        shares = np.array(weights) / len(frame)
+        kind = _combined(branch, group_codes(table, of_rates), start + 1)
+        same = _combined(kind, group_codes(table, table.columns), level)
+        kept, (weights, lines) = one_of_each(same), grouping.lines(same.reshape(len(parts), -1))
         moving = {name: speed for name, speed in advance.items() if speed}
         held = tuple(name for name in advance if name not in moving)
-        rows = table.iloc[kept], start[kept], kind[kept]
-        whole = cls(design, *rows, shares, moving, len(frame), held, level[kept], units)
-        return whole.take(np.argsort(whole.kind, kind="stable"))
+        return cls(
+            design, table.iloc[kept], start[kept], kind[kept], level[kept], branch[kept], weights,
+            lines, grouping, factors, units, crowds[: level.max() + 1], moving, held, fresh,
+        )  # fmt: skip
 
     def __len__(self) -> int:
         return len(self.start)
 
     def take(self, rows: Any) -> Cohort:
         """Select rows. They keep their weights in the whole."""
-        chosen = {"start": self.start[rows], "kind": self.kind[rows], "level": self.level[rows]}
+        chosen = {name: getattr(self, name)[rows] for name in ("start", "kind", "level", "branch")}
         return replace(self, table=self.table.iloc[rows], weights=self.weights[:, rows], **chosen)
+
+    @property
+    def line_count(self) -> int:
+        """The number of distinct lines."""
+        return int(self.weights.shape[0])
+
+    def own_lines(self) -> tuple[Ints, Cohort]:
+        """Keep only the lines in which these rows count, and say which those are."""
+        used = np.unique(self.weights.indices)
+        return used, replace(self, weights=self.weights[used])
+
+    def averaged(self, values: Floats, rows: slice | None = None) -> Floats:
+        """Add up, in each line, values whose first axis is all the rows or some `rows`."""
+        weights = self.weights if rows is None else self.weights[:, rows]
+        sums = weights @ values.reshape(len(values), -1)
+        return np.asarray(sums.reshape(len(sums), *values.shape[1:]))
+
+    @cached_property
+    def overall(self) -> Cohort:
+        """The same rows with one line for each scenario, in order, whatever their groups."""
+        from scipy import sparse  # Slow to import, and GLS does not need it.
+
+        count, groups = self.lines.shape
+        cells = np.arange(count).repeat(groups), self.lines.ravel()
+        mixing = sparse.csr_array((np.tile(self.grouping.shares, count), cells))
+        return replace(
+            self, weights=(mixing @ self.weights).tocsc(), lines=np.arange(count)[:, None]
+        )
 
     @cached_property
     def opening(self) -> TermValues:
@@ -131,6 +174,14 @@ class Cohort:
         x = x if offset is None else np.column_stack([x, offset])
         w = design.covariates.on(table, design.data) if design.covariates else x[:, :0]
         return TermValues(*(a.reshape(rows, len(table) // rows, a.shape[1]) for a in (x, w)))
+
+
+def _combined(*codes: Ints) -> Ints:
+    """Number the combinations of some codes, in their order."""
+    result = codes[0]
+    for more in codes[1:]:
+        result = np.unique(result * (more.max() + 1) + more, return_inverse=True)[1]
+    return result
 
 
 def _with_setting(frame: pd.DataFrame, setting: Mapping[Hashable, Any]) -> pd.DataFrame:
@@ -161,13 +212,14 @@ def _read(design: Design, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     w = design.covariates.on(used, design.data) if design.covariates else None
 
     states, name = design.layout.states, start_column(design)
-    starts = gather(frame, [pd.Series(np.ones(len(frame)), name="duration")])
+    scheme = design.rows.spans.scheme
+    starts = gather(frame, [pd.Series(np.full(len(frame), scheme.period or 1.0), name="duration")])
     if given := len(states) > 1 and has_column(frame, name):
         starts[f"{name}"] = column(frame, name, "the start state").array
     else:
         warn_of_unused_states(frame, [name], states)
     columns = Columns("duration", f"{name}" if given else None, None)
-    spans = read_spans(starts, columns, states, design.rows.spans.scheme, w, new=True)
+    spans = read_spans(starts, columns, states, scheme, w, new=True)
     if (unsure := spans.start >= len(states)).any():
         raise InputError(
             f"The start is censored at {name_rows(unsure, frame.index)}, but a forecast needs one "

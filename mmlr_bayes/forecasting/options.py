@@ -3,7 +3,7 @@
 import datetime
 from collections.abc import Collection, Hashable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -72,10 +72,16 @@ def columns_read(design: Design) -> list[Hashable]:
     return list(dict.fromkeys([*design.regressors.columns, *of_rates]))
 
 
-def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, dict[Hashable, Any]]:
-    """Check that each scenario sets columns which matter."""
-    if scenarios is None:
-        return {AS_GIVEN: {}}
+class Scenario(NamedTuple):
+    """The `columns` that are set, and the `factors` on the rates by (from, to)."""
+
+    columns: dict[Hashable, Any]
+    factors: Floats
+
+
+def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, Scenario]:
+    """Check that each scenario sets columns which matter, and multiplies rates which exist."""
+    scenarios = {AS_GIVEN: {}} if scenarios is None else scenarios
     settings = list(scenarios.values()) if isinstance(scenarios, Mapping) else []
     if not settings or not all(isinstance(setting, Mapping) for setting in settings):
         raise InputError(
@@ -90,11 +96,32 @@ def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, dict[Hashab
     alias: dict[Hashable, Hashable] = {} if "start" in read else {"start": start}
     result = {}
     for name, setting in scenarios.items():
-        result[name] = {alias.get(column, column): value for column, value in setting.items()}
-        _require_used(f"The scenario {name!r} sets", result[name], known, design)
-        if len(result[name]) < len(setting):
+        pairs = {k: v for k, v in setting.items() if isinstance(k, tuple) and k not in known}
+        columns = {alias.get(k, k): v for k, v in setting.items() if k not in pairs}
+        _require_used(f"The scenario {name!r} sets", columns, known, design)
+        if len(columns) + len(pairs) < len(setting):
             raise InputError(f"The scenario {name!r} sets the start twice. Set it once.")
+        result[name] = Scenario(columns, _factors(f"The scenario {name!r}", pairs, design))
     return result
+
+
+def _factors(subject: str, pairs: Mapping[tuple[Any, ...], Any], design: Design) -> Floats:
+    states, spans = design.layout.states, design.rows.spans
+    factors, exists = np.ones((len(states), len(states))), spans.generator > 0
+    if design.rates_fit:  # A rate that is estimated at zero is positive in its draws.
+        exists |= design.rates_fit._allowed
+    for pair, factor in pairs.items():
+        place = tuple(find_states(subject, [state], states)[0] for state in pair)
+        if len(place) != 2 or not exists[place]:
+            rates = listing([(states[i], states[j]) for i, j in np.argwhere(exists)], 12)
+            raise InputError(f"{subject} multiplies {pair!r}, which is none of the rates {rates}.")
+        if not (_is_number(factor) and 0 <= factor < np.inf):
+            raise InputError(
+                f"{subject} must multiply the rate {pair!r} by one number of 0 or more, such as "
+                f"0.5 to halve it; got {plain(factor)!r:.80}."
+            )
+        factors[place] = factor
+    return factors
 
 
 def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
@@ -138,7 +165,7 @@ def _require_used(
     raise InputError(
         f"{opening} the column {unused[0]!r}, {why}, so it would change nothing."
         f"{did_you_mean(unused[0], known)} {usable} To let another column matter, put it in the "
-        "formula or in the rates' covariates."
+        "formula or in the rates' covariates. To change a rate, give its pair of states a factor."
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from mmlr_bayes._numerics import evenly
 from mmlr_bayes._progress import progress
 from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.errors import InputError, listing
@@ -28,7 +28,7 @@ _FINITE = "Give a finite horizon or a discount."
 
 
 class Totals(NamedTuple):
-    """Discounted sums, averaged over the rows, by (scenario, ..., draw).
+    """Discounted sums, averaged over the rows, by (line, ..., draw).
 
     `time` and `entries` are by state.
     """
@@ -40,46 +40,54 @@ class Totals(NamedTuple):
 
 def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None = None) -> Totals:
     """Sum up to the horizon. With a `label`, there is a progress bar."""
-    endless, chains = np.isinf(horizon) and not futures.discount, futures.chains
-    if endless:
-        for_ever = _visited_for_ever(cohort, futures)
-        futures = replace(futures, chains=chains.stopped())
-    sums = nothing(cohort, futures, np.empty(0))
+    endless = np.isinf(horizon) and not futures.discount
+    count, m = cohort.line_count, len(futures.layout.states)
+    result = Totals(np.zeros((count, len(futures))), *np.zeros((2, count, m, len(futures))))
     parts = _parts(cohort, futures)
     with progress(label, len(parts)) as tick:
-        for part in parts:
-            sums.add(_to_horizon(part, futures, horizon))
+        for lines, part, own in parts:
+            found = (
+                _for_ever(part, own) if endless else _priced(_to_horizon(part, own, horizon), own)
+            )
+            for whole, piece in zip(result, found, strict=True):
+                whole[lines] += piece
             tick()
-    result = _priced(sums, futures)
     if not np.isfinite(result.total).all():
         raise InputError("The total is too large to compute. Check the units of the new rows.")
-    if not endless:
-        return result
-    recurs = for_ever & chains.rates.any(axis=2).T
-    time = np.where(for_ever, np.inf, result.time)
-    entries = np.where(recurs, np.inf, result.entries)
-    return Totals(result.total, time, entries)
+    return result
+
+
+def _for_ever(cohort: Cohort, futures: Futures) -> Totals:
+    endless, chains = _visited_for_ever(cohort, futures), futures.chains
+    stopped = replace(futures, chains=chains.stopped())
+    total, time, entries = _priced(_to_horizon(cohort, stopped, np.inf), stopped)
+    recurs = endless & chains.rates.any(axis=2).T
+    return Totals(total, np.where(endless, np.inf, time), np.where(recurs, np.inf, entries))
 
 
 def course(cohort: Cohort, futures: Futures, times: Floats) -> tuple[Floats, Floats]:
     """Return the running total, and the share in each state, at `times` that begin with 0."""
-    total = np.zeros((len(times), len(cohort.weights), len(futures)))
+    total = np.zeros((len(times), cohort.line_count, len(futures)))
     shares = np.zeros((*total.shape[:2], len(futures.layout.states), len(futures)))
     parts = _parts(cohort, futures)
     with progress("Following the rows", len(parts)) as tick:
-        for part in parts:
-            sums = _begun(part, futures)
-            shares[0] += _shares(part, sums.chances)
+        for lines, part, own in parts:
+            sums = _begun(part, own)
+            shares[0, lines] += _shares(part, sums.chances)
             for k, stretch in enumerate(pairwise(times), 1):
-                sums = _further(part, futures, sums, stretch, times[-1])
-                total[k] += _priced(sums, futures).total
-                shares[k] += _shares(part, sums.chances)
+                sums = _further(part, own, sums, stretch, times[-1])
+                total[k, lines] += _priced(sums, own).total
+                shares[k, lines] += _shares(part, sums.chances)
             tick()
     return total, shares / shares.sum(axis=2, keepdims=True).clip(1e-300)
 
 
 def settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
     """Return about when this share of all the discounted time that matters has passed."""
+    return max(_settling_time(*branch, share) for branch in _branches(cohort, futures))
+
+
+def _settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
     few = cohort.take(evenly(len(cohort), _ADVANCING_ROWS))
     if not futures.discount:
         futures = replace(futures, chains=futures.chains.stopped())
@@ -101,23 +109,34 @@ def settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
 
 def undiscounted_reach(cohort: Cohort, futures: Futures, share: float) -> float:
     """Return the `settling_time` if nothing were discounted or advanced, which may be infinite."""
-    if (futures.chains.recurrent.T & _matters(futures)).any():
+    if any((own.chains.recurrent.T & _matters(own)).any() for _, own in _branches(cohort, futures)):
         return np.inf
     return settling_time(replace(cohort, advance={}), replace(futures, discount=0.0), share)
 
 
-def _parts(cohort: Cohort, futures: Futures) -> list[Cohort]:
+def _branches(cohort: Cohort, futures: Futures) -> Iterator[tuple[Cohort, Futures]]:
+    """Divide the rows by what their scenarios do to the rates."""
+    for branch, factors in enumerate(cohort.factors):
+        yield cohort.take(np.flatnonzero(cohort.branch == branch)), futures.under(factors)
+
+
+def _parts(cohort: Cohort, futures: Futures) -> list[tuple[Ints, Cohort, Futures]]:
+    """Give each part only its own lines, so that many lines take little memory."""
     size = min(_HELD // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
-    return [cohort.take(rows) for rows in blocks(len(cohort), size)]
+    return [
+        (*some.take(rows).own_lines(), own)
+        for some, own in _branches(cohort, futures)
+        for rows in blocks(len(some), size)
+    ]
 
 
 def _begun(cohort: Cohort, futures: Futures) -> Accrued:
-    return nothing(cohort, futures, futures.chains.first(cohort.start, cohort.opening.w[:, 0]))
+    chances = futures.chains.first(cohort.start, cohort.opening.w[:, 0], cohort.fresh)
+    return nothing(cohort, futures, chances)
 
 
 def _shares(cohort: Cohort, chances: Floats) -> Floats:
-    m = len(cohort.design.layout.states)
-    return by_state(np.tensordot(cohort.weights, chances, 1), m, axis=1)
+    return by_state(cohort.averaged(chances), len(cohort.design.layout.states), axis=1)
 
 
 def _further(
@@ -146,13 +165,15 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
     lifetime = (_lifetime(cohort, futures) or 1.0) if np.isinf(horizon) else horizon
     last, chances, left = min(horizon, _LIFETIMES * lifetime), sums.chances, np.arange(len(futures))
     for stretch in _stretches(_first_stretch(cohort, lifetime), last):
-        some, end = futures.take(left), stretch[1]
+        some, end = futures.take(left), futures.chains.on_grid(stretch[1])
+        if futures.chains.on_grid(stretch[0]) == end:
+            continue
         amount, time, jumps = (part[..., left] for part in sums[:3])
         before = Accrued(amount, time, jumps, chances)
         if (more := accrue(cohort, some, before, stretch, end)) is None:
             break
         sums.add(more, left)
-        if end == horizon:
+        if end == futures.chains.on_grid(horizon):
             return sums
         # A draw is dropped as soon as nothing more accrues in it. Then the dead stay dead.
         before.add(more)
@@ -211,7 +232,7 @@ def _lifetime(cohort: Cohort, futures: Futures) -> float:
     """Return the discounted time in those states if nothing advances, in a typical draw."""
     few = futures.take(np.arange(min(len(futures), 32)))
     time = _to_horizon(replace(cohort, advance={}), few, np.inf).time * _matters(few)
-    return float(np.median(time.sum(axis=(0, 1))) / cohort.weights.sum())
+    return float(np.median(time.sum(axis=(0, 1))) / max(cohort.weights.sum(), 1e-300))
 
 
 def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
@@ -238,7 +259,7 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
 
 def _priced(sums: Accrued, futures: Futures) -> Totals:
     """Add the lumps, and count the jumps by where they lead."""
-    layout, (source, target) = futures.layout, futures.chains.transitions.T
+    layout, (source, target) = futures.layout, futures.chains.changes.T
     lumps = layout.family.drift(futures.theta[:, layout.lump]) @ layout.marks[:, source, target]
     total = sums.amount.sum(axis=1) + np.einsum("std,dt->sd", sums.jumps, lumps)
     return Totals(total, sums.time, np.eye(len(layout.states))[:, target] @ sums.jumps)

@@ -84,12 +84,14 @@ def predict_stretches(
     data: pd.DataFrame,
     held: Stretches,
     y: Floats,
+    fresh: Mask,
     options: tuple[bool, float],
     rng: np.random.Generator,
 ) -> tuple[pd.DataFrame, Floats]:
     """Score each stretch's total `y`, and give its chance of ending in each state.
 
-    `options` says whether the stretches are single rows, and the probability of the intervals.
+    Those that are `fresh` begin as a stay does. `options` says whether the stretches are single
+    rows, and the probability of the intervals.
     """
     (design, pairs, levels, chains), (single, prob) = refit, options
     rows = _read(design, data, held)
@@ -108,7 +110,7 @@ def predict_stretches(
             mean, values = part.mean(theta), simulate_response(part, theta, rng)
             ends = np.full((end - begin, part.spans.n_states), np.nan)
         else:
-            mean, values, ends = _simulate(part, some, theta, chains, single, rng)
+            mean, values, ends = _simulate(part, some, theta, chains, single, fresh[begin:end], rng)
         table = score_draws(y[begin:end], some.total(values), prob, rng)
         return table.assign(mean=some.total(mean.mean(axis=0))), ends
 
@@ -123,6 +125,7 @@ def _simulate(
     theta: Floats,
     chains: ChainDraws,
     single: bool,
+    fresh: Mask,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Floats]:
     """Return each row's mean given its path and its response, by draw, and the ends' chances."""
@@ -132,7 +135,7 @@ def _simulate(
     w = np.empty((len(rows), 0)) if spans.w is None else spans.w
     heads = held.bounds[:-1]
     time, paid, last = chains.walk(
-        chains.first(spans.start[heads], w[heads]), w, held.bounds, held.length,
+        chains.first(spans.start[heads], w[heads], fresh), w, held.bounds, held.length,
         np.isin(np.arange(m), stops), np.tensordot(rows.lumps(theta), layout.marks, 1), rng,
     )  # fmt: skip
     mean = np.einsum("dnm,dnm->dn", rows.drift(theta), time) + paid

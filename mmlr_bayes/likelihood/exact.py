@@ -40,7 +40,7 @@ class Exact(Likelihood):
         rows, family = self.rows, self.rows.layout.family
         if not rows.latent:
             return None
-        if rows.hidden.any():
+        if rows.hidden.any() or rows.spans.scheme.period:
             return self.unbuilt
         plain = family.linear and not rows.layout.varying
         instead = "Use ⟦likelihood='moments'⟧." if plain else "Use ⟦fit('robust')⟧."

@@ -55,12 +55,15 @@ class Likelihood(ABC):
         rows = self.rows
         if not (self.by_row and rows.latent):
             return None
-        what = "rates with two phases"
-        if rows.spans.scheme.shapes is None:
-            if not rows.hidden.any():
-                return None
+        if rows.spans.scheme.period:
+            what = "⟦period=⟧"
+        elif rows.spans.scheme.shapes is not None:
+            what = "rates with two phases"
+        elif rows.hidden.any():
             labels = listing(compress(rows.layout.lump_labels, rows.hidden))
             what = f"a lump whose count the rows' ends do not show ({labels})"
+        else:
+            return None
         cause = f"⟦likelihood={self.name!r}⟧ is not built for {what}."
         return Obstacle(cause, "Use ⟦fit('robust')⟧ or ⟦fit_gls()⟧.")
 

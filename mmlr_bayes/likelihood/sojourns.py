@@ -22,6 +22,7 @@ BLOCK_DRAWS = 200_000  # Rows × draws at a time, which take 1.6 MB for each sta
 _SECONDS_AN_EVENT = 2.5e-8
 _PRIOR_PATHS = 32_768
 _KEPT_PATHS = 256
+_PERIOD_PATHS = 8192  # The tallies that these miss are those of about one row in 8,000.
 # Roughly the paths tried for one that is accepted.
 _TRIES = 10
 
@@ -73,6 +74,8 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
 
     if not rows.latent:
         return rows.sample_sojourns(rng, len(theta)), 0
+    if rows.spans.scheme.period:
+        return _among_paths(rows, theta, rng), 0
     result = np.empty((len(theta), len(rows), rows.spans.n_states))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
@@ -110,12 +113,37 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
     return result, sum(over_blocks(rows, len(theta), rng, work, _TRIES * len(theta)))
 
 
+def _among_paths(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+    """With periods a row has few distinct tallies, so each draw chooses one by its likelihood."""
+    m = rows.spans.n_states
+    result = np.empty((len(theta), len(rows), m))
+
+    def work(where: slice, row: Rows, rng: np.random.Generator) -> None:
+        paths = row.sample_tallies(rng, _PERIOD_PATHS)[:, 0]
+        # Any irrational weights tell tallies apart.
+        keys = paths @ np.sqrt(np.arange(paths.shape[1]) + np.pi)
+        _, one, counts = np.unique(keys, return_index=True, return_counts=True)
+        paths, chosen = paths[one], np.zeros(len(theta), dtype=np.int64)
+        for part in blocks(len(theta) if len(one) > 1 else 0, BLOCK_DRAWS // len(one)):
+            with np.errstate(all="ignore"):
+                terms = row.layout.family.logpdf(row.y, *row.given(theta[part], paths))
+            terms = np.nan_to_num(terms, nan=-np.inf, neginf=-1e300) + np.log(counts)
+            chosen[part] = np.argmax(terms + rng.gumbel(size=terms.shape), axis=1)
+        result[:, where] = paths[chosen, None, :m]
+
+    over_blocks(rows, BLOCK_DRAWS, rng, work, _PERIOD_PATHS)
+    return result
+
+
 def seconds_for_sojourns(rows: Rows, theta: Floats) -> float:
     """Roughly time one draw of every row's sojourns given y, on one core."""
     from mmlr_bayes.likelihood.kernels.conditional import WORK_LIMIT
 
     if not rows.latent:
         return 0.0
+    if rows.spans.scheme.period:
+        tallies = rows.spans.events ** (rows.spans.n_states - 1 + rows.hidden.sum())
+        return float(np.minimum(tallies, _PERIOD_PATHS).sum() * 3 * _SECONDS_AN_EVENT)
     least = np.min(rows.sigma(theta), axis=1, keepdims=True, initial=np.inf)
     quietest = rows.layout.family.variance(rows.mean(theta), least, rows.duration[:, None]) + 1e-300
     tries = 2 * np.sqrt(response_variance(rows, theta) / quietest)

@@ -7,16 +7,24 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from mmlr_bayes._types import Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.observed import Columns, read_groups
 from mmlr_bayes.options import Observation, names_of
 from mmlr_bayes.order.gaps import needs_links, refuse_censored_starts
 from mmlr_bayes.order.links import Links, Order, find_links, links_by_time
+from mmlr_bayes.order.turns import firsts
+from mmlr_bayes.tables.columns import group_codes
 
 NO_LINKS = (
     "No row follows another: none starts when, and in the state in which, its unit's row before "
     "it ended."
+)
+
+NO_UNITS = (
+    "⟦fresh_start=True⟧ is about each unit's first row, so it needs to know the units. Name their "
+    "column with ⟦unit=⟧."
 )
 
 
@@ -39,6 +47,12 @@ class Linking(NamedTuple):
         order = own.otherwise((inherited or Order()).found_in(frame)).otherwise(Order.of_log(frame))
         by_user = bool(own.names) or phases == 2
         return cls(order, by_user or inherited is not None, not by_user)
+
+    def first_rows(self, frame: pd.DataFrame, links: Links, columns: Columns) -> Mask | None:
+        """Mark each unit's first row. Groups stand in for units, and one of them is needed."""
+        if not (names := self.order.unit or (columns.groups if self.order.time is None else ())):
+            return None
+        return firsts(links.turn, group_codes(Order(names).read(frame), names))
 
     def find(
         self, frame: pd.DataFrame, spans: Spans, columns: Columns, absorbing: Sequence[int]

@@ -36,11 +36,21 @@ def run_codes(turn: Ints) -> Ints:
     return np.cumsum(~follows, dtype=np.int64)[np.argsort(order)]
 
 
-def link(spans: Spans, turn: Ints, opening: Floats | None = None) -> Spans:
-    """Let rows inform their neighbours, where they can. See `Runs` for `opening`."""
-    order, follows = in_turn(turn)
-    if spans.start_seen.all() and (spans.scheme.shapes is None or not follows.any()):
+def firsts(turn: Ints, unit: Ints) -> Mask:
+    """Mark each unit's first row."""
+    least = np.full(unit.max() + 1, turn.max())
+    np.minimum.at(least, unit, turn)
+    return np.asarray(turn == least[unit])
+
+
+def link(
+    spans: Spans, turn: Ints, opening: Floats | None = None, fresh: Mask | None = None
+) -> Spans:
+    """Let rows inform their neighbours, where they can. See `Runs` for the other arguments."""
+    (order, follows), phased = in_turn(turn), spans.scheme.shapes is not None
+    fresh = fresh[order] if phased and fresh is not None else None
+    if spans.start_seen.all() and fresh is None and not (phased and follows.any()):
         return spans
     parts = spans.duration[order], spans.start[order], spans.end[order]
     w = None if spans.w is None else spans.w[order]
-    return spans.within(Runs(spans.scheme, *parts, w, follows, opening), np.argsort(order))
+    return spans.within(Runs(spans.scheme, *parts, w, follows, opening, fresh), np.argsort(order))

@@ -19,7 +19,7 @@ from mmlr_bayes.findings import in_full
 from mmlr_bayes.observed import Columns, read_groups, read_spans, select
 from mmlr_bayes.options import Observation, RatesModel, names_of
 from mmlr_bayes.order.gaps import bridged, fill_absorbed, origins
-from mmlr_bayes.order.linking import NO_LINKS, Linking
+from mmlr_bayes.order.linking import NO_LINKS, NO_UNITS, Linking
 from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.prior import Prior
@@ -31,6 +31,9 @@ from mmlr_bayes.rates.solving import Problem, add_phases
 from mmlr_bayes.rates.states import infer_states
 from mmlr_bayes.rates.status import unseen_exits
 from mmlr_bayes.tables.columns import as_frame, require_complete
+
+# Fewer first rows can neither show how their stays begin, nor do much harm.
+_FIRST_ROWS = 20
 
 
 def estimate_rates(
@@ -51,6 +54,7 @@ def estimate_rates(
     phases: int = 1,
     unit: Hashable | list[Hashable] | None = None,
     time: Hashable | None = None,
+    fresh_start: bool = False,
 ) -> RatesFit:
     """Estimate the rates from (duration, start, end) rows, by default by maximum likelihood.
 
@@ -99,6 +103,10 @@ def estimate_rates(
         The time at which a row starts, as a number or a date. With `unit`, it says which row
         follows which; without it the table must be in order. Linked rows may share a visit whose
         state is missing or censored. Rows from `intervals` need neither option for `phases`.
+    fresh_start : bool
+        True if each unit is first seen as a stay begins, as a new machine is. By default it is
+        first seen at no special moment of one. This matters only with two phases. Predictions of
+        a unit's first row, and forecasts, inherit it.
 
     Returns
     -------
@@ -108,7 +116,7 @@ def estimate_rates(
     -----
     MMLRWarning
         If a rate or a slope is not identified, a rate has no upper bound, or rows that are read
-        as exact entries may be visits.
+        as exact entries may be visits, or the other choice of `fresh_start` fits clearly better.
 
     Examples
     --------
@@ -170,10 +178,13 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     kept = informative(every, mask)
     spans = every.take(kept)
     used = frame.iloc[place[kept]]
-    links = links and links.take(place[kept])
+    first = linking.first_rows(table, links, columns) if links and phases == 2 else None
+    first, links = None if first is None else first[place[kept]], links and links.take(place[kept])
     if phases == 2 and not (links and links.pairs and mask.any()):
         cause = NO_LINKS if mask.any() else "No row leaves its state."
         raise InputError(f"⟦phases=2⟧ learns from rows that follow each other. {cause} {NAME_THEM}")
+    if phases == 2 and model.fresh_start and first is None:
+        raise InputError(NO_UNITS)
     if links and links.doubt:
         warn(links.doubt)
 
@@ -197,9 +208,15 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         varying = Varying(learned, sloped, frame[list(formulas.terms.columns)].drop_duplicates())
     problem, group = Problem(linked(spans), mask, sloped, paths), read_groups(used, columns)
     priors_for = partial(resolve_rate_priors, priors, spans, labels)
+    gain = 0.0
     if links and phases == 2:
-        problem, resolved, mode = add_phases(problem, links.turn, priors_for)
+        own, other = (first, None) if model.fresh_start else (None, first)
+        plain = problem
+        problem, resolved, mode = add_phases(plain, links.turn, priors_for, own)
         solved = problem.mode(resolved, mode)
+        if first is not None and first.sum() >= _FIRST_ROWS:
+            rival, _, theirs = add_phases(plain, links.turn, priors_for, other)
+            gain = rival.evaluate(theirs)[0] - problem.evaluate(mode)[0]
     else:
         solved = (problem.maximum if priors is None else problem.mode)(priors_for(problem.cells))
     spans = problem.spans
@@ -209,14 +226,14 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     left_out = int((~seen).sum()), int((~kept).sum())
     fit = RatesFit(
         labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups,
-        links.turn if links else None, order, None, (observation, model),
+        links.turn if links else None, order, None, (observation, model), gain,
     )  # fmt: skip
     if pairs is None and solved.decided is None:
         # An exact entry to a state that is never left is a death, which needs no upper limit.
         closed = ~mask.any(axis=1) & ~np.isin(np.arange(len(labels)), scheme.ends.exact)
         rates = fit.environment.rates.to_numpy()
         fit = replace(fit, _unseen_exits=unseen_exits(every, rates, closed, paths=paths))
-    for doubt, remedy in fit._doubts:
+    for doubt, remedy in fit._all_doubts:
         warn(f"{doubt} {remedy}".strip())
     return fit
 

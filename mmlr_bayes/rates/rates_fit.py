@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 # With this sd of its log, a rate's 95% interval would span a factor of 350.
 _VAGUE = 1.5
+# The wrong assumption makes the rows e^7 times as likely in about one data set of 1,000 at most.
+_CLEAR_GAIN = 7.0
 _TROUBLE = {
     "not identified": (
         "cannot be told apart by these rows (not identified)",
@@ -90,6 +92,7 @@ class RatesFit(Displayed):
     _order: Order | None = None
     _unseen_exits: Floats | None = None
     _options: tuple[Observation, RatesModel] | None = None
+    _gain_by_other_start: float = 0.0
 
     @property
     def environment(self) -> Environment:
@@ -238,7 +241,29 @@ class RatesFit(Displayed):
     def problems(self) -> list[str]:
         """What is doubtful about the estimate, in words."""
         returns = doubtful_returns(self._fitted, self._states) if self._ends.exact else ()
-        return [worded(" ".join(doubt).strip()) for doubt in self._doubts] + list(map(str, returns))
+        doubts = [worded(" ".join(doubt).strip()) for doubt in self._all_doubts]
+        return doubts + list(map(str, returns))
+
+    @property
+    def _fresh_start(self) -> bool:
+        return bool(self._spans.runs and self._spans.runs.fresh is not None)
+
+    @property
+    def _all_doubts(self) -> list[tuple[str, str]]:
+        return self._doubts + list(filter(None, [self._doubt_of_start]))
+
+    @property
+    def _doubt_of_start(self) -> tuple[str, str] | None:
+        if self._gain_by_other_start < _CLEAR_GAIN:
+            return None
+        seen = "in the middle of a stay" if self._fresh_start else "as a stay begins"
+        return (
+            f"The rows fit far better if each unit is first seen {seen}: their log-likelihood "
+            f"gains {self._gain_by_other_start:.0f}. So the stays and forecasts may be far off.",
+            "Leave out ⟦fresh_start=True⟧."
+            if self._fresh_start
+            else "If the units are new, or are followed from a diagnosis, pass ⟦fresh_start=True⟧.",
+        )
 
     @property
     def _doubts(self) -> list[tuple[str, str]]:
@@ -448,6 +473,8 @@ class RatesFit(Displayed):
             title += f", in {self._solved.law.dof + 1:,.0f} groups by {listing(self._groups)}"
         if self._solved.decided is not None:
             title += ", with priors" if self._shapes is None else ", with two phases and priors"
+        if self._fresh_start:
+            title += ", for units that are first seen as a stay begins"
         fit = f"Log-likelihood {self.log_likelihood:.3f}. Rows by start and end:"
         ratios: list[Part] = []
         if self._varying:

@@ -107,7 +107,8 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     scheme, m = spans.scheme, spans.n_states
     step, dead = np.arange(len(spans)) - head, np.isin(np.arange(m), scheme.absorbing)
     chances = scheme.over_phases(np.eye(m + 1, m)[np.where(spans.start_seen, spans.start, m)])
-    chances, alive = chances * scheme.shares, scheme.over_phases(1.0 * ~dead)
+    chances *= np.where(spans.fresh[:, None], np.arange(chances.shape[1]) < m, scheme.shares)
+    alive = scheme.over_phases(1.0 * ~dead)
     # An entry to a state that can be left is taken as given, since it may decide when the next
     # visit is, or end the run. The chances begin anew there, in the state's first phase.
     renewed, opening = np.isin(spans.end, scheme.recurring), np.empty(chances.shape)

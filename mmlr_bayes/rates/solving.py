@@ -207,7 +207,10 @@ class Problem:
 
 
 def add_phases(
-    plain: Problem, turn: Ints, priors_for: Callable[[Ints, Floats | None], RatePriors]
+    plain: Problem,
+    turn: Ints,
+    priors_for: Callable[[Ints, Floats | None], RatePriors],
+    fresh: Mask | None = None,
 ) -> tuple[Problem, RatePriors, Floats]:
     """Return the problem with two phases, its priors and its posterior's mode.
 
@@ -216,7 +219,8 @@ def add_phases(
     """
     spans, base = plain.spans, plain.highest(priors_for(plain.cells, None), [plain.guess()])
     scheme = replace(spans.scheme, shapes=np.zeros((2, spans.n_states)))
-    problem = Problem(link(spans.alone(scheme), turn), plain.allowed, plain.sloped, paths=False)
+    phased = link(spans.alone(scheme), turn, None, fresh)
+    problem = Problem(phased, plain.allowed, plain.sloped, paths=False)
     priors, count = priors_for(problem.cells, base), (len(problem.cells) - len(base)) // 2
     starts = [np.append(base, np.tile(shape, count)) for shape in _SHAPES]
     return problem, priors, problem.highest(priors, starts)

@@ -19,6 +19,7 @@ from mmlr_bayes._threads import thread_map
 from mmlr_bayes._types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.environment import Environment, state_index
+from mmlr_bayes.chain.periods import check_horizon
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.checks import dependence, units
@@ -36,6 +37,7 @@ from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.accrual import Futures
 from mmlr_bayes.forecasting.cohort import Cohort
+from mmlr_bayes.forecasting.lines import Grouping
 from mmlr_bayes.forecasting.notes import bearing_on_forecasts
 from mmlr_bayes.forecasting.options import read_advance, read_discount, read_horizon, read_scenarios
 from mmlr_bayes.likelihood.sojourns import predictive_draws
@@ -55,6 +57,7 @@ from mmlr_bayes.results.row_draws import draw_sojourns, sojourn_stride
 from mmlr_bayes.results.sweep import sweep
 from mmlr_bayes.results.unpaired import widen_for_rates
 from mmlr_bayes.results.validation import Validation
+from mmlr_bayes.tables.columns import as_frame
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -530,6 +533,9 @@ class Fit(Displayed):
         draws: int | None = None,
         seed: Seed = None,
         progressbar: bool = True,
+        by: Hashable | None = None,
+        weights: Hashable | None = None,
+        fresh_start: bool | None = None,
     ) -> Forecast:
         """Forecast the total, and the time in each state, for the average of some rows.
 
@@ -547,6 +553,7 @@ class Fit(Displayed):
         scenarios : dict, optional
             The columns that each scenario sets, as in ``{"usual": {"treated": 0}, "new":
             {"treated": 1}}``. ``"start"`` may be one. Give one value, or one for each row.
+            A pair of states multiplies that rate, as in ``{("well", "ill"): 0.5}``.
         advance : dict, optional
             The columns that grow with time, and by how much in a unit of it, as in ``{"age": 1}``.
         draws : int, optional
@@ -555,6 +562,13 @@ class Fit(Displayed):
         seed : int or numpy.random.Generator, optional
         progressbar : bool
             Show the progress if it takes more than a few seconds.
+        by : column name, optional
+            Give the figures for each of its values, such as each unit or each ward.
+        weights : column name, optional
+            The number of units that each row stands for in an average.
+        fresh_start : bool, optional
+            With two phases, whether the rows start as a stay begins. By default, they do if the
+            rates were estimated with ``fresh_start=True``.
 
         Returns
         -------
@@ -583,18 +597,28 @@ class Fit(Displayed):
                 "estimate_rates, and fit it again."
             )
         horizon, discount = read_horizon(horizon, design.columns.time_unit), read_discount(discount)
-        settings = read_scenarios(scenarios, design)
-        cohort = Cohort.of(design, new, settings, read_advance(advance, design))
+        if fresh_start not in (None, True, False):
+            raise InputError(f"⟦fresh_start⟧ must be True, False or None; got {fresh_start!r}.")
+        settings, scheme = read_scenarios(scenarios, design), design.rows.spans.scheme
+        check_horizon(horizon, scheme.period)
+        if not len(frame := design.data if new is None else as_frame(new)):
+            raise InputError("There are no rows to average over.")
+        fresh = design.fresh_start if fresh_start is None else bool(fresh_start)
+        moving, grouping = read_advance(advance, design), Grouping.of(frame, by, weights)
+        cohort = Cohort.of(design, frame, settings, moving, grouping, fresh)
         if draws is None:
-            draws = 4000 if len(cohort) <= 100 else 1000
+            draws = 4000 if max(len(cohort), cohort.line_count) <= 100 else 1000
         check_count("draws", draws, 2)
-        rng, scheme = self._rng(seed, stream=5), design.rows.spans.scheme
+        rng = self._rng(seed, stream=5)
         pairs = self._sample(draws, rng)
-        estimate = Futures(self._layout, self._estimates[None], ChainDraws.of(scheme), discount)
-        drawn = Futures(self._layout, pairs.theta, self._chains(pairs, rng), discount)
+        chains = ChainDraws.of(scheme), self._chains(pairs, rng)
+        estimate, drawn = (
+            Futures(self._layout, theta, own.dividing(horizon), discount)
+            for theta, own in zip((self._estimates[None], pairs.theta), chains, strict=True)
+        )
         if (units := cohort.units) is not None:
             estimate = estimate.with_levels(mean_levels(self._central, self._levels, units)[None])
-            drawn = drawn.with_levels(self._levels.draw(pairs, units, rng))
+            drawn = drawn.with_levels(self._levels.draw(pairs, units, rng, cohort.crowds))
         posterior = self._case.draws is not None
         source = Source(self.label, posterior, estimate, drawn, lambda: self._doubts)
         return Forecast(source, cohort, list(settings), horizon, progressbar)

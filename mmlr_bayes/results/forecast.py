@@ -13,10 +13,12 @@ import pandas as pd
 from mmlr_bayes._arguments import tails
 from mmlr_bayes._display import Displayed, Part, number
 from mmlr_bayes._progress import showing_progress
+from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, State
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.checks.diagnosis import PYTHON, Voice, headlines
+from mmlr_bayes.design.layout import axis_name
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.findings import Finding
 from mmlr_bayes.forecasting.accrual import Futures
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PLOT_STEPS, _PLOT_DRAWS = 24, 400  # Ten of the draws lie beyond each limit of a 95% band.
+_LINES_AT_A_TIME = 200  # Their draws take a few MB.
+_SHOWN = 60  # The longest table that pandas prints whole.
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +116,7 @@ class Forecast(Displayed):
         Returns
         -------
         DataFrame
-            By scenario: ``estimate``, ``sd``, ``lower`` and ``upper``.
+            By scenario, and by any group of `by`: ``estimate``, ``sd``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -136,8 +140,7 @@ class Forecast(Displayed):
                 )
             times = self._estimate.time, self._draws.time
             found = [prices[prices != 0] @ time[:, prices != 0] for time in times]
-        names, table = self._table(found[0], found[1], baseline, prob)
-        return table.set_axis(names)
+        return self._table(found[0], found[1], baseline, prob)
 
     def time(self, baseline: Hashable | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Estimate the discounted time in each state, for the average row.
@@ -153,7 +156,7 @@ class Forecast(Displayed):
         Returns
         -------
         DataFrame
-            By scenario and state: ``estimate``, ``sd``, ``lower`` and ``upper``.
+            By scenario, any group and state: ``estimate``, ``sd``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -163,8 +166,7 @@ class Forecast(Displayed):
         >>> fit.forecast({"start": ["idle"]}, 8).time()["estimate"].round(2).to_dict()
         {('as given', 'idle'): 4.5, ('as given', 'busy'): 3.5}
         """
-        names, table = self._table(self._estimate.time, self._draws.time, baseline, prob)
-        return table.set_axis(pd.MultiIndex.from_product([names, state_index(self._layout.states)]))
+        return self._table(self._estimate.time, self._draws.time, baseline, prob)
 
     @property
     def draws(self) -> xr.Dataset:
@@ -172,22 +174,28 @@ class Forecast(Displayed):
 
         ``total`` is by scenario. ``time`` and ``entries``, the expected number of jumps into a
         state, are by scenario and state. All are discounted. The scenarios share each draw's
-        parameters, so their differences and ratios can be taken draw by draw.
+        parameters, so their differences and ratios can be taken draw by draw. With `by`, each has
+        an axis for that column after the scenario's.
         """
+        labels = {"scenario": state_index(self._scenarios, "scenario")}
+        lines, axes = self._cohort.lines[:, 0], ["scenario"]
+        if (groups := self._cohort.grouping.labels) is not None:
+            axes.append(axis := axis_name(groups.name))
+            lines, labels[axis] = self._cohort.lines, groups.rename(axis)
         arrays = {
             name: (
-                ("scenario", "state")[: values.ndim - 1],
-                np.moveaxis(values, -1, 0)[None].copy(),
+                (*axes, "state")[: len(axes) + values.ndim - 2],
+                np.moveaxis(values[lines], -1, 0)[None],
             )
             for name, values in self._draws._asdict().items()
         }
-        labels = {"scenario": state_index(self._scenarios, "scenario")}
         return trees.dataset(arrays, self._cohort.design.coords | labels)
 
     def plot(self, *, prob: float = 0.95) -> Figure:
         """Plot the running total, and the share of the rows in each state, as time goes on.
 
-        With an infinite horizon, the plot ends when 99% of the discounted time has passed.
+        With an infinite horizon, the plot ends when 99% of the discounted time has passed. It
+        shows the average of all the rows, whatever `by` is.
 
         Parameters
         ----------
@@ -213,10 +221,12 @@ class Forecast(Displayed):
             raise InputError("No time passes in this forecast, so there is nothing to plot.")
         # The shares move fastest at first.
         times = end * np.linspace(0, 1, _PLOT_STEPS + 1) ** 1.5
+        times = np.unique(list(map(source.draws.chains.on_grid, times)))
+        cohort = self._cohort.overall
         some = source.draws.take(np.arange(min(len(source.draws), _PLOT_DRAWS)))
         with showing_progress(self._progressbar):
-            drawn = course(self._cohort, some, times)
-            centres = drawn if source.posterior else course(self._cohort, source.estimate, times)
+            drawn = course(cohort, some, times)
+            centres = drawn if source.posterior else course(cohort, source.estimate, times)
         total, shares = (
             _with_limits(centre.mean(axis=-1), np.quantile(draws, levels, axis=-1))
             for centre, draws in zip(centres, drawn, strict=True)
@@ -228,23 +238,38 @@ class Forecast(Displayed):
 
     def _table(
         self, estimate: Floats, draws: Floats, baseline: Hashable | None, prob: float
-    ) -> tuple[pd.Index, pd.DataFrame]:
-        levels, names = tails(prob), list(self._scenarios)
+    ) -> pd.DataFrame:
+        levels, names, lines, bases = tails(prob), list(self._scenarios), self._cohort.lines, None
+        if baseline is not None:
+            place = self._place(baseline)
+            bases, lines = np.tile(lines[place], len(lines) - 1), np.delete(lines, place, axis=0)
+            del names[place]
+
+        def chosen(values: Floats, part: slice) -> Floats:
+            own = values[lines.ravel()[part]]
+            own = own if bases is None else _differences(own, values[bases[part]])
+            return own.reshape(-1, own.shape[-1])
+
         with np.errstate(invalid="ignore"):  # A time without end has no sd and no difference.
-            if baseline is not None:
-                place = self._place(baseline)
-                estimate, draws = (_differences(values, place) for values in (estimate, draws))
-                del names[place]
-            draws = draws.reshape(-1, draws.shape[-1])
-            # Known rates give every draw the same time, which is then reported as exact.
-            alike = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
-            centre = draws.mean(axis=1) if self._source.posterior else estimate.ravel()
-            exact = alike & np.isclose(centre, draws[:, 0], rtol=1e-9, atol=0)
-            limits = np.where(alike, draws[:, 0], np.quantile(draws, levels, axis=1))
-            _, lower, upper = _with_limits(centre, np.where(exact, centre, limits))
-            sd = np.where(exact & np.isfinite(centre), 0, draws.std(axis=1, ddof=1))
-        table = pd.DataFrame({"estimate": centre, "sd": sd, "lower": lower, "upper": upper})
-        return state_index(names, "scenario"), table
+            parts = [
+                self._figures(chosen(estimate, part), chosen(draws, part), levels)
+                for part in blocks(lines.size, _LINES_AT_A_TIME)
+            ]
+        axes = [state_index(names, "scenario"), self._cohort.grouping.labels]
+        axes.append(state_index(self._layout.states) if draws.ndim == 3 else None)
+        first, *more = (axis for axis in axes if axis is not None)
+        index = pd.MultiIndex.from_product([first, *more]) if more else first
+        return pd.DataFrame(np.vstack(parts), index, ["estimate", "sd", "lower", "upper"])
+
+    def _figures(self, estimate: Floats, draws: Floats, levels: tuple[float, float]) -> Floats:
+        # Known rates give every draw the same time, which is then reported as exact.
+        alike = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
+        centre = draws.mean(axis=1) if self._source.posterior else estimate.ravel()
+        exact = alike & np.isclose(centre, draws[:, 0], rtol=1e-9, atol=0)
+        limits = np.where(alike, draws[:, 0], np.quantile(draws, levels, axis=1))
+        _, lower, upper = _with_limits(centre, np.where(exact, centre, limits))
+        sd = np.where(exact & np.isfinite(centre), 0, draws.std(axis=1, ddof=1))
+        return np.column_stack([centre, sd, lower, upper])
 
     def _place(self, baseline: Hashable) -> int:
         names = self._scenarios
@@ -258,17 +283,17 @@ class Forecast(Displayed):
         return names.index(baseline)
 
     def _reach(self, share: float) -> float:
-        return settling_time(self._cohort, self._source.estimate, share)
+        return settling_time(self._cohort.overall, self._source.estimate, share)
 
     @cached_property
     def _remarks(self) -> list[str]:
         source, horizon = self._source, self._horizon
         reach = horizon if np.isfinite(horizon) else self._reach(0.95)
-        own = list(notes(self._cohort, horizon, reach))
+        own = list(notes(self._cohort.overall, horizon, reach))
         if discount := source.draws.discount:
             length = horizon
             if np.isinf(horizon):
-                length = undiscounted_reach(self._cohort, source.estimate, 0.95)
+                length = undiscounted_reach(self._cohort.overall, source.estimate, 0.95)
             own += steep_discount(discount, length, self._cohort.design.columns.time_unit)
         doubts = source.doubts()
         # Such a note's advice is about forecasts.
@@ -295,9 +320,15 @@ class Forecast(Displayed):
 
     def _about(self, prob: float) -> str:
         cohort = self._cohort
-        rows = "the one row" if cohort.count == 1 else f"the average of {cohort.count:,} rows"
+        weight, _, groups = cohort.grouping
+        average = "average" if (weight == 1).all() else "weighted average"
+        rows = "the one row" if len(weight) == 1 else f"the {average} of {len(weight):,} rows"
+        if groups is not None:
+            rows = f"the {average} row of each {groups.name!r}"
         moving = " and ".join(f"{name!r} advances by {v:g}" for name, v in cohort.advance.items())
         moving = moving and f" In each unit of time, {moving}."
+        if cohort.fresh and cohort.design.rows.spans.scheme.shapes is not None:
+            moving += " Each row starts as a stay begins."
         return (
             f"The figures are for {rows}, by {self._source.label}, with {100 * prob:g}% intervals "
             f"from {len(self._source.draws):,} draws.{moving}"
@@ -321,6 +352,10 @@ class Forecast(Displayed):
                 parts += [f"Its difference from {baseline!r}:", self.total(baseline, values, prob)]
         kind = "discounted time" if self._source.draws.discount else "time"
         parts += [f"The {kind} in each state:", self.time(prob=prob), self._about(prob)]
+        if self._cohort.grouping.labels is not None:
+            parts = [
+                p for part in parts for p in ([part] if isinstance(part, str) else _shortened(part))
+            ]
         return self._heading(), [*parts, *map(voice, self._remarks)]
 
 
@@ -332,7 +367,12 @@ def _with_limits(centre: Floats, limits: Floats) -> Floats:
     return np.array([centre, np.minimum(limits[0], centre), np.maximum(limits[1], centre)])
 
 
-def _differences(values: Floats, place: int) -> Floats:
-    """Subtract one scenario from the others. What is left of equal sums is rounding."""
-    gaps = np.delete(values, place, axis=0) - values[place]
-    return np.where(np.abs(gaps) < 1e-9 * np.abs(values[place]), 0, gaps)
+def _differences(values: Floats, bases: Floats) -> Floats:
+    """What is left of equal sums is rounding."""
+    return np.where(np.abs(values - bases) < 1e-9 * np.abs(bases), 0, values - bases)
+
+
+def _shortened(table: pd.DataFrame) -> list[Part]:
+    if len(table) <= _SHOWN:
+        return [table]
+    return [table[: _SHOWN // 2], f"These are the first of {len(table):,} lines."]

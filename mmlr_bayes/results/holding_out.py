@@ -16,6 +16,7 @@ from mmlr_bayes._threads import completed
 from mmlr_bayes._types import Floats, Ints, Mask, Seed
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.periods import check_horizon
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, collect_warnings, explain, warn, worded
 from mmlr_bayes.forecasting.options import read_horizon
@@ -85,7 +86,8 @@ class _Job:
         held, places = split.stretches.take(own), np.flatnonzero(own)
         scores, ends = predict_stretches(
             refit, design.data, held,
-            held.total(design.rows.y[held.rows]), (split.horizon is None, self.prob), rng,
+            held.total(design.rows.y[held.rows]), design.rows.spans.fresh[held.first],
+            (split.horizon is None, self.prob), rng,
         )  # fmt: skip
         problem = (
             f"leaves out {np.sum(~kept):,} of its {len(kept):,} totals, as the other rows lack"
@@ -101,6 +103,8 @@ def choose_split(designs: list[Design], by: str, horizon: Any, folds: int, seed:
     )
     if horizon is not None and not (horizon := read_horizon(horizon, design.columns.time_unit)):
         raise InputError("⟦horizon⟧ must be above 0. To score single rows, leave it out.")
+    for each in designs:
+        check_horizon(horizon or 0, each.rows.spans.scheme.period)
     return split_rows(design, by, horizon, folds, np.random.default_rng(seed))
 
 

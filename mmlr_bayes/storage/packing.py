@@ -58,6 +58,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         and (asdict(checked(design.covariates.terms)), design.covariates.centre),
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "power": design.layout.family.power,
+        "period": rows.spans.scheme.period,
         "multiplies": design.multiplies,
         "rates": design.rates,
         "rates_law": rows.rate_error and pack_law(rows.rate_error.law),
@@ -122,14 +123,19 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     n, m = len(arrays["y"]), len(layout.states)
     z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
     ends = Ends(*settings["ends"])
-    scheme = Scheme(generator_of(env), ends, arrays.get("rates_slopes"), arrays.get("shapes"))
+    slopes, shapes, period = (
+        arrays.get("rates_slopes"),
+        arrays.get("shapes"),
+        settings.get("period"),
+    )
+    scheme = Scheme(generator_of(env), ends, slopes, shapes, period)
     stored = settings["covariates"]
     covariates = stored and Covariates(checked(Terms(**stored[0])), stored[1])
     # The kernels do not check bounds, so a damaged file must stop here.
     duration, start, end = (arrays[name] for name in ("duration", "start", "end"))
     check_durations("The stored duration", duration)
-    shapes = arrays["x"].shape, z.shape, np.shape([start, end]), duration.shape
-    if shapes != ((n, len(layout.terms)), (n, len(layout.noise_terms)), (2, n), (n,)):
+    sizes = arrays["x"].shape, z.shape, np.shape([start, end]), duration.shape
+    if sizes != ((n, len(layout.terms)), (n, len(layout.noise_terms)), (2, n), (n,)):
         raise ValueError("the arrays differ in shape")
     check_codes(start, end, m + len(ends.censored))
     spans, links = unpack_links(Spans.under(scheme, duration, start, end, arrays.get("w")), arrays)

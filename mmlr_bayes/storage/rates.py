@@ -76,10 +76,12 @@ def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
         "phases": 1 if fit._shapes is None else 2,
         "order": fit._order and tuple(fit._order),
         "linked": fit._spans.runs is not None,
+        "gain_by_other_start": fit._gain_by_other_start,
     }
     with suppress(InputError):  # Without its options, the estimate can still be used.
         settings["options"] = fit._options and tuple(map(pack_options, fit._options))
     arrays |= {} if fit._turn is None else {"rates_fit_turn": fit._turn}
+    arrays |= {"rates_fit_fresh": fit._spans.fresh} if fit._fresh_start else {}
     if fit._unseen_exits is not None:
         arrays["rates_fit_unseen_exits"] = fit._unseen_exits
     if fit._varying:
@@ -126,7 +128,8 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
     if turn is not None and turn.shape != start.shape:
         raise ValueError("the rates' links do not fit their rows")
     if turn is not None and settings["linked"]:
-        spans = link(spans, turn)
+        fresh = arrays.get("rates_fit_fresh")
+        spans = link(spans, turn, None, None if fresh is None else fresh.astype(bool))
     if options := settings.get("options"):
         options = Observation(**options[0]), RatesModel(**options[1])
         columns = varying.columns if varying else pd.DataFrame()
@@ -134,5 +137,5 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
     return RatesFit(
         states, allowed, solved, spans, settings["paths"], settings["left_out"], ends, varying,
         settings["groups"], turn, unpack_order(settings), arrays.get("rates_fit_unseen_exits"),
-        options,
+        options, settings.get("gain_by_other_start", 0.0),
     )  # fmt: skip

@@ -12,7 +12,7 @@ from mmlr_bayes.chain.validation import check_durations
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.order.links import Links, Order
 
-_RUNS = ("duration", "start", "end", "w", "follows", "opening")
+_RUNS = ("duration", "start", "end", "w", "follows", "opening", "fresh")
 
 
 def check_codes(start: Ints, end: Ints, labels: int) -> None:
@@ -41,7 +41,7 @@ def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | N
         raise ValueError("the links do not fit the rows")
     if "runs_place" not in arrays:
         return spans, links
-    duration, start, end, w, follows, opening = (arrays.get(f"runs_{name}") for name in _RUNS)
+    duration, start, end, w, follows, opening, fresh = (arrays.get(f"runs_{n}") for n in _RUNS)
     parts: list[Any] = [duration, start, end, follows, start if spans.w is None else w]
     # The kernels do not check bounds, so a damaged file must stop here.
     if len(set(map(len, parts))) > 1 or not np.array_equal(
@@ -50,7 +50,8 @@ def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | N
         raise ValueError("the runs do not fit the rows")
     check_durations("The stored duration", parts[0])
     check_codes(parts[1], parts[2], m + len(scheme.ends.censored))
-    runs = Runs(scheme, parts[0], parts[1], parts[2], w, parts[3].astype(bool), opening)
+    fresh = None if fresh is None else fresh.astype(bool)
+    runs = Runs(scheme, parts[0], parts[1], parts[2], w, parts[3].astype(bool), opening, fresh)
     return spans.within(runs, arrays["runs_place"]), links
 
 

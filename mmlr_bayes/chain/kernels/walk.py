@@ -12,7 +12,7 @@ def walk(
     chain: tuple[Ints, Floats, Floats],
     first: Floats,
     bounds: Ints,
-    lengths: Floats,
+    rows: tuple[Floats, Ints],
     stops: Mask,
     prices: Floats,
     time: Floats,
@@ -23,9 +23,10 @@ def walk(
 
     Path k runs through the rows from ``bounds[k]`` to ``bounds[k + 1]``, and begins in a phase by
     `first` (path, phase, draw). `chain` is the edges, their base rates and their factors, as in
-    `run_ahead`. A jump pays its edge's price, and a path ends on entering a state that `stops`.
+    `run_ahead`. `rows` has their lengths and counts of periods, which are 0 in continuous time.
+    A jump pays its price (draw, from, to), and a path ends on entering a state that `stops`.
     """
-    (edges, base, factors), (draws, _, m) = chain, time.shape
+    (edges, base, factors), (lengths, periods), (draws, _, m) = chain, rows, time.shape
     totals = np.empty(len(edges))
     for path in range(len(bounds) - 1):
         for d in range(draws):
@@ -34,21 +35,26 @@ def walk(
                 left, phase = left - first[path, phase, own], phase + 1
             stopped = False
             for row in range(bounds[path], bounds[path + 1]):
-                left = lengths[row]
-                while left > 0 and not stopped:
-                    exits = 0.0
-                    for e in range(len(edges)):
-                        if edges[e, 0] == phase:
-                            exits += base[e, own] * factors[row, edges[e, 2], own]
-                        totals[e] = exits
-                    stay = rng.standard_exponential() / exits if exits > 0 else np.inf
-                    time[d, row, phase % m] += min(stay, left)
-                    left -= stay
-                    if left > 0:
-                        e, target = 0, rng.random() * exits
-                        while e < len(edges) - 1 and totals[e] <= target:
-                            e += 1
-                        paid[d, row] += prices[d, e]
-                        phase = edges[e, 1]
-                        stopped = phase < m and stops[phase]
+                pieces, flowing = max(periods[row], 1), periods[row] == 0
+                for _ in range(pieces):
+                    left, read = lengths[row] / pieces, phase % m
+                    while left > 0 and not stopped:
+                        exits = 0.0
+                        for e in range(len(edges)):
+                            if edges[e, 0] == phase:
+                                exits += base[e, own] * factors[row, edges[e, 2], own]
+                            totals[e] = exits
+                        stay = rng.standard_exponential() / exits if exits > 0 else np.inf
+                        time[d, row, phase % m if flowing else read] += min(stay, left)
+                        left -= stay
+                        if left > 0:
+                            e, target = 0, rng.random() * exits
+                            while e < len(edges) - 1 and totals[e] <= target:
+                                e += 1
+                            if flowing:
+                                paid[d, row] += prices[d, phase % m, edges[e, 1] % m]
+                            phase = edges[e, 1]
+                            stopped = phase < m and stops[phase]
+                    if not flowing:
+                        paid[d, row] += prices[d, read, phase % m]
             last[d, path] = phase % m
