@@ -41,7 +41,8 @@ def period_trial(periods, number):
     for name, fit in fits.items():
         table = fit.effects().loc[list(ACCOUNTS.states)]
         cover = np.mean((table["lower"] <= truth) & (truth <= table["upper"]))
-        found.append({"periods": periods, "fit": name, **table["estimate"], "cover": cover})
+        bias = (table["estimate"] - truth).add_prefix("bias, ")
+        found.append({"periods": periods, "fit": name, **bias, "cover": cover})
     return pd.DataFrame(found).assign(**checks)
 
 

@@ -190,7 +190,8 @@ def test_each_draw_is_the_forecast_of_its_own_parameters():
     future = fit.forecast(PATIENTS, np.inf, draws=300, **options)
     for draw in (0, 140, 299):
         alone = totals(future._cohort, future._source.draws.take(np.array([draw])), np.inf)
-        assert future.draws["total"][0, draw].to_numpy() == pytest.approx(alone.total[:, 0], 1e-4)
+        own = alone.total[future._cohort.lines[:, 0], 0]
+        assert future.draws["total"][0, draw].to_numpy() == pytest.approx(own, 1e-4)
 
 
 def test_scenarios_share_their_draws():

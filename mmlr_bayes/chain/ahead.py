@@ -96,7 +96,7 @@ class ChainDraws:
         """Make the recurrent states absorb."""
         return replace(self, rates=self.rates * ~self.recurrent[:, :, None])
 
-    def first(self, start: Ints, w: Floats, fresh: Mask | bool) -> Floats:
+    def first(self, start: Ints, w: Floats, fresh: Mask | bool = False) -> Floats:
         """Return the chances (row, phase) of rows with these starts and centred covariates.
 
         A missing start takes the stationary shares. A row starts at no special moment of its stay,

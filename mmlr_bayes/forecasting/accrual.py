@@ -27,7 +27,8 @@ _MOMENT = 1e-6  # This share of the time so far is an instant, well within the t
 class Futures:
     """Draws of the parameters, each with its chain, and the discount.
 
-    Any `levels` are by (unit, draw), where these draws have the `places`.
+    Any `levels` are by (unit, draw), where these draws have the `places`. Without `entries`,
+    only the jumps that bring lumps are counted, which spares many lines half of their memory.
     """
 
     layout: Layout
@@ -36,6 +37,7 @@ class Futures:
     discount: float
     levels: Floats | None = None
     places: Ints | None = None
+    entries: bool = True
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -56,6 +58,14 @@ class Futures:
         return replace(self, levels=levels.T, places=np.arange(len(self)))
 
     @cached_property
+    def counted(self) -> Floats:
+        """Mark the chains' changes that make each lump, and then any entry to each state."""
+        (source, target), m = self.chains.changes.T, len(self.layout.states)
+        return np.vstack(
+            [self.layout.marks[:, source, target], np.eye(m)[: m if self.entries else 0, target]]
+        )
+
+    @cached_property
     def _coefficients(self) -> Floats:
         """By term, active state and draw. A last term of ones is for any offset."""
         table = self.theta[:, self.layout.cells].transpose(1, 2, 0)
@@ -74,7 +84,8 @@ class Futures:
 class Accrued(NamedTuple):
     """Discounted sums by (line, ..., draw), and the rows' chances of each phase at the end.
 
-    `amount` is by active state and leaves out the lumps, `time` by state, `jumps` by transition.
+    `amount` is by active state and leaves out the lumps, `time` by state, and `jumps` by the
+    kinds of `Futures.counted`.
     """
 
     amount: Floats
@@ -160,14 +171,16 @@ def _run(
     kind = np.cumsum(np.append(False, (keys[1:] != keys[:-1]).any(axis=1)))
     result = nothing(cohort, futures, np.empty(chances.shape))
 
-    def work(piece: tuple[slice, Ints, Futures]) -> list[Floats]:
-        rows, draws, some = piece
+    def work(piece: tuple[slice, slice, Futures]) -> list[Floats]:
+        rows, lane, some = piece
+        draws = order[lane]
         _, one, place = np.unique(kind[rows], return_index=True, return_inverse=True)
         first, w = take_draws(chances[rows], draws)[one], values.w[rows][one]
         if np.isinf(lengths[0, 0]):
             passage = some.chains.run_forever(first, w, some.discount)
         else:
             passage = some.chains.run(first, w, lengths[rows][one], some.discount)
+        passage = passage._replace(jumps=futures.counted @ passage.jumps)
         time, jumps, last = passage if len(one) == len(place) else (p[place] for p in passage)
         result.chances[rows, :, draws if chances.shape[2] > 1 else slice(None)] = last
         amount = np.einsum(
@@ -179,17 +192,19 @@ def _run(
     # The fastest draw of a piece sets the work for all, so draws of like speed go together.
     speed = futures.chains.speed(values.w.mean(axis=(0, 1)))
     order = np.argsort(np.broadcast_to(speed, len(futures)), kind="stable")
-    lanes = [(order[part], futures.take(order[part])) for part in blocks(len(futures), _LANES)]
-    size = _PIECE // (lengths.shape[1] * len(lanes[0][0]))
+    lanes = [(part, futures.take(order[part])) for part in blocks(len(futures), _LANES)]
+    size = _PIECE // (lengths.shape[1] * len(lanes[0][1]))
     pieces = [(rows, *lane) for rows in blocks(len(cohort), size) for lane in lanes]
-    for (_, draws, _), sums in zip(pieces, thread_map(work, pieces), strict=True):
-        result.add(sums, draws)
-    return result
+    for (_, lane, _), sums in zip(pieces, thread_map(work, pieces), strict=True):
+        result.add(sums, lane)
+    # Putting the draws back in order once is far quicker than adding them in place.
+    amount, time, jumps = (np.take(part, np.argsort(order), axis=-1) for part in result[:3])
+    return Accrued(amount, time, jumps, result.chances)
 
 
 def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:
     """Start the sums at zero."""
-    layout, count = futures.layout, len(futures.chains.changes)
+    layout, count = futures.layout, len(futures.counted)
     sizes = len(layout.active), len(layout.states), count
     amount, time, jumps = (np.zeros((cohort.line_count, k, len(futures))) for k in sizes)
     return Accrued(amount, time, jumps, chances)

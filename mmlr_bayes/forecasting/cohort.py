@@ -125,10 +125,13 @@ class Cohort:
         """The number of distinct lines."""
         return int(self.weights.shape[0])
 
-    def own_lines(self) -> tuple[Ints, Cohort]:
+    def own_lines(self) -> tuple[Ints | slice, Cohort]:
         """Keep only the lines in which these rows count, and say which those are."""
         used = np.unique(self.weights.indices)
-        return used, replace(self, weights=self.weights[used])
+        unbroken = used[-1] - used[0] < len(used)  # Adding to a slice is far quicker.
+        return slice(used[0], used[-1] + 1) if unbroken else used, replace(
+            self, weights=self.weights[used]
+        )
 
     def averaged(self, values: Floats, rows: slice | None = None) -> Floats:
         """Add up, in each line, values whose first axis is all the rows or some `rows`."""

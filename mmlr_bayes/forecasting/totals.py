@@ -42,7 +42,10 @@ def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None =
     """Sum up to the horizon. With a `label`, there is a progress bar."""
     endless = np.isinf(horizon) and not futures.discount
     count, m = cohort.line_count, len(futures.layout.states)
-    result = Totals(np.zeros((count, len(futures))), *np.zeros((2, count, m, len(futures))))
+    result = Totals(
+        np.zeros((count, len(futures))),
+        *(np.zeros((count, k, len(futures))) for k in (m, m if futures.entries else 0)),
+    )
     parts = _parts(cohort, futures)
     with progress(label, len(parts)) as tick:
         for lines, part, own in parts:
@@ -61,7 +64,7 @@ def _for_ever(cohort: Cohort, futures: Futures) -> Totals:
     endless, chains = _visited_for_ever(cohort, futures), futures.chains
     stopped = replace(futures, chains=chains.stopped())
     total, time, entries = _priced(_to_horizon(cohort, stopped, np.inf), stopped)
-    recurs = endless & chains.rates.any(axis=2).T
+    recurs = (endless & chains.rates.any(axis=2).T)[:, : entries.shape[1]]
     return Totals(total, np.where(endless, np.inf, time), np.where(recurs, np.inf, entries))
 
 
@@ -120,7 +123,7 @@ def _branches(cohort: Cohort, futures: Futures) -> Iterator[tuple[Cohort, Future
         yield cohort.take(np.flatnonzero(cohort.branch == branch)), futures.under(factors)
 
 
-def _parts(cohort: Cohort, futures: Futures) -> list[tuple[Ints, Cohort, Futures]]:
+def _parts(cohort: Cohort, futures: Futures) -> list[tuple[Ints | slice, Cohort, Futures]]:
     """Give each part only its own lines, so that many lines take little memory."""
     size = min(_HELD // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
     return [
@@ -144,7 +147,8 @@ def _further(
 ) -> Accrued:
     if (more := accrue(cohort, futures, sums, stretch, whole)) is None:
         raise _too_fast(cohort, whole)
-    more.add(sums)
+    if stretch[0]:
+        more.add(sums)
     return more
 
 
@@ -258,8 +262,8 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
 
 
 def _priced(sums: Accrued, futures: Futures) -> Totals:
-    """Add the lumps, and count the jumps by where they lead."""
-    layout, (source, target) = futures.layout, futures.chains.changes.T
-    lumps = layout.family.drift(futures.theta[:, layout.lump]) @ layout.marks[:, source, target]
-    total = sums.amount.sum(axis=1) + np.einsum("std,dt->sd", sums.jumps, lumps)
-    return Totals(total, sums.time, np.eye(len(layout.states))[:, target] @ sums.jumps)
+    """Add the lumps."""
+    layout, count = futures.layout, len(futures.layout.lumps)
+    lumps = layout.family.drift(futures.theta[:, layout.lump])
+    total = sums.amount.sum(axis=1) + np.einsum("skd,dk->sd", sums.jumps[:, :count], lumps)
+    return Totals(total, sums.time, sums.jumps[:, count:])

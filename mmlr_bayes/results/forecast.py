@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -92,7 +92,8 @@ class Forecast(Displayed):
         # The estimate comes first even where it is not reported, as it fails sooner.
         self._estimate = totals(cohort, source.estimate, horizon)
         with showing_progress(progressbar):
-            self._draws = totals(cohort, source.draws, horizon, "Forecasting")
+            drawn = replace(source.draws, entries=cohort.grouping.labels is None)
+            self._draws = totals(cohort, drawn, horizon, "Forecasting")
 
     def total(
         self,
@@ -178,8 +179,9 @@ class Forecast(Displayed):
         an axis for that column after the scenario's.
         """
         labels = {"scenario": state_index(self._scenarios, "scenario")}
-        lines, axes = self._cohort.lines[:, 0], ["scenario"]
+        lines, axes, found = self._cohort.lines[:, 0], ["scenario"], self._draws
         if (groups := self._cohort.grouping.labels) is not None:
+            found = totals(self._cohort, self._source.draws, self._horizon)
             axes.append(axis := axis_name(groups.name))
             lines, labels[axis] = self._cohort.lines, groups.rename(axis)
         arrays = {
@@ -187,7 +189,7 @@ class Forecast(Displayed):
                 (*axes, "state")[: len(axes) + values.ndim - 2],
                 np.moveaxis(values[lines], -1, 0)[None],
             )
-            for name, values in self._draws._asdict().items()
+            for name, values in found._asdict().items()
         }
         return trees.dataset(arrays, self._cohort.design.coords | labels)
 
