@@ -28,6 +28,7 @@ from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, explain, printable, warn, worded
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import in_full, warning
+from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.loading import load
 from mmlr_bayes.model import Model
 from mmlr_bayes.options import Observation, Regression
@@ -60,7 +61,8 @@ def fit(options: Namespace, voice: Flags) -> None:
     names = {*Observation.names(), *Regression.names(), "phases"} - {"priors", "sojourns"}
     given = {name: getattr(options, name) for name in names}
     given["censored"] = censored
-    model = Model(data=data, environment=read_rates(options, data, censored), **given)
+    environment = read_rates(options, data, censored, parse_side(options.formula, "rhs").varying)
+    model = Model(data=data, environment=environment, **given)
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
         outputs = [options.out / name for name in _outputs(model._design)]

@@ -10,7 +10,6 @@ from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.estimation import complete_rows, estimate
@@ -21,9 +20,12 @@ _KEYED = re.compile(r"\s*([^:=~]+?)\s*(?::\s*([^:=~]+?)\s*)?=\s*(.*?)\s*")
 
 
 def read_rates(
-    options: Namespace, data: pd.DataFrame, censored: Any
+    options: Namespace, data: pd.DataFrame, censored: Any, varying: Any = None
 ) -> Environment | RatesFit | None:
-    """Return what `Model` takes as its environment; None leaves the estimate to it."""
+    """Return what `Model` takes as its environment; None leaves the estimate to it.
+
+    `varying` is the column of any levels, which is the default for the groups.
+    """
     if options.rates and options.phases == 2:
         raise InputError("--phases 2 is estimated together with the rates. Leave out --rates.")
     if not (options.allowed or options.covariates or options.priors or options.fresh_start):
@@ -36,8 +38,7 @@ def read_rates(
         )
     covariates, priors = _covariates(options.covariates or []), _priors(options.priors or [])
     states, seen = streams.named_states(options), Observation.among(vars(options))
-    seen = seen.changed({"censored": censored})
-    seen = seen.otherwise(groups=parse_side(options.formula, "rhs").varying)
+    seen = seen.changed({"censored": censored}).otherwise(groups=varying)
     model = RatesModel(
         options.allowed, states, False, covariates, priors, options.phases, options.fresh_start
     )
