@@ -511,6 +511,8 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
     monkeypatch.chdir(tmp_path)
     NAMED.assign(id=NAMED["id"].replace("shop 0", "=<b>$x$")).to_csv("rows.csv", index=False)
     fit = ["fit", "rows.csv", "--formula", LEVELLED, "--method", "gls", "--out", "out"]
+    assert not main([*fit[:-2], "--validate", "--folds", "2"])
+    assert "use --validate time." in " ".join(capsys.readouterr().out.split())
     assert not main([*fit, "--validate", "time", "--unit", "id", "--time", "time"])
     assert "spread[id]" in capsys.readouterr().out
     assert len(mb.read_table("out/levels.csv")) == 30

@@ -83,6 +83,7 @@ def fit(options: Namespace, voice: Flags) -> None:
             warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {cause}")
     comparison, diagnosis = compare(*fits, prob=options.prob), result.diagnose()
     held = _validate(result, holding, options) if options.validate else None
+    held = held and held._worded(voice)
     if options.out:
         known, rates = list(map(in_full, diagnosis)), model.rates_fit or model.environment
         notices = [warning("input", text) for text in voice.said if text not in known]

@@ -18,7 +18,7 @@ from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.periods import check_horizon
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.errors import InputError, collect_warnings, explain, warn, worded
+from mmlr_bayes.errors import InputError, collect_warnings, explain, warn
 from mmlr_bayes.forecasting.options import read_horizon
 from mmlr_bayes.held_out.predicting import Refit, predict_stretches, predictable
 from mmlr_bayes.held_out.scores import blocks_of, naive_scores
@@ -157,7 +157,7 @@ def validate(
         {n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in origins},
         blocks_of(split, first),
         f"{split.what}, in stretches" if split.horizon else split.what,
-        [*map(worded, notes), *dict.fromkeys(r for d in designs for r in _remarks(d, split))],
+        [*notes, *dict.fromkeys(r for d in designs for r in _remarks(d, split))],
     )
     return Validation(scored, designs[0].response.names[0], prob, compared)
 
@@ -212,7 +212,7 @@ def _remarks(design: Design, split: Split) -> Iterator[str]:
     if design.rates in {"given", "external"} and len(design.layout.states) > 1:
         yield "Rates that were given to a model stay as they are in every fold."
     if design.grouped_by_level and split.by == "groups":
-        yield worded(
+        yield (
             "These units are new to each refit, so their levels are unknown. To see what levels "
             "gain for units that you already follow, use ⟦by='time'¦--validate time⟧."
         )

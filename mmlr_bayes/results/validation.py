@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from mmlr_bayes._display import Displayed, Part, number, roughly
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.errors import worded
 from mmlr_bayes.held_out.scores import is_sure, judge_intervals, mean_error
 
 if TYPE_CHECKING:
@@ -112,6 +114,10 @@ class Validation(Displayed):
         fits = {name: (self._rows(name), shares) for name, shares in self._scored.shares.items()}
         return plot_held_out(fits, self._response, self._prob)
 
+    def _worded(self, say: Callable[[str], str]) -> Validation:
+        scored = self._scored._replace(notes=list(map(say, self._scored.notes)))
+        return Validation(scored, self._response, self._prob, self._compared)
+
     def _rows(self, name: str) -> pd.DataFrame:
         columns = {key: self._values(name, key) for key in ("mean", "lower", "upper")}
         return self._scored.stretches.assign(**columns)
@@ -174,4 +180,4 @@ class Validation(Displayed):
         length = scored.stretches["duration"].mean()
         length = roughly(length) if scored.stretches["duration"].nunique() > 1 else number(length)
         about = f"Held out: {scored.what}. The totals span a time of {length} on average."
-        return first, [*rest, self.table, about, *scored.notes, _KEY]
+        return first, [*rest, self.table, about, *map(worded, scored.notes), _KEY]
