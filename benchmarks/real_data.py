@@ -1,0 +1,192 @@
+"""Real rows whose paths are known: the effects, the advice, zeros, levels, and the R package msm.
+
+python benchmarks/real_data.py FOLDER [PART ...] [FILE ...], with the parts named in PARTS and the
+files in FILES. docs/benchmarks.md describes the files. Those that the folder lacks are skipped.
+Posteriors are by the Laplace method.
+"""
+
+import sys
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import mmlr_bayes as mb
+
+from common import in_parallel, show, timed
+
+PANEL = {"groups": "unit", "unit": "unit", "time": "time"}
+FILES = {
+    "flights": ("y ~ scheduled + hour", {"groups": "week"}),
+    "bike": ("y ~ temp + profile", {"groups": "group"}),
+    "solar": ("y ~ etr", {"groups": "group"}),
+    "fitbit": ("y ~ 1", {"groups": "Id", "unit": "Id", "time": "time"}),
+    "beijing": ("y ~ 1", {"groups": "week", "time": "time"}),
+    "credit": ("y ~ limit", {"groups": "ID", "unit": "ID", "time": "month"}),
+    "cheese": ("y ~ 1", PANEL),
+    "crises": ("y ~ 1", PANEL),
+}
+MOST_STEPS = 6
+
+
+def read(folder, name):
+    if name == "flights":
+        return mb.datasets.load_flights().assign(week=lambda d: d["time"].dt.isocalendar().week)
+    return pd.read_csv(folder / f"{name}.csv")
+
+
+def fitted(model, likelihood=None):
+    if likelihood is None:
+        return model.fit_gls()
+    return model.fit(likelihood, method="laplace", seed=1, progressbar=False)
+
+
+def with_paths(model, data):
+    """Make the same regression, told the true time in each state, and without any lumps."""
+    columns = {c.removeprefix("sojourn_"): c for c in data if c.startswith("sojourn_")}
+    bare = dict.fromkeys(["environment", "phases", "lumps", "period"])
+    return model.update(sojourns=columns, **bare)
+
+
+def effects(fit):
+    return fit.effects()["estimate"].sort_index()
+
+
+def known_paths(folder, name):
+    (formula, options), data = FILES[name], read(folder, name)
+    model = mb.Model(formula, data, **options)
+    known, phased = fitted(with_paths(model, data)), model.update(phases=2)
+    fits = {"paths known": known, "GLS": fitted(model), "GLS, two phases": fitted(phased)}
+    fits["auto"] = fitted(model, "auto")
+    if name == "flights":
+        fits["exact ML"] = model.fit_mle(progressbar=False)
+    noise = {key: fit.variance_split().loc["noise", "estimate"] for key, fit in fits.items()}
+    table = pd.DataFrame({key: effects(fit) for key, fit in fits.items()}).T
+    table["noise ratio"] = pd.Series(noise) / noise["paths known"]
+    gain = phased.rates_fit.log_likelihood - model.rates_fit.log_likelihood
+    return f"{name}: auto chose {fits['auto'].likelihood}, and phases gain {gain:.0f}", table
+
+
+def advice(folder, name):
+    """Follow the diagnosis while it names a next step, and then try the remedy of each note."""
+    (formula, options), data = FILES[name], read(folder, name)
+    holding = {"by": "time"} if "unit" in options else {"folds": 2}
+    holding, lines, tried = holding | {"seed": 1, "progressbar": False}, [], []
+
+    def attempt(model, likelihood, before=None, finding=None):
+        if finding:
+            model = model.update(**finding.remedy)
+            likelihood = finding.refit.get("likelihood", likelihood)
+            tried.append((finding.remedy, finding.refit))
+        fit = fitted(model, likelihood)
+        truth = effects(fitted(with_paths(model, data), likelihood))
+        fits = {"before": before, "after": fit} if before else {"after": fit}
+        held = mb.compare(*fits.values(), names=list(fits)).validate(**holding)
+        table, diagnosis = held.table[: len(fits)], fit.diagnose()
+        gaps = {
+            k: np.linalg.norm(effects(f) - truth) / np.linalg.norm(truth) for k, f in fits.items()
+        }
+        lines.append(
+            {
+                "step": f"{finding[:2]} {finding.remedy | finding.refit}" if finding else "none",
+                **table.loc["after", ["crps", "coverage"]],
+                "change": table["crps"]["after"] - table["crps"].iloc[0],
+                "its error": table["dse"].max(),
+                "gap before": gaps.get("before"),
+                "gap after": gaps["after"],
+                "warnings": " ".join(f.check for f in diagnosis if f.status == "warning"),
+            }
+        )
+        return model, likelihood, fit, diagnosis
+
+    def untried(findings):
+        return [f for f in findings if (f.remedy or f.refit) and (f.remedy, f.refit) not in tried]
+
+    *state, diagnosis = attempt(mb.Model(formula, data, **options), None)
+    while (steps := untried(diagnosis._warnings)) and len(lines) <= MOST_STEPS:
+        *state, diagnosis = attempt(*state, steps[0])
+    for finding in untried(f for f in diagnosis if f.status == "note"):
+        attempt(*state, finding)
+    return name, pd.DataFrame(lines).set_index("step")
+
+
+def zeros(folder):
+    data = read(folder, "credit")
+    model = mb.Model("y ~ limit", data, groups="ID", family="tweedie")
+    fits = {"GLS": fitted(model.update(family="gaussian")), "Tweedie": fitted(model, "robust")}
+    held = mb.compare(*fits.values(), names=list(fits)).validate(folds=2, seed=1, progressbar=False)
+    share = np.mean(fits["Tweedie"].predict_draws(data, seed=1) == 0)
+    title = (
+        f"Power {fits['Tweedie'].power:.2f}; {share:.1%} zeros against {np.mean(data.y == 0):.1%}"
+    )
+    show(title, held.table)
+
+
+def levels(folder):
+    """Fit each retailer's weeks before the 35th, and predict its next 21 from their first state."""
+    data = read(folder, "cheese")
+    past, later = data[data["time"] < 35], data[data["time"] >= 35].groupby("unit").head(7)
+    ahead = later.groupby("unit").agg({"y": "sum", "duration": "sum", "start": "first"})
+    ahead, own = ahead.query("duration == 21"), past.groupby("unit")[["y", "duration"]].sum()
+    predicted = {"own past mean": 21 * own["y"] / own["duration"]}
+    for formula, family in (
+        ("y ~ 1", "gaussian"),
+        ("y ~ 1 + (1 | unit)", "gaussian"),
+        ("y ~ 1 + (1 | unit)", "gamma"),
+    ):
+        fit = fitted(mb.Model(formula, past, family=family, period=1, **PANEL), "robust")
+        mean = fit.predict(ahead.reset_index(), interval="mean")["mean"]
+        predicted[f"{formula}, {family}"] = mean.set_axis(ahead.index)
+    errors = pd.DataFrame(predicted).sub(ahead["y"], axis=0).dropna()
+    show(
+        f"The next 21 weeks of {len(errors)} retailers",
+        (errors**2).mean().pow(0.5).to_frame("RMSE"),
+    )
+
+
+def msm(folder):
+    log = read(folder, "cav")
+    last = ~log["subject"].duplicated(keep="last") & log["state"].isin([2, 3])
+    cut = partial(mb.intervals, unit="subject", time="years", regressors=["donor_age"])
+    rows, unsure = cut(log), cut(log.assign(state=log["state"].mask(last, 9)))
+    allowed = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
+    estimate, dead = partial(mb.estimate_rates, allowed=allowed), {"exact_entry": [4]}
+    two = dict.fromkeys(allowed[:2], "~ donor_age")
+    cases = {
+        "snapshots": partial(estimate, rows),
+        "exact entry": partial(estimate, rows, **dead),
+        "censored": partial(estimate, unsure, censored={9: [2, 3]}, **dead),
+        "donor's age": partial(estimate, rows, covariates="~ donor_age", **dead),
+        "that on two transitions": partial(estimate, rows, covariates=two, **dead),
+    }
+    for name, case in cases.items():
+        seconds, rates = timed(case)
+        print(f"{name}: -2 log L {-2 * rates.log_likelihood:.4f}, {seconds:.1f} s")
+    fit = fitted(
+        mb.Model("y ~ 1", rows.assign(y=rows["years"]), cases["exact entry"](), inactive=[4])
+    )
+    for horizon, discount in ((np.inf, 0), (10, 0.035)):
+        time = fit.forecast({"start": [1]}, horizon, discount=discount, seed=1).time()
+        print(f"\nYears in each state, to {horizon} with a discount of {discount}\n{time.round(5)}")
+
+
+def for_each(part, folder, names):
+    for title, table in in_parallel(part, [(folder, name) for name in names]):
+        show(title, table)
+
+
+PARTS = {"known_paths": known_paths, "advice": advice, "zeros": zeros, "levels": levels, "msm": msm}
+NEEDS = {"zeros": "credit", "levels": "cheese", "msm": "cav"}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    folder, asked = Path(sys.argv[1]), sys.argv[2:]
+    present = {"flights", *(path.stem for path in folder.glob("*.csv"))}
+    names = [name for name in FILES if name in asked] or list(FILES)
+    for part in [part for part in PARTS if part in asked] or PARTS:
+        if part not in NEEDS:
+            for_each(PARTS[part], folder, [name for name in names if name in present])
+        elif NEEDS[part] in present:
+            PARTS[part](folder)
