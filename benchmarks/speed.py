@@ -28,7 +28,7 @@ REGRESSION = (
     "    x = data[{terms}].assign(one=1.0).to_numpy()\n"
     "    mean = x @ pm.Normal('beta', 0, 50, shape=3)\n"
     "    pm.Normal('y', mean, pm.HalfNormal('sigma', 50), observed=data['y'])\n"
-    "    pm.sample(chains=4, nuts_sampler='nutpie', random_seed=1, progressbar=False)\n"
+    "    tree = pm.sample(chains=4, nuts_sampler='nutpie', random_seed=1, progressbar=False)\n"
 )
 
 
@@ -160,12 +160,53 @@ def beside_regression(cases, **options):
 
 
 def sampling():
-    print("Targets: at 15 rows ratio 1 and ESS 1,000; at 600 rows ratio 1.5 and ESS 2,000.")
+    print("Targets: at 15 rows ratio 1 and ESS 1,000; at 600 rows ratio 1.1 and ESS 2,000.")
     few = [(15, {"seed": seed}) for seed in range(10)]
     beside_regression([*few, *((600, {"seed": seed}) for seed in range(3))])
     with tempfile.TemporaryDirectory() as folder:
         paper_model(600, 1).fit(seed=1, progressbar=False).save(path := Path(folder, "fit.nc"))
         print(f"saved posterior of 600 rows: {path.stat().st_size / 1e6:.2f} MB (target 3)")
+
+
+def notebook():
+    """Time a fit and what a user does next, step by step, in three new processes for each side."""
+    plain = {
+        "fit": REGRESSION.format(terms=["x1", "x2"]).replace("Model():", "Model() as model:"),
+        "for ArviZ": "with model:\n"
+        "    pm.compute_log_likelihood(tree, progressbar=False)\n"
+        "    pm.stats.compute_log_prior(tree, progressbar=False)\n"
+        "    pm.sample_posterior_predictive(tree, extend_inferencedata=True, progressbar=False)\n"
+        "    pm.sample_prior_predictive()",
+        "summary and LOO": "import arviz as az; az.summary(tree); az.loo(tree)",
+        "checks": "az.loo_pit(tree, 'y'); az.psens(tree)",
+        "beside least squares": "import numpy as np; np.linalg.lstsq(x, data['y'])",
+    }
+    ours = plain | {
+        "fit": "from common import *\n"
+        "post = (model := mb.Model(FORMULA, data, ENV)).fit(seed=1, progressbar=False)",
+        "for ArviZ": "tree = post.to_arviz()",
+        "checks": "repr(post.diagnose())",
+        "beside least squares": "repr(mb.compare(model.fit_gls(), post))",
+    }
+
+    def steps(path, side):
+        lap = "\nprint(time.perf_counter() - began); began = time.perf_counter()\n"
+        script = "import time; began = time.perf_counter()\n"
+        script += f"import pandas as pd; data = pd.read_csv({path!r})\n"
+        output = fresh(script + "".join(code + lap for code in side.values()))[1]
+        seconds = pd.Series(output.split(), list(side)).astype(float)
+        return pd.concat([seconds, pd.Series({"all": seconds.sum()})])
+
+    with tempfile.TemporaryDirectory() as folder:
+        mb.datasets.simulate_paper(600, 1).to_csv(path := f"{folder}/600.csv")
+        runs = [
+            pd.DataFrame({"ours": steps(path, ours), "plain": steps(path, plain)}) for _ in range(3)
+        ]
+    table = pd.concat(runs).groupby(level=0, sort=False).median()
+    show(
+        "Median seconds (targets: ratio 1.1 for the fit, 1 for all)",
+        table.eval("ratio = ours / plain"),
+    )
 
 
 def first_run():
@@ -289,6 +330,7 @@ PARTS = {
         covariates,
         large,
         sampling,
+        notebook,
         first_run,
         other_routes,
         dirichlet,

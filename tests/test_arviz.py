@@ -10,6 +10,7 @@ import arviz_stats
 import matplotlib as mpl
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
@@ -204,3 +205,32 @@ def test_the_prior_predictive_needs_no_fit(family):
     assert groups(tree) == {"prior", "prior_predictive", "observed_data", "constant_data"}
     pace = float(tree["prior_predictive"]["y"].mean()) / rows["duration"].mean()
     assert pace == pytest.approx(1 if family == "gaussian" else np.e, rel=0.01)
+
+
+@pytest.mark.parametrize("max_memory", [128, 0.1])
+def test_reading_the_parameters_makes_no_draws_for_the_rows(max_memory, tmp_path):
+    post, twin = (laplace(MODEL, draws=200, max_memory=max_memory) for _ in range(2))
+    tree, group = post.idata, "posterior" if max_memory == 128 else "sojourns"
+    arviz_stats.summary(tree, var_names=["beta", "sigma"])
+    assert "beta" in repr(tree) + tree._repr_html_()
+    assert tree["posterior"]["beta"].mean() == pytest.approx(post.beta.mean(axis=None))
+    assert not post._by_row._made
+    expected = twin._by_row["sojourn"]
+    assert_allclose(tree[group]["sojourn"].isel(obs=[3, 1]), expected[:, :, [3, 1]])
+    assert list(post._by_row._made) == ["sojourn"]
+    # Copies, pickles and files hold the values, and an edit reaches none of the others.
+    tree.copy(deep=True)[group]["sojourn"].values[:] = 0
+    assert b"mmlr_bayes.results" not in (pickled := pickle.dumps(tree))
+    tree.to_netcdf(tmp_path / "tree.nc")
+    for other in (tree, pickle.loads(pickled), xr.load_datatree(tmp_path / "tree.nc")):
+        assert_allclose(other[group]["sojourn"], expected)
+    tree[group]["sojourn"][0, 0] = 0
+    assert not tree[group]["sojourn"][0, 0].any()
+    assert_allclose(post._by_row["sojourn"], expected)
+
+
+def test_a_posterior_whose_paths_are_too_long_still_has_its_parameters(monkeypatch):
+    post = laplace(MODEL, draws=200)
+    monkeypatch.setattr("mmlr_bayes.chain.paths.MAX_PATH_EVENTS", 0.1)
+    with pytest.warns(mb.MMLRWarning, match="no sojourn draws. The largest exit rate"):
+        assert list(post.idata.load()["posterior"]) == ["beta", "sigma"]

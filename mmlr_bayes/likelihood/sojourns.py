@@ -24,7 +24,7 @@ _PRIOR_PATHS = 32_768
 _KEPT_PATHS = 256
 _PERIOD_PATHS = 8192  # The tallies that these miss are those of about one row in 8,000.
 # Roughly the paths tried for one that is accepted.
-_TRIES = 10
+TRIES = 10
 
 
 def over_blocks(
@@ -110,7 +110,7 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
         result[:, where] = sojourns.swapaxes(0, 1)
         return approximate
 
-    return result, sum(over_blocks(rows, len(theta), rng, work, _TRIES * len(theta)))
+    return result, sum(over_blocks(rows, len(theta), rng, work, TRIES * len(theta)))
 
 
 def _among_paths(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:

@@ -20,7 +20,7 @@ from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.checks.replicates import Replicates, rank_responses, replicate
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
+from mmlr_bayes.errors import InputError, explain, warn
 from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
 from mmlr_bayes.prior import Prior
@@ -179,20 +179,19 @@ class BayesFit(Fit):
         its own `loo` and `prior_sensitivity`. Use the latter with estimated rates too: the
         log-densities here are those at the rates' estimate, and ArviZ would understate it.
 
-        The draws for each row are made at the first use, and are the same whenever that is.
+        Each kind of draw for the rows is made when its values are first read, and is the same
+        whenever that is. Reading the parameters costs nothing.
         """
         by_row, (complete, chains, stride) = self._by_row, self._by_row.extent
-        tree = self._tree(slice(None), None)
         try:
-            if complete:
-                return self._tree(slice(None), by_row)
-            if chains:
-                arrays = {"sojourn": by_row["sojourn"]}
-                tree["sojourns"] = trees.dataset(arrays, self._design.coords, stride)
-        except MMLRWarning:
-            raise
-        except Exception as error:  # The posterior is finished, and worth more than these.
+            by_row.require_paths()
+        except InputError as error:  # The posterior is finished, and worth more than these.
             warn(f"The fit has no sojourn draws. {explain(error)}")
+            complete, chains = False, 0
+        tree = self._tree(slice(None), by_row if complete else None)
+        if chains and not complete:
+            arrays = {"sojourn": by_row.deferred("sojourn")}
+            tree["sojourns"] = trees.dataset(arrays, self._design.coords, stride)
         return tree
 
     def to_datatree(
@@ -237,7 +236,7 @@ class BayesFit(Fit):
                 self._likelihood.on(part), self._fixed_rate_draws, self._paired, resolve_seed(rng),
                 extent, progressbar=by_row.progressbar, levels=self._levels,
             )  # fmt: skip
-        tree = self._tree(positions, by_row)
+        tree = self._tree(positions, by_row).load()
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         count = min(self._fixed_rate_draws[:, ::stride, 0].size, 1000)
         prior = self._priors.quantile(rng.random((1, count, self._layout.size)))
@@ -259,11 +258,13 @@ class BayesFit(Fit):
         }
         if by_row:
             rows = self._design.rows
-            groups["posterior"] = trees.with_sojourns(groups["posterior"], by_row["sojourn"], rows)
+            groups["posterior"] = trees.with_sojourns(
+                groups["posterior"], by_row.deferred("sojourn"), rows
+            )
             # ArviZ takes a posterior for the product of the densities in its `log_likelihood`.
             name = "log_likelihood" if self._likelihood.by_row else "row_log_density"
-            groups[name] = {"y": by_row["log_likelihood"]}
-            groups["posterior_predictive"] = {"y": by_row["predictive"]}
+            groups[name] = {"y": by_row.deferred("log_likelihood")}
+            groups["posterior_predictive"] = {"y": by_row.deferred("predictive")}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
         if (e_bfmi := self._draws.e_bfmi) is not None:
             datasets["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
@@ -293,6 +294,11 @@ class BayesFit(Fit):
     def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
         pairs = self._paired.flat.take(self._places)
         return pairs, pairs
+
+    def _predictions_in_hand(self) -> Floats | None:
+        by_row = self._by_row  # The checks need these too, so they are drawn only once.
+        alike = by_row.extent.complete and not (self._draws.approximate or self._levels.count)
+        return by_row["predictive"] if alike else None
 
     def _own_groups(self, stride: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
         places, coords, rows = self._places, self._design.coords, self._design.rows

@@ -857,7 +857,8 @@ class Fit(Displayed):
                 posterior = trees.with_sojourns(posterior, drawn, rows)
             else:
                 groups["sojourns"] = trees.dataset({"sojourn": drawn}, coords, step)
-        y = predictive_draws(*every(stride), rng)
+        y = self._predictions_in_hand() if seed is None else None
+        y = predictive_draws(*every(stride), rng) if y is None else y[:, ::stride].copy()
         groups["posterior_predictive"] = trees.dataset({"y": y}, coords, stride)
         groups = {"posterior": trees.dataset(posterior, coords), **groups}
         return export.for_arviz(groups | self._own_groups(stride, rng), self._attrs)
@@ -865,6 +866,9 @@ class Fit(Displayed):
     def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
         """Return, by (chain, draw), draws of the reported parameters and those to simulate from."""
         raise NotImplementedError
+
+    def _predictions_in_hand(self) -> Floats | None:
+        return None
 
     def _own_groups(self, stride: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
         return {}

@@ -2,18 +2,20 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mmlr_bayes._progress import showing_progress
 from mmlr_bayes._types import Floats
+from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import warn
 from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.likelihood.sojourns import (
+    TRIES,
     posterior_sojourns,
     predictive_draws,
     seconds_for_sojourns,
@@ -80,6 +82,19 @@ class RowDraws:
             with showing_progress(self.progressbar):
                 self._made[kind] = self._make(kind, rng)
         return self._made[kind]
+
+    def deferred(self, kind: str) -> Any:
+        """Return one kind as data for xarray, to be made when it is read."""
+        from mmlr_bayes.results.deferred import deferred  # xarray is slow to import.
+
+        rows = self._likelihood.rows
+        by_state = (rows.spans.n_states,) if kind == "sojourn" else ()
+        return deferred(lambda: self[kind], (*self._theta.shape[:2], len(rows), *by_state))
+
+    def require_paths(self) -> None:
+        """Refuse now if the sojourns could not be drawn later."""
+        if "sojourn" not in self._made and (rows := self._likelihood.rows).latent:
+            check_path_length(rows.spans, TRIES * self._theta[..., 0].size)
 
     def _make(self, kind: str, rng: np.random.Generator) -> Floats:
         rows, pairs = self.levels.joined(self._likelihood.rows, self.pairs, rng)
