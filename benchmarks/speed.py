@@ -178,7 +178,7 @@ def notebook():
         "    pm.sample_posterior_predictive(tree, extend_inferencedata=True, progressbar=False)\n"
         "    pm.sample_prior_predictive()",
         "summary and LOO": "import arviz as az; az.summary(tree); az.loo(tree)",
-        "checks": "az.loo_pit(tree, 'y'); az.psens(tree)",
+        "checks": "az.loo_pit(tree, y='y'); az.psens(tree)",
         "beside least squares": "import numpy as np; np.linalg.lstsq(x, data['y'])",
     }
     ours = plain | {

@@ -215,12 +215,14 @@ def test_reading_the_parameters_makes_no_draws_for_the_rows(max_memory, tmp_path
     assert "beta" in repr(tree) + tree._repr_html_()
     assert tree["posterior"]["beta"].mean() == pytest.approx(post.beta.mean(axis=None))
     assert not post._by_row._made
+    assert tree.attrs["sampler"] == "laplace"
     expected = twin._by_row["sojourn"]
     assert_allclose(tree[group]["sojourn"].isel(obs=[3, 1]), expected[:, :, [3, 1]])
     assert list(post._by_row._made) == ["sojourn"]
     # Copies, pickles and files hold the values, and an edit reaches none of the others.
     tree.copy(deep=True)[group]["sojourn"].values[:] = 0
-    assert b"mmlr_bayes.results" not in (pickled := pickle.dumps(tree))
+    pickled = pickle.dumps(tree)
+    assert b"mmlr_bayes.results" not in pickled
     tree.to_netcdf(tmp_path / "tree.nc")
     for other in (tree, pickle.loads(pickled), xr.load_datatree(tmp_path / "tree.nc")):
         assert_allclose(other[group]["sojourn"], expected)

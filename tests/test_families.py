@@ -256,6 +256,20 @@ def test_a_gaussian_fit_is_told_which_family_to_try(family):
     assert_usually(calibrated, "ok")
 
 
+def test_no_log_link_is_advised_for_counts_in_proportion_to_a_term():
+    def advised(seed):
+        rng = np.random.default_rng(seed)
+        data = mb.simulate(WEATHER, [[1, 3]], 0, n=1500, seed=seed)
+        data["x1"] = rng.exponential(size=len(data))
+        data["y"] = rng.poisson(data.eval("y * x1") * rng.gamma(10, 0.1, len(data)))
+        found = next(
+            f for f in model_of("gaussian", data).fit_gls().diagnose() if f.check == "calibration"
+        )
+        return found.status != "ok" and "family" not in found.remedy
+
+    assert_usually(advised, True)
+
+
 def test_a_slight_misfit_is_a_note():
     pit = ((np.arange(4000) + 0.5) / 4000) ** 1.1
     case = model_of("gamma").fit_mle()._finished_case()

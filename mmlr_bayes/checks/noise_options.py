@@ -1,5 +1,6 @@
 """Which other model of the noise the misfit points to. Held-out scores say if it helps."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,16 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.checks.replicates import Coverage, Replicates
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.errors import InputError
+from mmlr_bayes.estimators.gls import paper_solution, reweight
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.findings import RARE, SLIGHT
 from mmlr_bayes.formulas.grammar import quoted
 
 # With this share of impossible draws, a 90% interval's lower limit is often impossible too.
 _IMPOSSIBLE = 0.01
+# On real rows a log link paid where its squared errors grew by 1%, and not at 24% or more.
+_WORSE = 1 + SLIGHT
 
 
 def likely_options(survey: Survey, ranked: Replicates, coverage: Coverage) -> dict[str, Any]:
@@ -32,7 +37,21 @@ def _family(survey: Survey, ranked: Replicates, coverage: Coverage) -> dict[str,
     if bound or not layout.family.linear or np.mean(ranked.draws < 0) < _IMPOSSIBLE:
         return {}
     names = "negative_binomial", "gamma", "tweedie"
-    return next(({"family": n} for n in names if not FAMILIES[n].unsupported(y)[0].any()), {})
+    name = next((n for n in names if not FAMILIES[n].unsupported(y)[0].any()), None)
+    return {"family": name} if name and _suits_log_link(survey.checked_rows, name) else {}
+
+
+def _suits_log_link(rows: Rows, family: str) -> bool:
+    """Tell whether the mean fits about as well, as it does not if y is in proportion to a term."""
+    rows = replace(rows, level=None, layout=replace(rows.layout, varying=None))
+    logged = replace(rows, layout=replace(rows.layout, family=FAMILIES[family]))
+    try:
+        straight, beta = paper_solution(rows), reweight(logged, rounds=1).linear.coefficients
+    except InputError:  # The rows are too few to speak against it.
+        return True
+    return bool(
+        np.sum((rows.y - logged.mean(beta)) ** 2 / rows.weight_time) < _WORSE * straight.rss
+    )
 
 
 def _inactive(rows: Rows) -> dict[str, Any]:

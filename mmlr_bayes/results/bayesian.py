@@ -279,7 +279,7 @@ class BayesFit(Fit):
     @property
     def _attrs(self) -> dict[str, Any]:
         info = {k: int(v) if isinstance(v, bool) else v for k, v in self._info.items()}
-        return {"estimator": self.label, **info}
+        return {"estimator": self.label, "sampler": info.get("method", "nuts"), **info}
 
     @property
     def _places(self) -> Ints:
