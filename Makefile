@@ -36,9 +36,9 @@ lint: $(VENV)/.dev
 notebooks: $(VENV)/.docs
 	$(BIN)/python scripts/run_notebooks.py $(NOTEBOOKS)
 
-# Runs the guide's examples, and stores their outputs in place.
+# Runs the examples of the README and the guide, and stores their outputs in place.
 examples: $(VENV)/.base
-	$(BIN)/python scripts/run_examples.py docs/*.md
+	$(BIN)/python scripts/run_examples.py README.md docs/*.md
 
 docs: $(VENV)/.docs
 	rm -rf build/site-source

@@ -220,42 +220,6 @@ def other_routes():
     )
 
 
-def dirichlet():
-    """The obvious PyMC model: shares of time from a Dirichlet with T's mean and spread."""
-    import arviz_stats as azs
-    import pymc as pm
-
-    for data in (mb.datasets.load_paper(), mb.datasets.simulate_paper(600, 1)):
-        rows = mb.Model(FORMULA, data, ENV)._design.rows
-        mean = rows.sojourn_mean / rows.duration[:, None]
-        spread = np.trace(rows.spans.cov, axis1=1, axis2=2) / rows.duration**2
-        strength = (mean * (1 - mean)).sum(axis=1) / spread - 1
-        with pm.Model():
-            beta, sigma = pm.Normal("beta", 0, 10, shape=(3, 3)), pm.Gamma("sigma", 2, 0.4)
-            shares = pm.Dirichlet("shares", mean * strength[:, None])
-            total = (rows.x @ beta * shares).sum(axis=1) * rows.duration
-            pm.Normal("y", total, sigma * np.sqrt(rows.duration), observed=rows.y)
-            seconds, trace = timed(
-                lambda: pm.sample(
-                    250,
-                    tune=250,
-                    chains=4,
-                    nuts_sampler="nutpie",
-                    random_seed=1,
-                    progressbar=False,
-                    compute_convergence_checks=False,
-                )
-            )
-        draws = trace["posterior"]
-        ess = min(float(azs.ess(draws[name]).min()) for name in ("beta", "sigma"))
-        r_hat = max(float(azs.rhat(draws[name]).max()) for name in ("beta", "sigma"))
-        print(
-            f"Dirichlet, {len(data)} rows: {seconds:.0f} s, least ESS {ess:.0f}, "
-            f"{ess / seconds:.2f} a second, R-hat {r_hat:.2f}, "
-            f"{int(trace['sample_stats']['diverging'].sum())} of 1,000 divergent"
-        )
-
-
 def grouped():
     data = mb.datasets.simulate_paper(1_000_000, 1)
     rng, place = np.random.default_rng(1), np.arange(len(data))
@@ -333,7 +297,6 @@ PARTS = {
         notebook,
         first_run,
         other_routes,
-        dirichlet,
         robust,
     )
 }

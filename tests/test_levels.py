@@ -528,3 +528,18 @@ def test_the_command_line(tmp_path, capsys, monkeypatch):
     flags = "simulate --rates rates.csv --beta beta.csv --data ids.csv --spread 2 --out made.csv"
     assert not main([*flags.split(), "--formula", LEVELLED])
     assert mb.read_table("made.csv")["level_id"].nunique() == 30
+
+
+@pytest.mark.parametrize(
+    ("formula", "noise"), [("y ~ x + (1|id)", "~ x"), ("y ~ (1 | `id`) + x", "~ 1 + x")]
+)
+def test_the_advice_on_the_noise_leaves_the_levels_out(formula, noise):
+    def advised(seed):
+        data = shops(seed, 40, 30, sigma=1e-3)
+        data["y"] += np.random.default_rng(seed).normal(0, 3 * np.exp(data["x"]))
+        model = mb.Model(formula, data, SHOPS)
+        found = next(f for f in quietly(model.fit_gls).diagnose() if f.check == "calibration")
+        model.update(**found.remedy)
+        return found.remedy.get("noise")
+
+    assert_usually(advised, noise)

@@ -14,7 +14,7 @@ from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.gls import paper_solution, reweight
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.findings import RARE, SLIGHT
-from mmlr_bayes.formulas.grammar import quoted
+from mmlr_bayes.formulas.grammar import plain_terms, quoted
 
 # With this share of impossible draws, a 90% interval's lower limit is often impossible too.
 _IMPOSSIBLE = 0.01
@@ -76,7 +76,7 @@ def _noise(survey: Survey, ranked: Replicates) -> dict[str, Any]:
     if design.data[name].dtype.kind in "if":
         candidates += [({"noise": f"~ np.log({quoted(name)})"}, np.log(rows.duration)[:, None])]
     if layout.terms[0] == "Intercept" and not design.regressors.offsets:
-        terms = design.regressors.formula.partition("~")[2].strip()
+        terms = plain_terms(design.regressors.formula)
         candidates += [({"noise": f"~ {terms}"}, rows.x[:, 1:])]
     if layout.family.linear:
         candidates += [({"noise_by_state": True}, rows.sojourn_mean / rows.duration[:, None])]

@@ -6,6 +6,7 @@ sees only the operators, with a stand-in for each column and each piece of Pytho
 
 import ast
 import keyword
+import re
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice
@@ -58,6 +59,12 @@ def quoted(name: object) -> str:
 def level_term(name: object) -> str:
     """Write the term that gives each value of a column a level."""
     return f"(1 | {quoted(name)})"
+
+
+def plain_terms(formula: str) -> str:
+    """Return the right side of a model's formula, without any ``(1 | id)``."""
+    level = r"\(\s*1\s*\|(?:`[^`]*`|[^)])*\)"
+    return re.sub(level, "1", re.sub(rf"\s*\+\s*{level}", "", formula.partition("~")[2])).strip()
 
 
 def parse_side(text: str, side: str) -> Side:
