@@ -28,6 +28,7 @@ FILES = {
     "cheese": ("y ~ 1", PANEL),
     "crises": ("y ~ 1", PANEL),
 }
+FOLLOWED = "fitbit", "cheese", "crises"  # Their units have enough rows to hold out the later half.
 MOST_STEPS = 6
 
 
@@ -43,11 +44,11 @@ def fitted(model, likelihood=None):
     return model.fit(likelihood, method="laplace", seed=1, progressbar=False)
 
 
-def with_paths(model, data):
-    """Make the same regression, told the true time in each state, and without any lumps."""
+def with_paths(model, data, likelihood=None):
+    """Fit the same terms and family, told the true time in each state."""
     columns = {c.removeprefix("sojourn_"): c for c in data if c.startswith("sojourn_")}
-    bare = dict.fromkeys(["environment", "phases", "lumps", "period"])
-    return model.update(sojourns=columns, **bare)
+    bare = dict.fromkeys(["environment", "phases", "lumps", "period", "inactive"])
+    return fitted(model.update(sojourns=columns, **bare), likelihood)
 
 
 def effects(fit):
@@ -57,7 +58,7 @@ def effects(fit):
 def known_paths(folder, name):
     (formula, options), data = FILES[name], read(folder, name)
     model = mb.Model(formula, data, **options)
-    known, phased = fitted(with_paths(model, data)), model.update(phases=2)
+    known, phased = with_paths(model, data), model.update(phases=2)
     fits = {"paths known": known, "GLS": fitted(model), "GLS, two phases": fitted(phased)}
     fits["auto"] = fitted(model, "auto")
     if name == "flights":
@@ -66,22 +67,20 @@ def known_paths(folder, name):
     table = pd.DataFrame({key: effects(fit) for key, fit in fits.items()}).T
     table["noise ratio"] = pd.Series(noise) / noise["paths known"]
     gain = phased.rates_fit.log_likelihood - model.rates_fit.log_likelihood
-    return f"{name}: auto chose {fits['auto'].likelihood}, and phases gain {gain:.0f}", table
+    show(f"{name}: auto chose {fits['auto'].likelihood}, and phases gain {gain:.0f}", table)
 
 
 def advice(folder, name):
     """Follow the diagnosis while it names a next step, and then try the remedy of each note."""
     (formula, options), data = FILES[name], read(folder, name)
-    holding = {"by": "time"} if "unit" in options else {"folds": 2}
+    holding = {"by": "time"} if name in FOLLOWED else {"folds": 2}
     holding, lines, tried = holding | {"seed": 1, "progressbar": False}, [], []
 
-    def attempt(model, likelihood, before=None, finding=None):
-        if finding:
-            model = model.update(**finding.remedy)
-            likelihood = finding.refit.get("likelihood", likelihood)
-            tried.append((finding.remedy, finding.refit))
-        fit = fitted(model, likelihood)
-        truth = effects(fitted(with_paths(model, data), likelihood))
+    def attempt(model, likelihood, before=None, cause="none", remedy=None, refit=None):
+        tried.append((remedy, refit))
+        model = model.update(**remedy) if remedy else model
+        likelihood = (refit or {}).get("likelihood", likelihood)
+        fit, truth = fitted(model, likelihood), effects(with_paths(model, data, likelihood))
         fits = {"before": before, "after": fit} if before else {"after": fit}
         held = mb.compare(*fits.values(), names=list(fits)).validate(**holding)
         table, diagnosis = held.table[: len(fits)], fit.diagnose()
@@ -90,7 +89,7 @@ def advice(folder, name):
         }
         lines.append(
             {
-                "step": f"{finding[:2]} {finding.remedy | finding.refit}" if finding else "none",
+                "step": f"{cause}: {remedy} {refit}",
                 **table.loc["after", ["crps", "coverage"]],
                 "change": table["crps"]["after"] - table["crps"].iloc[0],
                 "its error": table["dse"].max(),
@@ -102,14 +101,17 @@ def advice(folder, name):
         return model, likelihood, fit, diagnosis
 
     def untried(findings):
-        return [f for f in findings if (f.remedy or f.refit) and (f.remedy, f.refit) not in tried]
+        steps = [(f"{f.check} {f.status}", f.remedy, f.refit) for f in findings]
+        return [step for step in steps if any(step[1:]) and step[1:] not in tried]
 
     *state, diagnosis = attempt(mb.Model(formula, data, **options), None)
     while (steps := untried(diagnosis._warnings)) and len(lines) <= MOST_STEPS:
-        *state, diagnosis = attempt(*state, steps[0])
-    for finding in untried(f for f in diagnosis if f.status == "note"):
-        attempt(*state, finding)
-    return name, pd.DataFrame(lines).set_index("step")
+        *state, diagnosis = attempt(*state, *steps[0])
+    for step in untried(f for f in diagnosis if f.status == "note"):
+        attempt(*state, *step)
+    if any("pass period=1." in f.advice and not f.remedy for f in diagnosis):
+        attempt(*state, "mean advice", {"period": 1})  # All these files have a state for each step.
+    show(name, pd.DataFrame(lines).set_index("step"))
 
 
 def zeros(folder):
@@ -172,11 +174,6 @@ def msm(folder):
         print(f"\nYears in each state, to {horizon} with a discount of {discount}\n{time.round(5)}")
 
 
-def for_each(part, folder, names):
-    for title, table in in_parallel(part, [(folder, name) for name in names]):
-        show(title, table)
-
-
 PARTS = {"known_paths": known_paths, "advice": advice, "zeros": zeros, "levels": levels, "msm": msm}
 NEEDS = {"zeros": "credit", "levels": "cheese", "msm": "cav"}
 
@@ -187,6 +184,6 @@ if __name__ == "__main__":
     names = [name for name in FILES if name in asked] or list(FILES)
     for part in [part for part in PARTS if part in asked] or PARTS:
         if part not in NEEDS:
-            for_each(PARTS[part], folder, [name for name in names if name in present])
+            in_parallel(PARTS[part], [(folder, name) for name in names if name in present])
         elif NEEDS[part] in present:
             PARTS[part](folder)

@@ -46,6 +46,15 @@ def test_memory_is_found_with_every_posterior_and_its_moves_are_those_of_a_refit
     assert left.status != "warning"
 
 
+@pytest.mark.parametrize(("units", "rows"), [(4000, 2), (60, 30)])
+def test_phases_are_advised_with_a_caution_when_the_runs_are_short(units, rows):
+    def cautioned(seed):
+        (finding,) = found("memory", series(seed, units, rows, lognormal(1.5)), **LINKS)
+        return finding.remedy, "may then add bias" in finding.advice
+
+    assert_usually(cautioned, ({"phases": 2}, rows == 2))
+
+
 def test_memory_that_hardly_moves_the_effects_is_a_note():
     (finding,) = found("memory", flights(), "y ~ scheduled + hour", groups="day")
     assert finding.status == "note"

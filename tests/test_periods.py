@@ -157,6 +157,19 @@ def test_the_check_on_continuous_paths_with_whole_durations(made, fitted, remedy
     assert_usually(verdict, remedy)
 
 
+@pytest.mark.parametrize("lengths", [[1, 2, 3], [1, 2.37, 3.11]])
+def test_a_negative_lump_points_to_a_period_only_if_the_durations_allow_one(lengths):
+    def advised(seed):
+        made = {"duration": np.resize(lengths, 3000), "lumps": {"low": -40}}
+        rows = mb.simulate(ACCOUNTS, [[1, 10]], 1, n=3000, seed=seed, **made)
+        found = next(
+            f for f in quietly(mb.Model("y ~ 1", rows).fit_gls).diagnose() if f.check == "mean"
+        )
+        return "seldom real" in found.advice, "pass period=1." in found.advice
+
+    assert_usually(advised, (True, lengths[1] == 2))
+
+
 @pytest.mark.parametrize("period", [30, 30.44, 31, pd.Timedelta(days=30)])
 def test_months_of_unequal_length(period):
     days = np.resize([31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31], 1200)

@@ -11,7 +11,7 @@ from mmlr_bayes._types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
-from mmlr_bayes.checks.periods import Periodic, likelier_period
+from mmlr_bayes.checks.periods import Periodic, likelier_period, possible_period
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
@@ -203,6 +203,8 @@ def _omission(
         others = "Wrong rates, stays with memory and a missing term can do this too."
     if (amounts < 0).any():  # On real data, fitting such amounts has moved the effects astray.
         seldom = f"A negative amount is seldom real, so look for another cause first. {others}"
+        if negative and (step := possible_period(rows)):
+            seldom += f" If each state was recorded for a whole period, pass ⟦period={step:g}⟧."
         real = f" If the amounts are real: {' '.join(advice)}" if advice else ""
         return warning("mean", _BIASED, facts, seldom + real)
     refit = ROBUST if by_row and mended.hidden.any() else None

@@ -24,6 +24,8 @@ _LONG = "It may matter more to long forecasts, so look at ⟦rates.plot()⟧."
 _MATTERS = 1.0
 # A p-value below this is too small for an "ok", even if it is too large for a finding.
 _DOUBTFUL = 0.03
+# This share of the rows follow another in runs of three. In real runs of two, phases did harm.
+_SHORT_RUNS = 2 / 3
 
 
 def check(survey: Survey, by_row: bool) -> list[Finding]:
@@ -64,6 +66,8 @@ def check(survey: Survey, by_row: bool) -> list[Finding]:
     evidence = f"The chance of leaving a state changes as a stay goes on. {evidence}"
     route = ", and use ⟦fit('robust')⟧ or ⟦fit_gls()⟧" if by_row else ""
     advice = f"Estimate the rates with ⟦phases=2⟧{route}. {others}."
+    if known.mean() < _SHORT_RUNS:
+        advice += " Runs as short as these cannot rule those out, and phases may then add bias."
     remedy = estimating(survey.design, phases=2)
     refit = ROBUST if by_row and remedy else None
     return [warning("memory", headline, evidence, advice, remedy, refit)]

@@ -34,7 +34,8 @@ def likelier_period(
 ) -> Periodic | None:
     """Find another `period` that explains a misfit, and leaves little for the columns `lumps`."""
     spans = rows.spans
-    if not rows.latent or spans.scheme.ends.exact:
+    step = possible_period(rows)
+    if not (step or (rows.latent and spans.scheme.period)):
         return None
 
     def tried(period: float | None) -> tuple[Periodic, float, float, float]:
@@ -46,9 +47,6 @@ def likelier_period(
         amount, error, p_value, gain = np.ravel(tests.omitted(change[:, None], lumps[:, :0]))
         return Periodic(period, other, change, p_value), amount, error, gain
 
-    step = None if spans.scheme.period else _common_step(rows.duration)
-    if not (step or spans.scheme.period):
-        return None
     trials = [tried(step)]
     # The misfit grows with the period, so shorter ones are tried until one is too short.
     for divisor in _DIVISORS[1:]:
@@ -65,8 +63,11 @@ def likelier_period(
     return found if near and rival < _LEFT * gain and not beaten else None
 
 
-def _common_step(duration: Floats) -> float | None:
+def possible_period(rows: Rows) -> float | None:
     """Find the longest step of which all durations are multiples. Only months may be unequal."""
+    scheme, duration = rows.spans.scheme, rows.duration
+    if not rows.latent or scheme.ends.exact or scheme.period:
+        return None
     for guess in duration.min() / _DIVISORS[:4]:
         shortest = duration[duration < 1.15 * duration.min()].mean() * guess / duration.min()
         step = float(f"{duration.sum() / count_periods(duration, shortest).sum():.4g}")
