@@ -40,9 +40,8 @@ def check(
     draws = simulated()
     parts = variance_parts(survey.rows, draws[evenly(len(draws), 400)])
     totals, miss = parts.sum(axis=0), survey.rows.y - survey.rows.mean(gls.coefficients)
-    squares = ((miss if gls.pooling else gls.residual * gls.sd) ** 2 / survey.rows.weight_time)[
-        :, None
-    ]
+    miss = miss if gls.pooling else gls.residual * gls.sd
+    squares = (miss**2 / survey.rows.weight_time)[:, None]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)
     name = "for the paper's sigma^2" if survey.rows.layout.family.linear else "in the residuals"
     error = squares.std() / squares.mean() * widening(squares, survey.rows.group)[0]

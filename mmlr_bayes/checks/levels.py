@@ -58,9 +58,8 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     errors = np.linalg.norm([slopes @ within.root, slopes @ own.root], axis=2)
     testable = errors[0] < _BETWEEN * errors[1]
     gaps = np.abs(slopes @ (within.coefficients - own.coefficients)) * testable
-    sure = gaps > np.linalg.norm(own.influence @ slopes.T, axis=0) * np.sqrt(
-        len(rows) / len(survey.rows)
-    )
+    sampled = len(rows) / len(survey.rows)
+    sure = gaps > np.linalg.norm(own.influence @ slopes.T, axis=0) * np.sqrt(sampled)
     differ = fitted or within_p_value(tamed(own.residual), unit) < LEVEL
     of_states = np.array([term is None for term in terms], dtype=bool)
     for kind in (of_states, ~of_states) if differ else ():
@@ -103,9 +102,9 @@ def applies(survey: Survey) -> bool:
 
 
 def _within_groups(unit: Ints, group: Ints | None) -> bool:
-    return group is not None and len(np.unique(unit * (group.max() + 1) + group)) == len(
-        np.unique(unit)
-    )
+    if group is None:
+        return False
+    return len(np.unique(unit * (group.max() + 1) + group)) == len(np.unique(unit))
 
 
 def _quantities(survey: Survey) -> tuple[list[int | None], Floats]:

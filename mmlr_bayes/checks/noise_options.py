@@ -49,9 +49,8 @@ def _suits_log_link(rows: Rows, family: str) -> bool:
         straight, beta = paper_solution(rows), reweight(logged, rounds=1).linear.coefficients
     except InputError:  # The rows are too few to speak against it.
         return True
-    return bool(
-        np.sum((rows.y - logged.mean(beta)) ** 2 / rows.weight_time) < _WORSE * straight.rss
-    )
+    squares = (rows.y - logged.mean(beta)) ** 2 / rows.weight_time
+    return bool(squares.sum() < _WORSE * straight.rss)
 
 
 def _inactive(rows: Rows) -> dict[str, Any]:

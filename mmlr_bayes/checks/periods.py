@@ -33,16 +33,15 @@ def likelier_period(
     rows: Rows, pilot: Floats, tests: MeanTests, lumps: Floats, level: float
 ) -> Periodic | None:
     """Find another `period` that explains a misfit, and leaves little for the columns `lumps`."""
-    spans = rows.spans
-    step = possible_period(rows)
+    spans, step = rows.spans, possible_period(rows)
     if not (step or (rows.latent and spans.scheme.period)):
         return None
 
     def tried(period: float | None) -> tuple[Periodic, float, float, float]:
         other = replace(rows, spans=replace(spans, scheme=replace(spans.scheme, period=period)))
         # The pilot is biased if this period is right, so take a step from it.
-        step = MeanTests(other.take(slice(None)), pilot).by_time.coefficients
-        beta = pilot + (step if rows.layout.family.linear else step.clip(-1, 1))
+        move = MeanTests(other.take(slice(None)), pilot).by_time.coefficients
+        beta = pilot + (move if rows.layout.family.linear else move.clip(-1, 1))
         change = other.mean(beta) - rows.mean(beta)
         amount, error, p_value, gain = np.ravel(tests.omitted(change[:, None], lumps[:, :0]))
         return Periodic(period, other, change, p_value), amount, error, gain

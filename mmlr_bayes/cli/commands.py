@@ -44,12 +44,8 @@ from mmlr_bayes.tables.logs.intervals import intervals as cut_log
 
 
 def _outputs(design: Design) -> list[str]:
-    return [
-        "fit.nc",
-        "summary.csv",
-        "report.html",
-        *(["levels.csv"] if design.layout.varying else []),
-    ]
+    always = ["fit.nc", "summary.csv", "report.html"]
+    return [*always, "levels.csv"] if design.layout.varying else always
 
 
 def fit(options: Namespace, voice: Flags) -> None:

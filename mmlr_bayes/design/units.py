@@ -12,7 +12,7 @@ from mmlr_bayes.chain.spelling import is_mistyped
 from mmlr_bayes.errors import InputError, listing, name_rows, plain, warn
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.grammar import level_term
-from mmlr_bayes.tables.columns import FROM_FILE, column, fold, has_column
+from mmlr_bayes.tables.columns import FROM_FILE, column, fold, has_column, sorted_codes
 from mmlr_bayes.tables.conforming import refuse_ambiguous
 
 # So many comparisons of two labels take about half a second.
@@ -38,22 +38,18 @@ def require_units(values: pd.Series) -> None:
 def number_units(values: pd.Series, x: Floats, family: Family) -> Ints:
     """Number the units in the order of their labels, and hold them against the other terms."""
     require_units(values)
-    try:
-        codes, labels = pd.factorize(values, sort=True)
-    except TypeError:  # Labels of several types have no order.
-        codes, labels = pd.factorize(values)
-    term = level_term(values.name)
-    if len(labels) <= x.shape[1] and _spans(x, np.eye(len(labels))[codes]):
+    (codes, labels), term = sorted_codes(values), level_term(values.name)
+    if len(labels) <= x.shape[1] and _reproduces(x, np.eye(len(labels))[codes]):
         raise InputError(
             f"The other terms already give each {values.name!r} a coefficient of its own, which "
             f"leaves nothing for {term}. Remove the one or the other."
         )
-    if not family.linear and not _spans(x, np.ones((len(x), 1))):
+    if not family.linear and not _reproduces(x, np.ones((len(x), 1))):
         raise InputError(f"With ⟦family={family.name!r}⟧, {term} needs the formula's intercept.")
-    return np.asarray(codes, dtype=np.int64)
+    return codes
 
 
-def _spans(x: Floats, columns: Floats) -> bool:
+def _reproduces(x: Floats, columns: Floats) -> bool:
     basis = np.linalg.qr(x)[0]
     return bool(np.abs(columns - basis @ (basis.T @ columns)).max() < 1e-6)
 

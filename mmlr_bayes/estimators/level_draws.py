@@ -52,10 +52,8 @@ class LevelDraws:
     def moments(self, pairs: Pairs, units: Ints) -> tuple[Floats, Floats]:
         """Return the mean and the sd of some levels given each draw, with the units last."""
         layout, theta = self.rows.layout, pairs.theta
-        point, spread = (
-            theta[..., layout.beta],
-            theta[..., -1:],
-        )  # It is last in the paper's layout too.
+        point = theta[..., layout.beta]
+        spread = theta[..., -1:]  # It is last in the paper's layout too.
         known = (units < self.count) & self.informed
         if pairs.levels is None and known.any():
             if pairs.rates is None:
@@ -84,7 +82,7 @@ class LevelDraws:
         if crowds is not None and (crowds > 1).any():
             variance = sd**2 / crowds if straight else np.log1p(np.expm1(sd**2) / crowds)
             mean, sd = mean if straight else mean + (sd**2 - variance) / 2, np.sqrt(variance)
-        return mean + sd * spread_normals(mean.shape, rng)
+        return mean + sd * stratified_normals(mean.shape, rng)
 
     def completed(self, pairs: Pairs, rng: np.random.Generator) -> Pairs:
         """Give draws the levels of all the fitted units."""
@@ -109,7 +107,7 @@ class LevelDraws:
             return some, pairs
         evidence = self.pilot.evidence_of_others().of_units(places)
         mean, sd = evidence.given(theta[..., rows.layout.beta], theta[..., rows.layout.spread])
-        levels = mean + sd * spread_normals(mean.shape, rng)
+        levels = mean + sd * stratified_normals(mean.shape, rng)
         return followed_by(some, np.arange(len(places)), pairs, levels)
 
 
@@ -119,7 +117,7 @@ def followed_by(rows: Rows, codes: Ints, pairs: Pairs, levels: Floats) -> tuple[
     return replace(rows, level=codes, drawn=True), pairs._replace(theta=theta, levels=None)
 
 
-def spread_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+def stratified_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
     """Draw normals that cover each unit's distribution evenly, so that means have little error."""
     count = int(np.prod(shape[:-1]))
     places = rng.permuted(np.tile(np.arange(count, dtype=float), (shape[-1], 1)), axis=1)

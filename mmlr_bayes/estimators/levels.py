@@ -130,10 +130,8 @@ class Levels:
         if not self._straight:
             seen = info > 1e-12 * info.max()
             whole, share = info[seen], np.clip(squared[seen] / info[seen], 1e-6, 1 - 1e-6)
-            ratio, spread = (
-                np.maximum(1 + score[seen] / whole, 0),
-                max(self.spread, _LEAST_LOG_SPREAD),
-            )
+            ratio = np.maximum(1 + score[seen] / whole, 0)
+            spread = max(self.spread, _LEAST_LOG_SPREAD)
             info[seen], score[seen] = _of_factors(ratio, (1 - share) / whole, share / whole, spread)
             slopes[seen] *= (info[seen] / whole)[:, None]
         return Evidence(info.clip(0), score, slopes, self.theta[rows.layout.beta])

@@ -76,10 +76,8 @@ class MeanTests:
         """Score each of some `columns`, once those that are `given` are in the mean."""
         fit, group = self.by_variance, self._rows.group
         basis = np.linalg.qr(np.hstack([fit.basis, fit.pooled(given / fit.sd[:, None])]))[0]
-        whole, residual = (
-            fit.pooled(columns / fit.sd[:, None]),
-            fit.residual - basis @ (fit.residual @ basis),
-        )
+        whole = fit.pooled(columns / fit.sd[:, None])
+        residual = fit.residual - basis @ (fit.residual @ basis)
         left = whole - basis @ (basis.T @ whole)
         squares, total = np.sum(left**2, axis=0), residual @ left
         residual = residual / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 0.05))

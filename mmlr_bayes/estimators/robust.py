@@ -24,7 +24,7 @@ from mmlr_bayes.estimators.gls import (
 )
 from mmlr_bayes.estimators.grouping import add_by_group, group_sums
 from mmlr_bayes.estimators.held_mean import HeldMean
-from mmlr_bayes.estimators.level_draws import followed_by, spread_normals
+from mmlr_bayes.estimators.level_draws import followed_by, stratified_normals
 from mmlr_bayes.estimators.levels import Scatter
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
@@ -318,7 +318,7 @@ class Robust(Likelihood):
         assert rows.level is not None
         mean, sd = fitted.evidence.given(draws[:, rows.layout.beta], spread)
         sd = np.minimum(sd * np.sqrt(np.bincount(rows.level)), spread)
-        steps = spread_normals(mean.shape, np.random.default_rng(0))
+        steps = stratified_normals(mean.shape, np.random.default_rng(0))
         levels = np.where(np.arange(len(draws))[:, None] % 2, mean + sd * steps, spread * steps)
         ratio = normal_logpdf(levels - mean, sd**2) - normal_logpdf(levels, spread**2)
         return levels, np.log(2) - np.logaddexp(0, ratio)

@@ -90,11 +90,9 @@ class Cohort:
         factors, branch = np.unique(
             [s.factors for s in scenarios.values()], axis=0, return_inverse=True
         )
-        branch, units, level = (
-            branch.ravel().repeat(len(frame)),
-            None,
-            np.zeros(len(table), np.int64),
-        )
+        branch = branch.ravel().repeat(len(frame))
+        units = None
+        level = np.zeros(len(table), np.int64)
         crowds = np.ones(len(table))
         if varying := design.layout.varying:
             units, level = np.unique(read_units(versions, design.unit_labels), return_inverse=True)
@@ -129,9 +127,8 @@ class Cohort:
         """Keep only the lines in which these rows count, and say which those are."""
         used = np.unique(self.weights.indices)
         unbroken = used[-1] - used[0] < len(used)  # Adding to a slice is far quicker.
-        return slice(used[0], used[-1] + 1) if unbroken else used, replace(
-            self, weights=self.weights[used]
-        )
+        lines = slice(used[0], used[-1] + 1) if unbroken else used
+        return lines, replace(self, weights=self.weights[used])
 
     def averaged(self, values: Floats, rows: slice | None = None) -> Floats:
         """Add up, in each line, values whose first axis is all the rows or some `rows`."""

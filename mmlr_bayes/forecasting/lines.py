@@ -10,7 +10,14 @@ import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.errors import InputError, name_rows
-from mmlr_bayes.tables.columns import column, gather, numbers, quantity, require_complete
+from mmlr_bayes.tables.columns import (
+    column,
+    gather,
+    numbers,
+    quantity,
+    require_complete,
+    sorted_codes,
+)
 
 
 class Grouping(NamedTuple):
@@ -24,7 +31,8 @@ class Grouping(NamedTuple):
     def of(cls, frame: pd.DataFrame, by: Hashable | None, weights: Hashable | None) -> Grouping:
         """Read a forecast's options."""
         weight: Floats = np.ones(len(frame))
-        group, labels = np.zeros(len(frame), dtype=np.int64), None
+        group: Ints = np.zeros(len(frame), dtype=np.int64)
+        labels = None
         if weights is not None:
             weight = numbers(quantity(frame, weights, "the weights"))
             if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
@@ -35,11 +43,8 @@ class Grouping(NamedTuple):
         if by is not None:
             values = column(frame, by, "the lines of the forecast")
             require_complete(gather(frame, [values]), "Fill them in or remove those rows.")
-            try:
-                group, found = pd.factorize(values, sort=True)
-            except TypeError:  # Labels of several types have no order.
-                group, found = pd.factorize(values)
-            labels = pd.Index(found.tolist(), name=by, tupleize_cols=False)
+            group, found = sorted_codes(values)
+            labels = pd.Index(found, name=by, tupleize_cols=False)
         if (empty := (np.bincount(group, weight) == 0)[group]).any():
             raise InputError(
                 f"The weights in {weights!r} are all 0 at {name_rows(empty, frame.index)}, so "

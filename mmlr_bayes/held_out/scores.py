@@ -14,7 +14,7 @@ from mmlr_bayes.held_out.split import Split, Stretches
 # Of so many errors, one lies beyond each limit of a 90% interval.
 _LEAST_ERRORS = 20
 # So many of their quantiles give a CRPS to a few parts in a thousand.
-_LEVELS = (np.arange(400) + 0.5) / 400
+_QUANTILES = (np.arange(400) + 0.5) / 400
 # With fewer, the t distribution of an error is too wide to say anything.
 _LEAST_BLOCKS = 5
 
@@ -27,9 +27,9 @@ def score_draws(y: Floats, draws: Floats, prob: float, rng: np.random.Generator)
     draws, count, levels = np.sort(draws, axis=0), len(draws), tails(prob)
     lower, upper = np.quantile(draws, levels, axis=0)
     # This is half the mean distance between two different draws.
-    spread = (2 * np.arange(count) - count + 1) @ draws / (count * (count - 1))
+    apart = (2 * np.arange(count) - count + 1) @ draws / (count * (count - 1))
     rank = (draws < y).mean(axis=0) + (draws == y).mean(axis=0) * rng.random(len(y))
-    crps, miss = np.abs(draws - y).mean(axis=0) - spread, (rank < levels[0]) | (rank > levels[1])
+    crps, miss = np.abs(draws - y).mean(axis=0) - apart, (rank < levels[0]) | (rank > levels[1])
     return pd.DataFrame({"lower": lower, "upper": upper, "crps": crps, "miss": miss})
 
 
@@ -57,7 +57,7 @@ def naive_scores(
     rows = np.flatnonzero(fitted)
     singles = Stretches(rows, np.arange(len(rows) + 1), duration[rows])
     mean, total, root = predicted(whole.take(past) if past.sum() >= _LEAST_ERRORS else singles)
-    errors, rng = np.quantile((total - mean) / root, _LEVELS)[:, None], np.random.default_rng(0)
+    errors, rng = np.quantile((total - mean) / root, _QUANTILES)[:, None], np.random.default_rng(0)
     mean, total, root = predicted(whole.take(~past))
     parts = blocks(len(total), 2000)
     tables = [score_draws(total[at], mean[at] + errors * root[at], prob, rng) for at in parts]

@@ -841,10 +841,8 @@ class Fit(Displayed):
         reported, simulating = self._chains_of_draws(rng)
         stride, alike = export.row_stride(rows, reported.theta[..., 0].size), simulating is reported
         reported, groups = export.with_levels(self._design, self._levels, reported, rng)
-        simulating, posterior = (
-            reported if alike else simulating,
-            trees.paired_arrays(self._layout, reported),
-        )
+        simulating = reported if alike else simulating
+        posterior = trees.paired_arrays(self._layout, reported)
         groups |= trees.data_groups(rows, coords)
 
         def every(step: int) -> tuple[Rows, Pairs]:

@@ -123,11 +123,9 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     n, m = len(arrays["y"]), len(layout.states)
     z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
     ends = Ends(*settings["ends"])
-    slopes, shapes, period = (
-        arrays.get("rates_slopes"),
-        arrays.get("shapes"),
-        settings.get("period"),
-    )
+    slopes = arrays.get("rates_slopes")
+    shapes = arrays.get("shapes")
+    period = settings.get("period")
     scheme = Scheme(generator_of(env), ends, slopes, shapes, period)
     stored = settings["covariates"]
     covariates = stored and Covariates(checked(Terms(**stored[0])), stored[1])

@@ -154,6 +154,15 @@ def gather(frame: pd.DataFrame, found: Iterable[pd.Series]) -> pd.DataFrame:
     return table
 
 
+def sorted_codes(values: pd.Series) -> tuple[Ints, list[Any]]:
+    """Number a column's labels in their order, and list them."""
+    try:
+        codes, labels = pd.factorize(values, sort=True)
+    except TypeError:  # Labels of several types have no order.
+        codes, labels = pd.factorize(values)
+    return np.asarray(codes, dtype=np.int64), labels.tolist()
+
+
 def group_codes(frame: pd.DataFrame, names: Iterable[Hashable]) -> Ints:
     """Number the combinations of some columns' values, from 0."""
     codes = np.zeros(len(frame), dtype=np.int64)

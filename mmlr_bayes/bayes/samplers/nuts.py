@@ -119,10 +119,8 @@ class Nuts:
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
         root = (fitted or self._rough).root
         theta = self._space.constrain(whitening.centre[:size] + z[..., :size] @ root.T)[0]
-        draws, layout = (
-            collect(theta, trace, effort, settings.sampler or "nutpie"),
-            whitening.layout,
-        )
+        draws = collect(theta, trace, effort, settings.sampler or "nutpie")
+        layout = whitening.layout
         if evidence is None:
             return draws
         mean, sd = evidence.given(theta[..., layout.beta], theta[..., layout.spread])
