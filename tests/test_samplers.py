@@ -246,7 +246,9 @@ def test_long_work_shows_its_progress(shown, monkeypatch, capsys):
     fit = laplace(mb.Model("y ~ x1", TABLE, WEATHER), progressbar=shown)
     text = capsys.readouterr().err
     assert ("Evaluating" in text, "Drawing" in text) == (shown, False)
-    assert "sojourn" in fit.idata["posterior"]
+    sojourn = fit.idata["posterior"]["sojourn"]
+    assert not capsys.readouterr().err
+    sojourn.load()
     assert ("Drawing paths" in capsys.readouterr().err) == shown
 
 
