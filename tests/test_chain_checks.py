@@ -47,12 +47,12 @@ def test_memory_is_found_with_every_posterior_and_its_moves_are_those_of_a_refit
 
 
 @pytest.mark.parametrize(("units", "rows"), [(4000, 2), (60, 30)])
-def test_phases_are_advised_with_a_caution_when_the_runs_are_short(units, rows):
+def test_phases_are_the_next_step_only_when_the_runs_are_long_enough(units, rows):
     def cautioned(seed):
         (finding,) = found("memory", series(seed, units, rows, lognormal(1.5)), **LINKS)
-        return finding.remedy, "may then add bias" in finding.advice
+        return finding.remedy, "phases may add bias" in finding.advice
 
-    assert_usually(cautioned, ({"phases": 2}, rows == 2))
+    assert_usually(cautioned, ({}, True) if rows == 2 else ({"phases": 2}, False))
 
 
 def test_memory_that_hardly_moves_the_effects_is_a_note():

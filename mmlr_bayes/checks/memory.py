@@ -65,9 +65,13 @@ def check(survey: Survey, by_row: bool) -> list[Finding]:
     headline = "The effects are probably biased, because the stays seem to have memory."
     evidence = f"The chance of leaving a state changes as a stay goes on. {evidence}"
     route = ", and use ⟦fit('robust')⟧ or ⟦fit_gls()⟧" if by_row else ""
-    advice = f"Estimate the rates with ⟦phases=2⟧{route}. {others}."
     if known.mean() < _SHORT_RUNS:
-        advice += " Runs as short as these cannot rule those out, and phases may then add bias."
+        advice = (
+            f"Use ⟦phases=2⟧ only if you can rule out other causes{route}. {others}. "
+            "Runs as short as these cannot tell those from memory, and phases may add bias."
+        )
+        return [warning("memory", headline, evidence, advice)]
+    advice = f"Estimate the rates with ⟦phases=2⟧{route}. {others}."
     remedy = estimating(survey.design, phases=2)
     refit = ROBUST if by_row and remedy else None
     return [warning("memory", headline, evidence, advice, remedy, refit)]
