@@ -185,6 +185,25 @@ def test_the_check_finds_a_tied_regressor_and_uses_units_without_groups():
     assert not any(f.check == "levels" for f in weighted(data, "y ~ x").diagnose())
 
 
+def test_an_omitted_lump_at_death_is_mended_before_the_levels_that_it_mimics():
+    env = mb.Environment({("well", "ill"): 0.3, ("ill", "well"): 0.2, ("ill", "dead"): 0.4})
+    ends = {"exact_entry": ["dead"]}
+
+    def advised(seed):
+        rng, years = np.random.default_rng(seed), []
+        alive = pd.DataFrame({"id": range(800), "age": rng.integers(50, 80, 800), "end": "well"})
+        for year in range(6):
+            made = {"start": alive["end"].to_numpy(), "duration": 1, "lumps": {"dead": 20}}
+            rows = mb.simulate(env, [[1, 4]], 1, n=len(alive), seed=rng, **made, **ends)
+            years.append(rows.assign(id=alive["id"].to_numpy(), age=alive["age"].to_numpy() + year))
+            alive = years[-1].query("end != 'dead'").eval("age = age - @year")
+        model = mb.Model("y ~ age", pd.concat(years, ignore_index=True), env, groups="id", **ends)
+        fit = quietly(model.fit_gls)
+        return finding(fit).status, "model.update(lumps=['dead'])" in repr(fit.diagnose())
+
+    assert_usually(advised, ("warning", True))
+
+
 def test_groups_that_divide_the_units():
     data = ROWS.assign(week=np.arange(len(ROWS)) % 24)
     model = mb.Model(LEVELLED, data, SHOPS, groups="week")

@@ -107,7 +107,12 @@ class Diagnosis:
     def _warnings(self) -> list[Finding]:
         """The warnings in the order of mending, led by the first that there is a way to mend."""
         warnings = [finding for finding in self if finding.status == "warning"]
-        warnings.sort(key=lambda found: [*ORDER, found.check].index(found.check))
+        order = list(ORDER)
+        # A death is a unit's last row, so its lump can pass for a trend within units.
+        if any("lumps" in found.remedy for found in warnings):
+            order.remove("levels")
+            order.insert(order.index("mean") + 1, "levels")
+        warnings.sort(key=lambda found: [*order, found.check].index(found.check))
         first = [f for f in warnings if f.check in _INPUT or f.remedy or f.refit][:1]
         return first + [finding for finding in warnings if finding not in first]
 
