@@ -24,8 +24,8 @@ _LONG = "It may matter more to long forecasts, so look at ⟦rates.plot()⟧."
 _MATTERS = 1.0
 # A p-value below this is too small for an "ok", even if it is too large for a finding.
 _DOUBTFUL = 0.03
-# This share of the rows follow another in runs of three. In real runs of two, phases did harm.
-_SHORT_RUNS = 2 / 3
+# The share of rows that follow another. On real rows, phases did harm at 0.5 and helped at 0.66.
+_SHORT_RUNS = 0.6
 
 
 def check(survey: Survey, by_row: bool) -> list[Finding]:
