@@ -25,7 +25,7 @@ from mmlr_bayes.forecasting.accrual import Futures
 from mmlr_bayes.forecasting.cohort import Cohort
 from mmlr_bayes.forecasting.notes import notes, steep_discount
 from mmlr_bayes.forecasting.options import read_values
-from mmlr_bayes.forecasting.totals import course, settling_time, totals, undiscounted_reach
+from mmlr_bayes.forecasting.totals import Totals, course, settling_time, totals, undiscounted_reach
 from mmlr_bayes.results import trees
 
 if TYPE_CHECKING:
@@ -181,7 +181,7 @@ class Forecast(Displayed):
         labels = {"scenario": state_index(self._scenarios, "scenario")}
         lines, axes, found = self._cohort.lines[:, 0], ["scenario"], self._draws
         if (groups := self._cohort.grouping.labels) is not None:
-            found = totals(self._cohort, self._source.draws, self._horizon)
+            found = self._with_entries
             axes.append(axis := axis_name(groups.name))
             lines, labels[axis] = self._cohort.lines, groups.rename(axis)
         arrays = {
@@ -192,6 +192,11 @@ class Forecast(Displayed):
             for name, values in found._asdict().items()
         }
         return trees.dataset(arrays, self._cohort.design.coords | labels)
+
+    @cached_property
+    def _with_entries(self) -> Totals:
+        """A forecast with `by` leaves the entries out at first, to save memory."""
+        return totals(self._cohort, self._source.draws, self._horizon)
 
     def plot(self, *, prob: float = 0.95) -> Figure:
         """Plot the running total, and the share of the rows in each state, as time goes on.
