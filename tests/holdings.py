@@ -23,6 +23,8 @@ def contents(result):
     if isinstance(result, xr.DataTree):
         inner = (f"{group}/{x}" for group in result for x in contents(result[group].to_dataset()))
         return [*inner, *(f"attribute {name}" for name in result.attrs)]
+    if hasattr(result, "to_datatree") and hasattr(result, "groups"):  # ArviZ 0's InferenceData.
+        return contents(result.to_datatree())
     if isinstance(result, xr.Dataset):
         return [f"{name}({', '.join(values.dims)})" for name, values in result.items()]
     if isinstance(result, xr.DataArray):
@@ -44,13 +46,21 @@ def _cohort():
     return mb.Model("y ~ 1", rows, LIFE, inactive=["dead"]).fit_gls()
 
 
+def _shops():
+    """Twelve shops, each with a level of its own."""
+    table = {"id": np.arange(120) // 10, "x1": np.linspace(-1, 1, 120)}
+    formula = "y ~ x1 + (1 | id)"
+    rows = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, table, formula=formula, spread=2, seed=1)
+    return mb.Model(formula, rows, WEATHER)
+
+
 def _results():
     """Name the results, and give for each a function that makes it and the parts to describe."""
     rows = mb.simulate(WEATHER, [[1, 6], [0.5, 2]], 1, n=200, seed=1)
     model = mb.Model("y ~ x1", rows, WEATHER)
     tables = ["summary()", "beta", "cov", "data", "residuals", "effects()", "variance_split()"]
     tables += ["predict()", "predict(NEW)", "predict_draws(NEW)", "to_datatree(draws=20)"]
-    tables += ["diagnose().table[:0]", "diagnose().__iter__().__next__()", "lumps()"]
+    tables += ["diagnose().table[:0]", "diagnose().__iter__().__next__()", "lumps()", "to_arviz()"]
     drawn = ["idata", "to_datatree(draws=20)"]
     posterior = [*tables, "idata", "priors", "prior_sensitivity()", "loo().pareto_k"]
     counted = pd.DataFrame(np.repeat([[0, 0], [0, 1], [1, 1]], [50, 10, 30], axis=0))
@@ -58,6 +68,9 @@ def _results():
     rates = ["summary()", "counts", "environment.rates"]
     study = {"sizes": [30], "estimators": ["gls"], "replicates": 2, "progressbar": False}
     log = pd.DataFrame({"time": [0, 1, 3], "state": ["dry", "wet", "dry"], "y": [0, 2, 9]})
+    levels = ["summary()", "levels()", "cov", "variance_split()", "to_arviz()"]
+    held_out = ["table", "rows", "shares"]
+    wards = NEW | {"ward": ["a", "b"]}
     return {
         "simulate": (lambda: rows, ["copy()"]),
         "intervals": (lambda: mb.intervals(log, total="y"), ["copy()"]),
@@ -77,6 +90,18 @@ def _results():
         "forecast": (
             lambda: model.fit_gls().forecast(NEW, 5, draws=20),
             ["total()", "time()", "draws"],
+        ),
+        "forecast by": (
+            lambda: model.fit_gls().forecast(wards, 5, by="ward", draws=20),
+            ["total()", "time()", "draws"],
+        ),
+        "model": (lambda: model, ["priors", "prior_predictive(20)"]),
+        "gls with levels": (lambda: _shops().fit_gls("variance"), [*levels, "to_datatree(20)"]),
+        "robust with levels": (lambda: _shops().fit("robust", **LAPLACE), [*levels, *drawn]),
+        "validate": (lambda: model.fit_gls().validate(folds=2), held_out),
+        "validate several": (
+            lambda: mb.compare(model.fit_gls(), model.fit_gls("variance")).validate(folds=2),
+            held_out,
         ),
         "study": (
             lambda: mb.study(WEATHER, [[0, 5]], 1, **study),

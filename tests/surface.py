@@ -59,6 +59,8 @@ def surface():
         diagnosis,
         next(iter(diagnosis)),
         mb.compare(fit),
+        fit.forecast(None, 1, draws=20),
+        fit.validate(folds=2, progressbar=False),
         study,
     )
     objects = {name: getattr(mb, name) for name in mb.__all__}
