@@ -2,28 +2,18 @@
 
 import doctest
 import inspect
-import os
 import re
-import warnings
 
-import numpy as np
 import pytest
 
-SHIFT = int(os.environ.get("MMLR_SEED_SHIFT") or 0)
-_default_rng = np.random.default_rng
-
-
-def _shifted_rng(seed=None):
-    """Lead each seed to another stream. Data, samplers and PyMC's draws all start here."""
-    if isinstance(seed, np.random.SeedSequence):
-        seed = np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, SHIFT))
-    elif isinstance(seed, int | np.integer | list | tuple | np.ndarray):
-        seed = np.random.SeedSequence(seed, spawn_key=(SHIFT,))
-    return _default_rng(seed)
-
-
-if SHIFT:
-    np.random.default_rng = _shifted_rng
+pytest_plugins = [
+    "pytester",
+    "tests.support.seeds",
+    "tests.support.chance",
+    "tests.support.marks",
+    "tests.support.repeats",
+]
+pytest.register_assert_rewrite("tests.support.assertions", "tests.support.storage")
 
 _from_module = doctest.DocTestFinder._from_module
 
@@ -50,22 +40,6 @@ def _a_check_that_crashes_fails_the_test(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _pinned_results_keep_their_seeds(request, monkeypatch):
-    """These leave nothing to chance, so no false alarm is excused in them either."""
-    node = request.node
-    if isinstance(node, pytest.DoctestItem) or node.get_closest_marker("unshifted"):
-        from mmlr_bayes.checks import replicates
-        from mmlr_bayes.errors import MMLRWarning
-
-        warnings.simplefilter("error", MMLRWarning)
-        if SHIFT:
-            monkeypatch.setattr(np.random, "default_rng", _default_rng)
-            # This cache holds simulations, which must not pass between the two kinds of test.
-            monkeypatch.setattr(replicates, "_p_values", replicates._p_values.__wrapped__)
-
-
-@pytest.fixture(autouse=True)
-def _examples_in_a_folder(request, monkeypatch):
-    """The docstrings' examples write files, so each runs in a folder of its own."""
-    if isinstance(request.node, pytest.DoctestItem):
-        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
+def _in_a_folder_of_its_own(tmp_path, monkeypatch):
+    """Commands and examples write their files where they run."""
+    monkeypatch.chdir(tmp_path)

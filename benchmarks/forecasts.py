@@ -16,8 +16,8 @@ from mmlr_bayes.errors import collect_warnings
 
 from common import in_parallel, show, timed
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from trial import QUALITY, SCENARIOS, STAGES, TRUE, solved, trial_model
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.trial import QUALITY, SCENARIOS, STAGES, TRUE, solved, trial_model
 
 PATIENTS = pd.DataFrame({"age": [55, 60, 65, 70, 75], "start": ["mild"] * 4 + ["severe"]})
 HORIZONS = {"10 years": 10, "for life": np.inf}

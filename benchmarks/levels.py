@@ -16,8 +16,8 @@ from mmlr_bayes.errors import collect_warnings
 
 from common import in_parallel, show
 
-sys.path.append(TESTS := str(Path(__file__).parents[1] / "tests"))
-from panels import LEVELLED, SHOPS, shops
+sys.path.append(ROOT := str(Path(__file__).parents[1]))
+from tests.support.panels import LEVELLED, SHOPS, shops
 
 STATES = list(SHOPS.states)
 
@@ -86,8 +86,8 @@ def built():
 TIMED = """
 import resource, sys, time, warnings
 warnings.simplefilter("ignore")
-sys.path.append({tests!r})
-from panels import LEVELLED, mb, shops
+sys.path.append({root!r})
+from tests.support.panels import LEVELLED, mb, shops
 data = shops(1, {units}, {rows})
 began = time.perf_counter()
 {code}
@@ -106,7 +106,7 @@ with pm.Model():
 
 def in_new_process(units, rows, code):
     """Run twice, so that the second run finds what the first has compiled."""
-    command = [sys.executable, "-c", TIMED.format(tests=TESTS, units=units, rows=rows, code=code)]
+    command = [sys.executable, "-c", TIMED.format(root=ROOT, units=units, rows=rows, code=code)]
     runs = [subprocess.run(command, capture_output=True, text=True, check=True) for _ in range(2)]
     return dict(zip(["seconds", "MB"], map(float, runs[1].stdout.split()[-2:]), strict=True))
 

@@ -16,8 +16,8 @@ from mmlr_bayes.errors import collect_warnings
 
 from common import in_parallel, show, timed
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from stays import DRIFTS, MEANS, MORTAL, STATES, patients
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.stays import DRIFTS, MEANS, MORTAL, STATES, patients
 
 LUMPS, AMOUNTS = [("mid", "high"), "dead"], [6, 15]
 ENDS = {"exact_entry": ["dead"], "groups": "unit"}

@@ -16,8 +16,8 @@ from mmlr_bayes.errors import collect_warnings
 
 from common import in_parallel, show, timed
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from stays import DRIFTS, JUMPS, MEANS, MORTAL, STATES, exponential, lognormal, series
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.stays import DRIFTS, JUMPS, MEANS, MORTAL, STATES, exponential, lognormal, series
 
 LINKS = {"unit": "unit", "time": "time"}
 STAYS = {"exponential": exponential, "lognormal 1": lognormal(1), "lognormal 1.5": lognormal(1.5)}

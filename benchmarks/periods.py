@@ -16,10 +16,9 @@ from mmlr_bayes.errors import collect_warnings
 
 from common import in_parallel, show, timed
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
-from panels import ACCOUNTS, accounts, cost_from_new, newcomers
-
-from stays import patients
+sys.path.append(str(Path(__file__).parents[1]))
+from tests.support.panels import ACCOUNTS, accounts, cost_from_new, newcomers
+from tests.support.stays import patients
 
 
 def names_period(data):

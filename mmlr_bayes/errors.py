@@ -60,8 +60,8 @@ class MMLRWarning(UserWarning):
 
     >>> import warnings
     >>> import mmlr_bayes as mb
-    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6]], 1, seed=1).assign(site=[1, 2] * 50)
+    >>> rows, env = mb.datasets.load_paper(), mb.datasets.paper_environment()
+    >>> rows["site"] = rows.index % 2
     >>> with warnings.catch_warnings(action="error", category=mb.MMLRWarning):
     ...     try:
     ...         mb.Model("y ~ 1", rows, env, groups="site").fit_gls()

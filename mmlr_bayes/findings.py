@@ -59,7 +59,7 @@ class Finding(_Fields):
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
     >>> model = mb.Model("y ~ 1", mb.simulate(env, [[1, 6]], 1, n=2000, lumps={"wet": 8}, seed=1))
-    >>> finding, *others = model.fit_gls().diagnose()
+    >>> finding = next(found for found in model.fit_gls().diagnose() if found.check == "mean")
     >>> finding.remedy
     {'lumps': [('dry', 'wet')]}
     >>> better = model.update(**finding.remedy)

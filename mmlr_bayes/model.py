@@ -101,7 +101,7 @@ class Model(Displayed):
 
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
+    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=5000, seed=1)
     >>> model = mb.Model("y ~ x1", rows, env)
     >>> model.fit_gls("variance").beta.round().abs()
     state      dry  wet
@@ -290,7 +290,7 @@ class Model(Displayed):
         --------
         >>> import mmlr_bayes as mb
         >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=500, seed=1)
         >>> fit = mb.Model("y ~ 1", rows, env).fit_mle()
         >>> fit.beta.round()
         state      dry  wet
@@ -386,8 +386,8 @@ class Model(Displayed):
         --------
         >>> import mmlr_bayes as mb
         >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
-        >>> post = mb.Model("y ~ 1", rows, env).fit("auto", method="laplace", seed=1)
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=500, seed=1)
+        >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
         >>> post.likelihood
         'exact'
         >>> post.summary()["estimate"].round().to_dict()

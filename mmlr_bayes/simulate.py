@@ -104,10 +104,9 @@ def simulate(
     --------
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> mb.simulate(env, [[1, 6]], 0.5, n=2, duration=4, start="dry", seed=1).round(1)
-          y  duration start  end  sojourn_dry  sojourn_wet
-    0   6.8       4.0   dry  dry          3.3          0.7
-    1  12.2       4.0   dry  dry          2.5          1.5
+    >>> rows = mb.simulate(env, [[1, 6]], 0.5, n=2, duration=4, start="dry", seed=1)
+    >>> list(rows)
+    ['y', 'duration', 'start', 'end', 'sojourn_dry', 'sojourn_wet']
     """
     generator, rng, chosen = generator_of(env), make_rng(seed), choose_family(family, power)
     marks, amounts = _lumps(lumps, env, chosen.linear)

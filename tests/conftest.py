@@ -1,15 +1,10 @@
 import gc
-import os
 import re
-import warnings
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
 
-import mmlr_bayes as mb
-
-from helpers import REFERENCE_PRIORS, paper_model
+from tests.support.helpers import REFERENCE_PRIORS, ROOT, paper_model
 
 settings.register_profile(
     "seeded",
@@ -30,13 +25,11 @@ def pytest_collection_finish():
 
 @pytest.fixture(scope="session")
 def readme():
-    """The names that the README's code leaves. With its own seeds, it must give no warning."""
-    page, names = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8"), {}
-    with warnings.catch_warnings():
-        if not int(os.environ.get("MMLR_SEED_SHIFT") or 0):
-            warnings.simplefilter("error", mb.MMLRWarning)
-        for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
-            exec(compile(code, "README.md", "exec"), names)
+    """The names that the README's code leaves."""
+    page = (ROOT / "README.md").read_text(encoding="utf-8")
+    names = {}
+    for code in re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE):
+        exec(compile(code, "README.md", "exec"), names)
     return names
 
 

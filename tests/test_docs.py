@@ -4,17 +4,15 @@ import inspect
 import pkgutil
 import re
 import runpy
-from pathlib import Path
 
 import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import CHECKS
 from mmlr_bayes.formulas.safety import ALLOWED
+from tests.support.helpers import ROOT, paper_model
+from tests.support.marks import nuts
 
-from helpers import nuts, paper_model
-
-ROOT = Path(__file__).parents[1]
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 # PyMC calls these, and users do not.
 HOOKS = {"dist", "rv_op", "support_point", "step"}

@@ -9,8 +9,8 @@ from pathlib import Path
 import grimp
 
 import mmlr_bayes as mb
-
-from helpers import laplace, nuts, paper_model, short_fit, small_model
+from tests.support.helpers import laplace, paper_model, short_fit, small_model
+from tests.support.marks import nuts, slow
 
 GLS = (
     "import sys, mmlr_bayes as mb; d = mb.datasets\n"
@@ -60,6 +60,7 @@ def test_two_threads_get_what_one_gets():
         assert list(pool.map(work, [1, 2])) == [work(1), work(2)]
 
 
+@slow
 def test_a_built_model_runs_in_a_spawned_process(tmp_path):
     import cloudpickle
 

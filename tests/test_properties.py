@@ -4,9 +4,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
-
-import reference
-from helpers import quietly
+from tests.support import reference
+from tests.support.helpers import quietly
 
 seeds = st.integers(0, 2**32)
 

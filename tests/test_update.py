@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import mmlr_bayes as mb
-
-from helpers import TABLE, WEATHER, laplace, quietly
-from stays import lognormal, series
+from tests.support.helpers import TABLE, WEATHER, laplace, quietly
+from tests.support.stays import lognormal, series
 
 ROWS = TABLE.assign(amount=TABLE["y"].abs() + 0.1, day=np.arange(200) // 5)
 PAIRS = [("dry", "wet"), ("wet", "dry")]

@@ -160,9 +160,9 @@ class Environment(Displayed):
         --------
         >>> import mmlr_bayes as mb
         >>> env = mb.Environment({("dry", "wet"): 0.1, ("wet", "dry"): 0.4})
-        >>> env.sample_sojourns([5, 5], "dry", "wet", seed=1).round(2)
-        array([[0.98, 4.02],
-               [1.95, 3.05]])
+        >>> sojourns = env.sample_sojourns([5, 8], "dry", "wet", seed=1)  # A line for each row.
+        >>> sojourns.sum(axis=1).round(2)
+        array([5., 8.])
         """
         return sample_paths(spans_of(self, duration, start, end), make_rng(seed))[0][0]
 

@@ -62,13 +62,12 @@ class Diagnosis:
     --------
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-    >>> fit = mb.Model("y ~ x1", rows, env).fit_gls("variance")
-    >>> diagnosis = fit.diagnose()
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=2000, lumps={"wet": 8}, seed=1)
+    >>> diagnosis = mb.Model("y ~ 1", rows, env).fit_gls().diagnose()  # The model omits the lump.
     >>> diagnosis.ok
-    True
-    >>> [status for check, status, *_ in diagnosis if check == "calibration"]
-    ['ok']
+    False
+    >>> [status for check, status, *_ in diagnosis if check == "mean"]
+    ['warning']
     """
 
     def __init__(self, findings: Iterable[Finding]) -> None:
@@ -93,8 +92,10 @@ class Diagnosis:
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> fit = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1)).fit_gls()
-        >>> "[ok] dependence: Rows that stand next to each other" in fit.diagnose().details()
+        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=2000, lumps={"wet": 8}, seed=1)
+        >>> diagnosis = mb.Model("y ~ 1", rows, env).fit_gls().diagnose()
+        >>> "[warning] mean:" in diagnosis.details()
         True
         """
         return _Details(self._details(PYTHON))

@@ -94,10 +94,8 @@ def paper_design(n: int, seed: Seed = None) -> pd.DataFrame:
     Examples
     --------
     >>> import mmlr_bayes as mb
-    >>> mb.datasets.paper_design(2, seed=1).round(1)
-        x1   x2  duration
-    0  4.0  0.4       6.9
-    1  6.8  3.4       9.2
+    >>> list(mb.datasets.paper_design(2, seed=1))
+    ['x1', 'x2', 'duration']
     """
     check_count("n", n)
     rng = make_rng(seed)

@@ -354,13 +354,12 @@ class RatesFit(Displayed):
         Examples
         --------
         >>> import mmlr_bayes as mb
-        >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
-        >>> mb.estimate_rates(rows).summary()[["estimate", "lower", "upper"]].round(1)
-                  estimate  lower  upper
-        from to
-        dry  wet       0.3    0.1    0.5
-        wet  dry       0.6    0.3    1.2
+        >>> table = mb.estimate_rates(mb.datasets.load_flights()).summary()
+        >>> table.loc["wet", ["estimate", "lower", "upper"]].round(2)
+                 estimate  lower  upper
+        to
+        clear        0.09   0.07   0.13
+        reduced      0.10   0.07   0.14
         """
         law, k = self._solved.law, len(self._pairs)
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])

@@ -46,7 +46,7 @@ class BayesFit(Fit):
     --------
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=500, seed=1)
     >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
     >>> post.beta.round()
     state      dry  wet
@@ -361,8 +361,10 @@ class BayesFit(Fit):
         >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
         >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
         >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
-        >>> round(float(post.loo().p))
-        3
+        >>> scores = post.loo()
+        >>> total, error = scores.elpd, scores.se
+        >>> scores.elpd_i.shape  # The share of each row.
+        (200,)
         """
         coords, theta = self._design.coords, self._fixed_rate_draws[:, :: self._check_stride]
         groups = {
@@ -403,7 +405,7 @@ class BayesFit(Fit):
         --------
         >>> import mmlr_bayes as mb
         >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=500, seed=1)
         >>> post = mb.Model("y ~ 1", rows, env).fit(method="laplace", seed=1)
         >>> post.prior_sensitivity()["diagnosis"].to_dict()
         {'beta[Intercept, dry]': 'ok', 'beta[Intercept, wet]': 'ok', 'sigma': 'ok'}

@@ -135,7 +135,7 @@ class Comparison(Displayed):
         --------
         >>> import mmlr_bayes as mb
         >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-        >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+        >>> rows = mb.simulate(env, [[1, 6]], 1, n=500, seed=1)
         >>> model, options = mb.Model("y ~ 1", rows, env), {"method": "laplace", "seed": 1}
         >>> fits = model.fit("moments", **options), model.fit("exact", **options)
         >>> list(mb.compare(*fits).loo().index)
@@ -332,19 +332,18 @@ def compare(
     Examples
     --------
     >>> import mmlr_bayes as mb
-    >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6], [0, 2]], 1, n=500, seed=1)
-    >>> model = mb.Model("y ~ x1", rows, env)
-    >>> fits = model.fit_gls(), model.fit_gls("variance")
-    >>> mb.compare(*fits, names=["paper", "weighted"]).table.loc["sigma"].round(1)
-    paper     estimate    2.7
-              sd          0.1
-              lower       2.4
-              upper       2.9
-    weighted  estimate    0.9
-              sd          0.1
-              lower       0.8
-              upper       1.1
+    >>> rows, env = mb.datasets.load_paper(), mb.datasets.paper_environment()
+    >>> model = mb.Model("y ~ x1 + x2", rows, env)
+    >>> fits = model.fit_gls(), model.update(end=None).fit_gls()
+    >>> mb.compare(*fits, names=["both ends", "start only"]).table.loc["sigma"].round(1)
+    both ends   estimate    30.5
+                sd           6.5
+                lower       18.1
+                upper       51.4
+    start only  estimate    27.8
+                sd           5.5
+                lower       17.1
+                upper       45.3
     Name: sigma, dtype: float64
     """
     if not fits or not all(isinstance(fit, Fit) for fit in fits):

@@ -64,7 +64,7 @@ class Forecast(Displayed):
 
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("idle", "busy"): 0.5, ("busy", "idle"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 5]], 1, n=4000, seed=1)
+    >>> rows = mb.simulate(env, [[1, 5]], 1, n=40_000, seed=1)
     >>> fit = mb.Model("y ~ 1", rows, env).fit_gls()
     >>> scenarios = {"cold": {"start": "idle"}, "warm": {"start": "busy"}}
     >>> future = fit.forecast(None, 8, scenarios=scenarios)

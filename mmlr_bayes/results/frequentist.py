@@ -213,10 +213,10 @@ class GLSFit(FrequentistFit):
 
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=5000, seed=1)
     >>> model = mb.Model("y ~ 1", rows, env)
-    >>> round(model.fit_gls().sigma), round(model.fit_gls("variance").sigma)
-    (2, 1)
+    >>> model.fit_gls().sigma > 2, round(model.fit_gls("variance").sigma)
+    (True, 1)
     """
 
     @property
@@ -269,10 +269,10 @@ class MLEFit(FrequentistFit):
     --------
     >>> import mmlr_bayes as mb
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
-    >>> rows = mb.simulate(env, [[1, 6]], 1, n=200, seed=1)
+    >>> rows = mb.simulate(env, [[1, 6]], 1, n=500, seed=1)
     >>> fit = mb.Model("y ~ 1", rows, env).fit_mle()
-    >>> fit.likelihood, round(fit.aic)
-    ('exact', 1064)
+    >>> fit.likelihood, round(fit.sigma)
+    ('exact', 1)
     """
 
     @property

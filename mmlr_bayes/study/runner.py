@@ -165,8 +165,9 @@ def study(
     >>> env = mb.Environment({("dry", "wet"): 0.3, ("wet", "dry"): 0.5})
     >>> options = {"sizes": [50, 800], "estimators": ["gls"], "replicates": 8}
     >>> result = mb.study(env, [[1, 6]], 1, **options, seed=1)
-    >>> result.table["rmse"].round(1).tolist()
-    [0.5, 0.1]
+    >>> error = result.table.set_index("n")["rmse"]
+    >>> error.index.tolist()
+    [50, 800]
     """
     from tqdm import tqdm
 

@@ -1,0 +1,53 @@
+"""Offsets as they are written for other tools."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import mmlr_bayes as mb
+from tests.support.helpers import WEATHER, laplace, quietly
+
+
+def wards(family, duration=None):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"beds": rng.integers(5, 41, 500), "z": rng.uniform(0, 6, 500)})
+    table["duration"] = duration or rng.uniform(0.5, 4, 500)
+    table = table.eval("at_risk = beds * duration\nbedDays = at_risk\ntotal = z * duration")
+    if family == "gaussian":
+        return mb.simulate(WEATHER, [[1, 6]], 1, table, formula="y ~ offset(z)", seed=rng)
+    formula = "y ~ offset(np.log(beds))"
+    return mb.simulate(WEATHER, [[-3, -1.4]], 0.5, table, formula=formula, seed=rng, family=family)
+
+
+@pytest.mark.parametrize(
+    ("family", "duration", "offset", "status", "phrase"),
+    [
+        ("poisson", None, "np.log(duration)", "warning", "counted already.*fit better"),
+        ("poisson", 0.25, "np.log(duration)", "warning", "counted already.*vary too little"),
+        ("poisson", 0.25, "np.log(bedDays)", "warning", "counted already"),
+        ("gamma", None, "np.log(at_risk)", "warning", "counted already"),
+        ("poisson", None, "beds", "warning", "logarithm is missing"),
+        ("gaussian", None, "total", "warning", "counted already"),
+        ("gaussian", 1, "duration", "warning", "counted already"),
+        ("poisson", 0.25, "np.log(at_risk)", "note", "cannot tell"),
+        ("poisson", 0.25, "np.log(bedDays / duration)", "note", "cannot tell"),
+        ("poisson", None, "np.log(bedDays / duration)", None, None),
+        ("gamma", None, "np.log(beds)", None, None),
+        ("gaussian", None, "total / duration", None, None),
+    ],
+)
+def test_the_offset_check(family, duration, offset, status, phrase):
+    model = mb.Model(f"y ~ offset({offset})", wards(family, duration), WEATHER, family=family)
+    for fit in (quietly(model.fit_gls), laplace(model, likelihood="robust", draws=100)):
+        table = pd.DataFrame(fit._findings, columns=["check", "status", "message", "advice"])
+        found = table.query("check == 'offset'")
+        assert found["status"].to_list() == ([status] if status else [])
+        assert found["message"].str.contains(phrase or "").all()
+        assert found["message"].str.contains(f"offset({offset})", regex=False).all()
+        assert not table["advice"].str.contains("lumps=").any()
+
+
+def test_an_offset_that_is_a_logarithm_already_passes():
+    table = wards("poisson").eval("size = log(beds)")
+    fit = mb.Model("y ~ offset(size)", table, WEATHER, family="poisson").fit_gls()
+    assert "offset" not in fit.diagnose().table["check"].to_list()

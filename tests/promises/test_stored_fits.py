@@ -1,0 +1,116 @@
+import json
+import re
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mmlr_bayes as mb
+from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.storage.container import read_container, write_container
+from tests.support.helpers import DATA, paper_model, quietly, short_fit
+from tests.support.storage import assert_same_fit
+
+ALL_FITS = sorted(DATA.glob("fits-v*/*.nc"))
+
+
+@pytest.mark.parametrize("path", ALL_FITS, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_stored_fits_forecast_as_they_predict(path):
+    fit = quietly(mb.load, path)
+    names = fit._design.columns
+    new = fit.data.drop(columns=[names.end, *names.sojourns], errors="ignore")
+    new = new[new[names.start].isin(fit.environment.states)][:5].assign(**{names.duration: 2.0})
+    found = fit.forecast(new, 2).total().iloc[0]
+    assert abs(found["estimate"] - fit.predict(new)["mean"].mean()) < 0.25 * found["sd"]
+
+
+STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
+LATER = {v: json.loads((DATA / f"fits-v{v}" / "expected.json").read_text()) for v in (2, 3, 4)}
+AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
+
+
+def test_draws_that_cannot_be_made_again_are_kept(tmp_path):
+    old = DATA / "fits-v1" / "nuts.nc"
+    mb.load(old).save(tmp_path / "old.nc")
+    tree, arrays = mb.load(tmp_path / "old.nc").idata, read_container(old)[1]
+    assert np.array_equal(tree["posterior"]["sojourn"], arrays["sojourn"])
+    assert np.array_equal(tree["posterior_predictive"]["y"], arrays["predictive"])
+    explicit = short_fit(paper_model(), marginalize=False, draws=20)
+    assert_same_fit(explicit, tmp_path / "explicit.nc", explicit.data)
+
+
+NEWER = {"balance", "mean", "memory"}
+
+
+@pytest.mark.parametrize("kind", STORED)
+@pytest.mark.unshifted
+def test_version_one_files_still_open(kind):
+    """Another process wrote these on the PyMC 5 stack. They are never to be regenerated."""
+    fit, expected = mb.load(DATA / "fits-v1" / f"{kind}.nc"), STORED[kind]
+    assert fit.label == expected["label"]
+    assert_allclose(fit.summary(), np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(fit.predict(fit.data[:3]), expected["prediction"], rtol=1e-7)
+    # Findings made with the fit are stored. Of those made now, an "ok" may have become a note that
+    # so few rows cannot tell, and some checks are newer.
+    stored, found = ([list(f[:2]) for f in part] for part in (fit._findings, fit.diagnose()))
+    assert all(pair in expected["findings"] for pair in stored)
+    unsure = [f.check for f in fit.diagnose() if re.search("cannot tell|too few to", f.message)]
+    then = [[c, "note" if c in unsure and s == "ok" else s] for c, s in expected["findings"]]
+    assert sorted(pair for pair in found if pair[0] not in NEWER) == sorted(then)
+
+
+@pytest.mark.parametrize(("version", "name"), [(v, name) for v in LATER for name in LATER[v]])
+@pytest.mark.unshifted
+def test_later_files_still_open(version, name, tmp_path):
+    """These too are never to be regenerated. Draws for each row are not held to old values."""
+    mb.load(DATA / f"fits-v{version}" / f"{name}.nc").save(tmp_path / "again.nc")
+    fit, expected = mb.load(tmp_path / "again.nc"), LATER[version][name]
+    assert (fit.rates_fit is not None) == ("rates" in expected)
+    if fit.rates_fit:
+        assert_allclose(fit.rates_fit.summary().iloc[:, :4], expected["rates"], rtol=1e-9)
+    assert fit.label == expected["label"]
+    assert_allclose(fit.summary().iloc[:, :4], np.array(expected["summary"], float), rtol=1e-9)
+    assert_allclose(fit.effects(), expected["effects"], rtol=1e-7)
+    new = fit.data[:3].drop(columns="end")
+    assert_allclose(fit.predict(new, interval="mean"), expected["means"], rtol=1e-6)
+    assert "not be run" not in " ".join(map(str, fit.diagnose()))
+    if "lumps" in expected:  # The residuals depend on the links between the rows.
+        assert fit.power == expected["power"]
+        assert_allclose(fit.lumps(), np.reshape(expected["lumps"], (-1, 4)), rtol=1e-7)
+        assert_allclose(fit.residuals[:20], expected["residuals"], rtol=1e-6)
+    if "e_bfmi" in expected:
+        assert_allclose(fit.idata["sample_stats"].attrs["e_bfmi"], expected["e_bfmi"])
+    if "sojourn" in expected:
+        assert_allclose(
+            fit.idata["posterior"]["sojourn"].mean(("chain", "draw"))[0], expected["sojourn"]
+        )
+
+
+def test_placeholders_in_older_files_do_not_reach_arviz():
+    path = DATA / "fits-v2" / "paths.nc"
+    assert "stat_energy" in read_container(path)[1]
+    stats = mb.load(path).idata["sample_stats"]
+    assert set(stats) <= {"lp", "moved", "diverging"}
+    assert not stats["diverging"].any()
+    assert {"diverging", "energy"} <= set(
+        mb.load(DATA / "fits-v1" / "nuts.nc").idata["sample_stats"]
+    )
+
+
+def test_a_pareto_k_that_was_overwritten_loads_as_unknown(tmp_path, monkeypatch):
+    settings, arrays = read_container(DATA / "fits-v3" / "robust-patients.nc")
+    settings["fit"]["info"]["pareto_k"] = 0.0
+    monkeypatch.setattr("mmlr_bayes.storage.container.FORMAT_VERSION", 3)
+    write_container(tmp_path / "fit.nc", settings, arrays)
+    assert np.isnan(mb.load(tmp_path / "fit.nc").pareto_k)
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.unshifted
+def test_version_one_fits_predict_as_they_did(name, tmp_path):
+    """The first release wrote these too, from input that it handled in its own way."""
+    with collect_warnings() as messages:
+        fit = mb.load(DATA / "fits-v1" / f"{name}.nc")
+    assert len(messages) == (name == "integer-arithmetic")
+    assert_allclose(fit.predict(fit.data[:3]), AWKWARD[name], rtol=1e-7)
+    assert_same_fit(fit, tmp_path / "fit.nc", fit.data[:3])
