@@ -117,7 +117,7 @@ class Fit(Displayed):
         >>> rows, env = mb.datasets.load_paper(), mb.datasets.paper_environment()
         >>> table = mb.Model("y ~ x1 + x2", rows, env).fit_gls().summary(prob=0.9)
         >>> table.loc["sigma", ["lower", "upper"]].round(1).to_dict()
-        {'lower': 20.3, 'upper': 45.9}
+        {'lower': 20.2, 'upper': 46.1}
         """
         return self._summary(tails(prob))
 

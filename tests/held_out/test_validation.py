@@ -37,6 +37,7 @@ def assert_calibrated(held, share=0.9):
     assert_mean((rows["y"] - rows["mean"]).to_numpy(), 0)
 
 
+@statistical
 @pytest.mark.parametrize("horizon", [None, 30])
 def test_intervals_hold_what_they_claim_on_markov_paths(horizon):
     """At 30, a stretch is ten rows. With 5,000 totals, 88% to 92% is 4.7 standard errors."""
