@@ -65,11 +65,15 @@ def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Uncertai
 
 
 def borrowed_slopes(error: Uncertainty, rows: Rows) -> Uncertainty:
-    """Give an error that was borrowed from GLS the way that GLS moves with estimated rates."""
+    """Let the coefficients move with estimated rates as those of weighted GLS do."""
     if not rows.rate_law:
         return error
     scales = data_scales(rows)
-    return error._replace(slopes=weighted_slopes(rows, (scales.centre, scales.width)))
+    slopes = weighted_slopes(rows, (scales.centre, scales.width))
+    if error.slopes is not None:
+        noise = slice(rows.layout.beta.stop, None)
+        slopes[:, noise] = error.slopes[:, noise]
+    return error._replace(slopes=slopes)
 
 
 def allow_for_design(

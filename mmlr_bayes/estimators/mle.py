@@ -44,7 +44,12 @@ class Search:
 
     @property
     def starts(self) -> list[Floats]:
-        """The parameters at each distinct interior mode, from which to seek a posterior's."""
+        """The parameters at each distinct interior mode, from which to seek a posterior's.
+
+        There are none if the best has collapsed, since the others may be no guide to its like.
+        """
+        if self.best_mode.mode.collapsed.any():
+            return []
         sd = np.linalg.norm(self.whitening.root, axis=1)
         kept: list[Floats] = []
         for mode in self.modes:
@@ -94,6 +99,8 @@ def estimate_at(search: Search) -> Estimate:
         error = sandwich(rows, best.point, root, search.scores)
     if root is not None:
         error = allow_for_design(error, likelihood, search.theta, root)
+        if likelihood.pinned_without_noise and best.collapsed.any():
+            error = borrowed_slopes(error, rows)
     dof = np.full(len(best.point), error.dof, dtype=float)
     return Estimate(likelihood.name, best.point, *error[:2], dof, best.value, error.slopes)
 

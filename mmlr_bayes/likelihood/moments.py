@@ -85,6 +85,7 @@ class Moments(Likelihood):
     """y ~ N(r·μ, σ²t + r'Cr)."""
 
     name = "moments"
+    pinned_without_noise = True
 
     @property
     def obstacle(self) -> Obstacle | None:

@@ -31,6 +31,12 @@ class Likelihood(ABC):
     """Whether it uses y's whole distribution. Then it needs checks, and else a sandwich."""
     by_row: ClassVar[bool] = True
     """Whether it is the product of the rows' densities, and so takes them as independent."""
+    pinned_without_noise: ClassVar[bool] = False
+    """Whether the rows' spread pins the coefficients once σ reaches 0.
+
+    They then hardly move with the rates, although they would under rates that left room for σ.
+    So the derivative there understates the error that estimated rates bring.
+    """
 
     def __init__(self, rows: Rows) -> None:
         self.rows = rows
