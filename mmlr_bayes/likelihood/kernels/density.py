@@ -117,7 +117,8 @@ def exact_rows(
                 target, events, gaps, jump, first, last, polynomials, scratch, sums,
             )  # fmt: skip
             mass = sums[MASS]
-            if not mass > 0:  # Beside so low a peak, the factor that was lost is below rounding.
+            if not 0 < mass < np.inf:
+                # Beside so low a peak, a factor that underflowed is below rounding.
                 logp[row] = peak if mass == 0 and peak < -5e11 else -np.inf
                 continue
             logp[row] = math.log(mass) + peak - 0.5 * events[lane] - spans[row, LOG_PROB]
