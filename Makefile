@@ -8,23 +8,29 @@ export OPENBLAS_NUM_THREADS ?= 1
 # pip compiles nothing here, so Python must keep what it compiles, or each process does it again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test quick test-stack lint notebooks examples docs
+.PHONY: demo test quick test-slow coverage test-stack lint notebooks examples docs
 
 demo: $(VENV)/.base
 	$(BIN)/mmlr-bayes demo
 
-test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+PYTEST := $(BIN)/pytest -q -n 2 --dist loadgroup
 
-# The tests of input, formulas, the chain and GLS, which need no sampler.
-QUICK := chain files formulas gls input intervals rates surface
-quick: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 $(QUICK:%=tests/test_%.py)
+# The tests whose outcome does not depend on which draws were made.
+test quick: $(VENV)/.dev
+	$(PYTEST)
 
-# The tests that depend on the versions of PyMC, ArviZ or pandas.
-STACK := arviz caches checks distributions levels package plots posterior priors results samplers storage surface tables
+# The statistical tests, and those that compile a model of their own.
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+
+# Runs `make test`, and fails if it reaches under nine tenths of the lines outside the kernels.
+coverage: $(VENV)/.dev
+	$(PYTEST) --cov
+
+# The tests, from both suites, that depend on the versions of PyMC, ArviZ or pandas.
+STACK := bayes plots promises results storage tables test_cache.py test_end_to_end.py test_package.py
 test-stack: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist loadgroup $(STACK:%=tests/test_%.py)
+	$(PYTEST) -m "" $(STACK:%=tests/%)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

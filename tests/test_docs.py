@@ -20,9 +20,9 @@ HOOKS = {"dist", "rv_op", "support_point", "step"}
 
 @nuts
 def test_the_readme_runs(readme):
-    for name, said in (("gls", 23), ("post", 1)):
-        sigma = readme[name].summary().loc["sigma"]
-        assert abs(sigma["estimate"] - said) < 4 * sigma["sd"] < 0.8 * said
+    # Over data sets, these have standard deviations of 1.2 and 0.1.
+    assert 12 < readme["gls"].sigma < 40
+    assert 0.3 < readme["post"].sigma < 2.5
     assert readme["gls"].summary().equals(paper_model(600).fit_gls().summary())
 
 

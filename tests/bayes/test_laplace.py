@@ -58,7 +58,7 @@ def test_arviz_sees_that_a_laplace_fit_repeats_its_draws():
 def test_the_robust_laplace_fit_seldom_warns_of_sound_rows(n):
     """At a rate of one in fifty, three of 12 would warn once in 600 runs."""
     fits = (laplace(small_model(n, seed), likelihood="robust", draws=1000) for seed in range(12))
-    assert sum(fit.pareto_k > 0.7 for fit in fits) < 3
+    assert sum(fit.pareto_k <= 0.7 for fit in fits) > 9
 
 
 @statistical

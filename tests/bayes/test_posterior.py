@@ -47,8 +47,8 @@ def test_the_reference_posterior(post15):
 @nuts
 def test_defaults_on_600_rows(post600):
     summary = post600.summary()
-    assert summary["r_hat"].max() <= 1.01
-    assert summary["ess"].min() >= 400
+    assert (summary["r_hat"] <= 1.01).all()
+    assert (summary["ess"] >= 400).all()
     assert not post600.idata["sample_stats"]["diverging"].any()
     assert summary.loc["sigma", "sd"] < 0.2
     paper = paper_model(600).fit_gls().summary().loc["sigma"]
@@ -168,13 +168,19 @@ def test_moments_posterior_with_every_option():
     assert_same_posterior(fit, laplace(model, likelihood="moments", draws=1000))
 
 
+@nuts
+def test_a_seed_reproduces_a_fit_whatever_is_fitted_in_between():
+    first = short_fit(small_model(), draws=50, seed=None)
+    short_fit(small_model(seed=2), draws=50)
+    assert first.idata.equals(short_fit(small_model(), draws=50, seed=first.seed).idata)
+
+
 @statistical
 @nuts
-def test_a_seed_reproduces_a_fit_and_other_data_do_not_leak_in():
-    first = short_fit(small_model(), draws=50, seed=None)
+def test_other_data_do_not_leak_into_a_compiled_model():
+    short_fit(small_model(), draws=50)
     other = short_fit(mb.Model(FORMULA, simulated(200, 2, beta=-BETA), ENV), draws=50)
     assert_recovers(other, [*-BETA.ravel(), 1], sds=6)
-    assert first.idata.equals(short_fit(small_model(), draws=50, seed=first.seed).idata)
 
 
 @statistical

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from mmlr_bayes.bayes.priors.space import Space
 from tests.support.helpers import ENV, FORMULA, laplace, paper_model, simulated
+from tests.support.marks import statistical
 
 Prior = mb.Prior
 
@@ -96,6 +97,7 @@ def test_every_family_agrees_with_pymc_in_density_and_coordinates():
     assert_allclose(values.ravel(), space.constrain(free)[0][:9])
 
 
+@statistical
 def test_a_bounded_prior_holds():
     priors = {"beta[Intercept]": Prior("HalfNormal", sigma=10)}
     fit = laplace(mb.Model(FORMULA, simulated(600, 1), ENV, priors=priors))

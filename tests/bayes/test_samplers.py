@@ -30,11 +30,12 @@ from tests.support.helpers import (
     paper_model,
     short_fit,
 )
-from tests.support.marks import nuts, statistical, strict
+from tests.support.marks import nuts, only_if_statistical, statistical, strict
 
 PLAIN = {"marginalize": True, "sampler": "paths"}
 
 
+@only_if_statistical
 def assert_expectations(draws, expected, reference_ess=np.inf):
     """Hold the means of (chain, draw, ...) to their Monte Carlo error."""
     for values, truth in zip(np.moveaxis(draws, 2, 0), expected, strict=True):
@@ -47,7 +48,7 @@ def assert_expectations(draws, expected, reference_ess=np.inf):
 @strict
 def test_the_papers_rows_sample_cleanly_into_the_tail_of_sigma(post600):
     fit = paper_model().fit(seed=1, progressbar=False)
-    assert fit.summary()["ess"].min() > 1000
+    assert (fit.summary()["ess"] > 1000).all()
     # From an independent implementation, with an ESS of 5,800.
     below = fit.idata["posterior"]["sigma"].to_numpy()[..., None] < [0.87, 1.39, 2, 9.1, 26.7]
     assert_expectations(below, [0.01, 0.025, 0.047, 0.5, 0.975], 5800)
@@ -179,6 +180,7 @@ def test_a_mode_that_the_search_found_must_be_visited():
         assert len(find_rivals(draws, Exact(model._design.rows), space, best_mode)) == expected
 
 
+@statistical
 @nuts
 @pytest.mark.parametrize(
     ("shift", "depth", "status"), [(0.7, 0, "note"), (9, 0, "warning"), (9, 30, "note")]
@@ -196,6 +198,7 @@ def test_a_later_run_answers_for_the_one_that_it_replaces(post600, shift, depth,
     assert [finding.status for finding in found] == [status] + ["ok"] * (status == "note")
 
 
+@statistical
 @nuts
 def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
     sound = post600._draws

@@ -64,12 +64,16 @@ def test_stiff_rates_against_high_precision(duration):
     assert_allclose(env.sojourn_mean(duration, 2, 1)[0], expected, 0, 1e-10 * duration)
 
 
-@statistical
 def test_an_end_too_unlikely_for_a_double():
     """Given exactly one jump at equal rates, its time is uniform, however long the row."""
     env = mb.Environment({(0, 1): 1, (1, 2): 1})
     assert_allclose(env.sojourn_mean(1e4, 0, [0, 1]), [[1e4, 0, 0], [5e3, 5e3, 0]])
     assert_allclose(env.sojourn_cov(1e4, 0, 1)[0, 0, 0], 1e8 / 12)
+
+
+@statistical
+def test_paths_to_an_end_too_unlikely_for_a_double():
+    env = mb.Environment({(0, 1): 1, (1, 2): 1})
     draws = env.sample_sojourns(np.full(2000, 1e4), 0, 1, seed=1)
     assert stats.kstest(draws[:, 0] / 1e4, "uniform").pvalue > 1e-4
 

@@ -50,6 +50,7 @@ def test_the_printed_step_runs_and_mends_its_warning(rows, options, check):
     assert_usually(mended)
 
 
+@statistical
 def test_the_commands_step_runs_too(capsys):
     lumpy(1).to_csv("data.csv", index=False)
     WEATHER.rates.to_csv("rates.csv")

@@ -47,6 +47,7 @@ def test_loud_noise_hides_what_the_checks_of_an_exact_fit_look_for(check):
     assert_usually(lambda seed: finding(paper_model(600, seed).fit_mle(), check).status, "ok")
 
 
+@statistical
 def test_what_was_fitted_to_pass_is_not_ok():
     data = plain_rows()
     for env in (None, mb.estimate_rates(data).environment):

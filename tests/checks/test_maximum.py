@@ -60,6 +60,17 @@ def test_states_that_can_trade_places_are_named(rates, drifts, n, likelihood, st
     assert ("sampler", "ok") not in [finding[:2] for finding in fit._findings]
 
 
+def test_a_posterior_finds_both_modes_where_the_likelihoods_have_no_noise():
+    """Fixed rows, with less spread than their sojourns imply, so that σ collapses in each mode."""
+    env = mb.Environment([[0, 0.3], [0.9, 0]])
+    duration, side = np.resize([1.0, 2, 3], 1800), np.resize([-1, 1], 1800)
+    sd = 4 * np.sqrt(env.sojourn_cov(duration, None)[:, 1, 1] - 0.005 * duration)
+    rows = {"y": 2 * duration + side * sd, "duration": duration}
+    model = mb.Model("y ~ 1", rows, env, start=None, end=None)
+    assert quietly(model.fit_mle, "moments").sigma < 0.01
+    assert "cannot be told apart" in said(laplace(model, likelihood="moments"))
+
+
 @statistical
 @strict
 def test_states_that_something_tells_apart_are_not():

@@ -6,6 +6,7 @@ import pytest
 
 import mmlr_bayes as mb
 from tests.support.helpers import WEATHER, laplace, quietly
+from tests.support.marks import statistical
 
 
 def wards(family, duration=None):
@@ -19,24 +20,7 @@ def wards(family, duration=None):
     return mb.simulate(WEATHER, [[-3, -1.4]], 0.5, table, formula=formula, seed=rng, family=family)
 
 
-@pytest.mark.parametrize(
-    ("family", "duration", "offset", "status", "phrase"),
-    [
-        ("poisson", None, "np.log(duration)", "warning", "counted already.*fit better"),
-        ("poisson", 0.25, "np.log(duration)", "warning", "counted already.*vary too little"),
-        ("poisson", 0.25, "np.log(bedDays)", "warning", "counted already"),
-        ("gamma", None, "np.log(at_risk)", "warning", "counted already"),
-        ("poisson", None, "beds", "warning", "logarithm is missing"),
-        ("gaussian", None, "total", "warning", "counted already"),
-        ("gaussian", 1, "duration", "warning", "counted already"),
-        ("poisson", 0.25, "np.log(at_risk)", "note", "cannot tell"),
-        ("poisson", 0.25, "np.log(bedDays / duration)", "note", "cannot tell"),
-        ("poisson", None, "np.log(bedDays / duration)", None, None),
-        ("gamma", None, "np.log(beds)", None, None),
-        ("gaussian", None, "total / duration", None, None),
-    ],
-)
-def test_the_offset_check(family, duration, offset, status, phrase):
+def assert_offset_finding(family, duration, offset, status, phrase):
     model = mb.Model(f"y ~ offset({offset})", wards(family, duration), WEATHER, family=family)
     for fit in (quietly(model.fit_gls), laplace(model, likelihood="robust", draws=100)):
         table = pd.DataFrame(fit._findings, columns=["check", "status", "message", "advice"])
@@ -47,6 +31,38 @@ def test_the_offset_check(family, duration, offset, status, phrase):
         assert not table["advice"].str.contains("lumps=").any()
 
 
+@pytest.mark.parametrize(
+    ("family", "duration", "offset", "phrase"),
+    [
+        ("poisson", None, "np.log(duration)", "counted already.*fit better"),
+        ("poisson", 0.25, "np.log(duration)", "counted already.*vary too little"),
+        ("poisson", None, "beds", "logarithm is missing"),
+        ("gaussian", 1, "duration", "counted already"),
+    ],
+)
+def test_an_offset_that_is_plainly_wrong(family, duration, offset, phrase):
+    assert_offset_finding(family, duration, offset, "warning", phrase)
+
+
+@statistical
+@pytest.mark.parametrize(
+    ("family", "duration", "offset", "status", "phrase"),
+    [
+        ("poisson", 0.25, "np.log(bedDays)", "warning", "counted already"),
+        ("gamma", None, "np.log(at_risk)", "warning", "counted already"),
+        ("gaussian", None, "total", "warning", "counted already"),
+        ("poisson", 0.25, "np.log(at_risk)", "note", "cannot tell"),
+        ("poisson", 0.25, "np.log(bedDays / duration)", "note", "cannot tell"),
+        ("poisson", None, "np.log(bedDays / duration)", None, None),
+        ("gamma", None, "np.log(beds)", None, None),
+        ("gaussian", None, "total / duration", None, None),
+    ],
+)
+def test_the_offset_check(family, duration, offset, status, phrase):
+    assert_offset_finding(family, duration, offset, status, phrase)
+
+
+@statistical
 def test_an_offset_that_is_a_logarithm_already_passes():
     table = wards("poisson").eval("size = log(beds)")
     fit = mb.Model("y ~ offset(size)", table, WEATHER, family="poisson").fit_gls()

@@ -54,7 +54,8 @@ def test_a_category_without_events_is_named(formula, change, named):
     model = mb.Model(formula, data, WEATHER, family="poisson")
     with collect_warnings() as messages:
         before_fit(model, "robust", model._fitter.priors)
-    assert [named in message for message in messages] == [True] * bool(named)
+    silent = [message for message in messages if "all zero" in message]
+    assert [named in message for message in silent] == [True] * bool(named)
 
 
 @statistical

@@ -51,45 +51,18 @@ def test_simulate_fit_predict(capsys):
 
 def test_names_stay_text():
     states = ["=1+1", "<script>$x^{$"]
-    pd.DataFrame([[0, 0.3], [0.2, 0]], states, states).to_csv("rates.csv")
+    env = mb.Environment([[0, 0.3], [0.2, 0]], states)
+    env.rates.to_csv("rates.csv")
     pd.DataFrame([[1, 5], [2, 0]], ["Intercept", "@x"], states).to_csv("beta.csv")
-    assert (
-        main(
-            [
-                "simulate",
-                "--rates",
-                "rates.csv",
-                "--beta",
-                "beta.csv",
-                "--seed",
-                "1",
-                "--out",
-                "data.csv",
-            ]
-        )
-        == 0
-    )
+    simulate = "simulate --rates rates.csv --beta beta.csv --seed 1 --out data.csv"
+    assert main(simulate.split()) == 0
     raw = pd.read_csv("data.csv")
     assert "'@x" in raw
     assert set(raw["start"]) == {"'=1+1", states[1]}
-    assert (
-        main(
-            [
-                "fit",
-                "data.csv",
-                "--formula",
-                "y ~ `@x`",
-                "--rates",
-                "rates.csv",
-                "--method",
-                "gls",
-                "--out",
-                "out",
-            ]
-        )
-        == 0
-    )
-    assert_allclose(mb.load("out/fit.nc").beta, [[1, 5], [2, 0]], atol=0.6)
+    fit = "fit data.csv --formula y~`@x` --rates rates.csv --method gls --out out"
+    assert main(fit.split()) == 0
+    rows = raw.rename(columns={"'@x": "x"}).replace("'=1+1", "=1+1")
+    assert_allclose(mb.load("out/fit.nc").beta, mb.Model("y ~ x", rows, env).fit_gls().beta)
     page = Path("out/report.html").read_text(encoding="utf-8")
     assert "&lt;script&gt;" in page
     assert "<script" not in page
@@ -103,7 +76,7 @@ def test_names_stay_text():
         ([*FIT, "--end", "stop"], "--end none"),
         ([*FIT, "--rates", "data.csv"], "data.csv: rates must be a square"),
         ([*FIT, "--rates", "bare.csv", "--start", "one", "--end", "none"], "--states 1,2,3"),
-        ([*FIT, "--noise-by-state"], "--likelihood 'moments'"),
+        ([*FIT, "--rates", "rates.csv", "--noise-by-state"], "--likelihood 'moments'"),
         ([*FIT, "--out", "data.csv"], "not a writable folder"),
         ([*FIT, "--prob", "95"], "between 0 and 1"),
         (["predict", "data.csv", "data.csv"], "not a fit"),

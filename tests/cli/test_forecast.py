@@ -3,7 +3,10 @@ import pytest
 
 from mmlr_bayes.cli import main
 from tests.support.forecasts import PATIENTS, trial_fit
+from tests.support.marks import forecasts
 from tests.support.trial import QUALITY
+
+pytestmark = forecasts
 
 
 def test_the_command_line(tmp_path, capsys):

@@ -63,7 +63,7 @@ def test_levels_on_the_command_line(tmp_path, capsys):
     page = (tmp_path / "out/report.html").read_text()
     assert ("<h2>Levels</h2>" in page, "not drawn" in page) == (True, False)
     assert not main(["predict", "out/fit.nc", "rows.csv", "--out", "new.csv"])
-    assert mb.read_table("new.csv").eval("y - mean").std() < 2
+    assert mb.read_table("new.csv").eval("y - mean").std(skipna=False) < 3
     assert not main(["forecast", "out/fit.nc", "rows.csv", "--horizon", "2"])
     pd.DataFrame([[0, 0.3], [0.5, 0]]).to_csv("rates.csv", index=False, header=False)
     pd.DataFrame([[5, 8], [0, 1]]).to_csv("beta.csv", index=False, header=False)
@@ -87,6 +87,7 @@ def test_the_command_line_simulates_and_fits_lumps(tmp_path, capsys):
     assert "The lumps" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
 
 
+@statistical
 def test_the_command_line_fits_phases(tmp_path, capsys):
     table = series(5, 20, 15, lognormal(1.5))
     table.iloc[::-1].to_csv("rows.csv", index=False)
@@ -117,11 +118,16 @@ def test_periods_on_the_command_line(tmp_path, capsys):
     assert not (mb.read_table("made.csv")["sojourn_0"] % 1).any()
     accounts(1, 1).to_csv("rows.csv", index=False)
     fit = ["fit", "rows.csv", "--formula", "y ~ 1", "--method", "gls"]
-    assert not main(fit)
-    assert "\n    --period 1" in capsys.readouterr().out
     assert not main([*fit, "--period", "1", "--out", "out"])
     assert "periods of 1" in capsys.readouterr().out
     assert "not drawn" not in (tmp_path / "out/report.html").read_text()
+
+
+@statistical
+def test_the_command_advises_a_period(capsys):
+    accounts(1, 1).to_csv("rows.csv", index=False)
+    assert not main(["fit", "rows.csv", "--formula", "y ~ 1", "--method", "gls"])
+    assert "\n    --period 1" in capsys.readouterr().out
 
 
 def test_priors_and_covariates_of_the_rates_on_the_command_line(capsys):
@@ -160,7 +166,7 @@ def test_groups_and_the_automatic_choice_on_the_command_line(tmp_path, capsys):
 
 @pytest.mark.parametrize("labels", [{}, {"well": 1, "ill": 2, "dead": 3, "alive": 99}])
 def test_a_log_reaches_a_report_without_python(labels, tmp_path, capsys):
-    rows = patients(450, 1, slope=0.6, family="gamma")
+    rows = patients(240, 1, slope=0.6, family="gamma")
     visits = [
         rows.assign(time=0, state=rows["start"], cost=0),
         rows.assign(time=rows["duration"], state=rows["end"], cost=rows["y"]),

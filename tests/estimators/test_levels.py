@@ -74,7 +74,7 @@ def test_every_family_recovers_the_truth(family):
     table = fit.summary()
     truth = [*COEFFICIENTS[family].ravel(), spread]
     z = (table["estimate"] - pd.Series(truth, [*table.index[:4], "spread[id]"])) / table["sd"]
-    assert (z.dropna().abs() < 4.5).all()
+    assert (z.drop("sigma", errors="ignore").abs() < 4.5).all()
     sigma = {"gaussian": 1, "tweedie": 1}.get(family, 0.4)
     assert family == "poisson" or fit.sigma == pytest.approx(sigma, rel=0.3)
     effects = fit.effects()
@@ -115,11 +115,16 @@ def test_the_spread_needs_only_the_mean():
     assert abs(spread["estimate"] - 0.5) < 4 * spread["sd"] < 0.4
 
 
-def test_a_spread_of_zero_is_an_ordinary_result():
+def without_spread():
     data = shops(1, 40, 10, spread=0)
     # Take out even the scatter that chance gives.
     miss = weighted(data, "y ~ x").residuals.groupby(data["id"]).transform("sum")
     data["y"] -= miss * data["duration"] / data.groupby("id")["duration"].transform("sum")
+    return data
+
+
+def test_a_spread_of_zero_is_an_ordinary_result():
+    data = without_spread()
     fit = weighted(data)
     estimate, sd, lower, upper = fit.summary().loc["spread[id]"]
     assert (estimate, lower) == (0, 0)
@@ -127,7 +132,11 @@ def test_a_spread_of_zero_is_an_ordinary_result():
     assert not fit.levels()["estimate"].any()
     assert_allclose(fit.beta, weighted(data, "y ~ x").beta, atol=1e-3)
     assert_allclose(np.diag(fit.cov) ** 0.5, fit.summary()["sd"])
-    assert not alarms(robust(data)) & {"sampler", "priors", "levels"}
+
+
+@statistical
+def test_a_spread_of_zero_raises_no_alarm():
+    assert not alarms(robust(without_spread())) & {"sampler", "priors", "levels"}
 
 
 @statistical

@@ -127,4 +127,7 @@ def test_short_rows_that_end_in_death_do_not_unbalance_the_variance():
     rows.loc[1500:, ["end", "y"]] = "dead", 0.0  # So short a row almost surely has no amount.
     post = laplace(mb.Model("y ~ 1", rows, env, lumps=["dead"], **options), likelihood="robust")
     gls = quietly(mb.Model("y ~ 1", rows, env, lumps=["dead"], **options).fit_gls)
-    assert post.variance_split().loc["total", "estimate"] == pytest.approx(gls.sigma**2, rel=0.35)
+    # Those three rows' variance lies in a rare, huge amount, which the residuals cannot show.
+    unseen = 3 * (1.2**2 * 15**1.4 * 1e-4**-0.4 - 15**2) / 1503
+    total = post.variance_split().loc["total", "estimate"]
+    assert total == pytest.approx(gls.sigma**2 + unseen, rel=0.3)

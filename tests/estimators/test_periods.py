@@ -6,7 +6,7 @@ from scipy import linalg, special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import generator_of
-from tests.support.assertions import assert_mean
+from tests.support.assertions import assert_intervals_hold, assert_mean
 from tests.support.helpers import laplace, quietly
 from tests.support.marks import statistical
 from tests.support.panels import ACCOUNTS, accounts
@@ -64,7 +64,7 @@ def test_sojourn_draws():
     "options", [{"phases": 2}, {"covariates": "~ x"}, {"formula": "y ~ (1|id)"}]
 )
 def test_with_other_options_and_saved(options, tmp_path):
-    rows = accounts(1, 3).assign(x=np.random.default_rng(1).standard_normal(1200))
+    rows = accounts(1, 3, 200).assign(x=np.random.default_rng(1).standard_normal(2400))
     model = mb.Model("y ~ 1", rows, period=1, unit="id", time="time", groups="id")
     fit = laplace(quietly(model.update, **options), likelihood="robust")
     effects = fit.effects()
@@ -75,8 +75,7 @@ def test_with_other_options_and_saved(options, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = mb.load(tmp_path / "fit.nc")
     assert_allclose(again.predict(rows[:20]), fit.predict(rows[:20]))
-    held = again.validate("time", 9, progressbar=False).table
-    assert held.loc["model", "coverage"] == pytest.approx(0.9, abs=0.1)
+    assert_intervals_hold(again.validate("time", 9, progressbar=False).rows, "unit")
 
 
 MODEL = mb.Model("y ~ 1", accounts(1, 1, 20), ACCOUNTS, period=1)

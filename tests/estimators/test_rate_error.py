@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from tests.support.assertions import assert_mean
-from tests.support.helpers import WEATHER, laplace, quietly
+from tests.support.helpers import WEATHER, laplace, quietly, short_fit
 from tests.support.marks import nuts, statistical
-from tests.support.rates import FITS, PAIRS, ROWS, copied
+from tests.support.rates import FITS, NO_ROWS, PAIRS, ROWS, copied
 
 METHODS = {
     "gls": lambda model: model.fit_gls(),
@@ -23,9 +23,13 @@ METHODS = {
 @statistical
 @pytest.mark.parametrize("method", METHODS)
 def test_the_rates_error_is_what_refitting_gives(method):
-    """Rates from few other rows dominate the error. Refit a standard error either side of each."""
-    data = mb.simulate(WEATHER, [[0, 10]], 2, n=4000, duration=3, seed=1)
-    rates = mb.estimate_rates(mb.simulate(WEATHER, [[0, 0]], 0, n=300, duration=2, seed=2))
+    """Rates from few other rows dominate the error. Refit a standard error either side of each.
+
+    That is a first-order error. So the rates are known well enough for their law to have little
+    skew, and the noise is large enough that no step takes σ to 0, where a refit would bend.
+    """
+    data = mb.simulate(WEATHER, [[0, 10]], 6, n=8000, duration=3, seed=1)
+    rates = mb.estimate_rates(mb.simulate(WEATHER, [[0, 0]], 0, n=600, duration=1.5, seed=2))
     point = rates.summary()["estimate"].to_numpy()
 
     def fit(environment):
@@ -40,6 +44,28 @@ def test_the_rates_error_is_what_refitting_gives(method):
     known, estimated = (fit(given).summary()["sd"][:2] for given in (rates.environment, rates))
     assert_allclose(estimated, np.sqrt(known**2 + (shifts**2).sum(axis=0)), rtol=0.1)
     assert (estimated > 1.3 * known).any()
+
+
+@statistical
+@pytest.mark.parametrize("method", ["ml", "laplace"])
+def test_intervals_hold_when_estimated_rates_leave_no_room_for_the_noise(method):
+    """Rates that are too fast enlarge the contrast, whose sojourn variance then exceeds the rows'.
+
+    The moments likelihood sets σ to 0, and there its coefficients hardly move with the rates.
+    """
+    held = []
+    for seed in range(100):
+        data = mb.simulate(WEATHER, [[0, 10]], 2, n=2000, duration=3, seed=seed)
+        others = mb.simulate(WEATHER, [[0, 0]], 0, n=300, duration=2, seed=1000 + seed)
+        model = quietly(mb.Model, "y ~ 1", data, quietly(mb.estimate_rates, others))
+        fit = quietly(model.fit_mle, "moments")
+        if fit.sigma < 0.01:
+            fit = fit if method == "ml" else FITS["moments"](model)
+            _, _, lower, upper = fit.summary().iloc[1, :4]
+            held.append(lower < 10 < upper)
+    # These are the worst sixth of the data sets. By the derivative at σ = 0, a quarter would hold.
+    assert len(held) > 5
+    assert np.mean(held) > 0.6
 
 
 @statistical
@@ -75,6 +101,13 @@ def test_a_model_allows_for_its_groups_however_its_own_rates_reach_it():
     assert "from other rows" in repr(mb.Model("y ~ 1", other, rates))
 
 
+# Few rows move little with the rates, so it takes many draws to see it.
+LONGER = {
+    "exact": lambda model: laplace(model, draws=16_000, **NO_ROWS),
+    "paths": lambda model: short_fit(model, marginalize=False, draws=10_000, **NO_ROWS),
+}
+
+
 @statistical
 @nuts
 @pytest.mark.parametrize(
@@ -95,7 +128,10 @@ def test_a_draw_moves_as_a_refit_at_its_rates_would(method, rows, options):
     rates = mb.estimate_rates(ROWS)
 
     def fit(environment):
-        return quietly(FITS[method], mb.Model("y ~ 1", data, environment, **options))
+        return quietly(
+            (LONGER if rows == 80 else FITS)[method],
+            mb.Model("y ~ 1", data, environment, **options),
+        )
 
     paired = fit(rates)
     tree = (paired.idata if hasattr(paired, "idata") else paired.to_datatree())["posterior"]

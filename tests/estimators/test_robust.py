@@ -68,10 +68,9 @@ def test_under_vague_priors_it_is_the_weighted_estimate(on_flights):
         assert (abs(ours[end] - theirs[end]) < 4 * error + 0.05 * theirs["sd"]).all()
 
 
-@nuts
 @strict
-def test_an_exact_fit_warns_before_it_samples(on_flights):
-    model = mb.Model("y ~ scheduled + hour", flights(), on_flights[1].environment)
+def test_an_exact_fit_warns_before_it_samples():
+    model = mb.Model("y ~ scheduled + hour", flights(), mb.estimate_rates(flights()).environment)
     with pytest.raises(mb.MMLRWarning, match=r"average drift in 'wet'.*\+2\d%.*fit\('robust'\)"):
         model.fit(draws=10**7)  # Warnings are errors here, and sampling would never end.
     with pytest.warns(mb.MMLRWarning, match="does not add up"):
@@ -218,14 +217,16 @@ def test_arviz_refuses_what_needs_a_product_over_rows():
 def test_a_site_of_one_group_widens_no_other_coefficient():
     data = TABLE.assign(id=TABLE.index // 5)
     data["site"] = np.where(data["id"] == 7, "lone", np.where(data["id"] % 2, "east", "west"))
-    model = mb.Model("y ~ x1 + site", data, WEATHER, groups="id")
+    # The default priors would trim the lone site's interval, which can be wider than they are.
+    vague = {"beta": mb.Prior("Normal", sigma=1e4)}
+    model = mb.Model("y ~ x1 + site", data, WEATHER, groups="id", priors=vague)
     ours, theirs = (
         short_fit(model, likelihood="robust", draws=4000),
         quietly(model.fit_gls, "variance"),
     )
     for prob, kept in ((0.95, slice(8)), (0.5, slice(4))):
         wide, narrow = (fit.summary(prob)[kept].eval("upper - lower") for fit in (ours, theirs))
-        # The Monte Carlo error of a width is under 4%, and the priors trim the widest a little.
+        # The Monte Carlo error of a width is under 4%.
         assert_allclose(wide, narrow, rtol=0.15)
 
 

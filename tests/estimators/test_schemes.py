@@ -10,23 +10,21 @@ from mmlr_bayes.errors import collect_warnings
 from tests.support.assertions import assert_recovers, assert_same_posterior, assert_usually
 from tests.support.helpers import alarms, laplace, quietly, short_fit
 from tests.support.marks import nuts, statistical
-from tests.support.schemes import BETA, DEAD, LIFE, UNSURE, patients, rates_of
+from tests.support.schemes import BETA, DEAD, LIFE, RATES, UNSURE, patients, rates_of
 
 
 @statistical
 def test_the_slopes_error_matches_the_jackknife():
+    """The chain must be the rows' own: the rates' error is not meant to hold under a wrong one."""
     data = patients(900, 1, slope=0.6).assign(g=np.arange(900) // 30)
 
     def fit(rows):
-        rates = rates_of(
-            rows, covariates="~ age", allowed=[("well", "ill"), ("ill", "dead"), ("ill", "well")]
-        )
+        rates = rates_of(rows, covariates={("well", "ill"): "~ age"}, allowed=list(RATES))
         return quietly(mb.Model("y ~ age", rows, rates, groups="g").fit_gls)
 
     left_out = [fit(data[data["g"] != g]).beta.to_numpy().ravel() for g in range(30)]
-    assert_allclose(
-        fit(data).summary()["sd"][:4], np.sqrt(29) * np.std(left_out, axis=0), rtol=0.15
-    )
+    jackknife = np.sqrt(29) * np.std(left_out, axis=0)
+    assert_allclose(fit(data).summary()["sd"][:4], jackknife, rtol=0.15)
 
 
 @statistical

@@ -4,10 +4,14 @@ import pytest
 import mmlr_bayes as mb
 from tests.support.forecasts import PATIENTS, trial_fit
 from tests.support.helpers import quietly
+from tests.support.marks import forecasts, statistical
 from tests.support.stays import series
 from tests.support.trial import SCENARIOS
 
+pytestmark = forecasts
 
+
+@statistical
 def test_the_printed_forecast():
     def shown(horizon, fit=None, new=PATIENTS, **options):
         future = (fit or trial_fit()).forecast(

@@ -7,7 +7,10 @@ import pytest
 import mmlr_bayes as mb
 from tests.support.forecasts import PATIENTS, transplants, trial_fit
 from tests.support.helpers import TABLE, WEATHER, gls, laplace
+from tests.support.marks import forecasts
 from tests.support.trial import SCENARIOS
+
+pytestmark = forecasts
 
 
 def test_a_scenario_sets_the_start_and_leaves_the_rows_alone():

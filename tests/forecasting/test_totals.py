@@ -12,8 +12,10 @@ from mmlr_bayes.forecasting.totals import totals
 from tests.support.assertions import assert_mean
 from tests.support.forecasts import PATIENTS, transplants, trial_fit
 from tests.support.helpers import TABLE, WEATHER, gls, laplace, quietly
-from tests.support.marks import statistical
+from tests.support.marks import forecasts, statistical
 from tests.support.trial import SCENARIOS, STAGES, TRUE, Truth, follow, solved, trial_model
+
+pytestmark = forecasts
 
 
 def fitted_truth(fit):
@@ -77,10 +79,15 @@ def test_it_agrees_with_predict_and_known_rates_give_exact_times():
     assert (time["sd"] == 0).all()
     assert time["lower"].equals(time["upper"])
     assert "25% of the rows have no start state" in repr(future)
-    one = fit.predict(new[10:11], interval="mean").iloc[0]
-    found = fit.forecast(new[10:11], 7, draws=20_000).total().iloc[0]
+
+
+@statistical
+def test_its_limits_are_those_of_predict():
+    fit, new = gls("y ~ x1 + g"), TABLE[["x1", "g", "start"]][10:11].assign(duration=7.0)
+    one = fit.predict(new, interval="mean").iloc[0]
+    found = fit.forecast(new, 7, draws=20_000).total().iloc[0]
     # A 2.5% point of 20,000 draws has a standard error of 0.02 sd.
-    assert (found - one)[["lower", "upper"]].abs().max() < 0.08 * found["sd"]
+    assert ((found - one)[["lower", "upper"]].abs() < 0.08 * found["sd"]).all()
 
 
 @statistical
@@ -89,7 +96,7 @@ def test_estimated_rates_widen_it_as_they_widen_predict():
     one = fit.predict(new, interval="mean").iloc[0]
     found = fit.forecast(new, 8).total().iloc[0]
     assert found["estimate"] == pytest.approx(one["mean"])
-    assert (found - one)[["lower", "upper"]].abs().max() < 0.4 * found["sd"]
+    assert ((found - one)[["lower", "upper"]].abs() < 0.4 * found["sd"]).all()
 
 
 @pytest.mark.parametrize(

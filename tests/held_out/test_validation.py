@@ -20,7 +20,7 @@ from mmlr_bayes.refitting import Origin
 from mmlr_bayes.storage import container
 from tests.support.assertions import assert_mean, assert_usually
 from tests.support.helpers import DATA, TABLE, WEATHER, gls, laplace, one_line, quietly
-from tests.support.marks import nuts, statistical
+from tests.support.marks import nuts, slow, statistical
 from tests.support.stays import JUMPS, LINKS, lognormal, series, two_phases
 
 MORTAL = np.column_stack([0.85 * JUMPS, np.full(3, 0.15)])
@@ -144,7 +144,8 @@ def test_a_model_of_nothing_does_not_beat_the_pace_and_few_rows_cannot_tell():
 
 
 @pytest.mark.parametrize("by", ["groups", "time"])
-def test_held_out_rows_cannot_change_their_folds_fit(by, monkeypatch):
+@pytest.mark.parametrize("likelihood", ["robust", pytest.param("auto", marks=slow)])
+def test_held_out_rows_cannot_change_their_folds_fit(by, likelihood, monkeypatch):
     """The rates, their slopes, the power, a transform, the priors and auto's choice are learnt."""
     rng, without = np.random.default_rng(1), Origin.without
     rows = series(1, 16, 10).assign(x=rng.normal(size=160))
@@ -157,7 +158,7 @@ def test_held_out_rows_cannot_change_their_folds_fit(by, monkeypatch):
         rates = mb.estimate_rates(rows, covariates="~ x", priors="weak")
         model = mb.Model("y ~ scale(x)", rows, rates, family="tweedie", **LINKS)
         with pytest.raises(KeyboardInterrupt) as stop:
-            laplace(model, likelihood="auto", draws=100).validate(by=by, folds=2)
+            laplace(model, likelihood=likelihood, draws=100).validate(by=by, folds=2)
         return stop.value.args
 
     monkeypatch.setattr(Origin, "without", spy)
@@ -238,6 +239,7 @@ OPTIONS = {
 }
 
 
+@statistical
 @pytest.mark.parametrize("name", OPTIONS)
 def test_every_option_and_kind_of_fit_also_after_loading(name, tmp_path):
     options, how = OPTIONS[name]
@@ -252,12 +254,14 @@ def test_every_option_and_kind_of_fit_also_after_loading(name, tmp_path):
     held = fit.validate(horizon=9, folds=2)
     assert held.table.notna().all(axis=None)
     assert held.table.loc["model", "ratio"] == pytest.approx(1, abs=0.2)
-    assert held.table.loc["model", "coverage"] > 0.7
+    # Some of these models are wrong for the rows. Still, 120 right intervals seldom all hold.
+    assert 0.7 < held.table.loc["model", "coverage"] < 1
     fit.save(tmp_path / "fit.nc")
     assert mb.load(tmp_path / "fit.nc").validate(horizon=9, folds=2).rows.equals(held.rows)
     assert held.plot().axes
 
 
+@slow
 @nuts
 def test_a_posterior_without_a_laplace_form_is_sampled_again(post15):
     """Seven rows fit nine coefficients exactly, so rounding could pass for a peak at a tiny σ."""
@@ -317,7 +321,8 @@ def test_bad_input_says_why(make, options, message):
 
 
 def test_a_fold_that_lacks_a_category_or_a_state_is_reported():
-    own = ROWS["unit"] == 0
+    enters_low = (ROWS["start"] != "low") & (ROWS["end"] == "low")
+    own = ROWS["unit"] == enters_low.groupby(ROWS["unit"]).sum().idxmax()
     rare = ROWS.assign(kind=np.where(own, "odd", np.where(ROWS["x"] > 1, "a", "b")))
     lone = ROWS.assign(
         **{k: ROWS[k].mask(own & (ROWS[k] == "low"), "new") for k in ("start", "end")}

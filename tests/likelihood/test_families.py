@@ -181,12 +181,12 @@ def test_sojourns_given_the_response_match_the_score(family, y):
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "gamma", "tweedie"])
 def test_the_wildest_steps_of_a_search_end(family):
-    """Lengths underflow at such parameters, and the quadrature could then stand still."""
+    """At such parameters the quadrature could stand still, as lengths underflow, or overflow."""
     rows = mb.simulate(ENV, np.ones((2, len(ENV.states))), 0.5, n=100, family=family, seed=1)
     options = {"power": 1.5} if family == "tweedie" else {}
     exact = Exact(mb.Model("y ~ x1", rows, ENV, family=family, **options)._design.rows)
     rng, layout = np.random.default_rng(1), exact.rows.layout
-    for _ in range(40):
+    for _ in range(200):
         free = rng.normal(0, 100, layout.size)
         free[layout.sigma] /= 10
-        assert not exact.objective(free)[0] > 0
+        assert exact.objective(free)[0] < 0

@@ -1,7 +1,5 @@
 import json
 
-import pytest
-
 from tests.support.helpers import DATA, quietly
 from tests.support.holdings import holdings
 from tests.support.marks import nuts
@@ -19,7 +17,6 @@ WITHDRAWN = {
 
 
 @nuts
-@pytest.mark.unshifted
 def test_results_hold_what_they_held():
     today = quietly(holdings)
     for name, held in RELEASED.items():

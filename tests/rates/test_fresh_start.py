@@ -49,14 +49,14 @@ def test_the_likelihood_is_that_of_the_first_phase():
     years = (newcomers(1, "machines")["end"] == "first").to_numpy().reshape(-1, 6).sum(axis=1)
     chances = np.append(-np.diff(survival), survival[-1])[years]
     assert rates.log_likelihood == pytest.approx(np.log(chances).sum(), rel=1e-8)
-    lines = rates.plot().axes[0].lines
-    assert (
-        max(
-            np.abs(a.get_ydata() - b.get_ydata()).max()
-            for a, b in zip(lines[::2], lines[1::2], strict=True)
-        )
-        < 0.06
-    )
+
+
+@statistical
+def test_the_plotted_shares_start_from_new():
+    lines = fitted().rates_fit.plot().axes[0].lines
+    assert lines
+    for seen, expected in zip(lines[::2], lines[1::2], strict=True):
+        assert (np.abs(seen.get_ydata() - expected.get_ydata()) < 0.06).all()
 
 
 def test_only_a_units_first_row_is_fresh():

@@ -51,7 +51,7 @@ def test_phases_remove_the_bias_and_carry_their_error(rates):
         for e in (markov.effects(), phased.effects())
     ]
     assert z[0]["low"] - z[0]["high"] > 3  # Over data sets this is about 8, give or take 1.5.
-    assert z[1].abs().max() < 4
+    assert (z[1].abs() < 4).all()
     # The shapes are among the parameters that the estimate moves with.
     shapes = fitted._solved.law.cells[:, 0] < 0
     assert shapes.sum() == 6
@@ -107,8 +107,6 @@ def test_phases_work_with_everything_else(patients, tmp_path):
     post = laplace(model, likelihood="auto", draws=100)
     assert post.likelihood == "robust"
     assert model._design.rates == "estimated"
-    effects = post.effects().loc[STATES]
-    assert (np.abs(effects["estimate"] - DRIFTS) < 4 * effects["sd"]).all()
     assert list(fitted.rate_ratios().index) == [("age", "low", "mid")]
     tree = quietly(post.to_datatree, 20)["posterior"]
     assert list(tree["state"]) == ["dead", "high", "low", "mid"]
@@ -127,6 +125,15 @@ def test_phases_work_with_everything_else(patients, tmp_path):
         lambda fit: fit.rates_fit.counts,
     ):
         assert get(again).equals(get(post))
+
+
+@statistical
+def test_phases_recover_the_drifts_of_gamma_rows_with_deaths_and_gaps(patients):
+    table, fitted = patients
+    table = table.assign(y=table["y"].mask(table.index % 29 == 0))
+    model = mb.Model("y ~ 1", table, fitted, groups="unit", family="gamma", dropna=True)
+    effects = laplace(model, likelihood="robust").effects().loc[STATES]
+    assert (np.abs(effects["estimate"] - DRIFTS) < 4 * effects["sd"]).all()
 
 
 def test_new_rows_are_linked_as_the_fitted_ones_were(patients):

@@ -1,4 +1,4 @@
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -27,12 +27,35 @@ def posterior_on_a_grid(rows, log_prior):
     return np.exp([np.interp([0.025, 0.975], cdf, logs) for cdf in cdfs])
 
 
-@statistical
-@pytest.mark.parametrize("n", [1, 10, 40, 300])
-@pytest.mark.parametrize("kind", ["weak", "gamma"])
-def test_the_intervals_under_priors_are_the_posteriors(n, kind):
-    # Rows of this length bound the rates. Longer ones leave a far tail that the law misses.
-    rows = mb.simulate(WEATHER, [[1, 6]], 2, n=n, duration=1, seed=1) if n == 300 else ROWS[:n]
+def typical_rows(n, duration):
+    """Rows of one length, in which each pair of ends is as common as the chain expects."""
+    chances = np.array([[0.625], [0.375]]) * WEATHER.transition_matrix(duration).reshape(2, 2)
+    pairs = np.searchsorted(np.cumsum(chances), (np.arange(n) + 0.5) / n)
+    states = np.array(WEATHER.states)
+    return pd.DataFrame(
+        {"start": states[pairs // 2], "end": states[pairs % 2], "duration": duration}
+    )
+
+
+# docs/rates.md states this limit.
+FAR_TAIL = pytest.mark.xfail(
+    reason="Ends that could be unrelated to their starts leave a far tail, which the law misses.",
+    raises=AssertionError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    ("kind", "n", "duration"),
+    [
+        *product(["weak", "gamma"], [1, 10], [2]),
+        *product(["weak", "gamma"], [40, 300], [1]),
+        ("gamma", 40, 2),
+        pytest.param("weak", 40, 2, marks=FAR_TAIL),
+    ],
+)
+def test_the_intervals_under_priors_are_the_posteriors(kind, n, duration):
+    rows = typical_rows(n, duration)
     typical = ((rows["start"] != rows["end"]).sum() + 0.5) / rows["duration"].sum()
     weak = stats.lognorm(2, scale=typical)
     first = weak if kind == "weak" else stats.gamma(3, scale=0.2)

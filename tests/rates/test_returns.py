@@ -102,6 +102,7 @@ def test_the_rates_check_passes_those_rows_and_fails_a_wrong_repair_rate(calenda
     assert warns(1, mb.Environment({("up", "down"): FAIL, ("down", "up"): 2 * REPAIR}))
 
 
+@statistical
 def test_frequent_visits_are_not_taken_for_another_unit_of_time():
     rows = machines(1, (0.2, 0.2), fail=0.5).query("start == 'down'")
     env = mb.Environment({("up", "down"): 0.01, ("down", "up"): REPAIR})

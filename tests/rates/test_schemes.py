@@ -24,6 +24,7 @@ def plain_log_likelihood(data, generator_at):
     return total
 
 
+@statistical
 def test_rates_and_slopes_match_a_plain_maximisation():
     data = patients(1800, 1, slope=0.6)
     rates = rates_of(data, covariates="~ age")
@@ -93,11 +94,6 @@ def test_each_row_has_its_own_generator():
         assert_allclose(rows.spans.mean[k], one.spans.mean[0], 1e-9, 1e-12)
         assert_allclose(rows.spans.cov[k], one.spans.cov[0], 1e-7, 1e-10)
         assert_allclose(logp[k], Exact(one).pointwise(theta[None])[0], rtol=1e-6)
-    # A very short row may change state in no draw, so the error is the exact one, plus one draw.
-    some = rows.spans.take(np.arange(1, 9))
-    gap = sample_paths(some, np.random.default_rng(1), 4000)[0].mean(axis=0) - some.mean
-    error = np.sqrt(np.einsum("njj->nj", some.cov).clip(0) / 4000) + some.duration[:, None] / 4000
-    assert (np.abs(gap) < 4.5 * error).all()
     new = pd.DataFrame({"x1": 0, "age": [-1, 2], "duration": 5, "start": "well"})
     times = [rates.at(age=age).sojourn_mean(5, "well")[0, :2] for age in new["age"]]
     assert_allclose(fit.predict(new)["mean"], times @ fit.beta.loc["Intercept"].to_numpy())
@@ -105,3 +101,15 @@ def test_each_row_has_its_own_generator():
         fit.predict(new.drop(columns="age"))
     with pytest.raises(mb.InputError, match=r"only in 'dead'.*Give the start"):
         fit.predict(new.drop(columns="start"))
+
+
+@statistical
+def test_each_rows_paths_follow_its_own_generator():
+    data = patients(300, 1, slope=0.6)
+    data["age"] += np.random.default_rng(1).normal(0, 0.3, 300)
+    model = mb.Model("y ~ x1", data, rates_of(data, covariates="~ age"))
+    some = model._design.rows.spans.take(np.arange(1, 9))
+    gap = sample_paths(some, np.random.default_rng(1), 4000)[0].mean(axis=0) - some.mean
+    # A very short row may change state in no draw, so the error is the exact one, plus one draw.
+    error = np.sqrt(np.einsum("njj->nj", some.cov).clip(0) / 4000) + some.duration[:, None] / 4000
+    assert (np.abs(gap) < 4.5 * error).all()

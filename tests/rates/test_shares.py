@@ -15,9 +15,9 @@ def curves_of(rates):
 
 
 def strays(curves):
-    return np.mean(
-        [((c.expected < c.lower - 1e-9) | (c.expected > c.upper + 1e-9)).mean() for c in curves]
-    )
+    """The share of the expected curves that is not within the bands."""
+    inside = [(c.lower - 1e-9 <= c.expected) & (c.expected <= c.upper + 1e-9) for c in curves]
+    return 1 - np.mean([points.mean() for points in inside])
 
 
 @statistical

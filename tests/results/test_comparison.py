@@ -30,11 +30,16 @@ def test_comparison_table(post600):
         "GLS (paper) 2",
     ]
     assert comparison.table["GLS (paper) 2"].equals(gls.summary(0.9))
-    assert post600.agreement.p_value > 1e-4
     assert ("agrees with GLS" in repr(comparison)) == (post600.agreement.p_value >= LEVEL)
     for bad in ((), (gls, "fit")):
         with pytest.raises(mb.InputError, match="takes fits"):
             mb.compare(*bad)
+
+
+@statistical
+@nuts
+def test_the_two_schools_agree_on_rows_of_the_model(post600):
+    assert post600.agreement.p_value > 1e-4
 
 
 def test_compare_sets_effects_side_by_side_across_links():

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from tests.support.helpers import TABLE, WEATHER, gls, laplace, quietly
+from tests.support.marks import only_if_statistical, statistical
 
 FORMULA = "y ~ x1 + I(x1**2) + g"
 DATA = TABLE.set_axis([f"r{k}" for k in range(200)])
@@ -40,6 +41,7 @@ def beta_draws(fit):
     )
 
 
+@only_if_statistical
 def assert_matches(table, draws):
     """A frequentist tree holds 4,000 draws of a t, whose 2.5% points are good to 0.05 sd."""
     for column, value in zip(
@@ -53,20 +55,27 @@ def test_effects_average_the_drifts_by_duration(fit):
     effects, gap = fit.effects(), fit.effects(baseline="wet")
     assert (list(effects), effects.index.name) == (["estimate", "sd", "lower", "upper"], "state")
     assert_allclose(effects["estimate"], x @ fit.beta)
-    assert_matches(effects, x @ beta_draws(fit))
     assert list(gap.index) == ["dry"]
-    assert_matches(gap, x @ beta_draws(fit) @ [[1], [-1]])
     pd.testing.assert_frame_equal(fit.effects(DATA), effects)
     new = DATA[["x1", "g"]][:7]
     assert_allclose(fit.effects(new)["estimate"], regressors(new).mean(axis=0) @ fit.beta)
 
 
-def test_an_interval_for_the_mean(fit):
+@statistical
+def test_the_limits_of_effects_and_means_are_those_of_the_draws(fit):
+    x = np.average(regressors(DATA), axis=0, weights=DATA["duration"])
+    assert_matches(fit.effects(), x @ beta_draws(fit))
+    assert_matches(fit.effects(baseline="wet"), x @ beta_draws(fit) @ [[1], [-1]])
     # At an extreme x1 few rows give the error, and the two routes' degrees of freedom differ.
     new = DATA[DATA["x1"].abs() < 1.5][:5]
-    mean, response = fit.predict(new, interval="mean"), fit.predict(new)
     time = WEATHER.sojourn_mean(new["duration"], new["start"], new["end"])
-    assert_matches(mean, (regressors(new) @ beta_draws(fit) * time).sum(axis=-1))
+    means = (regressors(new) @ beta_draws(fit) * time).sum(axis=-1)
+    assert_matches(fit.predict(new, interval="mean"), means)
+
+
+def test_an_interval_for_the_mean(fit):
+    new = DATA[DATA["x1"].abs() < 1.5][:5]
+    mean, response = fit.predict(new, interval="mean"), fit.predict(new)
     pd.testing.assert_series_equal(mean["mean"], response["mean"])
     assert ((mean["lower"] > response["lower"]) & (mean["upper"] < response["upper"])).all()
     assert fit.predict(new[:0], interval="mean").shape == (0, 3)

@@ -4,7 +4,10 @@ import pytest
 import mmlr_bayes as mb
 from tests.support.forecasts import PATIENTS, transplants, trial_fit
 from tests.support.helpers import TABLE, quietly
+from tests.support.marks import forecasts
 from tests.support.trial import QUALITY, SCENARIOS
+
+pytestmark = forecasts
 
 
 def test_scenarios_share_their_draws():

@@ -9,9 +9,10 @@ from scipy import stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.results import export
+from tests.support.assertions import assert_intervals_hold
 from tests.support.helpers import quietly
 from tests.support.levels import MEASURED, NAMED, NEW, ROWS, exact, named, robust, weighted
-from tests.support.marks import nuts, statistical, strict
+from tests.support.marks import nuts, slow, statistical
 from tests.support.panels import LEVELLED, SHOPS, shops
 
 
@@ -53,7 +54,6 @@ def test_a_misspelt_label_gets_a_warning(label):
         named().predict(NEW | {"id": [label]})
 
 
-@strict
 def test_labels_by_type_and_from_files(tmp_path):
     fit, rows = weighted(ROWS), pd.DataFrame(NEW).loc[[0, 0]]
     known = fit.predict(rows.assign(id=[3, 31]))
@@ -86,20 +86,21 @@ def test_no_row_is_checked_or_scored_by_its_own_level():
 
 @statistical
 def test_held_out_scores():
-    data, options = shops(1, 60, 20), {"unit": "id", "time": "time"}
+    data, options = shops(1, 300, 20), {"unit": "id", "time": "time"}
     fits = robust(data, **options), robust(data, "y ~ x", groups="id", **options)
-    later = mb.compare(*fits).validate("time", 5, progressbar=False).table
+    held = mb.compare(*fits).validate("time", 5, progressbar=False)
+    later = held.table
     assert later.loc[LEVELLED, "rmse"] < min(
         later.loc["own pace", "rmse"], 0.7 * later.loc["y ~ x", "rmse"]
     )
-    assert later.loc[LEVELLED, "coverage"] == pytest.approx(0.9, abs=0.1)
+    assert_intervals_hold(held.rows.loc[LEVELLED], "unit")
     new = fits[0].validate(horizon=10, progressbar=False)
-    assert new.table.loc["model", "coverage"] == pytest.approx(0.9, abs=0.13)
+    assert_intervals_hold(new.rows, "unit")
     assert "levels are unknown" in " ".join(str(new).split())
 
 
 @pytest.mark.parametrize(
-    "kind", ["robust", "variance", "duration", pytest.param("exact", marks=nuts)]
+    "kind", ["robust", "variance", "duration", pytest.param("exact", marks=[nuts, slow])]
 )
 def test_saving_arviz_and_plots(kind, tmp_path):
     fit = exact() if kind == "exact" else named(kind)
@@ -140,7 +141,7 @@ def test_awkward_column_names(name):
     assert fit.to_arviz()["posterior"]["level"].shape[-1] == 30
 
 
-def test_update_compare_priors_and_the_prior_predictive():
+def test_update_and_compare():
     model = mb.Model(LEVELLED, ROWS, SHOPS)
     pooled = model.update(". ~ . - (1 | id)")
     assert "spread[id]" not in pooled.priors
@@ -148,6 +149,11 @@ def test_update_compare_priors_and_the_prior_predictive():
     comparison = mb.compare(quietly(pooled.fit_gls), weighted(ROWS), truth={"spread": 2})
     assert "spread[id]" in comparison.table.index
     assert len(comparison.plot().axes) == 4
+
+
+@statistical
+def test_the_prior_predictive_draws_a_level_for_each_unit():
+    model = mb.Model(LEVELLED, ROWS, SHOPS)
     tight = {"beta": mb.Prior("Normal", sigma=1e-3), "sigma": mb.Prior("HalfNormal", sigma=1e-3)}
     tight["spread"] = mb.Prior("LogNormal", mu=np.log(3), sigma=1e-3)
     pace = model.update(priors=tight).prior_predictive()["prior_predictive"]["y"][0]

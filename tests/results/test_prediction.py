@@ -6,11 +6,12 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from tests.support.assertions import assert_mean
 from tests.support.helpers import BETA, ENV, FORMULA, paper_model, simulated
-from tests.support.marks import nuts, statistical
+from tests.support.marks import nuts, only_if_statistical, statistical
 
 FRESH = simulated(2000, 99)
 
 
+@only_if_statistical
 def assert_covers(*fits):
     for absent in ([], ["end"], ["y", "start", "end"]):
         shares = [FRESH[k :: len(fits)] for k in range(len(fits))]

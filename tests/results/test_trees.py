@@ -30,14 +30,13 @@ def test_replicates_use_fresh_sojourns(post600):
 
 
 @nuts
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter of Pareto")  # One row in 600 may.
-def test_arviz_reads_the_tree(post600):
-    tree = post600.idata
-    assert_allclose(azs.loo(tree).elpd, quietly(post600.loo).elpd, atol=0.05)
-    assert_allclose(azs.loo_pit(tree)["y"], post600._replicates.pit, atol=0.01)
-    assert_allclose(
-        azs.rhat(tree, var_names="sigma")["sigma"], post600.summary().loc["sigma", "r_hat"]
-    )
+def test_arviz_reads_the_tree():
+    post = short_fit(small_model(), draws=500)
+    tree = post.idata
+    assert_allclose(azs.loo(tree).elpd, quietly(post.loo).elpd, atol=0.05)
+    assert_allclose(azs.loo_pit(tree)["y"], post._replicates.pit, atol=0.01)
+    r_hat = post.summary().loc["sigma", "r_hat"]
+    assert_allclose(azs.rhat(tree, var_names="sigma")["sigma"], r_hat)
 
 
 @statistical

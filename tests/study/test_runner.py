@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from tests.support.helpers import ENV, TRUTH
+from tests.support.marks import slow
 
 
 def run(**options):
@@ -41,6 +42,7 @@ def test_the_seed_alone_decides():
             pd.testing.assert_frame_equal(run(executor=executor).estimates, expected)
 
 
+@slow
 @pytest.mark.unshifted
 def test_a_dask_cluster():
     distributed = pytest.importorskip("distributed")

@@ -40,3 +40,12 @@ def assert_usually(verdict, expected=True, seed=1):
         found.append(verdict(seed + 100 * len(found)))
         hits = found.count(expected)
         assert len(found) - hits < 3, found
+
+
+@only_if_statistical
+def assert_intervals_hold(rows, unit, share=0.9):
+    """Hold the share of held-out `rows` inside their intervals to its error, unit by unit."""
+    inside = rows["y"].between(rows["lower"], rows["upper"])
+    error = inside.groupby(rows[unit]).mean().sem()
+    assert abs(inside.mean() - share) < 4 * error, (inside.mean(), error)
+    assert share + 4 * error < 1, "With so few units, intervals that always hold would pass."

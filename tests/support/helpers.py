@@ -9,6 +9,7 @@ import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from tests.support.marks import only_if_statistical
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
@@ -76,6 +77,7 @@ def by_state(values):
     return np.reshape(values, (3, 3)).T
 
 
+@only_if_statistical
 def alarms(fit, *ignored):
     """Name the checks that warn of a fit, or that could not be run."""
     found = (f for f in fit.diagnose() if f.status == "warning" or "not be run" in f.message)

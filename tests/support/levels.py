@@ -4,6 +4,7 @@ import numpy as np
 
 import mmlr_bayes as mb
 from tests.support.helpers import laplace, quietly
+from tests.support.marks import only_if_statistical
 from tests.support.panels import LEVELLED, SHOPS, shops
 
 ROWS = shops(1, 30, 12)
@@ -38,9 +39,11 @@ def finding(fit, check="levels"):
     return next(found for found in fit.diagnose() if found.check == check)
 
 
+@only_if_statistical
 def assert_levels_recovered(fit, data):
     table = fit.levels()
     z = (table["estimate"] - data.groupby("id")["level"].first()) / table["sd"]
+    assert z.notna().all()
     # The levels share the intercept's error, so their mean is one more normal variable.
     assert abs(z.mean()) < 4
     assert z.std() < 1.5

@@ -8,6 +8,8 @@ statistical = pytest.mark.statistical
 slow = pytest.mark.slow
 # Tests that sample share a worker, and so its compiled models and its fits.
 nuts = pytest.mark.xdist_group("nuts")
+# So do those that forecast, whose kernels and fitted trial take long to make.
+forecasts = pytest.mark.xdist_group("forecasts")
 # For fixed rows, or for a statistical test that no warning is due.
 strict = pytest.mark.filterwarnings("error::mmlr_bayes.MMLRWarning")
 

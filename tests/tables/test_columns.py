@@ -24,6 +24,7 @@ DATA = TABLE.assign(
 )
 OPTIONS = {"time_unit": "hours", "dropna": True}
 EXPECTED = gls(FORMULA, DATA, **OPTIONS)
+PREDICTED = EXPECTED.predict(DATA[:4])
 TEXT = [object, "string", "category", *map(pd.ArrowDtype, [pa.string(), pa.large_string()])]
 TEXT.append(pd.ArrowDtype(pa.dictionary(pa.int8(), pa.string())))
 TYPES = {
@@ -66,7 +67,7 @@ def test_any_storage_gives_the_same_fit_and_reloads_equal(tmp_path_factory, type
     again = mb.load(path)
     pd.testing.assert_frame_equal(again.data, fit.data, check_freq=False)
     for new in (data.iloc[:4], again.data.iloc[:4]):
-        assert_allclose(again.predict(new), EXPECTED.predict(DATA[:4]))
+        assert_allclose(again.predict(new), PREDICTED)
 
 
 @pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
