@@ -32,6 +32,7 @@ def test_public_names_exist_and_are_documented():
     assert all(getattr(mb, name).__doc__ for name in mb.__all__)
 
 
+@slow
 def test_an_install_where_no_cache_can_be_written(tmp_path):
     """A file in each cache folder's place stops even root from writing there."""
     copy = tmp_path / "mmlr_bayes"

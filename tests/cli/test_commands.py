@@ -28,7 +28,9 @@ def _files():
     ENV.rates.to_csv("rates.csv")
 
 
-@pytest.mark.parametrize("method", ["gls", "mle", "laplace", pytest.param("bayes", marks=nuts)])
+@pytest.mark.parametrize(
+    "method", ["gls", "mle", "laplace", pytest.param("bayes", marks=[nuts, slow])]
+)
 def test_fit_writes_a_fit_a_summary_and_a_report(method, capsys):
     options = ["--rates", "rates.csv", "--method", method, "--draws", "200", "--seed", "1"]
     assert main([*FIT, *options, "--out", "a/b"]) == 0
@@ -40,6 +42,7 @@ def test_fit_writes_a_fit_a_summary_and_a_report(method, capsys):
     assert "href=" not in page
 
 
+@pytest.mark.usefixtures("unrendered")
 def test_simulate_fit_predict(capsys):
     assert main(["simulate", "--rows", "300", "--seed", "1", "--out", "data.csv"]) == 0
     assert main([*FIT, "--method", "gls", "--end", "END", "--out", "out"]) == 0

@@ -14,11 +14,13 @@ from tests.support.families import BETA, SIGMA
 from tests.support.helpers import WEATHER, shocked
 from tests.support.levels import NAMED, ROWS
 from tests.support.lumps import assert_near
-from tests.support.marks import statistical
+from tests.support.marks import slow, statistical
 from tests.support.panels import LEVELLED, accounts, newcomers
 from tests.support.rates import PAIRS, copied
 from tests.support.schemes import patients, rates_of
 from tests.support.stays import lognormal, series
+
+pytestmark = pytest.mark.usefixtures("unrendered")
 
 
 def test_a_study_and_the_command_line(capsys):
@@ -164,7 +166,9 @@ def test_groups_and_the_automatic_choice_on_the_command_line(tmp_path, capsys):
     assert "not drawn" not in page
 
 
-@pytest.mark.parametrize("labels", [{}, {"well": 1, "ill": 2, "dead": 3, "alive": 99}])
+@pytest.mark.parametrize(
+    "labels", [pytest.param({}, marks=slow), {"well": 1, "ill": 2, "dead": 3, "alive": 99}]
+)
 def test_a_log_reaches_a_report_without_python(labels, tmp_path, capsys):
     rows = patients(240, 1, slope=0.6, family="gamma")
     visits = [

@@ -16,6 +16,8 @@ from tests.support.awkward import P, run
 from tests.support.helpers import TABLE, WEATHER, gls, quietly
 from tests.support.schemes import DEAD
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 
 def test_a_log_that_goes_on_after_death_on_the_command_line(capsys, monkeypatch):
     monkeypatch.setattr("mmlr_bayes.cli.commands.render_report", lambda *parts: str(parts[3]))

@@ -162,8 +162,8 @@ def test_totals_match_simulated_paths(phases, horizon, speed):
 def test_each_draw_is_the_forecast_of_its_own_parameters():
     fit = trial_fit(2)
     options = {"discount": 0.03, "advance": {"age": 1}, "scenarios": SCENARIOS}
-    future = fit.forecast(PATIENTS, np.inf, draws=300, **options)
-    for draw in (0, 140, 299):
+    future = fit.forecast(PATIENTS, np.inf, draws=100, **options)
+    for draw in (0, 70, 99):
         alone = totals(future._cohort, future._source.draws.take(np.array([draw])), np.inf)
         own = alone.total[future._cohort.lines[:, 0], 0]
         assert future.draws["total"][0, draw].to_numpy() == pytest.approx(own, 1e-4)

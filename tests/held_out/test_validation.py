@@ -199,10 +199,10 @@ def test_a_comparison_shares_its_folds_and_names_what_differs():
     model = mb.Model("y ~ 1", rows, groups="unit")
     fits = [quietly(m.fit_gls) for m in (model, model.update("y ~ x"), model.update(lumps=["mid"]))]
     comparison = mb.compare(*fits)
-    held = comparison.validate()
+    held = comparison.validate(folds=2)
     assert list(held.table.index) == ["y ~ 1", "y ~ x", "y ~ 1, lumps=['mid']", "overall pace"]
     assert comparison.table.columns[0][0] == "GLS (paper) 1"
-    assert held.rows.loc["y ~ x"].equals(fits[1].validate().rows)
+    assert held.rows.loc["y ~ x"].equals(fits[1].validate(folds=2).rows)
     assert list(mb.compare(*fits, names=list("abc")).validate(folds=2).table.index[:3]) == list(
         "abc"
     )
@@ -334,7 +334,7 @@ def test_a_fold_that_lacks_a_category_or_a_state_is_reported():
     }
     for lacking, (fit, count) in fits.items():
         with pytest.warns(mb.MMLRWarning, match=f"the other rows lack {lacking}"):
-            held = fit.validate()
+            held = fit.validate(folds=3)
         assert 0 <= 360 - count - len(held.rows) <= (2 if "time" in lacking else 0)
         assert f"lack {lacking}" in one_line(held)
     with pytest.warns(mb.MMLRWarning, match="is left out.*'new'"):

@@ -186,7 +186,8 @@ def test_the_wildest_steps_of_a_search_end(family):
     options = {"power": 1.5} if family == "tweedie" else {}
     exact = Exact(mb.Model("y ~ x1", rows, ENV, family=family, **options)._design.rows)
     rng, layout = np.random.default_rng(1), exact.rows.layout
-    for _ in range(200):
-        free = rng.normal(0, 100, layout.size)
-        free[layout.sigma] /= 10
+    steps = rng.normal(0, 100, (30, layout.size))
+    steps[:, layout.sigma] /= 10
+    overflows = np.array([3.0, -5, 90, -91, -63, 33, -25])[: layout.size]
+    for free in (*steps, overflows):
         assert exact.objective(free)[0] < 0

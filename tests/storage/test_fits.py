@@ -7,8 +7,18 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.storage.container import read_container, write_container
-from tests.support.helpers import ENV, TABLE, gls, laplace, paper_model, quietly, simulated
-from tests.support.marks import nuts
+from tests.support.helpers import (
+    ENV,
+    TABLE,
+    gls,
+    laplace,
+    paper_model,
+    quietly,
+    short_fit,
+    simulated,
+    small_model,
+)
+from tests.support.marks import nuts, slow
 from tests.support.rates import FITS, cohort
 from tests.support.storage import assert_same_fit
 
@@ -74,7 +84,14 @@ def test_round_trip_of_measured_sojourns_and_time_spans(tmp_path):
 
 
 @nuts
-def test_round_trip_of_nuts(tmp_path, post15):
+def test_round_trip_of_nuts(tmp_path):
+    fit = short_fit(small_model(), draws=50)
+    assert_same_fit(fit, tmp_path / "fit.nc", fit.data[:5])
+
+
+@slow
+@nuts
+def test_round_trip_of_the_papers_posterior(tmp_path, post15):
     assert_same_fit(post15, tmp_path / "fit.nc", post15.data)
 
 

@@ -32,6 +32,7 @@ def test_tables_and_failures():
     assert "6 fits failed" in repr(result)
 
 
+@slow
 @pytest.mark.unshifted
 def test_the_seed_alone_decides():
     expected = run().estimates

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -54,7 +54,6 @@ INDEXES = [
 ]
 
 
-@settings(max_examples=40)
 @given(
     st.fixed_dictionaries({name: st.sampled_from(types) for name, types in TYPES.items()}),
     st.sampled_from(range(len(INDEXES))),
