@@ -50,6 +50,7 @@ def test_an_install_where_no_cache_can_be_written(tmp_path):
     assert sorted(tmp_path.rglob("*")) == before
 
 
+@slow
 @nuts
 def test_two_threads_get_what_one_gets():
     def work(seed):

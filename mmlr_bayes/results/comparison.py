@@ -189,7 +189,7 @@ class Comparison(Displayed):
         --------
         >>> import mmlr_bayes as mb
         >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
-        >>> held = mb.compare(model.update("y ~ 1").fit_gls(), model.fit_gls()).validate()
+        >>> held = mb.compare(model.update("y ~ 1").fit_gls(), model.fit_gls()).validate(folds=2)
         >>> held.table["crps"].idxmin()
         'y ~ x1 + x2'
         """

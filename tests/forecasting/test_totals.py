@@ -12,7 +12,7 @@ from mmlr_bayes.forecasting.totals import totals
 from tests.support.assertions import assert_mean
 from tests.support.forecasts import PATIENTS, transplants, trial_fit
 from tests.support.helpers import TABLE, WEATHER, gls, laplace, quietly
-from tests.support.marks import forecasts, statistical
+from tests.support.marks import forecasts, slow, statistical
 from tests.support.trial import SCENARIOS, STAGES, TRUE, Truth, follow, solved, trial_model
 
 pytestmark = forecasts
@@ -159,8 +159,9 @@ def test_totals_match_simulated_paths(phases, horizon, speed):
     assert_mean(np.column_stack([paths.total, paths.time]), estimates(future)[0])
 
 
-def test_each_draw_is_the_forecast_of_its_own_parameters():
-    fit = trial_fit(2)
+@pytest.mark.parametrize("phases", [1, pytest.param(2, marks=slow)])
+def test_each_draw_is_the_forecast_of_its_own_parameters(phases):
+    fit = trial_fit(phases)
     options = {"discount": 0.03, "advance": {"age": 1}, "scenarios": SCENARIOS}
     future = fit.forecast(PATIENTS, np.inf, draws=100, **options)
     for draw in (0, 70, 99):

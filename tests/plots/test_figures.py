@@ -11,7 +11,7 @@ from mmlr_bayes.plots.traces import plot_traces
 from tests.support.assertions import assert_usually
 from tests.support.awkward import TWO, D
 from tests.support.helpers import DATA, TABLE, gls, laplace, quietly, weather_rows
-from tests.support.marks import statistical
+from tests.support.marks import slow, statistical
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_a_legend_is_whole(name):
 LABELS = [r"$\oops{$", "<b>wet</b>", "_x", "é", "e", "f"]
 
 
-@pytest.fixture(scope="module", params=[2, 6])
+@pytest.fixture(scope="module", params=[2, pytest.param(6, marks=slow)])
 def case(request):
     m = request.param
     env = mb.Environment((1 - np.eye(m)) * 0.3 / m, LABELS[:m])

@@ -15,13 +15,14 @@ from tests.support.marks import statistical
 from tests.support.panels import cost_from_new, newcomers
 from tests.support.stays import lognormal, series
 
+FEW = 200  # Enough units where the estimate need not be near the truth.
 OPTIONS = {"phases": 2, "unit": "id", "time": "time", "allowed": [("first", "later")]}
 NEW = {"start": ["first"], "duration": [3.0]}
 
 
 @cache
-def fitted(kind="machines", fresh_start=True):
-    rows = newcomers(1, kind)
+def fitted(kind="machines", fresh_start=True, units=1500):
+    rows = newcomers(1, kind, units)
     rates = quietly(mb.estimate_rates, rows, fresh_start=fresh_start, **OPTIONS)
     return quietly(quietly(mb.Model, "y ~ 1", rows, rates).fit_gls)
 
@@ -43,10 +44,10 @@ def test_a_forecast_from_new(kind):
 
 
 def test_the_likelihood_is_that_of_the_first_phase():
-    rates = fitted().rates_fit
+    rates = fitted(units=FEW).rates_fit
     generator = split(rates._fitted.generator[None], rates._shapes)[0]
     survival = np.array([linalg.expm(generator * time)[0, [0, 2]].sum() for time in range(7)])
-    years = (newcomers(1, "machines")["end"] == "first").to_numpy().reshape(-1, 6).sum(axis=1)
+    years = (newcomers(1, "machines", FEW)["end"] == "first").to_numpy().reshape(-1, 6).sum(axis=1)
     chances = np.append(-np.diff(survival), survival[-1])[years]
     assert rates.log_likelihood == pytest.approx(np.log(chances).sum(), rel=1e-8)
 
@@ -60,13 +61,13 @@ def test_the_plotted_shares_start_from_new():
 
 
 def test_only_a_units_first_row_is_fresh():
-    fit = fitted()
+    fit = fitted(units=FEW)
     new = {"id": [0, 0, 1, -1, -1], "time": [0, 9, 9, 9, 20], "start": "first", "duration": 3.0}
     fresh, aged = (
         fit.forecast(NEW, 3, fresh_start=v).total()["estimate"].item() for v in (True, False)
     )
     assert_allclose(fit.predict(new)["mean"], [fresh, aged, aged, fresh, aged], rtol=1e-7)
-    rows = quietly(newcomers, 1, "machines")[:60]
+    rows = newcomers(1, "machines", FEW)[:60]
     assert_allclose(
         fit.predict(rows, interval="mean")["mean"], fit.predict(interval="mean")["mean"][:60]
     )
@@ -110,6 +111,6 @@ def test_bad_input():
     with pytest.raises(mb.InputError, match="True or False"):
         mb.estimate_rates(rows, fresh_start="yes")
     with pytest.raises(mb.InputError, match="True, False or None"):
-        fitted().forecast(NEW, 3, fresh_start="no")
+        fitted(units=FEW).forecast(NEW, 3, fresh_start="no")
     with pytest.raises(mb.InputError, match="needs to know the units"):
-        quietly(mb.Model, "y ~ 1", rows.drop(columns="id"), fitted().rates_fit)
+        quietly(mb.Model, "y ~ 1", rows.drop(columns="id"), fitted(units=FEW).rates_fit)

@@ -52,7 +52,7 @@ def as_logged(rows):
 
 
 def test_visits_that_are_read_as_new_failures_are_named():
-    rows = machines(1).rename(lambda place: place + 1000)
+    rows = machines(1, units=80).rename(lambda place: place + 1000)
     still, wrong = rows.index[rows["end"] == "still"], rows.replace("still", "down")
     named = f"rows {', '.join(map(str, still[:5]))} and {len(still) - 5} more may instead"
     rates, text = said(mb.estimate_rates, wrong, **DOWN)

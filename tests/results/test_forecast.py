@@ -4,7 +4,7 @@ import pytest
 import mmlr_bayes as mb
 from tests.support.forecasts import PATIENTS, transplants, trial_fit
 from tests.support.helpers import TABLE, quietly
-from tests.support.marks import forecasts
+from tests.support.marks import forecasts, slow
 from tests.support.trial import QUALITY, SCENARIOS
 
 pytestmark = forecasts
@@ -29,8 +29,9 @@ def test_scenarios_share_their_draws():
     )
 
 
-def test_a_saved_fit_gives_the_same_forecast(tmp_path):
-    fit = trial_fit(2)
+@pytest.mark.parametrize("phases", [1, pytest.param(2, marks=slow)])
+def test_a_saved_fit_gives_the_same_forecast(phases, tmp_path):
+    fit = trial_fit(phases)
     fit.save(tmp_path / "fit.nc")
     options = {"scenarios": SCENARIOS, "advance": {"age": 1}, "draws": 50}
     first, second = (
