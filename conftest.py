@@ -1,9 +1,5 @@
 """What the tests and the docstrings' examples share. Pytest loads it before tests/conftest.py."""
 
-import doctest
-import inspect
-import re
-
 import pytest
 
 pytest_plugins = [
@@ -14,18 +10,6 @@ pytest_plugins = [
     "tests.support.repeats",
 ]
 pytest.register_assert_rewrite("tests.support.assertions", "tests.support.storage")
-
-_from_module = doctest.DocTestFinder._from_module
-
-
-def _defined_in(finder, module, item):
-    """Public classes name the package as their module, which would hide their examples."""
-    if inspect.isclass(item) and item.__module__ == "mmlr_bayes":
-        return bool(re.search(rf"^class {item.__name__}\b", inspect.getsource(module), re.M))
-    return _from_module(finder, module, item)
-
-
-doctest.DocTestFinder._from_module = _defined_in
 
 
 @pytest.fixture(autouse=True)

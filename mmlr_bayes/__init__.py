@@ -1,6 +1,5 @@
 """Markov-modulated linear regression: the closed-form GLS beside an exact posterior."""
 
-import inspect
 import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -52,9 +51,6 @@ __all__ = [
     "study",
 ]
 
-# A pickle names its class's module. From now on that is this one, so that files are free to move.
-for _class in filter(inspect.isclass, map(globals().get, __all__)):
-    _class.__module__ = __name__
 # These are the modules that the pickles of earlier releases name, and where their classes are now.
 for _old, _new in {
     "bayes.prior": "prior",
@@ -69,9 +65,7 @@ for _old, _new in {
 def __getattr__(name: str) -> Any:
     """Import PyMC only when one of its names is asked for."""
     if name in {"Response", "Sojourn", "SojournStep"}:
-        found = getattr(import_module("mmlr_bayes.bayes.distributions"), name)
-        found.__module__ = __name__
-        return found
+        return getattr(import_module("mmlr_bayes.bayes.distributions"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -12,13 +12,12 @@ import sys
 import uuid
 import warnings
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
 
 _MOST_BYTES = 100e6  # Room for a hundred entries of a megabyte.
 _SEAL = hashlib.sha256().digest_size
@@ -33,7 +32,7 @@ def attach(compiled: Any, function: Any, edition: str) -> None:
     """Give a compiled function its cache. `edition` is the sources' hash."""
     try:
         _ = compiled._cache  # If numba has renamed it, ours would be ignored.
-        compiled._cache = _Cache(function, edition)
+        compiled._cache = _cache_class()(function, edition)
     except Exception as error:
         if "no locator available" not in str(error):  # That means that no folder is writable.
             _report(error)
@@ -47,33 +46,42 @@ def _report(error: Exception) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-class _Cache(FunctionCache):
-    """A function's cache, in the folder that numba chooses."""
+@cache
+def _cache_class() -> type:
+    """Its base is private to numba, and so is imported where `attach` can catch a failure."""
+    from numba.core.caching import FunctionCache
 
-    def __init__(self, function: Any, edition: str) -> None:
-        super().__init__(function)
-        _ = vars(self)["_cache_file"]  # If numba has renamed it, ours would be ignored.
-        self._cache_file = _Entries(Path(self.cache_path), function, edition)
+    class _Cache(FunctionCache):
+        """A function's cache, in the folder that numba chooses."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """Compile whatever cannot be loaded. Damage is caught sooner, so the cause is numba."""
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception as error:
-            _report(error)
-            return None
+        def __init__(self, function: Any, edition: str) -> None:
+            super().__init__(function)
+            _ = vars(self)["_cache_file"]  # If numba has renamed it, ours would be ignored.
+            self._cache_file = _Entries(Path(self.cache_path), function, edition)
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        """Go on without the cache if the disk is full or the folder has gone."""
-        with suppress(OSError):
-            super().save_overload(sig, data)
+        def load_overload(self, sig: Any, target_context: Any) -> Any:
+            """Compile whatever cannot be loaded. Damage is caught sooner, so the cause is numba."""
+            try:
+                return super().load_overload(sig, target_context)
+            except Exception as error:
+                _report(error)
+                return None
+
+        def save_overload(self, sig: Any, data: Any) -> None:
+            """Go on without the cache if the disk is full or the folder has gone."""
+            with suppress(OSError):
+                super().save_overload(sig, data)
+
+    return _Cache
 
 
 class _Entries:
     """What numba's cache reads and writes through."""
 
     def __init__(self, folder: Path, function: Any, edition: str) -> None:
-        self._folder, self._edition = folder, edition
+        from numba.core.serialize import dumps  # As with the base class, `attach` guards this.
+
+        self._folder, self._edition, self._dumps = folder, edition, dumps
         self._source = Path(function.__code__.co_filename)
         self._name = function.__module__, function.__qualname__
 
@@ -95,7 +103,7 @@ class _Entries:
 
     def save(self, key: Any, data: Any) -> None:
         self._prune()
-        path, body = self._path(key), dumps((key, data))
+        path, body = self._path(key), self._dumps((key, data))
         temporary = path.with_suffix(f".{uuid.uuid4().hex}.bin")
         try:
             temporary.write_bytes(_seal(path, body) + body)

@@ -7,7 +7,6 @@ from types import FunctionType
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.ccallback import CFunc
 
 from mmlr_bayes._cache import attach
 
@@ -41,6 +40,10 @@ def summing(function: _F) -> _F:
 
 def c_function(function: Callable[..., Any], signature: Any) -> Any:
     """Compile a function with C's calling convention."""
+    try:
+        from numba.core.ccallback import CFunc  # Only this private class can be given our cache.
+    except ImportError:
+        return numba.cfunc(signature)(function)
     types = signature.args, signature.return_type
     compiled = _cached(lambda plain: CFunc(plain, types, locals={}, options={}), function)
     compiled.compile()

@@ -6,6 +6,7 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_complete
 from typing import TypeVar
 
 from mmlr_bayes._progress import progress
+from mmlr_bayes.errors import InputError
 
 _T = TypeVar("_T")
 _R = TypeVar("_R")
@@ -52,6 +53,11 @@ def completed(
             future.set_result(job())
             yield key, future
         return
+    if not hasattr(executor, "submit"):
+        raise InputError(
+            "executor must be one from concurrent.futures, such as ThreadPoolExecutor(2), and not "
+            f"{executor!r:.80}. Leave it out to run one job at a time."
+        )
     keys = {executor.submit(job): key for key, job in jobs.items()}
     try:
         yield from ((keys[future], future) for future in as_completed(keys))

@@ -5,6 +5,7 @@ command line can name its flag instead. ``⟦these words¦those⟧`` gives it ot
 """
 
 import datetime
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -85,7 +86,11 @@ def worded(message: str, say: Callable[[str], str] = in_python) -> str:
 
 
 def printable(text: str) -> str:
-    """Respell what standard output cannot show, as under a Windows code page."""
+    """Respell what standard output cannot show, as under a Windows code page.
+
+    Control characters, with which a user's label could command a terminal, are spelt out too.
+    """
+    text = re.sub(r"[\0-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     if text.encode(encoding, "replace").decode(encoding) != text:
         for sign, spelt in _SPELT.items():
@@ -129,6 +134,16 @@ def collect_warnings() -> Iterator[list[str]]:
 def plain(value: Any) -> Any:
     """Turn a NumPy scalar into the Python value that prints without its type."""
     return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
+
+
+def typed_out(value: Any) -> Any:
+    """Make an option's value one that prints as code. A state may be named by its text."""
+    if type(value) in (list, tuple):
+        return type(value)(map(typed_out, value))
+    if isinstance(value, dict):
+        return {typed_out(key): typed_out(item) for key, item in value.items()}
+    value = plain(value)
+    return value if type(value) in (str, int, float, bool, type(None)) else str(value)
 
 
 def listing(values: Iterable[Any], limit: int = _SHOWN) -> str:

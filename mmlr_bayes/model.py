@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
@@ -15,7 +14,7 @@ from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.fitting import Fitter
-from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.options import RatesModel
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.recipe import Recipe
@@ -26,7 +25,6 @@ from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import MEMORY_MB
 from mmlr_bayes.results.trees import data_groups
-from mmlr_bayes.tables.columns import snapshot
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -139,12 +137,16 @@ class Model(Displayed):
         period: float | None = None,
     ) -> None:
         given = locals()
-        seen, regression = Observation.among(given), Regression.among(given)
-        self._follow(Recipe(snapshot(data), environment, seen, regression, phases))
+        self._follow(Recipe.of(data, environment, RatesModel(phases=phases), given), adopt=True)
 
-    def _follow(self, recipe: Recipe) -> None:
-        design = recipe.design()
-        self._recipe = replace(recipe, own=recipe.own or design.rates == "estimated")
+    @classmethod
+    def _following(cls, recipe: Recipe, *, adopt: bool = False) -> Model:
+        model = object.__new__(cls)
+        model._follow(recipe, adopt=adopt)
+        return model
+
+    def _follow(self, recipe: Recipe, *, adopt: bool) -> None:
+        self._recipe, design = recipe.followed(adopt=adopt)
         self._fitter = Fitter(design, recipe.regression)
 
     def _traced(self, fit: _F, *how: Any) -> _F:
@@ -154,13 +156,15 @@ class Model(Displayed):
     def update(self, formula: str | None = None, **options: Any) -> Model:
         """Return a new model, in which some options differ. This one stays as it is.
 
-        Rates that came from the model's own rows are estimated again, with the options that they
-        had. Given rates stay, unless ``environment=None`` asks for an estimate.
+        The order of several changes does not matter. Rates that came from the model's own table
+        are estimated again, with the options that they had. Other rates stay, unless
+        ``environment=None`` asks for an estimate.
 
         Parameters
         ----------
         formula : str, optional
-            A dot stands for the old response or the old terms, as in ``". ~ . + x2"``.
+            A dot stands for the old response or the old terms, as in ``". ~ . + x2"``. It
+            does so in `noise` too.
         **options
             Any of `Model` and of `estimate_rates`, including `data` and `environment`. Each
             replaces the old value. Both take `priors`, so "weak" and the keys ``(from, to)`` and
@@ -179,9 +183,7 @@ class Model(Displayed):
         ['Intercept', 'x1', 'x2']
         """
         changes = options if formula is None else {"formula": formula, **options}
-        model = object.__new__(type(self))
-        model._follow(self._recipe.updated(changes))
-        return model
+        return self._following(self._recipe.updated(changes), adopt="environment" in changes)
 
     @property
     def _design(self) -> Design:

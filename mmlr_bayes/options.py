@@ -1,6 +1,16 @@
 """The options of a model, gathered once. Whatever uses an option checks its value."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+import copy
+from collections.abc import (
+    Hashable,
+    Iterable,
+    Iterator,
+    KeysView,
+    Mapping,
+    MutableSequence,
+    MutableSet,
+    ValuesView,
+)
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -75,6 +85,12 @@ class RatesModel(_Options):
                 f"{self.phases!r}."
             )
 
+    @property
+    def beyond_phases(self) -> list[str]:
+        """The options that are set, and that only `estimate_rates` takes."""
+        unset = vars(RatesModel()) | {"phases": self.phases}
+        return [name for name, value in vars(self).items() if value is not unset[name]]
+
 
 @dataclass(frozen=True, eq=False)
 class Regression(_Options):
@@ -101,8 +117,12 @@ def names_of(columns: Hashable | list[Hashable] | None) -> tuple[Hashable, ...]:
 
 def _copied(value: Any) -> Any:
     """An option is read again by `Model.update`, when the user's own may be spent or edited."""
-    if isinstance(value, list | Iterator):
+    if isinstance(value, list | Iterator | KeysView | ValuesView):
         return [_copied(item) for item in value]
+    if type(value) is tuple:
+        return tuple(map(_copied, value))
+    if isinstance(value, MutableSet | MutableSequence | np.ndarray | pd.Series | pd.Index):
+        return copy.deepcopy(value)
     if isinstance(value, Mapping):
         return {key: _copied(item) for key, item in value.items()}
     return value

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import re
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,12 +16,14 @@ from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.building import build_design
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.selection import Selection, select_rows
-from mmlr_bayes.errors import InputError, collect_warnings, listing
+from mmlr_bayes.errors import InputError, collect_warnings, listing, warn
+from mmlr_bayes.formulas.dots import with_dots
 from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel, Regression, names_of
 from mmlr_bayes.rates.estimation import complete_rows, estimate
+from mmlr_bayes.rates.own import OwnRates
 from mmlr_bayes.rates.rates_fit import RatesFit
-from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, has_column, snapshot
+from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, snapshot
 
 _OF_RATES = ["data", "environment", *Observation.names(), *RatesModel.names()]
 _OPTIONS = list(dict.fromkeys([*Regression.names(), *_OF_RATES]))
@@ -29,36 +31,68 @@ _OPTIONS = list(dict.fromkeys([*Regression.names(), *_OF_RATES]))
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A table, any rates that were given, and the options. With `own`, the rates are its rows'."""
+    """A table, its options, and its `rates`, which are either given or to be estimated."""
 
     frame: pd.DataFrame
-    environment: Environment | RatesFit | None
+    rates: Environment | RatesFit | OwnRates
     seen: Observation
     regression: Regression
-    phases: int | None = None
-    own: bool = False
+
+    @classmethod
+    def of(cls, data: Any, environment: Any, model: RatesModel, given: Mapping[str, Any]) -> Recipe:
+        """Gather a call's arguments. Without an `environment`, `model` says how to estimate one."""
+        rates = OwnRates(model) if environment is None else _given(environment, model)
+        return cls(snapshot(data), rates, Observation.among(given), Regression.among(given))
 
     @property
     def observed(self) -> Observation:
         """The units that have levels are the groups, unless others were named."""
         return self.seen.otherwise(groups=parse_side(self.regression.formula, "rhs").varying)
 
-    def design(self) -> Design:
-        """Go from the options to the rows, the rates and the design."""
-        selection, seen, model = self._select()
-        rates = (
-            estimate(selection.frame, seen, model) if selection.lacks_rates else self.environment
-        )
-        return build_design(selection, seen, self.regression, rates)
+    def followed(self, *, adopt: bool = False) -> tuple[Recipe, Design]:
+        """Go from the options to the rows, the rates and the design.
 
-    def _select(self) -> tuple[Selection, Observation, RatesModel]:
-        rates, model, seen = self.environment, RatesModel(phases=self.phases), self.observed
+        The recipe that is returned remembers any estimate. With `adopt`, a given estimate that was
+        made from this very table becomes the model's own.
+        """
+        selection, seen = self._select()
+        if isinstance(self.rates, OwnRates):
+            fit = self._estimate(self.rates, selection)
+            design = build_design(selection, seen, self.regression, fit)
+            return replace(self, rates=replace(self.rates, estimate=fit)), design
+        design = build_design(selection, seen, self.regression, self.rates)
+        fit = design.rates_fit
+        if not (adopt and design.rates == "estimated" and fit and fit._options):
+            return self, design
+        if fit._table_length not in (len(selection.frame), len(self.frame)):
+            return self, design
+        whole = fit._table_length > len(selection.frame)
+        return replace(self, rates=replace(OwnRates.like(fit), whole=whole, estimate=fit)), design
+
+    def _select(self) -> tuple[Selection, Observation]:
+        rates, seen = self.rates, self.observed
         if isinstance(rates, RatesFit):
             seen = rates._handed_on(seen)
-        if rates is not None or self.regression.sojourns is not None:
-            _check_phases(model.phases, rates)
-            model = RatesModel()
-        return select_rows(self.frame, seen, self.regression, rates, model.phases), seen, model
+        elif isinstance(rates, OwnRates):
+            seen = rates.handed_on(seen, self.frame)
+            if self.regression.sojourns is not None and not rates.asked_for:
+                if rates.model.phases == 2:
+                    raise InputError(
+                        "Measured sojourns need no rates, and so no phases. Leave out ⟦phases=⟧."
+                    )
+                return select_rows(self.frame, seen, self.regression, None), seen
+            return select_rows(self.frame, seen, self.regression, rates.model), seen
+        return select_rows(self.frame, seen, self.regression, rates), seen
+
+    def _estimate(self, own: OwnRates, selection: Selection) -> RatesFit | None:
+        """Estimate the rates. No model does so anywhere else."""
+        if own.estimate or not selection.lacks_rates:
+            return own.estimate
+        seen = self.observed.changed(own.kept_for(self.frame))
+        rows = self.frame if own.whole else selection.frame
+        if own.adopted and self.regression.dropna:
+            rows = complete_rows(rows, seen, own.model)
+        return estimate(rows, seen, own.model)
 
     def trimmed(self, design: Design) -> tuple[Recipe, Ints]:
         """Keep only what the `design` was made from, and find its rows among those left."""
@@ -66,10 +100,10 @@ class Recipe:
             selection = self._select()[0]
             frame, order = selection.frame, selection.linking.order
             found = [values for _, values in order.read(frame).items()]
-        if isinstance(rates := self.environment, RatesFit) and rates._options and self.own:
-            seen = rates._options[0]
-            names = [*names_of(seen.groups), *names_of(seen.unit), seen.time]
-            found += [column(frame, name, "the rates") for name in names if has_column(frame, name)]
+        if design.rates == "estimated" and (fit := design.rates_fit) and fit._options:
+            kept = OwnRates.like(fit).kept_for(frame)
+            names = [name for key in ("groups", "unit", "time") for name in names_of(kept.get(key))]
+            found += [column(frame, name, "the rates") for name in names]
         table = gather(
             selection.table, [*found, *(values for _, values in selection.table.items())]
         )
@@ -86,44 +120,84 @@ class Recipe:
                 f"takes those of Model and estimate_rates: {listing(_OPTIONS, 30)}."
             )
         of_regression, of_rates = _divided(changes, self.regression)
-        old, rates = self.environment, changes.get("environment", self.environment)
-        frame = snapshot(changes["data"]) if "data" in changes else self.frame
-        seen, regression = self.seen.changed(changes), self.regression.changed(of_regression)
-        new = replace(self, frame=frame, seen=seen, regression=regression, environment=rates)
-        if not of_rates:
+        new = Recipe(
+            frame=snapshot(changes["data"]) if "data" in changes else self.frame,
+            rates=self.rates,
+            seen=self._with_ends_of_rates(changes).changed(changes),
+            regression=self.regression.changed(of_regression),
+        )
+        if not of_rates and self._reads_as(new):
             return new
-        if rates is None or (self.own and "environment" not in changes):
-            return new._estimated(old if isinstance(old, RatesFit) else None, of_rates)
-        if named := _beyond_model(RatesModel.among(of_rates)):
-            raise InputError(
-                f"{named[0]}= is for estimating the rates, but this model's were given. To "
-                "estimate them from its rows instead, pass environment=None too."
-            )
-        if isinstance(old, RatesFit) and not isinstance(rates, RatesFit):
-            seen = old._handed_on(self.seen).changed(changes)
-        return replace(new, seen=seen, phases=changes.get("phases"), own=False)
+        return replace(new, rates=self._changed_rates(of_rates))
 
-    def _estimated(self, old: RatesFit | None, changes: Mapping[str, Any]) -> Recipe:
-        """Take the rates from these rows, with the options of any `old` estimate."""
-        seen, model = self.observed, RatesModel(phases=self.phases).changed(changes)
-        if old is None and not _beyond_model(model):
-            return replace(self, phases=model.phases)
-        if old is not None:
-            if old._options is None:
-                raise InputError(
-                    "These rates come from an older file, which lacks the options that they were "
-                    "estimated with. Call estimate_rates again, and pass it as environment=."
-                )
-            # The estimate may have been made on a table whose columns have other names.
-            named = {k: getattr(seen, k) for k in ("duration", "start", "end", "time_unit")}
-            theirs, model = old._options
-            seen = theirs.changed({**named, **changes})
-            model = model.changed({"paths": False, **changes})
-            if changes.get("phases") == 2:  # The order of the rows matters to the rates now.
-                own = self.observed
-                seen = seen.otherwise(unit=own.unit, time=own.time, groups=own.groups)
-        rows = complete_rows(self.frame, seen, model) if self.regression.dropna else self.frame
-        return replace(self, environment=estimate(rows, seen, model), phases=None, own=True)
+    def _reads_as(self, other: Recipe) -> bool:
+        """Tell whether a change to the regression leaves the rates their rows and their groups."""
+        ours, theirs = self.regression, other.regression
+        if ours.dropna or theirs.dropna or ours.sojourns is not theirs.sojourns:
+            return False
+        return self.seen.groups is not None or self.observed.groups == other.observed.groups
+
+    def _with_ends_of_rates(self, changes: Mapping[str, Any]) -> Observation:
+        """A plain environment cannot say how rows end, so what the old rates said is kept."""
+        if not isinstance(changes.get("environment"), Environment):
+            return self.seen
+        if isinstance(self.rates, OwnRates):
+            kept = self.rates.kept
+            return self.seen.otherwise(**{k: kept.get(k) for k in ("exact_entry", "censored")})
+        return self.rates._handed_on(self.seen) if isinstance(self.rates, RatesFit) else self.seen
+
+    def _changed_rates(self, changes: Mapping[str, Any]) -> Environment | RatesFit | OwnRates:
+        old, model = self.rates, RatesModel.among(changes)
+        if changes.get("environment") is not None:
+            return _given(changes["environment"], model)
+        if isinstance(old, OwnRates):
+            return old.changed(changes)
+        if "environment" in changes:
+            own = OwnRates.like(old) if isinstance(old, RatesFit) else OwnRates(RatesModel())
+            return own.changed({"paths": False, **changes})
+        if isinstance(old, RatesFit) and _asks_for_another(old, model) and self._shares_rows():
+            warn(
+                "The rates were estimated from other rows as well as this model's. With these "
+                "options they are estimated again, from the model's rows alone. To keep the other "
+                "rows, call estimate_rates yourself, and pass its result as environment=."
+            )
+            return OwnRates.like(old).changed(changes)
+        return _given(old, model)
+
+    def _shares_rows(self) -> bool:
+        with collect_warnings():  # These were given when the model was made.
+            return self.followed()[1].rates == "estimated"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A column that cannot be pickled is one that no model reads, so it is left out."""
+        kept = [_pickles(values) for _, values in self.frame.items()]
+        return vars(self) | {"frame": self.frame if all(kept) else self.frame.loc[:, kept]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Version 0.2.0 described the rates in three fields."""
+        if "rates" not in state:
+            parts = (state.pop(name) for name in ("environment", "phases", "own"))
+            state["rates"] = described(*parts)
+        vars(self).update(state)
+
+
+def described(
+    environment: Environment | RatesFit | None, phases: int | None, own: bool
+) -> Environment | RatesFit | OwnRates:
+    """Join the three fields in which a file describes a model's rates."""
+    if environment is None:
+        return OwnRates(RatesModel(phases=phases))
+    if own and isinstance(environment, RatesFit) and environment._options:
+        return replace(OwnRates.like(environment), estimate=environment)
+    return environment
+
+
+def _pickles(values: pd.Series) -> bool:
+    try:
+        pickle.dumps(values if values.dtype == object else None)
+    except Exception:  # The cells are the user's objects, and can fail in any way.
+        return False
+    return True
 
 
 def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -140,36 +214,30 @@ def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any
             del of_rates["priors"]
         elif not of_regression["priors"]:
             del of_regression["priors"]
-    if isinstance(formula := changes.get("formula"), str) and "~" in formula:
-        of_regression["formula"] = _with_dots(formula, old.formula)
+    for name, before in (("formula", old.formula), ("noise", old.noise or "~ 1")):
+        if isinstance(text := changes.get(name), str) and "~" in text:
+            of_regression[name] = with_dots(text, before if "~" in before else f"~ {before}")
     if changes.get("family", old.family) != old.family:
         of_regression.setdefault("power", None)
     return of_regression, of_rates
 
 
-def _with_dots(formula: str, old: str) -> str:
-    """Read ``. ~ . + z`` as R does."""
-    (left, _, right), (response, _, terms) = formula.partition("~"), old.partition("~")
-    if re.match(r"\s*\.\s*($|[+-])", right):
-        right = right.replace(".", terms.strip(), 1)
-    return f"{(response if left.strip() in ('', '.') else left).strip()} ~ {right.strip()}"
-
-
-def _beyond_model(model: RatesModel) -> list[str]:
-    """List the options that are set, and that only `estimate_rates` takes."""
-    given = vars(model).items()
-    return [k for k, value in given if k != "phases" and value is not None and value is not False]
-
-
-def _check_phases(phases: int | None, rates: Environment | RatesFit | None) -> None:
-    """Refuse a number of phases that a model which estimates no rates cannot have."""
+def _asks_for_another(rates: Environment | RatesFit, model: RatesModel) -> bool:
     phased = isinstance(rates, RatesFit) and rates._shapes is not None
-    if phases is None or (phases == 2) == phased:
-        return
-    if rates is None:
-        raise InputError("Measured sojourns need no rates, and so no phases. Leave out ⟦phases=⟧.")
+    return bool(model.beyond_phases) or model.phases == (1 if phased else 2)
+
+
+def _given(rates: Environment | RatesFit, model: RatesModel) -> Environment | RatesFit:
+    """Refuse the options of an estimate beside rates that are given."""
+    if not _asks_for_another(rates, model):
+        return rates
+    if named := model.beyond_phases:
+        raise InputError(
+            f"{named[0]}= is for estimating the rates, but this model's were given. To "
+            "estimate them from its rows instead, pass environment=None too."
+        )
     raise InputError(
-        f"⟦phases={phases}⟧ cannot be applied to these rates, as the phases are estimated with "
-        f"them. Give the model the result of estimate_rates with phases={phases}, or "
+        f"⟦phases={model.phases}⟧ cannot be applied to these rates, as the phases are estimated "
+        f"with them. Give the model the result of estimate_rates with phases={model.phases}, or "
         "environment=None."
     )

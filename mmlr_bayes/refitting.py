@@ -102,8 +102,11 @@ class Origin:
         codes = group_codes(recipe.frame, design.columns.groups or design.unit_names)
         kept = ~np.isin(codes, codes[place[held]])
         kept[place] = ~held
-        recipe = recipe.updated({"data": recipe.frame[kept]})
-        fitter = Fitter(recipe.design(), recipe.regression, checked=False)
+        changes = {"data": recipe.frame[kept]}
+        if design.rates == "estimated":  # Given rates too, if they have seen the held rows.
+            changes["environment"] = None
+        recipe, smaller = recipe.updated(changes).followed()
+        fitter = Fitter(smaller, recipe.regression, checked=False)
         if self.estimator == "gls":
             return fitter.gls(self.variant)
         if self.settings is None:

@@ -90,7 +90,7 @@ def test_a_change_in_numbas_internals_is_reported(folder, monkeypatch, part):
         self._cache_path = str(folder)
 
     monkeypatch.setattr(numba.core.caching.Cache, part, changed)
-    monkeypatch.setattr(_cache._Cache, "save_overload", lambda *_: None)
+    monkeypatch.setattr(_cache._cache_class(), "save_overload", lambda *_: None)
     with pytest.warns(RuntimeWarning, match="cannot use its disk cache"):
         assert kernel_was_compiled(folder)
 
@@ -160,3 +160,13 @@ def test_forms_that_different_processes_compiled_keep_their_own_code(tmp_path):
     done = subprocess.run([sys.executable, "-c", TWO_FORMS], env=env, capture_output=True)
     values = list(map(float, done.stdout.split()))
     assert values == pytest.approx([4 * math.sin(1), 4 * math.sinh(1)]), done.stderr.decode()
+
+
+def test_numbas_internals_may_move_altogether(folder, monkeypatch):
+    monkeypatch.setattr(_cache, "_cache_class", _cache._cache_class.__wrapped__)
+    monkeypatch.delattr(numba.core.serialize, "dumps")
+    with pytest.warns(RuntimeWarning, match="cannot use its disk cache"):
+        _jit.kernel(fresh(folder))
+    monkeypatch.delattr(numba.core.caching, "FunctionCache")
+    with pytest.warns(RuntimeWarning, match="FunctionCache"):
+        _jit.kernel(fresh(folder))

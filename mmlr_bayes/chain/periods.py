@@ -17,6 +17,8 @@ from mmlr_bayes.errors import InputError, listing, name_rows
 
 # With so many periods in a row, the first one's share is far below any estimate's error.
 _MOST_PERIODS = 10_000
+# Rounding grows with the number of periods, and here it is still under a millionth of a total.
+_LONGEST_HORIZON = 1_000_000
 # February is a tenth short of a month of 31 days, and a year is a quarter short of twelve of them.
 _SLACK, _SLACK_A_PERIOD, _MOST_SLACK = 0.095, 0.015, 0.25
 
@@ -51,6 +53,11 @@ def check_periods(duration: Floats, period: float, index: pd.Index | None = None
 
 def check_horizon(horizon: float, period: float | None) -> None:
     """Require the same of a horizon."""
+    if period and _LONGEST_HORIZON * period < horizon < np.inf:
+        raise InputError(
+            f"The horizon is {horizon:g}, but with ⟦period={period:g}⟧ it can be at most "
+            f"{_LONGEST_HORIZON:,} periods. For a total without end, make it infinite."
+        )
     if period and np.isfinite(horizon) and uneven(np.array([horizon]), period).any():
         raise InputError(
             f"The horizon is {horizon:g}, but with ⟦period={period:g}⟧ it must be a whole number "

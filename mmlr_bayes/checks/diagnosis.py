@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mmlr_bayes._display import WIDTH, as_text, fill, titled
-from mmlr_bayes.errors import printable, worded
+from mmlr_bayes.errors import printable, typed_out, worded
 from mmlr_bayes.findings import Finding, in_full
 
 # The order in which to mend things, since an earlier fault can cause a later warning.
@@ -34,7 +34,7 @@ class Voice:
 
     def options(self, options: Mapping[str, Any]) -> str:
         """Word some options of a model."""
-        return ", ".join(f"{name}={value!r}" for name, value in options.items())
+        return ", ".join(f"{name}={typed_out(value)!r}" for name, value in options.items())
 
     def step(self, remedy: Mapping[str, Any], refit: str) -> tuple[str, str]:
         """Return an instruction and its code. `refit` is a way of fitting, in words, or empty."""

@@ -6,6 +6,7 @@ from scipy import special
 from mmlr_bayes._numerics import evenly
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.design import Design
+from mmlr_bayes.errors import typed_out
 from mmlr_bayes.findings import RARE, Finding, p_text, warning
 from mmlr_bayes.rates.counts import end_probabilities
 from mmlr_bayes.rates.returns import doubtful_returns
@@ -27,7 +28,7 @@ def check(design: Design) -> list[Finding]:
                 f"rows are shorter than the rates allow for ({p_text(p_value)})."
             )
             exact = [*exact, state]
-            advice = f"If so, pass ⟦exact_entry={exact!r}⟧, for the rates too."
+            advice = f"If so, pass ⟦exact_entry={typed_out(exact)!r}⟧, for the rates too."
             findings.append(warning("entries", headline, evidence, advice, {"exact_entry": exact}))
     return findings
 

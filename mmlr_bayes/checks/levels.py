@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.checks.dependence import mostly_alone, tamed, within_p_value
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.omitted import MeanTests
@@ -32,11 +35,16 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 _LEAST_UNITS = 10
 # A quantity whose error grows by more than this within units hardly varies within them.
 _BETWEEN = 30.0
+# With all ends unseen, levels shrink a contrast by about one part in a unit's number of rows: 18%
+# at six rows. So the measure of `_loose_ends` is near the bias, as a share of the contrast.
+_LOOSE = HARMFUL
 
 
 def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     """Warn if the units' levels are tied to their states or their regressors."""
     names, unit = _units(survey)
+    if _loose_ends(survey.design, unit) > _LOOSE:
+        return [_unseen_ends(names, fitted=survey.rows.level is not None)]
     rows, unit = survey.chain_rows, unit[survey.chained]
     if survey.gls is None or len(np.unique(unit)) < _LEAST_UNITS or mostly_alone(unit):
         return [note("levels", "The units are too few or too small to tell whether they differ.")]
@@ -83,6 +91,41 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     return [ok("levels", f"The effects within each {listing(names)} agree with the fitted ones.")]
 
 
+def _loose_ends(design: Design, unit: Ints) -> float:
+    """Return the share of rows with an unseen state that a neighbour may show, over a unit's rows.
+
+    A neighbour's state then foretells this row's residual, which biases a comparison of the two.
+    """
+    spans = design.rows.spans
+    if not design.rows.latent or spans.runs or spans.n_states == 1:
+        return 0.0
+    start_seen, end_seen = spans.start_seen, (spans.end != UNSEEN) & (spans.end < spans.n_states)
+    if not (start_seen.any() or end_seen.any()):
+        return 0.0
+    order = np.argsort(design.links.turn) if design.links else np.arange(len(unit))
+    units = pd.Series(unit[order])
+    has_earlier, has_later = (units.duplicated(keep).to_numpy() for keep in ("first", "last"))
+    loose = (~start_seen[order] & has_earlier) | (~end_seen[order] & has_later)
+    return float(loose.mean() * units.nunique() / len(units))
+
+
+def _unseen_ends(names: tuple[Hashable, ...], *, fitted: bool) -> Finding:
+    link = (
+        "Name the columns that say which row follows which, with ⟦unit=⟧ and ⟦time=⟧, so that a "
+        "row's end can be read from the next row's start. The times must be in the durations' "
+        "unit, or be dates with ⟦time_unit=⟧."
+    )
+    if not fitted:
+        headline = "With so many ends unseen, the rows cannot tell whether the units differ."
+        return note("levels", headline, "Levels would bias the effects of such rows.", link)
+    headline = "The effects are probably too close together, as levels need the rows' ends."
+    evidence = (
+        f"Many starts or ends were not seen. If the rows of one {listing(names)} follow each "
+        "other, its level then takes up part of the difference between the states."
+    )
+    return warning("levels", headline, evidence, f"{link} Or leave the levels out.")
+
+
 def _units(survey: Survey) -> tuple[tuple[Hashable, ...], Ints]:
     """Prefer the units that have levels, then any that are followed in time, and then groups."""
     design, rows = survey.design, survey.rows
@@ -99,6 +142,14 @@ def applies(survey: Survey) -> bool:
     design = survey.design
     named = design.unit is not None and design.unit.any() and design.unit_names
     return bool(named) or survey.rows.group is not None
+
+
+def is_urgent(survey: Survey, priors: object) -> bool:
+    """Tell whether to check before the fit: for a posterior, and for levels with unseen ends."""
+    level = survey.rows.level
+    if level is not None and _loose_ends(survey.design, level) > _LOOSE:
+        return True
+    return bool(priors) and applies(survey)
 
 
 def _within_groups(unit: Ints, group: Ints | None) -> bool:
@@ -146,9 +197,9 @@ def _adding(
     survey: Survey, names: tuple[Hashable, ...], likelihood: Likelihood | None
 ) -> tuple[str, dict[str, Any], dict[str, Any] | None]:
     """Return the advice, the remedy and the way of fitting that add levels."""
-    if len(names) > 1 or not isinstance(names[0], str):
+    if not all(isinstance(name, str) for name in names):
         return "Make a column, such as 'id', that names each unit, and add (1 | id).", {}, None
-    formula = f"{survey.design.response.formula} + {level_term(names[0])}"
+    formula = f"{survey.design.response.formula} + {level_term(':'.join(map(str, names)))}"
     robust = likelihood is not None and not likelihood.by_row
     advice = f"Give each its own level, with ⟦formula={formula!r}⟧"
     advice += "." if robust else " and ⟦fit('robust')⟧."

@@ -15,7 +15,7 @@ from mmlr_bayes.checks.periods import Periodic, likelier_period, possible_period
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.errors import name_rows
+from mmlr_bayes.errors import name_rows, typed_out
 from mmlr_bayes.estimators.omitted import MeanTests, Omitted
 from mmlr_bayes.findings import (
     BOUND,
@@ -195,7 +195,7 @@ def _omission(
     advice, remedy = _without_fixed_amount(survey.design) if None in causes else ([], {})
     if lumps and not unfit:
         remedy["lumps"] = [jump_option(jump, states) for jump in layout.lumps]
-        advice.insert(0, f"Pass ⟦lumps={remedy['lumps']!r}⟧.")
+        advice.insert(0, f"Pass ⟦lumps={typed_out(remedy['lumps'])!r}⟧.")
     others = "A term that is missing from the formula can do this too."
     if memory:
         others = "Stays with memory can do this too, so mend that first."

@@ -70,7 +70,7 @@ CHECKS = [
     Check("groups", groups.check, BEFORE_FIT, lambda c: c.rows.group is not None and c.priors),
     Check("agreement", agreement.check, BEFORE_FIT, lambda c: c.trusts_shape and _at_mode(c)),
     Check("memory", memory.check, BEFORE_FIT, lambda c: c.priors and c.shows_chain),
-    Check("levels", levels.check, BEFORE_FIT, lambda c: c.priors and levels.applies(c.survey)),
+    Check("levels", levels.check, BEFORE_FIT, lambda c: levels.is_urgent(c.survey, c.priors)),
     Check("mean", mean.check, BEFORE_FIT, lambda c: c.priors),
     Check("sampler", mixing.check, WITH_FIT, lambda c: c.draws),
     Check("maximum", maximum.check, WITH_FIT, lambda c: c.best_mode),

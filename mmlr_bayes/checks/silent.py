@@ -12,7 +12,7 @@ from mmlr_bayes._types import Mask
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.errors import plain
+from mmlr_bayes.errors import plain, typed_out
 from mmlr_bayes.findings import LEVEL, Finding, note, warning
 from mmlr_bayes.tables.columns import group_codes
 
@@ -38,7 +38,8 @@ def _states(survey: Survey, priors: Priors | None) -> Iterator[Finding]:
     for j in np.flatnonzero((silent | quiet) & layout.live):
         state = layout.states[j]
         inactive = [other for other in layout.states if other == state or other in layout.inactive]
-        advice = f"If nothing can accumulate in that state, say so with ⟦inactive={inactive!r}⟧."
+        option = f"⟦inactive={typed_out(inactive)!r}⟧"
+        advice = f"If nothing can accumulate in that state, say so with {option}."
         if not rows.latent:
             advice += " Rows that are spent wholly in it must then be left out."
         headline = f"The coefficients of the state {state!r} say only that its drift is small."

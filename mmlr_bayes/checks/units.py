@@ -80,8 +80,11 @@ def check_rows(design: Design) -> list[Finding]:
     if len(rows) < _LEAST_ROWS:
         return []
     screened = _suspects(rows.y, rows.duration)
-    # An entry cuts its row short, and may bring a lump. That is for the check of the mean.
-    screened["shorter"] &= ~rows.spans.entered
+    # An entry cuts its row short, and may bring a lump. That is for the checks of entries and
+    # of the mean, even if the model has not been told that such rows stop.
+    screened["shorter"] &= ~rows.spans.entered & ~np.isin(
+        rows.spans.end, rows.spans.scheme.absorbing
+    )
     for word, suspects in screened.items():
         try:
             odd, harm = _judge(rows, suspects) if suspects.any() else (suspects, "")

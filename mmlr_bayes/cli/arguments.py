@@ -87,6 +87,13 @@ class _Parser(ArgumentParser):
         self.exit(2, f"mmlr-bayes: error: {message}. See '{self.prog} --help'.\n")
 
 
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
 def by_name(flag: str, pairs: Iterable[tuple[Any, _T]] | None) -> dict[Any, _T]:
     """Gather a flag's named values. A name may be repeated only with the same value."""
     found: dict[Any, _T] = {}
@@ -378,7 +385,12 @@ def _interval_options(parser: ArgumentParser) -> None:
     add("--time-unit", metavar="UNIT", help="of the durations, unless the times are numbers")
     add("--timezone", metavar="ZONE", help="of clock times that carry none")
     add("--steps", type=int, default=1, help="the steps in each interval (1)")
-    add("--max-gap", type=float, metavar="LENGTH", help="no interval spans a longer step")
+    add(
+        "--max-gap",
+        type=_number_or_text,
+        metavar="LENGTH",
+        help="no interval spans a longer step; a number, or a length such as 5min",
+    )
     add(
         "--duplicates",
         choices=["error", "first", "last"],

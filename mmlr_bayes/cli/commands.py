@@ -28,10 +28,9 @@ from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, explain, printable, warn, worded
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import in_full, warning
-from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.loading import load
 from mmlr_bayes.model import Model
-from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare
 from mmlr_bayes.results.fit import Fit
@@ -40,6 +39,7 @@ from mmlr_bayes.results.validation import Validation
 from mmlr_bayes.simulate import simulate as simulate_rows
 from mmlr_bayes.storage.packing import pack_design
 from mmlr_bayes.tables.columns import quantity
+from mmlr_bayes.tables.files.lookalikes import Spellings
 from mmlr_bayes.tables.logs.intervals import intervals as cut_log
 
 
@@ -52,13 +52,10 @@ def fit(options: Namespace, voice: Flags) -> None:
     """Fit, print the comparison and the findings, and write the outputs."""
     check_probability("prob", options.prob)
     censored = by_name("--censored", options.censored) or None
-    data = streams.read_data(options)
+    data, spellings = streams.read_data(options)
     # --priors is for the rates.
-    names = {*Observation.names(), *Regression.names(), "phases"} - {"priors", "sojourns"}
-    given = {name: getattr(options, name) for name in names}
-    given["censored"] = censored
-    environment = read_rates(options, data, censored, parse_side(options.formula, "rhs").varying)
-    model = Model(data=data, environment=environment, **given)
+    given = vars(options) | {"censored": censored, "priors": None, "sojourns": None}
+    model = Model._following(Recipe.of(data, *read_rates(options), given))
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
         outputs = [options.out / name for name in _outputs(model._design)]
@@ -85,7 +82,7 @@ def fit(options: Namespace, voice: Flags) -> None:
         notices = [warning("input", text) for text in voice.said if text not in known]
         findings = Diagnosis([*diagnosis, *notices])._page(Flags(options, in_report=True))
         render = partial(render_report, result, comparison, rates, findings, held, options.prob)
-        _write(result, options, render)
+        _write(result, options, render, spellings)
     shown = [printable(f"{options.formula}: {model._design.describe()}")]
     if model.rates_fit:
         shown.append(as_text(*model.rates_fit._tables()))
@@ -113,7 +110,9 @@ def _validate(result: Fit, holding: tuple[str, Any, int], options: Namespace) ->
         return None
 
 
-def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
+def _write(
+    result: Fit, options: Namespace, render: Callable[[], str], spellings: Spellings
+) -> None:
     try:
         page = render()
     except Exception as error:  # The fit is finished, and must be saved whatever else fails.
@@ -125,7 +124,7 @@ def _write(result: Fit, options: Namespace, render: Callable[[], str]) -> None:
         saved, summary, report, *more = (stack.enter_context(replacing(path)) for path in paths)
         for path in more:
             table = result.levels(options.prob).reset_index(allow_duplicates=True)
-            streams.write_text(path, streams.as_csv(table))
+            streams.write_text(path, streams.as_csv(streams.respelt(table, spellings)))
         result.save(saved)
         streams.write_text(summary, streams.as_csv(result.summary(options.prob).reset_index()))
         report.write_text(page, encoding="utf-8")
@@ -157,18 +156,20 @@ def intervals(options: Namespace, voice: Flags) -> None:
     """Write a log's intervals."""
     streams.protect_inputs([options.out], [options.data])
     names = inspect.signature(cut_log).parameters.keys() - {"log"}
-    rows = cut_log(streams.read_data(options), **{name: getattr(options, name) for name in names})
-    streams.emit(rows, options.out)
+    log, spellings = streams.read_data(options)
+    rows = cut_log(log, **{name: getattr(options, name) for name in names})
+    streams.emit(streams.respelt(rows, spellings), options.out)
 
 
 def predict(options: Namespace, voice: Flags) -> None:
     """Write the new rows with their predictions."""
     streams.protect_inputs([options.out], [options.fit, options.data])
-    result, data = load(options.fit), streams.read_data(options)
+    result = load(options.fit)
+    data, spellings = streams.read_data(options)
     table = result.predict(data, options.prob, seed=options.seed, interval=options.interval)
     while set(table) & set(data):
         table = table.add_prefix("predicted_")
-    streams.emit(pd.concat([data, table], axis=1), options.out)
+    streams.emit(pd.concat([streams.respelt(data, spellings), table], axis=1), options.out)
 
 
 def simulate(options: Namespace, voice: Flags) -> None:
@@ -180,7 +181,8 @@ def simulate(options: Namespace, voice: Flags) -> None:
     streams.protect_inputs([options.out], [options.rates, options.beta, options.data])
     rows, rng = 600 if options.rows is None else options.rows, make_rng(options.seed)
     check_count("rows", rows)
-    env, data = streams.read_environment(options), options.data and streams.read_data(options)
+    env = streams.read_environment(options)
+    data, spellings = streams.read_data(options) if options.data else (None, {})
     if env is None:
         if not choose_family(options.family).linear:
             raise InputError(
@@ -205,4 +207,4 @@ def simulate(options: Namespace, voice: Flags) -> None:
     }
     given["lumps"] = by_name("--lumps", options.lumps) or None
     table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)
-    streams.emit(table, options.out)
+    streams.emit(streams.respelt(table, spellings), options.out)

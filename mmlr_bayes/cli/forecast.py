@@ -37,8 +37,14 @@ def run(options: Namespace, voice: Flags) -> None:
     if values:
         read_values(values, design.layout)
     scenarios = _scenarios(design, options.scenario)
+    data, spellings = streams.read_data(options)
+    # The columns that the model computes with stay numbers.
+    numeric = {
+        fold(name) for name in (*columns_read(design), start_column(design), options.weights)
+    }
+    labels = {name: spelt for name, spelt in spellings.items() if name not in numeric}
     future = fit.forecast(
-        streams.read_data(options),
+        streams.respelt(data, labels),
         options.horizon,
         discount=options.discount,
         scenarios=scenarios,
@@ -54,7 +60,8 @@ def run(options: Namespace, voice: Flags) -> None:
         future._place(options.baseline)
     print(as_text(*future._parts(options.baseline, values, options.prob, voice)))
     if options.out:
-        streams.emit(_figures(future, options.baseline, values, options.prob), options.out)
+        figures = _figures(future, options.baseline, values, options.prob)
+        streams.emit(streams.respelt(figures, spellings), options.out)
     if options.plot:
         with replacing(options.plot) as temporary:
             figure = future.plot(prob=options.prob)

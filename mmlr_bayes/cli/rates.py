@@ -1,48 +1,39 @@
-"""The rates that the flags of `fit` ask for: read from a file, or estimated."""
+"""The rates that the flags of `fit` ask for: read from a file, or to be estimated."""
 
 import re
 from argparse import Namespace
 from typing import Any
 
-import pandas as pd
-
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.options import Observation, RatesModel
+from mmlr_bayes.options import RatesModel
 from mmlr_bayes.prior import Prior
-from mmlr_bayes.rates.estimation import complete_rows, estimate
 from mmlr_bayes.rates.priors import WEAK
-from mmlr_bayes.rates.rates_fit import RatesFit
 
 _KEYED = re.compile(r"\s*([^:=~]+?)\s*(?::\s*([^:=~]+?)\s*)?=\s*(.*?)\s*")
 
 
-def read_rates(
-    options: Namespace, data: pd.DataFrame, censored: Any, varying: Any = None
-) -> Environment | RatesFit | None:
-    """Return what `Model` takes as its environment; None leaves the estimate to it.
-
-    `varying` is the column of any levels, which is the default for the groups.
-    """
+def read_rates(options: Namespace) -> tuple[Environment | None, RatesModel]:
+    """Return the rates of a file, if one was named, and the options for estimating them."""
     if options.rates and options.phases == 2:
         raise InputError("--phases 2 is estimated together with the rates. Leave out --rates.")
-    if not (options.allowed or options.covariates or options.priors or options.fresh_start):
-        if options.rates or not options.states:
-            return streams.read_environment(options)
-    elif options.rates:
+    if not options.rates:
+        return None, RatesModel(
+            allowed=options.allowed or None,
+            states=streams.named_states(options),
+            covariates=_covariates(options.covariates or []),
+            priors=_priors(options.priors or []),
+            phases=options.phases,
+            fresh_start=options.fresh_start,
+        )
+    if options.allowed or options.covariates or options.priors or options.fresh_start:
         raise InputError(
             "--allowed, --covariates, --fresh-start and --priors are for estimating rates. Leave "
             "out --rates."
         )
-    covariates, priors = _covariates(options.covariates or []), _priors(options.priors or [])
-    states, seen = streams.named_states(options), Observation.among(vars(options))
-    seen = seen.changed({"censored": censored}).otherwise(groups=varying)
-    model = RatesModel(
-        options.allowed, states, False, covariates, priors, options.phases, options.fresh_start
-    )
-    return estimate(complete_rows(data, seen, model) if options.dropna else data, seen, model)
+    return streams.read_environment(options), RatesModel()
 
 
 def _covariates(texts: list[str]) -> Any:

@@ -11,14 +11,16 @@ import pandas as pd
 from mmlr_bayes._atomic import replacing
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, explain
-from mmlr_bayes.tables.files.table import read_table
+from mmlr_bayes.tables.columns import fold
+from mmlr_bayes.tables.files.lookalikes import Spellings
+from mmlr_bayes.tables.files.table import read_table, read_with_spellings
 from mmlr_bayes.tables.files.values import FORMULA_START
 
 PICTURES = (".png", ".pdf", ".svg")
 
 
-def read_data(options: Namespace) -> pd.DataFrame:
-    """Read the data file."""
+def read_data(options: Namespace) -> tuple[pd.DataFrame, Spellings]:
+    """Read the data file, and what `respelt` needs."""
     names = (
         "encoding",
         "decimal",
@@ -30,7 +32,17 @@ def read_data(options: Namespace) -> pd.DataFrame:
         "match_case",
     )
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
-    return read_table(options.data, **given)
+    return read_with_spellings(options.data, **given)
+
+
+def respelt(table: pd.DataFrame, spellings: Spellings) -> pd.DataFrame:
+    """Write ids such as 0001 as the data file did, so that an output can be joined to it."""
+    table = table.copy()
+    for place, (name, values) in enumerate(list(table.items())):
+        if (spelt := spellings.get(fold(name))) and values.dtype.kind in "iO":
+            cells = [None if pd.isna(value) else spelt.get(value, str(value)) for value in values]
+            table.isetitem(place, pd.array(cells, dtype=object))
+    return table
 
 
 def read_matrix(path: Path, options: Namespace, sheet: str | None = None) -> pd.DataFrame:

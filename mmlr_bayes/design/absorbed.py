@@ -9,7 +9,7 @@ import pandas as pd
 from mmlr_bayes._types import Floats, Mask, State
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.errors import InputError, listing, name_rows, warn
+from mmlr_bayes.errors import InputError, listing, name_rows, typed_out, warn
 from mmlr_bayes.formulas.terms import Terms
 
 
@@ -52,7 +52,8 @@ def rows_to_set_aside(
             warn(
                 f"The response is zero in every row that starts in {states[code]!r}, which is "
                 "never left. The fit takes those zeros for measurements, which understates the "
-                f"noise. If nothing accumulates there, pass ⟦inactive=[{states[code]!r}]⟧."
+                f"noise. If nothing accumulates there, pass "
+                f"⟦inactive=[{typed_out(states[code])!r}]⟧."
             )
     if not idle.any():
         return None

@@ -9,7 +9,7 @@ import pandas as pd
 from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.jumps import parse_jumps
-from mmlr_bayes.chain.labels import find_states
+from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.absorbed import absorbed, rows_to_set_aside
@@ -17,17 +17,17 @@ from mmlr_bayes.design.design import Design, check_ends
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.lumps import check_lumps
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.design.selection import Selection, keep
-from mmlr_bayes.design.units import number_units
+from mmlr_bayes.design.selection import Selection, keep, with_sojourns
+from mmlr_bayes.design.units import number_units, warn_of_merged_units
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import check_covariates, read_groups, read_sojourns, read_spans
 from mmlr_bayes.options import Observation, Regression
-from mmlr_bayes.order.gaps import fill_absorbed, opening_shares
+from mmlr_bayes.order.gaps import fill_absorbed, fill_from_neighbours, opening_shares
 from mmlr_bayes.order.linking import NO_UNITS
-from mmlr_bayes.order.links import Links
+from mmlr_bayes.order.links import Links, Order, adjoining, links_by_position
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.tables.columns import gather, group_codes
@@ -51,16 +51,23 @@ def build_design(
         env, source = Environment({}, states=list(regression.sojourns or ())), "none"
     else:
         env = rates
+    # Only now are the states of estimated rates known.
+    columns, present = (with_sojourns(c, env, regression.sojourns) for c in (columns, present))
     ends = Ends.parse(env.states, seen.exact_entry, seen.censored)
     inactive = find_states("inactive", regression.inactive, env.states)
     scheme = Scheme(generator_of(env), ends, None, shapes, selection.period)
-    spans = read_spans(table, present, env.states, scheme)
+    spans = recorded = read_spans(table, present, env.states, scheme)
+    if not (spans.start_seen & (spans.end != UNSEEN) & (spans.end < spans.n_states)).all():
+        pairs = adjoining(frame, linking.order, spans.duration, columns.time_unit)
+        spans = fill_from_neighbours(spans, *pairs)
     links, order = linking.find(frame, spans, columns, spans.scheme.absorbing)
+    links = _cut_at_dropped_rows(links, spans, selection)
     # Rates that were estimated from this selection have said so already.
     if links and links.doubt and not selection.lacks_rates:
         warn(links.doubt)
     if links and order is not None:
         spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
+        recorded = fill_absorbed(recorded, links.turn, spans.scheme.absorbing)
     measured, place = read_sojourns(used, present, spans.duration[wanted]), np.flatnonzero(wanted)
     own = spans if wanted.all() else spans.take(wanted)
     if aside := rows_to_set_aside(own, measured, env.states, inactive, response, used):
@@ -99,6 +106,8 @@ def build_design(
     centre, level = z.mean(axis=0), None
     if columns.varying:
         level = number_units(used[columns.varying], x, family)
+        if len(units) > 1:
+            warn_of_merged_units(used[columns.varying], Order(units).read(frame).iloc[place])
     rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, read_groups(used, columns))
     rows = replace(rows, offset=_offset(regressors, used, family), level=level)
     if measured is None:
@@ -107,7 +116,7 @@ def build_design(
     if layout.lumps:
         check_lumps(rows)
     if fit:
-        error = fit._error_for(spans, rows.group)
+        error = fit._error_for(spans, rows.group, recorded.take(place))
         rows, source = replace(rows, rate_error=error), "estimated" if error.own else "external"
     covariates = fit._varying.covariates if fit and fit._varying else None
     return Design(
@@ -115,6 +124,14 @@ def build_design(
         rows, unit, covariates, fit, links and links.take(place), order,
         aside=aside, unit_names=units,
     )  # fmt: skip
+
+
+def _cut_at_dropped_rows(links: Links | None, spans: Spans, selection: Selection) -> Links | None:
+    """Without times, the rows on either side of a dropped one could seem to follow each other."""
+    if selection.gaps is None or (links and links.time is not None):
+        return links
+    links = links or links_by_position(spans, selection.gaps.series)
+    return links and links.cut(selection.gaps.above, selection.gaps.above_in_series)
 
 
 def _chain_of(
@@ -201,6 +218,12 @@ def _check_visited(rows: Rows, index: pd.Index) -> None:
         raise InputError(
             f"No row can visit the state {listing(never)}, so nothing informs its coefficients "
             f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."
+        )
+    if rows.spans.scheme.period and rows.latent and (impossible := rows.idle & (rows.y != 0)).any():
+        raise InputError(
+            f"The response is not zero at {name_rows(impossible, index)}, where all the time is in "
+            "inactive states. With ⟦period=⟧, a row's start is the state of its first period. "
+            "Correct those rows, or leave out ⟦inactive=⟧."
         )
     if (layout.noise_by_state or not layout.family.linear) and (idle := ~visits.any(axis=1)).any():
         raise InputError(

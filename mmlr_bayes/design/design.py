@@ -34,6 +34,7 @@ from mmlr_bayes.order.links import Links, Order, links_by_position, links_by_tim
 from mmlr_bayes.order.turns import firsts, link
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.tables.columns import (
+    FROM_FILE,
     as_frame,
     gather,
     group_codes,
@@ -43,6 +44,7 @@ from mmlr_bayes.tables.columns import (
     require_complete,
 )
 from mmlr_bayes.tables.conforming import conform, warn_of_unused_states
+from mmlr_bayes.tables.ids import find_ids
 from mmlr_bayes.tables.logs.clock import read_times
 
 
@@ -112,7 +114,8 @@ class Design:
     @cached_property
     def turn(self) -> Ints | None:
         """Each row's turn, if there are links or the table shows itself to be in order."""
-        links = self.links or links_by_position(self.rows.spans, self.unit, self.rows.group)
+        rows = self.rows
+        links = self.links or links_by_position(rows.spans, self.unit, rows.level, rows.group)
         return links.turn if links and links.pairs else None
 
     @property
@@ -234,15 +237,21 @@ class Design:
         order = (self.order or Order()).found_in(frame)
         if not order.unit:
             return np.ones(len(frame), dtype=bool)
-        table = order.read(frame)
-        unit = group_codes(table, order.unit)
-        first = firsts(links.turn if links else np.arange(len(frame)), unit)
-        if order.time is not None:
-            both = pd.concat([self.data[order.names], table], ignore_index=True)
-            times = read_times(both[order.time], None)
-            earliest = times.groupby(group_codes(both, order.unit)).transform("min")
-            first &= (times == earliest).to_numpy()[len(self.data) :]
-        return first
+        table, fitted = order.read(frame), len(self.data)
+        from_file = bool(frame.attrs.get(FROM_FILE))
+        both = {name: _numbered(self.data[name], table[name], from_file) for name in order.unit}
+        unit = group_codes(pd.DataFrame(both), order.unit)
+        first = firsts(links.turn if links else np.arange(len(frame)), unit[fitted:])
+        if order.time is None:  # A fitted unit's new rows come after its fitted ones.
+            return first & ~np.isin(unit[fitted:], unit[:fitted])
+        times = [read_times(rows[order.time], None) for rows in (self.data, table)]
+        if (times[0].dtype.kind in "mM") != (times[1].dtype.kind in "mM"):
+            raise InputError(
+                f"Column {order.time!r} held values such as {listing(times[0][:1])} when the model "
+                f"was fitted, but has {listing(times[1][:1])} here. Give it the same type."
+            )
+        joined = pd.concat(times, ignore_index=True)
+        return first & (joined == joined.groupby(unit).transform("min")).to_numpy()[fitted:]
 
     def _check_time_unit(self, durations: pd.Series) -> None:
         """The usual remedy, `time_unit`, is an option of the model and not of a prediction."""
@@ -305,6 +314,13 @@ def row_labels(index: pd.Index) -> pd.Index:
 def _coordinate(labels: Iterable[Hashable]) -> list[Any]:
     labels = list(labels)
     return labels if all(type(label) is int for label in labels) else list(map(str, labels))
+
+
+def _numbered(fitted: pd.Series, new: pd.Series, from_file: bool) -> Ints:
+    """Number the ids of the fitted rows, and then those of new ones."""
+    codes, labels = pd.factorize(fitted.astype(object))
+    known = pd.Index(labels, dtype=object, tupleize_cols=False)
+    return np.append(codes, find_ids(new, known, from_file))
 
 
 def check_ends(spans: Spans, layout: Layout, index: pd.Index) -> None:

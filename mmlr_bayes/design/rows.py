@@ -248,6 +248,15 @@ class Rows:
         return self._noisy(self.sojourn_mean)
 
     @property
+    def idle(self) -> Mask:
+        """The rows whose response can only be 0, as for one period in an inactive state."""
+        layout = self.layout
+        if not (layout.inactive and (layout.noise_by_state or not layout.family.linear)):
+            return np.zeros(len(self), dtype=bool)
+        amounts = np.append(layout.live, np.ones(len(layout.lumps), dtype=bool))
+        return np.asarray(~self.tally_mean[:, amounts].any(axis=1))
+
+    @property
     def may_lack_noise(self) -> bool:
         """Whether some row could spend all its time where no σ acts."""
         stays = np.multiply(*self.spans.end_weights(~self.layout.live)) > 0

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Mask, State
+from mmlr_bayes._types import Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.periods import check_periods
 from mmlr_bayes.chain.validation import check_durations
@@ -16,11 +16,29 @@ from mmlr_bayes.families import choose_family
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import Columns, read_period, select
-from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.options import Observation, RatesModel, Regression
 from mmlr_bayes.order.linking import Linking
+from mmlr_bayes.order.links import Order
+from mmlr_bayes.rates.formulas import Formulas
 from mmlr_bayes.rates.rates_fit import RatesFit
-from mmlr_bayes.tables.columns import gather, lengths_of_time, require_complete
+from mmlr_bayes.tables.columns import gather, group_codes, lengths_of_time, require_complete
+from mmlr_bayes.tables.ids import warn_of_twins
 from mmlr_bayes.tables.plain import plain_column
+
+
+class Gaps(NamedTuple):
+    """For each row that is left: its series, and the dropped rows above it, in all and in that."""
+
+    series: Ints
+    above: Ints
+    above_in_series: Ints
+
+    @classmethod
+    def of(cls, series: pd.DataFrame, kept: Mask) -> "Gaps":
+        """Count them, given the columns that name a row's series."""
+        codes, dropped = group_codes(series, series.columns), pd.Series(~kept)
+        counts = codes, dropped.cumsum(), dropped.groupby(codes).cumsum()
+        return cls(*(np.asarray(count)[kept] for count in counts))
 
 
 class Selection(NamedTuple):
@@ -40,30 +58,46 @@ class Selection(NamedTuple):
     dropped: int
     lacks_rates: bool
     period: float | None
+    gaps: Gaps | None
 
 
 def select_rows(
     frame: pd.DataFrame,
     seen: Observation,
     regression: Regression,
-    rates: Environment | RatesFit | None,
-    phases: int | None,
+    rates: Environment | RatesFit | RatesModel | None,
 ) -> Selection:
-    """`rates` is None if they are still to be estimated, with so many `phases`, or not needed."""
+    """`rates` is a `RatesModel` if they are still to be estimated, and None if none are needed."""
     family, noise = choose_family(regression.family, regression.power), regression.noise
     _check_noise_options(family, noise, regression.noise_by_state)
     response, regressors = (Terms.parse(regression.formula, side, frame) for side in ("lhs", "rhs"))
     formulas = response, regressors, None if noise is None else Terms.parse(noise, "noise", frame)
-    env, fit = (rates.environment, rates) if isinstance(rates, RatesFit) else (rates, None)
-    of_rates = fit._varying.covariates.terms if fit and fit._varying else None
+    env, of_rates, phases, inherited = None, None, None, None
+    if isinstance(rates, RatesModel):
+        parsed = Formulas.parse(rates.covariates, frame)
+        of_rates, phases = parsed and parsed.terms, rates.phases
+    elif isinstance(rates, RatesFit):
+        env, inherited = rates.environment, rates._order
+        of_rates = rates._varying.covariates.terms if rates._varying else None
+    else:
+        env = rates
     sojourns = regression.sojourns
-    columns = _settle_columns(Columns.of(seen), env, sojourns, regression.lumps is not None)
+    columns = with_sojourns(Columns.of(seen), env, sojourns)
+    single = env is not None and len(generator_of(env)) == 1
+    if single or rates is None:
+        # Without rates, only the count of a lump at an exact entry needs the end.
+        needs_end = regression.lumps is not None and not single
+        columns = columns._replace(start=None, end=columns.end if needs_end else None)
     columns = columns._replace(varying=regressors.varying)
     # With measured sojourns the ends are optional here, but new rows may still have them.
     present = columns.present_in(frame) if sojourns else columns
     table, required = select(frame, present, [*formulas, of_rates])
-    linking = Linking.of(frame, seen, phases, fit._order if fit else None)
+    linking = Linking.of(frame, seen, phases, inherited)
     wanted, known = np.ones((2, len(frame)), dtype=bool)
+    units = Order(linking.order.unit).read(frame)
+    others = [*filter(None, [columns.varying]), *columns.groups]
+    warn_of_twins([*(values for _, values in units.items()), *(table[name] for name in others)])
+    gaps = None
     if regression.dropna:
         wanted = known = table[required].notna().all(axis=1).to_numpy()
         if linking.asked:  # A row without a response still has its ends for its neighbours.
@@ -71,6 +105,9 @@ def select_rows(
             needed = table[list(dict.fromkeys([columns.duration, *columns.groups, *read]))]
             parts = (part.notna().all(axis=1) for part in (needed, linking.order.read(frame)))
             known = np.logical_and(*map(np.asarray, parts))
+        if not known.all():
+            series = [columns.varying] if columns.varying else list(columns.groups)
+            gaps = Gaps.of(units if linking.order.unit else table[series], known)
         frame, table, wanted = frame[known], keep(table, known), wanted[known]
     else:
         remedy = "Fill them in, or pass ⟦dropna=True⟧ to leave those rows out."
@@ -80,13 +117,13 @@ def select_rows(
     if columns.varying:
         require_units(table[columns.varying][wanted])
     rows = frame, table, wanted, len(known) - int(wanted.sum())
-    lacks_rates = rates is None and sojourns is None
+    lacks_rates = isinstance(rates, RatesModel)
     period = read_period(regression.period, seen.time_unit, seen.exact_entry)
     if period:  # This is known before the rates are estimated, which may take a while.
         lengths = lengths_of_time(table[columns.duration], columns.time_unit)
         check_durations(f"Column {columns.duration!r}", lengths, table.index)
         check_periods(lengths, period, table.index)
-    return Selection(family, formulas, columns, present, linking, *rows, lacks_rates, period)
+    return Selection(family, formulas, columns, present, linking, *rows, lacks_rates, period, gaps)
 
 
 def keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:
@@ -110,13 +147,12 @@ def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> N
         )
 
 
-def _settle_columns(
+def with_sojourns(
     columns: Columns,
     env: Environment | None,
     sojourns: Mapping[State, Hashable] | None,
-    lumps: bool,
 ) -> Columns:
-    single = env is not None and len(generator_of(env)) == 1
+    """Name the columns of any measured sojourns, in the order of the states."""
     if sojourns is not None:
         if not isinstance(sojourns, Mapping) or not sojourns:
             raise InputError("sojourns must map each state to its column: {state: column, ...}.")
@@ -127,7 +163,4 @@ def _settle_columns(
                 f"{listing(states, 20)}. Give a column for each."
             )
         columns = columns._replace(sojourns=tuple(sojourns[state] for state in states))
-    if single or (sojourns and env is None):
-        # Without rates, only the count of a lump at an exact entry needs the end.
-        return columns._replace(start=None, end=columns.end if lumps and not single else None)
     return columns

@@ -1,22 +1,16 @@
 """The units that have levels: numbering the fitted ones, and finding those of new rows."""
 
-import re
 from collections.abc import Hashable, Sequence
-from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.spelling import is_mistyped
-from mmlr_bayes.errors import InputError, listing, name_rows, plain, warn
+from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.grammar import level_term
-from mmlr_bayes.tables.columns import FROM_FILE, column, fold, has_column, sorted_codes
-from mmlr_bayes.tables.conforming import refuse_ambiguous
-
-# So many comparisons of two labels take about half a second.
-_MOST_PAIRS = 50_000
+from mmlr_bayes.tables.columns import FROM_FILE, column, group_codes, has_column, sorted_codes
+from mmlr_bayes.tables.ids import find_ids
 
 
 def require_units(values: pd.Series) -> None:
@@ -32,6 +26,18 @@ def require_units(values: pd.Series) -> None:
             f"{term} needs units with several rows, but every row has a {values.name!r} of its "
             "own, so a level cannot be told from the noise. Name the column that a unit's rows "
             "share, or remove the term."
+        )
+
+
+def warn_of_merged_units(levels: pd.Series, units: pd.DataFrame) -> None:
+    """Notice levels by one of the columns that only together name a unit."""
+    count, own = group_codes(units, units.columns).max() + 1, levels.nunique()
+    if levels.name in units and count > own:
+        term = level_term(":".join(map(str, units.columns)))
+        warn(
+            f"{level_term(levels.name)} gives {own:,} levels to the {count:,} units that ⟦unit=⟧ "
+            f"names, since units with the same {levels.name!r} share one. To give each unit a "
+            f"level of its own, write {term}."
         )
 
 
@@ -60,7 +66,7 @@ def read_units(frames: Sequence[pd.DataFrame], known: pd.Index) -> Ints:
     A row without a label is a unit by itself, and the same one in each version.
     """
     values = pd.concat([_column(frame, known.name) for frame in frames])
-    codes = _find(values, known, bool(frames[0].attrs.get(FROM_FILE)))
+    codes = find_ids(values, known, bool(frames[0].attrs.get(FROM_FILE)))
     alone = max(codes.max(initial=0) + 1, len(known)) + np.arange(len(frames[0]))
     return np.where(codes < 0, np.tile(alone, len(frames)), codes)
 
@@ -76,50 +82,3 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
             "rows is taken for a new unit."
         )
     return values
-
-
-def _find(values: pd.Series, known: pd.Index, from_file: bool) -> Ints:
-    """Give each label its place among the `known`. New labels come after those, and -1 is none."""
-    codes, labels = pd.factorize(values.astype(object))
-    places = known.astype(object).get_indexer(pd.Index(labels, dtype=object, tupleize_cols=False))
-    if (places < 0).any():
-        alike = _respelt(list(labels[places < 0]), known)
-        if from_file:  # As with its categories, a file's spelling is of no account.
-            refuse_ambiguous(values.name, alike)
-            for label in [label for label, found in alike.items() if len(found) == 1]:
-                places[labels.get_loc(label)] = known.get_loc(alike.pop(label)[0])
-        doubts = _mistyped(list(labels[places < 0]), known) | alike
-        if said := [f"{plain(new)!r} for {plain(old[0])!r}" for new, old in doubts.items()]:
-            more = f", and {len(said) - 3:,} more" if len(said) > 3 else ""
-            warn(
-                f"Column {values.name!r} has labels that look like fitted ones misspelt: "
-                f"{', '.join(said[:3])}{more}. They are taken for new units, of whose levels "
-                "nothing is known. If they are not new, write them as they were fitted."
-            )
-        places[places < 0] = len(known) + np.arange(np.sum(places < 0))
-    return np.asarray(np.append(places, -1)[codes], dtype=np.int64)
-
-
-def _bare(label: Hashable) -> str:
-    return re.sub(r"(?<![\d.,])0+(?=\d)|[\s_]|(?<=\w)-", "", fold(label))
-
-
-def _respelt(new: list[Hashable], known: pd.Index) -> dict[Hashable, list[Hashable]]:
-    """Find the labels that differ only in type, letter case, spacing or leading zeros."""
-    spellings: dict[str, list[Hashable]] = {}
-    for label in known:
-        spellings.setdefault(_bare(label), []).append(label)
-    return {label: spellings[_bare(label)] for label in new if _bare(label) in spellings}
-
-
-def _mistyped(new: list[Hashable], known: pd.Index) -> dict[Hashable, list[Hashable]]:
-    """A slip leaves the digits as they are, so only labels with the same ones are compared."""
-    by_digits: dict[str, list[Hashable]] = {}
-    for label in known:
-        by_digits.setdefault(re.sub(r"\D", "", str(label)), []).append(label)
-    pairs = ((a, b) for a in new for b in by_digits.get(re.sub(r"\D", "", str(a)), ()))
-    return {a: [b] for a, b in islice(pairs, _MOST_PAIRS) if is_mistyped(_words(a), _words(b))}
-
-
-def _words(label: Hashable) -> str:
-    return re.sub(r"\d", "", str(label)).strip(" _-")

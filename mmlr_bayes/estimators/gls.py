@@ -18,7 +18,7 @@ from mmlr_bayes.estimators.levels import Levels, Scatter
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve
 from mmlr_bayes.estimators.noise import Residuals
 from mmlr_bayes.estimators.rate_error import given_rates, rate_slopes
-from mmlr_bayes.likelihood.moments import response_variance
+from mmlr_bayes.likelihood.moments import IDLE_VARIANCE, response_variance
 
 _MOST_ROUNDS = 300
 # Convergence, in standard errors of the coefficients.
@@ -189,7 +189,7 @@ def reweight(
 
     levels: Levels | None = None
     rough = scales.sigma**2 * (rows.weight_time if straight else rows.mean(scales.centre) ** 2)
-    linear = regress(scales.centre, rough)
+    linear = regress(scales.centre, rough + IDLE_VARIANCE)
     beta = linear.coefficients if straight else scales.centre
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
     if rows.level is not None:

@@ -289,7 +289,7 @@ class Robust(Likelihood):
             return self._exact.density(theta, gradient=False)
         rows, none = self.rows, np.empty(0)
         logp = normal_logpdf(rows.y - rows.mean(theta), response_variance(rows, theta))
-        return Density(logp, none, none)
+        return Density(np.where(rows.idle, 0, logp), none, none)
 
     def left_out(self, draws: Floats) -> Floats:
         """Move each row's drifts to those of a fit without its group, as if its unit were new."""

@@ -13,7 +13,7 @@ from mmlr_bayes._threads import blocks
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
-from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.errors import InputError, listing, typed_out
 from mmlr_bayes.forecasting.accrual import Accrued, Futures, accrue, nothing, pace_at, take_draws
 from mmlr_bayes.forecasting.cohort import Cohort
 
@@ -250,7 +250,8 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
     if paid := [layout.states[j] for j in np.flatnonzero(endless & layout.live)]:
         remedy = _FINITE
         if not chains.rates[:, endless & layout.live].any() and len(paid) < m:
-            remedy += f" If nothing accumulates there, fit the model with ⟦inactive={paid!r}⟧."
+            remedy += " If nothing accumulates there, fit the model with "
+            remedy += f"⟦inactive={typed_out(paid)!r}⟧."
         raise InputError(
             f"{opening} the time in {listing(paid)} has no end, and amounts go on accumulating. "
             f"{remedy}"

@@ -140,6 +140,8 @@ def label_columns(tree: ast.expr, available: Collection[Any]) -> set[str]:
                 found.append(first)
             case ast.Attribute(attr="str"):
                 found.append(node.value)
+            case ast.Call(func=ast.Attribute(value=owner), args=[ast.Name(id="str" | "object")]):
+                found.append(owner)  # As in code.astype(str), or code.map(str).
             case ast.Compare() if _has_text(node, columns):
                 found += [node.left, *node.comparators]
             case ast.Call(func=ast.Attribute(value=owner)) if _has_text(node, columns):

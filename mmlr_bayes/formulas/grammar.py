@@ -9,7 +9,6 @@ import keyword
 import re
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import islice
 from typing import Any, NamedTuple
 
 from formulaic import Formula, SimpleFormula
@@ -58,7 +57,7 @@ def quoted(name: object) -> str:
 
 def level_term(name: object) -> str:
     """Write the term that gives each value of a column a level."""
-    return f"(1 | {quoted(name)})"
+    return f"(1 | {':'.join(map(quoted, str(name).split(':')))})"
 
 
 def plain_terms(formula: str) -> str:
@@ -195,14 +194,18 @@ def _level_column(before: list[str], bar: str, tokens: Iterator[Token]) -> str:
             "each id a level of its own. Slopes that vary, as in (x | id), are not built; see "
             "'Varying slopes' in docs/pymc.md."
         )
-    rest = list(islice(tokens, 2))
-    if [token.token for token in rest[1:]] != [")"] or rest[0].kind is not Token.Kind.NAME:
-        raise InputError(
-            "The bar in (1 | id) must be followed by the bare name of one column, whose values are "
-            "taken as labels. To combine columns, as for wards within hospitals, make a column "
-            "that joins them."
-        )
-    return rest[0].token
+    names = []
+    for name, after in zip(tokens, tokens, strict=False):
+        if name.kind is not Token.Kind.NAME or after.token not in (":", ")"):
+            break
+        names.append(name.token)
+        if after.token == ")":
+            return ":".join(names)
+    raise InputError(
+        "The bar in (1 | id) must be followed by the bare name of one column, whose values are "
+        "taken as labels. To combine columns, as for wards within hospitals, write "
+        "(1 | hospital:ward)."
+    )
 
 
 def _as_python(terms: list[Term], trees: dict[str, ast.expr]) -> str:

@@ -5,6 +5,7 @@ A *stretch* is what is predicted as a whole: some rows in a run, or without a ho
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,23 +67,84 @@ class Split(NamedTuple):
     block: Ints | None
 
 
+class Panel(NamedTuple):
+    """What is known of some rows, by any of the designs that share them.
+
+    A row was `entered` if an entry cut it short, and `died` if no more can follow it. It is `known`
+    if every design can predict it from its start. `names` are the columns of the units.
+    """
+
+    duration: Floats
+    group: Ints | None
+    unit: Ints | None
+    level: Ints | None
+    names: tuple[Hashable, ...]
+    turn: Ints | None
+    linked: bool
+    timed: bool
+    entered: Mask
+    died: Mask
+    known: Mask
+
+    @classmethod
+    def of(cls, designs: Sequence[Design]) -> Panel:
+        """Take each fact from the design that knows it best, whatever their order."""
+        grouped = max(designs, key=lambda d: (*_breadth(d.rows.group), str(d.columns.groups)))
+        levelled = max(designs, key=lambda d: (*_breadth(d.rows.level), str(d.layout.varying)))
+        ordered = max(designs, key=_knowledge_of_order)
+        links = ordered.links
+        return cls(
+            duration=ordered.rows.duration,
+            group=grouped.rows.group,
+            unit=ordered.unit,
+            level=levelled.rows.level,
+            names=ordered.unit_names or grouped.columns.groups,
+            turn=links.turn if links else ordered.turn,
+            linked=ordered.turn is not None,
+            timed=bool(links and links.time is not None),
+            entered=np.any([d.rows.spans.entered & (d.rates != "none") for d in designs], axis=0),
+            died=np.any(list(map(_deaths, designs)), axis=0),
+            known=np.all(list(map(_known_starts, designs)), axis=0),
+        )
+
+
+def _breadth(codes: Ints | None) -> tuple[bool, int]:
+    """Rank groupings. Fewer groups allow for more dependence."""
+    return (False, 0) if codes is None else (True, -int(codes.max()))
+
+
+def _knowledge_of_order(design: Design) -> tuple[bool, bool, int, str]:
+    links, turn = design.links, design.turn
+    timed = bool(links and links.time is not None)
+    pairs = 0 if turn is None else int(in_turn(turn)[1].sum())
+    return design.unit is not None, timed, pairs, str(design.unit_names)
+
+
+def _known_starts(design: Design) -> Mask:
+    """The long run can stand in for a missing start, unless it ends in an absorbing state."""
+    spans = design.rows.spans
+    if design.rates == "none" or spans.n_states == 1:
+        return np.ones(len(spans), dtype=bool)
+    return spans.start_seen | ((spans.start == UNSEEN) & (not spans.scheme.absorbing))
+
+
 def split_rows(
-    design: Design, by: str, horizon: float | None, folds: int, rng: np.random.Generator
+    panel: Panel, by: str, horizon: float | None, folds: int, rng: np.random.Generator
 ) -> Split:
     """Check the options against the rows, and apply them."""
     check_choice("by", by, ("groups", "time"))
     check_count("folds", folds, 2)
-    unit, group = _units(design), design.rows.group
-    block = group if group is not None else design.unit
+    unit, group = _series(panel), panel.group
+    block = group if group is not None else panel.unit
     block = block if block is not None and block.any() else None
     if by == "time":
-        fold = _later_halves(design, unit, rng)
-        whose = "each unit's" if design.unit is not None else "each group's"
+        fold = _later_halves(panel, unit, rng)
+        whose = "each unit's" if unit is not group else "each group's"
         whose = whose if unit.any() else "the"
-        stretches = _stretches(design, 2 * unit + fold, fold != NEVER, horizon, rng)
+        stretches = _stretches(panel, 2 * unit + fold, fold != NEVER, horizon, rng)
         return Split(by, horizon, f"the later half of {whose} rows", fold, stretches, unit, block)
     whole = np.zeros(len(unit), dtype=np.int64)
-    stretches = _stretches(design, whole if block is None else block, whole == 0, horizon, rng)
+    stretches = _stretches(panel, whole if block is None else block, whole == 0, horizon, rng)
     if block is not None:
         codes, kind = pd.factorize(block)[0], "groups" if group is not None else "units"
     else:
@@ -94,19 +156,21 @@ def split_rows(
             "⟦folds=⟧, or hold out the later rows with ⟦by='time'¦--validate time⟧."
         )
     # Neighbours in a series resemble each other, so they are held out together.
-    serial = block is None and design.turn is not None
+    serial = block is None and panel.linked
     places = np.arange(count) if serial else rng.permutation(count)
     fold = np.where(codes == NEVER, NEVER, places[codes] * folds // count)
     return Split(by, horizon, f"{folds} folds of {kind}", fold, stretches, unit, block)
 
 
-def _units(design: Design) -> Ints:
-    """Number the series. Groups stand in for units, unless the times put all rows in one order."""
-    if design.unit is not None:
-        return design.unit
-    if design.rows.group is None or (design.links and design.links.time is not None):
-        return np.zeros(len(design.rows), dtype=np.int64)
-    return design.rows.group
+def _series(panel: Panel) -> Ints:
+    """Number the series. Levels or groups stand in, unless the times put all rows in one order."""
+    whole = np.zeros(len(panel.duration), dtype=np.int64)
+    if panel.level is not None and not panel.timed:
+        unit = whole if panel.unit is None else panel.unit
+        return pd.factorize(unit * (panel.level.max() + 1) + panel.level)[0]
+    if panel.unit is not None:
+        return panel.unit
+    return whole if panel.group is None or panel.timed else panel.group
 
 
 def _deaths(design: Design) -> Mask:
@@ -116,9 +180,8 @@ def _deaths(design: Design) -> Mask:
     return np.isin(spans.end, dead) & (design.rates != "none")
 
 
-def _later_halves(design: Design, unit: Ints, rng: np.random.Generator) -> Ints:
-    turn = design.links.turn if design.links else design.turn
-    if turn is None:
+def _later_halves(panel: Panel, unit: Ints, rng: np.random.Generator) -> Ints:
+    if (turn := panel.turn) is None:
         raise InputError(
             "⟦by='time'¦--validate time⟧ holds out the later rows, but the rows' order is not "
             f"known. {NAME_THEM}"
@@ -126,45 +189,42 @@ def _later_halves(design: Design, unit: Ints, rng: np.random.Generator) -> Ints:
     unit = pd.factorize(unit)[0]
     place = pd.Series(turn).groupby(unit).rank().to_numpy()
     # Half of the rows that were planned, or every death would be held out and none fitted.
-    counts = planned(np.bincount(unit).astype(float), np.bincount(unit, _deaths(design)) > 0, rng)
+    counts = planned(np.bincount(unit).astype(float), np.bincount(unit, panel.died) > 0, rng)
     later = place > np.ceil(counts / 2)[unit]
     if not later.any():
-        names = design.unit_names or design.columns.groups
         raise InputError(
-            f"No {listing(names) or 'unit'} has two rows, so there are no later ones to hold out. "
-            "Use ⟦by='groups'¦--validate groups⟧."
+            f"No {listing(panel.names) or 'unit'} has two rows, so there are no later ones to "
+            "hold out. Use ⟦by='groups'¦--validate groups⟧."
         )
     return np.where(later, 0, NEVER)
 
 
 def _stretches(
-    design: Design, cell: Ints, held: Mask, horizon: float | None, rng: np.random.Generator
+    panel: Panel, cell: Ints, held: Mask, horizon: float | None, rng: np.random.Generator
 ) -> Stretches:
     """Cut the runs, within each `cell`. The horizon must fit in one of those that are `held`."""
-    spans = design.rows.spans
+    length = planned(panel.duration, panel.entered, rng)
     if horizon is not None:
-        found = _joined(design, cell, held, horizon, rng)
+        found = _joined(panel, cell, held, horizon, length, rng)
     else:
-        order = np.arange(len(spans)) if design.turn is None else in_turn(design.turn)[0]
-        length = planned(spans.duration, spans.entered & (design.rates != "none"), rng)
+        order: Ints = np.arange(len(length))
+        if panel.linked and panel.turn is not None:
+            order = in_turn(panel.turn)[0]
         found = Stretches(order, np.arange(len(order) + 1), length[order])
-    # The long run can stand in for a missing start, unless it ends in an absorbing state.
-    known = spans.start_seen | ((spans.start == UNSEEN) & (not spans.scheme.absorbing))
-    return (
-        found.take(known[found.first]) if design.rates != "none" and spans.n_states > 1 else found
-    )
+    return found.take(panel.known[found.first])
 
 
 def _joined(
-    design: Design, cell: Ints, held: Mask, horizon: float, rng: np.random.Generator
+    panel: Panel, cell: Ints, held: Mask, horizon: float, intended: Floats, rng: np.random.Generator
 ) -> Stretches:
-    if design.turn is None:
+    """`intended` is how long each row would have lasted, had no entry cut it short."""
+    if panel.turn is None or not panel.linked:
         raise InputError(
             f"⟦horizon=⟧ joins rows that follow each other, but none are known to. {NAME_THEM}"
         )
-    order, follows = in_turn(design.turn)
+    order, follows = in_turn(panel.turn)
     follows[1:] &= np.diff(cell[order]) == 0
-    duration, died = design.rows.duration[order], _deaths(design)[order]
+    duration, died = panel.duration[order], panel.died[order]
     run, begin = np.cumsum(~follows) - 1, np.cumsum(duration) - duration
     begin -= begin[latest(~follows, follows)]
     lengths, slack = np.bincount(run, duration).astype(float), np.median(duration) / 2
@@ -174,9 +234,10 @@ def _joined(
             f"{number(longest)}, as a run ends with its unit or its group, or at a gap. Use a "
             "shorter horizon."
         )
-    # Only a row's start decides its stretch, since a death decides its end.
+    # A row goes with the stretch in which its middle was to fall, since a death decides its end.
     horizon = max(horizon, 2 * float(slack))
-    piece = (begin + slack) // horizon
+    middle = pd.Series(begin + intended[order] / 2).groupby(run).cummax().to_numpy()
+    piece = middle // horizon
     heads = np.flatnonzero(~follows | (np.diff(piece, prepend=-1) != 0))
     found = Stretches(order, np.append(heads, len(order)), duration)
     ends = found.bounds[1:] - 1

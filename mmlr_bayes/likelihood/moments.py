@@ -10,6 +10,10 @@ from mmlr_bayes.families.gaussian import normal_logpdf, normal_slopes
 from mmlr_bayes.likelihood.plan import Density
 from mmlr_bayes.likelihood.protocol import Likelihood, Obstacle
 
+# An idle row has no residual, no slopes and no variance. With this one, it adds 0 to every weighted
+# sum, and not 0/0.
+IDLE_VARIANCE = 1e-200
+
 
 def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
     """Return r'Cr for each row, and Cr. Leading axes of `drift` are kept.
@@ -28,7 +32,8 @@ def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
 def variance_terms(rows: Rows, beta: Floats) -> tuple[Floats, Floats, Floats]:
     """Return r'Cr, the noise that no σ scales, and each σ²'s factor in the rest of the noise."""
     spread = sojourn_variance(rows, rows.amounts(beta))[0]
-    return spread, *rows.layout.family.noise_parts(rows.mean(beta), spread, rows.noise_time)
+    fixed, exposure = rows.layout.family.noise_parts(rows.mean(beta), spread, rows.noise_time)
+    return spread, fixed + IDLE_VARIANCE, exposure
 
 
 def response_variance(rows: Rows, theta: Floats) -> Floats:

@@ -44,6 +44,23 @@ def bridged(spans: Spans, turn: Ints) -> Mask:
     return np.asarray(later & (origins(spans, turn) != UNSEEN))
 
 
+def fill_from_neighbours(spans: Spans, before: Ints, after: Ints) -> Spans:
+    """Copy a state that only one of two adjoining rows has recorded to the other.
+
+    A row that ends in an exactly entered state has stopped on entry, so such an end is not copied.
+    """
+    start, end = spans.start.copy(), spans.end.copy()
+    ends, m = spans.scheme.ends, spans.n_states
+    later, earlier = start[after], end[before]
+    unsure = (earlier == UNSEEN) | (earlier >= m)
+    shown = spans.start_seen[after] & ~np.isin(later, ends.exact)
+    shown[shown] = ends.members(m)[earlier[shown], later[shown]] > 0
+    end[before[unsure & shown]] = later[unsure & shown]
+    missing = (later == UNSEEN) & ~unsure
+    start[after[missing]] = earlier[missing]
+    return Spans.under(spans.scheme, spans.duration, start, end, spans.w)
+
+
 def fill_absorbed(spans: Spans, turn: Ints, absorbing: Sequence[int]) -> Spans:
     """Fill in the states that a log leaves empty after a death."""
     origin = origins(spans, turn)

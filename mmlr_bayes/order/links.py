@@ -16,12 +16,14 @@ import pandas as pd
 from mmlr_bayes._types import Floats, Ints, Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.order.turns import in_turn
 from mmlr_bayes.tables.columns import (
     TIME,
     UNITS,
     column,
     gather,
     group_codes,
+    has_column,
     quantity,
     require_complete,
     respellings,
@@ -56,7 +58,8 @@ class Order(NamedTuple):
 
         def present(name: Hashable) -> bool:
             count = [*frame.columns, *frame.index.names].count(name)
-            return count == 1 or len(respellings(frame, name, frame.columns)) == 1
+            joined = count == 0 and ":" in str(name) and has_column(frame, name)
+            return joined or count == 1 or len(respellings(frame, name, frame.columns)) == 1
 
         if not all(map(present, self.unit)):
             return Order()
@@ -85,6 +88,16 @@ class Links(NamedTuple):
     def pairs(self) -> int:
         """The number of rows that follow another."""
         return int(np.sum(np.diff(np.sort(self.turn)) == 1))
+
+    def cut(self, dropped: Ints, dropped_in_series: Ints) -> Links:
+        """Break links by position across rows that were dropped from the table.
+
+        The arguments count those above each row: all of them, and those of its own series.
+        """
+        order, follows = in_turn(self.turn)
+        next_line = np.diff(order) == 1
+        between = np.where(next_line, np.diff(dropped[order]), np.diff(dropped_in_series[order]))
+        return self._replace(turn=_turns(order, follows[1:] & (between == 0)))
 
     def take(self, rows: Ints | Mask) -> Links:
         """Select rows."""
@@ -153,13 +166,43 @@ def _by_position(spans: Spans, unit: Ints) -> tuple[Links, float, float]:
     return links, excess / np.sum(1 - chance), excess / np.sqrt(chance @ (1 - chance))
 
 
+def adjoining(
+    frame: pd.DataFrame, order: Order, duration: Floats, time_unit: str | None
+) -> tuple[Ints, Ints]:
+    """Return the rows that end as another of their unit begins, and those others.
+
+    Only the times are asked, so they must be in the durations' unit, or no rows are found.
+    """
+    none = np.empty(0, dtype=np.int64)
+    if order.time is None or (table := order.read(frame)).isna().any(axis=None):
+        return none, none
+    try:
+        time, dated = _on_one_scale(table[order.time], time_unit)
+    except InputError:  # `find_links` says why, if the times are needed.
+        return none, none
+    unit = group_codes(table, order.unit)
+    rows = np.lexsort((time, unit))
+    before, after = rows[:-1], rows[1:]
+    same, late = unit[before] == unit[after], time[after] - time[before] - duration[before]
+    slack = _slack(duration)[before]
+    if (dated and not time_unit) or (same & (late < -slack)).any():
+        return none, none
+    return before[same & (late <= slack)], after[same & (late <= slack)]
+
+
+def _on_one_scale(values: pd.Series, time_unit: str | None) -> tuple[Floats, bool]:
+    """Return the times since the first, and whether they are dates or time spans."""
+    times = read_times(values, None)
+    dated = times.dtype.kind in "mM"
+    tick = unit_length(time_unit or "seconds", values.name) if dated else 1
+    return ((times - times.min()) / tick).to_numpy(dtype=float), dated
+
+
 def _by_time(
     values: pd.Series, unit: Ints, spans: Spans, time_unit: str | None, names: Order
 ) -> Links:
-    times, index = read_times(values, None), values.index
-    dated, time = times.dtype.kind in "mM", times - times.min()
-    tick = unit_length(time_unit or "seconds", values.name) if dated else 1
-    time = (time / tick).to_numpy(dtype=float)
+    time, dated = _on_one_scale(values, time_unit)
+    index = values.index
     order = np.lexsort((time, unit))
     same, gap = np.diff(unit[order]) == 0, np.diff(time[order])
 

@@ -30,7 +30,8 @@ from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.solving import Problem, add_phases
 from mmlr_bayes.rates.states import infer_states
 from mmlr_bayes.rates.status import unseen_exits
-from mmlr_bayes.tables.columns import as_frame, require_complete
+from mmlr_bayes.tables.columns import as_frame, column, require_complete
+from mmlr_bayes.tables.ids import warn_of_twins
 
 # Fewer first rows can neither show how their stays begin, nor do much harm.
 _FIRST_ROWS = 20
@@ -127,7 +128,10 @@ def estimate_rates(
     ['prior', 'prior']
     """
     given = locals()
-    return estimate(as_frame(data), Observation.among(given), RatesModel.among(given))
+    table, seen = as_frame(data), Observation.among(given)
+    fit = estimate(table, seen, RatesModel.among(given))
+    warn_of_twins(column(table, name, "ids") for name in (*names_of(unit), *names_of(groups)))
+    return fit
 
 
 def complete_rows(table: pd.DataFrame, seen: Observation, model: RatesModel) -> pd.DataFrame:

@@ -17,6 +17,9 @@ Evaluate: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
 _MOST_STEPS, _GUIDED_STEPS = 200, 6
 # A parameter whose sd is below this share of its prior's is normal enough in the prior's scale.
 PRECISE = 0.075
+# In sds. The gradient may be a difference itself, whose rounding a smaller step would magnify. A
+# central difference over this one is good to about 1e-5.
+_CURVATURE_STEP = 0.01
 # The skew is measured where the log-posterior has fallen as a normal's does at so many sds.
 _REACH = 2.0
 # The prior has decided if the posterior keeps this share of its variance, or is pulled so many sds.
@@ -103,7 +106,8 @@ def _climb(
 
 def _measured(objective: Evaluate, mode: Floats, rough: Floats) -> Floats:
     """Take differences of the gradient. No direction is left flatter than half the prior."""
-    hessian = derivatives(lambda at: objective(at)[1], mode, 1e-4 / np.sqrt(np.diag(rough)))
+    steps = _CURVATURE_STEP / np.sqrt(np.diag(rough))
+    hessian = derivatives(lambda at: objective(at)[1], mode, steps, central=True)
     values, vectors = np.linalg.eigh(-(hessian + hessian.T) / 2)
     return np.asarray(vectors * np.maximum(values, 0.5) @ vectors.T)
 

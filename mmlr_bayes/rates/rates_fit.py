@@ -245,6 +245,11 @@ class RatesFit(Displayed):
         return doubts + list(map(str, returns))
 
     @property
+    def _table_length(self) -> int:
+        """The number of rows that the estimate was given, whether or not they informed it."""
+        return len(self._spans) + sum(self._left_out)
+
+    @property
     def _fresh_start(self) -> bool:
         return bool(self._spans.runs and self._spans.runs.fresh is not None)
 
@@ -302,9 +307,12 @@ class RatesFit(Displayed):
         pairs = [(self._states[i], self._states[j]) for i, j in np.argwhere(self._shown)]
         return pd.MultiIndex.from_tuples(pairs, names=["from", "to"])
 
-    def _error_for(self, spans: Spans, group: Ints | None) -> RateError:
-        """Describe the rates' error to a model of these rows, in these groups."""
-        law, own = self._solved.law, not self._paths and self._is_from(spans)
+    def _error_for(self, spans: Spans, group: Ints | None, recorded: Spans) -> RateError:
+        """Describe the rates' error to a model of these rows, in these groups.
+
+        `recorded` has the same rows, without the states that their neighbours supplied.
+        """
+        law, own = self._solved.law, not self._paths and self._is_from(recorded)
         if own and group is not None and not self._groups and len(law.cells):
             sloped = self._varying.sloped if self._varying else np.empty((0, len(law.cells)), bool)
             problem = Problem(self._spans, self._allowed, sloped, paths=False)

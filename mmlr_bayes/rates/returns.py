@@ -5,7 +5,7 @@ from typing import Any
 
 from mmlr_bayes._types import State
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.errors import name_rows
+from mmlr_bayes.errors import name_rows, typed_out
 from mmlr_bayes.findings import Finding, warning
 
 
@@ -34,8 +34,8 @@ def doubtful_returns(spans: Spans, states: Sequence[State], index: Any = None) -
         )
         advice = (
             "Give the end of each such row the label 'still', and pass "
-            f"⟦censored={{'still': [{state!r}]}}⟧. If they all are new entries, that option alone "
-            "says so."
+            f"⟦censored={{'still': [{typed_out(state)!r}]}}⟧. If they all are new entries, that "
+            "option alone says so."
         )
         headline = "The rates and the effects may be far off, as visits may be taken for entries."
         yield warning("entries", headline, evidence, advice)

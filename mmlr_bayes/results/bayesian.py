@@ -25,6 +25,7 @@ from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.gls import paper_solution, paper_variance
 from mmlr_bayes.prior import Prior
 from mmlr_bayes.results import arviz, export, trees
+from mmlr_bayes.results.dealing import deal
 from mmlr_bayes.results.fit import Fit
 from mmlr_bayes.results.prediction import summarise
 from mmlr_bayes.results.row_draws import Extent, RowDraws, log_densities
@@ -282,17 +283,25 @@ class BayesFit(Fit):
         return {"estimator": self.label, "sampler": info.get("method", "nuts"), **info}
 
     @property
-    def _places(self) -> Ints:
-        """The flat draws that ArviZ is given, by (chain, draw).
+    def _own_shape(self) -> export.Shape:
+        chains, draws = self._fixed_rate_draws.shape[:2]
+        return export.SHAPE if self._draws.approximate else (chains, draws)
 
-        A Laplace fit's are repeated side by side, where ArviZ's ESS sees that they add nothing.
-        """
-        shape = self._fixed_rate_draws.shape[:2]
-        wanted = export.SHAPE if self._draws.approximate else shape
-        return (np.arange(np.prod(wanted)) * np.prod(shape) // np.prod(wanted)).reshape(wanted)
+    def _places(self, shape: export.Shape) -> Ints:
+        """Return the flat draws that ArviZ is given, by (chain, draw)."""
+        theta, wanted = trees.flat(self._fixed_rate_draws), shape[0] * shape[1]
+        places = np.arange(wanted) * len(theta) // wanted
+        if self._draws.approximate:
+            copy_of = np.append(0, np.diff(theta[places], axis=0).any(axis=1).cumsum())
+            pairs = self._paired.flat.take(places)
+            values = pairs.theta if pairs.rates is None else np.hstack([pairs.theta, pairs.rates])
+            places = places[deal(values, copy_of, shape[0])]
+        return places.reshape(shape)
 
-    def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
-        pairs = self._paired.flat.take(self._places)
+    def _chains_of_draws(
+        self, shape: export.Shape, rng: np.random.Generator
+    ) -> tuple[Pairs, Pairs]:
+        pairs = self._paired.flat.take(self._places(shape))
         return pairs, pairs
 
     def _predictions_in_hand(self) -> Floats | None:
@@ -300,12 +309,14 @@ class BayesFit(Fit):
         alike = by_row.extent.complete and not (self._draws.approximate or self._levels.count)
         return by_row["predictive"] if alike else None
 
-    def _own_groups(self, stride: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
-        places, coords, rows = self._places, self._design.coords, self._design.rows
+    def _own_groups(
+        self, shape: export.Shape, stride: int, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
+        places, coords, rows = self._places(shape), self._design.coords, self._design.rows
         stats = {name: values.ravel()[places] for name, values in self._draws.statistics(1).items()}
         groups = export.prior_groups(self._priors, rows, coords, export.PRIOR_DRAWS, rng)
         groups["sample_stats"] = trees.dataset(stats, coords)
-        if (e_bfmi := self._draws.e_bfmi) is not None:
+        if (e_bfmi := self._draws.e_bfmi) is not None and len(e_bfmi) == shape[0]:
             groups["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
         theta, kept = trees.flat(self._fixed_rate_draws), places[:, ::stride]
         if not self._likelihood.by_row or (stride > 1 and kept.size < _LEAST_FOR_LOO):

@@ -17,7 +17,7 @@ from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.bayesian import BayesFit
-from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.fit import NO_ORIGIN, Fit
 from mmlr_bayes.results.holding_out import validate
 from mmlr_bayes.results.validation import Validation
 
@@ -148,11 +148,12 @@ class Comparison(Displayed):
         if not all(np.array_equal(responses[0], y) for y in responses):
             raise InputError("LOO compares fits of the same responses, and these differ.")
         _warn_of_masses(fits)
+        _warn_of_what_is_left_out(fits)
         results = [fit.loo() for fit in fits.values()]
         pointwise = np.array([result.elpd_i.to_numpy() for result in results])
         gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
-        groupings = (fit._design.rows.group for fit in fits.values())
-        group = next((found for found in groupings if found is not None), None)
+        groupings = [fit._design.rows.group for fit in fits.values()]
+        group = min((found for found in groupings if found is not None), key=np.max, default=None)
         columns = {
             "elpd": pointwise.sum(axis=1),
             "se": [total_error(values, group) for values in pointwise],
@@ -198,8 +199,11 @@ class Comparison(Displayed):
             fits = dict(zip(_told_apart(list(fits.values())), fits.values(), strict=True))
         if taken := {"overall pace", "own pace"} & set(fits):
             raise InputError(f"{listing(taken)} is the name of a baseline. Give the fit another.")
-        origins = {name: fit._required_origin for name, fit in fits.items()}
-        return validate(origins, (by, horizon, folds), prob, seed, executor, progressbar, True)
+        origins = {name: fit._origin for name, fit in fits.items() if fit._origin}
+        origins = origins or {name: fit._required_origin for name, fit in fits.items()}
+        lost = [f"[{name}] is left out. {NO_ORIGIN}" for name in fits if name not in origins]
+        options = by, horizon, folds
+        return validate(origins, options, prob, seed, executor, progressbar, True, lost)
 
     def _tables(self) -> tuple[str, list[Part]]:
         cells = {
@@ -249,7 +253,7 @@ def _told_apart(fits: list[Fit]) -> list[str]:
     """Name each fit by the estimator, the formula and the options in which the others differ."""
     words = []
     for fit, label in zip(fits, _labels(fits), strict=True):
-        traits = fit._required_origin.traits
+        traits = fit._origin.traits if fit._origin else {"formula": fit._design.response.formula}
         # The label has the family, where that matters, and says if the paths were measured.
         own = {k: v for k, v in traits.items() if k not in {"formula", "family", "sojourns"}}
         words.append([label, traits["formula"], *(f"{k}={v!r}" for k, v in own.items())])
@@ -267,6 +271,22 @@ def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
             f"probability and {least} gives it a density. A density changes with the unit of the "
             "response, so another unit could reverse the ranking. Compare them on held-out "
             "rows instead, with validate()."
+        )
+
+
+def _warn_of_what_is_left_out(fits: dict[str, BayesFit]) -> None:
+    """A row is easier to predict from the rest of its group than without it."""
+    ways: dict[bytes, str] = {}
+    for name, fit in fits.items():
+        group, what = fit._design.rows.group, f"each {listing(fit._design.columns.groups)}"
+        if group is None or fit._likelihood.by_row:
+            group, what = np.arange(len(fit._design.rows)), "single rows"
+        ways.setdefault(pd.factorize(group)[0].tobytes(), f"{name} leaves out {what}")
+    if len(ways) > 1:
+        warn(
+            f"LOO cannot rank these fits, because {', but '.join(ways.values())}. That favours the "
+            "one which leaves out less. Give the models the same groups and the robust likelihood, "
+            "or compare them on held-out rows with validate()."
         )
 
 

@@ -27,5 +27,12 @@ class _Deferred(BackendArray):
 
 def deferred(make: Callable[[], Floats], shape: tuple[int, ...]) -> Any:
     """Return data for an xarray variable. `make` is called for each read, so it should cache."""
+    # A read would fail too late for the caller to do without, so one is tried on a dummy here.
+    _wrapped(lambda: np.zeros(1), (1,)).get_duck_array()
+    _ = indexing.NumpyIndexingAdapter
+    return _wrapped(make, shape)
+
+
+def _wrapped(make: Callable[[], Floats], shape: tuple[int, ...]) -> Any:
     lazy: Any = indexing.LazilyIndexedArray(_Deferred(make, shape))
     return indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
+from mmlr_bayes._arguments import check_count, check_draws
 from mmlr_bayes._types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.errors import warn
 from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 from mmlr_bayes.results import trees
@@ -21,11 +23,31 @@ from mmlr_bayes.results.row_draws import MEMORY_MB
 if TYPE_CHECKING:
     import xarray as xr
 
+Shape: TypeAlias = tuple[int, int]
+
 SHAPE = (4, 1000)
 """The chains and draws of a default posterior. ArviZ drops from a plot any fit of another shape."""
 
 PRIOR_DRAWS = 500
 """PyMC's default."""
+
+# ArviZ 1's plots and summary add axes of these names, and fail if a variable has one already.
+_ARVIZ_AXES = "group model label variable column row summary ci_bound kde_dim hist_dim plot_axis"
+
+
+def choose_shape(own: Shape, chains: int | None, draws: int | None) -> Shape:
+    """Read the options of `to_arviz`, for a fit whose draws have the shape `own`."""
+    if chains is None and draws is None and own != SHAPE:
+        warn(
+            f"This posterior has {own[0]} chains of {own[1]:,} draws, and other fits have "
+            f"{SHAPE[0]} of {SHAPE[1]:,}. ArviZ may leave it out of a plot beside them. To give "
+            f"them all one shape, call to_arviz(chains={own[0]}, draws={own[1]}) on each."
+        )
+    shape = own[0] if chains is None else chains, own[1] if draws is None else draws
+    check_count("chains", shape[0])
+    check_count("draws", shape[1])
+    check_draws(shape[0] * shape[1])
+    return shape
 
 
 def row_stride(rows: Rows, draws: int) -> int:
@@ -66,7 +88,11 @@ def with_levels(
 
 def for_arviz(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
     """Join groups into a DataTree or, for ArviZ 0.23, into an InferenceData."""
-    tree = trees.make_tree(groups, attrs)
     if (arviz := classic_arviz()) is None:
-        return tree
+        return trees.make_tree({name: _renamed(group) for name, group in groups.items()}, attrs)
+    tree = trees.make_tree(groups, attrs)
     return arviz.InferenceData(attrs=tree.attrs, **{k: tree[k].to_dataset() for k in groups})
+
+
+def _renamed(group: xr.Dataset) -> xr.Dataset:
+    return group.rename({axis: f"{axis}_id" for axis in group.dims if axis in _ARVIZ_AXES.split()})

@@ -63,6 +63,11 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+NO_ORIGIN = (
+    "This fit cannot be validated, because its file lacks the options that the model was made "
+    "with. Older versions did not save them. Fit the model again."
+)
+
 
 class Fit(Displayed):
     """A fitted model. `GLSFit`, `MLEFit` and `BayesFit` share these members.
@@ -617,7 +622,7 @@ class Fit(Displayed):
             estimate = estimate.with_levels(mean_levels(self._central, self._levels, units)[None])
             drawn = drawn.with_levels(self._levels.draw(pairs, units, rng, cohort.crowds))
         posterior = self._case.draws is not None
-        source = Source(self.label, posterior, estimate, drawn, lambda: self._doubts)
+        source = Source(self.label, posterior, estimate, drawn, partial(getattr, self, "_doubts"))
         return Forecast(source, cohort, list(settings), horizon, progressbar)
 
     def _chains(self, pairs: Pairs, rng: np.random.Generator) -> ChainDraws:
@@ -685,10 +690,7 @@ class Fit(Displayed):
     @property
     def _required_origin(self) -> Refittable:
         if self._origin is None:
-            raise InputError(
-                "This fit cannot be validated, because its file lacks the options that the model "
-                "was made with. Older versions did not save them. Fit the model again."
-            )
+            raise InputError(NO_ORIGIN)
         return self._origin
 
     @cached_property
@@ -807,7 +809,14 @@ class Fit(Displayed):
             figure.suptitle("Each row helped to estimate its unit's level, which narrows these")
         return figure
 
-    def to_arviz(self, sojourns: bool = False, *, seed: Seed = None) -> Any:
+    def to_arviz(
+        self,
+        sojourns: bool = False,
+        *,
+        seed: Seed = None,
+        draws: int | None = None,
+        chains: int | None = None,
+    ) -> Any:
         """Return the draws in the form that the installed ``import arviz as az`` takes.
 
         A posterior from Markov chains keeps their shape, and every other fit has the default one
@@ -819,6 +828,10 @@ class Fit(Displayed):
             Add each row's time in each state, given its response. If they must be thinned, they
             are in a group ``sojourns``, and otherwise in ``posterior``.
         seed : int or numpy.random.Generator, optional
+        draws, chains : int, optional
+            The draws in each chain, and the chains. ArviZ plots fits side by side only if they have
+            one shape, so a posterior of an unusual shape gives a warning unless these are given.
+            Its draws are then thinned or repeated, which adds no information.
 
         Returns
         -------
@@ -827,7 +840,8 @@ class Fit(Displayed):
             draws come from its sampling distribution. A Bayesian one also has ``prior``,
             ``prior_predictive`` and ``sample_stats``, with ``log_likelihood`` and ``log_prior``
             wherever ArviZ would read them rightly. Any levels are the variable ``level``, along an
-            axis with their column's name. The predictions then use levels that the rows informed.
+            axis with their column's name, or with ``_id`` after it if ArviZ needs that name. The
+            predictions then use levels that the rows informed.
 
         Examples
         --------
@@ -838,7 +852,8 @@ class Fit(Displayed):
         'beta[Intercept, 0]'
         """
         rng, rows, coords = self._rng(seed, stream=6), self._design.rows, self._design.coords
-        reported, simulating = self._chains_of_draws(rng)
+        shape = export.choose_shape(self._own_shape, chains, draws)
+        reported, simulating = self._chains_of_draws(shape, rng)
         stride, alike = export.row_stride(rows, reported.theta[..., 0].size), simulating is reported
         reported, groups = export.with_levels(self._design, self._levels, reported, rng)
         simulating = reported if alike else simulating
@@ -855,20 +870,28 @@ class Fit(Displayed):
                 posterior = trees.with_sojourns(posterior, drawn, rows)
             else:
                 groups["sojourns"] = trees.dataset({"sojourn": drawn}, coords, step)
-        y = self._predictions_in_hand() if seed is None else None
+        y = self._predictions_in_hand() if seed is None and shape == self._own_shape else None
         y = predictive_draws(*every(stride), rng) if y is None else y[:, ::stride].copy()
         groups["posterior_predictive"] = trees.dataset({"y": y}, coords, stride)
         groups = {"posterior": trees.dataset(posterior, coords), **groups}
-        return export.for_arviz(groups | self._own_groups(stride, rng), self._attrs)
+        return export.for_arviz(groups | self._own_groups(shape, stride, rng), self._attrs)
 
-    def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
+    @property
+    def _own_shape(self) -> export.Shape:
+        return export.SHAPE
+
+    def _chains_of_draws(
+        self, shape: export.Shape, rng: np.random.Generator
+    ) -> tuple[Pairs, Pairs]:
         """Return, by (chain, draw), draws of the reported parameters and those to simulate from."""
         raise NotImplementedError
 
     def _predictions_in_hand(self) -> Floats | None:
         return None
 
-    def _own_groups(self, stride: int, rng: np.random.Generator) -> dict[str, xr.Dataset]:
+    def _own_groups(
+        self, shape: export.Shape, stride: int, rng: np.random.Generator
+    ) -> dict[str, xr.Dataset]:
         return {}
 
     @property

@@ -20,7 +20,7 @@ from mmlr_bayes.estimators.estimate import Estimate, sample_estimate
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.rate_error import shifts
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.export import SHAPE, with_levels
+from mmlr_bayes.results.export import SHAPE, Shape, with_levels
 from mmlr_bayes.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -150,9 +150,10 @@ class FrequentistFit(Fit):
     def _attrs(self) -> dict[str, Any]:
         return {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
 
-    def _chains_of_draws(self, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
-        places = np.arange(_DRAWS).reshape(SHAPE)
-        return self._sample(_DRAWS, rng).take(places), self._paired_draws.flat.take(places)
+    def _chains_of_draws(self, shape: Shape, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
+        places = np.arange(shape[0] * shape[1]).reshape(shape)
+        reported = self._sample(places.size, rng).take(places)
+        return reported, self._paired_draws.flat.take(places % _DRAWS)
 
     def _sample(self, count: int, rng: np.random.Generator) -> Pairs:
         check_draws(count)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -22,7 +22,7 @@ from mmlr_bayes.errors import InputError, collect_warnings, explain, warn
 from mmlr_bayes.forecasting.options import read_horizon
 from mmlr_bayes.held_out.predicting import Refit, predict_stretches, predictable
 from mmlr_bayes.held_out.scores import blocks_of, naive_scores
-from mmlr_bayes.held_out.split import NEVER, Split, split_rows
+from mmlr_bayes.held_out.split import NEVER, Panel, Split, split_rows
 from mmlr_bayes.results.validation import Scored, Validation
 
 
@@ -97,15 +97,13 @@ class _Job:
 
 
 def choose_split(designs: list[Design], by: str, horizon: Any, folds: int, seed: int) -> Split:
-    """Split by the design that knows most of the rows' groups and order."""
-    design = max(
-        designs, key=lambda d: (d.rows.group is not None, d.unit is not None, bool(d.links))
-    )
-    if horizon is not None and not (horizon := read_horizon(horizon, design.columns.time_unit)):
+    """Split by all that the designs know of the rows' groups, order and ends."""
+    time_unit = max((design.columns.time_unit for design in designs), key=bool)
+    if horizon is not None and not (horizon := read_horizon(horizon, time_unit)):
         raise InputError("⟦horizon⟧ must be above 0. To score single rows, leave it out.")
     for each in designs:
         check_horizon(horizon or 0, each.rows.spans.scheme.period)
-    return split_rows(design, by, horizon, folds, np.random.default_rng(seed))
+    return split_rows(Panel.of(designs), by, horizon, folds, np.random.default_rng(seed))
 
 
 def validate(
@@ -116,8 +114,12 @@ def validate(
     executor: Executor | None,
     progressbar: bool,
     compared: bool = False,
+    unscored: Sequence[str] = (),
 ) -> Validation:
-    """Do the work of `Fit.validate`, whose first three arguments are the `options`."""
+    """Do the work of `Fit.validate`, whose first three arguments are the `options`.
+
+    `unscored` has a note on each further fit that is known not to be made again.
+    """
     tails(prob)
     designs, seed = [origin.design for origin in origins.values()], resolve_seed(seed)
     y = designs[0].rows.y
@@ -137,12 +139,20 @@ def validate(
         for key, future in completed(jobs, executor):
             done[key] = future.result()
             tick()
-    notes = [
+    scores = {name: pd.concat([done[name, k].scores for k in folds]) for name in origins}
+    ends = {name: pd.concat([done[name, k].ends for k in folds]) for name in origins}
+    notes = list(unscored)
+    if compared and not all(table.empty for table in scores.values()):
+        for name in [name for name in origins if scores[name].empty]:
+            notes.append(f"[{name}] {done[name, folds[0]].problem}")
+            del scores[name]
+        origins = {name: origins[name] for name in scores}
+    notes += [
         f"Fold {k + 1}{f' of [{name}]' if compared else ''} {done[name, k].problem}"
-        for name, k in jobs
+        for name in origins
+        for k in folds
         if done[name, k].problem
     ]
-    scores, ends = ({n: pd.concat([done[n, k][i] for k in folds]) for n in origins} for i in (0, 1))
     # Every line is scored on the same stretches.
     kept = np.array(sorted(set.intersection(*(set(table.index) for table in scores.values()))))
     if not len(kept):
@@ -157,7 +167,7 @@ def validate(
         {n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in origins},
         blocks_of(split, first),
         f"{split.what}, in stretches" if split.horizon else split.what,
-        [*notes, *dict.fromkeys(r for d in designs for r in _remarks(d, split))],
+        [*notes, *dict.fromkeys(r for o in origins.values() for r in _remarks(o.design, split))],
     )
     return Validation(scored, designs[0].response.names[0], prob, compared)
 
@@ -174,6 +184,7 @@ def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[
 
 
 def _describe(origins: list[Refittable], split: Split, kept: Ints) -> pd.DataFrame:
+    origins = sorted(origins, key=lambda o: (o.design.unit is None, str(o.traits)))
     design, whole = origins[0].design, split.stretches
     first, spans = whole.first[kept], design.rows.spans
     units = next((found for o in origins if (found := o.unit_labels) is not None), None)

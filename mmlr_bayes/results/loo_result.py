@@ -39,6 +39,9 @@ if _classic is not None:
         def __reduce_ex__(self, protocol: Any) -> Any:
             return comparable, (self._plain(),)
 
+        def __bool__(self) -> bool:
+            return True
+
         def _plain(self) -> Any:
             kind = Unweighted if self.pareto_k.isnull().all() else _Base
             return kind(**{name: getattr(self, name) for name in self._given})

@@ -85,11 +85,14 @@ class RowDraws:
 
     def deferred(self, kind: str) -> Any:
         """Return one kind as data for xarray, to be made when it is read."""
-        from mmlr_bayes.results.deferred import deferred  # xarray is slow to import.
-
         rows = self._likelihood.rows
         by_state = (rows.spans.n_states,) if kind == "sojourn" else ()
-        return deferred(lambda: self[kind], (*self._theta.shape[:2], len(rows), *by_state))
+        try:
+            from mmlr_bayes.results.deferred import deferred  # xarray is slow to import.
+
+            return deferred(lambda: self[kind], (*self._theta.shape[:2], len(rows), *by_state))
+        except (ImportError, AttributeError, TypeError):  # It rests on xarray's private classes.
+            return self[kind].copy()
 
     def require_paths(self) -> None:
         """Refuse now if the sojourns could not be drawn later."""

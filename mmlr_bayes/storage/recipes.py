@@ -9,7 +9,8 @@ from mmlr_bayes.design.design import Design
 from mmlr_bayes.formulas.safety import check_allowed
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.options import Observation, Regression
-from mmlr_bayes.recipe import Recipe
+from mmlr_bayes.rates.own import OwnRates
+from mmlr_bayes.recipe import Recipe, described
 from mmlr_bayes.storage.codec import decode_column, encode, encode_column
 from mmlr_bayes.tables.columns import FROM_FILE, TIME, UNITS
 from mmlr_bayes.tables.plain import plain_column
@@ -44,12 +45,14 @@ def pack_recipe(recipe: Recipe, design: Design) -> tuple[dict[str, Any], dict[st
         if not (len(frame) == len(design.data) and name in design.data):
             about, arrays[f"recipe_{number}"] = encode_column(values)
         columns.append((name, about))
+    own = recipe.rates if isinstance(recipe.rates, OwnRates) else None
+    has_rates = own is None or own.asked_for
     settings = {
         "seen": pack_options(recipe.seen),
         "regression": pack_options(recipe.regression),
-        "phases": recipe.phases,
-        "has_rates": recipe.environment is not None,
-        "own": recipe.own,
+        "phases": None if has_rates or own is None else own.model.phases,
+        "has_rates": has_rates,
+        "own": own is not None,
         "columns": columns,
         "attrs": {key: frame.attrs[key] for key in (FROM_FILE, UNITS, TIME) if key in frame.attrs},
     }
@@ -71,4 +74,4 @@ def unpack_recipe(settings: dict[str, Any], arrays: dict[str, Any], design: Desi
     check_formulas([(formula, "lhs"), (formula, "rhs"), (regression.noise, "noise")], frame)
     rates = (design.rates_fit or design.env) if settings["has_rates"] else None
     seen = Observation(**settings["seen"])
-    return Recipe(frame, rates, seen, regression, settings["phases"], settings["own"])
+    return Recipe(frame, described(rates, settings["phases"], settings["own"]), seen, regression)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mmlr_bayes._numerics import one_of_each
 from mmlr_bayes._types import Floats, Ints
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.tables.money import split_amount
@@ -54,8 +55,8 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def snapshot(data: Any) -> pd.DataFrame:
-    """Accept a table, and keep it safe from later edits. From pandas 3 on, that copies nothing."""
-    return as_frame(data).copy(deep=pd.__version__.startswith("2."))
+    """Accept a table, and keep it safe from later edits, even of the arrays behind it."""
+    return as_frame(data).copy(deep=True)
 
 
 def respellings(frame: pd.DataFrame, name: Hashable, names: Iterable[Any]) -> list[Any]:
@@ -89,6 +90,8 @@ def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> 
         return column(frame, alike[0], role).rename(name)
     if name not in frame.columns and name is not None and frame.index.names.count(name) == 1:
         return plain_column(frame.index.get_level_values(name).to_series(frame.index, name))
+    if name not in frame.columns and (parts := _joined_parts(frame, name)):
+        return _joined([column(frame, part, role) for part in parts]).rename(name)
     if name not in frame.columns:
         spelled = {str(label).casefold(): label for label in frame.columns}
         close = difflib.get_close_matches(str(name).casefold(), spelled, n=1, cutoff=0.7)
@@ -101,6 +104,30 @@ def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> 
     if isinstance(values, pd.DataFrame):
         raise InputError(f"The data have several columns called {name!r}. Rename or drop one.")
     return plain_column(values)
+
+
+def _joined_parts(frame: pd.DataFrame, name: Hashable) -> list[str]:
+    """Split a name such as "region:no", if the table has each of those columns."""
+    parts = name.split(":") if isinstance(name, str) and ":" in name else []
+    return parts if all(has_column(frame, part) for part in parts) else []
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """Label each combination as R does, as in "north:3". It is missing where any part is."""
+    codes = group_codes(table := gather(parts[0].to_frame(), parts), table.columns)
+    distinct = table.iloc[one_of_each(codes)].itertuples(index=False)
+    # Without the backslash, "a:b" with "c" would be "a" with "b:c".
+    labels = [":".join(id_text(cell).replace(":", "\\:") for cell in row) for row in distinct]
+    joined = np.array(labels, dtype=object)[codes]
+    joined[table.isna().any(axis=1).to_numpy()] = None
+    return plain_column(pd.Series(joined, parts[0].index, dtype=object))
+
+
+def id_text(label: Any) -> str:
+    """Write an id in a way that a trip through a file does not change."""
+    if isinstance(label, float) and label.is_integer():
+        return str(int(label))
+    return re.sub(r"^(\d{4}-\d\d-\d\d)[ T]", r"\1 ", str(label)).removesuffix(" 00:00:00")
 
 
 def is_numeral(frame: pd.DataFrame, name: Hashable) -> bool:
@@ -177,6 +204,8 @@ def has_column(frame: pd.DataFrame, name: Hashable | None) -> bool:
     if name is None:
         return False
     if name in frame or name in frame.index.names or respellings(frame, name, frame.columns):
+        return True
+    if _joined_parts(frame, name):
         return True
     if alike := [other for other in frame.columns if fold(other) == fold(name)]:
         raise InputError(

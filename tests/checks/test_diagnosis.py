@@ -5,6 +5,7 @@ import re
 import shlex
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import mmlr_bayes as mb
@@ -148,3 +149,14 @@ def test_a_saved_fit_keeps_its_remedies(tmp_path):
     )
     assert loaded == ours
     assert any(parts.remedy for parts in loaded)
+
+
+@pytest.mark.parametrize(
+    "labels", [pd.interval_range(0, 2), pd.date_range("2024-01-01", periods=2)]
+)
+def test_the_printed_step_runs_whatever_the_states_labels_are(labels):
+    env = mb.Environment(WEATHER.rates.to_numpy(), list(labels))
+    rows = mb.simulate(env, [[1, 6]], 1, n=2000, lumps={labels[1]: 40}, seed=1)
+    model = mb.Model("y ~ 1", rows, env)
+    code = re.search(r"model\.update\(lumps.*", str(quietly(model.fit_gls).diagnose()))[0]
+    assert len(quietly(eval(code, {"model": model}).fit_gls).lumps()) == 1

@@ -14,6 +14,7 @@ from tests.support.helpers import (
     ENV,
     FORMULA,
     WEATHER,
+    awkward_paper_rows,
     gls,
     laplace,
     paper_model,
@@ -84,7 +85,7 @@ def test_the_agreement_figures_agree():
 
 @statistical
 def test_checks_survive_importance_weights_that_collapse(tmp_path):
-    data = mb.datasets.simulate_paper(20, 5)
+    data = awkward_paper_rows()
     fit = laplace(mb.Model(FORMULA, data, ENV), draws=1000)
     assert {"sampler", "influence"} <= {f.check for f in fit.diagnose() if f.status == "warning"}
     assert "could not be run" not in " ".join(map(str, fit.diagnose()))

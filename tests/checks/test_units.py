@@ -8,6 +8,7 @@ from mmlr_bayes.errors import collect_warnings
 from tests.support.findings import BETA, ROWS
 from tests.support.helpers import TABLE, WEATHER, gls, laplace, quietly
 from tests.support.marks import statistical
+from tests.support.stays import patients
 
 
 @statistical
@@ -66,3 +67,10 @@ def test_the_work_after_that_warning_is_bounded():
         quietly(model.fit, marginalize=False)
     with pytest.warns(mb.MMLRWarning, match="far too long"), pytest.raises(mb.InputError):
         gls("y ~ x1").predict(seconds)
+
+
+def test_rows_that_stop_at_a_death_are_not_taken_for_another_unit():
+    rows = patients(1, 1200, lumps=(0, 50), noise="normal")
+    diagnosis = quietly(quietly(mb.Model, "y ~ 1", rows).fit_gls).diagnose()
+    assert "units" not in diagnosis.table["check"].to_list()
+    assert "model.update(exact_entry=['dead'])" in str(diagnosis)

@@ -212,7 +212,8 @@ def test_a_later_value_overrides_with_a_warning(capsys):
 def test_repeated_formulas_and_priors(repeated, single):
     def rates(flags):
         options = parsed(f"fit d --formula f --priors weak --allowed 0:1,1:2,2:0 {flags}")
-        return quietly(read_rates, options, pd.read_csv("data.csv"), None).summary()
+        model = vars(read_rates(options)[1])
+        return quietly(mb.estimate_rates, pd.read_csv("data.csv"), **model).summary()
 
     assert rates(repeated).equals(rates(single))
 

@@ -75,7 +75,12 @@ def test_with_other_options_and_saved(options, tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = mb.load(tmp_path / "fit.nc")
     assert_allclose(again.predict(rows[:20]), fit.predict(rows[:20]))
-    assert_intervals_hold(again.validate("time", 9, progressbar=False).rows, "unit")
+    held = again.validate("time", 9, progressbar=False)
+    if "phases" in options:
+        # Rows this long say little of the phases, whose uncertainty brings the coverage to 95%.
+        assert 0.87 < held.table.loc["model", "coverage"] < 0.985
+    else:
+        assert_intervals_hold(held.rows, "unit")
 
 
 MODEL = mb.Model("y ~ 1", accounts(1, 1, 20), ACCOUNTS, period=1)
@@ -105,3 +110,28 @@ MODEL = mb.Model("y ~ 1", accounts(1, 1, 20), ACCOUNTS, period=1)
 def test_bad_input(call, message):
     with pytest.raises(mb.InputError, match=message):
         call()
+
+
+def yearly_counts():
+    rows = accounts(1, 1, 40, 8)
+    counts = np.random.default_rng(1).poisson(3, len(rows))
+    return rows.assign(y=counts * (rows["start"] == "high"))
+
+
+@pytest.mark.parametrize("formula", ["y ~ 1", "y ~ 1 + (1 | id)"])
+def test_rows_of_one_period_in_an_inactive_state_change_nothing(formula):
+    rows, options = yearly_counts(), {"period": 1, "inactive": ["low"], "family": "poisson"}
+    whole, active = (
+        laplace(mb.Model(formula, part, ACCOUNTS, **options), likelihood="robust", draws=100)
+        for part in (rows, rows[rows["start"] == "high"])
+    )
+    ours, theirs = (fit._likelihood.weighted for fit in (whole, active))
+    assert_allclose(ours.linear.coefficients, theirs.linear.coefficients, atol=0.01)
+    assert not whole.predict()[rows["start"] == "low"].any(axis=None)
+    assert np.isfinite(whole.loo().elpd)
+    assert "not be run" not in whole.diagnose().details()
+
+
+def test_a_count_in_such_a_row_is_refused():
+    with pytest.raises(mb.InputError, match=r"not zero at rows.*inactive"):
+        mb.Model("y ~ 1", yearly_counts().assign(y=1), period=1, inactive=["low"], family="poisson")

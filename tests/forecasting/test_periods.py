@@ -2,10 +2,12 @@ import numpy as np
 import pytest
 from scipy import linalg
 
+import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import generator_of
 from tests.support.assertions import assert_mean
+from tests.support.helpers import quietly
 from tests.support.marks import statistical
-from tests.support.panels import discrete_paths
+from tests.support.panels import ACCOUNTS, accounts, discrete_paths
 from tests.support.periods import MARKS, MORTAL, patients
 
 
@@ -49,3 +51,12 @@ def test_predictions_and_held_out_paths_agree_with_the_forecast():
     expected = fit.predict(rows.drop(columns="end"))["mean"]
     assert held.rows["mean"].mean() == pytest.approx(expected.mean(), rel=0.03)
     assert held.table.loc["model", "coverage"] == pytest.approx(0.9, abs=0.04)
+
+
+@pytest.mark.parametrize("horizon", [1e15, 1e19])
+def test_a_horizon_of_too_many_periods_is_refused(horizon):
+    fit = quietly(mb.Model("y ~ 1", accounts(1, 1, 20), ACCOUNTS, period=1).fit_gls)
+    with pytest.raises(mb.InputError, match="at most 1,000,000 periods"):
+        fit.forecast(None, horizon)
+    longest = fit.forecast(None, 1e6, draws=2).total()["estimate"].item()
+    assert longest / 1e6 == pytest.approx(fit.beta.loc["Intercept"] @ [2 / 3, 1 / 3], rel=1e-5)

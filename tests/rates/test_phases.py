@@ -169,3 +169,12 @@ def test_groups_leave_no_shape_less_certain_than_its_prior_does():
     alone, grouped = spreads
     # The t law of 50 groups adds 2%, and the Monte Carlo error is under 1%.
     assert (grouped < 1.06 * np.maximum(alone, 1.5)).all()
+
+
+def test_rounding_in_the_durations_does_not_move_the_errors():
+    rows = series(1, 20, 20, lognormal(1.2))
+    first, second = (
+        quietly(mb.estimate_rates, rows.assign(duration=length), phases=2, **LINKS).summary()
+        for length in (rows["duration"], np.nextafter(rows["duration"], 9))
+    )
+    assert_allclose(first.iloc[:, :4], second.iloc[:, :4], rtol=5e-4)

@@ -16,7 +16,17 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.results import export, row_draws
-from tests.support.helpers import ENV, TABLE, WEATHER, laplace, quietly
+from tests.support.helpers import (
+    ENV,
+    TABLE,
+    WEATHER,
+    awkward_paper_rows,
+    gls,
+    laplace,
+    quietly,
+    short_fit,
+    small_model,
+)
 from tests.support.marks import nuts, statistical
 
 mpl.use("Agg")
@@ -92,7 +102,7 @@ def test_a_posterior_from_chains(post600):
 
 @statistical
 def test_a_poor_laplace_fit_looks_poor():
-    fit = laplace(mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(20, 5), ENV), draws=1000)
+    fit = laplace(mb.Model("y ~ x1 + x2", awkward_paper_rows(), ENV), draws=1000)
     theirs = az.summary(fit.to_arviz(), var_names=["beta", "sigma"], round_to="none")
     assert theirs["ess_bulk"].median() < 3 * fit.summary()["ess"].median() + 10
 
@@ -239,3 +249,39 @@ def test_a_posterior_whose_paths_are_too_long_still_has_its_parameters(monkeypat
     monkeypatch.setattr("mmlr_bayes.chain.paths.MAX_PATH_EVENTS", 0.1)
     with pytest.warns(mb.MMLRWarning, match="no sojourn draws. The largest exit rate"):
         assert list(post.idata.load()["posterior"]) == ["beta", "sigma"]
+
+
+@nuts
+def test_a_posterior_of_another_shape_gives_a_warning_or_takes_the_one_that_is_asked_for():
+    post = short_fit(small_model(), draws=50)
+    with pytest.warns(mb.MMLRWarning, match=r"to_arviz\(chains=2, draws=50\)"):
+        assert post.to_arviz()["posterior"]["sigma"].shape == (2, 50)
+    for fit in (post, small_model().fit_gls(), laplace(small_model(), draws=100)):
+        for shape in ((2, 50), (4, 30), (1, 7)):
+            tree = fit.to_arviz(chains=shape[0], draws=shape[1])
+            assert tree["posterior"]["sigma"].shape == shape
+            assert tree["posterior_predictive"]["y"].shape[:2] == shape
+    with pytest.raises(mb.InputError, match="draws"):
+        post.to_arviz(draws=0)
+
+
+@statistical
+def test_a_laplace_fit_has_no_false_r_hat_and_no_flattered_ess():
+    for seed in range(10):
+        post = laplace(small_model(), draws=1000, seed=seed)
+        table = az.summary(post.to_arviz(), round_to="none").astype(float)
+        assert (table["r_hat"] < 1.01).all()
+        # An estimate of the ESS has an error of about a tenth.
+        assert table["ess_bulk"].mean() < 1.3 * len(np.unique(post._fixed_rate_draws[0], axis=0))
+
+
+@pytest.mark.parametrize("name", ["group", "model", "label", "variable", "column"])
+def test_levels_by_a_column_whose_name_arviz_uses(name):
+    rows = TABLE.rename(columns={"g": name})
+    tree = gls(f"y ~ (1 | {name})", rows).to_arviz(draws=20)
+    assert len(az.summary(tree, var_names=["level"])) == 3
+    if az.__version__.startswith("0."):
+        assert name in tree["posterior"].dims
+    else:
+        az.plot_forest({"a": tree, "b": tree}, var_names=["level"])
+        plt.close("all")

@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import arviz_plots as azp
 import arviz_stats as azs
@@ -6,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from xarray.core import indexing
 
 import mmlr_bayes as mb
 from tests.support.helpers import (
@@ -93,3 +95,11 @@ def test_a_robust_fit_has_its_rows_densities_and_no_pareto_k():
     assert scores.pareto_k.isnull().all()
     assert ("elpd_loo" in repr(scores), "Pareto" in repr(scores)) == (True, False)
     assert set(azs.compare({"a": scores, "b": quietly(exact.loo)}).index) == {"a", "b"}
+
+
+@pytest.mark.parametrize("name", ["LazilyIndexedArray", "explicit_indexing_adapter"])
+def test_a_change_in_xarrays_internals_costs_only_the_laziness(name, monkeypatch):
+    expected = laplace(small_model(), draws=100).idata.load()
+    others = {key: value for key, value in vars(indexing).items() if key != name}
+    monkeypatch.setattr("mmlr_bayes.results.deferred.indexing", SimpleNamespace(**others))
+    assert laplace(small_model(), draws=100).idata.identical(expected)

@@ -41,6 +41,11 @@ def new_paper_model(n=None, seed=1, **options):
     return mb.Model(FORMULA, data, ENV, **options)
 
 
+def awkward_paper_rows():
+    """Twenty rows, under any shift of seeds, whose posterior has a mode but is far from normal."""
+    return mb.datasets.simulate_paper(20, np.random.Generator(np.random.PCG64(5)))
+
+
 def simulated(n, seed, *, sigma=1.0, env=ENV, beta=BETA):
     rng = np.random.default_rng(seed)
     return mb.simulate(env, beta, sigma, mb.datasets.paper_design(n, rng), seed=rng)

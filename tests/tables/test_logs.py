@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 
 import mmlr_bayes as mb
+from tests.support.helpers import said
 
 LOG = pd.DataFrame(
     {
@@ -220,3 +223,39 @@ def test_an_infinite_value_that_no_row_uses(row, options):
     log = LOG.assign(x=np.arange(6.0))
     odd = log.assign(x=log["x"].mask(log.index == row, np.inf))
     assert mb.intervals(odd, unit="id", **options).equals(mb.intervals(log, unit="id", **options))
+
+
+def monthly_log(kept):
+    months = pd.date_range("2020-01-01", periods=200, freq="MS")
+    return pd.DataFrame({"time": months, "state": "a", "paid": 1.0})[kept]
+
+
+@pytest.mark.parametrize(
+    "kept", [np.arange(200) % 20 > 0, np.isin(np.arange(200) % 10, [0, 1, 3, 6, 7])]
+)
+def test_gaps_among_calendar_months_are_noticed_however_common(kept):
+    options = {"amount": "paid", "time_unit": "days"}
+    with pytest.warns(mb.MMLRWarning, match="pass max_gap=31 to"):
+        mb.intervals(monthly_log(kept), **options)
+    rows = mb.intervals(monthly_log(kept), max_gap=31, **options)
+    assert len(rows) == np.sum(kept[1:] & kept[:-1])
+
+
+def test_whole_months_and_irregular_visits_have_no_gaps():
+    assert not said(mb.intervals, monthly_log(np.full(200, True)), amount="paid", time_unit="days")[
+        1
+    ]
+    for steps in (np.linspace(1, 4, 200), np.geomspace(0.01, 9, 200), np.arange(200) % 30 + 1):
+        log = {"time": np.cumsum(steps), "state": "a", "paid": 1.0}
+        assert not said(mb.intervals, log, amount="paid")[1]
+
+
+def test_a_gap_may_be_a_length_of_time_and_the_advised_one_keeps_the_usual_steps():
+    times = pd.date_range("2024-01-01", periods=30, freq="5min").delete(9)
+    log, options = pd.DataFrame({"time": times, "state": "a", "paid": 1.0}), {"time_unit": "hours"}
+    advised = re.search(r"max_gap=([\d.]+)", said(mb.intervals, log, amount="paid", **options)[1])
+    for gap in ("5min", pd.Timedelta("5min"), np.timedelta64(5, "m"), float(advised[1])):
+        assert len(mb.intervals(log, max_gap=gap, **options)) == 27
+    for gap, given in (("5", options), ("a month", options), ("5min", {})):
+        with pytest.raises(mb.InputError, match="max_gap is a positive number"):
+            mb.intervals(log, max_gap=gap, **given)

@@ -1,6 +1,7 @@
 """Cells that differ as text but not as numbers: the ids 1.1 and 1.10, or 7 and 007."""
 
 import re
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -18,6 +19,20 @@ _QUANTITY_HEADING = re.compile(
 )
 # Leading zeros, an exponent, more digits than a float holds, or the tenth item of a numbering.
 _NUMBERING = r"0\d.*|.*[eE].*|[\d.,]{17,}|[1-9]\d*[.,]10"
+
+
+Spellings: TypeAlias = dict[str, dict[int, str]]
+"""For each column's folded name, the cells behind some of its whole numbers."""
+
+
+def padded_numbers(frame: pd.DataFrame, cells: pd.DataFrame) -> Spellings:
+    """Find the whole numbers that begin with a zero. `cells` is `frame` before it was typed."""
+    found = {}
+    for (name, values), (_, text) in zip(frame.items(), cells.items(), strict=True):
+        if values.dtype.kind == "i":
+            padded = [cell for cell in text.unique() if re.fullmatch(r"0\d+", str(cell))]
+            found[fold(name)] = {int(cell): str(cell) for cell in padded}
+    return {name: spelt for name, spelt in found.items() if spelt}
 
 
 def keep_apart(frame: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from mmlr_bayes.errors import InputError, explain, listing, warn
 from mmlr_bayes.tables.columns import FROM_FILE, NUMERALS, fold, row_of_units
 from mmlr_bayes.tables.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells
 from mmlr_bayes.tables.files.header import split_header
-from mmlr_bayes.tables.files.lookalikes import keep_apart
+from mmlr_bayes.tables.files.lookalikes import Spellings, keep_apart, padded_numbers
 from mmlr_bayes.tables.files.matrix import labelled_matrix
 from mmlr_bayes.tables.files.values import FORMULA_START, MISSING, type_columns
 
@@ -79,6 +79,23 @@ def read_table(
     0  2.50         1   dry
     1  7.25         3   wet
     """
+    return read_with_spellings(**locals())[0]
+
+
+def read_with_spellings(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    missing: Collection[str] = MISSING,
+    match_case: bool = False,
+) -> tuple[pd.DataFrame, Spellings]:
+    """Read a table, and note how the file wrote ids such as 0001."""
+    spellings: Spellings = {}
     if decimal is not None:
         check_choice("decimal", decimal, (".", ","))
     try:
@@ -98,8 +115,9 @@ def read_table(
                     f"Line {frame.index[0]} seems to hold units and not data: {units}. It makes "
                     "those columns text. Remove it from the file, and read that again."
                 )
+            spellings = padded_numbers(frame, cells.loc[frame.index])
             frame = keep_apart(frame, cells.loc[frame.index]).reset_index(drop=True)
-        return _tidy(frame, match_case)
+        return _tidy(frame, match_case), spellings
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {explain(error)}") from None
 

@@ -6,8 +6,15 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes.chain.periods import uneven
 from mmlr_bayes.errors import name_rows, warn
 from mmlr_bayes.tables.columns import numbers
+
+# A log is regular if this share of its steps are whole numbers of the usual one. By chance, under
+# half are. The second share must be the usual step itself, as it is if so many records remain.
+_WHOLE, _SINGLE = 0.75, 0.25
+# Fewer equal steps may be chance, unless they are nearly all that there are.
+_ENOUGH = 10
 
 
 def warn_of_copies(records: pd.DataFrame, keys: list[Hashable], amount: Hashable) -> None:
@@ -28,14 +35,23 @@ def warn_of_copies(records: pd.DataFrame, keys: list[Hashable], amount: Hashable
 
 def warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:
     """In a regular log, a long step means records, and so amounts, are missing."""
-    usual = np.median(length[usable]) if usable.any() else np.inf
-    long = usable & (length > 1.5 * usual)
-    if long.any() and np.isclose(length[usable], usual).mean() >= 0.75:
-        warn(
-            f"Most steps last {usual:g}, but those from {name_rows(long, index)} are longer. If "
-            f"records are missing there, so are their amounts: pass ⟦max_gap={usual:g}⟧ to skip "
-            "them."
-        )
+    steps = length[usable]
+    # Where gaps are common, the median is one of them.
+    for usual in np.quantile(steps, [0.1, 0.5], method="lower") if len(steps) else ():
+        usual = np.median(steps[np.abs(steps / usual - 1) < 0.15])
+        whole = ~uneven(steps, usual)
+        single, long = whole & (steps < 1.5 * usual), usable & (length > 1.5 * usual)
+        recurs = single.mean() >= (_SINGLE if single.sum() >= _ENOUGH else _WHOLE)
+        if long.any() and whole.mean() >= _WHOLE and recurs:
+            most = steps[single].max()
+            # A limit that was rounded down would skip every step.
+            limit = f"{most:g}" if float(f"{most:g}") >= most * (1 - 1e-9) else f"{1.01 * most:.3g}"
+            warn(
+                f"The usual step lasts {usual:g}, but those from {name_rows(long, index)} are "
+                "longer. If records are missing there, so are their amounts: pass "
+                f"⟦max_gap={limit}⟧ to skip them."
+            )
+            return
 
 
 def warn_of_resets(meter: Floats, usable: Mask, index: pd.Index, name: Hashable) -> None:

@@ -1,6 +1,8 @@
 """From a log of timestamped records to the model's rows."""
 
+import datetime
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from itertools import cycle
 from numbers import Real
 from typing import Any
@@ -25,8 +27,10 @@ from mmlr_bayes.tables.columns import (
     quantity,
     require_complete,
 )
+from mmlr_bayes.tables.ids import warn_of_twins
 from mmlr_bayes.tables.logs.clock import elapsed, read_times, warn_of_dates
 from mmlr_bayes.tables.logs.doubts import warn_of_copies, warn_of_gaps, warn_of_resets
+from mmlr_bayes.tables.times import unit_length
 
 
 def intervals(
@@ -42,7 +46,7 @@ def intervals(
     time_unit: str | None = None,
     timezone: str | None = None,
     steps: int | Sequence[int] = 1,
-    max_gap: float | None = None,
+    max_gap: float | str | datetime.timedelta | None = None,
     duplicates: str = "error",
     sojourns: bool = False,
     keep: Sequence[Hashable] = (),
@@ -73,8 +77,9 @@ def intervals(
         The zone of clock times that carry none, so that daylight-saving changes count rightly.
     steps : int or sequence of int
         The steps in each interval. A sequence is cycled through. A series' last may be shorter.
-    max_gap : float, optional
-        A longer step, in the unit of the durations, is a gap: no interval spans it.
+    max_gap : float, timedelta or str, optional
+        A longer step is a gap, which no interval spans. Give a number in the unit of the durations
+        or, with `time_unit`, a length such as ``"5min"``.
     duplicates : {"error", "first", "last"}
         Which of a unit's records at one time to keep. Their amounts are added, with a warning if
         some are equal, as those of a copied record would be.
@@ -104,10 +109,7 @@ def intervals(
     check_choice("duplicates", duplicates, ("error", "first", "last"))
     if total is not None and amount is not None:
         raise InputError("Give ⟦total=⟧ (a running total) or ⟦amount=⟧ (for each step), not both.")
-    if max_gap is not None and not (isinstance(max_gap, Real) and max_gap > 0):
-        raise InputError(
-            f"⟦max_gap⟧ is a positive number, in the durations' unit; got {max_gap!r}."
-        )
+    longest = None if max_gap is None else _read_gap(max_gap, time_unit)
     regressors = [regressors] if isinstance(regressors, str) else list(regressors)
     keep = [keep] if isinstance(keep, str) else list(keep)
     if both := [name for name in keep if name in regressors]:
@@ -129,6 +131,7 @@ def intervals(
     if taken := {"y", "duration", "start", "end"} & {*keys, *regressors, *keep}:
         raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
     require_complete(records[keys], "Fill them in or remove those records.")
+    warn_of_twins(records[name] for name in units)
     records[time] = read_times(records[time], timezone).array
     warn_of_dates(records[time], time_unit)
     if drop_repeats:
@@ -140,8 +143,8 @@ def intervals(
     usable = np.full(len(length), True)
     for name in units:
         usable &= np.diff(records[name].factorize()[0]) == 0
-    if max_gap is not None:
-        usable &= length <= max_gap * (1 + 1e-9)
+    if longest is not None:
+        usable &= length <= longest * (1 + 1e-9)
     elif amount is not None:
         warn_of_gaps(length, usable, records.index[:-1])
     first, last = _windows(usable, steps)
@@ -181,6 +184,23 @@ def intervals(
     if numerals:
         table.attrs[NUMERALS] = numerals
     return table
+
+
+def _read_gap(max_gap: Any, time_unit: str | None) -> float:
+    """Return the longest step, in the durations' unit."""
+    length = max_gap
+    if time_unit is not None and isinstance(max_gap, datetime.timedelta | np.timedelta64):
+        length = pd.Timedelta(max_gap) / unit_length(time_unit, "max_gap")
+    elif time_unit is not None and isinstance(max_gap, str):
+        unit = unit_length(time_unit, "max_gap")
+        with suppress(InputError):
+            length = unit_length(max_gap, "max_gap") / unit
+    if isinstance(length, np.timedelta64) or not (isinstance(length, Real) and float(length) > 0):
+        raise InputError(
+            "⟦max_gap⟧ is a positive number, in the durations' unit. With ⟦time_unit=⟧ it may also "
+            f"be a fixed length of time, such as '5min' or '31 days'; got {max_gap!r}."
+        )
+    return float(length)
 
 
 def _finite(records: pd.DataFrame, name: Hashable, used: Mask, keys: list[Hashable]) -> Floats:
