@@ -10,7 +10,7 @@ import mmlr_bayes as mb
 from tests.support import seeds
 from tests.support.assertions import assert_mean
 from tests.support.helpers import ROOT, TABLE, WEATHER, gls, said
-from tests.support.marks import strict
+from tests.support.marks import slow, strict
 
 
 def draws():
@@ -82,6 +82,7 @@ def test_exact():
 """
 
 
+@slow
 def test_only_a_statistical_test_runs_again_and_it_fails_if_both_runs_do(pytester, monkeypatch):
     monkeypatch.setenv("MMLR_SEED_SHIFT", "3")
     monkeypatch.setenv("PYTHONPATH", str(ROOT))

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
 from tests.support.helpers import TABLE, WEATHER, laplace, quietly
+from tests.support.marks import slow
 from tests.support.panels import shops
 from tests.support.stays import lognormal, series
 
@@ -154,6 +155,7 @@ def test_any_chain_of_updates_is_the_model_that_is_built_directly(changes):
     assert quietly(model.fit_gls).summary().equals(quietly(direct.fit_gls).summary())
 
 
+@slow
 def test_the_command_estimates_the_rates_as_a_model_does():
     PANEL.to_csv("rows.csv", index=False)
     command = "fit rows.csv --formula y~z+(1|id) --dropna --priors weak --method gls --out out"

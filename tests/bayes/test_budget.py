@@ -9,11 +9,13 @@ from mmlr_bayes import _threads
 from mmlr_bayes.bayes.samplers import budget, engines, independence, route
 from mmlr_bayes.errors import collect_warnings
 from tests.support.helpers import quietly, small_model
-from tests.support.marks import nuts
+from tests.support.marks import nuts, slow
 
 
 @nuts
-@pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}, {"marginalize": False}])
+@pytest.mark.parametrize(
+    "options", [pytest.param({}, marks=slow), {"sampler": "nutpie"}, {"marginalize": False}]
+)
 def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
     monkeypatch.setattr(budget.Budget, "left", 0.01)
     monkeypatch.setattr(budget, "MAX_RHAT", 1 + 1e-9)  # No run is good enough.
@@ -33,6 +35,7 @@ def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
     assert (fit.idata.attrs["tune"], "stopped_after" in fit.idata.attrs) == (300, True)
 
 
+@slow
 @pytest.mark.parametrize("options", [{}, {"sampler": "nutpie"}])
 def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
     monkeypatch.setattr(budget, "MAX_RHAT", 1 + 1e-9)  # So the limit on effort decides.

@@ -171,6 +171,7 @@ def test_a_size_that_the_rows_do_not_fit_is_refused(size):
         mb.Sojourn.dist(ENV, **ROWS, size=size)
 
 
+@slow
 @pytest.mark.parametrize("route", [("exact", True), ("moments", True), ("exact", False)])
 def test_set_data_is_applied_whole_or_not_at_all(route):
     with paper_model().build(*route) as model:

@@ -29,7 +29,8 @@ def _files():
 
 
 @pytest.mark.parametrize(
-    "method", ["gls", "mle", "laplace", pytest.param("bayes", marks=[nuts, slow])]
+    "method",
+    ["gls", pytest.param("mle", marks=slow), "laplace", pytest.param("bayes", marks=[nuts, slow])],
 )
 def test_fit_writes_a_fit_a_summary_and_a_report(method, capsys):
     options = ["--rates", "rates.csv", "--method", method, "--draws", "200", "--seed", "1"]

@@ -23,6 +23,7 @@ from tests.support.stays import lognormal, series
 pytestmark = pytest.mark.usefixtures("unrendered")
 
 
+@slow
 def test_a_study_and_the_command_line(capsys):
     options = {"sizes": [200], "replicates": 3, "seed": 1, "progressbar": False, "family": "gamma"}
     table = mb.study(WEATHER, BETA, SIGMA, **options).table
@@ -43,6 +44,7 @@ def test_a_study_and_the_command_line(capsys):
     assert "not drawn" not in Path("out/report.html").read_text(encoding="utf-8")
 
 
+@slow
 def test_fresh_starts_on_the_command_line(capsys):
     newcomers(1, "machines", 600).to_csv("rows.csv", index=False)
     fit = "fit rows.csv --formula y~1 --method gls --phases 2 --unit id --time time --out out"
@@ -166,9 +168,8 @@ def test_groups_and_the_automatic_choice_on_the_command_line(tmp_path, capsys):
     assert "not drawn" not in page
 
 
-@pytest.mark.parametrize(
-    "labels", [pytest.param({}, marks=slow), {"well": 1, "ill": 2, "dead": 3, "alive": 99}]
-)
+@slow
+@pytest.mark.parametrize("labels", [{}, {"well": 1, "ill": 2, "dead": 3, "alive": 99}])
 def test_a_log_reaches_a_report_without_python(labels, tmp_path, capsys):
     rows = patients(240, 1, slope=0.6, family="gamma")
     visits = [

@@ -19,7 +19,7 @@ from tests.support.assertions import (
 )
 from tests.support.families import BETA, SIGMA, TIMES, model_of, sample
 from tests.support.helpers import ROOT, TABLE, WEATHER, alarms, flights, laplace, quietly, short_fit
-from tests.support.marks import nuts, statistical
+from tests.support.marks import nuts, slow, statistical
 from tests.support.stays import STATES, series
 
 each_family = pytest.mark.parametrize("family", ["poisson", "negative_binomial", "gamma"])
@@ -158,6 +158,7 @@ def test_impossible_responses(family, value, message):
         mb.Response("y", [1, 2], 1, WEATHER, 1, "dry", family=family, observed=y)
 
 
+@slow
 def test_the_table_of_combinations_is_true():
     page = (ROOT / "docs" / "families.md").read_text(encoding="utf-8")
     lines = re.findall(r"^\| `(.*)`" + 5 * r" \| (yes|no)" + r" \|$", page, re.MULTILINE)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
 from tests.support.helpers import laplace, quietly
-from tests.support.marks import statistical
+from tests.support.marks import slow, statistical
 from tests.support.panels import LEVELLED, shops
 from tests.support.stays import patients
 
@@ -28,7 +28,9 @@ def fitted():
     return quietly(mb.Model("y ~ x", rows, rates, lumps=["dead"]).fit_gls)
 
 
-@pytest.mark.parametrize(("horizon", "advance"), [(5, None), (np.inf, None), (5, {"x": 0.1})])
+@pytest.mark.parametrize(
+    ("horizon", "advance"), [(5, None), (np.inf, None), pytest.param(5, {"x": 0.1}, marks=slow)]
+)
 def test_each_group_is_a_forecast_of_its_own_rows(horizon, advance):
     options = {"scenarios": SCENARIOS, "draws": 50, "advance": advance}
     whole = fitted().forecast(NEW, horizon, by="ward", weights="n", **options)

@@ -8,6 +8,7 @@ import pytest
 import mmlr_bayes as mb
 from mmlr_bayes.results.holding_out import choose_split
 from tests.support.helpers import gls, laplace, one_line, quietly, said
+from tests.support.marks import slow
 from tests.support.panels import LEVELLED, SHOPS, shops
 from tests.support.stays import LINKS, patients
 
@@ -18,21 +19,31 @@ def split_of(model, by="groups", horizon=None):
     return choose_split([model._design], by, horizon, 2, 1)
 
 
-@pytest.mark.parametrize(("by", "horizon"), [("groups", 4), ("time", None)])
-def test_the_order_of_the_fits_changes_nothing(by, horizon):
+def models_of_deaths():
     rows = patients(1, 80, noise="normal").assign(site=lambda rows: rows["unit"] // 4)
-    before = quietly(mb.Model, "y ~ 1", rows, **LINKS)
-    models = {
-        "before": before,
+    return {
+        "before": quietly(mb.Model, "y ~ 1", rows, **LINKS),
         "after": quietly(mb.Model, "y ~ 1", rows, exact_entry=["dead"], lumps=["dead"]),
-        "sites": quietly(before.update, groups="site"),
+        "sites": quietly(mb.Model, "y ~ 1", rows, groups="site"),
     }
-    designs = [model._design for model in models.values()]
-    splits = [choose_split(list(order), by, horizon, 2, 1) for order in permutations(designs)]
-    for split in splits:
-        np.testing.assert_equal(tuple(split), tuple(splits[0]))
-    # The deaths are known to one design alone, and each is scored to the end of its stretch.
-    assert splits[0].stretches.length.sum() > rows["duration"].iloc[splits[0].stretches.rows].sum()
+
+
+def test_the_order_of_the_fits_does_not_change_the_split():
+    designs = [model._design for model in models_of_deaths().values()]
+    for options in (("groups", 4), ("time", None)):
+        first, *others = (
+            choose_split(list(order), *options, 2, 1) for order in permutations(designs)
+        )
+        for split in others:
+            np.testing.assert_equal(tuple(split), tuple(first))
+        # The deaths are known to one design alone, and each is scored to the end of its stretch.
+        assert first.stretches.length.sum() > designs[0].rows.duration[first.stretches.rows].sum()
+
+
+@slow
+@pytest.mark.parametrize(("by", "horizon"), [("groups", 4), ("time", None)])
+def test_nor_does_it_change_the_scores(by, horizon):
+    models = models_of_deaths()
     fits = {name: quietly(models[name].fit_gls) for name in ("before", "after")}
     first, second = (
         mb.compare(*map(fits.get, names), names=names).validate(by, horizon, folds=2)

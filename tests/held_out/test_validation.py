@@ -193,6 +193,7 @@ def test_a_ranking_of_families_does_not_depend_on_the_unit():
     assert small["crps"].rank().equals(large["crps"].rank())
 
 
+@slow
 def test_a_comparison_shares_its_folds_and_names_what_differs():
     rows = series(1, 40, 10).assign(x=np.arange(400) % 2)
     rows["y"] += rows["duration"] * np.random.default_rng(1).normal(0, 4, 40).repeat(10)
@@ -320,6 +321,7 @@ def test_bad_input_says_why(make, options, message):
         make().validate(**options)
 
 
+@slow
 def test_a_fold_that_lacks_a_category_or_a_state_is_reported():
     enters_low = (ROWS["start"] != "low") & (ROWS["end"] == "low")
     own = ROWS["unit"] == enters_low.groupby(ROWS["unit"]).sum().idxmax()

@@ -13,7 +13,7 @@ from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from mmlr_bayes.chain.spans import Spans
 from tests.support.assertions import assert_mean
 from tests.support.helpers import flights, laplace, quietly
-from tests.support.marks import statistical
+from tests.support.marks import slow, statistical
 from tests.support.phases import FACTOR, MOVING, STAY
 from tests.support.stays import DRIFTS, JUMPS, LINKS, MEANS, MORTAL, STATES, hide, lognormal, series
 
@@ -100,6 +100,7 @@ def patients():
     return table, fitted
 
 
+@slow
 def test_phases_work_with_everything_else(patients, tmp_path):
     table, fitted = patients
     table = table.assign(y=table["y"].mask(table.index % 29 == 0))

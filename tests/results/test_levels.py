@@ -100,7 +100,13 @@ def test_held_out_scores():
 
 
 @pytest.mark.parametrize(
-    "kind", ["robust", "variance", "duration", pytest.param("exact", marks=[nuts, slow])]
+    "kind",
+    [
+        "robust",
+        "variance",
+        pytest.param("duration", marks=slow),
+        pytest.param("exact", marks=[nuts, slow]),
+    ],
 )
 def test_saving_arviz_and_plots(kind, tmp_path):
     fit = exact() if kind == "exact" else named(kind)

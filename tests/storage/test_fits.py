@@ -45,7 +45,7 @@ def test_the_rates_survive_saving(method, tmp_path):
 
 
 @pytest.mark.parametrize("states", [[10, 20, 30], ["sèche", "雨", "None"], [("a", 1), 2.5, True]])
-@pytest.mark.parametrize("method", ["gls", "mle", "laplace"])
+@pytest.mark.parametrize("method", ["gls", pytest.param("mle", marks=slow), "laplace"])
 def test_round_trip(tmp_path, states, method):
     env = mb.Environment(ENV.rates.to_numpy(), states)
     data = simulated(200, 1, env=env, sigma=5).assign(
@@ -95,6 +95,7 @@ def test_round_trip_of_the_papers_posterior(tmp_path, post15):
     assert_same_fit(post15, tmp_path / "fit.nc", post15.data)
 
 
+@slow
 @nuts
 def test_a_saved_posterior_is_small_unless_it_is_to_be_full(tmp_path, post600, monkeypatch):
     post600.save(tmp_path / "small.nc")
