@@ -133,6 +133,11 @@ class Spans:
         return np.asarray((self.start != UNSEEN) & (self.start < self.n_states))
 
     @property
+    def end_seen(self) -> Mask:
+        """The rows whose end is one known state."""
+        return np.asarray((self.end != UNSEEN) & (self.end < self.n_states))
+
+    @property
     def both_seen(self) -> Mask:
         """The rows whose start and end were both recorded. The end may be censored."""
         return np.asarray(self.start_seen & (self.end != UNSEEN))

@@ -9,7 +9,6 @@ import pandas as pd
 
 from mmlr_bayes._display import roughly
 from mmlr_bayes._types import Floats, Ints
-from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.checks.dependence import mostly_alone, tamed, within_p_value
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.survey import Survey
@@ -97,11 +96,14 @@ def _loose_ends(design: Design, unit: Ints) -> float:
     A neighbour's state then foretells this row's residual, which biases a comparison of the two.
     """
     spans = design.rows.spans
-    if not design.rows.latent or spans.runs or spans.n_states == 1:
+    if not design.rows.latent or spans.n_states == 1:
         return 0.0
-    start_seen, end_seen = spans.start_seen, (spans.end != UNSEEN) & (spans.end < spans.n_states)
+    start_seen, end_seen = spans.start_seen, spans.end_seen
     if not (start_seen.any() or end_seen.any()):
         return 0.0
+    if spans.runs:  # Rows in a run have allowed for their neighbours already.
+        start_seen = start_seen | spans.runs.follows[spans.place]
+        end_seen = end_seen | np.append(spans.runs.follows[1:], False)[spans.place]
     order = np.argsort(design.links.turn) if design.links else np.arange(len(unit))
     units = pd.Series(unit[order])
     has_earlier, has_later = (units.duplicated(keep).to_numpy() for keep in ("first", "last"))

@@ -14,7 +14,7 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.rate_doubts import estimating
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.errors import listing, typed_out
+from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, note, p_text, warning
 from mmlr_bayes.formulas.grammar import quoted
 from mmlr_bayes.order.turns import in_turn, latest, run_codes
@@ -138,7 +138,7 @@ def _suspects(survey: Survey) -> Iterator[_Suspect]:
 def _as_covariate(design: Design, name: str) -> tuple[str, dict[str, Any]]:
     """Return the advice to let the rates depend on a column, and that remedy."""
     fit, formula, weak = design.rates_fit, f"~ {quoted(name)}", {}
-    advice = f"{_GIVE} ⟦covariates={typed_out(formula)!r}⟧, with any that it has already."
+    advice = f"{_GIVE} ⟦covariates={formula!r}⟧, with any that it has already."
     if not (fit and fit._solved.decided is not None):
         advice += f" {_GIVE} ⟦priors='weak'⟧ too, or a rare jump's slope can run away."
         weak = {"priors": "weak"}

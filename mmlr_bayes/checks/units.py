@@ -82,9 +82,8 @@ def check_rows(design: Design) -> list[Finding]:
     screened = _suspects(rows.y, rows.duration)
     # An entry cuts its row short, and may bring a lump. That is for the checks of entries and
     # of the mean, even if the model has not been told that such rows stop.
-    screened["shorter"] &= ~rows.spans.entered & ~np.isin(
-        rows.spans.end, rows.spans.scheme.absorbing
-    )
+    stopped = rows.spans.entered | np.isin(rows.spans.end, rows.spans.scheme.absorbing)
+    screened["shorter"] &= ~stopped
     for word, suspects in screened.items():
         try:
             odd, harm = _judge(rows, suspects) if suspects.any() else (suspects, "")

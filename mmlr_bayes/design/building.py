@@ -9,7 +9,7 @@ import pandas as pd
 from mmlr_bayes._types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.jumps import parse_jumps
-from mmlr_bayes.chain.labels import UNSEEN, find_states
+from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.absorbed import absorbed, rows_to_set_aside
@@ -57,7 +57,7 @@ def build_design(
     inactive = find_states("inactive", regression.inactive, env.states)
     scheme = Scheme(generator_of(env), ends, None, shapes, selection.period)
     spans = recorded = read_spans(table, present, env.states, scheme)
-    if not (spans.start_seen & (spans.end != UNSEEN) & (spans.end < spans.n_states)).all():
+    if not (spans.start_seen & spans.end_seen).all():
         pairs = adjoining(frame, linking.order, spans.duration, columns.time_unit)
         spans = fill_from_neighbours(spans, *pairs)
     links, order = linking.find(frame, spans, columns, spans.scheme.absorbing)

@@ -69,6 +69,7 @@ def test_the_work_after_that_warning_is_bounded():
         gls("y ~ x1").predict(seconds)
 
 
+@statistical
 def test_rows_that_stop_at_a_death_are_not_taken_for_another_unit():
     rows = patients(1, 1200, lumps=(0, 50), noise="normal")
     diagnosis = quietly(quietly(mb.Model, "y ~ 1", rows).fit_gls).diagnose()

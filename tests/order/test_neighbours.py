@@ -11,7 +11,7 @@ from tests.support.helpers import quietly, said
 from tests.support.levels import finding, weighted
 from tests.support.marks import statistical
 from tests.support.panels import LEVELLED, SHOPS, shops
-from tests.support.stays import LINKS, MORTAL, series
+from tests.support.stays import JUMPS, LINKS, MORTAL, STATES, hide, series
 
 ROWS = shops(1, 40, 6)
 ORDER = {"unit": "id", "time": "time"}
@@ -74,6 +74,15 @@ def test_without_links_levels_get_a_warning_and_are_not_advised(side):
 )
 def test_few_unseen_ends_or_long_series_get_none(rows):
     assert "need the rows' ends" not in said(mb.Model(LEVELLED, rows, SHOPS).fit_gls)[1]
+
+
+def test_visits_that_both_rows_lack_get_one_only_until_the_rows_are_linked():
+    rows = hide(series(1, 40, 4), 0.6, 1)
+    for options, warns in (({}, True), (LINKS, False)):
+        model = quietly(
+            mb.Model, "y ~ (1 | unit)", rows, mb.Environment(JUMPS / 4, STATES), **options
+        )
+        assert ("need the rows' ends" in said(model.fit_gls)[1]) == warns
 
 
 @statistical
