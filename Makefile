@@ -28,7 +28,8 @@ coverage: $(VENV)/.dev
 	$(PYTEST) --cov
 
 # The tests, from both suites, that depend on the versions of PyMC, ArviZ or pandas.
-STACK := bayes plots promises results storage tables test_cache.py test_end_to_end.py test_package.py
+STACK := bayes plots promises storage tables test_cache.py test_end_to_end.py test_package.py \
+	results/test_arviz.py results/test_comparison.py results/test_levels.py results/test_trees.py
 test-stack: $(VENV)/.dev
 	$(PYTEST) -m "" $(STACK:%=tests/%)
 

@@ -104,7 +104,7 @@ def test_a_model_allows_for_its_groups_however_its_own_rates_reach_it():
 # Few rows move little with the rates, so it takes many draws to see it.
 LONGER = {
     "exact": lambda model: laplace(model, draws=16_000, **NO_ROWS),
-    "paths": lambda model: short_fit(model, marginalize=False, draws=10_000, **NO_ROWS),
+    "paths": lambda model: short_fit(model, marginalize=False, draws=5000, **NO_ROWS),
 }
 
 

@@ -116,7 +116,7 @@ def test_saving_arviz_and_plots(kind, tmp_path):
         assert again.levels().index.equals(fit.levels().index)
         assert_allclose(again.levels(), fit.levels(), atol=1e-6)
         assert_allclose(again.predict(NAMED[:5]), fit.predict(NAMED[:5]), atol=1e-6)
-    tree = fit.to_arviz()
+    tree = fit.to_arviz(draws=1000)
     assert tree["posterior"]["level"].dims == ("chain", "draw", "id")
     table = az.summary(tree, kind="stats", round_to="none").astype(float)
     ours = pd.concat([fit.levels().rename("level[{}]".format), fit.summary()[-1:]])
