@@ -84,6 +84,7 @@ def test_the_agreement_figures_agree():
 
 
 @statistical
+@pytest.mark.unshifted
 def test_checks_survive_importance_weights_that_collapse(tmp_path):
     data = awkward_paper_rows()
     fit = laplace(mb.Model(FORMULA, data, ENV), draws=1000)

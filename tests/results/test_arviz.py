@@ -101,6 +101,7 @@ def test_a_posterior_from_chains(post600):
 
 
 @statistical
+@pytest.mark.unshifted
 def test_a_poor_laplace_fit_looks_poor():
     fit = laplace(mb.Model("y ~ x1 + x2", awkward_paper_rows(), ENV), draws=1000)
     theirs = az.summary(fit.to_arviz(), var_names=["beta", "sigma"], round_to="none")
