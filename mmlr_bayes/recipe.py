@@ -21,7 +21,7 @@ from mmlr_bayes.formulas.dots import with_dots
 from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel, Regression, names_of
 from mmlr_bayes.rates.estimation import complete_rows, estimate
-from mmlr_bayes.rates.own import OwnRates
+from mmlr_bayes.rates.own import COLUMN_OPTIONS, END_OPTIONS, OwnRates
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, snapshot
 
@@ -102,7 +102,7 @@ class Recipe:
             found = [values for _, values in order.read(frame).items()]
         if design.rates == "estimated" and (fit := design.rates_fit) and fit._options:
             kept = OwnRates.like(fit).kept_for(frame)
-            names = [name for key in ("groups", "unit", "time") for name in names_of(kept.get(key))]
+            names = [name for key in COLUMN_OPTIONS for name in names_of(kept.get(key))]
             found += [column(frame, name, "the rates") for name in names]
         table = gather(
             selection.table, [*found, *(values for _, values in selection.table.items())]
@@ -143,7 +143,7 @@ class Recipe:
             return self.seen
         if isinstance(self.rates, OwnRates):
             kept = self.rates.kept
-            return self.seen.otherwise(**{k: kept.get(k) for k in ("exact_entry", "censored")})
+            return self.seen.otherwise(**{k: kept.get(k) for k in END_OPTIONS})
         return self.rates._handed_on(self.seen) if isinstance(self.rates, RatesFit) else self.seen
 
     def _changed_rates(self, changes: Mapping[str, Any]) -> Environment | RatesFit | OwnRates:

@@ -52,7 +52,7 @@ def fill_from_neighbours(spans: Spans, before: Ints, after: Ints) -> Spans:
     start, end = spans.start.copy(), spans.end.copy()
     ends, m = spans.scheme.ends, spans.n_states
     later, earlier = start[after], end[before]
-    unsure = (earlier == UNSEEN) | (earlier >= m)
+    unsure = ~spans.end_seen[before]
     shown = spans.start_seen[after] & ~np.isin(later, ends.exact)
     shown[shown] = ends.members(m)[earlier[shown], later[shown]] > 0
     end[before[unsure & shown]] = later[unsure & shown]

@@ -13,8 +13,8 @@ from mmlr_bayes.options import Observation, RatesModel, names_of
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.tables.columns import has_column
 
-_COLUMNS = ("groups", "unit", "time")
-_ENDS = ("exact_entry", "censored")
+COLUMN_OPTIONS = ("groups", "unit", "time")
+END_OPTIONS = ("exact_entry", "censored")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class OwnRates:
                 "estimated with. Call estimate_rates again, and pass it as environment=."
             )
         seen, model = fit._options
-        named = {name: getattr(seen, name) for name in (*_COLUMNS, *_ENDS)}
+        named = {name: getattr(seen, name) for name in (*COLUMN_OPTIONS, *END_OPTIONS)}
         kept = {name: value for name, value in named.items() if value is not None}
         return cls(model, adopted=True, kept=kept)
 
@@ -60,7 +60,7 @@ class OwnRates:
         return {
             name: value
             for name, value in self.kept.items()
-            if name in _ENDS or all(has_column(frame, column) for column in names_of(value))
+            if name in END_OPTIONS or all(has_column(frame, column) for column in names_of(value))
         }
 
     def handed_on(self, seen: Observation, frame: pd.DataFrame) -> Observation:

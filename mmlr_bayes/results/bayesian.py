@@ -288,7 +288,6 @@ class BayesFit(Fit):
         return export.SHAPE if self._draws.approximate else (chains, draws)
 
     def _places(self, shape: export.Shape) -> Ints:
-        """Return the flat draws that ArviZ is given, by (chain, draw)."""
         theta, wanted = trees.flat(self._fixed_rate_draws), shape[0] * shape[1]
         places = np.arange(wanted) * len(theta) // wanted
         if self._draws.approximate:
@@ -298,10 +297,8 @@ class BayesFit(Fit):
             places = places[deal(values, copy_of, shape[0])]
         return places.reshape(shape)
 
-    def _chains_of_draws(
-        self, shape: export.Shape, rng: np.random.Generator
-    ) -> tuple[Pairs, Pairs]:
-        pairs = self._paired.flat.take(self._places(shape))
+    def _chains_of_draws(self, places: Ints, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
+        pairs = self._paired.flat.take(places)
         return pairs, pairs
 
     def _predictions_in_hand(self) -> Floats | None:
@@ -310,13 +307,13 @@ class BayesFit(Fit):
         return by_row["predictive"] if alike else None
 
     def _own_groups(
-        self, shape: export.Shape, stride: int, rng: np.random.Generator
+        self, places: Ints, stride: int, rng: np.random.Generator
     ) -> dict[str, xr.Dataset]:
-        places, coords, rows = self._places(shape), self._design.coords, self._design.rows
+        coords, rows = self._design.coords, self._design.rows
         stats = {name: values.ravel()[places] for name, values in self._draws.statistics(1).items()}
         groups = export.prior_groups(self._priors, rows, coords, export.PRIOR_DRAWS, rng)
         groups["sample_stats"] = trees.dataset(stats, coords)
-        if (e_bfmi := self._draws.e_bfmi) is not None and len(e_bfmi) == shape[0]:
+        if (e_bfmi := self._draws.e_bfmi) is not None and len(e_bfmi) == len(places):
             groups["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
         theta, kept = trees.flat(self._fixed_rate_draws), places[:, ::stride]
         if not self._likelihood.by_row or (stride > 1 and kept.size < _LEAST_FOR_LOO):

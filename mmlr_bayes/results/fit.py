@@ -853,7 +853,8 @@ class Fit(Displayed):
         """
         rng, rows, coords = self._rng(seed, stream=6), self._design.rows, self._design.coords
         shape = export.choose_shape(self._own_shape, chains, draws)
-        reported, simulating = self._chains_of_draws(shape, rng)
+        places = self._places(shape)
+        reported, simulating = self._chains_of_draws(places, rng)
         stride, alike = export.row_stride(rows, reported.theta[..., 0].size), simulating is reported
         reported, groups = export.with_levels(self._design, self._levels, reported, rng)
         simulating = reported if alike else simulating
@@ -874,15 +875,17 @@ class Fit(Displayed):
         y = predictive_draws(*every(stride), rng) if y is None else y[:, ::stride].copy()
         groups["posterior_predictive"] = trees.dataset({"y": y}, coords, stride)
         groups = {"posterior": trees.dataset(posterior, coords), **groups}
-        return export.for_arviz(groups | self._own_groups(shape, stride, rng), self._attrs)
+        return export.for_arviz(groups | self._own_groups(places, stride, rng), self._attrs)
 
     @property
     def _own_shape(self) -> export.Shape:
         return export.SHAPE
 
-    def _chains_of_draws(
-        self, shape: export.Shape, rng: np.random.Generator
-    ) -> tuple[Pairs, Pairs]:
+    def _places(self, shape: export.Shape) -> Ints:
+        """Return the flat draws that ArviZ is given, by (chain, draw)."""
+        return np.arange(shape[0] * shape[1]).reshape(shape)
+
+    def _chains_of_draws(self, places: Ints, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
         """Return, by (chain, draw), draws of the reported parameters and those to simulate from."""
         raise NotImplementedError
 
@@ -890,7 +893,7 @@ class Fit(Displayed):
         return None
 
     def _own_groups(
-        self, shape: export.Shape, stride: int, rng: np.random.Generator
+        self, places: Ints, stride: int, rng: np.random.Generator
     ) -> dict[str, xr.Dataset]:
         return {}
 

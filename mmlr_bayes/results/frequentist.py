@@ -11,7 +11,7 @@ from scipy import special
 
 from mmlr_bayes._arguments import check_count, check_draws
 from mmlr_bayes._display import Part, number
-from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes._types import Floats, Ints, Seed
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.design.layout import Layout
@@ -20,7 +20,7 @@ from mmlr_bayes.estimators.estimate import Estimate, sample_estimate
 from mmlr_bayes.estimators.gls import paper_solution, with_noise
 from mmlr_bayes.estimators.rate_error import shifts
 from mmlr_bayes.results import trees
-from mmlr_bayes.results.export import SHAPE, Shape, with_levels
+from mmlr_bayes.results.export import SHAPE, with_levels
 from mmlr_bayes.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -150,8 +150,7 @@ class FrequentistFit(Fit):
     def _attrs(self) -> dict[str, Any]:
         return {"estimator": self.label, "distribution": "sampling distribution, not a posterior"}
 
-    def _chains_of_draws(self, shape: Shape, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
-        places = np.arange(shape[0] * shape[1]).reshape(shape)
+    def _chains_of_draws(self, places: Ints, rng: np.random.Generator) -> tuple[Pairs, Pairs]:
         reported = self._sample(places.size, rng).take(places)
         return reported, self._paired_draws.flat.take(places % _DRAWS)
 
