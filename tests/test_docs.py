@@ -11,7 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import CHECKS
 from mmlr_bayes.formulas.safety import ALLOWED
 from tests.support.helpers import ROOT, paper_model
-from tests.support.marks import nuts
+from tests.support.marks import nuts, statistical
 
 API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
 # PyMC calls these, and users do not.
@@ -24,6 +24,14 @@ def test_the_readme_runs(readme):
     assert 12 < readme["gls"].sigma < 40
     assert 0.3 < readme["post"].sigma < 2.5
     assert readme["gls"].summary().equals(paper_model(600).fit_gls().summary())
+
+
+@statistical
+@nuts
+def test_the_readme_states_the_right_sigmas(readme):
+    for name, stated in (("gls", 23), ("post", 1)):
+        sigma = readme[name].summary().loc["sigma"]
+        assert abs(sigma["estimate"] - stated) < 4 * sigma["sd"] < 0.8 * stated
 
 
 def test_the_reference_lists_every_public_name():

@@ -28,8 +28,7 @@ def assert_offset_finding(family, duration, offset, status, phrase):
         assert found["status"].to_list() == ([status] if status else [])
         assert found["message"].str.contains(phrase or "").all()
         assert found["message"].str.contains(f"offset({offset})", regex=False).all()
-        # A wrong offset must not be put down to a lump.
-        assert status != "warning" or not table["advice"].str.contains("lumps=").any()
+        assert not table["advice"].str.contains("lumps=").any()
 
 
 @pytest.mark.parametrize(

@@ -67,7 +67,7 @@ def test_levels_on_the_command_line(tmp_path, capsys):
     page = (tmp_path / "out/report.html").read_text()
     assert ("<h2>Levels</h2>" in page, "not drawn" in page) == (True, False)
     assert not main(["predict", "out/fit.nc", "rows.csv", "--out", "new.csv"])
-    assert mb.read_table("new.csv").eval("y - mean").std(skipna=False) < 3
+    assert mb.read_table("new.csv").eval("y - mean").std(skipna=False) < 2
     assert not main(["forecast", "out/fit.nc", "rows.csv", "--horizon", "2"])
     pd.DataFrame([[0, 0.3], [0.5, 0]]).to_csv("rates.csv", index=False, header=False)
     pd.DataFrame([[5, 8], [0, 1]]).to_csv("beta.csv", index=False, header=False)

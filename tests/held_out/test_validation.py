@@ -321,7 +321,7 @@ def test_bad_input_says_why(make, options, message):
         make().validate(**options)
 
 
-@slow
+@statistical
 def test_a_fold_that_lacks_a_category_or_a_state_is_reported():
     enters_low = (ROWS["start"] != "low") & (ROWS["end"] == "low")
     own = ROWS["unit"] == enters_low.groupby(ROWS["unit"]).sum().idxmax()
@@ -336,9 +336,8 @@ def test_a_fold_that_lacks_a_category_or_a_state_is_reported():
     }
     for lacking, (fit, count) in fits.items():
         with pytest.warns(mb.MMLRWarning, match=f"the other rows lack {lacking}"):
-            held = fit.validate(folds=3)
-        # Chance decides how many more lie beyond the other rows' range of times.
-        assert 0 <= 360 - count - len(held.rows) <= (30 if "time" in lacking else 0)
+            held = fit.validate()
+        assert 0 <= 360 - count - len(held.rows) <= (2 if "time" in lacking else 0)
         assert f"lack {lacking}" in one_line(held)
     with pytest.warns(mb.MMLRWarning, match="is left out.*'new'"):
         assert len(fitted(lone, lumps=["new"], **LINKS).validate().rows) == 288
