@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mmlr_bayes._arguments import check_choice, check_draws, resolve_seed
-from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._types import Seed
+from mmlr_bayes._helpers.arguments import check_choice, check_draws, resolve_seed
+from mmlr_bayes._helpers.progress import showing_progress
+from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.bayes.pairing import pair_with_rates
 from mmlr_bayes.bayes.priors.joint import Priors, resolve_priors
 from mmlr_bayes.bayes.priors.space import Space

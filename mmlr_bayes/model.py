@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
-from mmlr_bayes._arguments import check_count, check_draws, make_rng
-from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._types import Seed, State
+from mmlr_bayes._helpers.arguments import check_count, check_draws, make_rng
+from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.types import Seed, State
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.design.design import Design

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes._helpers.types import Floats, Ints, State
 from mmlr_bayes.chain.labels import UNSEEN, as_list, encode_states
 from mmlr_bayes.chain.periods import check_periods
 from mmlr_bayes.chain.scheme import Scheme

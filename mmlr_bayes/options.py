@@ -17,7 +17,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.types import State
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.prior import Prior
 

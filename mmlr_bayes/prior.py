@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._arguments import as_floats, check_choice
-from mmlr_bayes._display import number
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.arguments import as_floats, check_choice
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, listing
 
 _REQUIRED = np.nan

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.building import build_design

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import resolve_seed
-from mmlr_bayes._types import Ints, Mask
+from mmlr_bayes._helpers.arguments import resolve_seed
+from mmlr_bayes._helpers.types import Ints, Mask
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.design.design import Design

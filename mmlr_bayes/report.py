@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mmlr_bayes._display import Displayed, as_html, number
+from mmlr_bayes._helpers.display import Displayed, as_html, number
 from mmlr_bayes._version import __version__
 from mmlr_bayes.errors import explain, worded
 from mmlr_bayes.rates.rates_fit import RatesFit

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._arguments import as_floats, check_count, finite_array, make_rng
-from mmlr_bayes._types import Floats, Ints, Mask, Seed, State
+from mmlr_bayes._helpers.arguments import as_floats, check_count, finite_array, make_rng
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, Seed, State
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, state_index
 from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states

@@ -25,7 +25,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mmlr_bayes as mb
-from mmlr_bayes._display import number
+from mmlr_bayes._helpers.display import number
 from mmlr_bayes.cli import main
 
 EXAMPLE = re.compile(

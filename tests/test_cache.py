@@ -10,7 +10,7 @@ from pathlib import Path
 import numba
 import pytest
 
-from mmlr_bayes import _cache, _jit
+from mmlr_bayes._helpers import cache, jit
 from tests.support.marks import slow
 
 
@@ -33,20 +33,20 @@ def entries(folder):
 
 
 def kernel_was_compiled(folder):
-    function = _jit.kernel(fresh(folder))
+    function = jit.kernel(fresh(folder))
     assert function(2.0) == 1240.5
     return not function.stats.cache_hits
 
 
 def symbol_was_compiled(folder):
-    function = _jit.c_function(fresh(folder), numba.float64(numba.float64))
+    function = jit.c_function(fresh(folder), numba.float64(numba.float64))
     assert function.ctypes(2.0) == 1240.5
     return not function.cache_hits
 
 
 def model_was_compiled(folder, key="a"):
     made = []
-    function = _jit.cached_by_key(key, lambda: made.append(key) or fresh(folder), (1.0,))
+    function = jit.cached_by_key(key, lambda: made.append(key) or fresh(folder), (1.0,))
     assert function(2.0) == 1240.5
     return bool(made)
 
@@ -90,7 +90,7 @@ def test_a_change_in_numbas_internals_is_reported(folder, monkeypatch, part):
         self._cache_path = str(folder)
 
     monkeypatch.setattr(numba.core.caching.Cache, part, changed)
-    monkeypatch.setattr(_cache._cache_class(), "save_overload", lambda *_: None)
+    monkeypatch.setattr(cache._cache_class(), "save_overload", lambda *_: None)
     with pytest.warns(RuntimeWarning, match="cannot use its disk cache"):
         assert kernel_was_compiled(folder)
 
@@ -99,7 +99,7 @@ def test_writers_at_once_lose_nothing_and_mix_nothing_up(folder):
     """They share nothing but the folder, so threads stand for processes."""
 
     def write(key):
-        files = _cache._Entries(folder, test_damage_costs_one_compile, "0" * 12)
+        files = cache._Entries(folder, test_damage_costs_one_compile, "0" * 12)
         files.save(key, [key] * 10_000)
         return files.load(key)
 
@@ -118,7 +118,7 @@ def test_other_editions_go_and_other_peoples_files_stay(folder, monkeypatch):
     theirs += [f"other.triple_{'a' * 12}-1.py311.nbi", f"{old.name}.copy"]
     for name in ours + theirs:
         old.with_name(name).touch()
-    monkeypatch.setattr(_jit, "KERNEL_HASH", "0" * 12)
+    monkeypatch.setattr(jit, "KERNEL_HASH", "0" * 12)
     assert kernel_was_compiled(folder)
     (new,) = {path.name for path in entries(folder)} - set(theirs)
     assert new.startswith("mmlr_bayes-000000000000-")
@@ -130,7 +130,7 @@ def test_the_forms_that_were_used_longest_ago_go(folder, monkeypatch):
         model_was_compiled(folder, key)
     for path in entries(folder):
         os.utime(path, (0, 0))
-    monkeypatch.setattr(_cache, "_MOST_BYTES", sum(p.stat().st_size for p in entries(folder)) - 1)
+    monkeypatch.setattr(cache, "_MOST_BYTES", sum(p.stat().st_size for p in entries(folder)) - 1)
     assert [model_was_compiled(folder, key) for key in "acab"] == [False, True, False, True]
 
 
@@ -138,7 +138,7 @@ TWO_FORMS = """
 import os
 from functools import partial
 import numpy as np, pytensor.tensor as pt
-from mmlr_bayes._jit import cached_by_key
+from mmlr_bayes._helpers.jit import cached_by_key
 from mmlr_bayes.bayes.samplers.whitened import _to_numba
 
 x, at = pt.dvector("x"), np.ones(2)
@@ -163,10 +163,10 @@ def test_forms_that_different_processes_compiled_keep_their_own_code(tmp_path):
 
 
 def test_numbas_internals_may_move_altogether(folder, monkeypatch):
-    monkeypatch.setattr(_cache, "_cache_class", _cache._cache_class.__wrapped__)
+    monkeypatch.setattr(cache, "_cache_class", cache._cache_class.__wrapped__)
     monkeypatch.delattr(numba.core.serialize, "dumps")
     with pytest.warns(RuntimeWarning, match="cannot use its disk cache"):
-        _jit.kernel(fresh(folder))
+        jit.kernel(fresh(folder))
     monkeypatch.delattr(numba.core.caching, "FunctionCache")
     with pytest.warns(RuntimeWarning, match="FunctionCache"):
-        _jit.kernel(fresh(folder))
+        jit.kernel(fresh(folder))

@@ -8,7 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from mmlr_bayes._types import Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.bayes.distributions import Response, Sojourn
 from mmlr_bayes.bayes.priors.joint import Group, Priors
 from mmlr_bayes.chain.spans import Spans

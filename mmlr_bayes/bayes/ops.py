@@ -13,8 +13,8 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.link.numba.dispatch.basic import register_funcify_default_op_cache_key
 
-from mmlr_bayes._jit import KERNEL_HASH
-from mmlr_bayes._threads import blocks
+from mmlr_bayes._helpers.jit import KERNEL_HASH
+from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes.bayes.compat import infer_shape
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.likelihood.kernels.symbol import publish

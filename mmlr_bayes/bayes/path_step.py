@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 from pymc.step_methods.compound import BlockedStep
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.graph import Graph
 from mmlr_bayes.bayes.kernels.sweeps import SLOTS, Bridges, Regression, run_sweeps
 from mmlr_bayes.bayes.priors.joint import Priors

@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
-from mmlr_bayes._arguments import check_count
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.arguments import check_count
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.variables import SojournVariable
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.errors import InputError, listing

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor.random.op import RandomVariable
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError

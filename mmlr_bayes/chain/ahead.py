@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.periods import count_periods
 from mmlr_bayes.chain.phases import by_state, split, time_shares

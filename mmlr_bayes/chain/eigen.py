@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.types import Floats, Mask
 
 _TOLERANCE = 1e-10  # A hundredth of the 1e-8 to which the moments are tested.
 _SERIES_RADIUS = 0.05  # Beyond it, a divided difference loses under two digits.

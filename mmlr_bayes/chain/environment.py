@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._arguments import as_floats, make_rng
-from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._types import Floats, Seed, State
+from mmlr_bayes._helpers.arguments import as_floats, make_rng
+from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.types import Floats, Seed, State
 from mmlr_bayes.chain.generator import parse_rates
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.series import transition_matrices

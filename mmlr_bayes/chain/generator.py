@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import as_floats
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._helpers.arguments import as_floats
+from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.chain.labels import check_states
 from mmlr_bayes.chain.spelling import did_you_mean, is_slip, passed_through, same_word
 from mmlr_bayes.errors import InputError, listing, warn

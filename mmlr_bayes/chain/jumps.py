@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._helpers.types import Floats, State
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.errors import InputError
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Ints, State
+from mmlr_bayes._helpers.types import Ints, State
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.errors import InputError, listing, name_rows, plain
 

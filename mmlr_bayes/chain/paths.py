@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 

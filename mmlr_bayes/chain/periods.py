@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments
 from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.errors import InputError, listing, name_rows

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 
 _T = TypeVar("_T", bound=np.generic)
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import derivatives, totals_by
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import derivatives, totals_by
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.phases import split
 from mmlr_bayes.chain.scheme import Scheme

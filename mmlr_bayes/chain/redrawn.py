@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.phases import time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables, with_values
 from mmlr_bayes.chain.spans import Spans

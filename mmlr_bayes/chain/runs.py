@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._numerics import one_of_each
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import one_of_each
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.scheme import Scheme

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, State
 from mmlr_bayes.chain.labels import UNSEEN, as_list, check_states, find_states
 from mmlr_bayes.chain.phases import split, time_shares
 from mmlr_bayes.chain.setups import Setups

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.eigen import SojournMoments
 from mmlr_bayes.chain.structure import Route, uniformize
 

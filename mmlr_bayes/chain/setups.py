@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.structure import Route, reachable, stationary_shares, uniformize
 
 

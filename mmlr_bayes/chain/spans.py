@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._numerics import one_of_each
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import one_of_each
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.periods import count_periods, period_moments, stay_gains

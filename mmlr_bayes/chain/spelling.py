@@ -4,7 +4,7 @@ import difflib
 import re
 from collections.abc import Collection, Iterable
 
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.types import State
 
 _STRAY = " .,;:!?*#/\\()[]'\"`´‘’“”\u200b\ufeff"
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 
 
 class Route(NamedTuple):

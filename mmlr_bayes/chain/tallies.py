@@ -9,8 +9,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.periods import count_periods, period_draws, period_moments, stay_gains
 from mmlr_bayes.chain.phases import by_state

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._arguments import as_floats
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._helpers.arguments import as_floats
+from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.chain.labels import as_labels, encode_states
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.spans import Spans

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import shift_in_beta, solution

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._display import number
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import (

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks.replicates import Replicates

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mmlr_bayes._display import number
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums

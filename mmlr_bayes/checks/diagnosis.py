@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mmlr_bayes._display import WIDTH, as_text, fill, titled
+from mmlr_bayes._helpers.display import WIDTH, as_text, fill, titled
 from mmlr_bayes.errors import printable, typed_out, worded
 from mmlr_bayes.findings import Finding, in_full
 

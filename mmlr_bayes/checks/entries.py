@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import evenly
+from mmlr_bayes._helpers.numerics import evenly
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import typed_out

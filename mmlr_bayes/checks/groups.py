@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmlr_bayes._types import Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.checks.dependence import MATTERS, mostly_alone, tamed, within_p_value
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mmlr_bayes._resampling import MAX_PARETO_K
+from mmlr_bayes._helpers.resampling import MAX_PARETO_K
 from mmlr_bayes.checks.replicates import Replicates
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._display import roughly
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.display import roughly
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.checks.dependence import mostly_alone, tamed, within_p_value
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.survey import Survey

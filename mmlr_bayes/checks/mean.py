@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._display import roughly
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.display import roughly
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mmlr_bayes._types import Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.chain.rate_law import scheme_at
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.moves import Moves

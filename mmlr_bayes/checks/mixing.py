@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._resampling import MAX_PARETO_K
+from mmlr_bayes._helpers.resampling import MAX_PARETO_K
 from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
 from mmlr_bayes.checks.maximum import alike_states, competitors
 from mmlr_bayes.estimators.search import BestMode

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._display import roughly
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.display import roughly
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.survey import Survey, solved_drifts
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import paper_solution, reweight

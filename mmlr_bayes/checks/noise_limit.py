@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mmlr_bayes._display import number
+from mmlr_bayes._helpers.display import number
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.findings import Finding, note
 from mmlr_bayes.likelihood.protocol import Likelihood

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.replicates import Coverage, Replicates
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.periods import count_periods, uneven
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.omitted import MeanTests

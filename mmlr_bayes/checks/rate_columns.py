@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.rate_doubts import estimating
 from mmlr_bayes.checks.survey import Survey

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._resampling import smooth_weights, too_uneven
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.resampling import smooth_weights, too_uneven
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import long_work
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mmlr_bayes._resampling import smooth_weights
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.resampling import smooth_weights
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks import noise_limit

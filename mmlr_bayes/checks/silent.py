@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._display import number
-from mmlr_bayes._numerics import column_norms
-from mmlr_bayes._types import Mask
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.numerics import column_norms
+from mmlr_bayes._helpers.types import Mask
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows

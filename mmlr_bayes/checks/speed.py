@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import (

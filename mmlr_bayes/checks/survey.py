@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError

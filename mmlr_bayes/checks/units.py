@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mmlr_bayes._display import number
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.series import transition_matrices
 from mmlr_bayes.chain.spans import Spans

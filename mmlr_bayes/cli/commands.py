@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes import datasets
-from mmlr_bayes._arguments import check_count, check_probability, make_rng
-from mmlr_bayes._atomic import replacing
-from mmlr_bayes._display import as_text
+from mmlr_bayes._helpers.arguments import check_count, check_probability, make_rng
+from mmlr_bayes._helpers.atomic import replacing
+from mmlr_bayes._helpers.display import as_text
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.cli import streams

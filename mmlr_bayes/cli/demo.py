@@ -4,8 +4,8 @@ import sys
 from argparse import Namespace
 
 from mmlr_bayes import datasets
-from mmlr_bayes._atomic import replacing
-from mmlr_bayes._display import number
+from mmlr_bayes._helpers.atomic import replacing
+from mmlr_bayes._helpers.display import number
 from mmlr_bayes.cli.streams import PICTURES
 from mmlr_bayes.cli.wording import Flags
 from mmlr_bayes.errors import InputError, listing, printable

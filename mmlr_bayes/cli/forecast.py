@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from mmlr_bayes._arguments import check_probability
-from mmlr_bayes._atomic import replacing
-from mmlr_bayes._display import as_text
+from mmlr_bayes._helpers.arguments import check_probability
+from mmlr_bayes._helpers.atomic import replacing
+from mmlr_bayes._helpers.display import as_text
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.wording import Flags

@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from mmlr_bayes._atomic import replacing
+from mmlr_bayes._helpers.atomic import replacing
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, explain
 from mmlr_bayes.tables.columns import fold

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import check_count, make_rng
-from mmlr_bayes._types import Seed
+from mmlr_bayes._helpers.arguments import check_count, make_rng
+from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.simulate import simulate
 

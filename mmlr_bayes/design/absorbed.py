@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows, typed_out, warn

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, Mask, State
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.jumps import parse_jumps
 from mmlr_bayes.chain.labels import find_states

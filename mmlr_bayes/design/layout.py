@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import as_floats, finite_array
-from mmlr_bayes._types import Floats, Ints, Mask, State
+from mmlr_bayes._helpers.arguments import as_floats, finite_array
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.jumps import Jump, jump_label, jump_marks
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families.family import Family

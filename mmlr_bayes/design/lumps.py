@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mmlr_bayes._numerics import column_norms, triangular_factor
+from mmlr_bayes._helpers.numerics import column_norms, triangular_factor
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing
 

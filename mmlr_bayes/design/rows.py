@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.jumps import ANY
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.paths import sample_paths

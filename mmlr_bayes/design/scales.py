@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._numerics import column_norms
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import column_norms
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
 
 _WIDTH = 2.5  # The default of rstanarm and bambi.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Ints, Mask, State
+from mmlr_bayes._helpers.types import Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of
 from mmlr_bayes.chain.periods import check_periods
 from mmlr_bayes.chain.validation import check_durations

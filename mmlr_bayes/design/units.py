@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.grammar import level_term

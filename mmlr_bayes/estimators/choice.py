@@ -1,6 +1,6 @@
 """The one place that reads a likelihood's name."""
 
-from mmlr_bayes._arguments import check_choice
+from mmlr_bayes._helpers.arguments import check_choice
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.robust import Robust

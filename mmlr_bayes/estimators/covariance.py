@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._numerics import column_norms
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import column_norms
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import weighted_slopes

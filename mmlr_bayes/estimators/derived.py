@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import mean_tallies
 from mmlr_bayes.design.layout import Layout

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._resampling import resample
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.resampling import resample
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage
 from mmlr_bayes.estimators.statistic import Statistic, log_t

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError, listing

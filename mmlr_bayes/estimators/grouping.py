@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints
 
 # Below this leverage, (I - M)^(-1/2) is I + M/2 to six digits. Few groups can be above it.
 _SLIGHT = 1e-3

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import derivatives, evenly
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import derivatives, evenly
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.rate_law import Pairs, values_of
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales

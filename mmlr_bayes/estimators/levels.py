@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import totals_by
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import totals_by
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.linear import LinearFit, Pooling
 from mmlr_bayes.estimators.rate_error import rate_slopes

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._numerics import collinear, column_norms, totals_by, triangular_factor
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import collinear, column_norms, totals_by, triangular_factor
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.grouping import Sandwich, cr2
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.estimators.covariance import (
     Uncertainty,
     allow_for_design,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import Scales
 from mmlr_bayes.estimators.grouping import widening

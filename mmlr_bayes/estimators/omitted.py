@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.estimators.linear import LinearFit, Pooling, solve

@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.rate_law import STEP, values_of, with_values
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums

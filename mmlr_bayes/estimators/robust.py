@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales

@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._progress import progress
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.progress import progress
+from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import column_norms
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import column_norms
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.estimators.linear import LinearFit
 
 # A t with fewer has no variance, and so a posterior mean would be mostly Monte Carlo error.

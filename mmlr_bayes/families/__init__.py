@@ -3,8 +3,8 @@
 from numbers import Real
 from typing import Any
 
-from mmlr_bayes._arguments import check_choice
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.arguments import check_choice
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.gamma import Gamma

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.types import Floats, Mask
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.families.family import Family
 
 

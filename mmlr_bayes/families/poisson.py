@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.families.family import LogLinked
 
 # NumPy draws no count with a larger mean. Only a wild parameter draw gives one.

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks, thread_map
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.threads import blocks, thread_map
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.forecasting.cohort import Cohort, TermValues

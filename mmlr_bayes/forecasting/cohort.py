@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._numerics import one_of_each
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import one_of_each
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design, check_ends
 from mmlr_bayes.design.units import read_units

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Iterator
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._display import number, roughly
+from mmlr_bayes._helpers.display import number, roughly
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.design import Design

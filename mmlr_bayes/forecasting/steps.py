@@ -6,7 +6,7 @@ thousands of steps to place that jump. So a step is halved until a cubic describ
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.forecasting.cohort import Cohort
 
 MOST_STEPS = 4096

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._progress import progress
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.progress import progress
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.errors import InputError, listing, typed_out

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.formulas.rowwise import why_not_rowwise
 from mmlr_bayes.formulas.terms import Terms

@@ -16,8 +16,8 @@ from formulaic import ModelSpec
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser.types import Factor
 
-from mmlr_bayes._numerics import collinear, triangular_factor
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import collinear, triangular_factor
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, collect_warnings, explain, listing, name_rows, plain, warn
 from mmlr_bayes.formulas import expression
 from mmlr_bayes.formulas.arithmetic import as_real

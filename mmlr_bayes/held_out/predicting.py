@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._threads import thread_map
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.threads import thread_map
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.rate_law import Pairs

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mmlr_bayes._arguments import tails
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import BOUND, GROSS
 from mmlr_bayes.held_out.split import Split, Stretches

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import check_choice, check_count
-from mmlr_bayes._display import number
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.arguments import check_choice, check_count
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._arguments import as_floats, finite_array
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.arguments import as_floats, finite_array
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
 from mmlr_bayes.errors import InputError, name_rows
 from mmlr_bayes.families import check_response, choose_family

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.families.gaussian import normal_logpdf, normal_slopes
 from mmlr_bayes.likelihood.plan import Density

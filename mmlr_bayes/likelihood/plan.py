@@ -5,8 +5,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mmlr_bayes._threads import thread_map
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.threads import thread_map
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.errors import InputError

@@ -7,8 +7,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from mmlr_bayes._threads import core_count, thread_map
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.threads import core_count, thread_map
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.likelihood.plan import Density

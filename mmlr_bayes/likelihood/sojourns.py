@@ -6,10 +6,10 @@ from typing import TypeVar
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._resampling import resample
-from mmlr_bayes._threads import blocks, thread_map
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.resampling import resample
+from mmlr_bayes._helpers.threads import blocks, thread_map
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import redrawn_tallies

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from mmlr_bayes._types import Mask
+from mmlr_bayes._helpers.types import Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.observed import Columns, read_groups

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.order.turns import in_turn

@@ -6,7 +6,7 @@ breaks its *run*, and the order of the table does not matter.
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.runs import Runs
 from mmlr_bayes.chain.spans import Spans
 

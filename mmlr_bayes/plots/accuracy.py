@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from mmlr_bayes._canvas import COLOURS, GREY, MARKERS, label_log_axis, legend, panels
+from mmlr_bayes._helpers.canvas import COLOURS, GREY, MARKERS, label_log_axis, legend, panels
 
 
 def plot_convergence(table: pd.DataFrame, prob: float) -> Figure:

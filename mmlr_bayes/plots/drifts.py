@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import COLOURS, MARKERS, legend, literal, panels
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.canvas import COLOURS, MARKERS, legend, literal, panels
+from mmlr_bayes._helpers.types import State
 
 
 def plot_drifts(

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import COLOURS, legend, literal, panels
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._helpers.canvas import COLOURS, legend, literal, panels
+from mmlr_bayes._helpers.types import Floats, State
 
 _DASHES = ("-", "--", "-.", ":")
 

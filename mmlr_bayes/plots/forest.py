@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import COLOURS, MARKERS, label_log_axis, legend, literal, panels
+from mmlr_bayes._helpers.canvas import COLOURS, MARKERS, label_log_axis, legend, literal, panels
 from mmlr_bayes.design.layout import Layout
 
 

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from mmlr_bayes._canvas import BLUE, GREY, ORANGE, legend, literal, panels
-from mmlr_bayes._numerics import evenly
+from mmlr_bayes._helpers.canvas import BLUE, GREY, ORANGE, legend, literal, panels
+from mmlr_bayes._helpers.numerics import evenly
 
 # More points only hide each other.
 _MOST_POINTS = 3000

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import BLUE, GREY, ORANGE, legend, literal, panels
-from mmlr_bayes._numerics import evenly
+from mmlr_bayes._helpers.canvas import BLUE, GREY, ORANGE, legend, literal, panels
+from mmlr_bayes._helpers.numerics import evenly
 
 # So many names fit on a page, and so many intervals side by side can be told apart.
 _NAMED, _DRAWN = 40, 150

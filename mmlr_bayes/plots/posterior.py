@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import (
+from mmlr_bayes._helpers.canvas import (
     BLUE,
     COLOURS,
     GREY,
@@ -17,8 +17,8 @@ from mmlr_bayes._canvas import (
     literal,
     panels,
 )
-from mmlr_bayes._display import number
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.display import number
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns

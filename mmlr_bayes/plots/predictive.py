@@ -7,9 +7,18 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mmlr_bayes._canvas import BLUE, GREY, ORANGE, arviz_on, label_log_axis, legend, literal, panels
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.canvas import (
+    BLUE,
+    GREY,
+    ORANGE,
+    arviz_on,
+    label_log_axis,
+    legend,
+    literal,
+    panels,
+)
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.replicates import GRID, Coverage, Replicates, uniformity_band
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import LEVEL

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mmlr_bayes._canvas import BLUE, GREY, ORANGE, legend, panels
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.canvas import BLUE, GREY, ORANGE, legend, panels
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
 

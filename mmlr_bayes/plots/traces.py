@@ -6,8 +6,8 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from mmlr_bayes._canvas import BLUE, COLOURS, arviz_on, legend, literal, panels
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.canvas import BLUE, COLOURS, arviz_on, legend, literal, panels
+from mmlr_bayes._helpers.types import Floats, Mask
 
 
 def _posterior(theta: Floats) -> xr.Dataset:

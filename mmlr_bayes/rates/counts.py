@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.spans import Spans

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Ints, Mask, State
+from mmlr_bayes._helpers.types import Ints, Mask, State
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states
 from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.formulas.covariates import Covariates

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.series import integrate
 from mmlr_bayes.chain.spans import Spans

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from mmlr_bayes._canvas import COLOURS, GREY, MARKERS, legend, literal, panels
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.canvas import COLOURS, GREY, MARKERS, legend, literal, panels
+from mmlr_bayes._helpers.types import State
 from mmlr_bayes.rates.shares import Curve
 
 

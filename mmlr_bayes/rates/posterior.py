@@ -5,8 +5,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.rate_law import LEVELS, RateLaw, are_rates
 from mmlr_bayes.rates.priors import RatePriors
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints, State
+from mmlr_bayes._helpers.types import Floats, Ints, State
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.rate_law import are_rates, are_slopes
 from mmlr_bayes.chain.spans import Spans

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mmlr_bayes._arguments import tails
-from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._types import Floats, Ints, Mask, State
+from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.environment import Environment, generator_of, state_index
 from mmlr_bayes.chain.phases import stay_cv
 from mmlr_bayes.chain.rate_law import RateError, are_slopes, tables

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.types import State
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import name_rows, typed_out
 from mmlr_bayes.findings import Finding, warning

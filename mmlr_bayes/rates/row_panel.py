@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._numerics import derivatives
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.order.gaps import origins
 from mmlr_bayes.rates.panel import Panel, RateSolution

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import derivatives, totals_by
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import derivatives, totals_by
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.rate_law import are_rates, rate_cells, scheme_at, shape_cells, values_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.counts import cut_short, visit_probabilities

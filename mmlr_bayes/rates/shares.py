@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mmlr_bayes._numerics import one_of_each, totals_by
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.numerics import one_of_each, totals_by
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.scheme import Ends, Scheme

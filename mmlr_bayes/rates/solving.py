@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.rate_law import RateLaw, are_slopes, rate_cells, row_scores, shape_cells
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.order.turns import link

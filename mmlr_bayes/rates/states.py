@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 
 import pandas as pd
 
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.types import State
 from mmlr_bayes.chain.labels import states_in
 from mmlr_bayes.chain.spelling import did_you_mean, is_mistyped, is_slip, passed_through, same_word
 from mmlr_bayes.errors import InputError, listing, name_rows, warn

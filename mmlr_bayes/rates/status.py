@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.panel import Panel, RateSolution
 from mmlr_bayes.rates.row_panel import RowPanel

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._resampling import MAX_PARETO_K, smooth_weights, too_uneven
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.resampling import MAX_PARETO_K, smooth_weights, too_uneven
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.errors import warn
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.results.arviz_imports import quiet_stats

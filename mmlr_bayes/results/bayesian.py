@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import check_count, resolve_seed
-from mmlr_bayes._display import Part
-from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints, Mask, Seed
+from mmlr_bayes._helpers.arguments import check_count, resolve_seed
+from mmlr_bayes._helpers.display import Part
+from mmlr_bayes._helpers.progress import showing_progress
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, Seed
 from mmlr_bayes.chain.rate_law import Pairs, with_values
 from mmlr_bayes.checks import noise_limit, sensitivity
 from mmlr_bayes.checks.case import Case

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import finite_array
-from mmlr_bayes._display import Displayed, Part, number
-from mmlr_bayes._types import Seed
+from mmlr_bayes._helpers.arguments import finite_array
+from mmlr_bayes._helpers.display import Displayed, Part, number
+from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.checks.diagnosis import headlines
 from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn

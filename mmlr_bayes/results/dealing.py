@@ -9,8 +9,8 @@ in a way that makes the halves alike.
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import totals_by
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import totals_by
+from mmlr_bayes._helpers.types import Floats, Ints
 
 
 def deal(values: Floats, copy_of: Ints, chains: int) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 
 
 class _Deferred(BackendArray):

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from mmlr_bayes._arguments import check_count, check_draws
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.arguments import check_count, check_draws
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.design import Design

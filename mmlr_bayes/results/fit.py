@@ -13,10 +13,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import check_choice, check_count, make_rng, tails
-from mmlr_bayes._display import Displayed, Part
-from mmlr_bayes._threads import thread_map
-from mmlr_bayes._types import Floats, Ints, Seed, State
+from mmlr_bayes._helpers.arguments import check_choice, check_count, make_rng, tails
+from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.threads import thread_map
+from mmlr_bayes._helpers.types import Floats, Ints, Seed, State
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.chain.periods import check_horizon

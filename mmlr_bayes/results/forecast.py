@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import tails
-from mmlr_bayes._display import Displayed, Part, number
-from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.display import Displayed, Part, number
+from mmlr_bayes._helpers.progress import showing_progress
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, State
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.checks.diagnosis import PYTHON, Voice, headlines

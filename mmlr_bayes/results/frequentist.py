@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mmlr_bayes._arguments import check_count, check_draws
-from mmlr_bayes._display import Part, number
-from mmlr_bayes._types import Floats, Ints, Seed
+from mmlr_bayes._helpers.arguments import check_count, check_draws
+from mmlr_bayes._helpers.display import Part, number
+from mmlr_bayes._helpers.types import Floats, Ints, Seed
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.checks.case import Case
 from mmlr_bayes.design.layout import Layout

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import resolve_seed, tails
-from mmlr_bayes._progress import progress, showing_progress
-from mmlr_bayes._threads import completed
-from mmlr_bayes._types import Floats, Ints, Mask, Seed
+from mmlr_bayes._helpers.arguments import resolve_seed, tails
+from mmlr_bayes._helpers.progress import progress, showing_progress
+from mmlr_bayes._helpers.threads import completed
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, Seed
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.periods import check_horizon

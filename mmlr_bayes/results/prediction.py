@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import tails
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import redrawn
 from mmlr_bayes.chain.tallies import tally_cov, tally_mean

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._progress import showing_progress
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.progress import showing_progress
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.paths import check_path_length
 from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.rows import Rows

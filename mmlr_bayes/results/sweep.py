@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.derived import Derived, average_drifts

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.rate_law import Pairs, are_rates, are_slopes
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows

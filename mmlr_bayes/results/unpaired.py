@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mmlr_bayes._arguments import tails
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.rate_error import rate_slopes, with_rate_error

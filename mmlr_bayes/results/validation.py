@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._display import Displayed, Part, number, roughly
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.display import Displayed, Part, number, roughly
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.errors import worded
 from mmlr_bayes.held_out.scores import is_sure, judge_intervals, mean_error
 

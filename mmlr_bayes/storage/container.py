@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._atomic import replacing
+from mmlr_bayes._helpers.atomic import replacing
 from mmlr_bayes._version import __version__
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.rate_law import RateLaw, are_slopes
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, warn

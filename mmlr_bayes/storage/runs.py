@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._types import Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.runs import Runs
 from mmlr_bayes.chain.spans import Spans

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._display import Displayed, Part
+from mmlr_bayes._helpers.display import Displayed, Part
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

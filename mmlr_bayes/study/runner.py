@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mmlr_bayes._arguments import check_choice, check_count, check_probability, resolve_seed
-from mmlr_bayes._threads import completed
-from mmlr_bayes._types import Seed
+from mmlr_bayes._helpers.arguments import check_choice, check_count, check_probability, resolve_seed
+from mmlr_bayes._helpers.threads import completed
+from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, collect_warnings, listing, warn
 from mmlr_bayes.families import choose_family

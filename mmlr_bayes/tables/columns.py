@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._numerics import one_of_each
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.numerics import one_of_each
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.tables.money import split_amount
 from mmlr_bayes.tables.plain import plain_column, plain_index

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from mmlr_bayes._types import State
+from mmlr_bayes._helpers.types import State
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.tables.columns import fold, holds_numbers, numbers, respellings
 from mmlr_bayes.tables.plain import plain_column

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.chain.spelling import is_mistyped
 from mmlr_bayes.errors import listing, plain, warn
 from mmlr_bayes.tables.columns import fold, id_text

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
-from mmlr_bayes import _threads
+from mmlr_bayes._helpers import threads
 from mmlr_bayes.bayes.samplers import budget, engines, independence, route
 from mmlr_bayes.errors import collect_warnings
 from tests.support.helpers import quietly, small_model
@@ -44,7 +44,7 @@ def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
     monkeypatch.setattr(independence, "_BATCH", 1000)
     model, fits = small_model(12), []
     for cores in (2, 1):
-        for module in (_threads, engines):
+        for module in (threads, engines):
             monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)
         fits.append(quietly(model.fit, draws=50, chains=2, seed=1, progressbar=False, **options))
         monkeypatch.setattr(time, "perf_counter", count(0, 1000).__next__)

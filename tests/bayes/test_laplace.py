@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
-from mmlr_bayes._resampling import smooth_weights, too_uneven
+from mmlr_bayes._helpers.resampling import smooth_weights, too_uneven
 from tests.support.assertions import assert_same_posterior
 from tests.support.helpers import TABLE, WEATHER, laplace, paper_model, short_fit, small_model
 from tests.support.marks import nuts, statistical, stops_at

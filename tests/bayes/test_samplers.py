@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import mmlr_bayes as mb
-from mmlr_bayes import _progress
+from mmlr_bayes._helpers import progress
 from mmlr_bayes.bayes.graph import build_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.space import Space
@@ -211,7 +211,7 @@ def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
 
 @pytest.mark.parametrize("shown", [True, False])
 def test_long_work_shows_its_progress(shown, monkeypatch, capsys):
-    monkeypatch.setattr(_progress, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     mb.Model("y ~ x1", TABLE, WEATHER).fit_mle(progressbar=shown)
     assert ("Searching" in capsys.readouterr().err) == shown
     fit = laplace(mb.Model("y ~ x1", TABLE, WEATHER), progressbar=shown)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import mmlr_bayes as mb
-from mmlr_bayes._numerics import derivatives
+from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes.estimators.levels import _of_factors
 from mmlr_bayes.estimators.robust import Robust
 from tests.support.helpers import alarms, laplace, quietly

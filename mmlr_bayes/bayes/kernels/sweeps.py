@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.kernels.bridge import draw_shares
 from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, sqrt, store, total
 

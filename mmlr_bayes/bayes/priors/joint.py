@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.layout import Block, Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import Scales, data_scales

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.estimators.search import Whitening, rough_whitening
 from mmlr_bayes.likelihood.protocol import Likelihood

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Mask, State
+from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.estimators.search import BestMode
 
 MAX_RHAT = 1.01  # The limit that Vehtari and others give.

@@ -15,8 +15,8 @@ import nutpie
 import pymc as pm
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from mmlr_bayes._threads import core_count
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.threads import core_count
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.compat import group_arrays, low_rank_option
 from mmlr_bayes.bayes.samplers.draws import Draws, e_bfmi
 from mmlr_bayes.bayes.samplers.settings import Settings

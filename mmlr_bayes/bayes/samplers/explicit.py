@@ -6,7 +6,7 @@ import numpy as np
 import pymc as pm
 from scipy import linalg
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.compat import group_arrays
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.priors.space import Space

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.bayes.samplers.budget import Budget, fault, shortfall, value_price
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture

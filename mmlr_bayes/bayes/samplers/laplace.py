@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._resampling import nearly_equal, resample, smooth_weights
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.resampling import nearly_equal, resample, smooth_weights
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
 from mmlr_bayes.bayes.samplers.target import Target, posterior_mode

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 
 _DOF = 6  # Heavy tails keep the weights bounded, and these still have a fourth moment.
 # A component's old shape counts as this many points, so that none can collapse.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._progress import progress
-from mmlr_bayes._threads import thread_map
+from mmlr_bayes._helpers.progress import progress
+from mmlr_bayes._helpers.threads import thread_map
 from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.space import Space

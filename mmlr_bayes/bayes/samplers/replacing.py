@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._numerics import evenly
-from mmlr_bayes._types import Floats, State
+from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.types import Floats, State
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws, Rival
 from mmlr_bayes.bayes.samplers.replacing import straying

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mmlr_bayes._arguments import check_choice, check_count, check_probability
+from mmlr_bayes._helpers.arguments import check_choice, check_count, check_probability
 from mmlr_bayes.errors import InputError
 
 

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.mle import Search

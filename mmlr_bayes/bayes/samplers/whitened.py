@@ -22,8 +22,8 @@ from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.scalar import ScalarOp
 
-from mmlr_bayes._jit import cached_by_key
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.jit import cached_by_key
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.graph import Graph
 from mmlr_bayes.bayes.ops import SOURCE_HASH, publish_kernels
 from mmlr_bayes.estimators.search import Whitening

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.kernels.poisson import event_limit, fill_weights
 
 # Past this many expected events, it is quicker to square the matrix of a short step.

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.kernels.poisson import event_limit
 from mmlr_bayes.chain.structure import Route
 

@@ -6,8 +6,8 @@ begin at `offset` in one array, which rows that are alike share.
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf, summing
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.jit import kernel, leaf, summing
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.kernels.poisson import MOST_EVENTS, event_limit, fill_weights
 
 # The tail is cut near rounding error, since derivatives are taken by differences.

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints
 
 # With at most half an event in a step, the terms after these are below rounding error.
 _TERMS = 16

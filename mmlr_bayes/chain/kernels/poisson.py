@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats
 
 # Not far beyond, the first weight, exp(-events), would underflow.
 MOST_EVENTS = 500.0

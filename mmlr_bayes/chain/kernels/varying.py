@@ -6,8 +6,8 @@ a_k c_k' integrates the path through any pair of states. Every term is non-negat
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.kernels.poisson import MOST_EVENTS, event_limit, fill_weights
 
 # This leaves the moments far better than the 1e-8 that the tests require.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.jit import kernel
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 
 
 @kernel

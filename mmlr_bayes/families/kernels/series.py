@@ -2,8 +2,8 @@
 
 import math
 
-from mmlr_bayes._jit import leaf
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.jit import leaf
+from mmlr_bayes._helpers.types import Floats
 
 # Past this many expected amounts, the series equals its normal limit to ten digits.
 _MANY = 1e12

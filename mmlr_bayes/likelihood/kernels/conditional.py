@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.kernels.bridge import bridge, draw_shares, record
 from mmlr_bayes.chain.structure import Route
 from mmlr_bayes.likelihood.kernels.noise import least_tilted_fall, tilted_fall

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.likelihood.kernels.lanes import LANES, load, splat, store, total
 from mmlr_bayes.likelihood.kernels.noise import at_nodes, locate, over_row, unit_for
 from mmlr_bayes.likelihood.kernels.quadrature import (

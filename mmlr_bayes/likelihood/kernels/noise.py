@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mmlr_bayes._jit import leaf
+from mmlr_bayes._helpers.jit import leaf
 from mmlr_bayes.families.kernels.series import stirling, tweedie_peak
 from mmlr_bayes.likelihood.kernels.lanes import LANES, at_least, exp, log, splat, total
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import legendre
 
-from mmlr_bayes._jit import leaf
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.jit import leaf
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, store, total
 from mmlr_bayes.likelihood.kernels.noise import Curve, at_nodes, fall_at, panel
 

@@ -10,8 +10,8 @@ Layer 0 is the density. Layer v, for each inner state v, is its derivative in P[
 
 import numpy as np
 
-from mmlr_bayes._jit import kernel, leaf
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.likelihood.kernels.lanes import LANES, load, splat, store
 
 

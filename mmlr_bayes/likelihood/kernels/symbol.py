@@ -9,7 +9,7 @@ from typing import Any
 from llvmlite import binding
 from numba import carray, types
 
-from mmlr_bayes._jit import KERNEL_HASH, c_function
+from mmlr_bayes._helpers.jit import KERNEL_HASH, c_function
 from mmlr_bayes.likelihood.kernels.density import exact_rows
 
 _F, _I = types.CPointer(types.float64), types.CPointer(types.int64)

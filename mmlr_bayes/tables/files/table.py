@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import check_choice
+from mmlr_bayes._helpers.arguments import check_choice
 from mmlr_bayes.errors import InputError, explain, listing, warn
 from mmlr_bayes.tables.columns import FROM_FILE, NUMERALS, fold, row_of_units
 from mmlr_bayes.tables.files.cells import MAX_BYTES, check_size, text_cells, workbook_cells

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.tables.columns import holds_numbers, numbers, require_finite
 from mmlr_bayes.tables.plain import plain_column

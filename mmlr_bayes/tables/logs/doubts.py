@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._types import Floats, Mask
+from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.periods import uneven
 from mmlr_bayes.errors import name_rows, warn
 from mmlr_bayes.tables.columns import numbers

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._arguments import check_choice, check_count
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.arguments import check_choice, check_count
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import states_in
 from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.tables.columns import (

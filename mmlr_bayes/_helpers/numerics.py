@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._threads import blocks
-from mmlr_bayes._types import Floats, Ints
+from mmlr_bayes._helpers.threads import blocks
+from mmlr_bayes._helpers.types import Floats, Ints
 
 # A solution would keep fewer than six digits.
 _SINGULAR = 1e-10

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, as_completed
 from typing import TypeVar
 
-from mmlr_bayes._progress import progress
+from mmlr_bayes._helpers.progress import progress
 from mmlr_bayes.errors import InputError
 
 _T = TypeVar("_T")

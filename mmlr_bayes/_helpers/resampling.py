@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 
 # The limit that Vehtari and others give for Pareto-smoothed importance sampling.
 MAX_PARETO_K = 0.7

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._types import Floats, Seed
+from mmlr_bayes._helpers.types import Floats, Seed
 from mmlr_bayes.errors import InputError, listing
 
 # So many draws take 80 MB for each parameter, and leave a Monte Carlo error of 0.0003 sd.

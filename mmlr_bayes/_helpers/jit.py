@@ -8,14 +8,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 
-from mmlr_bayes._cache import attach
+from mmlr_bayes._helpers.cache import attach
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 
 
 def _hash_kernels() -> str:
-    root = Path(__file__).parent
+    root = Path(__file__).parents[1]
     sources = [Path(__file__), *sorted(root.glob("*/kernels/*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
