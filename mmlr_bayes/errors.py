@@ -103,13 +103,15 @@ def warn(message: str, *, final: bool = False) -> None:
 
     A `final` one comes with a finished result, which repeats it when it is shown.
     """
-    if listener := _listener.get():
+    listener = _listener.get()
+    if listener:
         listener(message, final)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "mmlr_bayes":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(worded(message), MMLRWarning, stacklevel=level)
 
 

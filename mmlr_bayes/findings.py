@@ -104,7 +104,9 @@ def found(status: Status, check: str, *parts: Any, **named: Any) -> Finding:
     return finding
 
 
-ok, note, warning = partial(found, "ok"), partial(found, "note"), partial(found, "warning")
+ok = partial(found, "ok")
+note = partial(found, "note")
+warning = partial(found, "warning")
 
 
 def in_full(finding: Finding) -> str:

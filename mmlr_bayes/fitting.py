@@ -49,7 +49,8 @@ class Fitter:
     """Fits one design in any way. It keeps what the fits share: the priors, and each search."""
 
     def __init__(self, design: Design, regression: Regression, *, checked: bool = True) -> None:
-        self.prepared, self._checked = design, checked
+        self.prepared = design
+        self._checked = checked
         self._lacks_power = bool(design.layout.family.power) and regression.power is None
         self._searches: dict[str, Search] = {}
         if regression.priors is not None:  # Bad priors fail now; the defaults wait until needed.
@@ -107,7 +108,8 @@ class Fitter:
     def posterior(self, likelihood: str, settings: Settings, seed: Seed) -> BayesFit:
         """Sample the posterior."""
         seed = resolve_seed(seed)
-        rng, progressbar = np.random.default_rng(seed), settings.progressbar
+        rng = np.random.default_rng(seed)
+        progressbar = settings.progressbar
         gradients = _GRADIENTS[settings.method]
         with showing_progress(progressbar):
             chosen, reasons = self.decide(likelihood, settings.marginalize, gradients)
@@ -117,7 +119,8 @@ class Fitter:
             announce(reasons)
             check_draws(settings.draws * (settings.chains if settings.method == "nuts" else 1))
             sampled = self._sample(chosen, settings, rng)
-        draws, point = replace(sampled, sojourns=None), sampled.theta.mean(axis=(0, 1))
+        draws = replace(sampled, sojourns=None)
+        point = sampled.theta.mean(axis=(0, 1))
         found = *case.findings, *reasons
         case = replace(case, draws=draws, best_mode=sampled.best_mode, point=point, findings=found)
         ready = {} if sampled.sojourns is None else {"sojourn": sampled.sojourns}
@@ -164,7 +167,8 @@ class Fitter:
         return likelihood
 
     def _refuse_levels(self, option: str) -> None:
-        if varying := self.prepared.layout.varying:
+        varying = self.prepared.layout.varying
+        if varying:
             raise InputError(
                 f"{option} is not built for a formula with {level_term(varying)}. Use "
                 "⟦fit('robust')⟧, the exact posterior of ⟦fit()⟧, or ⟦fit_gls()⟧ with "

@@ -55,7 +55,8 @@ def load(path: str | os.PathLike[str]) -> GLSFit | MLEFit | BayesFit:
     try:
         settings, arrays = read_container(path)
         fit = _rebuild(unpack_design(settings["design"], arrays), settings["fit"], arrays)
-        if origin := settings["fit"].get("origin"):
+        origin = settings["fit"].get("origin")
+        if origin:
             fit._origin = Origin.from_stored(origin, arrays, fit._design)
         return fit
     except InputError as error:
@@ -85,11 +86,13 @@ def _rebuild(
     if "diverging" in stats:
         stats["diverging"] = stats["diverging"].astype(bool)
     likelihood = choose_likelihood(fit["info"]["likelihood"], design.rows)
-    priors, levels = Priors(design.layout, each), arrays.get("level_draws")
+    priors = Priors(design.layout, each)
+    levels = arrays.get("level_draws")
     draws = Draws(arrays["theta"], stats, fit["info"], levels=levels)
     case = replace(case, likelihood=likelihood, priors=priors, draws=draws)
     given = {kind: arrays[kind] for kind in KINDS if kind in arrays}
-    theta, extent = arrays["theta"], Extent(**fit["extent"])
+    theta = arrays["theta"]
+    extent = Extent(**fit["extent"])
     pairs = Pairs(theta, levels=levels)
     if "paired_theta" in arrays:
         pairs = Pairs(arrays["paired_theta"], arrays["paired_rates"], design.rows.rate_law, levels)

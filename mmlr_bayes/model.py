@@ -235,7 +235,8 @@ class Model(Displayed):
         """
         check_count("draws", draws)
         check_draws(draws)
-        rows, coords = self._design.rows, self._design.coords
+        rows = self._design.rows
+        coords = self._design.coords
         groups = prior_groups(self._fitter.priors, rows, coords, draws, make_rng(seed))
         return for_arviz(groups | data_groups(rows, coords), {})
 

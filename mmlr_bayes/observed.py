@@ -141,7 +141,8 @@ def check_covariates(w: Floats | None, slopes: Floats | None, index: pd.Index) -
     """Refuse covariates that would make the rates overflow."""
     if w is None or slopes is None:
         return
-    if (wild := ~(np.abs(np.tensordot(w, slopes, 1)).max(axis=(1, 2)) < 100)).any():
+    wild = ~(np.abs(np.tensordot(w, slopes, 1)).max(axis=(1, 2)) < 100)
+    if wild.any():
         raise InputError(
             f"The covariates at {name_rows(wild, index)} change the rates beyond all reason. "
             "Check that they have the units in which the rates were estimated."
@@ -166,7 +167,8 @@ def read_sojourns(frame: pd.DataFrame, columns: Columns, duration: Floats) -> Fl
     measured = np.column_stack(times)
     # The slack allows for times that were rounded one by one.
     adds_up = np.abs(measured.sum(axis=1) - duration) <= 0.01 * duration
-    if (bad := ~adds_up | (measured < 0).any(axis=1)).any():
+    bad = ~adds_up | (measured < 0).any(axis=1)
+    if bad.any():
         raise InputError(
             f"The sojourn columns {list(columns.sojourns)} must be 0 or more and sum to "
             f"{columns.duration!r}, and do not at {name_rows(bad, frame.index)}. "

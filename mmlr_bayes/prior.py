@@ -92,7 +92,8 @@ class Prior:
             raise InputError(f"The {family} prior's parameters differ in shape.") from None
         if "lower" in values and (values["lower"] >= values["upper"]).any():
             raise InputError(f"The {family} prior's lower must be less than its upper.")
-        self._family, self._parameters = family, values
+        self._family = family
+        self._parameters = values
 
     @property
     def family(self) -> str:

@@ -70,7 +70,8 @@ class Recipe:
         return replace(self, rates=replace(OwnRates.like(fit), whole=whole, estimate=fit)), design
 
     def _select(self) -> tuple[Selection, Observation]:
-        rates, seen = self.rates, self.observed
+        rates = self.rates
+        seen = self.observed
         if isinstance(rates, RatesFit):
             seen = rates._handed_on(seen)
         elif isinstance(rates, OwnRates):
@@ -98,7 +99,8 @@ class Recipe:
         """Keep only what the `design` was made from, and find its rows among those left."""
         with collect_warnings():  # These were given when the model was made.
             selection = self._select()[0]
-            frame, order = selection.frame, selection.linking.order
+            frame = selection.frame
+            order = selection.linking.order
             found = [values for _, values in order.read(frame).items()]
         if design.rates == "estimated" and (fit := design.rates_fit) and fit._options:
             kept = OwnRates.like(fit).kept_for(frame)
@@ -114,7 +116,8 @@ class Recipe:
 
     def updated(self, changes: Mapping[str, Any]) -> Recipe:
         """Apply the arguments of `Model.update`."""
-        if unknown := [name for name in changes if name not in _OPTIONS]:
+        unknown = [name for name in changes if name not in _OPTIONS]
+        if unknown:
             raise InputError(
                 f"update has no option {unknown[0]!r}.{did_you_mean(unknown[0], _OPTIONS)} It "
                 f"takes those of Model and estimate_rates: {listing(_OPTIONS, 30)}."
@@ -132,7 +135,8 @@ class Recipe:
 
     def _reads_as(self, other: Recipe) -> bool:
         """Tell whether a change to the regression leaves the rates their rows and their groups."""
-        ours, theirs = self.regression, other.regression
+        ours = self.regression
+        theirs = other.regression
         if ours.dropna or theirs.dropna or ours.sojourns is not theirs.sojourns:
             return False
         return self.seen.groups is not None or self.observed.groups == other.observed.groups
@@ -147,7 +151,8 @@ class Recipe:
         return self.rates._handed_on(self.seen) if isinstance(self.rates, RatesFit) else self.seen
 
     def _changed_rates(self, changes: Mapping[str, Any]) -> Environment | RatesFit | OwnRates:
-        old, model = self.rates, RatesModel.among(changes)
+        old = self.rates
+        model = RatesModel.among(changes)
         if changes.get("environment") is not None:
             return _given(changes["environment"], model)
         if isinstance(old, OwnRates):
@@ -204,7 +209,8 @@ def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any
     """Return the changes to the regression, and those that bear on the rates."""
     of_regression = {name: changes[name] for name in Regression.names() if name in changes}
     of_rates = {name: changes[name] for name in _OF_RATES if name in changes}
-    if isinstance(priors := changes.get("priors"), str):
+    priors = changes.get("priors")
+    if isinstance(priors, str):
         del of_regression["priors"]
     elif isinstance(priors, Mapping):
         theirs = {key: priors[key] for key in priors if isinstance(key, tuple) or key == "slopes"}
@@ -215,7 +221,8 @@ def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any
         elif not of_regression["priors"]:
             del of_regression["priors"]
     for name, before in (("formula", old.formula), ("noise", old.noise or "~ 1")):
-        if isinstance(text := changes.get(name), str) and "~" in text:
+        text = changes.get(name)
+        if isinstance(text, str) and "~" in text:
             of_regression[name] = with_dots(text, before if "~" in before else f"~ {before}")
     if changes.get("family", old.family) != old.family:
         of_regression.setdefault("power", None)
@@ -231,7 +238,8 @@ def _given(rates: Environment | RatesFit, model: RatesModel) -> Environment | Ra
     """Refuse the options of an estimate beside rates that are given."""
     if not _asks_for_another(rates, model):
         return rates
-    if named := model.beyond_phases:
+    named = model.beyond_phases
+    if named:
         raise InputError(
             f"{named[0]}= is for estimating the rates, but this model's were given. To "
             "estimate them from its rows instead, pass environment=None too."

@@ -68,7 +68,8 @@ class Origin:
     @property
     def traits(self) -> dict[str, Any]:
         """The options in which one model may differ from another, as far as they are set."""
-        recipe, rates = self.recipe, self.design.rates_fit
+        recipe = self.recipe
+        rates = self.design.rates_fit
         of_rates = vars(rates._options[1]) if rates and rates._options else {}
         found = (
             vars(recipe.regression)
@@ -84,7 +85,8 @@ class Origin:
     def unit_labels(self) -> pd.Series | None:
         """The unit of each of the design's rows, or else its group."""
         recipe, place = self.trimmed
-        if not (names := list(self.design.unit_names or self.design.columns.groups)):
+        names = list(self.design.unit_names or self.design.columns.groups)
+        if not names:
             return None
         table = recipe.frame[names].iloc[place]
         return table[names[0]] if len(names) == 1 else table.apply(tuple, axis=1)
@@ -97,7 +99,8 @@ class Origin:
 
     def without(self, held: Mask, seed: int) -> Fit:
         """Estimate everything again from the design's other rows, and run no checks."""
-        (recipe, place), design = self.trimmed, self.design
+        recipe, place = self.trimmed
+        design = self.design
         # A row that is not fitted may still inform its neighbours, and so goes with its group.
         codes = group_codes(recipe.frame, design.columns.groups or design.unit_names)
         kept = ~np.isin(codes, codes[place[held]])

@@ -108,7 +108,9 @@ def simulate(
     >>> list(rows)
     ['y', 'duration', 'start', 'end', 'sojourn_dry', 'sojourn_wet']
     """
-    generator, rng, chosen = generator_of(env), make_rng(seed), choose_family(family, power)
+    generator = generator_of(env)
+    rng = make_rng(seed)
+    chosen = choose_family(family, power)
     marks, amounts = _lumps(lumps, env, chosen.linear)
     period = read_period(period, None, exact_entry)
     frame = _regressors(data, n, beta, rng)
@@ -121,11 +123,13 @@ def simulate(
     used = gather(frame, terms.read(frame))
     require_complete(used, "Fill them in.")
     terms, x = terms.learn(used)
-    offset = 0 if (known := terms.offset(used)) is None else known[:, None]
+    known = terms.offset(used)
+    offset = 0 if known is None else known[:, None]
     levels = _levels(frame, terms.varying, spread, rng)
     offset = sum((level[:, None] for level in levels.values()), offset)
     exact = np.array(find_states("exact_entry", exact_entry, env.states), dtype=int)
-    live, drift = np.ones(len(generator), dtype=bool), np.zeros((len(frame), len(generator)))
+    live = np.ones(len(generator), dtype=bool)
+    drift = np.zeros((len(frame), len(generator)))
     live[[*find_states("inactive", inactive, env.states), *exact[generator[exact, exact] == 0]]] = (
         False
     )
@@ -151,19 +155,22 @@ def simulate(
     if period:
         check_periods(spans.duration, period, frame.index)
     first = spans.start.copy()
-    if (unseen := first == UNSEEN).any():
+    unseen = first == UNSEEN
+    if unseen.any():
         shares = env.stationary.to_numpy().copy()
         if shares[exact].sum() < 1 - 1e-9 and len(exact):  # Rows begin in the other states.
             shares[exact] = 0
         first[unseen] = rng.choice(len(generator), unseen.sum(), p=shares / shares.sum())
-    if (over := np.isin(first, exact) & (generator[first, first] == 0)).any():
+    over = np.isin(first, exact) & (generator[first, first] == 0)
+    if over.any():
         raise InputError(
             f"The start is an absorbing state of ⟦exact_entry⟧ at {name_rows(over, frame.index)}. "
             "Give ⟦start=⟧ the states in which rows can begin."
         )
     sojourns, counts, last = _walk(generator, spans.duration, first, exact, marks, period, rng)
     duration = np.where(np.isin(last, exact), sojourns.sum(axis=1), spans.duration)
-    if (stayed := np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))).any():
+    stayed = np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))
+    if stayed.any():
         warn(
             f"The chain never left its ⟦exact_entry⟧ start at {name_rows(stayed, frame.index)}. A "
             "model would take that end for a new entry. Make those rows longer, or give their ends "
@@ -194,9 +201,11 @@ def _levels(
             "To simulate levels, give both ⟦spread=⟧ and a ⟦formula=⟧ such as 'y ~ x + (1 | id)', "
             "with data that have that column."
         )
-    if (sd := finite_array("spread", spread, ())) < 0:
+    sd = finite_array("spread", spread, ())
+    if sd < 0:
         raise InputError("⟦spread⟧ must not be negative.")
-    require_complete(used := gather(frame, [column(frame, name, "the levels")]), "Fill them in.")
+    used = gather(frame, [column(frame, name, "the levels")])
+    require_complete(used, "Fill them in.")
     codes = group_codes(used, [name])
     return {f"level_{name}": sd * rng.standard_normal(codes.max(initial=0) + 1)[codes]}
 
@@ -227,7 +236,8 @@ def _walk(
 
 
 def _lumps(lumps: Any, env: Environment, linear: bool) -> tuple[Floats, Floats]:
-    if not isinstance(lumps := {} if lumps is None else lumps, Mapping):
+    lumps = {} if lumps is None else lumps
+    if not isinstance(lumps, Mapping):
         raise InputError("To simulate, lumps gives each amount: {('well', 'ill'): 5, 'dead': 15}.")
     amounts = finite_array("lumps", list(lumps.values()), (len(lumps),))
     if not linear and (amounts < 0).any():

@@ -81,7 +81,9 @@ class _Entries:
     def __init__(self, folder: Path, function: Any, edition: str) -> None:
         from numba.core.serialize import dumps  # As with the base class, `attach` guards this.
 
-        self._folder, self._edition, self._dumps = folder, edition, dumps
+        self._folder = folder
+        self._edition = edition
+        self._dumps = dumps
         self._source = Path(function.__code__.co_filename)
         self._name = function.__module__, function.__qualname__
 
@@ -90,11 +92,13 @@ class _Entries:
         return self._folder / f"mmlr_bayes-{self._edition}-{digest[:32]}.bin"
 
     def load(self, key: Any) -> Any:
-        path, content = self._path(key), b""
+        path = self._path(key)
+        content = b""
         with suppress(OSError):
             content = path.read_bytes()
             os.utime(path)  # It has been used, and so is the last to go.
-        seal, body = content[:_SEAL], content[_SEAL:]
+        seal = content[:_SEAL]
+        body = content[_SEAL:]
         # Garbled machine code would unpickle, and then crash or give wrong numbers.
         if seal != _seal(path, body):
             return None
@@ -103,7 +107,8 @@ class _Entries:
 
     def save(self, key: Any, data: Any) -> None:
         self._prune()
-        path, body = self._path(key), self._dumps((key, data))
+        path = self._path(key)
+        body = self._dumps((key, data))
         temporary = path.with_suffix(f".{uuid.uuid4().hex}.bin")
         try:
             temporary.write_bytes(_seal(path, body) + body)
@@ -115,7 +120,8 @@ class _Entries:
         """Delete other editions, and then the entries that were used longest ago."""
         current = []
         for path in self._folder.iterdir():
-            ours, former = _OURS.fullmatch(path.name), _FORMER.fullmatch(path.name)
+            ours = _OURS.fullmatch(path.name)
+            former = _FORMER.fullmatch(path.name)
             with suppress(OSError):  # Another process may be pruning too.
                 if ours and ours["edition"] == self._edition:
                     status = path.stat()

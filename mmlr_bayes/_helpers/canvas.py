@@ -13,7 +13,9 @@ from mmlr_bayes._helpers.types import Floats
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#0072B2", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#555555")
-ORANGE, BLUE, GREY = COLOURS[0], COLOURS[1], "#999999"
+ORANGE = COLOURS[0]
+BLUE = COLOURS[1]
+GREY = "#999999"
 MARKERS = "osD^vPX"
 # The inches that `panels` leaves for a legend.
 _LEGEND_LINE = 0.3
@@ -46,7 +48,8 @@ def literal(label: Any) -> str:
 
 def legend(figure: Figure, entries: dict[str, Any]) -> None:
     """Put one legend below the panels, in as many columns as fit, and make room for its lines."""
-    room, longest = 0.96 * figure.bbox.width, max(len(str(label)) for label in entries)
+    room = 0.96 * figure.bbox.width
+    longest = max(len(str(label)) for label in entries)
     most = min(len(entries), int(figure.get_figwidth() / 2))
     layouts = [(columns, longest) for columns in range(most, 0, -1)]
     layouts += [(1, letters) for letters in range(min(longest, 200) - 1, 19, -10)]
@@ -123,5 +126,6 @@ def arviz_on(
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", module="arviz")
         warnings.filterwarnings("ignore", ".*(discrete|binary)", UserWarning)
-        tree, visuals = xr.DataTree.from_dict(groups), {"title": False} | (visuals or {})
+        tree = xr.DataTree.from_dict(groups)
+        visuals = {"title": False} | (visuals or {})
         getattr(arviz_plots, plot)(tree, plot_collection=collection, visuals=visuals, **options)

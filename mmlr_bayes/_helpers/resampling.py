@@ -25,7 +25,8 @@ def smooth_weights(log_ratios: Floats) -> tuple[Floats, Floats]:
     """
     from arviz_stats.base import array_stats
 
-    weights, pareto_k = np.empty(log_ratios.shape), np.empty(log_ratios.shape[:-1])
+    weights = np.empty(log_ratios.shape)
+    pareto_k = np.empty(log_ratios.shape[:-1])
     with np.errstate(all="ignore"):
         for row in np.ndindex(pareto_k.shape):
             try:

@@ -29,7 +29,8 @@ def thread_map(
 
     The pool lives for one call, so a later fork is safe. `interrupted` tells long work to stop.
     """
-    work, results = list(items), []
+    work = list(items)
+    results = []
     workers = min(core_count(), len(work))
     with progress(label, len(work)) as tick, ThreadPoolExecutor(max(workers, 1)) as pool:
         try:

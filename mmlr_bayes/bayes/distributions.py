@@ -88,8 +88,10 @@ class Response(pm.Continuous):
         chosen = choose_family(family, power, complete=True)
         check_limits(spans)
         sigma = sigma if chosen.has_sigma else 1.0
-        n, m = len(spans), spans.n_states
-        drift, sigma = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
+        n = len(spans)
+        m = spans.n_states
+        drift = _fit_shape("drift", drift, (n, m))
+        sigma = _fit_shape("sigma", sigma, (n,))
         return super().dist([drift, sigma], spans=spans, family=chosen, **options)
 
     def support_point(rv: Any, size: Any, drift: Any, sigma: Any) -> Any:
@@ -158,11 +160,14 @@ class Sojourn(pm.Continuous):
 
 @pm.logprob.abstract._logprob.register(ResponseVariable)
 def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
-    (drift, sigma), density = inputs[2:], ExactDensity(op.family.code)
-    n, m = len(op.spans), op.spans.n_states
+    drift, sigma = inputs[2:]
+    density = ExactDensity(op.family.code)
+    n = len(op.spans)
+    m = op.spans.n_states
     plan = (pt.constant(part, name) for name, part in make_plan(op.spans)._asdict().items())
     y = _fit_shape("The value of a Response", values[0], (n,))
-    drift, scale = _fit_shape("drift", drift, (n, m)), _fit_shape("sigma", sigma, (n,))
+    drift = _fit_shape("drift", drift, (n, m))
+    scale = _fit_shape("sigma", sigma, (n,))
     if n > 1 and (y.ndim, drift.ndim, scale.ndim) == (1, 2, 1):
         logp = density(y, drift, scale, *plan)[0]  # type: ignore[index]
     else:

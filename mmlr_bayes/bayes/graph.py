@@ -49,7 +49,8 @@ class Parts(NamedTuple):
 
     def given(self, rows: Rows, sojourns: Any) -> tuple[Any, Any, Any]:
         """Mirror `Rows.given`, but for a hidden death, which is as in `Exact.density`."""
-        layout, time = rows.layout, self.duration[:, None]
+        layout = rows.layout
+        time = self.duration[:, None]
         if layout.noise_by_state:
             time = sojourns[:, np.flatnonzero(layout.live)] if layout.inactive else sojourns
         elif rows.living is not None:
@@ -59,7 +60,8 @@ class Parts(NamedTuple):
 
 def build_graph(design: Design, priors: Priors, likelihood: Likelihood, marginalize: bool) -> Graph:
     """Build the model. Its options were checked by the caller."""
-    rows, layout = design.rows, design.layout
+    rows = design.rows
+    layout = design.layout
     slots: dict[Any, Ints] = {}
     evidence = LevelDraws(rows).pilot.evidence if layout.varying and likelihood.by_row else None
     # `model=None` keeps it apart from any model in whose context this is called.
@@ -82,7 +84,8 @@ def _levels(
 
     That is the non-centred form for a unit of few rows, and the centred one for a unit of many.
     """
-    spread, axis = values["spread"], layout.unit_axis
+    spread = values["spread"]
+    axis = layout.unit_axis
     mean, sd = evidence.given(_coefficients(layout, values), spread)
     raw = pm.Normal("level_raw", -mean / sd, spread / sd, dims=axis)
     slots[raw] = layout.size + np.arange(len(evidence.info))
@@ -90,7 +93,8 @@ def _levels(
 
 
 def _coefficients(layout: Layout, values: dict[str, Any]) -> Any:
-    beta, first = values["beta"].ravel(), np.unique(layout.cells, return_index=True)[1]
+    beta = values["beta"].ravel()
+    first = np.unique(layout.cells, return_index=True)[1]
     beta = beta[first] if layout.shared else beta
     return pt.concatenate([beta, values["lump"]]) if layout.lumps else beta
 
@@ -103,7 +107,8 @@ def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
     if "noise" in values:
         z = pm.Data("z", rows.z, dims=("obs", "noise_term"))
         sigma = sigma * pt.exp(z @ values["noise"])[:, None]
-    linear, family = x @ values["beta"], rows.layout.family
+    linear = x @ values["beta"]
+    family = rows.layout.family
     linear = linear if rows.offset is None else linear + rows.offset[:, None]
     if "level" in values:  # With a name, the numbers are data and no part of the compiled form.
         linear += values["level"][pt.constant(rows.level, name="unit")][:, None]
@@ -115,7 +120,8 @@ def _parts(rows: Rows, values: dict[str, Any]) -> Parts:
 
 def _observe_given(rows: Rows, parts: Parts, sojourns: Any) -> None:
     mean, sigma, time = parts.given(rows, sojourns)
-    if form := rows.layout.family.pymc_form(mean, sigma, time):
+    form = rows.layout.family.pymc_form(mean, sigma, time)
+    if form:
         getattr(pm, form[0])("y", **form[1], observed=rows.y, dims="obs")
         return
     # A chain with a single state gives the family's own density.
@@ -146,7 +152,8 @@ def observe(likelihood: Likelihood, values: dict[str, Any]) -> None:
 
 @observe.register
 def _observe_exact(likelihood: Exact, values: dict[str, Any]) -> None:
-    rows, parts = likelihood.rows, _parts(likelihood.rows, values)
+    rows = likelihood.rows
+    parts = _parts(likelihood.rows, values)
     if rows.latent:
         family = rows.layout.family
         sigma = parts.sigma[:, 0] if family.has_sigma else None
@@ -159,7 +166,8 @@ def _observe_exact(likelihood: Exact, values: dict[str, Any]) -> None:
 
 @observe.register
 def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
-    rows, parts = likelihood.rows, _parts(likelihood.rows, values)
+    rows = likelihood.rows
+    parts = _parts(likelihood.rows, values)
     given = parts.given(rows, parts.sojourn_mean)
     variance = rows.layout.family.variance(*given)
     if rows.latent:
@@ -169,7 +177,8 @@ def _observe_moments(likelihood: Moments, values: dict[str, Any]) -> None:
 
 @observe.register
 def _observe_robust(likelihood: Robust, values: dict[str, Any]) -> None:
-    (estimate, noise), layout = likelihood.statistics, likelihood.rows.layout
+    estimate, noise = likelihood.statistics
+    layout = likelihood.rows.layout
     if likelihood.equations:
         table = values["beta"]
         if likelihood.scatter:  # As in `Rows.for_average`.
@@ -195,7 +204,9 @@ def _sojourn_variance(rows: Rows, drift: Any) -> Any:
 
 def _block(block: Block, priors: Priors, slots: dict[Any, Ints]) -> Any:
     """Make one variable where one prior covers the block, and assemble it otherwise."""
-    name, positions, dims = block.name, block.cells, block.dims
+    name = block.name
+    positions = block.cells
+    dims = block.dims
     groups = [group for group in priors.groups if group.block == name]
     if len(groups) == 1 and len(groups[0].positions) == positions.size:
         variable = _variable(name, groups[0], positions.shape, dims=dims)

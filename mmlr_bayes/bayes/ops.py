@@ -54,8 +54,10 @@ class ExactDensity(Op):
 
     def perform(self, node: Any, inputs: Any, output_storage: Any) -> None:
         """Run the kernel from Python."""
-        (y, drift, sigma), plan = inputs[:3], Plan(*inputs[3:])
-        n, m = len(plan.spans), plan.members.shape[1]
+        y, drift, sigma = inputs[:3]
+        plan = Plan(*inputs[3:])
+        n = len(plan.spans)
+        m = plan.members.shape[1]
         if len(y) % n or (drift.shape, sigma.shape) != ((len(y), m), y.shape):
             raise InputError(_MISMATCH)  # The kernel would not check.
         parts = [
@@ -73,7 +75,8 @@ class ExactDensity(Op):
         """Reuse the derivatives that the forward call made."""
         if not all(isinstance(part.type, DisconnectedType) for part in cotangents[1:]):
             raise NotImplementedError("The exact density has first derivatives only.")
-        seed, (_, d_drift, d_sigma) = cotangents[0], outputs
+        seed = cotangents[0]
+        _, d_drift, d_sigma = outputs
         # Under Gaussian noise, raising every drift by c is the same as lowering y by c × duration.
         duration = inputs[4][:, 0]
         d_y = (-d_drift.sum(axis=1).reshape((-1, duration.shape[0])) / duration).ravel()
@@ -86,18 +89,23 @@ class ExactDensity(Op):
 
 @register_funcify_default_op_cache_key(ExactDensity)
 def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
-    code, symbol = op.code, publish(not op.code)[0]
+    code = op.code
+    symbol = publish(not op.code)[0]
 
     @numba.njit
     def run(
         y: Any, drift: Any, sigma: Any, schedule: Any, spans: Any, members: Any, chains: Any
     ) -> Any:
-        (total, m), n = drift.shape, len(spans)
+        total, m = drift.shape
+        n = len(spans)
         if total % n or not len(y) == len(sigma) == total or members.shape[1] != m:
             raise ValueError(_MISMATCH)
-        y, sigma = np.ascontiguousarray(y), np.ascontiguousarray(sigma)
+        y = np.ascontiguousarray(y)
+        sigma = np.ascontiguousarray(sigma)
         drift = np.ascontiguousarray(drift)
-        logp, d_drift, d_sigma = np.empty(total), np.zeros((total, m)), np.zeros(total)
+        logp = np.empty(total)
+        d_drift = np.zeros((total, m))
+        d_sigma = np.zeros(total)
         for at in range(0, total, n):
             done = symbol(
                 code, n, m, len(members), y[at:].ctypes, drift[at:].ctypes, sigma[at:].ctypes,

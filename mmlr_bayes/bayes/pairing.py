@@ -29,8 +29,10 @@ def pair_with_rates(
     likelihood: Likelihood, priors: Priors, draws: Draws, rng: np.random.Generator
 ) -> Pairs:
     """Pair the draws. With known rates they stay as they are, and so do any levels."""
-    theta, pairs = draws.theta, Pairs(draws.theta, levels=draws.levels)
-    if not (law := likelihood.rows.rate_law):
+    theta = draws.theta
+    pairs = Pairs(draws.theta, levels=draws.levels)
+    law = likelihood.rows.rate_law
+    if not law:
         return pairs
     space = Space(priors)
     free = space.unconstrain(theta.reshape(-1, theta.shape[2]))
@@ -51,7 +53,9 @@ def _slopes(likelihood: Likelihood, space: Space, free: Floats, levels: Floats |
 
     That is their own covariance times the gradient's regression on them, which few draws give.
     """
-    rows, layout, centre = likelihood.rows, likelihood.rows.layout, free.mean(axis=0)
+    rows = likelihood.rows
+    layout = likelihood.rows.layout
+    centre = free.mean(axis=0)
     theta, stretch = space.constrain(centre)
     if likelihood.obstacle:  # There is no marginal density, so weighted GLS stands in.
         return _gls_slopes(rows, space, free)
@@ -59,11 +63,14 @@ def _slopes(likelihood: Likelihood, space: Space, free: Floats, levels: Floats |
     if many_rows(likelihood):  # The gradient is straight across so narrow a posterior.
         cross = rate_slopes(rows, lambda other: likelihood.on(other).value_and_gradient(theta)[1])
         return np.asarray(cross * stretch / np.where(layout.positive, theta, 1) @ cov)
-    if (gradients := likelihood.rate_gradients(space.constrain(free)[0])) is None:
+    gradients = likelihood.rate_gradients(space.constrain(free)[0])
+    if gradients is None:
         stride = max(len(free) // (_DRAWS_A_PARAMETER * layout.size), 1)
-        draws = space.constrain(free := free[::stride])[0]
+        free = free[::stride]
+        draws = space.constrain(free)[0]
         if levels is not None:
-            rows, draws = replace(rows, drawn=True), np.hstack([draws, levels[::stride]])
+            rows = replace(rows, drawn=True)
+            draws = np.hstack([draws, levels[::stride]])
         gradients = rate_slopes(rows, lambda other: likelihood.on(other).totals(draws))
     sd = np.sqrt(np.diag(cov)).clip(1e-300)
     regression = np.linalg.lstsq((free - free.mean(axis=0)) / sd, gradients.T, rcond=None)[0]

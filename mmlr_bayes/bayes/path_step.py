@@ -44,9 +44,12 @@ class PathStep(BlockedStep):
         rng: Any = None,
         **_: Any,
     ) -> None:
-        self.vars, self.sweeps = [graph.model.rvs_to_values[variable] for variable in vars], sweeps
+        self.vars = [graph.model.rvs_to_values[variable] for variable in vars]
+        self.sweeps = sweeps
         self._where = {graph.model.rvs_to_values[v].name: at for v, at in graph.slots.items()}
-        self._rows, self._space, self._whitening = rows, space, whitening
+        self._rows = rows
+        self._space = space
+        self._whitening = whitening
         self._tables = _bridges(rows.spans), _regression(rows, space, whitening)
         self.set_rng(rng)
 
@@ -70,11 +73,16 @@ class PathStep(BlockedStep):
 
     def step(self, point: dict[str, Any]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Sweep, and then draw the coefficients."""
-        layout, whitening, each = self._rows.layout, self._whitening, np.arange(len(self._own))
-        beta, vector = layout.beta, self._space.constrain(self.vector_at(point))[0]
+        layout = self._rows.layout
+        whitening = self._whitening
+        each = np.arange(len(self._own))
+        beta = layout.beta
+        vector = self._space.constrain(self.vector_at(point))[0]
         vector[layout.positive] = np.log(vector[layout.positive])
         self._pool[each, :, self._own] = point["sojourn"]
-        w, noise, (bridges, model) = np.empty(beta.stop), vector[beta.stop :], self._tables
+        w = np.empty(beta.stop)
+        noise = vector[beta.stop :]
+        bridges, model = self._tables
         paths = self._pool, self._own
         moved, value = run_sweeps(self.rng, self.sweeps, bridges, model, *paths, noise, w)
         vector[beta] = whitening.centre[beta] + whitening.root[beta, beta] @ w
@@ -91,8 +99,11 @@ def serves(rows: Rows, priors: Priors) -> bool:
 
 
 def _bridges(spans: Spans) -> Bridges:
-    n, m = len(spans), spans.n_states
-    jump, first, last = np.zeros((n, m, m)), np.zeros((n, m)), np.zeros((n, m))
+    n = len(spans)
+    m = spans.n_states
+    jump = np.zeros((n, m, m))
+    first = np.zeros((n, m))
+    last = np.zeros((n, m))
     for rows, route in spans.routes:
         jump[np.ix_(rows, route.members, route.members)] = route.jump
         first[np.ix_(rows, route.members)] = route.first
@@ -105,9 +116,13 @@ def _bridges(spans: Spans) -> Bridges:
 
 
 def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
-    layout, priors, (n, m) = rows.layout, space.priors, rows.sojourn_mean.shape
-    beta, noise = layout.beta, slice(layout.beta.stop, None)
-    centre, root = whitening.centre[beta], whitening.root[beta, beta]
+    layout = rows.layout
+    priors = space.priors
+    n, m = rows.sojourn_mean.shape
+    beta = layout.beta
+    noise = slice(layout.beta.stop, None)
+    centre = whitening.centre[beta]
+    root = whitening.root[beta, beta]
     mean, sd = np.transpose([list(prior.parameters.values()) for prior in priors.each[beta]])
     whitened = root / sd[:, None]
 

@@ -57,10 +57,12 @@ class SojournStep(BlockedStep):
             raise InputError(f"SojournStep moves only Sojourn variables, and {given} is not one.")
         self.vars = [model.rvs_to_values[variable]]
         self.rng = np.random.default_rng(rng)
-        self._name, self._proposals = variable.name, proposals
+        self._name = variable.name
+        self._proposals = proposals
         initial = model.initial_point(0)
         self._shape = initial[self._name].shape
-        spans, axes = variable.owner.op.spans, len(self._shape) - 1
+        spans = variable.owner.op.spans
+        axes = len(self._shape) - 1
         self._spans = spans.take(np.arange(np.prod(self._shape[:-1])) % len(spans))
 
         factors = [each for each in model.basic_RVs + model.potentials if each is not variable]
@@ -119,7 +121,8 @@ class SojournStep(BlockedStep):
         for proposal in sample_paths(self._spans, self.rng, self._proposals)[0]:
             proposed = self._row_logp(point, proposal)
             accept = proposed > logp - self.rng.standard_exponential(len(logp))
-            current[accept], logp[accept] = proposal[accept], proposed[accept]
+            current[accept] = proposal[accept]
+            logp[accept] = proposed[accept]
             moved |= accept
         return point | {self._name: current.reshape(self._shape)}, [{"moved": moved.mean()}]
 

@@ -26,7 +26,8 @@ class _RowsVariable(RandomVariable):
 
     def sojourns(self, rng: np.random.Generator, size: tuple[int, ...]) -> Floats:
         """Draw sojourns of shape (*size, states). The rows broadcast along the last of `size`."""
-        n, m = len(self.spans), self.spans.n_states
+        n = len(self.spans)
+        m = self.spans.n_states
         check_size(size, n)
         return sample_paths(self.spans, rng, int(np.prod(size)) // n)[0].reshape(*size, m)
 
@@ -44,7 +45,9 @@ class ResponseVariable(_RowsVariable):
     """The Op behind `Response`."""
 
     __props__ = (*_RowsVariable.__props__, "family")
-    name, signature, dtype = "response", "(m),()->()", "float64"
+    name = "response"
+    signature = "(m),()->()"
+    dtype = "float64"
     _print_name = ("Response", "\\operatorname{Response}")
     __str__ = _RowsVariable.__str__  # Or PyTensor would print every one of the props.
 
@@ -62,7 +65,9 @@ class ResponseVariable(_RowsVariable):
 class SojournVariable(_RowsVariable):
     """The Op behind `Sojourn`. Its one parameter, the mean, sets the shape."""
 
-    name, signature, dtype = "sojourn", "(m)->(m)", "float64"
+    name = "sojourn"
+    signature = "(m)->(m)"
+    dtype = "float64"
     _print_name = ("Sojourn", "\\operatorname{Sojourn}")
 
     def rng_fn(self, rng: Any, mean: Any, size: Any) -> Any:

@@ -104,7 +104,8 @@ class ChainDraws:
         """
         m = self.rates.shape[1]
         chances = np.repeat(np.eye(m)[start][:, :, None], len(self), axis=2)
-        if (unseen := start == UNSEEN).any():
+        unseen = start == UNSEEN
+        if unseen.any():
             kinds, kind = np.unique(w[unseen], axis=0, return_inverse=True)
             rates = np.zeros((len(kinds), len(self), m, m))
             factors = self._factors(kinds)[:, self._slopes[0]]
@@ -128,7 +129,8 @@ class ChainDraws:
         from mmlr_bayes.chain.kernels.ahead import run_ahead  # numba is slow to import.
 
         edges, base = self._edges
-        chances, lengths = np.array(chances, order="C"), np.array(lengths, order="C")
+        chances = np.array(chances, order="C")
+        lengths = np.array(lengths, order="C")
         time = np.zeros((*lengths.shape, *chances.shape[1:]))
         flow = np.zeros((len(chances), *base.shape))
         run_ahead(chances, edges, base, self._factors(w), lengths, float(discount), time, flow)
@@ -161,7 +163,9 @@ class ChainDraws:
 
     def run_forever(self, chances: Floats, w: Floats, discount: float) -> Passage:
         """Take one step without end. Undiscounted time in an absorbing state is left at zero."""
-        (edges, base), phases, nobody = self._edges, chances.shape[1], np.zeros_like(chances)
+        edges, base = self._edges
+        phases = chances.shape[1]
+        nobody = np.zeros_like(chances)
         if self.period:  # The visits solve the same equations as the times, with chances as rates.
             moves, time = self._one_period(w[:, 0], phases, discount)
             others = (moves * (1 - np.eye(phases))[:, :, None]).transpose(1, 2, 0, 3)
@@ -190,12 +194,18 @@ class ChainDraws:
         """
         from mmlr_bayes.chain.kernels.walk import walk  # numba is slow to import.
 
-        (edges, base), m, draws = self._edges, len(stops), len(lumps)
-        prices, periods = np.array(lumps, order="C"), np.zeros(len(lengths), dtype=np.int64)
+        edges, base = self._edges
+        m = len(stops)
+        draws = len(lumps)
+        prices = np.array(lumps, order="C")
+        periods = np.zeros(len(lengths), dtype=np.int64)
         periods = count_periods(lengths, self.period).clip(1) if self.period else periods
-        time, paid = np.zeros((draws, len(w), m)), np.zeros((draws, len(w)))
-        last, chain = np.zeros((draws, len(chances)), np.int64), (edges, base, self._factors(w))
-        first, rows = np.array(chances, order="C"), (np.array(lengths, order="C"), periods)
+        time = np.zeros((draws, len(w), m))
+        paid = np.zeros((draws, len(w)))
+        last = np.zeros((draws, len(chances)), np.int64)
+        chain = (edges, base, self._factors(w))
+        first = np.array(chances, order="C")
+        rows = (np.array(lengths, order="C"), periods)
         walk(rng, chain, first, bounds.astype(np.int64), rows, stops, prices, time, paid, last)
         return time, paid, last
 
@@ -228,7 +238,8 @@ class ChainDraws:
     @cached_property
     def _edges(self) -> tuple[Ints, Floats]:
         """Each edge between phases (source, target, line of slopes), and its rate in each draw."""
-        (source, target), m = self.transitions.T, self.rates.shape[1]
+        source, target = self.transitions.T
+        m = self.rates.shape[1]
         edges = [(source, target, self._slopes[0])]
         if self.shapes is None:
             base = self.rates[:, source, target]
@@ -246,7 +257,8 @@ def _lifetimes(chances: Floats, moves: Floats, discount: float) -> Floats:
     """Solve for all the time in each phase, given the rates `moves` (from, to, row, draw)."""
     phases = len(moves)
     # Eliminating one phase at a time never subtracts, as in `stationary_shares`.
-    time, lost = chances.transpose(1, 0, 2).copy(), np.full(moves.shape[1:], float(discount))
+    time = chances.transpose(1, 0, 2).copy()
+    lost = np.full(moves.shape[1:], float(discount))
     stays = np.zeros(time.shape)
     for k in range(phases - 1, -1, -1):
         exits = lost[k] + moves[k, :k].sum(axis=0)
@@ -268,7 +280,8 @@ def _repeated(chances: Floats, moves: Floats, count: int) -> tuple[Floats, Float
         if count % 2:
             visits += np.einsum("nad,nabd->nbd", chances, block)
             chances = np.einsum("nad,nabd->nbd", chances, moves)
-        if count := count // 2:
+        count = count // 2
+        if count:
             block = block + np.einsum("nabd,nbcd->nacd", moves, block)
             moves = np.einsum("nabd,nbcd->nacd", moves, moves)
     return visits, chances

@@ -46,7 +46,8 @@ def eigen_moments(
     n, m = first.shape
     values, vectors = np.linalg.eig(generator)
     ranking = np.argsort(-values.real)
-    values, vectors = values[ranking], vectors[:, ranking]
+    values = values[ranking]
+    vectors = vectors[:, ranking]
     condition = np.linalg.cond(vectors)
     if not condition < 1e6:
         return SojournMoments.zeros(n, m if marks is None else len(marks), order), np.zeros(n, bool)
@@ -55,9 +56,11 @@ def eigen_moments(
     # It is lower only if paths are stopped, and then that decay is taken out.
     top = values[0].real
     decay = top if (generator.sum(axis=1) < 1e-12 * np.diag(generator)).any() else 0.0
-    values, weight = values - top, last.max(axis=1, initial=1e-300)
+    values = values - top
+    weight = last.max(axis=1, initial=1e-300)
     exponent = np.outer(values, duration)
-    left, right = vectors.T @ first.T, inverse @ last.T / weight
+    left = vectors.T @ first.T
+    right = inverse @ last.T / weight
     pair = _first_differences(exponent)
     prob = np.einsum("an,aan,an->n", left, pair, right).real
     stiffness = 1 + np.abs(values).max() * duration
@@ -101,8 +104,11 @@ def _second_differences(
         gap = exponent[c] - exponent[a]
         close = abs(gap) < _SERIES_RADIUS
         result = (pair[b, c] - pair[a, b]) / np.where(close, 1, gap)
-        u, v = (exponent[b] - exponent[a])[close], gap[close]
-        power, symmetric, series = np.ones_like(u), np.ones_like(u), np.full_like(u, 0.5)
+        u = (exponent[b] - exponent[a])[close]
+        v = gap[close]
+        power = np.ones_like(u)
+        symmetric = np.ones_like(u)
+        series = np.full_like(u, 0.5)
         for k in range(1, _SERIES_TERMS if u.any() or v.any() else 0):
             power = power * u
             symmetric = symmetric * v + power

@@ -57,7 +57,8 @@ def _is_symbolic(value: Any) -> bool:
 def _from_mapping(
     rates: Mapping[Any, Any], labels: tuple[State, ...] | None
 ) -> tuple[Floats, tuple[State, ...]]:
-    if bad := [key for key in rates if not isinstance(key, tuple) or len(key) != 2]:
+    bad = [key for key in rates if not isinstance(key, tuple) or len(key) != 2]
+    if bad:
         raise InputError(f"The keys of rates must be (from, to) pairs; got {listing(bad)}.")
     named = check_states(dict.fromkeys(state for pair in rates for state in pair))
     if labels is None:
@@ -65,7 +66,8 @@ def _from_mapping(
         numbered = all(isinstance(state, int) for state in named)
         labels = tuple(sorted(named)) if numbered else named  # type: ignore[type-var]
         _warn_of_slips(named, list(rates))
-    if unknown := [state for state in named if state not in labels]:
+    unknown = [state for state in named if state not in labels]
+    if unknown:
         raise InputError(
             f"rates names {listing(unknown)}, which states lacks."
             f"{did_you_mean(unknown[0], labels)} Add or correct it."
@@ -94,7 +96,8 @@ def _from_frame(
             f"rates must be a square matrix, but has {len(rates)} rows and the columns "
             f"{listing(rates.columns, 12)}. {_why_not_square(rates)}"
         )
-    rows, columns = check_states(rates.index), check_states(rates.columns)
+    rows = check_states(rates.index)
+    columns = check_states(rates.columns)
     default = tuple(range(len(rates)))
     # A CSV header is text even where the index is numeric.
     position = {str(label): place for place, label in enumerate(columns)}

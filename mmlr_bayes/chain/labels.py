@@ -41,7 +41,8 @@ def find_states(name: str, labels: Any, states: Sequence[State]) -> tuple[int, .
     labels = [labels] if isinstance(labels, tuple) and labels in states else as_list(labels)
     codes = {str(state): code for code, state in enumerate(states)}
     spelt = [str(states[states.index(label)] if label in states else label) for label in labels]
-    if unknown := [label for label, text in zip(labels, spelt, strict=True) if text not in codes]:
+    unknown = [label for label, text in zip(labels, spelt, strict=True) if text not in codes]
+    if unknown:
         raise InputError(
             f"⟦{name}⟧ names {listing(unknown)}, but the states are {listing(states, 20)}."
             f"{did_you_mean(unknown[0], states)}"

@@ -20,7 +20,9 @@ _MOST_PERIODS = 10_000
 # Rounding grows with the number of periods, and here it is still under a millionth of a total.
 _LONGEST_HORIZON = 1_000_000
 # February is a tenth short of a month of 31 days, and a year is a quarter short of twelve of them.
-_SLACK, _SLACK_A_PERIOD, _MOST_SLACK = 0.095, 0.015, 0.25
+_SLACK = 0.095
+_SLACK_A_PERIOD = 0.015
+_MOST_SLACK = 0.25
 
 
 def count_periods(duration: Any, period: float) -> Any:
@@ -37,14 +39,16 @@ def uneven(duration: Floats, period: float) -> Mask:
 
 def check_periods(duration: Floats, period: float, index: pd.Index | None = None) -> None:
     """Require rows to last whole periods."""
-    if (bad := uneven(duration, period)).any():
+    bad = uneven(duration, period)
+    if bad.any():
         raise InputError(
             f"With ⟦period={period:g}⟧ each row must last a whole number of periods, but the "
             f"duration is {listing(np.unique(duration[bad]), 3)} at {name_rows(bad, index)}. Give "
             "the period in the durations' unit, which makes a month 30.44 if they are days. Or "
             "correct or remove those rows."
         )
-    if (long := duration > _MOST_PERIODS * period).any():
+    long = duration > _MOST_PERIODS * period
+    if long.any():
         raise InputError(
             f"⟦period={period:g}⟧ makes over {_MOST_PERIODS:,} periods of "
             f"{name_rows(long, index)}. So short a period changes nothing, so leave it out."
@@ -85,8 +89,10 @@ def period_moments(
     """Return the moments of the rows' sums of `gains`, which are by (tally, from, to)."""
     from mmlr_bayes.chain.kernels.periods import sum_periods  # numba is slow to import.
 
-    n, count = len(kind), len(gains)
-    log_prob, means = np.zeros(n), np.zeros((n, count))
+    n = len(kind)
+    count = len(gains)
+    log_prob = np.zeros(n)
+    means = np.zeros((n, count))
     products = np.zeros((n if order == 2 else 0, count, count))
     sum_periods(*_arguments(setups, kind, duration, period, gains), log_prob, means, products)
     return SojournMoments(log_prob, means, products)
@@ -106,7 +112,8 @@ def period_draws(
 
     phases = setups.first.shape[1]
     gains = np.concatenate([stay_gains(phases), marks])
-    tallies, ends = np.zeros((draws, len(kind), len(gains))), np.zeros((draws, len(kind)), np.int64)
+    tallies = np.zeros((draws, len(kind), len(gains)))
+    ends = np.zeros((draws, len(kind)), np.int64)
     if len(kind):
         draw_periods(rng, *_arguments(setups, kind, duration, period, gains), tallies, ends)
     tallies[..., :phases] *= (duration / count_periods(duration, period).clip(1))[:, None]

@@ -27,10 +27,13 @@ def time_shares(shapes: Floats) -> Floats:
 
 def split(generators: Floats, shapes: Floats) -> Floats:
     """Turn generators of the states into generators of their phases."""
-    m, (moving, factor) = generators.shape[-1], np.exp(np.moveaxis(shapes, -2, 0))
+    m = generators.shape[-1]
+    moving, factor = np.exp(np.moveaxis(shapes, -2, 0))
     leaving = np.maximum(generators, 0) * ((1 + moving / factor) / (1 + moving))[..., None]
-    result, each = np.zeros((len(generators), 2 * m, 2 * m)), np.arange(2 * m)
-    result[:, :m, :m], result[:, m:, :m] = leaving, leaving * factor[..., None]
+    result = np.zeros((len(generators), 2 * m, 2 * m))
+    each = np.arange(2 * m)
+    result[:, :m, :m] = leaving
+    result[:, m:, :m] = leaving * factor[..., None]
     result[:, each[:m], each[m:]] = moving * np.einsum("nab->na", leaving)
     result[:, each, each] = -np.einsum("nab->na", result)
     return result
@@ -39,7 +42,9 @@ def split(generators: Floats, shapes: Floats) -> Floats:
 def stay_cv(shapes: Floats) -> Floats:
     """Return the coefficient of variation of each state's stays. An exponential stay has 1."""
     moving, factor = np.exp(shapes)
-    first, second, chance = 1 / (1 + moving), 1 / factor, moving / (1 + moving)
+    first = 1 / (1 + moving)
+    second = 1 / factor
+    chance = moving / (1 + moving)
     variance = first**2 + chance * (2 - chance) * second**2
     return np.asarray(np.sqrt(variance) / (first + chance * second))
 

@@ -24,12 +24,14 @@ STEP = 0.01
 """The step of a difference, in standard errors."""
 
 # A cell's term is its layer in the table of `tables`: the rates, the slopes, and last the shapes.
-_RATE, _SHAPE = 0, (-2, -1)
+_RATE = 0
+_SHAPE = (-2, -1)
 # However the rows of a group offset each other, each direction keeps this share of its variance.
 _LEAST_SHARE = 0.5
 # A draw is wild if a typical row would hold more stays than this, where its ends are long
 # forgotten, and if it is also further above the estimate than a weak prior's interval reaches.
-_MOST_STAYS, _MOST_FACTOR = 100.0, 50.0
+_MOST_STAYS = 100.0
+_MOST_FACTOR = 50.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,8 @@ class RateLaw:
     @classmethod
     def normal(cls, cells: Ints, values: Floats, cov: Floats) -> RateLaw:
         """Make the law that is normal in the log rates and the slopes, from a first-order `cov`."""
-        sd, rate = np.sqrt(np.diag(cov)), are_rates(cells)
+        sd = np.sqrt(np.diag(cov))
+        rate = are_rates(cells)
         table = values[:, None] + np.outer(sd, LEVELS)
         table[rate] = np.log(values[rate, None]) + np.outer(sd[rate] / values[rate], LEVELS)
         return cls(cells, table, cov / np.outer(sd, sd), cov / np.outer(sd, sd))
@@ -99,7 +102,8 @@ class RateLaw:
         values = self._draw(rng, count, 1.0)
         if spans is None or not self.redraws:
             return values
-        wild, spread = np.flatnonzero(self._wild(values, spans)), 1.0
+        wild = np.flatnonzero(self._wild(values, spans))
+        spread = 1.0
         while len(wild):
             values[wild] = self._draw(rng, len(wild), spread)
             wild = wild[self._wild(values[wild], spans)]
@@ -111,7 +115,8 @@ class RateLaw:
         extremes: Any = [None]
         if spans.w is not None:
             extremes = spans.w[np.union1d(spans.w.argmin(axis=0), spans.w.argmax(axis=0))]
-        wild, least = np.zeros(len(values), dtype=bool), _MOST_STAYS / np.median(spans.duration)
+        wild = np.zeros(len(values), dtype=bool)
+        least = _MOST_STAYS / np.median(spans.duration)
         for w in extremes:
             with np.errstate(over="ignore", invalid="ignore"):
                 own = rates if w is None else rates * np.exp(np.einsum("t,dtab->dab", w, slopes))
@@ -192,7 +197,8 @@ def shape_cells(states: Ints) -> Ints:
 
 def values_of(spans: Spans, cells: Ints) -> Floats:
     """Read the parameters off some rows' chain."""
-    scheme, parts = spans.scheme, [spans.generator[None]]
+    scheme = spans.scheme
+    parts = [spans.generator[None]]
     parts += [] if scheme.slopes is None else [scheme.slopes]
     parts += [] if scheme.shapes is None else [scheme.shapes[:, None] * np.eye(spans.n_states)]
     return np.asarray(np.vstack(parts)[tuple(cells.T)])
@@ -225,7 +231,8 @@ def row_scores(spans: Spans, cells: Ints, values: Floats, steps: Floats) -> tupl
     def evidence(point: Floats) -> Floats:
         return spans.evidence(scheme_at(spans.scheme, cells, point))
 
-    return (here := evidence(values)), derivatives(evidence, values, steps, here=here).T
+    here = evidence(values)
+    return here, derivatives(evidence, values, steps, here=here).T
 
 
 class Pairs(NamedTuple):

@@ -17,9 +17,11 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
     spans = with_values(spans, law.cells, law.centre)
     _, one, kind = np.unique(spans.kind, return_index=True, return_inverse=True)
     table, slopes, shapes = tables(spans.scheme, law.cells, rates)
-    count, m = len(rates), spans.n_states
+    count = len(rates)
+    m = spans.n_states
     if spans.w is None:
-        generators, chain = table.copy(), np.arange(count).repeat(len(one))
+        generators = table.copy()
+        chain = np.arange(count).repeat(len(one))
     else:
         factors = np.exp(spans.w[one] @ slopes.reshape(count, -1, m * m))
         generators = (factors * table.reshape(count, 1, -1)).reshape(-1, m, m)

@@ -66,7 +66,9 @@ class Runs:
 
     @cached_property
     def _layout(self) -> _Layout:
-        scheme, chain, covariates = self.scheme, np.zeros(len(self.start), dtype=np.int64), None
+        scheme = self.scheme
+        chain = np.zeros(len(self.start), dtype=np.int64)
+        covariates = None
         if self.w is not None:
             covariates, chain = np.unique(self.w, axis=0, return_inverse=True)
         codes = scheme.kind_of(self.start, self.end)
@@ -74,7 +76,8 @@ class Runs:
         kind = pd.factorize(chain.ravel() * (codes.max() + 1) + codes, sort=True)[0]
         times = pd.factorize(self.duration)[0]
         cell = pd.factorize(kind * len(times) + times, sort=True)[0]
-        example, cell_row = one_of_each(kind), one_of_each(cell)
+        example = one_of_each(kind)
+        cell_row = one_of_each(cell)
         opens = scheme.over_phases(scheme.ends.members(len(scheme.generator))[self.start[example]])
         edges = np.append(0, np.cumsum(opens.sum(axis=1, dtype=np.int64)[kind[cell_row]]))
         entered = np.where(np.isin(self.end, scheme.ends.exact), self.end, -1)
@@ -91,7 +94,8 @@ class Runs:
         """Run both passes."""
         from mmlr_bayes.chain.kernels.filtering import pass_backward
 
-        (setups, lines), on = self._lines(scheme), self._layout
+        setups, lines = self._lines(scheme)
+        on = self._layout
         before, after = np.ones((2, len(self.start), lines.shape[1]))
         evidence = self._forward(setups, lines, before)
         ends = setups.last, on.entered
@@ -101,7 +105,8 @@ class Runs:
     def _forward(self, setups: Setups, lines: Floats, before: Floats) -> Floats:
         from mmlr_bayes.chain.kernels.filtering import pass_forward
 
-        on, chance = self._layout, np.empty(len(self.start))
+        on = self._layout
+        chance = np.empty(len(self.start))
         ends = setups.first, setups.last, on.entered
         pass_forward(lines, on.offset, on.opens, on.kind, self.follows, *ends, before, chance)
         return np.asarray(np.log(np.maximum(chance, 1e-300)))
@@ -110,7 +115,8 @@ class Runs:
         from mmlr_bayes.chain.kernels.filtering import fill_lines  # numba is slow to import.
 
         on = self._layout
-        start, end = self.start[on.example], self.end[on.example]
+        start = self.start[on.example]
+        end = self.end[on.example]
         w = on.covariates
         generators = scheme.generator[None] if w is None else scheme.generators(w)
         setups = scheme.setups(generators, on.chain, start, end)
@@ -124,8 +130,10 @@ class Runs:
             beginning = np.pad(by_state(setups.first, m), ((0, 0), (0, m)))
             first = np.where(self.fresh[on.example, None], beginning, setups.first)
             setups = replace(setups, first=first)
-        kind, duration = on.kind[on.cell_row], self.duration[on.cell_row]
-        lines, filled = np.zeros((on.cell_offset[-1], on.opens.shape[1])), np.zeros(len(kind), bool)
+        kind = on.kind[on.cell_row]
+        duration = self.duration[on.cell_row]
+        lines = np.zeros((on.cell_offset[-1], on.opens.shape[1]))
+        filled = np.zeros(len(kind), bool)
         chains = setups.generators, setups.chain
         fill_lines(*chains, on.opens, kind, duration, on.cell_offset, lines, filled)
         if not filled.all():

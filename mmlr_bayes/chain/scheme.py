@@ -32,7 +32,8 @@ class Ends(NamedTuple):
     def parse(cls, states: Sequence[State], exact_entry: Any, censored: Any) -> Ends:
         """Read a user's options."""
         sets = censored_sets(censored)
-        if taken := [label for label in sets if str(label) in map(str, states)]:
+        taken = [label for label in sets if str(label) in map(str, states)]
+        if taken:
             raise InputError(
                 f"⟦censored⟧ has the label {listing(taken)}, which is a state already. Give the "
                 "uncertain ends a label of their own."
@@ -112,7 +113,8 @@ class Scheme:
         """Return a generator for each line of centred covariates."""
         assert self.slopes is not None
         m = len(self.generator)
-        rates, slopes = np.empty((len(w), m * m)), self.slopes.reshape(-1, m * m)
+        rates = np.empty((len(w), m * m))
+        slopes = self.slopes.reshape(-1, m * m)
         for rows in blocks(len(w), _IN_CACHE // m**2):
             part = np.exp(np.dot(w[rows], slopes), out=rates[rows])
             part *= np.maximum(self.generator, 0).ravel()
@@ -129,7 +131,8 @@ class Scheme:
         """Return the setup of every start and end, at the covariates' centre."""
         m = len(self.generator)
         ends = np.append(np.arange(m + len(self.ends.censored)), UNSEEN)
-        start, end = ends.repeat(len(ends)), np.tile(ends, len(ends))
+        start = ends.repeat(len(ends))
+        end = np.tile(ends, len(ends))
         return self.setups(self.generator[None], np.zeros(len(end), dtype=np.int64), start, end)
 
     def setups(
@@ -140,10 +143,12 @@ class Scheme:
         Each generator may have `shapes` of its own.
         """
         members = self.ends.members(len(self.generator))
-        first, last = Setups.start_shares(generators, chain, members[start]), members[end]
+        first = Setups.start_shares(generators, chain, members[start])
+        last = members[end]
         if self.shapes is not None:
             shares = self.shares if shapes is None else time_shares(shapes)[chain]
-            first, last = self.over_phases(first) * shares, self.over_phases(last)
+            first = self.over_phases(first) * shares
+            last = self.over_phases(last)
             generators = split(generators, self.shapes if shapes is None else shapes)
         for state in self.ends.exact:  # The path is elsewhere until the last instant.
             last[end == state] = np.maximum(generators[chain[end == state], :, state], 0)

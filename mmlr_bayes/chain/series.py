@@ -43,9 +43,11 @@ def integrate(
     for done in range(squarings.max(initial=0)):
         rows = squarings > done
         size = plain[rows].max(axis=(1, 2))[:, None, None]
-        p, a = plain[rows] / size, once[rows] / size[:, None]
+        p = plain[rows] / size
+        a = once[rows] / size[:, None]
         if twice:
-            b, wide = double[rows] / size[:, None, None], p[:, None, None]
+            b = double[rows] / size[:, None, None]
+            wide = p[:, None, None]
             cross = a[:, :, None] @ a[:, None]
             double[rows] = (b @ wide + wide @ b + cross + cross.swapaxes(1, 2)) / 4
         once[rows] = (a @ p[:, None] + p[:, None] @ a) / 2
@@ -55,11 +57,15 @@ def integrate(
 
 
 def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]:
-    m, kinds = len(jump), len(directions)
-    count, kept = _TERMS + 2 * m - 1, kinds if twice else 0
-    plain, once = np.empty((count, m, m)), np.empty((count, kinds, m, m))
+    m = len(jump)
+    kinds = len(directions)
+    count = _TERMS + 2 * m - 1
+    kept = kinds if twice else 0
+    plain = np.empty((count, m, m))
+    once = np.empty((count, kinds, m, m))
     ordered = np.empty((count, kept, kept, m, m))
-    plain[0], once[0] = np.eye(m), directions
+    plain[0] = np.eye(m)
+    once[0] = directions
     ordered[0] = directions[:kept, None] @ directions[:kept] / 2
     for n in range(1, count):
         plain[n] = plain[n - 1] @ jump / n
@@ -80,7 +86,8 @@ def series_moments(
     log_scale, *matrices = integrate(route.rate, route.jump, duration, stays, twice=order == 2)
     prob, once, twice = (matrix @ route.last @ route.first for matrix in matrices)
     with np.errstate(divide="ignore", invalid="ignore"):  # The caller reports underflow.
-        first, second = once / prob[:, None], twice / prob[:, None, None]
+        first = once / prob[:, None]
+        second = twice / prob[:, None, None]
         return SojournMoments(log_scale + np.log(prob), first, second)
 
 

@@ -28,7 +28,8 @@ class Setups:
     @staticmethod
     def start_shares(generators: Floats, chain: Ints, allowed: Floats) -> Floats:
         """Share each start among its `allowed` states, as the long run does."""
-        first, unsure = allowed.copy(), allowed.sum(axis=1) > 1
+        first = allowed.copy()
+        unsure = allowed.sum(axis=1) > 1
         if not unsure.any():
             return first
         used, place = np.unique(chain[unsure], return_inverse=True)

@@ -82,7 +82,8 @@ class Spans:
 
     def take(self, rows: Any) -> Spans:
         """Select rows by slice, mask or position. They keep what their neighbours say of them."""
-        setups, kind = self.setups, self.kind[rows]
+        setups = self.setups
+        kind = self.kind[rows]
         if self.w is not None or self.runs:  # There may be a setup for every row.
             used, kind = np.unique(kind, return_inverse=True)
             setups = setups.take(used)
@@ -168,7 +169,8 @@ class Spans:
     @cached_property
     def routes(self) -> list[tuple[Ints, Route]]:
         """The positions of the rows of each kind, with their route, whose members are states."""
-        found, m = self._phase_routes(), self.n_states
+        found = self._phase_routes()
+        m = self.n_states
         return [(rows, route._replace(members=route.members % m)) for rows, route in found]
 
     def _phase_routes(self) -> Iterator[tuple[Ints, Route]]:
@@ -222,7 +224,8 @@ class Spans:
 
     def _moments(self, order: int, marks: Floats | None = None) -> SojournMoments:
         result = (self._by_periods if self.scheme.period else self._continuous)(order, marks)
-        if (lost := ~np.isfinite(result.log_prob)).any():
+        lost = ~np.isfinite(result.log_prob)
+        if lost.any():
             raise InputError(
                 f"The end state is too unlikely to represent, at {name_rows(lost)} by position. "
                 "Check that the rates and the durations use one unit of time."
@@ -245,7 +248,8 @@ class Spans:
         if len(self.setups.generators) > FEW_GENERATORS:
             result, accurate = self._one_by_one(order, marks)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
-            first, last = self.setups.first[self.kind[rows]], self.setups.last[self.kind[rows]]
+            first = self.setups.first[self.kind[rows]]
+            last = self.setups.last[self.kind[rows]]
             time = self.duration[rows]
             part, accurate[rows] = eigen_moments(generator, time, first, last, order, marks)
             for whole, piece in zip(result, part, strict=True):
@@ -267,7 +271,9 @@ class Spans:
         """Run `integrate_rows`, and return its four results."""
         from mmlr_bayes.chain.kernels.varying import integrate_rows  # numba is slow to import.
 
-        setups, n, m = self.setups, len(self), self.setups.first.shape[1]
+        setups = self.setups
+        n = len(self)
+        m = self.setups.first.shape[1]
         matrices = (np.zeros((n if wanted else 0, m, m)) for wanted in (squares, through))
         results = np.zeros(n), np.zeros((n, m)), *matrices
         chains = setups.generators, setups.chain, setups.first, setups.last

@@ -22,14 +22,17 @@ def is_slip(first: State, second: State) -> bool:
     """Tell whether one slip of the keys parts two labels. "stage 1" and "stage 2" are no slip."""
     if same_word(first, second):
         return True
-    a, b = _bare(first), _bare(second)
+    a = _bare(first)
+    b = _bare(second)
     lettered = all(re.search(r"[\W_]\w$|[a-z][A-Z]$", str(label)) for label in (first, second))
     if lettered or max(len(a), len(b)) < 3:
         return False
     for _ in ("from the front", "from the back"):
         while a and a[0] == b[:1]:
-            a, b = a[1:], b[1:]
-        a, b = a[::-1], b[::-1]
+            a = a[1:]
+            b = b[1:]
+        a = a[::-1]
+        b = b[::-1]
     swapped = len(a) == 2 and a == b[::-1]
     return (a + b).isalpha() and (swapped or max(len(a), len(b)) == 1)
 

@@ -25,7 +25,8 @@ _known: WeakKeyDictionary[Spans, dict[bytes, Floats]] = WeakKeyDictionary()
 def count_mean(spans: Spans, marks: Floats) -> Floats:
     """Return the expected counts, shape (rows, kinds). Rows are worked out only once."""
     found = _known.setdefault(spans, {})
-    if (key := marks.tobytes()) not in found:
+    key = marks.tobytes()
+    if key not in found:
         found[key] = _on_the_way(spans, marks) + _at_the_end(spans, marks)
     return found[key]
 
@@ -53,7 +54,8 @@ def _last_marks(spans: Spans, marks: Floats) -> Floats:
 
 
 def _at_the_end(spans: Spans, marks: Floats) -> Floats:
-    counts, entered = np.zeros((len(spans), len(marks))), spans.entered
+    counts = np.zeros((len(spans), len(marks)))
+    entered = spans.entered
     if not entered.any():
         return counts
     part = spans.take(entered)
@@ -82,10 +84,13 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
         return spans.cov
     if spans.scheme.period:
         return _cov_by_periods(spans, spans.scheme.period, marks)
-    m, setups, mean = spans.n_states, spans.setups, tally_mean(spans, marks)
+    m = spans.n_states
+    setups = spans.setups
+    mean = tally_mean(spans, marks)
     cov = np.zeros((*mean.shape, mean.shape[1]))
     cov[:, :m, :m] = spans.cov
-    on_the_way, at_the_end = _over_phases(spans, marks), _last_marks(spans, marks)
+    on_the_way = _over_phases(spans, marks)
+    at_the_end = _last_marks(spans, marks)
 
     def tilted(tilts: Floats) -> Floats:
         generators = setups.generators * np.exp(np.tensordot(tilts, on_the_way, 1))
@@ -94,7 +99,8 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
         return tally_mean(replace(spans, setups=weighted), marks)
 
     # Only downward tilts leave a generator, so two of those are extrapolated.
-    kinds, level = np.flatnonzero(hidden(mean[:, m:])), np.zeros(len(marks))
+    kinds = np.flatnonzero(hidden(mean[:, m:]))
+    level = np.zeros(len(marks))
     along = np.eye(len(marks))[kinds]
     near, far = (derivatives(tilted, level, -h * _TILT, along=along, here=mean) for h in (1, 2))
     for k, slope in zip(kinds, 2 * near - far, strict=True):
@@ -103,7 +109,8 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
 
 
 def _cov_by_periods(spans: Spans, period: float, marks: Floats) -> Floats:
-    m, stays = spans.n_states, stay_gains(spans.setups.first.shape[1])
+    m = spans.n_states
+    stays = stay_gains(spans.setups.first.shape[1])
     gains = np.concatenate([by_state(stays, m, axis=0), _over_phases(spans, marks)])
     _, mean, cov = period_moments(spans.setups, spans.kind, spans.duration, period, gains, 2)
     size = np.ones(mean.shape)
@@ -118,9 +125,11 @@ def sample_tallies(
 ) -> tuple[Floats, Ints]:
     """Draw tallies (draw, row, tally) and end phases (draw, row). Rows may differ in setup."""
     check_path_length(spans, draws)
-    setups, counted = spans.setups, np.array(_over_phases(spans, marks), dtype=float, order="C")
+    setups = spans.setups
+    counted = np.array(_over_phases(spans, marks), dtype=float, order="C")
     width = setups.first.shape[1]
-    if period := spans.scheme.period:
+    period = spans.scheme.period
+    if period:
         found, last = period_draws(setups, spans.kind, spans.duration, period, counted, rng, draws)
     else:
         from mmlr_bayes.chain.kernels.bridge import draw_setups  # numba is slow to import.

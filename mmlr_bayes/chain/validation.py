@@ -31,7 +31,8 @@ def check_durations(name: str, duration: Floats, index: Any = None, *, zero: boo
 def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> None:
     """Require that the rates allow every row."""
     unseen = ~spans.start_seen
-    if (lost := unseen & (spans.setups.first.sum(axis=1) == 0)[spans.kind]).any():
+    lost = unseen & (spans.setups.first.sum(axis=1) == 0)[spans.kind]
+    if lost.any():
         raise InputError(
             f"The start state is missing at {name_rows(lost, index)}, and these rates have no "
             "single stationary distribution to stand in for it. Fill it in or remove those rows."
@@ -43,13 +44,15 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
             "that agrees with the visits before and after. Correct those visits, or allow the "
             "transition that they need."
         )
-    if (lost := bad & unseen).any():
+    lost = bad & unseen
+    if lost.any():
         raise InputError(
             f"{missing_start(spans, lost, states, index)}, from where it cannot end as recorded. "
             f"{FIND_START}"
         )
     if bad.any():
-        if (over := bad & (spans.start == spans.end)).any():
+        over = bad & (spans.start == spans.end)
+        if over.any():
             raise InputError(
                 f"The start and the end are {states[spans.start[over][0]]!r} at "
                 f"{name_rows(over, index)}, but ⟦exact_entry⟧ says that such a row ends by "
@@ -93,7 +96,8 @@ def make_spans(
             f"duration, start and end have lengths {len(times)}, {len(first)} and {len(last)}"
             f"{f', for {rows} rows' if rows != 1 else ''}. Give each one value, or one a row."
         ) from None
-    first, last = np.resize(first, shape), np.resize(last, shape)
+    first = np.resize(first, shape)
+    last = np.resize(last, shape)
     spans = Spans.on_chain(generator, np.resize(times, shape), first, last)
     check_possible(spans, states)
     return spans

@@ -78,9 +78,13 @@ def _finding(
 ) -> Finding:
     """`unseen` is the largest gap in a drift, as a share, that the rows do not rule out."""
     figures = f"{statistic}, {p_text(test.p_value)}"
-    other, noise, richer = "GLS", "Gaussian", "⟦noise_by_state=True⟧"
+    other = "GLS"
+    noise = "Gaussian"
+    richer = "⟦noise_by_state=True⟧"
     if family and not family.linear:
-        other, noise, richer = "the robust estimate", family.name.replace("_", " "), "⟦noise=⟧"
+        other = "the robust estimate"
+        noise = family.name.replace("_", " ")
+        richer = "⟦noise=⟧"
         richer = richer if family.has_sigma else "⟦family='negative_binomial'⟧"
     if test.p_value >= LEVEL and unseen > _CLOSE:
         headline = "The rows cannot tell whether the exact fit is biased."
@@ -124,14 +128,17 @@ def enough_rows(rows: Rows) -> bool:
 def _test(
     survey: Survey, find: Callable[[], Search] | None, point: Floats | None
 ) -> Finding | None:
-    rows, layout, p = survey.rows, survey.rows.layout, survey.rows.layout.beta.stop
+    rows = survey.rows
+    layout = survey.rows.layout
+    p = survey.rows.layout.beta.stop
     if not enough_rows(rows) or exceeded_limit(rows.spans) or (gls := survey.gls) is None:
         return None
     if len(gls.influence) < 2 * p:  # The groups are too few for a covariance of this size.
         return None
     if find is None:  # Without a marginal score, GLS's covariance bounds the difference's.
         assert point is not None
-        beta, influence = rows.for_average(point)[layout.beta], gls.influence
+        beta = rows.for_average(point)[layout.beta]
+        influence = gls.influence
     else:
         search = find()
         mode, root, _ = search.best_mode
@@ -148,7 +155,8 @@ def _test(
 
         influence = with_rate_error(rows, *given_rates(rows, influence, gap_under))
     # Whitening by GLS keeps the solve well conditioned whatever the units.
-    whiten, gaps = np.linalg.inv(gls.root).T, gls.effect_of(rows.mean(beta) - rows.y)
+    whiten = np.linalg.inv(gls.root).T
+    gaps = gls.effect_of(rows.mean(beta) - rows.y)
     statistic, _ = ridged_wald(gaps @ whiten, influence @ whiten, gls.influence @ whiten)
     # Hotelling's distribution allows for the covariance being estimated.
     spare = max(float(np.median(gls.dof)) - p + 1, p)
@@ -173,9 +181,11 @@ def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:
 def _gap_in_drift(survey: Survey, exact: Floats, influence: Floats) -> tuple[str, float]:
     """Describe the average drift that differs most, unless by chance, and bound all the gaps."""
     assert survey.gls
-    ours, theirs = survey.drifts.values(exact[None])[0], survey.gls_drifts[0]
+    ours = survey.drifts.values(exact[None])[0]
+    theirs = survey.gls_drifts[0]
     lines = influence @ survey.drifts.slopes(survey.gls.coefficients).T
-    gaps, error = np.abs(ours - theirs), np.linalg.norm(lines, axis=0)
+    gaps = np.abs(ours - theirs)
+    error = np.linalg.norm(lines, axis=0)
     typical = np.sqrt(np.mean(ours[survey.rows.layout.live] ** 2))
     unseen = float((gaps + BOUND * error).max() / max(typical, 1e-300))
     j = _most_important(gaps, lines, np.ones(len(ours)))

@@ -20,7 +20,8 @@ _REPLICATES = 1000
 def choose(case: Case, gradients: int) -> tuple[Likelihood, Finding]:
     """Decide for a case of the exact likelihood, whose sampling would take so many gradients."""
     assert case.likelihood
-    exact, robust = case.likelihood, Robust(case.rows)
+    exact = case.likelihood
+    robust = Robust(case.rows)
     against, reason, evidence = _verdict(case, gradients)
     if not against:
         return exact, note("auto", f"The exact likelihood was chosen, because {reason}.")
@@ -34,7 +35,8 @@ def choose(case: Case, gradients: int) -> tuple[Likelihood, Finding]:
 def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
     """Tell whether something speaks against the exact likelihood, with the reason and evidence."""
     assert case.likelihood
-    if obstacle := case.likelihood.obstacle:
+    obstacle = case.likelihood.obstacle
+    if obstacle:
         return True, "the exact one cannot be used", obstacle.cause
     if not case.pooled:
         return True, "an exact fit with levels cannot be checked before sampling", ""
@@ -58,7 +60,8 @@ def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
         replicates=lambda: rank_responses(rows, replicate(rows, theta[None], rng)[0], None),
     )
     findings = run_named(at_mode, *_CHECKS)
-    if failed := [finding for finding in findings if finding.status == "warning"]:
+    failed = [finding for finding in findings if finding.status == "warning"]
+    if failed:
         names = ", ".join(finding.check for finding in failed)
         first = " ".join(failed[0]._parts[:2])
         evidence = f"An exact fit would have come with this warning: {first}"

@@ -39,7 +39,8 @@ def check(
         return []
     draws = simulated()
     parts = variance_parts(survey.rows, draws[evenly(len(draws), 400)])
-    totals, miss = parts.sum(axis=0), survey.rows.y - survey.rows.mean(gls.coefficients)
+    totals = parts.sum(axis=0)
+    miss = survey.rows.y - survey.rows.mean(gls.coefficients)
     miss = miss if gls.pooling else gls.residual * gls.sd
     squares = (miss**2 / survey.rows.weight_time)[:, None]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)

@@ -25,11 +25,13 @@ def check(
     findings: Sequence[Finding],
 ) -> list[Finding]:
     """Judge the intervals and, for a fit that leans on it, the whole shape of the predictions."""
-    ranked, robust = replicates(), likelihood is not None and not likelihood.by_row
+    ranked = replicates()
+    robust = likelihood is not None and not likelihood.by_row
     coverage = Coverage.of(ranked, survey.rows.layout.family.ties)
     band = uniformity_band(ranked.pit, ranked.group)
     held = f"The 50% and 90% predictive intervals hold {coverage} of {len(ranked.y):,} rows"
-    (gap, where), warns = _widest_gap(band), True
+    gap, where = _widest_gap(band)
+    warns = True
     evidence = f"{held}, but {where}."
     if coverage.miss > 1:
         headline = "The predictions misstate their uncertainty."
@@ -51,8 +53,10 @@ def check(
         return [note("calibration", headline, f"{held}.")]
     else:
         return [ok("calibration", "The predictions state their uncertainty well.", f"{held}.")]
-    remedy, advice = likely_options(survey, ranked, coverage), ""
-    if options := " and ".join(f"⟦{name}={value!r}⟧" for name, value in remedy.items()):
+    remedy = likely_options(survey, ranked, coverage)
+    advice = ""
+    options = " and ".join(f"⟦{name}={value!r}⟧" for name, value in remedy.items())
+    if options:
         # GLS is the linear model in any family, and an exact fit leans on the shape that failed.
         under = "" if robust else ", under ⟦fit('robust')⟧,"
         advice = (
@@ -77,7 +81,8 @@ def _bearing(rows: Rows, findings: Sequence[Finding]) -> str:
     """Say that the coefficients are safe only if the checks of the mean have passed."""
     passed = {finding.check for finding in findings if finding.status == "ok"}
     needed = ["mean", "memory"] if rows.latent else ["mean"]
-    if lacking := [name for name in needed if name not in passed]:
+    lacking = [name for name in needed if name not in passed]
+    if lacking:
         checks = " and ".join(lacking) + (" checks have" if len(lacking) > 1 else " check has")
         return f"The coefficients may be affected too, as the {checks} not passed."
     return "This misfit is in the noise, on which the coefficients do not rest."

@@ -14,7 +14,8 @@ def check(rows: Rows) -> list[Finding]:
     """Say so, and warn if such rows are many."""
     if rows.living is None:
         return []
-    count, dead = int(np.sum(rows.living < 1)), np.flatnonzero(~rows.noisy)
+    count = int(np.sum(rows.living < 1))
+    dead = np.flatnonzero(~rows.noisy)
     headline = "Sigma and the drifts may be off by a few percent."
     evidence = (
         f"In {count:,} rows the noise may stop at an unseen entry to "

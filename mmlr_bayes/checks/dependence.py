@@ -26,7 +26,8 @@ MATTERS = 1.15
 
 def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
     """Look at neighbouring rows, and within the log's units. With groups, look between them."""
-    rows, group = survey.rows, survey.rows.group
+    rows = survey.rows
+    group = survey.rows.group
     what = "row" if group is None or mostly_alone(group) else "group"
     by_row = _residuals(survey, point)
     residual = _pooled(by_row, group)
@@ -39,17 +40,21 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
     # A weak dependence over many rows shows best against the sum of those before.
     before = np.convolve(residual, np.arange(_REACH, 0, -1))[: len(residual) - 1]
     z = max(part.sum() / np.linalg.norm(part) for part in (products, residual[1:] * before))
-    if serial := 2 * special.ndtr(-z) < RARE:
+    serial = 2 * special.ndtr(-z) < RARE
+    if serial:
         tests[f"Neighbouring {what}s' residuals correlate at {correlation:.2f}"] = runs
     # Against groups that the user chose, neighbours or a handful of units need a gross factor.
-    sure, handful, remedy = what == "row", False, {}
+    sure = what == "row"
+    handful = False
+    remedy = {}
     for name, unit in _units(survey).items():
         cell, owner = _cells(unit, group)
         if within_p_value(_pooled(by_row, cell), owner) < RARE:
             # A handful of units gives too rough a factor to set beside that of the runs.
             few = unit.max() < 10
             tests[f"Rows of one {name} have like residuals"] = runs if serial and few else unit
-            sure, handful = sure or not few, handful or few
+            sure = sure or not few
+            handful = handful or few
             if name == "unit" and not few and (names := survey.design.unit_names):
                 remedy = {"groups": names[0] if len(names) == 1 else list(names)}
     if not tests and what == "row":
@@ -76,13 +81,16 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
 
 def check_length(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
     """Warn of rows to be predicted that are far longer than fitted ones, which were dependent."""
-    rows, design = survey.rows, survey.design
-    if not (count := np.sum(new.duration > FAR_LONGER * rows.duration.max())):
+    rows = survey.rows
+    design = survey.design
+    count = np.sum(new.duration > FAR_LONGER * rows.duration.max())
+    if not count:
         return []
     residual = _residuals(survey, point)
     p_values = [within_p_value(residual, at) for at in (rows.group, design.unit) if at is not None]
     before = np.arange(len(rows)) - 1 if design.turn is None else previous_rows(design.turn)
-    if (products := (residual * residual[before])[before >= 0]).any():
+    products = (residual * residual[before])[before >= 0]
+    if products.any():
         p_values.append(special.ndtr(-products.sum() / np.linalg.norm(products)))
     if min(p_values, default=1) >= RARE:
         return []
@@ -121,7 +129,8 @@ def mostly_alone(group: Ints) -> bool:
 
 def _units(survey: Survey) -> dict[str, Ints]:
     """Gather what else may join rows: the log's units, and each column of compound groups."""
-    design, names = survey.design, survey.design.columns.groups
+    design = survey.design
+    names = survey.design.columns.groups
     units = {} if design.unit is None else {"unit": design.unit}
     return units | {repr(n): group_codes(design.data, [n]) for n in names if len(names) > 1}
 

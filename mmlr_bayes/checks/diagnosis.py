@@ -119,7 +119,8 @@ class Diagnosis:
 
     @property
     def _verdict(self) -> str:
-        if not (count := len(self._warnings)):
+        count = len(self._warnings)
+        if not count:
             return "Diagnosis: no warnings. No check found anything to mend."
         return f"Diagnosis: {count} warning{'s' if count > 1 else ''}, so this fit may mislead."
 
@@ -136,7 +137,9 @@ class Diagnosis:
 
     def _brief(self, voice: Voice, shown: Collection[str] = ()) -> str:
         """The warnings that were `shown` in full already are only pointed to."""
-        warnings, lines, hints = self._warnings, [self._verdict], []
+        warnings = self._warnings
+        lines = [self._verdict]
+        hints = []
         if warnings:
             instruction, code = self._next(voice)
             lines += [fill(instruction), f"    {code}"] if code else [fill(instruction)]
@@ -149,7 +152,8 @@ class Diagnosis:
         named = {found.check for found in warnings}
         for status, heading in (("note", "Notes"), ("ok", "Passed")):
             checks = [found.check for found in self if found.status == status]
-            if checks := [c for c in dict.fromkeys(checks) if status == "note" or c not in named]:
+            checks = [c for c in dict.fromkeys(checks) if status == "note" or c not in named]
+            if checks:
                 lines.append(fill(f"{heading}: {', '.join(checks)}."))
         lines.append(voice.more)
         spare = _LINES - len("\n".join(lines).splitlines())
@@ -159,7 +163,8 @@ class Diagnosis:
 
     def _page(self, voice: Voice) -> str:
         parts = []
-        if warnings := self._warnings:
+        warnings = self._warnings
+        if warnings:
             instruction, code = map(escape, self._next(voice))
             parts.append(f"<p>{instruction}{code and f' <code>{code}</code>'}</p>")
         for found in [*warnings, *(found for found in self if found.status != "warning")]:
@@ -191,7 +196,8 @@ def _refit(finding: Finding, voice: Voice) -> str:
 
 def _hint(finding: Finding, voice: Voice) -> str:
     """Say in brief what to try for a warning."""
-    if steps := list(filter(None, [voice.options(finding.remedy), _refit(finding, voice)])):
+    steps = list(filter(None, [voice.options(finding.remedy), _refit(finding, voice)]))
+    if steps:
         return f"Try {' with '.join(steps)}."
     return _opening(voice(finding._parts.advice), 0)
 

@@ -23,7 +23,8 @@ def check(
     survey: Survey, findings: Sequence[Finding], shows_chain: bool, ignores_groups: bool
 ) -> list[Finding]:
     """Say where the rates come from, and hold the rows' end states against them."""
-    design, earlier = survey.design, {finding.check for finding in findings}
+    design = survey.design
+    earlier = {finding.check for finding in findings}
     source = [] if "rates" in earlier else _source(design, ignores_groups)
     if not shows_chain:
         return source if design.rows.latent else []
@@ -78,7 +79,8 @@ def _counts(design: Design, fitted: bool, doubted_entries: bool) -> Finding | No
             return ok("rates", f"The end states fit the rates ({figures}).")
         doubt = "The rows are too few, too short or too long to show the chain's speed"
         return note("rates", _CANNOT_TELL, f"{doubt} ({figures}).")
-    gaps, evidence = np.abs(counts.observed - counts.expected), f"{figures}."
+    gaps = np.abs(counts.observed - counts.expected)
+    evidence = f"{figures}."
     if (gaps <= np.maximum(SLIGHT * counts.expected, 2 * np.sqrt(counts.expected))).all():
         return note(
             "rates", "The end states miss the rates, but by too little to matter.", evidence
@@ -106,7 +108,8 @@ def _design_effect(spans: Spans, group: Ints | None) -> float:
     """Return the factor by which dependence within groups raises the variance of the counts."""
     if group is None or not spans.snapshots.any():
         return 1.0
-    part, group = spans.take(spans.snapshots), group[spans.snapshots]
+    part = spans.take(spans.snapshots)
+    group = group[spans.snapshots]
     moved = part.start != part.end
     stays = end_probabilities(part)[np.arange(len(part)), part.start]
     surprise = (moved - (1 - stays))[:, None] * (part.start[:, None] == np.unique(part.start))

@@ -17,11 +17,13 @@ _ROWS = 20_000
 
 def check(design: Design) -> list[Finding]:
     """Between visits set beforehand, it is the long rows that end absorbed. Test that."""
-    spans, states = design.rows.spans, design.layout.states
+    spans = design.rows.spans
+    states = design.layout.states
     findings = list(doubtful_returns(spans, states, design.data.index))
     exact = [states[code] for code in spans.scheme.ends.exact]
     for code in np.flatnonzero(np.diag(spans.generator) == 0).tolist():
-        if (state := states[code]) not in exact and (p_value := _p_value(spans, code)) < RARE:
+        state = states[code]
+        if state not in exact and (p_value := _p_value(spans, code)) < RARE:
             headline = f"Every drift may be biased, as rows seem to stop on entering {state!r}."
             evidence = (
                 "The fit takes part of each row that ends there as time in that state, but those "

@@ -21,7 +21,8 @@ def check(
     survey: Survey, likelihood: Likelihood | None, estimate: Estimate | None, ignores_groups: bool
 ) -> list[Finding]:
     """Warn of groups that are too small or too few, or that matter to a fit that ignores them."""
-    group, names = survey.rows.group, survey.design.columns.groups
+    group = survey.rows.group
+    names = survey.design.columns.groups
     assert group is not None
     if mostly_alone(group):
         headline = "The intervals may be too narrow, as nearly every row is a group by itself."
@@ -39,7 +40,8 @@ def check(
 
 
 def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
-    if (count := group.max() + 1) < _FEW:
+    count = group.max() + 1
+    if count < _FEW:
         headline = f"The intervals are wide and rough, because there are only {count} groups."
         advice = "Use more and smaller groups, if rows of different ones are still independent."
         return warning("groups", headline, "", advice)
@@ -47,7 +49,8 @@ def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
         dof = estimate.dof[survey.rows.layout.beta]
     else:
         dof = np.empty(0) if survey.gls is None else survey.gls.dof
-    if thin := [survey.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]:
+    thin = [survey.rows.layout.names[k] for k in np.flatnonzero(dof < _FEW_DOF)]
+    if thin:
         evidence = f"They are those of {listing(thin, 4)}, which only a few groups inform."
         advice = (
             "A category or a value that only one or two groups have does this. Merge it with "
@@ -58,7 +61,8 @@ def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
 
 
 def _ignored(survey: Survey, group: Ints, name: str) -> Finding:
-    message, gls = f"The {name} posterior takes the rows as independent", survey.gls
+    message = f"The {name} posterior takes the rows as independent"
+    gls = survey.gls
     if survey.rows.level is not None:
         message += " given their levels"
     if gls is None:

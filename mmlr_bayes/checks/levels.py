@@ -44,10 +44,12 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     names, unit = _units(survey)
     if _loose_ends(survey.design, unit) > _LOOSE:
         return [_unseen_ends(names, fitted=survey.rows.level is not None)]
-    rows, unit = survey.chain_rows, unit[survey.chained]
+    rows = survey.chain_rows
+    unit = unit[survey.chained]
     if survey.gls is None or len(np.unique(unit)) < _LEAST_UNITS or mostly_alone(unit):
         return [note("levels", "The units are too few or too small to tell whether they differ.")]
-    fitted, whole = rows.level is not None, _within_groups(unit, rows.group)
+    fitted = rows.level is not None
+    whole = _within_groups(unit, rows.group)
     if fitted and survey.by_duration and not whole:
         headline = "The intervals may be too narrow, as the groups divide the units."
         evidence = (
@@ -59,7 +61,8 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     rows = rows if whole else replace(rows, group=np.unique(unit, return_inverse=True)[1])
     pooling = None if survey.by_duration else survey.gls.pooling
     tests = MeanTests(rows, survey.gls.coefficients, pooling)
-    own, within = tests.by_time, tests.within_units()
+    own = tests.by_time
+    within = tests.within_units()
 
     terms, slopes = _quantities(survey)
     errors = np.linalg.norm([slopes @ within.root, slopes @ own.root], axis=2)
@@ -72,7 +75,8 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     for kind in (of_states, ~of_states) if differ else ():
         if not (kind & sure & (gaps > HARMFUL)).any():
             continue
-        if (p_value := tests.disagreement(within, slopes[kind & testable])) < LEVEL / 2:
+        p_value = tests.disagreement(within, slopes[kind & testable])
+        if p_value < LEVEL / 2:
             moves = _moves(survey, own, within, terms[np.argmax(gaps * kind * sure)])
             return [_tied(survey, names, f"{moves} ({p_text(p_value)})", likelihood)]
 
@@ -98,7 +102,8 @@ def _loose_ends(design: Design, unit: Ints) -> float:
     spans = design.rows.spans
     if not design.rows.latent or spans.n_states == 1:
         return 0.0
-    start_seen, end_seen = spans.start_seen, spans.end_seen
+    start_seen = spans.start_seen
+    end_seen = spans.end_seen
     if not (start_seen.any() or end_seen.any()):
         return 0.0
     if spans.runs:  # Rows in a run have allowed for their neighbours already.
@@ -130,7 +135,8 @@ def _unseen_ends(names: tuple[Hashable, ...], *, fitted: bool) -> Finding:
 
 def _units(survey: Survey) -> tuple[tuple[Hashable, ...], Ints]:
     """Prefer the units that have levels, then any that are followed in time, and then groups."""
-    design, rows = survey.design, survey.rows
+    design = survey.design
+    rows = survey.rows
     if rows.level is not None:
         return (rows.layout.varying,), rows.level
     if design.unit is not None and design.unit.any() and design.unit_names:
@@ -166,9 +172,14 @@ def _quantities(survey: Survey) -> tuple[list[int | None], Floats]:
     Those are each state's distance from the others, and each term's effect over one sd of it.
     """
     assert survey.gls
-    rows, layout, pilot = survey.rows, survey.rows.layout, survey.gls.coefficients
-    drifts, slopes = survey.drifts.values(pilot[None])[0], survey.drifts.slopes(pilot)
-    drifts, slopes, shares = drifts[layout.live], slopes[layout.live], _shares(survey)
+    rows = survey.rows
+    layout = survey.rows.layout
+    pilot = survey.gls.coefficients
+    drifts = survey.drifts.values(pilot[None])[0]
+    slopes = survey.drifts.slopes(pilot)
+    drifts = drifts[layout.live]
+    slopes = slopes[layout.live]
+    shares = _shares(survey)
     typical = max(np.sqrt(np.mean(drifts**2)), 1e-300) if layout.family.linear else 1.0
     slopes = slopes / (typical if layout.family.linear else drifts[:, None])
     states = slopes - shares @ slopes if len(slopes) > 1 else slopes[:0]
@@ -185,7 +196,8 @@ def _shares(survey: Survey) -> Floats:
 
 def _moves(survey: Survey, own: LinearFit, within: LinearFit, term: int | None) -> str:
     assert survey.gls
-    pilot, layout = survey.gls.coefficients, survey.rows.layout
+    pilot = survey.gls.coefficients
+    layout = survey.rows.layout
     if term is not None:
         before, after = (
             roughly((pilot + fit.coefficients)[layout.cells[term]] @ _shares(survey))

@@ -11,7 +11,8 @@ _MATTERS = 20
 
 def check(rows: Rows) -> list[Finding]:
     """Name those that they hardly can."""
-    layout, findings = rows.layout, []
+    layout = rows.layout
+    findings = []
     for label, partner, factor in tied_lumps(rows, _MATTERS**-2):
         headline = f"The rows can hardly tell the lump {label!r} from {partner}."
         evidence = (

@@ -23,7 +23,9 @@ def check(
     best_mode: BestMode, likelihood: Likelihood, priors: Priors | None, draws: Draws | None
 ) -> list[Finding]:
     """Report a collapse of σ, a missing maximum, and competing modes."""
-    rows, best, rivals = likelihood.rows, best_mode.mode, competitors(best_mode)
+    rows = likelihood.rows
+    best = best_mode.mode
+    rivals = competitors(best_mode)
     # The exact likelihood, which a bare fit() takes, may not be there for this model.
     refit = {"likelihood": likelihood.name, "method": "nuts"}
     call = "⟦fit()⟧" if likelihood.name == "exact" else f"⟦fit({likelihood.name!r})⟧"
@@ -36,7 +38,8 @@ def check(
     traded = [traded_states(rows, theta(best), theta(rival)) if blamed else () for rival in rivals]
     findings = _improper(best_mode, rows, call, refit)
     findings += alike_states(rows, "maximum", traded, draws)
-    if others := [rival for rival, states in zip(rivals, traded, strict=True) if not states]:
+    others = [rival for rival, states in zip(rivals, traded, strict=True) if not states]
+    if others:
         gap = min(abs(best.value - rival.value) for rival in others)
         headline = "The intervals are too narrow, because quite different values fit about as well."
         evidence = f"Modes compete: another is only {gap:.1f} away in log-density."
@@ -55,7 +58,8 @@ def competitors(best_mode: BestMode) -> list[Mode]:
 
     def widens(rival: Mode) -> bool:
         # Each mode's slopes are followed down to the same height, and in the same units.
-        gap, distance = abs(best.value - rival.value), np.abs(rival.point - best.point)[sd > 0]
+        gap = abs(best.value - rival.value)
+        distance = np.abs(rival.point - best.point)[sd > 0]
         reach = (distance / sd[sd > 0]).max() + np.sqrt(2 * max(_CLOSE - gap, 0))
         return bool(gap <= _CLOSE and reach > np.sqrt(2 * _CLOSE))
 

@@ -31,11 +31,13 @@ from mmlr_bayes.findings import (
 from mmlr_bayes.formulas.grammar import quoted
 
 # All the jumps among six states, and as many causes as one sentence can name.
-_MOST_JUMPS, _MOST_CAUSES = 30, 3
+_MOST_JUMPS = 30
+_MOST_CAUSES = 3
 # An entry is the plainer explanation, so a single jump must explain so many rows' variance more.
 _PLAINER = 2.0
 # Lengths within this factor are alike, as months are. Rows that differ are few up to this share.
-_ALIKE, _FEW = 1.15, 0.1
+_ALIKE = 1.15
+_FEW = 0.1
 _BIASED = "The effects are probably biased, because the model's mean lacks something."
 _SLIGHT = "The mean seems to be slightly off, by too little to matter."
 
@@ -57,7 +59,8 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
     suspect = first.p_value.min() < LEVEL
     if suspect and (periodic := likelier_period(rows, pilot[0], tests, columns, level)):
         return [_of_period(survey, periodic, by_row)]
-    chosen, odd = _select(tests, jumps, columns, first, level), None
+    chosen = _select(tests, jumps, columns, first, level)
+    odd = None
     if len(jumps) - 1 in chosen and (odd := _odd_rows(survey, tests, level)):
         columns[:, -1] = 0
         first = tests.omitted(columns, columns[:, :0])
@@ -67,7 +70,8 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
         omission = _omission(survey, tests, causes, columns[:, chosen], "memory" in warned, by_row)
         bend = _bend(survey, tests, columns, first, level) if omission.status == "warning" else None
         return [bend or omission]
-    if finding := odd or _disagreement(survey, tests):
+    finding = odd or _disagreement(survey, tests)
+    if finding:
         return [finding]
     unseen = (np.abs(first.amount) + BOUND * first.error) * columns.mean(axis=0).clip(1e-300)
     unseen = unseen[np.isfinite(unseen)]
@@ -81,7 +85,8 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
 
 def _of_period(survey: Survey, found: Periodic, by_row: bool) -> Finding:
     moves = Moves.to(survey, found.rows)
-    cause, advice = "the states change within the periods", "Leave out ⟦period=⟧."
+    cause = "the states change within the periods"
+    advice = "Leave out ⟦period=⟧."
     if found.period:
         cause = f"a state holds for a whole period of {found.period:g}, as in monthly accounts"
         advice = (
@@ -100,7 +105,8 @@ def _of_period(survey: Survey, found: Periodic, by_row: bool) -> Finding:
 
 def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:
     """List the lumps that the model lacks, then None for a fixed amount, and their counts."""
-    spans, jumps = rows.spans, []
+    spans = rows.spans
+    jumps = []
     if rows.latent:
         allowed = spans.generator > 0
         single = (allowed.sum(axis=0) == 1) & allowed.any(axis=1)
@@ -129,9 +135,11 @@ def _select(
 
     chosen: list[int] = []
     for _ in range(_MOST_CAUSES):
-        if not (new := best(chosen)):
+        new = best(chosen)
+        if not new:
             break
-        for _earlier in range(len(chosen := chosen + new) - 1):
+        chosen = chosen + new
+        for _earlier in range(len(chosen) - 1):
             chosen = chosen[1:] + best(chosen[1:])
     return chosen
 
@@ -170,7 +178,8 @@ def _omission(
     memory: bool,
     by_row: bool,
 ) -> Finding:
-    rows, states = survey.chain_rows, survey.rows.layout.states
+    rows = survey.chain_rows
+    states = survey.rows.layout.states
     found = [tests.omitted(columns[:, [k]], np.delete(columns, k, 1)) for k in range(len(causes))]
     amounts = np.array([each.amount[0] for each in found])
     lumps = tuple(jump for jump in causes if jump)
@@ -179,7 +188,8 @@ def _omission(
     negative = any(amount < 0 and jump for amount, jump in zip(amounts, causes, strict=True))
     mended = replace(rows, layout=layout, y=rows.y - fixed)
     # Under a log link a lump cannot be negative, so it is taken off the response instead.
-    if unfit := negative and not layout.family.linear:
+    unfit = negative and not layout.family.linear
+    if unfit:
         mended = replace(rows, y=rows.y - columns @ amounts)
     moves = Moves.to(survey, mended)
     named = " and ".join(
@@ -216,7 +226,8 @@ def _bend(
 ) -> Finding | None:
     """Name a regressor whose square explains more than any lump, or leaves none significant."""
     assert survey.gls
-    rows, found = survey.chain_rows, {}
+    rows = survey.chain_rows
+    found = {}
     link = rows.layout.family.drift_slope(rows.drift(survey.gls.coefficients))
     exposure = (rows.sojourn_mean * link)[:, rows.layout.live]
     for name in survey.design.regressors.columns:
@@ -255,7 +266,8 @@ def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> s
 def _without_fixed_amount(design: Design) -> tuple[list[str], dict[str, Any]]:
     """Return the advice, and the remedy if the amount can be estimated."""
     known = "If the fixed amount is known, such as a fee for each visit, subtract it from y."
-    name, layout = design.columns.duration, design.layout
+    name = design.columns.duration
+    layout = design.layout
     if not layout.family.linear or design.data[name].dtype.kind not in "if":
         return [known], {}
     term = f"I(1 / {quoted(name)})"
@@ -274,7 +286,8 @@ def _matter(moves: Moves) -> bool:
 def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     """If the mean is right, every weighting of the rows estimates the same effects."""
     assert survey.gls
-    layout, slopes = survey.rows.layout, survey.drifts.slopes(survey.gls.coefficients)
+    layout = survey.rows.layout
+    slopes = survey.drifts.slopes(survey.gls.coefficients)
     p_value = tests.disagreement(tests.by_variance, slopes[layout.live])
     if p_value >= LEVEL / 2:
         return None

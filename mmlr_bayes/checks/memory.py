@@ -34,7 +34,8 @@ def check(survey: Survey, by_row: bool) -> list[Finding]:
         headline = "Whether the stays have memory was not tested, as the rows could not be linked."
         advice = f"If some do follow each other: {NAME_THEM}"
         return [note("memory", headline, "They do not follow each other in the table.", advice)]
-    spans, turn = survey.chain_rows.spans, survey.design.turn[survey.chained]
+    spans = survey.chain_rows.spans
+    turn = survey.design.turn[survey.chained]
     previous = previous_rows(turn)
     known = (previous >= 0) & spans.start_seen & spans.start_seen[previous]
     stayed = known & (spans.start[previous] == spans.start)
@@ -79,7 +80,8 @@ def check(survey: Survey, by_row: bool) -> list[Finding]:
 
 def _with_phases(spans: Spans, turn: Ints) -> Spans:
     """Put rows under the two-phase rates that they give, with the transitions that they have."""
-    allowed, slopes = spans.generator > 0, spans.scheme.slopes
+    allowed = spans.generator > 0
+    slopes = spans.scheme.slopes
     used = bridged(spans, turn) & informative(spans, allowed)
     own = spans.take(used).alone(spans.scheme)
     sloped = np.zeros((0, allowed.sum()), bool) if slopes is None else slopes[:, allowed] != 0

@@ -41,7 +41,8 @@ def _of_levels(draws: Draws) -> list[Finding]:
     if draws.levels is None or len(draws.levels) < 2:
         return []
     r_hat = replace(draws, theta=draws.levels).r_hat
-    if not (count := np.sum(r_hat > _LEVELS_RHAT)):
+    count = np.sum(r_hat > _LEVELS_RHAT)
+    if not count:
         return []
     headline = f"The chains disagree on the levels of {count:,} of the {len(r_hat):,} units."
     evidence = f"R-hat reaches {r_hat.max():.2f}. A unit with few rows can have two likely levels."
@@ -52,9 +53,11 @@ def _weights(draws: Draws, likelihood: str, contested: bool) -> Finding:
     k, ess, count = (draws.info[key] for key in ("pareto_k", "importance_ess", "proposals"))
     tail = "Pareto k could not be measured" if np.isnan(k) else f"Pareto k is {k:.2f}"
     figures = f"{tail}, and the weights' ESS is {ess:,.0f} of {count:,}"
-    few, bounded = count < _TELLING_PROPOSALS, k <= MAX_PARETO_K
+    few = count < _TELLING_PROPOSALS
+    bounded = k <= MAX_PARETO_K
     if not bounded and draws.info["equal_weights"]:
-        bounded, figures = True, f"{figures}, which is so even that their tail does not matter"
+        bounded = True
+        figures = f"{figures}, which is so even that their tail does not matter"
     if not (bounded and ess >= min(0.2 * count, draws.theta.shape[1])):
         headline = (
             "The estimates may be off: the posterior is too far from normal for a Laplace fit."
@@ -105,7 +108,8 @@ def sampler_findings(
         advice = _free_hand(draws) or "Raise ⟦target_accept=⟧ to 0.99 or more"
         advice += ", or ⟦¦in Python ⟧give a prior that keeps that further from 0."
         problems.append([headline, evidence, advice])
-    several, longer = len(draws.theta) > 1, _lengthen(draws, can_marginalize)
+    several = len(draws.theta) > 1
+    longer = _lengthen(draws, can_marginalize)
     if several and not draws.r_hat.max() <= MAX_RHAT:
         worst = int(np.argmax(draws.r_hat))
         headline = "Another run could give other estimates, as the chains disagree (R-hat is high)."
@@ -138,12 +142,14 @@ def _lengthen(draws: Draws, can_marginalize: bool) -> str:
     """Advise a length. A small `thin` of the user's own would only replace a larger one of ours."""
     if draws.rivals:
         return "That comes of the separate modes, and longer chains will not mend it."
-    count, ess = draws.theta.shape[1], np.nan_to_num(draws.ess, nan=1).min()
+    count = draws.theta.shape[1]
+    ess = np.nan_to_num(draws.ess, nan=1).min()
     factor = np.clip(2 * max(MIN_ESS / ess, (draws.worst_r_hat - 1) / (MAX_RHAT - 1)), 2, 20)
     raised = f"⟦draws=⟧ to {max(int(np.ceil(count * factor / 1000)), 1) * 1000}"
     if can_marginalize:
         return f"Use marginalize=True, or raise {raised}."
-    if remedy := _free_hand(draws):
+    remedy = _free_hand(draws)
+    if remedy:
         return f"{remedy}, {'and use ⟦draws=1000⟧' if count < 1000 else 'or raise ' + raised}."
     return f"Raise {raised}."
 

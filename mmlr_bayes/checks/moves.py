@@ -33,7 +33,8 @@ class Moves(NamedTuple):
     @classmethod
     def to(cls, survey: Survey, other: Rows) -> Moves:
         """Compare the survey's `chain_rows` with the same rows under another model."""
-        (before, error), (after, _) = _effects(survey, survey.chain_rows), _effects(survey, other)
+        before, error = _effects(survey, survey.chain_rows)
+        after, _ = _effects(survey, other)
         return cls.between(survey, before, after, error)
 
     @classmethod
@@ -41,14 +42,16 @@ class Moves(NamedTuple):
         """Compare two solutions for a step from the survey's own coefficients."""
         assert survey.gls
         pilot = survey.gls.coefficients
-        drifts, slopes = survey.drifts.values(pilot[None])[0], survey.drifts.slopes(pilot)
+        drifts = survey.drifts.values(pilot[None])[0]
+        slopes = survey.drifts.slopes(pilot)
         before, after = (drifts + slopes @ fit.coefficients for fit in (own, other))
         return cls.between(survey, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
 
     @classmethod
     def between(cls, survey: Survey, before: Floats, after: Floats, error: Floats) -> Moves:
         """Describe two sets of effects. `error` is the standard error on the `chain_rows`."""
-        layout, moves = survey.rows.layout, after - before
+        layout = survey.rows.layout
+        moves = after - before
         error = error * np.sqrt(len(survey.chain_rows) / len(survey.rows))
         sizes = np.abs(moves) / error.clip(1e-300)
         each = [

@@ -29,7 +29,8 @@ def likely_options(survey: Survey, ranked: Replicates, coverage: Coverage) -> di
 
 
 def _family(survey: Survey, ranked: Replicates, coverage: Coverage) -> dict[str, Any]:
-    layout, y = survey.rows.layout, survey.rows.y
+    layout = survey.rows.layout
+    y = survey.rows.y
     if layout.family.name == "poisson":
         return {"family": "negative_binomial"} if coverage.fair[1] < 0.9 else {}
     # An offset means another thing under another link, and only the Gaussian has a σ by state.
@@ -46,7 +47,8 @@ def _suits_log_link(rows: Rows, family: str) -> bool:
     rows = replace(rows, level=None, layout=replace(rows.layout, varying=None))
     logged = replace(rows, layout=replace(rows.layout, family=FAMILIES[family]))
     try:
-        straight, beta = paper_solution(rows), reweight(logged, rounds=1).linear.coefficients
+        straight = paper_solution(rows)
+        beta = reweight(logged, rounds=1).linear.coefficients
     except InputError:  # The rows are too few to speak against it.
         return True
     squares = (rows.y - logged.mean(beta)) ** 2 / rows.weight_time
@@ -55,7 +57,8 @@ def _suits_log_link(rows: Rows, family: str) -> bool:
 
 def _inactive(rows: Rows) -> dict[str, Any]:
     """Switch off the states in which the rows that stay are mostly zero."""
-    layout, spans = rows.layout, rows.spans
+    layout = rows.layout
+    spans = rows.spans
     stays = (rows.y[(spans.start == j) & (spans.end == j)] for j in range(spans.n_states))
     idle = ~layout.live | [np.count_nonzero(y) < len(y) / 2 for y in stays]
     if not (rows.latent and (idle & layout.live).any()):
@@ -67,8 +70,10 @@ def _inactive(rows: Rows) -> dict[str, Any]:
 
 def _noise(survey: Survey, ranked: Replicates) -> dict[str, Any]:
     """Name what best explains how far out the responses lie among their replicates."""
-    rows, design = survey.checked_rows, survey.design
-    layout, name = rows.layout, design.columns.duration
+    rows = survey.checked_rows
+    design = survey.design
+    layout = rows.layout
+    name = design.columns.duration
     if not layout.family.has_sigma or layout.noise_terms or layout.noise_by_state:
         return {}
     candidates: list[tuple[dict[str, Any], Floats]] = []
@@ -80,11 +85,14 @@ def _noise(survey: Survey, ranked: Replicates) -> dict[str, Any]:
     if layout.family.linear:
         candidates += [({"noise_by_state": True}, rows.sojourn_mean / rows.duration[:, None])]
     far = np.abs(ranked.pit - 0.5)
-    far, best, found = far - far.mean(), SLIGHT**2, {}
+    far = far - far.mean()
+    best = SLIGHT**2
+    found = {}
     for options, columns in candidates:
         columns = columns - columns.mean(axis=0)
         slopes, _, rank, _ = np.linalg.lstsq(columns, far, rcond=1e-8)
         share = np.sum((columns @ slopes) ** 2) / (far @ far)
         if rank and share > best and special.chdtrc(rank, share * len(far)) < RARE:
-            best, found = share, options
+            best = share
+            found = options
     return found

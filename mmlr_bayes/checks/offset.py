@@ -26,7 +26,8 @@ _TIME_WORDS = re.compile(
 def check(survey: Survey) -> list[Finding]:
     """Let the rows choose between the offset as it is written, and as it was probably meant."""
     design = survey.design
-    offset, named = design.regressors.offset(design.data), listing(design.regressors.offsets)
+    offset = design.regressors.offset(design.data)
+    named = listing(design.regressors.offsets)
     assert offset is not None
     logged = design.multiplies or not design.layout.family.linear
     bare = logged and offset.min() > 0 and "log" not in named
@@ -73,13 +74,16 @@ def _preferred(
     survey: Survey, written: Floats, other: Floats
 ) -> Literal["written", "other"] | None:
     """Fit the offset `other` + λ (`written` - `other`), and see if λ is clearly nearer 1 or 0."""
-    design, rows, place = survey.design, survey.chain_rows, survey.chained
+    design = survey.design
+    rows = survey.chain_rows
+    place = survey.chained
     name = design.regressors.offsets[0]
     plain = rows.layout.with_plain_noise()
     layout = replace(plain, terms=(*plain.terms, name), shared=(*plain.shared, name))
     x = rows.x
     if design.multiplies:  # Any family with a log link will do, since only the mean is fitted.
-        x, layout = x / np.exp(written[place, None]), replace(layout, family=Tweedie())
+        x = x / np.exp(written[place, None])
+        layout = replace(layout, family=Tweedie())
     x = np.column_stack([x, (written - other)[place]])
     rows = replace(rows, layout=layout, x=x, z=rows.z[:, :0], offset=other[place])
     try:
@@ -87,7 +91,8 @@ def _preferred(
     except InputError:  # The two differ only by what the other terms can make up.
         return None
     at = layout.cells[-1, 0]
-    share, error = solution(rows, fit)[at], np.linalg.norm(fit.influence[:, at])
+    share = solution(rows, fit)[at]
+    error = np.linalg.norm(fit.influence[:, at])
     if share < min(0.5, 1 - _SURE * error):
         return "other"
     return "written" if share > max(0.5, _SURE * error) else None
@@ -95,7 +100,8 @@ def _preferred(
 
 def _grows_with_time(design: Design, offset: Floats) -> bool:
     """Double the columns that equal the duration or are named after a time, and see if it rises."""
-    data, doubled = design.data, design.data.copy()
+    data = design.data
+    doubled = design.data.copy()
     for name in design.regressors.columns:
         if name in design.regressors.labels or data[name].dtype.kind not in "ifm":
             continue

@@ -13,7 +13,8 @@ from mmlr_bayes.estimators.omitted import MeanTests
 # The periods in the shortest row: a year may be a row of half-years, quarters or months.
 _DIVISORS = np.array([1, 2, 3, 4, 6, 12])
 # Where other things are amiss too, the misfit is the period's to within a quarter.
-_NEAR, _ERRORS = 0.25, 3.0
+_NEAR = 0.25
+_ERRORS = 3.0
 # A lump that is left must explain less than this share of what the period does.
 _LEFT = 0.5
 # One lump can mimic a period. It wins if it explains so many rows' variance more, or two errors.
@@ -33,7 +34,8 @@ def likelier_period(
     rows: Rows, pilot: Floats, tests: MeanTests, lumps: Floats, level: float
 ) -> Periodic | None:
     """Find another `period` that explains a misfit, and leaves little for the columns `lumps`."""
-    spans, step = rows.spans, possible_period(rows)
+    spans = rows.spans
+    step = possible_period(rows)
     if not (step or (rows.latent and spans.scheme.period)):
         return None
 
@@ -64,7 +66,8 @@ def likelier_period(
 
 def possible_period(rows: Rows) -> float | None:
     """Find the longest step of which all durations are multiples. Only months may be unequal."""
-    scheme, duration = rows.spans.scheme, rows.duration
+    scheme = rows.spans.scheme
+    duration = rows.duration
     if not rows.latent or scheme.ends.exact or scheme.period:
         return None
     for guess in duration.min() / _DIVISORS[:4]:

@@ -26,7 +26,8 @@ _MATTERS = 1.25
 # The groups are cleared only if such a factor between them would have shown.
 _UNLIKE = 2.0
 # As many categories as there are months, and as many causes as a reader will follow up.
-_MOST_CATEGORIES, _MOST_NAMED = 12, 3
+_MOST_CATEGORIES = 12
+_MOST_NAMED = 3
 _BIASED = "The effects may be biased, as the rates seem to depend on {}."
 _GIVE = "⟦Give estimate_rates¦Pass⟧"
 _SLIGHT = "The rates are slightly off, by too little to matter."
@@ -48,13 +49,15 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
     If there is nothing, a sentence lists the columns on which a dependence would have shown.
     """
     rows = survey.chain_rows
-    scores, suspects = survey.rate_scores, list(_suspects(survey))
+    scores = survey.rate_scores
+    suspects = list(_suspects(survey))
     # The length of a row that ends by an entry is itself an outcome.
     surviving = scores
     if rows.spans.scheme.ends.exact and any(suspect.is_duration for suspect in suspects):
         surviving = Scores.of(rows.spans, rows.group, surviving=True)
     found: list[Finding] = []
-    level, tested = LEVEL / (len(suspects) + 1), {}
+    level = LEVEL / (len(suspects) + 1)
+    tested = {}
     while len(found) < _MOST_NAMED:
         tested = {
             place: verdict
@@ -84,7 +87,8 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
 
 
 def _dependence(survey: Survey, suspect: _Suspect, verdict: Verdict) -> Finding:
-    states, factor = survey.rows.layout.states, np.exp(2 * min(abs(verdict.size), 5))
+    states = survey.rows.layout.states
+    factor = np.exp(2 * min(abs(verdict.size), 5))
     # The estimate is one step from no dependence, which is too rough for a large factor.
     size = f"about {factor:.1f}" if factor < 3 else "3 or more"
     seen = (
@@ -113,9 +117,12 @@ def _difference(survey: Survey, name: str, spread: Heterogeneity) -> Finding:
 
 
 def _suspects(survey: Survey) -> Iterator[_Suspect]:
-    design, spans = survey.design, survey.chain_rows.spans
-    data, duration = design.data.iloc[survey.chained], design.columns.duration
-    if (terms := _terms(pd.Series(spans.duration), ~spans.entered)).size:
+    design = survey.design
+    spans = survey.chain_rows.spans
+    data = design.data.iloc[survey.chained]
+    duration = design.columns.duration
+    terms = _terms(pd.Series(spans.duration), ~spans.entered)
+    if terms.size:
         advice = (
             "Stays with memory do this, and so do wrongly recorded states and rows whose length "
             "was chosen by what happened in them."
@@ -128,7 +135,8 @@ def _suspects(survey: Survey) -> Iterator[_Suspect]:
             again = "It is in ⟦covariates=⟧ already, so let it bend, or act on more transitions."
             what_to_do = (again, None) if name in used else _as_covariate(design, name)
             yield _Suspect(repr(name), terms, *what_to_do)
-    if (time := _times(survey)) is not None and (terms := _terms(pd.Series(time))).size:
+    time = _times(survey)
+    if time is not None and (terms := _terms(pd.Series(time))).size:
         known = design.links and design.links.time is not None
         name = "time" if known else "the time since a run began"
         advice = f"{_GIVE} a column for the time, the season or the age, as ⟦covariates=⟧."
@@ -137,7 +145,9 @@ def _suspects(survey: Survey) -> Iterator[_Suspect]:
 
 def _as_covariate(design: Design, name: str) -> tuple[str, dict[str, Any]]:
     """Return the advice to let the rates depend on a column, and that remedy."""
-    fit, formula, weak = design.rates_fit, f"~ {quoted(name)}", {}
+    fit = design.rates_fit
+    formula = f"~ {quoted(name)}"
+    weak = {}
     advice = f"{_GIVE} ⟦covariates={formula!r}⟧, with any that it has already."
     if not (fit and fit._solved.decided is not None):
         advice += f" {_GIVE} ⟦priors='weak'⟧ too, or a rare jump's slope can run away."
@@ -157,7 +167,8 @@ def _times(survey: Survey) -> Floats | None:
     if survey.design.turn is None:
         return None
     order, follows = in_turn(survey.design.turn)
-    duration, time = survey.rows.duration[order], np.empty(len(order))
+    duration = survey.rows.duration[order]
+    time = np.empty(len(order))
     begin = np.cumsum(duration) - duration
     time[order] = begin - begin[latest(~follows, follows)]
     return time[survey.chained]
@@ -181,10 +192,13 @@ def _terms(values: pd.Series, counted: np.ndarray | None = None) -> Floats:
 
 def _cells(survey: Survey) -> tuple[str, Ints] | None:
     """Number the rows that could share rates of their own: those of a group, or else of a unit."""
-    design, spans = survey.design, survey.chain_rows.spans
-    name, codes = f"the group ({listing(design.columns.groups)})", design.rows.group
+    design = survey.design
+    spans = survey.chain_rows.spans
+    name = f"the group ({listing(design.columns.groups)})"
+    codes = design.rows.group
     if codes is None:
-        name, codes = "the unit", design.unit
+        name = "the unit"
+        codes = design.unit
     if codes is None:
         return None
     cells = pd.DataFrame({"own": codes[survey.chained]})

@@ -13,7 +13,8 @@ def check(design: Design) -> list[Finding]:
     fit = design.rates_fit
     if not fit:
         return []
-    if doubt := fit._doubt_of_start:
+    doubt = fit._doubt_of_start
+    if doubt:
         headline = "The rates are probably wrong about how each unit's first stay begins."
         remedy = estimating(design, fresh_start=not fit._fresh_start)
         return [warning("rates", headline, *doubt, remedy)]
@@ -31,7 +32,8 @@ def estimating(design: Design, **options: Any) -> dict[str, Any]:
     """Make a remedy of some options of the rates. A model cannot mend those of other rows."""
     if design.rates != "given":
         return options if design.rates == "estimated" else {}
-    states, allowed = design.layout.states, design.rows.spans.generator > 0
+    states = design.layout.states
+    allowed = design.rows.spans.generator > 0
     if allowed.sum() < len(states) * (len(states) - 1):
         options["allowed"] = [(states[i], states[j]) for i, j in np.argwhere(allowed)]
     return {"environment": None, **options}

@@ -94,7 +94,8 @@ class Coverage(NamedTuple):
 
 def _hits(values: Floats, *limits: Floats | float) -> Floats:
     lowest, low, high, highest = limits
-    below, above = values < lowest, values > highest
+    below = values < lowest
+    above = values > highest
     inner = (low <= values) & (values <= high)
     return np.column_stack([inner, ~below & ~above, below, above]).astype(float)
 
@@ -115,11 +116,14 @@ def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> 
     # A count shares its value with some replicates, and takes a random place among them.
     below = (draws < y) + (draws == y) * np.random.default_rng(1).random(len(y), np.float32)
     swaying = None
-    share, count = below.mean(axis=0, dtype=float), np.full(len(y), float(len(draws)))
+    share = below.mean(axis=0, dtype=float)
+    count = np.full(len(y), float(len(draws)))
     if log_likelihood is not None:
-        weights, pareto_k = smooth_weights(ratios := -log_likelihood.T)
+        ratios = -log_likelihood.T
+        weights, pareto_k = smooth_weights(ratios)
         swaying = too_uneven(ratios, pareto_k)
-        share, count = np.clip((weights * below.T).sum(axis=1), 0, 1), 1 / (weights**2).sum(axis=1)
+        share = np.clip((weights * below.T).sum(axis=1), 0, 1)
+        count = 1 / (weights**2).sum(axis=1)
     # A rank among few replicates is spread over its step, or 0 and 1 would be too common.
     pit = (share * count + np.random.default_rng(0).random(len(y))) / (count + 1)
     return Replicates(y, draws, pit, swaying, rows.group)
@@ -131,11 +135,14 @@ def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
     Dependent rows count as the number of independent ones that would be as precise.
     """
     wider = widening((pit[:, None] <= GRID[10:-1:10]).astype(float), group)
-    n, points = max(round(len(pit) / np.mean(wider**2)), 1), np.arange(len(GRID))
+    n = max(round(len(pit) / np.mean(wider**2)), 1)
+    points = np.arange(len(GRID))
     p_values = _p_values(n)
-    inside, counts = p_values >= LEVEL, np.searchsorted(np.sort(pit), GRID, side="right")
+    inside = p_values >= LEVEL
+    counts = np.searchsorted(np.sort(pit), GRID, side="right")
     counts = np.round(counts * n / len(pit)).astype(int)
-    lower, upper = inside.argmax(axis=0), n - inside[::-1].argmax(axis=0)
+    lower = inside.argmax(axis=0)
+    upper = n - inside[::-1].argmax(axis=0)
     return Band(counts / n, lower / n, upper / n, float(p_values[counts, points].min()))
 
 

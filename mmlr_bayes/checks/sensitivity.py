@@ -26,7 +26,8 @@ def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
     weights = (smooth_weights(power * total)[0].reshape(theta.shape[:2]) for power in (-0.01, 0.01))
     lower, upper = weights
     with np.errstate(all="ignore"):
-        sense, each = array_stats.power_scale_sense, np.moveaxis(theta, 2, 0)
+        sense = array_stats.power_scale_sense
+        each = np.moveaxis(theta, 2, 0)
         return np.array([sense(draws, lower, upper, 0.99, 1.01) for draws in each])
 
 
@@ -38,7 +39,8 @@ def check(draws: Draws, priors: Priors, findings: Sequence[Finding]) -> list[Fin
         return [note("priors", "The draws cannot tell whether the priors matter.")]
     layout = priors.layout
     # That the noise has only an upper limit has been said, and no other prior would change it.
-    if limited := noise_limit.found_in(findings):
+    limited = noise_limit.found_in(findings)
+    if limited:
         moves[layout.beta.stop : layout.spread.start] = 0
     names = [layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
     if not names:

@@ -28,12 +28,14 @@ def check(survey: Survey, priors: Priors | None) -> list[Finding]:
 
 
 def _states(survey: Survey, priors: Priors | None) -> Iterator[Finding]:
-    rows, layout = survey.rows, survey.rows.layout
+    rows = survey.rows
+    layout = survey.rows.layout
     silent = _without_counts(rows)
     quiet = np.zeros(len(silent), dtype=bool)
     if survey.gls is not None:
         drift, error = survey.gls_drifts
-        upper, margin = np.maximum(drift, 0) + 2 * error, -special.ndtri(LEVEL / 2) * error
+        upper = np.maximum(drift, 0) + 2 * error
+        margin = -special.ndtri(LEVEL / 2) * error
         quiet = (drift < margin) & (upper < _NEGLIGIBLE * rows.y.sum() / rows.duration.sum())
     for j in np.flatnonzero((silent | quiet) & layout.live):
         state = layout.states[j]
@@ -57,7 +59,8 @@ def _states(survey: Survey, priors: Priors | None) -> Iterator[Finding]:
 
 def _without_counts(rows: Rows) -> Mask:
     """Mark the states in which, as far as the rows show, nothing was ever counted."""
-    codes, spans = np.arange(len(rows.layout.states)), rows.spans
+    codes = np.arange(len(rows.layout.states))
+    spans = rows.spans
     held = (spans.start[:, None] == codes) | (spans.end[:, None] == codes)
     # A row that passes through other states may have its counts from those.
     alone = (spans.start == spans.end)[:, None] & held if rows.latent else rows.sojourn_mean > 0
@@ -69,11 +72,14 @@ def _without_counts(rows: Rows) -> Mask:
 
 def _categories(survey: Survey) -> Iterator[Finding]:
     """Find values of one or two columns whose rows are all zero, and have a coefficient."""
-    rows, data = survey.rows, survey.design.data
+    rows = survey.rows
+    data = survey.design.data
     if rows.y.all() or not rows.y.any():
         return
     few = [n for n in survey.design.regressors.columns if data[n].nunique() <= _MOST_CATEGORIES]
-    basis, named, found = np.linalg.qr(rows.x / column_norms(rows.x))[0], rows.y < 0, []
+    basis = np.linalg.qr(rows.x / column_norms(rows.x))[0]
+    named = rows.y < 0
+    found = []
     for names in [*([name] for name in few), *map(list, combinations(few, 2))]:
         codes = group_codes(data, names)
         for code in np.flatnonzero(np.bincount(codes, rows.y) == 0)[:_MOST_CATEGORIES]:

@@ -66,5 +66,6 @@ def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | N
     (score,) = derivatives(lambda by: at(by).pointwise(theta[None])[0], one, _STEP, central=True)
     others = np.linalg.qr(likelihood.scores(theta))[0]
     score -= others @ (score @ others)
-    size, information = float(np.linalg.norm(group_sums(score, rows.group))), float(score @ score)
+    size = float(np.linalg.norm(group_sums(score, rows.group)))
+    information = float(score @ score)
     return (float(score.sum()) / information, size / information) if size > 0 else None

@@ -17,14 +17,16 @@ from mmlr_bayes.rates.score_test import Scores
 # So many rows measure the coverage of a 90% interval to half a point.
 _CHECKED_ROWS = 4000
 # So many measure a common rate to a few percent. A stretch loses only its first row's link.
-_CHAINED_ROWS, _STRETCH = 20_000, 500
+_CHAINED_ROWS = 20_000
+_STRETCH = 500
 
 
 def solved_drifts(rows: Rows, linear: LinearFit) -> tuple[Floats, Floats]:
     """Return each state's average drift by a fit's linearised solution, and its error."""
     drifts = average_drifts(rows.layout, rows.x, rows.duration, rows.offset)
     pilot = linear.coefficients
-    slopes, step = drifts.slopes(pilot), solution(rows, linear) - pilot
+    slopes = drifts.slopes(pilot)
+    step = solution(rows, linear) - pilot
     error = np.linalg.norm(linear.influence @ slopes.T, axis=0)
     return drifts.values(pilot[None])[0] + slopes @ step, error
 

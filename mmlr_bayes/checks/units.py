@@ -31,15 +31,19 @@ _LEAST_ROWS = 30
 
 def check(rows: Rows) -> list[Finding]:
     """Say so if the rows are wildly too long or too short for the chain."""
-    spans, exits = rows.spans, -np.diag(rows.spans.generator)
+    spans = rows.spans
+    exits = -np.diag(rows.spans.generator)
     if not len(spans) or not exits.any():
         return []
     typical = float(np.median(spans.duration[evenly(len(spans), 10_000)]))
-    fewest, most = typical * exits[exits > 0].min(), typical * exits.max()
+    fewest = typical * exits[exits > 0].min()
+    most = typical * exits.max()
     if fewest > 1000 or (fewest > 5 and _ends_prefer(spans, 1 / _FACTORS)):
-        word, stay = "long", f"the longest stay about {typical / fewest:.3g}"
+        word = "long"
+        stay = f"the longest stay about {typical / fewest:.3g}"
     elif most < 0.2 and (_ends_prefer(spans, _FACTORS) or _nothing_can_happen(spans)):
-        word, stay = "short", f"the shortest stay about {typical / most:.3g}"
+        word = "short"
+        stay = f"the shortest stay about {typical / most:.3g}"
     else:
         return []
     headline = (
@@ -76,7 +80,8 @@ def _ends_prefer(spans: Spans, factors: np.ndarray) -> bool:
 def check_rows(design: Design) -> list[Finding]:
     """Name rows that are far longer or shorter than the rest, but have ordinary responses."""
     design = design.as_linear()
-    rows, findings = design.rows, []
+    rows = design.rows
+    findings = []
     if len(rows) < _LEAST_ROWS:
         return []
     screened = _suspects(rows.y, rows.duration)
@@ -118,8 +123,10 @@ def _suspects(y: Floats, time: Floats) -> dict[str, Mask]:
 def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
     """Hold the suspects against a fit of the others, and say what they do to it if that matters."""
     others = rows.take(~suspects)
-    clean, layout = paper_solution(others), rows.layout
-    design, time = rows.take(suspects).mean_slopes(clean.coefficients), rows.weight_time[suspects]
+    clean = paper_solution(others)
+    layout = rows.layout
+    design = rows.take(suspects).mean_slopes(clean.coefficients)
+    time = rows.weight_time[suspects]
     cov = clean.influence.T @ clean.influence
     variance = clean.rss / len(others) * time + np.sum(design @ cov * design, axis=1)
     odd = suspects.copy()
@@ -130,7 +137,8 @@ def _judge(rows: Rows, suspects: Mask) -> tuple[Mask, str]:
     without, within = drifts.values(np.array([clean.coefficients, whole.coefficients]))
     error = np.linalg.norm(clean.influence @ drifts.slopes(clean.coefficients).T, axis=0)
     moves = np.abs(within - without) / error.clip(1e-300)
-    j, spread = int(np.argmax(moves)), paper_variance(whole) / max(paper_variance(clean), 1e-300)
+    j = int(np.argmax(moves))
+    spread = paper_variance(whole) / max(paper_variance(clean), 1e-300)
     if moves[j] > 1:
         return odd, (
             f"They move the average drift in {layout.states[j]!r} from {number(without[j])} to "

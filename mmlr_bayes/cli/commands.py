@@ -74,11 +74,13 @@ def fit(options: Namespace, voice: Flags) -> None:
         except InputError as error:  # The baseline needs more rows than a posterior does.
             cause = explain(error)
             warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {cause}")
-    comparison, diagnosis = compare(*fits, prob=options.prob), result.diagnose()
+    comparison = compare(*fits, prob=options.prob)
+    diagnosis = result.diagnose()
     held = _validate(result, holding, options) if options.validate else None
     held = held and held._worded(voice)
     if options.out:
-        known, rates = list(map(in_full, diagnosis)), model.rates_fit or model.environment
+        known = list(map(in_full, diagnosis))
+        rates = model.rates_fit or model.environment
         notices = [warning("input", text) for text in voice.said if text not in known]
         findings = Diagnosis([*diagnosis, *notices])._page(Flags(options, in_report=True))
         render = partial(render_report, result, comparison, rates, findings, held, options.prob)
@@ -116,7 +118,8 @@ def _write(
     try:
         page = render()
     except Exception as error:  # The fit is finished, and must be saved whatever else fails.
-        warn(message := f"The report could not be made. {explain(error)}")
+        message = f"The report could not be made. {explain(error)}"
+        warn(message)
         page = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<p>{escape(worded(message))}</p>\n'
     options.out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # No file is replaced until all are complete.
@@ -179,7 +182,8 @@ def simulate(options: Namespace, voice: Flags) -> None:
     if options.data and options.rows is not None:
         raise InputError("Give --data or --rows, not both: the data set the number of rows.")
     streams.protect_inputs([options.out], [options.rates, options.beta, options.data])
-    rows, rng = 600 if options.rows is None else options.rows, make_rng(options.seed)
+    rows = 600 if options.rows is None else options.rows
+    rng = make_rng(options.seed)
     check_count("rows", rows)
     env = streams.read_environment(options)
     data, spellings = streams.read_data(options) if options.data else (None, {})
@@ -188,7 +192,8 @@ def simulate(options: Namespace, voice: Flags) -> None:
             raise InputError(
                 f"--family {options.family} needs --rates, and a --beta on the log scale."
             )
-        env, beta = datasets.paper_environment(), datasets.paper_truth()["beta"]
+        env = datasets.paper_environment()
+        beta = datasets.paper_truth()["beta"]
         if data is None:
             data = datasets.paper_design(rows, rng)
             if options.period:

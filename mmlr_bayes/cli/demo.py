@@ -17,7 +17,8 @@ def run(options: Namespace, voice: Flags) -> None:
     """Fit the paper's rows and 600 simulated ones, and save the larger comparison's figure."""
     if options.out.suffix.lower() not in PICTURES:
         raise InputError(f"--out must end in one of {listing(PICTURES)}.")
-    env, truth = datasets.paper_environment(), datasets.paper_truth()
+    env = datasets.paper_environment()
+    truth = datasets.paper_truth()
     cases = {
         "The paper's 15 rows": datasets.load_paper(),
         "600 rows simulated from the paper's design": datasets.simulate_paper(600, seed=1),
@@ -30,7 +31,8 @@ def run(options: Namespace, voice: Flags) -> None:
             gls = model.fit_gls()
             post = model.fit(draws=options.draws, seed=1, progressbar=sys.stderr.isatty())
             comparison = compare(gls, post, truth=truth)
-            sigma, split = post.summary().loc["sigma"], post.variance_split()
+            sigma = post.summary().loc["sigma"]
+            split = post.variance_split()
             text = (
                 f"{comparison}\n\n"
                 f"The paper's estimator reports σ̂ = {gls.sigma:.1f}. The posterior puts σ at "

@@ -33,7 +33,8 @@ def run(options: Namespace, voice: Flags) -> None:
     if options.plot and options.out and options.plot.resolve() == options.out.resolve():
         raise InputError("--out and --plot name the same file. Give each its own.")
     fit = load(options.fit)
-    design, values = fit._design, options.values and by_name("--values", options.values)
+    design = fit._design
+    values = options.values and by_name("--values", options.values)
     if values:
         read_values(values, design.layout)
     scenarios = _scenarios(design, options.scenario)
@@ -116,7 +117,9 @@ def _among(text: str, labels: Iterable[Any]) -> Any:
 
 def _figures(future: Forecast, baseline: Any, values: Any, prob: float) -> pd.DataFrame:
     """Put every figure in one table. A difference has its `baseline` filled in."""
-    names, tables, groups = future._scenarios, [], future._cohort.grouping.labels
+    names = future._scenarios
+    tables = []
+    groups = future._cohort.grouping.labels
     keys = ["scenario"] if groups is None else ["scenario", "by"]
     for base in [None, names[0] if baseline is None else baseline][: len(names)]:
         found = {"total": future.total(base, prob=prob)}

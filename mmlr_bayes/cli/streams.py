@@ -39,7 +39,8 @@ def respelt(table: pd.DataFrame, spellings: Spellings) -> pd.DataFrame:
     """Write ids such as 0001 as the data file did, so that an output can be joined to it."""
     table = table.copy()
     for place, (name, values) in enumerate(list(table.items())):
-        if (spelt := spellings.get(fold(name))) and values.dtype.kind in "iO":
+        spelt = spellings.get(fold(name))
+        if spelt and values.dtype.kind in "iO":
             cells = [None if pd.isna(value) else spelt.get(value, str(value)) for value in values]
             table.isetitem(place, pd.array(cells, dtype=object))
     return table

@@ -32,7 +32,8 @@ class Flags(Voice):
     more = "--details gives the evidence and the full advice."
 
     def __init__(self, options: Namespace, *, in_report: bool = False) -> None:
-        self._given, self._where = vars(options), "in the report that 'fit --out' writes"
+        self._given = vars(options)
+        self._where = "in the report that 'fit --out' writes"
         if options.command == "fit" and options.out:
             self._where = "below" if in_report else "in report.html"
         self.said: list[str] = []

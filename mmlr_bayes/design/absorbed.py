@@ -37,7 +37,8 @@ def rows_to_set_aside(
     frame: pd.DataFrame,
 ) -> Aside | None:
     """Find the rows in which nothing can happen, and say so. Their zeros would shrink σ."""
-    stuck, spent = absorbed(spans, measured), [*inactive, *spans.scheme.ends.exact]
+    stuck = absorbed(spans, measured)
+    spent = [*inactive, *spans.scheme.ends.exact]
     idle = stuck & np.isin(spans.start, spent)
     if measured is not None:  # Without a start, nothing shows whether the state absorbs.
         unsure = (spans.start == UNSEEN) & ~np.delete(measured, spent, axis=1).any(axis=1)

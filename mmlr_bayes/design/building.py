@@ -41,14 +41,20 @@ def build_design(
 ) -> Design:
     """Validate the rows against the chain and the formulas. Measured sojourns need no `rates`."""
     family, formulas, columns, present, linking, frame, table, wanted, *_ = selection
-    (response, regressors, noise_terms), used = formulas, keep(table, wanted)
+    response, regressors, noise_terms = formulas
+    used = keep(table, wanted)
 
     # The chain comes first, as it decides which rows the formulas learn from.
-    fit, source, shapes = None, "given", None
+    fit = None
+    source = "given"
+    shapes = None
     if isinstance(rates, RatesFit):
-        env, fit, shapes = rates.environment, rates, rates._shapes
+        env = rates.environment
+        fit = rates
+        shapes = rates._shapes
     elif rates is None:
-        env, source = Environment({}, states=list(regression.sojourns or ())), "none"
+        env = Environment({}, states=list(regression.sojourns or ()))
+        source = "none"
     else:
         env = rates
     # Only now are the states of estimated rates known.
@@ -68,19 +74,24 @@ def build_design(
     if links and order is not None:
         spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
         recorded = fill_absorbed(recorded, links.turn, spans.scheme.absorbing)
-    measured, place = read_sojourns(used, present, spans.duration[wanted]), np.flatnonzero(wanted)
+    measured = read_sojourns(used, present, spans.duration[wanted])
+    place = np.flatnonzero(wanted)
     own = spans if wanted.all() else spans.take(wanted)
-    if aside := rows_to_set_aside(own, measured, env.states, inactive, response, used):
+    aside = rows_to_set_aside(own, measured, env.states, inactive, response, used)
+    if aside:
         fitted = aside.fitted.to_numpy()
-        used, place = keep(used, fitted), place[fitted]
+        used = keep(used, fitted)
+        place = place[fitted]
         measured = None if measured is None else measured[fitted]
-    chained, fresh = links if order is not None else None, None
+    chained = links if order is not None else None
+    fresh = None
     if fit and fit._fresh_start:
         if not links or (fresh := linking.first_rows(frame, links, columns)) is None:
             raise InputError(NO_UNITS)
         # Predictions need these columns, to tell a fitted unit's later row from a first one.
         known = [values for _, values in linking.order.read(frame).iloc[place].items()]
-        used, chained = gather(used, [*known, *(values for _, values in used.items())]), links
+        used = gather(used, [*known, *(values for _, values in used.items())])
+        chained = links
     spans = _chain_of(place, spans, table, fit, chained, fresh)
     units = linking.order.unit
     unit = group_codes(linking.order.read(frame), units)[place] if units else None
@@ -103,7 +114,8 @@ def build_design(
         parse_jumps(regression.lumps, env.states),
         columns.varying,
     )
-    centre, level = z.mean(axis=0), None
+    centre = z.mean(axis=0)
+    level = None
     if columns.varying:
         level = number_units(used[columns.varying], x, family)
         if len(units) > 1:
@@ -117,7 +129,8 @@ def build_design(
         check_lumps(rows)
     if fit:
         error = fit._error_for(spans, rows.group, recorded.take(place))
-        rows, source = replace(rows, rate_error=error), "estimated" if error.own else "external"
+        rows = replace(rows, rate_error=error)
+        source = "estimated" if error.own else "external"
     covariates = fit._varying.covariates if fit and fit._varying else None
     return Design(
         env, source, columns, response, regressors, noise_terms, centre, used, selection.dropped,
@@ -146,14 +159,16 @@ def _chain_of(
     needed = np.zeros(len(spans), dtype=bool) if links is None else ~absorbed(spans, None)
     needed[place] = True
     if not needed.all():
-        spans, table = spans.take(needed), keep(table, needed)
+        spans = spans.take(needed)
+        table = keep(table, needed)
     if fit and fit._varying:
         w = fit._varying.covariates.on(table, fit._varying.columns)
         check_covariates(w, fit._slope_table, table.index)
         scheme = replace(spans.scheme, slopes=fit._slope_table)
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
     if links is not None:
-        turn, fresh = links.turn[needed], None if fresh is None else fresh[needed]
+        turn = links.turn[needed]
+        fresh = None if fresh is None else fresh[needed]
         spans = link(spans, turn, opening_shares(spans, turn), fresh)
     return spans if len(place) == len(spans) else spans.take(np.cumsum(needed)[place] - 1)
 
@@ -191,7 +206,8 @@ def _learn_noise(terms: Terms | None, frame: pd.DataFrame) -> tuple[Terms | None
 
 def _shared_columns(shared: Iterable[str] | str | None, terms: Terms) -> tuple[str, ...]:
     wanted = [shared] if isinstance(shared, str) else [] if shared is None else list(shared)
-    if unknown := [name for name in wanted if name not in terms.names + terms.origins]:
+    unknown = [name for name in wanted if name not in terms.names + terms.origins]
+    if unknown:
         raise InputError(
             f"⟦shared⟧ names {listing(unknown)}, which the formula lacks. "
             f"Its terms are {listing(terms.names, 20)}."
@@ -214,7 +230,8 @@ def _inactive(
 def _check_visited(rows: Rows, index: pd.Index) -> None:
     layout = rows.layout
     visits = (rows.spans.visitable if rows.measured is None else rows.measured > 0)[:, layout.live]
-    if never := [layout.active[j] for j in np.flatnonzero(~visits.any(axis=0))]:
+    never = [layout.active[j] for j in np.flatnonzero(~visits.any(axis=0))]
+    if never:
         raise InputError(
             f"No row can visit the state {listing(never)}, so nothing informs its coefficients "
             f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."

@@ -88,7 +88,8 @@ class Design:
     def coords(self) -> dict[str, Any]:
         """Labels for the dimensions of draws."""
         coords = {dim: _coordinate(labels) for dim, labels in self.layout.labels.items() if labels}
-        if law := self.rows.rate_law:
+        law = self.rows.rate_law
+        if law:
             states = self.layout.states
             terms = self.covariates.terms.names if self.covariates else ()
             moves = [f"{states[i]} -> {states[j]}" for _, i, j in law.cells]
@@ -134,15 +135,18 @@ class Design:
         if self.layout.family.linear:
             return self
         rows = replace(self.rows, layout=replace(self.layout, family=Gaussian()), offset=None)
-        if (offset := self.rows.offset) is not None:
+        offset = self.rows.offset
+        if offset is not None:
             rows = replace(rows, x=rows.x * np.exp(offset)[:, None])
         return replace(self, rows=rows, multiplies=offset is not None)
 
     def describe(self) -> str:
         """Say in a line what was fitted."""
-        layout, family = self.layout, self.layout.family
+        layout = self.layout
+        family = self.layout.family
         facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
-        spans, ends_seen = self.rows.spans, self.rows.spans.scheme.ends
+        spans = self.rows.spans
+        ends_seen = self.rows.spans.scheme.ends
         starts, ends = np.sum([spans.start == UNSEEN, spans.end == UNSEEN], axis=1)
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         units = 0 if self.rows.level is None else len(self.unit_labels)
@@ -208,21 +212,26 @@ class Design:
             check_ends(spans.take(~over), self.layout, frame.index[~over])
         running = (spans.duration > 0) & ~over
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
-        (x, offset), y = self.regressors_on(used), np.full(len(used), np.nan)
+        x, offset = self.regressors_on(used)
+        y = np.full(len(used), np.nan)
         rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured, offset=offset)
         if self.layout.varying:
             rows = replace(rows, level=read_units([frame], self.unit_labels))
-        require_seen(rows := rows if running.all() else rows.take(running))
+        rows = rows if running.all() else rows.take(running)
+        require_seen(rows)
         return rows, pd.Series(running, frame.index)
 
     def _linked(self, frame: pd.DataFrame, spans: Spans) -> Spans:
         """Link new rows as the fitted ones were, if they have their times or are those rows."""
-        own, links, fitted = self.rows.spans, None, False
+        own = self.rows.spans
+        links = None
+        fitted = False
         if self.order is not None:
             links = links_by_time(frame, self.order.found_in(frame), spans, self.columns.time_unit)
             names = "duration", "start", "end"
             if not links and all(np.array_equal(getattr(spans, n), getattr(own, n)) for n in names):
-                links, fitted = self.links, True
+                links = self.links
+                fitted = True
         fresh = None
         if self.fresh_start and len(spans):
             fresh = own.fresh if fitted else self._first_rows(frame, links)
@@ -237,7 +246,8 @@ class Design:
         order = (self.order or Order()).found_in(frame)
         if not order.unit:
             return np.ones(len(frame), dtype=bool)
-        table, fitted = order.read(frame), len(self.data)
+        table = order.read(frame)
+        fitted = len(self.data)
         from_file = bool(frame.attrs.get(FROM_FILE))
         both = {name: _numbered(self.data[name], table[name], from_file) for name in order.unit}
         unit = group_codes(pd.DataFrame(both), order.unit)
@@ -265,13 +275,16 @@ class Design:
         """Return the regressors, any durations to average them by, and any offset."""
         if data is None:
             return self.rows.x, self.rows.duration, self.rows.offset
-        frame, name, weights = as_frame(data), self.columns.duration, None
+        frame = as_frame(data)
+        name = self.columns.duration
+        weights = None
         used = gather(frame, self.regressors.read(frame))
         require_complete(used, "Fill them in or remove those rows.")
         if not len(used):
             raise InputError("There are no rows to average over.")
         if has_column(frame, name):
-            self._check_time_unit(durations := quantity(frame, name, "the duration"))
+            durations = quantity(frame, name, "the duration")
+            self._check_time_unit(durations)
             weights = lengths_of_time(durations, self.columns.time_unit)
             check_durations(f"Column {name!r}", weights, frame.index, zero=bool(weights.any()))
         x, offset = self.regressors_on(used)
@@ -280,7 +293,8 @@ class Design:
     def regressors_on(self, used: pd.DataFrame) -> tuple[Floats, Floats | None]:
         """Evaluate the drifts' formula on other rows: its terms, and any offset."""
         frame = self.conformed(used, self.regressors.columns)
-        x, offset = self.regressors.matrix(frame), self.regressors.offset(frame)
+        x = self.regressors.matrix(frame)
+        offset = self.regressors.offset(frame)
         if offset is not None and self.multiplies:
             return x * np.exp(offset)[:, None], None
         return x, offset
@@ -338,7 +352,8 @@ def check_ends(spans: Spans, layout: Layout, index: pd.Index) -> None:
             "rows are unlike those, give their start or remove them."
         )
         return
-    if (idle := unseen & (spans.end_weights(layout.live)[0] == 0)).any():
+    idle = unseen & (spans.end_weights(layout.live)[0] == 0)
+    if idle.any():
         raise InputError(
             f"{missing_start(spans, idle, layout.states, index)}, where nothing accumulates. "
             f"{FIND_START}"

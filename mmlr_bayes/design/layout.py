@@ -85,7 +85,8 @@ class Layout:
     @cached_property
     def blocks(self) -> dict[str, Block]:
         """The blocks that this model has, by name."""
-        found, size = {}, 0
+        found = {}
+        size = 0
         kinds = self._beta(), self._lumps(), self._sigma(), self._noise(), self._spread()
         for block in filter(None, kinds):
             found[block.name] = block._replace(cells=block.cells + size)
@@ -129,7 +130,8 @@ class Layout:
         return Block("sigma", "σ", (self._axis,), np.arange(len(names)), names, True)
 
     def _noise(self) -> Block | None:
-        names, dims = [f"noise[{term}]" for term in self.noise_terms], ("noise_term",)
+        names = [f"noise[{term}]" for term in self.noise_terms]
+        dims = ("noise_term",)
         cells = np.arange(len(names))
         return Block("noise", "slope of log σ", dims, cells, names, False) if names else None
 
@@ -222,7 +224,8 @@ class Layout:
 
     def constrain(self, free: Floats) -> Floats:
         """Turn logs of the positive parameters into those. The vectors may lack the spread."""
-        theta, positive = np.array(free), self.positive[: free.shape[-1]]
+        theta = np.array(free)
+        positive = self.positive[: free.shape[-1]]
         theta[..., positive] = np.exp(theta[..., positive])
         return theta
 

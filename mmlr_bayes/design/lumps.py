@@ -16,7 +16,8 @@ def check_lumps(rows: Rows) -> None:
     """Refuse lumps that no fit could estimate from these rows."""
     labels = rows.layout.lump_labels
     require_seen(rows)
-    if never := [labels[k] for k in np.flatnonzero(rows.counts.sum(axis=0) < 1e-6)]:
+    never = [labels[k] for k in np.flatnonzero(rows.counts.sum(axis=0) < 1e-6)]
+    if never:
         raise InputError(
             f"No row can have a jump for the lump {listing(never)}: its rate is zero, or the rows' "
             "ends rule it out. Remove it from ⟦lumps=⟧, or allow that transition."
@@ -54,11 +55,13 @@ def tied_lumps(rows: Rows, least: float) -> Iterator[tuple[object, str, float]]:
         fitted = np.linalg.lstsq(design[:, others], design[:, place], rcond=1e-10)[0]
         return float(np.sum((design[:, place] - design[:, others] @ fitted) ** 2))
 
-    drifts, lumps = list(range(layout.lump.start)), range(layout.lump.start, layout.lump.stop)
+    drifts = list(range(layout.lump.start))
+    lumps = range(layout.lump.start, layout.lump.stop)
     labels = dict(zip(lumps, layout.lump_labels, strict=True))
     for place in reversed(lumps):
         others = [k for k in lumps if k != place]
-        if (share := left(place, drifts + others)) >= least:
+        share = left(place, drifts + others)
+        if share >= least:
             continue
         partner = "the drifts"
         if left(place, drifts) >= least:

@@ -113,7 +113,8 @@ class Rows:
 
     @property
     def _expected_counts(self) -> Floats:
-        spans, lumps = self.spans, self.layout.lumps
+        spans = self.spans
+        lumps = self.layout.lumps
         if self.measured is None or spans.generator.any() or not lumps:
             return count_mean(spans, self.layout.marks)
         # Measured sojourns may come without rates. Then only an exact entry has a known count.
@@ -165,7 +166,8 @@ class Rows:
 
         Without columns for the lumps, theirs are zero.
         """
-        layout, m = self.layout, self.spans.n_states
+        layout = self.layout
+        m = self.spans.n_states
         product = self.x[:, :, None] * by_tally[:, None, :m]
         product = product.reshape(len(self), len(layout.expansion))
         if layout.shared or layout.inactive or layout.lumps:
@@ -269,7 +271,8 @@ class Rows:
         One σ for all states acts in the inactive ones too, but it stops at a death: in an inactive
         state that is never left.
         """
-        layout, generator = self.layout, self.spans.generator
+        layout = self.layout
+        generator = self.spans.generator
         if layout.noise_by_state:
             return layout.live
         # Measured sojourns may come without rates, and then no state is known to absorb.

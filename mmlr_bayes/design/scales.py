@@ -23,7 +23,8 @@ class Scales(NamedTuple):
 
 def data_scales(rows: Rows) -> Scales:
     """Measure the scales. docs/priors.md gives the formulas."""
-    time, layout = rows.duration, rows.layout
+    time = rows.duration
+    layout = rows.layout
     if not layout.family.linear:
         return _log_scales(rows)
     y = rows.free_response
@@ -38,7 +39,8 @@ def data_scales(rows: Rows) -> Scales:
     whole = size * float(np.sqrt(time.mean()))
     if layout.lumps:
         lumps = _lump_sizes(rows)
-        centre, width = np.pad(centre, (0, len(lumps))), np.append(width, _WIDTH * lumps)
+        centre = np.pad(centre, (0, len(lumps)))
+        width = np.append(width, _WIDTH * lumps)
     sigma = sigma if sigma > 1e-12 * whole else whole
     return Scales(centre, width, sigma, _noise_scales(rows), size)
 
@@ -53,7 +55,8 @@ def _log_scales(rows: Rows) -> Scales:
     relative = np.sqrt(np.average((rows.y / time / level - 1) ** 2, weights=time))
     sigma = float(np.clip(relative, 1e-6, 4))
     # That is a coefficient of variation. In some families σ has units, which this gives it.
-    mean, length = np.array([level * time.mean()]), np.array([[rows.duration.mean()]])
+    mean = np.array([level * time.mean()])
+    length = np.array([[rows.duration.mean()]])
     if rows.layout.family.power:
         variance = rows.layout.family.variance(mean, np.ones_like(length), length)
         sigma *= float(mean[0] / np.sqrt(variance[0]))
@@ -72,7 +75,8 @@ def _lump_sizes(rows: Rows) -> Floats:
 
 
 def _coefficients(rows: Rows, typical: float, size: float) -> tuple[Floats, Floats]:
-    level, sd = rows.x.mean(axis=0), rows.x.std(axis=0)
+    level = rows.x.mean(axis=0)
+    sd = rows.x.std(axis=0)
     constant = sd <= 1e-12 * np.abs(level)
     if not constant.any():  # Without an intercept the slopes carry the level too.
         sd = np.hypot(sd, level)

@@ -36,7 +36,8 @@ class Gaps(NamedTuple):
     @classmethod
     def of(cls, series: pd.DataFrame, kept: Mask) -> "Gaps":
         """Count them, given the columns that name a row's series."""
-        codes, dropped = group_codes(series, series.columns), pd.Series(~kept)
+        codes = group_codes(series, series.columns)
+        dropped = pd.Series(~kept)
         counts = codes, dropped.cumsum(), dropped.groupby(codes).cumsum()
         return cls(*(np.asarray(count)[kept] for count in counts))
 
@@ -68,16 +69,22 @@ def select_rows(
     rates: Environment | RatesFit | RatesModel | None,
 ) -> Selection:
     """`rates` is a `RatesModel` if they are still to be estimated, and None if none are needed."""
-    family, noise = choose_family(regression.family, regression.power), regression.noise
+    family = choose_family(regression.family, regression.power)
+    noise = regression.noise
     _check_noise_options(family, noise, regression.noise_by_state)
     response, regressors = (Terms.parse(regression.formula, side, frame) for side in ("lhs", "rhs"))
     formulas = response, regressors, None if noise is None else Terms.parse(noise, "noise", frame)
-    env, of_rates, phases, inherited = None, None, None, None
+    env = None
+    of_rates = None
+    phases = None
+    inherited = None
     if isinstance(rates, RatesModel):
         parsed = Formulas.parse(rates.covariates, frame)
-        of_rates, phases = parsed and parsed.terms, rates.phases
+        of_rates = parsed and parsed.terms
+        phases = rates.phases
     elif isinstance(rates, RatesFit):
-        env, inherited = rates.environment, rates._order
+        env = rates.environment
+        inherited = rates._order
         of_rates = rates._varying.covariates.terms if rates._varying else None
     else:
         env = rates
@@ -108,7 +115,9 @@ def select_rows(
         if not known.all():
             series = [columns.varying] if columns.varying else list(columns.groups)
             gaps = Gaps.of(units if linking.order.unit else table[series], known)
-        frame, table, wanted = frame[known], keep(table, known), wanted[known]
+        frame = frame[known]
+        table = keep(table, known)
+        wanted = wanted[known]
     else:
         remedy = "Fill them in, or pass ⟦dropna=True⟧ to leave those rows out."
         require_complete(table[required], remedy)

@@ -15,7 +15,8 @@ from mmlr_bayes.tables.ids import find_ids
 
 def require_units(values: pd.Series) -> None:
     """Refuse a column whose values can have no levels."""
-    term, count = level_term(values.name), values.nunique()
+    term = level_term(values.name)
+    count = values.nunique()
     if count == 1:
         raise InputError(
             f"{term} needs several units, but {values.name!r} has the one value "
@@ -31,7 +32,8 @@ def require_units(values: pd.Series) -> None:
 
 def warn_of_merged_units(levels: pd.Series, units: pd.DataFrame) -> None:
     """Notice levels by one of the columns that only together name a unit."""
-    count, own = group_codes(units, units.columns).max() + 1, levels.nunique()
+    count = group_codes(units, units.columns).max() + 1
+    own = levels.nunique()
     if levels.name in units and count > own:
         term = level_term(":".join(map(str, units.columns)))
         warn(
@@ -44,7 +46,8 @@ def warn_of_merged_units(levels: pd.Series, units: pd.DataFrame) -> None:
 def number_units(values: pd.Series, x: Floats, family: Family) -> Ints:
     """Number the units in the order of their labels, and hold them against the other terms."""
     require_units(values)
-    (codes, labels), term = sorted_codes(values), level_term(values.name)
+    codes, labels = sorted_codes(values)
+    term = level_term(values.name)
     if len(labels) <= x.shape[1] and _reproduces(x, np.eye(len(labels))[codes]):
         raise InputError(
             f"The other terms already give each {values.name!r} a coefficient of its own, which "

@@ -31,7 +31,8 @@ def inverse_information(rows: Rows, root: Floats) -> Uncertainty:
     Only rows near a sharp feature of the density inform σ, and the same rows fix β. Their
     effective number is read off the variance of log σ, which is 1 / (2n) in a Gaussian model.
     """
-    layout, cov = rows.layout, root @ root.T
+    layout = rows.layout
+    cov = root @ root.T
     p = layout.beta.stop
     variances = np.diag(cov)[layout.sigma]
     effective = np.sum(0.5 / variances) if layout.family.linear and variances.all() else len(rows)
@@ -45,7 +46,8 @@ def inverse_information(rows: Rows, root: Floats) -> Uncertainty:
 def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Uncertainty:
     """Make the covariance robust, with each row's score enlarged for its leverage."""
     beta = rows.layout.beta
-    theta, noise = rows.layout.constrain(free), slice(beta.stop, None)
+    theta = rows.layout.constrain(free)
+    noise = slice(beta.stop, None)
     variance = response_variance(rows, theta)[:, None]
     pull = sojourn_variance(rows, rows.drift(theta))[1]
     in_mean, in_variance = (
@@ -58,7 +60,9 @@ def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Uncertai
 
     residuals = Residuals(rows, free[beta], leverage, data_scales(rows))
     noise_cov, noise_bias = residuals.uncertainty(free[noise])
-    own, widen, bias = np.diag(cov)[noise], np.ones(len(cov)), np.zeros(len(cov))
+    own = np.diag(cov)[noise]
+    widen = np.ones(len(cov))
+    bias = np.zeros(len(cov))
     widen[noise] = np.sqrt(np.maximum(np.diag(noise_cov) / np.where(own > 0, own, np.inf), 1))
     bias[noise] = noise_bias * (own > 0)
     return Uncertainty(bias, cov * np.outer(widen, widen), len(rows) - beta.stop)
@@ -80,7 +84,8 @@ def allow_for_design(
     error: Uncertainty, likelihood: Likelihood, theta: Floats, root: Floats
 ) -> Uncertainty:
     """Widen an error that took the rows as independent and the rates as known."""
-    rows, inverse = likelihood.rows, root @ root.T
+    rows = likelihood.rows
+    inverse = root @ root.T
 
     def refit(other: Rows) -> Floats:
         return inverse @ likelihood.on(other).value_and_gradient(theta)[1]
@@ -88,7 +93,8 @@ def allow_for_design(
     if rows.group is None:
         return error._replace(slopes=rate_slopes(rows, refit) if rows.rate_law else None)
     # Leverage is that of a weighted regression. The scores' own would blow up an outlying group.
-    beta, scores = rows.layout.beta, likelihood.scores(theta)
+    beta = rows.layout.beta
+    scores = likelihood.scores(theta)
     sd = np.sqrt(response_variance(rows, theta))
     basis, factor = np.linalg.qr(rows.mean_slopes(theta) / sd[:, None])
     working = np.linalg.pinv(factor / column_norms(factor)) / column_norms(factor)[:, None]

@@ -52,11 +52,14 @@ def average_drifts(
     layout: Layout, x: Floats, weights: Floats | None, offset: Floats | None = None
 ) -> Derived:
     """Average each state's drift over rows of regressors."""
-    family, shares = layout.family, np.ones(len(x)) if weights is None else weights
+    family = layout.family
+    shares = np.ones(len(x)) if weights is None else weights
     shares = shares / shares.sum()
     shift = np.zeros((len(x), 1)) if offset is None else offset[:, None]
     if family.linear:
-        x, shift, shares = (shares @ x)[None], (shares @ shift)[None], np.ones(1)
+        x = (shares @ x)[None]
+        shift = (shares @ shift)[None]
+        shares = np.ones(1)
 
     def values(draws: Floats) -> Floats:
         parts = (draws[part] for part in blocks(len(draws), 200_000 // len(x)))
@@ -74,7 +77,8 @@ def average_drifts(
 
 def lump_sizes(layout: Layout) -> Derived:
     """Give each lump in the response's units."""
-    family, where = layout.family, layout.lump
+    family = layout.family
+    where = layout.lump
 
     def slopes(theta: Floats) -> Floats:
         link = family.drift_slope(family.drift(theta[where]))

@@ -16,7 +16,9 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage
 from mmlr_bayes.estimators.statistic import Statistic, log_t
 
-_LEAST_POINTS, _POINTS_A_TERM = 300, 30  # Three times the usual rule for a regression.
+# Three times the usual rule for a regression.
+_LEAST_POINTS = 300
+_POINTS_A_TERM = 30
 # A sum keeps this share of its variance, however small the drifts are.
 _LEAST_VARIANCE = 0.05
 
@@ -41,8 +43,10 @@ class Equations(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, linear: LinearFit, estimate: Statistic) -> Equations:
         """Take the sums ``linear.effect_of(y)``, whose weights stay as they are at its pilot."""
-        layout, whiten = rows.layout, np.linalg.inv(estimate.root).T
-        weights, times = linear.reach / linear.sd[:, None] @ whiten, rows.sojourn_mean
+        layout = rows.layout
+        whiten = np.linalg.inv(estimate.root).T
+        weights = linear.reach / linear.sd[:, None] @ whiten
+        times = rows.sojourn_mean
         drifts = rows.drift(linear.coefficients)
         kept, factor = _stand_ins(rows.x, linear.leverage)
         exposure = (factor[:, None] * times[kept])[:, layout.live, None]
@@ -51,7 +55,8 @@ class Equations(NamedTuple):
         # The stand-ins are adjusted to give the means and their slopes exactly, at the pilot.
         terms = np.column_stack([np.ones(len(rows)), rows.x / np.abs(rows.x).max(axis=0)]).T
         for place, j in enumerate(np.flatnonzero(layout.live) if len(kept) < len(rows) else ()):
-            sampled, scale = terms[:, kept] * drifts[kept, j], np.sqrt(factor / drifts[kept, j])
+            sampled = terms[:, kept] * drifts[kept, j]
+            scale = np.sqrt(factor / drifts[kept, j])
             lacking = terms * (drifts[:, j] * times[:, j]) @ weights - sampled @ in_mean[:, place]
             change = np.linalg.lstsq(sampled * scale, lacking, rcond=1e-10)[0]
             in_mean[:, place] += scale[:, None] * change
@@ -69,7 +74,8 @@ class Equations(NamedTuple):
         drift = exp(self.points @ table + self.offset)
         count = len(self.in_mean) - self.lumps
         drift = drift.ravel() if drift.ndim == 2 else drift.reshape(len(drift), -1)
-        miss, variance = drift @ self.in_mean[:count], drift @ self.in_variance[:count]
+        miss = drift @ self.in_mean[:count]
+        variance = drift @ self.in_variance[:count]
         if self.lumps:
             miss += exp(lumps) @ self.in_mean[count:]
             variance += exp(lumps) @ self.in_variance[count:]
@@ -78,7 +84,8 @@ class Equations(NamedTuple):
     def slope(self, table: Floats, lumps: Floats) -> tuple[Floats, Floats]:
         """Return that log-density's gradient in one table, and in the log lumps."""
         amounts = np.exp(np.append(self.points @ table + self.offset, lumps))
-        miss, variance = amounts @ self.in_mean - self.seen, amounts @ self.in_variance + self.fixed
+        miss = amounts @ self.in_mean - self.seen
+        variance = amounts @ self.in_variance + self.fixed
         pull = -(self.dof + 1) * miss / (self.dof * variance + miss**2)
         in_logs = self.in_mean @ pull - self.in_variance @ (0.5 * pull * miss / variance)
         in_logs *= amounts

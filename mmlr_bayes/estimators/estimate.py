@@ -41,7 +41,8 @@ def sample_estimate(
     estimate: Estimate, layout: Layout, draws: int, rng: np.random.Generator
 ) -> Floats:
     """Draw β from a multivariate t, and the log-scale noise parameters from a normal."""
-    centre, cov = estimate.free - estimate.bias, estimate.cov
+    centre = estimate.free - estimate.bias
+    cov = estimate.cov
     sd = np.sqrt(np.diag(cov))
     scale = np.where(sd > 0, sd, 1)
     values, vectors = np.linalg.eigh(cov / np.outer(scale, scale))

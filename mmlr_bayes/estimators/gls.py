@@ -112,7 +112,8 @@ def _with_spread(estimate: Estimate, scatter: Scatter | None) -> Estimate:
     if scatter is None:
         return estimate
     (value, root, dof), blur, bias = scatter
-    cov, slopes = np.pad(estimate.cov, (0, 1)), estimate.slopes
+    cov = np.pad(estimate.cov, (0, 1))
+    slopes = estimate.slopes
     cov[-1, -1] = root.item() ** 2
     return replace(
         estimate, free=np.append(estimate.free, np.maximum(value, np.log(blur))), cov=cov,
@@ -128,7 +129,8 @@ def shift_in_beta(linear: LinearFit, rows: Rows) -> Floats:
 
 def weighted_slopes(rows: Rows, anchor: tuple[Floats, Floats]) -> Floats:
     """Differentiate weighted GLS in the rates, for a fit that has no derivative of its own."""
-    linear, layout = reweight(rows, anchor, 3).linear, rows.layout
+    linear = reweight(rows, anchor, 3).linear
+    layout = rows.layout
     slopes = rate_slopes(rows, partial(shift_in_beta, linear))
     return np.pad(slopes, ((0, 0), (0, layout.size - layout.beta.stop)))
 
@@ -143,7 +145,8 @@ def fit_by_variance(rows: Rows) -> Estimate:
 
 def with_noise(rows: Rows, linear: LinearFit, weighted: Reweighted | None = None) -> Estimate:
     """Join a solution with the noise and the spread of a `weighted` fit, or the noise it leaves."""
-    beta, scales = linear.coefficients, data_scales(rows)
+    beta = linear.coefficients
+    scales = data_scales(rows)
     if weighted is None and rows.level is not None:
         weighted = reweight(rows)
     source = weighted or Reweighted(linear, np.empty(0), True)
@@ -174,8 +177,10 @@ def reweight(
     no `anchor`, those are a pilot whose drifts are kept from zero. With levels they are the average
     unit's.
     """
-    layout, scales = rows.layout, data_scales(rows)
-    names, straight = layout.names[layout.beta], layout.family.linear
+    layout = rows.layout
+    scales = data_scales(rows)
+    names = layout.names[layout.beta]
+    straight = layout.family.linear
     design = rows.mean_slopes(scales.centre)
     prop = None if straight or anchor else _Prop.under(rows)
 
@@ -194,15 +199,22 @@ def reweight(
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
     if rows.level is not None:
         levels = Levels(rows, layout.constrain(np.append(beta, noise)))
-    damping, step, size, unsettled = 1.0, np.zeros_like(beta), np.zeros_like(beta), 0.0
+    damping = 1.0
+    step = np.zeros_like(beta)
+    size = np.zeros_like(beta)
+    unsettled = 0.0
     for _ in range(rounds if straight and not levels else max(rounds, _LEAST_ROUNDS)):
-        beta, previous = beta + damping * step, size
-        given, leverage = rows, linear.leverage
+        beta = beta + damping * step
+        previous = size
+        given = rows
+        leverage = linear.leverage
         if levels:
             moved = replace(levels, theta=layout.constrain(np.append(beta, noise)))
-            given, leverage = moved.applied_to(rows), moved.leverage(linear)
+            given = moved.applied_to(rows)
+            leverage = moved.leverage(linear)
         noise = Residuals(given, beta, leverage, scales).fit(noise)
-        variance = response_variance(rows, theta := layout.constrain(np.append(beta, noise)))
+        theta = layout.constrain(np.append(beta, noise))
+        variance = response_variance(rows, theta)
         if levels:
             levels, unsettled = levels.refitted(theta, linear)
         if straight and layout.lumps:  # Real lumps vary, however short their rows are.
@@ -234,7 +246,8 @@ class _Prop(NamedTuple):
 
     @classmethod
     def under(cls, rows: Rows) -> _Prop:
-        layout, weighted = rows.layout, rows.x.T * design_leverage(rows.x)
+        layout = rows.layout
+        weighted = rows.x.T * design_leverage(rows.x)
         by_state = np.eye(layout.beta.stop)[layout.cells.T]
         lumps = 1.0 * (np.arange(layout.beta.stop) >= layout.lump.start)
         curvature = (by_state.swapaxes(1, 2) @ (weighted @ rows.x) @ by_state).sum(axis=0)
@@ -249,9 +262,11 @@ class _Prop(NamedTuple):
 def _estimate(
     weights: str, linear: LinearFit, influence: Floats, noise: Floats, noise_cov: Floats
 ) -> Estimate:
-    p, q = len(linear.coefficients), len(noise)
+    p = len(linear.coefficients)
+    q = len(noise)
     cov = np.zeros((p + q, p + q))
-    cov[:p, :p], cov[p:, p:] = influence.T @ influence, noise_cov
+    cov[:p, :p] = influence.T @ influence
+    cov[p:, p:] = noise_cov
     spare = len(linear.residual) - p if linear.group is None else linear.group.max()
     dof = np.append(linear.dof, np.full(q, spare))
     free = np.append(linear.coefficients, noise)

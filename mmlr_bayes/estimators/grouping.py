@@ -54,7 +54,8 @@ def cr2(basis: Floats, scores: Floats, root: Floats, group: Ints) -> Sandwich:
     `basis` is the orthonormal Q of a regression whose coefficients are ``root @ Q'y``.
     `scores` is Q times each row's residual, or a likelihood's scores in the same coordinates.
     """
-    (n, p), summing = basis.shape, _summing(group)
+    n, p = basis.shape
+    summing = _summing(group)
     totals = summing @ scores
     leverage = summing @ np.einsum("np,np->n", basis, basis)
     along = np.einsum("np,np->n", basis, totals[group])
@@ -64,7 +65,9 @@ def cr2(basis: Floats, scores: Floats, root: Floats, group: Ints) -> Sandwich:
 
     heavy = np.flatnonzero(leverage > _SLIGHT)
     typical = np.linalg.norm(scores) * np.sqrt(n / p / max(n - p, 1))
-    between, within, lines = np.zeros((len(root), p, p)), np.zeros(len(root)), [corrected]
+    between = np.zeros((len(root), p, p))
+    within = np.zeros(len(root))
+    lines = [corrected]
     for part in blocks(len(heavy), 2_000_000 // p**2):
         members = (summing.indices[summing.indptr[g] : summing.indptr[g + 1]] for g in heavy[part])
         values, vectors = np.linalg.eigh([q.T @ q for q in (basis[rows] for rows in members)])

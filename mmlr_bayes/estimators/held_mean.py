@@ -19,11 +19,15 @@ from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.tweedie import Tweedie
 from mmlr_bayes.likelihood.exact import Exact
 
-_MOST_ROWS, _PATHS = 6000, 100  # So many rows measure σ to about 1%.
+# So many rows measure σ to about 1%.
+_MOST_ROWS = 6000
+_PATHS = 100
 # The exact density is used while it takes less than this for each row.
 _SECONDS_A_ROW = 2e-5
 _POWERS = (1.05, 1.95)  # At 1 and at 2, the family has no density for both zeros and amounts.
-_STEP, _REACH = 0.01, 8.0  # As `rate_law.STEP`; and σ may be 3,000 times the guess.
+# As `rate_law.STEP`; and σ may be 3,000 times the guess.
+_STEP = 0.01
+_REACH = 8.0
 
 
 class HeldMean:
@@ -31,7 +35,9 @@ class HeldMean:
 
     def __init__(self, rows: Rows, beta: Floats) -> None:
         self.rows = rows = rows.take(evenly(len(rows), _MOST_ROWS))
-        self._beta, self._scales, self._means = beta, data_scales(rows), None
+        self._beta = beta
+        self._scales = data_scales(rows)
+        self._means = None
         self._unit = np.append(1, self._scales.noise)
         exact = Exact(rows)
         if exact.beyond_kernel or exact.seconds > _SECONDS_A_ROW * len(rows):
@@ -55,7 +61,8 @@ class HeldMean:
 
     def fit(self) -> tuple[Floats, Floats]:
         """Return the estimate, and each row's influence on it."""
-        family, count = self.rows.layout.family, len(self._unit)
+        family = self.rows.layout.family
+        count = len(self._unit)
 
         def logp(point: Floats) -> Floats:
             return self._logp(self._noise(point), family)
@@ -73,7 +80,8 @@ class HeldMean:
 
     def power(self) -> float:
         """Maximise over a Tweedie family's power too."""
-        rows, start = self.rows, self.rows.layout.family.power or 0
+        rows = self.rows
+        start = self.rows.layout.family.power or 0
         # This change of σ with the power keeps the variance of a typical row as it is.
         level = np.log(max(rows.y.sum() / rows.duration.sum(), 1e-300))
 
@@ -95,7 +103,8 @@ def _maximise(
         # The inverse hyperbolic sine keeps the maximum, and tames the walls round it.
         return float(np.arcsinh(base - logp(point).mean()))
 
-    base, options = logp(start).mean(), {"eps": 1e-4, "gtol": 2e-4, "ftol": 1e-8, "maxiter": 40}
+    base = logp(start).mean()
+    options = {"eps": 1e-4, "gtol": 2e-4, "ftol": 1e-8, "maxiter": 40}
     found = optimize.minimize(cost, start, method="L-BFGS-B", bounds=bounds, options=options)
     return np.asarray(found.x)
 

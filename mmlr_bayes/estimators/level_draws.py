@@ -43,7 +43,8 @@ class LevelDraws:
 
     @cached_property
     def _with_rates(self) -> Evidence:
-        evidence, law = self.pilot.evidence, self.rows.rate_law
+        evidence = self.pilot.evidence
+        law = self.rows.rate_law
         assert law
         slopes = np.hstack([evidence.slopes, self.pilot.slopes_in_rates()])
         pilot = np.append(evidence.pilot, values_of(self.rows.spans, law.cells))
@@ -51,7 +52,8 @@ class LevelDraws:
 
     def moments(self, pairs: Pairs, units: Ints) -> tuple[Floats, Floats]:
         """Return the mean and the sd of some levels given each draw, with the units last."""
-        layout, theta = self.rows.layout, pairs.theta
+        layout = self.rows.layout
+        theta = pairs.theta
         point = theta[..., layout.beta]
         spread = theta[..., -1:]  # It is last in the paper's layout too.
         known = (units < self.count) & self.informed
@@ -76,12 +78,14 @@ class LevelDraws:
 
         A new unit may stand for one of the `crowds`, whose average drift then varies less.
         """
-        (mean, sd), straight = self.moments(pairs, units), self.rows.layout.family.linear
+        mean, sd = self.moments(pairs, units)
+        straight = self.rows.layout.family.linear
         if rng is None:
             return mean if straight else mean + sd**2 / 2
         if crowds is not None and (crowds > 1).any():
             variance = sd**2 / crowds if straight else np.log1p(np.expm1(sd**2) / crowds)
-            mean, sd = mean if straight else mean + (sd**2 - variance) / 2, np.sqrt(variance)
+            mean = mean if straight else mean + (sd**2 - variance) / 2
+            sd = np.sqrt(variance)
         return mean + sd * stratified_normals(mean.shape, rng)
 
     def completed(self, pairs: Pairs, rng: np.random.Generator) -> Pairs:
@@ -101,7 +105,8 @@ class LevelDraws:
 
     def left_out(self, places: Ints, pairs: Pairs, rng: np.random.Generator) -> tuple[Rows, Pairs]:
         """Do the same for some fitted rows, each with a level from its unit's other rows."""
-        rows, theta = self.rows, pairs.theta
+        rows = self.rows
+        theta = pairs.theta
         some = rows if len(places) == len(rows) else rows.take(places)
         if rows.level is None:
             return some, pairs

@@ -25,7 +25,8 @@ from mmlr_bayes.likelihood.moments import response_variance
 _NODES, _WEIGHTS = special.roots_hermitenorm(11)
 # Under a log link: a smaller spread would lose a unit's evidence in rounding, and a larger one
 # would put the average unit 3,000 times above the typical one.
-_LEAST_LOG_SPREAD, _MOST_LOG_SPREAD = 0.05, 4.0
+_LEAST_LOG_SPREAD = 0.05
+_MOST_LOG_SPREAD = 4.0
 _STEP = 0.01  # A difference over this much of a level is good to a percent.
 
 
@@ -106,7 +107,8 @@ class Levels:
     @cached_property
     def _variances(self) -> tuple[Floats, Floats]:
         """Under a factor f, a row's variance is about a f + b f². Return a and b."""
-        rows, variance = self.rows, self.dispersion * response_variance(self.rows, self.theta)
+        rows = self.rows
+        variance = self.dispersion * response_variance(self.rows, self.theta)
         if self._straight:
             return variance, np.zeros(len(rows))
         raised = response_variance(rows.at_levels(np.full(len(rows), _STEP)), self.theta)
@@ -119,17 +121,21 @@ class Levels:
         return np.asarray(self._reach / np.add(*self._variances))
 
     def _evidence(self, *, of_others: bool) -> Evidence:
-        rows, weights = self.rows, self._weights
+        rows = self.rows
+        weights = self._weights
         by_row = np.column_stack([self._reach, rows.y - rows.mean(self.theta)])
         by_row = np.column_stack(
             [by_row, weights * self._variances[1], rows.mean_slopes(self.theta)]
         )
-        sums = totals_by(self._unit, by_row := by_row * weights[:, None])
+        by_row = by_row * weights[:, None]
+        sums = totals_by(self._unit, by_row)
         sums = sums[self._unit] - by_row if of_others else sums
-        (info, score, squared), slopes = sums[:, :3].T.copy(), sums[:, 3:]
+        info, score, squared = sums[:, :3].T.copy()
+        slopes = sums[:, 3:]
         if not self._straight:
             seen = info > 1e-12 * info.max()
-            whole, share = info[seen], np.clip(squared[seen] / info[seen], 1e-6, 1 - 1e-6)
+            whole = info[seen]
+            share = np.clip(squared[seen] / info[seen], 1e-6, 1 - 1e-6)
             ratio = np.maximum(1 + score[seen] / whole, 0)
             spread = max(self.spread, _LEAST_LOG_SPREAD)
             info[seen], score[seen] = _of_factors(ratio, (1 - share) / whole, share / whole, spread)
@@ -180,7 +186,8 @@ class Levels:
 
     def leverage(self, linear: LinearFit) -> Floats:
         """Return each row's leverage, through its unit's level and through the coefficients."""
-        parts, known = self._weights * self._reach, self.spread**2 * self.evidence.info
+        parts = self._weights * self._reach
+        known = self.spread**2 * self.evidence.info
         each = known / (1 + known) / self._by_unit(parts).clip(1e-300)
         through = np.sum(linear.pooled(linear.basis) ** 2, axis=1)
         return np.asarray(np.minimum(parts * each[self._unit] + through, 1))
@@ -188,8 +195,11 @@ class Levels:
     @cached_property
     def _excess(self) -> Floats:
         """Each unit's variance as its own rows show it, over the model's, which may be wrong."""
-        rows, unit, (a, b) = self.rows, self._unit, self._variances
-        miss, whole = rows.y - rows.mean(self.theta), self._by_unit(self._weights * self._reach)
+        rows = self.rows
+        unit = self._unit
+        a, b = self._variances
+        miss = rows.y - rows.mean(self.theta)
+        whole = self._by_unit(self._weights * self._reach)
         own = (self._by_unit(self._weights * miss) / whole.clip(1e-300))[unit]
         share = self._weights * self._reach / whole.clip(1e-300)[unit]
         factor = 1.0 if self._straight else 1 + own
@@ -205,7 +215,8 @@ class Levels:
         """
         info, score, *_ = self.evidence
         kept = 1 / (1 + self.spread**2 * info)
-        weight, residual = info * kept, score * kept
+        weight = info * kept
+        residual = score * kept
         if not self._straight:  # The typical unit lies below the average one.
             residual -= weight * residual.sum() / weight.sum()
         along = self._reach / linear.sd
@@ -232,7 +243,8 @@ class Levels:
 
     def scatter(self, linear: LinearFit) -> Scatter:
         """Give the spread its error: a sandwich's, but no less than normal levels would have."""
-        (squares, weights, errors, left), (total, blur) = self._moments(linear), self._total(linear)
+        squares, weights, errors, left = self._moments(linear)
+        total, blur = self._total(linear)
         total = max(total, 0.01 * blur)  # Units that agree exactly would have no logarithm.
         dof = float(np.maximum((np.sqrt(weights) @ left) ** 2 / (weights @ left), 1))
         lines = (squares - (errors + (total - blur) * weights) * left) / (total * weights @ left)
@@ -251,7 +263,8 @@ def _of_factors(ratio: Floats, a: Floats, b: Floats, spread: float) -> tuple[Flo
     Its unit's `ratio` of seen to expected has the mean f and the variance a f + b f², and is given
     the negative binomial's likelihood for those. That is exact for counts and for gamma amounts.
     """
-    precision, typical = spread**-2, -(spread**2) / 2
+    precision = spread**-2
+    typical = -(spread**2) / 2
     mode = np.log((ratio + (a + b) * precision) / (1 + (a + b) * precision))
     for _ in range(50):
         factor = np.exp(mode)
@@ -260,7 +273,8 @@ def _of_factors(ratio: Floats, a: Floats, b: Floats, spread: float) -> tuple[Flo
         mode += step.clip(-0.7, 0.7)  # Longer steps can swing for ever.
         if np.abs(step).max(initial=0) < 1e-8:
             break
-    moves, factor = np.outer(_NODES, curvature**-0.5), np.exp(mode)
+    moves = np.outer(_NODES, curvature**-0.5)
+    factor = np.exp(mode)
     rise = np.log1p(b * factor / (a + b * factor) * np.expm1(moves))
     log_density = ratio / a * (moves - rise) - rise / b + 0.5 * _NODES[:, None] ** 2
     log_density -= precision * moves * (mode - typical + moves / 2)

@@ -34,7 +34,8 @@ class Pooling(NamedTuple):
 
     def apply(self, values: Floats, sd: Floats) -> Floats:
         """Do that to a vector or to columns, which have been divided by `sd`."""
-        along, columns = self.reach / sd, values.reshape(len(values), -1)
+        along = self.reach / sd
+        columns = values.reshape(len(values), -1)
         squares = np.bincount(self.unit, along**2).clip(1e-300)
         sums = totals_by(self.unit, columns * along[:, None])
         taken = sums * ((1 - self.kept[: len(squares)]) / squares)[:, None]
@@ -136,7 +137,8 @@ def solve(
     """Solve with weights 1/`variance`. `anchor` is the mean and sd of a normal prior."""
     n, p = design.shape
     system = np.empty((n, p + 1))
-    system[:, :p], system[:, p] = design, y
+    system[:, :p] = design
+    system[:, p] = y
     row_sd = np.sqrt(variance)
     system /= row_sd[:, None]
     system = pooling.apply(system, row_sd) if pooling else system

@@ -86,7 +86,8 @@ def search_modes(likelihood: Likelihood) -> Search:
 
 def estimate_at(search: Search) -> Estimate:
     """Give the mode its sampling distribution."""
-    likelihood, (best, root, _) = search.likelihood, search.best_mode
+    likelihood = search.likelihood
+    best, root, _ = search.best_mode
     rows = likelihood.rows
     if root is None:
         rough = search.whitening.root

@@ -20,10 +20,14 @@ class Residuals:
     """The residuals at fixed coefficients, as evidence on log σ and the noise slopes."""
 
     def __init__(self, rows: Rows, beta: Floats, leverage: Floats, scales: Scales) -> None:
-        self._rows, self._beta, self._kept, self._scales = rows, beta, 1 - leverage, scales
+        self._rows = rows
+        self._beta = beta
+        self._kept = 1 - leverage
+        self._scales = scales
         self._mean = rows.mean(beta)
         spread, fixed, self._exposure = variance_terms(rows, beta)
-        self._spread, self._count = spread + fixed, rows.layout.sigma_count
+        self._spread = spread + fixed
+        self._count = rows.layout.sigma_count
         self._unit = np.append(np.ones(self._count), scales.noise)
 
     def _theta(self, free: Floats) -> Floats:
@@ -44,11 +48,13 @@ class Residuals:
         The factor σ keeps the estimate off zero, where the shortest rows would take all the
         weight.
         """
-        unit, kept = self._unit, self._kept
+        unit = self._unit
+        kept = self._kept
         if not len(unit):
             return unit
         is_sigma = np.arange(len(unit)) < self._count
-        origin, penalty = is_sigma * np.log(self._scales.sigma), is_sigma / self._count
+        origin = is_sigma * np.log(self._scales.sigma)
+        penalty = is_sigma / self._count
 
         def evaluate(point: Floats) -> tuple[float, Floats, Floats]:
             variance, ratio, slopes = self._evaluate(origin + unit * point)
@@ -64,7 +70,8 @@ class Residuals:
             while np.abs(step).max() > 1e-7:
                 trial = evaluate(point + step)
                 if trial[0] > value:
-                    point, (value, ratio, slopes) = point + step, trial
+                    point = point + step
+                    value, ratio, slopes = trial
                     break
                 step /= 2
             else:
@@ -73,7 +80,8 @@ class Residuals:
 
     def uncertainty(self, free: Floats) -> tuple[Floats, Floats]:
         """Return a robust covariance, and the bias of an estimate that ignores leverage."""
-        rows, unit = self._rows, self._unit
+        rows = self._rows
+        unit = self._unit
         variance, ratio, slopes = self._evaluate(free)
         surprise = (ratio - self._kept) ** 2
         events = 1 + rows.spans.events.sum()

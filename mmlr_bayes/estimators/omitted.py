@@ -41,14 +41,19 @@ class MeanTests:
     def __init__(self, rows: Rows, pilot: Floats, pooling: Pooling | None = None) -> None:
         from scipy import optimize  # Slow to import, and GLS does not need it.
 
-        self._rows, self._design, mean = rows, rows.mean_slopes(pilot), rows.mean(pilot)
-        self._pilot, self._kept = pilot, pooling.kept if pooling else None
-        self._miss, entered = rows.y - mean, rows.spans.entered
+        self._rows = rows
+        self._design = rows.mean_slopes(pilot)
+        mean = rows.mean(pilot)
+        self._pilot = pilot
+        self._kept = pooling.kept if pooling else None
+        self._miss = rows.y - mean
+        entered = rows.spans.entered
         # A row that is cut short by a death must not have all the say, with or without a lump.
         time = np.maximum(rows.weight_time, rows.duration + rows.duration.mean() * entered)
         time = np.maximum(time, _LEAST_TIME * np.median(time))
         self.by_time = self._solve(time, self._kept)
-        squares, fitted = self.by_time.residual**2, mean + self._design @ self.by_time.coefficients
+        squares = self.by_time.residual**2
+        fitted = mean + self._design @ self.by_time.coefficients
         parts = np.column_stack([time, fitted**2, variance_terms(rows, pilot)[0]]) / time[:, None]
         parts /= parts.mean(axis=0).clip(1e-300)
         shape = parts @ optimize.nnls(parts, np.minimum(squares, np.quantile(squares, 0.99)))[0]
@@ -60,7 +65,8 @@ class MeanTests:
             self._moves = with_rate_error(rows, self._moves, slopes)
 
     def _solve(self, variance: Floats, kept: Floats | None) -> LinearFit:
-        rows, pooling = self._rows, None
+        rows = self._rows
+        pooling = None
         if kept is not None and rows.level is not None:
             pooling = Pooling(rows.level, rows.level_slopes(self._pilot), kept)
         names = rows.layout.names[rows.layout.beta]
@@ -74,27 +80,32 @@ class MeanTests:
 
     def omitted(self, columns: Floats, given: Floats) -> Omitted:
         """Score each of some `columns`, once those that are `given` are in the mean."""
-        fit, group = self.by_variance, self._rows.group
+        fit = self.by_variance
+        group = self._rows.group
         basis = np.linalg.qr(np.hstack([fit.basis, fit.pooled(given / fit.sd[:, None])]))[0]
         whole = fit.pooled(columns / fit.sd[:, None])
         residual = fit.residual - basis @ (fit.residual @ basis)
         left = whole - basis @ (basis.T @ whole)
-        squares, total = np.sum(left**2, axis=0), residual @ left
+        squares = np.sum(left**2, axis=0)
+        total = residual @ left
         residual = residual / np.sqrt(np.maximum(1 - np.sum(basis**2, axis=1), 0.05))
         of_rates = self._moves / fit.sd @ fit.pooled(left)
         lines = np.vstack([group_sums(left * residual[:, None], group), of_rates])
         # A column that the mean spans already cannot be tested.
-        testable, squares = squares > 1e-8 * np.sum(whole**2, axis=0), squares.clip(1e-300)
+        testable = squares > 1e-8 * np.sum(whole**2, axis=0)
+        squares = squares.clip(1e-300)
         shares = group_sums(left**2, group) / squares
         dof = np.maximum(1 / np.sum(shares**2, axis=0).clip(1e-300) - 1, 1)
         spread = np.linalg.norm(lines, axis=0).clip(1e-300)
         p_value = 2 * special.stdtr(dof, -np.abs(total) / spread)
-        amount, error = testable * total / squares, np.where(testable, spread / squares, np.inf)
+        amount = testable * total / squares
+        error = np.where(testable, spread / squares, np.inf)
         return Omitted(amount, error, np.where(testable, p_value, 1), amount * total)
 
     def disagreement(self, other: LinearFit, slopes: Floats) -> float:
         """Test some combinations of the coefficients by `by_time` against another weighting."""
-        own, group = self.by_time, self._rows.group
+        own = self.by_time
+        group = self._rows.group
         reach = (own.reach / own.sd[:, None] - other.reach / other.sd[:, None]) @ slopes.T
         miss = (self._miss - self._design @ own.coefficients) / np.sqrt(
             np.maximum(1 - own.leverage, 0.05)

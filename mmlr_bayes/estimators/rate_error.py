@@ -38,13 +38,15 @@ def given_rates(
 
     `influence` and the first result are lines whose cross-product is a covariance.
     """
-    if not (law := rows.rate_law):
+    law = rows.rate_law
+    if not law:
         return influence, None
     slopes = rate_slopes(rows, estimate)
     # A row's residual has mean zero given its own end, but not always given its group's other ends.
     if rows.group is None or not (rows.rate_error and rows.rate_error.own):
         return influence, slopes
-    root, scores = np.linalg.cholesky(law.cov), law.scores(rows.spans)
+    root = np.linalg.cholesky(law.cov)
+    scores = law.scores(rows.spans)
     whiten = np.linalg.inv(root).T
     lines = group_sums(scores - scores.mean(axis=0), rows.group) @ law.correlation @ whiten
     lines /= law.inflation
@@ -72,10 +74,12 @@ def shifts(rows: Rows, slopes: Floats, rates: Floats, logged: Mask) -> Floats:
     """
     law = rows.rate_law
     assert law
-    layout, moves = rows.layout, (rates - values_of(rows.spans, law.cells)) @ slopes
+    layout = rows.layout
+    moves = (rates - values_of(rows.spans, law.cells)) @ slopes
     moves[:, logged] = np.arcsinh(moves[:, logged])
     if not layout.family.linear:
-        table, squares = moves[:, layout.cells], rows.x.T @ rows.x / len(rows)
+        table = moves[:, layout.cells]
+        squares = rows.x.T @ rows.x / len(rows)
         size = np.sqrt(np.einsum("dij,ik,dkj->dj", table, squares, table).max(axis=1).clip(1e-30))
         size = np.maximum(size, np.abs(moves[:, layout.lump]).max(axis=1, initial=0))
         moves[:, layout.beta] *= (np.arcsinh(size) / size)[:, None]

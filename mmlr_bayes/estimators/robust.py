@@ -115,7 +115,8 @@ class Robust(Likelihood):
         rows = self.rows
         shares = rows.noise_time[:, : rows.layout.sigma_count] / rows.duration[:, None]
         weights = np.column_stack([shares, rows.z]) / len(rows)
-        if (levels := self.weighted.levels) and not rows.layout.family.linear:
+        levels = self.weighted.levels
+        if levels and not rows.layout.family.linear:
             # Or the largest units would have all the say. A row must not set its own weight.
             others = rows.at_levels(levels.expected(levels.evidence_of_others()))
             plain, given = (response_variance(own, levels.theta) for own in (rows, others))
@@ -140,8 +141,11 @@ class Robust(Likelihood):
     @cached_property
     def _analysis(self) -> tuple[Statistic, Statistic, Floats | None]:
         """Those two, and the first one's derivative in any estimated rates."""
-        rows, linear, weights = self.rows, self.weighted.linear, self.instruments
-        beta, p = linear.coefficients, len(linear.coefficients)
+        rows = self.rows
+        linear = self.weighted.linear
+        weights = self.instruments
+        beta = linear.coefficients
+        p = len(linear.coefficients)
         plain = self._paper if rows.layout.family.linear else linear
         squares = (plain.residual * plain.sd) ** 2 / np.maximum(1 - plain.leverage, 0.05)
         if self.scatter:
@@ -211,13 +215,15 @@ class Robust(Likelihood):
 
     def rate_gradients(self, draws: Floats) -> Floats:
         """Return the log-likelihood's derivative in the rates' parameters, shape (those, draws)."""
-        (estimate, _, slopes), layout = self._analysis, self.rows.layout
+        estimate, _, slopes = self._analysis
+        layout = self.rows.layout
         assert slopes is not None
         draws = self.rows.for_average(draws)
 
         def moved(step: Floats) -> Any:
             """Other rates move the estimate, and its distribution with it."""
-            if not (own := self.equations):
+            own = self.equations
+            if not own:
                 return estimate.log_density(draws[:, layout.beta] - step)
             own = own._replace(seen=own.seen + np.linalg.solve(estimate.root, step))
             parts = (draws[where] for where in blocks(len(draws), 500))
@@ -230,14 +236,16 @@ class Robust(Likelihood):
 
     def expected_noise(self, sigma: Any, slopes: Any, exp: Any = np.exp) -> Any:
         """Return what the noise statistic estimates, for vectors of σ or a tensor."""
-        rows, shares = self.rows, self._exposure
+        rows = self.rows
+        shares = self._exposure
         if not rows.z.size:
             return sigma**2 @ (shares.T @ self.instruments)
         return (exp(slopes @ (2 * rows.z.T)) * (sigma**2 @ shares.T)) @ self.instruments
 
     def totals(self, draws: Floats) -> Floats:
         """Evaluate both statistics."""
-        (estimate, noise), layout = self.statistics, self.rows.layout
+        estimate, noise = self.statistics
+        layout = self.rows.layout
         result = np.empty(len(draws))
         with np.errstate(all="ignore"):  # Proposals may stray to where numbers overflow.
             for where in blocks(len(draws), 200_000 // max(self.rows.z.size, 1000)):
@@ -254,7 +262,9 @@ class Robust(Likelihood):
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
         """Return the total, and its gradient with σ on the log scale."""
-        (estimate, noise), rows, cells = self.statistics, self.rows, self.rows.layout.cells
+        estimate, noise = self.statistics
+        rows = self.rows
+        cells = self.rows.layout.cells
         with np.errstate(all="ignore"):
             if self.equations:
                 table = rows.for_average(theta)[cells]
@@ -267,7 +277,8 @@ class Robust(Likelihood):
             pull = 2 * self.instruments @ noise.slope(by_row.sum(axis=1) @ self.instruments)
             parts = [in_beta, pull @ by_row, pull * by_row.sum(axis=1) @ rows.z]
             if self.scatter:
-                parts.append(self.scatter.slope(spread := theta[rows.layout.spread]))
+                spread = theta[rows.layout.spread]
+                parts.append(self.scatter.slope(spread))
                 if self.equations:
                     parts[-1] += spread**2 * (in_beta @ rows.unit_rise[rows.layout.beta])
         return float(self.totals(theta[None])[0]), np.concatenate(parts)
@@ -287,13 +298,15 @@ class Robust(Likelihood):
         """Score rows as the model predicts them. This never informs the parameters."""
         if self._exact:
             return self._exact.density(theta, gradient=False)
-        rows, none = self.rows, np.empty(0)
+        rows = self.rows
+        none = np.empty(0)
         logp = normal_logpdf(rows.y - rows.mean(theta), response_variance(rows, theta))
         return Density(np.where(rows.idle, 0, logp), none, none)
 
     def left_out(self, draws: Floats) -> Floats:
         """Move each row's drifts to those of a fit without its group, as if its unit were new."""
-        rows, linear = self.rows, self.weighted.linear
+        rows = self.rows
+        linear = self.weighted.linear
         own = linear.influence if rows.group is None else linear.influence[rows.group]
         beta = linear.coefficients
         shift = np.einsum("np,np->n", rows.mean_slopes(beta), own)
@@ -313,7 +326,9 @@ class Robust(Likelihood):
 
         Plain draws would seldom come near a far unit's rows, so half are drawn round its level.
         """
-        rows, fitted, spread = self.rows, self.weighted.levels, draws[:, self.rows.layout.spread]
+        rows = self.rows
+        fitted = self.weighted.levels
+        spread = draws[:, self.rows.layout.spread]
         assert fitted
         assert rows.level is not None
         mean, sd = fitted.evidence.given(draws[:, rows.layout.beta], spread)
@@ -329,10 +344,13 @@ class Robust(Likelihood):
 
         A noise that is most of the variance can be as uncertain, if a few rows are extreme.
         """
-        rows, noise, count = self.rows, self.statistics[1], self.rows.layout.sigma_count
+        rows = self.rows
+        noise = self.statistics[1]
+        count = self.rows.layout.sigma_count
         if not (rows.latent or rows.layout.family.discrete):
             return False
-        value, error = noise.value[:count].sum(), np.linalg.norm(noise.root[:count].sum(axis=0))
+        value = noise.value[:count].sum()
+        error = np.linalg.norm(noise.root[:count].sum(axis=0))
         beta = self.weighted.linear.coefficients
         rest = np.add(*variance_terms(self._given, beta)[:2]) / rows.duration
         return bool(value < min(3 * error, (rest @ self.instruments)[:count].sum()))
@@ -340,8 +358,12 @@ class Robust(Likelihood):
 
 @rough_whitening.register
 def _robust_whitening(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Whitening:
-    (estimate, noise), (mean, sd), rows = likelihood.statistics, anchor, likelihood.rows
-    layout, count, scales = rows.layout, rows.layout.sigma_count, data_scales(rows)
+    estimate, noise = likelihood.statistics
+    mean, sd = anchor
+    rows = likelihood.rows
+    layout = rows.layout
+    count = rows.layout.sigma_count
+    scales = data_scales(rows)
     whitened = estimate.root / sd[:, None]
     inner = np.linalg.inv(np.eye(len(sd)) + whitened.T @ whitened)
     beta = likelihood.weighted.linear.coefficients

@@ -96,9 +96,11 @@ class Whitening:
         """Add the spread, to coordinates whose coefficients are the average unit's."""
         if scatter is None:
             return self
-        total, error = np.exp(2 * scatter.statistic.value.item()), scatter.statistic.sd.item()
+        total = np.exp(2 * scatter.statistic.value.item())
+        error = scatter.statistic.sd.item()
         variance = max(total - scatter.blur**2, error * scatter.blur**2)
-        spread, root = np.sqrt(variance), np.pad(self.root, (0, 1))
+        spread = np.sqrt(variance)
+        root = np.pad(self.root, (0, 1))
         root[-1, -1] = min(error * (1 + scatter.blur**2 / variance), 0.8)
         centre = rows.for_average(np.append(self.centre, spread), -1)
         centre[-1] = np.log(spread)
@@ -118,7 +120,8 @@ def pilot_whitening(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> 
 
     The default anchor is vague. It matters only where GLS alone is not identified.
     """
-    layout, scales = rows.layout, data_scales(rows)
+    layout = rows.layout
+    scales = data_scales(rows)
     pilot = reweight(rows, anchor or (scales.centre, scales.width), _PILOT_ROUNDS)
     units = np.append(np.ones(layout.sigma_count), scales.noise)
     root = np.diag(np.append(scales.width, units * min(0.5, 3 / len(rows) ** 0.5)))
@@ -244,8 +247,10 @@ def relabellings(rows: Rows, whitening: Whitening, points: Floats) -> list[Relab
 
     `whitening` is the pilot's. Where the rows' ends are seen and many, there are none.
     """
-    layout, identity = whitening.layout, np.eye(len(whitening.centre))
-    count, own = len(layout.active), layout.cells[[t not in layout.shared for t in layout.terms]]
+    layout = whitening.layout
+    identity = np.eye(len(whitening.centre))
+    count = len(layout.active)
+    own = layout.cells[[t not in layout.shared for t in layout.terms]]
     cells = np.vstack([own, layout.blocks["sigma"].cells]) if layout.noise_by_state else own
     if count < 2 or not cells.size:
         return []
@@ -311,11 +316,14 @@ def curvature_root(objective: Objective, point: Floats, root: Floats) -> Floats 
 
 def polish(objective: Objective, mode: Mode, root: Floats) -> Mode:
     """Finish with Newton steps, whose precision does not rest on comparing values."""
-    point, (value, gradient) = mode.point, objective(mode.point)
+    point = mode.point
+    value, gradient = objective(mode.point)
     for _ in range(4):
         trial = point + root @ (gradient @ root)
         trial_value, trial_gradient = objective(trial)
         if not np.linalg.norm(trial_gradient @ root) < np.linalg.norm(gradient @ root):
             break
-        point, value, gradient = trial, trial_value, trial_gradient
+        point = trial
+        value = trial_value
+        gradient = trial_gradient
     return mode._replace(point=point, value=value)

@@ -33,7 +33,8 @@ class Statistic(NamedTuple):
         Each coefficient, from the best informed to the worst, adds the part that those before it
         do not share. So one that rests on a single group widens no other.
         """
-        order = np.argsort(-(each := linear.dof), kind="stable")
+        each = linear.dof
+        order = np.argsort(-each, kind="stable")
         upper = np.linalg.qr(root[order].T)[1]
         parts = (upper.T * np.sign(np.diag(upper)))[np.argsort(order)]
         own = replace(linear, root=np.linalg.solve(parts, linear.root)).dof

@@ -12,7 +12,8 @@ from mmlr_bayes.families.family import LogLinked
 class Gamma(LogLinked):
     """y has the given mean, and the shape 1/σ²."""
 
-    name, kernel_code = "gamma", 3
+    name = "gamma"
+    kernel_code = 3
 
     def unsupported(self, y: Floats) -> tuple[Mask, str]:
         """An amount is above zero."""

@@ -12,7 +12,8 @@ class Gaussian(Family):
     """y ~ N(mean, Σ σ² time), with an identity link."""
 
     name = "gaussian"
-    linear, kernel_code = True, 0
+    linear = True
+    kernel_code = 0
 
     def drift(self, linear: Any) -> Any:
         """The drift is xβ itself."""

@@ -13,7 +13,8 @@ from mmlr_bayes.families.poisson import Poisson
 class NegativeBinomial(Poisson):
     """A Poisson count whose mean has gamma noise, of shape 1/σ²."""
 
-    name, kernel_code = "negative_binomial", 2
+    name = "negative_binomial"
+    kernel_code = 2
     has_sigma = True
 
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:

@@ -15,8 +15,10 @@ _LARGEST_MEAN = 1e18
 class Poisson(LogLinked):
     """y ~ Poisson(mean)."""
 
-    name, kernel_code = "poisson", 1
-    has_sigma, discrete = False, True
+    name = "poisson"
+    kernel_code = 1
+    has_sigma = False
+    discrete = True
 
     ties = True
 

@@ -13,7 +13,8 @@ from mmlr_bayes.families.family import LogLinked
 class Tweedie(LogLinked):
     """y has the variance σ² mean^power time^(1 - power), so that two rows add up to one."""
 
-    name, kernel_code = "tweedie", 4
+    name = "tweedie"
+    kernel_code = 4
     ties = noise_by_likelihood = True
     power: float = 1.5
 
@@ -45,7 +46,8 @@ class Tweedie(LogLinked):
         p = self.power
         with np.errstate(divide="ignore", invalid="ignore"):
             expected = np.nan_to_num(self.shape(sigma, time) * mean ** (2 - p) / (2 - p))
-        expected, each = expected.clip(1e-300, 1e17), (2 - p) / (p - 1)
+        expected = expected.clip(1e-300, 1e17)
+        each = (2 - p) / (p - 1)
         return np.asarray(mean * rng.gamma(each * rng.poisson(expected)) / (each * expected))
 
     def logpdf(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> Floats:
@@ -72,7 +74,8 @@ class Tweedie(LogLinked):
 
     def _misfit(self, y: Floats, mean: Floats) -> Floats:
         """Half the deviance."""
-        p, base = self.power, np.where(y > 0, y, 1)
+        p = self.power
+        base = np.where(y > 0, y, 1)
         with np.errstate(divide="ignore"):
             ratio = np.log(mean / base)
         rise = np.expm1((2 - p) * ratio) / (2 - p) + np.expm1((1 - p) * ratio) / (p - 1)

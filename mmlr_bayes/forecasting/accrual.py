@@ -17,9 +17,11 @@ from mmlr_bayes.forecasting.cohort import Cohort, TermValues
 from mmlr_bayes.forecasting.steps import MOST_STEPS, halved, smooth_steps
 
 # The draws, and the rows × steps × draws, in one piece of work.
-_LANES, _PIECE = 64, 40_000
+_LANES = 64
+_PIECE = 40_000
 # The steps are settled on this many draws, when halving them changes the sums by less than this.
-_TRIAL_DRAWS, _TOLERANCE = 8, 2e-5
+_TRIAL_DRAWS = 8
+_TOLERANCE = 2e-5
 _MOMENT = 1e-6  # This share of the time so far is an instant, well within the tolerance.
 
 
@@ -60,7 +62,8 @@ class Futures:
     @cached_property
     def counted(self) -> Floats:
         """Mark the chains' changes that make each lump, and then any entry to each state."""
-        (source, target), m = self.chains.changes.T, len(self.layout.states)
+        source, target = self.chains.changes.T
+        m = len(self.layout.states)
         return np.vstack(
             [self.layout.marks[:, source, target], np.eye(m)[: m if self.entries else 0, target]]
         )
@@ -107,18 +110,22 @@ def accrue(
     Advancing terms are held at each step's middle. That error falls as the square of the step, so
     two sizes of step cancel it (Richardson's method).
     """
-    (begin, end), chances = map(futures.chains.on_grid, stretch), before.chances
+    begin, end = map(futures.chains.on_grid, stretch)
+    chances = before.chances
     if end == begin:
         return nothing(cohort, futures, chances)
     if not cohort.advance:
         lengths = np.full((len(cohort), 1), end - begin)
         return _run(cohort, futures, chances, cohort.opening, lengths)
-    if period := futures.chains.period:  # The terms are held at each period's start, as in a row.
-        if (count := round((end - begin) / period)) > MOST_STEPS:
+    period = futures.chains.period
+    if period:  # The terms are held at each period's start, as in a row.
+        count = round((end - begin) / period)
+        if count > MOST_STEPS:
             return None
         times = np.tile(begin + period * np.arange(count), (len(cohort), 1))
         return _run(cohort, futures, chances, cohort.at(times), np.full(times.shape, period))
-    if (edges := smooth_steps(cohort, begin, end, whole)) is None:
+    edges = smooth_steps(cohort, begin, end, whole)
+    if edges is None:
         return None
     few = np.arange(min(len(futures), _TRIAL_DRAWS))
     trial = futures.take(few)
@@ -137,7 +144,8 @@ def accrue(
 
 def pace_at(cohort: Cohort, futures: Futures, chances: Floats, time: float) -> Accrued:
     """Return what accrues in a unit of time, at the moment when the rows have these `chances`."""
-    times, length = np.full((len(cohort), 1), time), futures.chains.period or _MOMENT * time
+    times = np.full((len(cohort), 1), time)
+    length = futures.chains.period or _MOMENT * time
     sums = _run(cohort, futures, chances, cohort.at(times), np.full(times.shape, length))
     return Accrued(*(part / length for part in sums))
 
@@ -175,7 +183,8 @@ def _run(
         rows, lane, some = piece
         draws = order[lane]
         _, one, place = np.unique(kind[rows], return_index=True, return_inverse=True)
-        first, w = take_draws(chances[rows], draws)[one], values.w[rows][one]
+        first = take_draws(chances[rows], draws)[one]
+        w = values.w[rows][one]
         if np.isinf(lengths[0, 0]):
             passage = some.chains.run_forever(first, w, some.discount)
         else:
@@ -204,7 +213,8 @@ def _run(
 
 def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:
     """Start the sums at zero."""
-    layout, count = futures.layout, len(futures.counted)
+    layout = futures.layout
+    count = len(futures.counted)
     sizes = len(layout.active), len(layout.states), count
     amount, time, jumps = (np.zeros((cohort.line_count, k, len(futures))) for k in sizes)
     return Accrued(amount, time, jumps, chances)

@@ -75,7 +75,8 @@ class Cohort:
         fresh: bool,
     ) -> Cohort:
         """Apply the scenarios to a user's rows, and validate the result."""
-        parts, versions = [], []
+        parts = []
+        versions = []
         for name, scenario in scenarios.items():
             try:
                 versions.append(_with_setting(frame, scenario.columns))
@@ -94,7 +95,8 @@ class Cohort:
         units = None
         level = np.zeros(len(table), np.int64)
         crowds = np.ones(len(table))
-        if varying := design.layout.varying:
+        varying = design.layout.varying
+        if varying:
             units, level = np.unique(read_units(versions, design.unit_labels), return_inverse=True)
             for own, version in zip(np.split(level, len(parts)), versions, strict=True):
                 if not has_column(version, varying):  # A row without a label may be many units.
@@ -102,7 +104,8 @@ class Cohort:
         of_rates = design.covariates.terms.columns if design.covariates else ()
         kind = _combined(branch, group_codes(table, of_rates), start + 1)
         same = _combined(kind, group_codes(table, table.columns), level)
-        kept, (weights, lines) = one_of_each(same), grouping.lines(same.reshape(len(parts), -1))
+        kept = one_of_each(same)
+        weights, lines = grouping.lines(same.reshape(len(parts), -1))
         moving = {name: speed for name, speed in advance.items() if speed}
         held = tuple(name for name in advance if name not in moving)
         return cls(
@@ -208,24 +211,29 @@ def _read(design: Design, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     found += design.covariates.terms.read(frame, "the rates") if design.covariates else []
     used = gather(frame, found)
     require_complete(used, "Fill them in or remove those rows.")
-    design.regressors_on(used := design.conformed(used, used.columns))
+    used = design.conformed(used, used.columns)
+    design.regressors_on(used)
     w = design.covariates.on(used, design.data) if design.covariates else None
 
-    states, name = design.layout.states, start_column(design)
+    states = design.layout.states
+    name = start_column(design)
     scheme = design.rows.spans.scheme
     starts = gather(frame, [pd.Series(np.full(len(frame), scheme.period or 1.0), name="duration")])
-    if given := len(states) > 1 and has_column(frame, name):
+    given = len(states) > 1 and has_column(frame, name)
+    if given:
         starts[f"{name}"] = column(frame, name, "the start state").array
     else:
         warn_of_unused_states(frame, [name], states)
     columns = Columns("duration", f"{name}" if given else None, None)
     spans = read_spans(starts, columns, states, scheme, w, new=True)
-    if (unsure := spans.start >= len(states)).any():
+    unsure = spans.start >= len(states)
+    if unsure.any():
         raise InputError(
             f"The start is censored at {name_rows(unsure, frame.index)}, but a forecast needs one "
             "state to start from. Choose one for those rows, or remove them."
         )
-    if (unseen := spans.start == UNSEEN).any() and spans.scheme.absorbing and len(states) > 1:
+    unseen = spans.start == UNSEEN
+    if unseen.any() and spans.scheme.absorbing and len(states) > 1:
         where = f"It is missing at {name_rows(unseen, frame.index)}" if given else "They have none"
         raise InputError(
             f"A forecast needs the state in which each row starts, in a column {name!r}. {where}. "

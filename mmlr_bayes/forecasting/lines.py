@@ -35,7 +35,8 @@ class Grouping(NamedTuple):
         labels = None
         if weights is not None:
             weight = numbers(quantity(frame, weights, "the weights"))
-            if (bad := ~(np.isfinite(weight) & (weight >= 0))).any():
+            bad = ~(np.isfinite(weight) & (weight >= 0))
+            if bad.any():
                 raise InputError(
                     f"The weights in {weights!r} must be numbers of 0 or more, and are not at "
                     f"{name_rows(bad, frame.index)}."
@@ -45,7 +46,8 @@ class Grouping(NamedTuple):
             require_complete(gather(frame, [values]), "Fill them in or remove those rows.")
             group, found = sorted_codes(values)
             labels = pd.Index(found, name=by, tupleize_cols=False)
-        if (empty := (np.bincount(group, weight) == 0)[group]).any():
+        empty = (np.bincount(group, weight) == 0)[group]
+        if empty.any():
             raise InputError(
                 f"The weights in {weights!r} are all 0 at {name_rows(empty, frame.index)}, so "
                 "those rows have no average. Remove them."
@@ -69,7 +71,8 @@ class Grouping(NamedTuple):
         shares = np.tile(self.weight / sizes[self.group], len(distinct))
         weights = sparse.csr_array((shares, (cell.ravel(), distinct.ravel())))
         # Many units may each be the same one row.
-        alone, first = np.diff(weights.indptr) == 1, weights.indices[weights.indptr[:-1]]
+        alone = np.diff(weights.indptr) == 1
+        first = weights.indices[weights.indptr[:-1]]
         keys = np.where(alone, first, -1 - np.arange(len(alone)))
         _, kept, line = np.unique(keys, return_index=True, return_inverse=True)
         return weights[kept].tocsc(), line.reshape(len(distinct), -1)

@@ -17,14 +17,17 @@ from mmlr_bayes.tables.columns import numbers
 from mmlr_bayes.tables.times import unit_length
 
 # "Far" is this many times the longest follow-up, or this share of a column's range outside it.
-_FAR_TIME, _FAR_COLUMN = 2.0, 0.5
+_FAR_TIME = 2.0
+_FAR_COLUMN = 0.5
 # Past this discount × horizon, the end of the horizon counts for nothing.
 _STEEP = 10.0
 # Appraisals discount by up to a tenth in a year, and the least of them, 2%, makes this if monthly.
 _STEEP_YEARLY = 0.24
 # A column keeps time if it does so to a twentieth, which allows for months of unequal length, in
 # nine of ten pairs of rows. Fewer than ten pairs could do that by chance.
-_PACE_SLACK, _PACE_SHARE, _LEAST_PAIRS = 0.05, 0.9, 10
+_PACE_SLACK = 0.05
+_PACE_SHARE = 0.9
+_LEAST_PAIRS = 10
 
 
 def bearing_on_forecasts(
@@ -44,7 +47,8 @@ def bearing_on_forecasts(
 def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
     """`reach` is how far ahead the forecast looks in effect."""
     design = cohort.design
-    if reach > _FAR_TIME * (followed := _followed(design)):
+    followed = _followed(design)
+    if reach > _FAR_TIME * followed:
         ahead = f"The horizon is {number(horizon)}"
         if np.isinf(horizon):
             ahead = f"This forecast runs to a time of about {roughly(reach)} before it dies away"
@@ -60,13 +64,15 @@ def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
     layout = design.layout
     if cohort.units is not None:
         new = cohort.units[cohort.level] >= len(design.unit_labels)
-        if share := (cohort.weights @ new).max():
+        share = (cohort.weights @ new).max()
+        if share:
             yield (
                 f"{100 * share:.3g}% of the rows have no {layout.varying!r} that was fitted, so "
                 "their levels are drawn from the population, and the intervals allow for that."
             )
     over = [j for j in design.rows.spans.scheme.absorbing if not layout.live[j]]
-    if share := (cohort.weights @ np.isin(cohort.start, over)).max():
+    share = (cohort.weights @ np.isin(cohort.start, over)).max()
+    if share:
         yield (
             f"{100 * share:.3g}% of the rows start in {listing(layout.states[j] for j in over)}, "
             "where nothing accumulates, and count in the average as zeros."
@@ -80,8 +86,10 @@ def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
 
 def steep_discount(discount: float, length: float, time_unit: str | None) -> Iterator[str]:
     """Notice a yearly rate on a shorter unit. The forecast would last `length` without it."""
-    steep, remedy = discount * length > _STEEP, "the durations are not in years, convert it"
-    if per_year := _units_in_a_year(time_unit):
+    steep = discount * length > _STEEP
+    remedy = "the durations are not in years, convert it"
+    per_year = _units_in_a_year(time_unit)
+    if per_year:
         steep = per_year > 1 and discount * per_year >= _STEEP_YEARLY
         remedy = f"the unit of time is {time_unit}, pass ⟦discount={discount / per_year:.4g}⟧"
     if steep:
@@ -125,9 +133,11 @@ def _stopped_clocks(cohort: Cohort) -> Iterator[str]:
 
 def _pace(design: Design, name: Hashable) -> float | None:
     """Return how much a column grows in a unit of time, if it does so steadily along the runs."""
-    if (turn := design.turn) is None or design.data[name].dtype.kind not in "iuf":
+    turn = design.turn
+    if turn is None or design.data[name].dtype.kind not in "iuf":
         return None
-    values, previous = numbers(design.data[name]), previous_rows(turn)
+    values = numbers(design.data[name])
+    previous = previous_rows(turn)
     paces = ((values - values[previous]) / design.rows.duration[previous])[previous >= 0]
     if len(paces) < _LEAST_PAIRS:
         return None
@@ -138,7 +148,8 @@ def _pace(design: Design, name: Hashable) -> float | None:
 
 def _followed(design: Design) -> float:
     """Return the longest time for which the data follow one unit, as far as they show that."""
-    duration, links = design.rows.duration, design.links
+    duration = design.rows.duration
+    links = design.links
     units = [design.rows.group if design.unit is None else design.unit]
     if design.unit is None and links and links.time is not None:  # All the rows are one series.
         units = [np.zeros(len(duration), dtype=np.int64)]
@@ -150,9 +161,12 @@ def _followed(design: Design) -> float:
 
 def _outside(cohort: Cohort, reach: float) -> Iterator[str]:
     for name, values in cohort.table.items():
-        if (known := cohort.design.data[name]).dtype.kind not in "iuf":
+        known = cohort.design.data[name]
+        if known.dtype.kind not in "iuf":
             continue
-        low, high, first = float(known.min()), float(known.max()), numbers(values)
+        low = float(known.min())
+        high = float(known.max())
+        first = numbers(values)
         last = first + cohort.advance.get(name, 0) * reach
         for verb, found in (("is as extreme as", first), ("advances to", last)):
             beyond = np.maximum(found - high, low - found)

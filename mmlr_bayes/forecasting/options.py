@@ -53,7 +53,8 @@ def read_discount(discount: Any) -> float:
             "⟦discount⟧ must be zero or a positive number, such as 0.03 for 3% in each unit of "
             f"time; got {plain(discount)!r}."
         )
-    if (rate := float(discount)) >= 1:
+    rate = float(discount)
+    if rate >= 1:
         raise InputError(
             f"⟦discount={rate:g}⟧ would be {100 * rate:g}% in each unit of time. Did you mean "
             f"{rate:g}%? Then write ⟦discount={rate / 100:g}⟧."
@@ -90,7 +91,8 @@ def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, Scenario]:
         )
     if len(set(map(str, scenarios))) < len(scenarios):
         raise InputError(f"The scenarios' names must differ; got {listing(scenarios, 20)}.")
-    start, read = start_column(design), columns_read(design)
+    start = start_column(design)
+    read = columns_read(design)
     known = [*read, start] if len(design.layout.states) > 1 else list(read)
     known += [design.layout.varying] if design.layout.varying else []
     alias: dict[Hashable, Hashable] = {} if "start" in read else {"start": start}
@@ -106,8 +108,10 @@ def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, Scenario]:
 
 
 def _factors(subject: str, pairs: Mapping[tuple[Any, ...], Any], design: Design) -> Floats:
-    states, spans = design.layout.states, design.rows.spans
-    factors, exists = np.ones((len(states), len(states))), spans.generator > 0
+    states = design.layout.states
+    spans = design.rows.spans
+    factors = np.ones((len(states), len(states)))
+    exists = spans.generator > 0
     if design.rates_fit:  # A rate that is estimated at zero is positive in its draws.
         exists |= design.rates_fit._allowed
     for pair, factor in pairs.items():
@@ -154,7 +158,8 @@ def can_advance(name: Hashable, design: Design) -> bool:
 def _require_used(
     opening: str, names: Collection[Hashable], known: list[Hashable], design: Design
 ) -> None:
-    if not (unused := [name for name in names if name not in known]):
+    unused = [name for name in names if name not in known]
+    if not unused:
         return
     why = "which the model does not use"
     if design.noise and unused[0] in design.noise.columns:
@@ -183,7 +188,8 @@ def read_values(values: Any, layout: Layout) -> Floats:
     prices = np.where(layout.live, np.nan, 0)
     for state, value in values.items():
         prices[find_states("values", [state], layout.states)[0]] = value
-    if lacking := [layout.states[j] for j in np.flatnonzero(np.isnan(prices))]:
+    lacking = [layout.states[j] for j in np.flatnonzero(np.isnan(prices))]
+    if lacking:
         raise InputError(
             f"values gives no worth for {listing(lacking)}. Give 0 for a state that does not count."
         )

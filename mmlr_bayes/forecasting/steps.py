@@ -14,7 +14,9 @@ MOST_STEPS = 4096
 
 _FIRST_STEPS = 4
 # The times at which the terms are looked at: over all rows, and the least for one row and step.
-_LOOKS, _ROW_LOOKS, _STEP_LOOKS = 50_000, 256, 7
+_LOOKS = 50_000
+_ROW_LOOKS = 256
+_STEP_LOOKS = 7
 # What a cubic leaves of a term's range, times the step's share of the time.
 _ROUGH = 1e-5
 
@@ -25,9 +27,11 @@ def smooth_steps(cohort: Cohort, begin: float, end: float, whole: float) -> Floa
     `whole` is the length of time of which this stretch is a part.
     """
     count = int(np.ceil(_FIRST_STEPS * (end - begin) / whole - 1e-9))
-    row, width = np.arange(len(cohort)).repeat(count), (end - begin) / count
+    row = np.arange(len(cohort)).repeat(count)
+    width = (end - begin) / count
     left = np.tile(begin + width * np.arange(count), len(cohort))
-    density, size = np.clip(_LOOKS / len(cohort), _ROW_LOOKS, 4 * MOST_STEPS) / whole, None
+    density = np.clip(_LOOKS / len(cohort), _ROW_LOOKS, 4 * MOST_STEPS) / whole
+    size = None
     done: list[tuple[Ints, Floats]] = []
     counts = np.full(len(cohort), count)
     while len(row):
@@ -43,7 +47,8 @@ def smooth_steps(cohort: Cohort, begin: float, end: float, whole: float) -> Floa
         if counts.max() > MOST_STEPS // 4:
             return None
         width /= 2
-        row, left = np.tile(row[rough], 2), np.append(left[rough], left[rough] + width)
+        row = np.tile(row[rough], 2)
+        left = np.append(left[rough], left[rough] + width)
     row, left = map(np.concatenate, zip(*done, strict=True))
     edges = np.full((len(cohort), counts.max() + 1), float(end))
     edges[np.arange(edges.shape[1]) < counts[:, None]] = left[np.lexsort((left, row))]

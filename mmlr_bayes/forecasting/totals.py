@@ -18,7 +18,8 @@ from mmlr_bayes.forecasting.accrual import Accrued, Futures, accrue, nothing, pa
 from mmlr_bayes.forecasting.cohort import Cohort
 
 # The rows × draws whose chances are held at once, and the rows whose terms are, at all their steps.
-_HELD, _ADVANCING_ROWS = 250_000, 256
+_HELD = 250_000
+_ADVANCING_ROWS = 256
 # An endless sum has converged when it would grow by less than this share in as long again.
 _NEGLIGIBLE = 1e-5
 # It is given up after this many times what the rows would last if nothing advanced.
@@ -41,7 +42,8 @@ class Totals(NamedTuple):
 def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None = None) -> Totals:
     """Sum up to the horizon. With a `label`, there is a progress bar."""
     endless = np.isinf(horizon) and not futures.discount
-    count, m = cohort.line_count, len(futures.layout.states)
+    count = cohort.line_count
+    m = len(futures.layout.states)
     result = Totals(
         np.zeros((count, len(futures))),
         *(np.zeros((count, k, len(futures))) for k in (m, m if futures.entries else 0)),
@@ -61,7 +63,8 @@ def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None =
 
 
 def _for_ever(cohort: Cohort, futures: Futures) -> Totals:
-    endless, chains = _visited_for_ever(cohort, futures), futures.chains
+    endless = _visited_for_ever(cohort, futures)
+    chains = futures.chains
     stopped = replace(futures, chains=chains.stopped())
     total, time, entries = _priced(_to_horizon(cohort, stopped, np.inf), stopped)
     recurs = (endless & chains.rates.any(axis=2).T)[:, : entries.shape[1]]
@@ -99,11 +102,14 @@ def _settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
     def passed(horizon: float) -> float:
         return float(np.sum(_to_horizon(few, futures, horizon).time * matters))
 
-    if not (target := share * passed(np.inf)):
+    target = share * passed(np.inf)
+    if not target:
         return 0.0
-    low, high = 0.0, _first_stretch(few, _lifetime(few, futures))
+    low = 0.0
+    high = _first_stretch(few, _lifetime(few, futures))
     while passed(high) < target:
-        low, high = high, 2 * high
+        low = high
+        high = 2 * high
     while high - low > 0.1 * high:
         middle = (low + high) / 2
         low, high = (middle, high) if passed(middle) < target else (low, middle)
@@ -145,7 +151,8 @@ def _shares(cohort: Cohort, chances: Floats) -> Floats:
 def _further(
     cohort: Cohort, futures: Futures, sums: Accrued, stretch: tuple[float, float], whole: float
 ) -> Accrued:
-    if (more := accrue(cohort, futures, sums, stretch, whole)) is None:
+    more = accrue(cohort, futures, sums, stretch, whole)
+    if more is None:
         raise _too_fast(cohort, whole)
     if stretch[0]:
         more.add(sums)
@@ -167,14 +174,18 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
         return _further(cohort, futures, sums, (0, horizon), horizon)
     # Rows that are all dead have no lifetime, and any stretch will do for them.
     lifetime = (_lifetime(cohort, futures) or 1.0) if np.isinf(horizon) else horizon
-    last, chances, left = min(horizon, _LIFETIMES * lifetime), sums.chances, np.arange(len(futures))
+    last = min(horizon, _LIFETIMES * lifetime)
+    chances = sums.chances
+    left = np.arange(len(futures))
     for stretch in _stretches(_first_stretch(cohort, lifetime), last):
-        some, end = futures.take(left), futures.chains.on_grid(stretch[1])
+        some = futures.take(left)
+        end = futures.chains.on_grid(stretch[1])
         if futures.chains.on_grid(stretch[0]) == end:
             continue
         amount, time, jumps = (part[..., left] for part in sums[:3])
         before = Accrued(amount, time, jumps, chances)
-        if (more := accrue(cohort, some, before, stretch, end)) is None:
+        more = accrue(cohort, some, before, stretch, end)
+        if more is None:
             break
         sums.add(more, left)
         if end == futures.chains.on_grid(horizon):
@@ -182,12 +193,14 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
         # A draw is dropped as soon as nothing more accrues in it. Then the dead stay dead.
         before.add(more)
         done = _settled(cohort, some, before._replace(chances=more.chances), end)
-        rest, discount = horizon - end, futures.discount
+        rest = horizon - end
+        discount = futures.discount
         rest = -np.expm1(-discount * rest) / discount if discount else np.nan_to_num(rest, posinf=0)
         sums.time[..., left] += done * ~_matters(some) * _shares(cohort, more.chances) * rest
         if done.all():
             return sums
-        chances, left = take_draws(more.chances, np.flatnonzero(~done)), left[~done]
+        chances = take_draws(more.chances, np.flatnonzero(~done))
+        left = left[~done]
     if np.isfinite(horizon):
         raise _too_fast(cohort, horizon)
     where = "" if len(left) == len(futures) else f" in {len(left):,} of {len(futures):,} draws"
@@ -206,7 +219,8 @@ def _settled(cohort: Cohort, futures: Futures, sums: Accrued, time: float) -> Ma
         return np.asarray((rest <= _NEGLIGIBLE * whole).all(axis=0))
 
     matters = _matters(futures)
-    if not (done := small(_shares(cohort, sums.chances) * matters, sums.time * matters)).any():
+    done = small(_shares(cohort, sums.chances) * matters, sums.time * matters)
+    if not done.any():
         return done
     pace = pace_at(cohort, futures, sums.chances, time)
     return done & small(pace.amount, sums.amount) & small(pace.jumps, sums.jumps)
@@ -214,10 +228,12 @@ def _settled(cohort: Cohort, futures: Futures, sums: Accrued, time: float) -> Ma
 
 def _stretches(first: float, last: float) -> Iterator[tuple[float, float]]:
     """Cut time into stretches that grow, since the later ones hold ever less."""
-    begin, end = 0.0, first
+    begin = 0.0
+    end = first
     while begin < last:
         yield begin, min(end, last)
-        begin, end = end, _GROWTH * end
+        begin = end
+        end = _GROWTH * end
 
 
 def _first_stretch(cohort: Cohort, most: float) -> float:
@@ -241,13 +257,15 @@ def _lifetime(cohort: Cohort, futures: Futures) -> float:
 
 def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
     """Mark the states in which undiscounted time has no end, and refuse any where it is paid."""
-    chains, layout = futures.chains, futures.layout
+    chains = futures.chains
+    layout = futures.layout
     m = len(layout.states)
     begins = cohort.weights @ (np.eye(m + 1, m)[cohort.start] + (cohort.start == UNSEEN)[:, None])
     marked = (np.einsum("sa,dab->sbd", begins, chains.reach) > 0) & chains.recurrent.T
     endless = marked.any(axis=(0, 2))
     opening = "The total does not converge: with an infinite horizon and no discount,"
-    if paid := [layout.states[j] for j in np.flatnonzero(endless & layout.live)]:
+    paid = [layout.states[j] for j in np.flatnonzero(endless & layout.live)]
+    if paid:
         remedy = _FINITE
         if not chains.rates[:, endless & layout.live].any() and len(paid) < m:
             remedy += " If nothing accumulates there, fit the model with "
@@ -257,14 +275,16 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
             f"{remedy}"
         )
     repeated = np.einsum("jab,dab,ad->j", layout.marks, chains.rates, marked.any(axis=0)) > 0
-    if lumps := [layout.lump_labels[j] for j in np.flatnonzero(repeated)]:
+    lumps = [layout.lump_labels[j] for j in np.flatnonzero(repeated)]
+    if lumps:
         raise InputError(f"{opening} the lump at {listing(lumps)} is paid for ever. {_FINITE}")
     return np.asarray(marked)
 
 
 def _priced(sums: Accrued, futures: Futures) -> Totals:
     """Add the lumps."""
-    layout, count = futures.layout, len(futures.layout.lumps)
+    layout = futures.layout
+    count = len(futures.layout.lumps)
     lumps = layout.family.drift(futures.theta[:, layout.lump])
     total = sums.amount.sum(axis=1) + np.einsum("skd,dk->sd", sums.jumps[:, :count], lumps)
     return Totals(total, sums.time, sums.jumps[:, count:])

@@ -32,7 +32,8 @@ class Covariates(NamedTuple):
         if terms.names[0] != "Intercept" or len(terms.names) < 2:
             raise InputError("⟦covariates⟧ needs its intercept and some term, as in '~ age'.")
         # A model's rows are not these, so a term must mean the same on any.
-        if doubt := why_not_rowwise(terms, frame):
+        doubt = why_not_rowwise(terms, frame)
+        if doubt:
             raise InputError(doubt)
         centre = matrix[:, 1:].mean(axis=0)
         return cls(terms, centre), matrix[:, 1:] - centre

@@ -101,7 +101,8 @@ def _function_names(tree: ast.expr, available: Collection[Any]) -> Iterator[ast.
 def column_nodes(tree: ast.expr, available: Collection[Any]) -> dict[ast.AST, str]:
     """Map each node that stands for a column to that column's name."""
     functions = set(_function_names(tree, available))
-    if unknown := sorted(name.id for name in functions if name.id not in _FUNCTIONS):
+    unknown = sorted(name.id for name in functions if name.id not in _FUNCTIONS)
+    if unknown:
         raise _unknown_function(unknown[0])
     # Python reads the micro sign in a name as the Greek letter, and the like.
     spelling = {unicodedata.normalize("NFKC", str(name)): str(name) for name in available}
@@ -133,7 +134,8 @@ def column_nodes(tree: ast.expr, available: Collection[Any]) -> dict[ast.AST, st
 
 def label_columns(tree: ast.expr, available: Collection[Any]) -> set[str]:
     """Find the columns that a term takes as labels: in C(), as text, or compared with text."""
-    columns, found = column_nodes(tree, available), list[ast.AST]()
+    columns = column_nodes(tree, available)
+    found = list[ast.AST]()
     for node in ast.walk(tree):
         match node:
             case ast.Call(args=[first, *_]) if _called(node) in _LABELLING:
@@ -198,8 +200,11 @@ class _Rewriter(ast.NodeTransformer):
         self, tree: ast.expr, data: Mapping[str, Any], state: dict[str, Any], real: bool
     ) -> None:
         self.names: dict[str, Any] = {}
-        self._data, self._state, self._real = data, state, real
-        self._columns, self._functions = column_nodes(tree, data), set(_function_names(tree, data))
+        self._data = data
+        self._state = state
+        self._real = real
+        self._columns = column_nodes(tree, data)
+        self._functions = set(_function_names(tree, data))
 
     def _bind(self, value: Any) -> ast.Name:
         self.names[name := f"<{len(self.names)}>"] = value
@@ -230,7 +235,9 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.expr:
         if node in self._columns:
             return self._bind(self._data[self._columns[node]])
-        key, stateful, name = ast.unparse(node), is_stateful(node), _called(node)
+        key = ast.unparse(node)
+        stateful = is_stateful(node)
+        name = _called(node)
         self.generic_visit(node)
         if stateful:
             state = self._bind(self._state.setdefault(key, {}))

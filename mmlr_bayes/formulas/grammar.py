@@ -158,9 +158,11 @@ def _offset(tree: ast.expr) -> ast.expr | None:
 
 def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr], dict[str, str]]:
     words: list[str] = []
-    trees, levels = {}, {}
+    trees = {}
+    levels = {}
     stand_ins: dict[str, str] = {}
-    for token in (tokens := iter(list(tokenize(text)))):
+    tokens = iter(list(tokenize(text)))
+    for token in tokens:
         name = token.token
         if name == ".":
             raise InputError(
@@ -173,7 +175,8 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr], d
             words[-2:] = [stand_ins.setdefault(name, f"_mmlr_{len(stand_ins)}")]
             continue
         if token.kind is Token.Kind.PYTHON:
-            name = ast.unparse(tree := expression.parse(name)).replace("\n", " ")
+            tree = expression.parse(name)
+            name = ast.unparse(tree).replace("\n", " ")
         elif token.kind is Token.Kind.NAME:
             tree = ast.Name(f"`{name}`", ast.Load())
             name = "`1`" if name == "1" else name  # A bare 1 is the intercept.

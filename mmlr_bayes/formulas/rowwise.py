@@ -55,7 +55,8 @@ def _is_rowwise(terms: Terms, part: ast.expr, training: pd.DataFrame, probes: li
 
 
 def _same(part: Any, whole: Any, probe: Any) -> bool:
-    part, whole = np.asarray(part), np.asarray(whole)
+    part = np.asarray(part)
+    whole = np.asarray(whole)
     if part.shape != whole[probe].shape:
         return False
     if whole.dtype.kind != "f":

@@ -70,7 +70,8 @@ class Terms:
     @classmethod
     def parse(cls, formula: str, side: str, frame: pd.DataFrame) -> Terms:
         """Find the columns that the formula reads."""
-        parsed, available = parse_side(formula, side), {*frame.columns, *frame.index.names}
+        parsed = parse_side(formula, side)
+        available = {*frame.columns, *frame.index.names}
         if side == "lhs" and parsed.doubts:
             doubt = parsed.doubts[0]
             raise InputError(f"In the response of {formula!r}, {doubt.message} {doubt.advice}")
@@ -125,7 +126,8 @@ class Terms:
         """
         state: dict[str, Any] = {}
         values = self._factors(frame, state)
-        _check_categories(listed := self._listed_levels(frame), values, frame.index)
+        listed = self._listed_levels(frame)
+        _check_categories(listed, values, frame.index)
         widths = {name: _width(value, listed.get(name)) for name, value in values.items()}
         self._check_size(widths, len(frame), most)
         matrix, spec = self._assemble(values, frame.index)
@@ -135,7 +137,8 @@ class Terms:
         }
         origins = [str(term) for term, places in spec.term_indices.items() for _ in places]
         names = tuple(spec.column_names)
-        if twice := [name for name, count in Counter(names).items() if count > 1]:
+        twice = [name for name, count in Counter(names).items() if count > 1]
+        if twice:
             raise InputError(f"Two terms are called {listing(twice)}. Rename a column or category.")
         learned = replace(
             self, names=names, origins=tuple(origins), transforms=state, levels=levels
@@ -151,7 +154,8 @@ class Terms:
         # With fewer rows than terms there is always a dependence, and priors can still settle it.
         if len(matrix) < matrix.shape[1]:
             return
-        if names := collinear(triangular_factor(matrix), self.names):
+        names = collinear(triangular_factor(matrix), self.names)
+        if names:
             raise InputError(
                 self.rare_category(frame, names, 1)
                 or f"The terms {listing(names, 10)} of {self.formula!r} are collinear: one is "
@@ -164,7 +168,8 @@ class Terms:
             str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors)
             for term in self._side.terms
         }
-        total, limit = sum(sizes.values()), min(most, _MOST_CELLS // max(rows, 1))
+        total = sum(sizes.values())
+        limit = min(most, _MOST_CELLS // max(rows, 1))
         if total > limit:
             widest = max(sizes, key=sizes.__getitem__)
             raise InputError(
@@ -256,7 +261,8 @@ class Terms:
         return {name: frame[name].reset_index(drop=True) for name in self.columns}
 
     def _factors(self, frame: pd.DataFrame, state: dict[str, Any]) -> dict[str, Any]:
-        data, values = self._data(frame), {}
+        data = self._data(frame)
+        values = {}
         for name, tree in self._side.trees.items():
             if name in data and isinstance(tree, ast.Name):
                 values[name] = self._bare(frame[name]).reset_index(drop=True)
@@ -352,7 +358,8 @@ def _width(value: Any, levels: list[Any] | None) -> int:
         return len(value)
     if np.ndim(value) != 1:
         return int(np.shape(value)[-1])
-    labels, metadata = _labels(value), getattr(value, "__formulaic_metadata__", None)
+    labels = _labels(value)
+    metadata = getattr(value, "__formulaic_metadata__", None)
     if labels.dtype.kind == "O" or (metadata and metadata.kind is Factor.Kind.CATEGORICAL):
         return max(int(labels.nunique()) - 1, 1)
     return 1

@@ -33,10 +33,12 @@ def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Ma
     formulas = design.regressors, design.noise, design.covariates and design.covariates.terms
     names = dict.fromkeys(name for terms in formulas if terms for name in terms.columns)
     labels = {name for terms in formulas if terms for name in terms.labels}
-    kept, lacking = np.ones(len(held.first), dtype=bool), []
+    kept = np.ones(len(held.first), dtype=bool)
+    lacking = []
 
     def leave_out(strange: Mask, what: str) -> None:
-        if (strange := held.total(strange) > 0).any():
+        strange = held.total(strange) > 0
+        if strange.any():
             kept[strange] = False
             lacking.append(what)
 
@@ -48,7 +50,8 @@ def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Ma
             return True
         return False
 
-    if (start := design.columns.start) in data and refused():
+    start = design.columns.start
+    if start in data and refused():
         values = data[start].iloc[held.first.repeat(np.diff(held.bounds))]
         known = pd.concat([design.data[n] for n in design.columns[1:3] if n in design.data])
         new = values.notna() & ~values.isin(known)
@@ -57,7 +60,8 @@ def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Ma
     for name in sorted(names, key=lambda name: name not in labels):
         if not refused():
             break
-        values, known = data[name].iloc[held.rows], design.data[name]
+        values = data[name].iloc[held.rows]
+        known = design.data[name]
         if name in labels or known.dtype.kind not in "ifmM":
             new = ~values.isin(known)
         else:
@@ -68,7 +72,8 @@ def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Ma
 
 def _read(design: Design, data: pd.DataFrame, held: Stretches) -> Rows:
     """Validate the rows. Each takes its stretch's start, and forgets the rest of its path."""
-    frame, columns = data.iloc[held.rows], design.columns
+    frame = data.iloc[held.rows]
+    columns = design.columns
     if design.rates != "none":
         read = {*design.regressors.columns, *(design.noise.columns if design.noise else ())}
         hidden = [name for name in (columns.end, *columns.sojourns) if name not in read]
@@ -93,7 +98,8 @@ def predict_stretches(
     Those that are `fresh` begin as a stay does. `options` says whether the stretches are single
     rows, and the probability of the intervals.
     """
-    (design, pairs, levels, chains), (single, prob) = refit, options
+    design, pairs, levels, chains = refit
+    single, prob = options
     rows = _read(design, data, held)
     if rows.latent:
         check_path_length(rows.spans, len(pairs.theta))
@@ -107,7 +113,8 @@ def predict_stretches(
         some = Stretches(held.rows[inside], bounds, held.length[inside])
         part, (theta, *_) = levels.joined(rows.take(inside), pairs, rng)
         if design.rates == "none":
-            mean, values = part.mean(theta), simulate_response(part, theta, rng)
+            mean = part.mean(theta)
+            values = simulate_response(part, theta, rng)
             ends = np.full((end - begin, part.spans.n_states), np.nan)
         else:
             mean, values, ends = _simulate(part, some, theta, chains, single, fresh[begin:end], rng)
@@ -129,7 +136,9 @@ def _simulate(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Floats]:
     """Return each row's mean given its path and its response, by draw, and the ends' chances."""
-    layout, spans, m = rows.layout, rows.spans, rows.spans.n_states
+    layout = rows.layout
+    spans = rows.spans
+    m = rows.spans.n_states
     # A single row ends at any exact entry, but a stretch goes on into its next row.
     stops = [j for j in spans.scheme.ends.exact if single or j in spans.scheme.absorbing]
     w = np.empty((len(rows), 0)) if spans.w is None else spans.w

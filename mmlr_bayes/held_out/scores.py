@@ -29,7 +29,8 @@ def score_draws(y: Floats, draws: Floats, prob: float, rng: np.random.Generator)
     # This is half the mean distance between two different draws.
     apart = (2 * np.arange(count) - count + 1) @ draws / (count * (count - 1))
     rank = (draws < y).mean(axis=0) + (draws == y).mean(axis=0) * rng.random(len(y))
-    crps, miss = np.abs(draws - y).mean(axis=0) - apart, (rank < levels[0]) | (rank > levels[1])
+    crps = np.abs(draws - y).mean(axis=0) - apart
+    miss = (rank < levels[0]) | (rank > levels[1])
     return pd.DataFrame({"lower": lower, "upper": upper, "crps": crps, "miss": miss})
 
 
@@ -40,13 +41,16 @@ def naive_scores(
 
     The spread is that of the same rule's errors on the fitted stretches, or rows if those are few.
     """
-    fitted, whole = split.fold != fold, split.stretches
+    fitted = split.fold != fold
+    whole = split.stretches
     unit = split.unit if own else np.zeros(len(y), dtype=np.int64)
     amounts, times = (np.bincount(unit, values * fitted) for values in (y, duration))
 
     def predicted(part: Stretches) -> tuple[Floats, Floats, Floats]:
         """Leave a fitted stretch out of its own pace. Also give its total, and root length."""
-        total, length, k = part.total(y[part.rows]), part.total(part.length), unit[part.first]
+        total = part.total(y[part.rows])
+        length = part.total(part.length)
+        k = unit[part.first]
         counted = fitted[part.first]
         left = times[k] - counted * part.total(duration[part.rows])
         enough = left > 1e-9 * times.sum()
@@ -57,7 +61,8 @@ def naive_scores(
     rows = np.flatnonzero(fitted)
     singles = Stretches(rows, np.arange(len(rows) + 1), duration[rows])
     mean, total, root = predicted(whole.take(past) if past.sum() >= _LEAST_ERRORS else singles)
-    errors, rng = np.quantile((total - mean) / root, _QUANTILES)[:, None], np.random.default_rng(0)
+    errors = np.quantile((total - mean) / root, _QUANTILES)[:, None]
+    rng = np.random.default_rng(0)
     mean, total, root = predicted(whole.take(~past))
     parts = blocks(len(total), 2000)
     tables = [score_draws(total[at], mean[at] + errors * root[at], prob, rng) for at in parts]
@@ -74,7 +79,8 @@ def blocks_of(split: Split, first: Ints) -> Ints:
 
 def mean_error(values: Floats, block: Ints) -> float:
     """Return the standard error of a mean, allowing for dependence within blocks."""
-    if not (spare := block.max()):
+    spare = block.max()
+    if not spare:
         return np.nan
     sums = group_sums(values - values.mean(), block)
     return float(np.linalg.norm(sums) * np.sqrt(1 + 1 / spare) / len(values))
@@ -91,7 +97,8 @@ def _reach(block: Ints) -> float:
 
 def judge_intervals(miss: Floats, block: Ints, prob: float) -> str:
     """Say "too narrow", "too wide" or "right", or nothing if the totals cannot tell."""
-    claimed, share = 1 - prob, miss.mean()
+    claimed = 1 - prob
+    share = miss.mean()
     error = np.fmax(mean_error(miss, block), np.sqrt(claimed * prob / len(miss)))
     sure = abs(share - claimed) > _reach(block) * error
     odds = share / max(1 - share, 1e-9) / (claimed / prob)

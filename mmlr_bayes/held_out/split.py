@@ -114,7 +114,8 @@ def _breadth(codes: Ints | None) -> tuple[bool, int]:
 
 
 def _knowledge_of_order(design: Design) -> tuple[bool, bool, int, str]:
-    links, turn = design.links, design.turn
+    links = design.links
+    turn = design.turn
     timed = bool(links and links.time is not None)
     pairs = 0 if turn is None else int(in_turn(turn)[1].sum())
     return design.unit is not None, timed, pairs, str(design.unit_names)
@@ -134,7 +135,8 @@ def split_rows(
     """Check the options against the rows, and apply them."""
     check_choice("by", by, ("groups", "time"))
     check_count("folds", folds, 2)
-    unit, group = _series(panel), panel.group
+    unit = _series(panel)
+    group = panel.group
     block = group if group is not None else panel.unit
     block = block if block is not None and block.any() else None
     if by == "time":
@@ -146,11 +148,14 @@ def split_rows(
     whole = np.zeros(len(unit), dtype=np.int64)
     stretches = _stretches(panel, whole if block is None else block, whole == 0, horizon, rng)
     if block is not None:
-        codes, kind = pd.factorize(block)[0], "groups" if group is not None else "units"
+        codes = pd.factorize(block)[0]
+        kind = "groups" if group is not None else "units"
     else:
-        codes, kind = whole + NEVER, "stretches" if horizon else "rows"
+        codes = whole + NEVER
+        kind = "stretches" if horizon else "rows"
         codes[stretches.rows] = np.arange(len(stretches.first)).repeat(np.diff(stretches.bounds))
-    if (count := codes.max() + 1) < folds:
+    count = codes.max() + 1
+    if count < folds:
         raise InputError(
             f"There are only {count} {kind}, which are too few for {folds} folds. Use fewer with "
             "⟦folds=⟧, or hold out the later rows with ⟦by='time'¦--validate time⟧."
@@ -181,7 +186,8 @@ def _deaths(design: Design) -> Mask:
 
 
 def _later_halves(panel: Panel, unit: Ints, rng: np.random.Generator) -> Ints:
-    if (turn := panel.turn) is None:
+    turn = panel.turn
+    if turn is None:
         raise InputError(
             "⟦by='time'¦--validate time⟧ holds out the later rows, but the rows' order is not "
             f"known. {NAME_THEM}"
@@ -224,11 +230,15 @@ def _joined(
         )
     order, follows = in_turn(panel.turn)
     follows[1:] &= np.diff(cell[order]) == 0
-    duration, died = panel.duration[order], panel.died[order]
-    run, begin = np.cumsum(~follows) - 1, np.cumsum(duration) - duration
+    duration = panel.duration[order]
+    died = panel.died[order]
+    run = np.cumsum(~follows) - 1
+    begin = np.cumsum(duration) - duration
     begin -= begin[latest(~follows, follows)]
-    lengths, slack = np.bincount(run, duration).astype(float), np.median(duration) / 2
-    if (longest := lengths[run[held[order]]].max()) + slack < horizon:
+    lengths = np.bincount(run, duration).astype(float)
+    slack = np.median(duration) / 2
+    longest = lengths[run[held[order]]].max()
+    if longest + slack < horizon:
         raise InputError(
             f"⟦horizon={horizon:g}⟧ is longer than any run of held-out rows. The longest lasts "
             f"{number(longest)}, as a run ends with its unit or its group, or at a gap. Use a "

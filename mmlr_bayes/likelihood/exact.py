@@ -37,7 +37,8 @@ class Exact(Likelihood):
     @property
     def beyond_kernel(self) -> Obstacle | None:
         """The kernel has limits, and knows one σ a row."""
-        rows, family = self.rows, self.rows.layout.family
+        rows = self.rows
+        family = self.rows.layout.family
         if not rows.latent:
             return None
         if rows.hidden.any() or rows.spans.scheme.period:
@@ -71,14 +72,16 @@ class Exact(Likelihood):
 
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Run the kernel. Only gradients are split over threads; values come many at a time."""
-        rows, family = self.rows, self.rows.layout.family
+        rows = self.rows
+        family = self.rows.layout.family
         if not rows.latent:
             given = rows.given(theta, rows.sojourn_mean)
             in_mean, in_sigma = family.slopes(rows.y, *given)
             in_drift = in_mean[:, None] * rows.sojourn_mean
             return Density(family.logpdf(rows.y, *given), in_drift, in_sigma)
         # The kernel's noise cannot depend on the path, so a hidden death cuts it by its mean share.
-        sigma, factor = rows.sigma(theta), 1.0 if rows.living is None else np.sqrt(rows.living)
+        sigma = rows.sigma(theta)
+        factor = 1.0 if rows.living is None else np.sqrt(rows.living)
         logp, d_drift, d_sigma = exact_density(
             make_plan(rows.spans), rows.y, rows.full_drift(theta), factor * sigma.prod(axis=1),
             gradient=gradient, parts=self._parts if gradient else 1, code=family.code,
@@ -137,9 +140,12 @@ def response_logpdf(
     >>> mb.response_logpdf([2, 8], [1, 6], 1, env, 2, "dry", "dry").round(2)
     array([-1.42, -4.12])
     """
-    m, chosen = len(generator_of(env)), choose_family(family, power, complete=True)
+    m = len(generator_of(env))
+    chosen = choose_family(family, power, complete=True)
     sigma = sigma if chosen.has_sigma else 1.0
-    y, drift, sigma = as_floats("y", y), as_floats("drift", drift), as_floats("sigma", sigma)
+    y = as_floats("y", y)
+    drift = as_floats("drift", drift)
+    sigma = as_floats("sigma", sigma)
     if drift.shape[-1:] != (m,) and m > 1:
         raise InputError(f"drift needs a column for each of {m} states; got shape {drift.shape}.")
     lengths = [len(part) for part, rank in ((y, 1), (drift, 2), (sigma, 1)) if part.ndim == rank]
@@ -148,7 +154,8 @@ def response_logpdf(
     sigma = finite_array("sigma", sigma, (n,))
     if (sigma <= 0).any():
         raise InputError(f"sigma must be positive, and is not at {name_rows(sigma <= 0)}.")
-    y, drift = finite_array("y", y, (n,)), finite_array("drift", drift, (n, m))
+    y = finite_array("y", y, (n,))
+    drift = finite_array("drift", drift, (n, m))
     check_response(chosen, y)
     if not chosen.linear and (bad := (drift < 0).any(axis=1)).any():
         raise InputError(
@@ -157,7 +164,8 @@ def response_logpdf(
     plan = make_plan(spans)
     parts = part_count(plan)
     logp = exact_density(plan, y, drift, sigma, gradient=False, parts=parts, code=chosen.code).logp
-    if (lost := ~np.isfinite(logp)).any():
+    lost = ~np.isfinite(logp)
+    if lost.any():
         raise InputError(
             f"The log-density is beyond floating point at {name_rows(lost)}. "
             "Check that y, drift and sigma use the same units."

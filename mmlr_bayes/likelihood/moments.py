@@ -56,7 +56,9 @@ def variance_parts(rows: Rows, draws: Floats) -> Floats:
     beta = layout.over_states(draws[:, layout.cells])
     spread = np.zeros(len(draws))
     if rows.latent:
-        n, k, m = len(rows), len(layout.terms), len(layout.states)
+        n = len(rows)
+        k = len(layout.terms)
+        m = len(layout.states)
         form = np.zeros((k * k, m * m))
         for part in blocks(n, 10_000):
             x = rows.x[part]
@@ -76,7 +78,8 @@ def variance_parts(rows: Rows, draws: Floats) -> Floats:
 
 
 def _by_source(rows: Rows, theta: Floats) -> Floats:
-    family, hidden = rows.layout.family, [sojourn_variance(rows, rows.amounts(theta))[0]]
+    family = rows.layout.family
+    hidden = [sojourn_variance(rows, rows.amounts(theta))[0]]
     if rows.layout.varying:
         between = theta[rows.layout.spread] ** 2
         if not family.linear:  # A level multiplies the sojourn randomness too.
@@ -108,7 +111,8 @@ class Moments(Likelihood):
     def density(self, theta: Floats, *, gradient: bool) -> Density:
         """Evaluate that normal density."""
         rows = self.rows
-        drift, sigma = rows.full_drift(theta), rows.sigma(theta)
+        drift = rows.full_drift(theta)
+        sigma = rows.sigma(theta)
         spread, pull = sojourn_variance(rows, drift)
         exposure = sigma * rows.noise_time
         variance = np.einsum("nj,nj->n", exposure, sigma) + spread

@@ -44,9 +44,11 @@ class Density(NamedTuple):
 
 def exceeded_limit(spans: Spans) -> str | None:
     """Say which limit of the exact density the rows pass, if any."""
-    if (count := spans.setups.first.shape[1]) > MAX_STATES:
+    count = spans.setups.first.shape[1]
+    if count > MAX_STATES:
         return f"handles up to {MAX_STATES} states, and there are {count}"
-    if (most := spans.events.max(initial=0)) > MAX_EVENTS:
+    most = spans.events.max(initial=0)
+    if most > MAX_EVENTS:
         return (
             f"handles a largest exit rate × duration (Λt) up to {MAX_EVENTS:,}, and it reaches "
             f"{most:,.0f} (check that the rates and the durations use one unit of time)"
@@ -56,7 +58,8 @@ def exceeded_limit(spans: Spans) -> str | None:
 
 def check_limits(spans: Spans) -> None:
     """Refuse rows that the exact density cannot handle."""
-    if limit := exceeded_limit(spans):
+    limit = exceeded_limit(spans)
+    if limit:
         raise InputError(f"The exact likelihood {limit}. Use ⟦likelihood='moments'⟧.")
 
 
@@ -81,7 +84,8 @@ def _lay_out(spans: Spans) -> Plan:
     terms = np.searchsorted(tail_means(_POISSON_TAIL, 2 * MAX_EVENTS), spans.events) + 1
     detours: dict[bytes, int] = {}  # Rows with covariates have many setups, but few patterns.
     for rows, route in spans.routes:
-        kind, size = spans.kind[rows[0]], len(route.members)
+        kind = spans.kind[rows[0]]
+        size = len(route.members)
         members[kind, :size] = route.members
         chains[kind, :size, :size] = route.jump
         chains[kind, -2:, :size] = route.first, route.last

@@ -122,7 +122,8 @@ class Likelihood(ABC):
         # Optimisers and proposals may stray to where numbers overflow; that is -inf to them.
         with np.errstate(all="ignore"):
             logp, d_drift, d_sigma = self.density(theta, gradient=True)
-            sigma, link = rows.sigma(theta), rows.layout.family.drift_slope(rows.amounts(theta))
+            sigma = rows.sigma(theta)
+            link = rows.layout.family.drift_slope(rows.amounts(theta))
             if rows.layout.lumps:  # A lump that is seen raises all of a row's drifts alike.
                 d_drift = np.hstack([d_drift, d_drift.sum(axis=1)[:, None] * rows.seen_counts])
             return Density(logp, d_drift * link, d_sigma.reshape(sigma.shape) * sigma)
@@ -172,7 +173,8 @@ class Likelihood(ABC):
 
     def scores(self, theta: Floats) -> Floats:
         """Return each row's share of that gradient, shape (rows, parameters)."""
-        key, kept = theta.tobytes(), self._scored
+        key = theta.tobytes()
+        kept = self._scored
         if key not in kept:  # The estimate and several checks want them at the same point.
             _, d_drift, d_log_sigma = self._slopes(theta)
             slopes = d_log_sigma.sum(axis=1, keepdims=True) * self.rows.z

@@ -79,7 +79,9 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
     result = np.empty((len(theta), len(rows), rows.spans.n_states))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
-        time, family, sigma = part.duration[:, None], part.layout.family, part.sigma(theta)
+        time = part.duration[:, None]
+        family = part.layout.family
+        sigma = part.sigma(theta)
         ends = part.full_drift(theta) * time
         variance: Floats = sigma**2 * time
         shape: Floats = np.ones(ends.shape[:2])
@@ -123,7 +125,8 @@ def _among_paths(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
         # Any irrational weights tell tallies apart.
         keys = paths @ np.sqrt(np.arange(paths.shape[1]) + np.pi)
         _, one, counts = np.unique(keys, return_index=True, return_counts=True)
-        paths, chosen = paths[one], np.zeros(len(theta), dtype=np.int64)
+        paths = paths[one]
+        chosen = np.zeros(len(theta), dtype=np.int64)
         for part in blocks(len(theta) if len(one) > 1 else 0, BLOCK_DRAWS // len(one)):
             with np.errstate(all="ignore"):
                 terms = row.layout.family.logpdf(row.y, *row.given(theta[part], paths))

@@ -20,7 +20,8 @@ def needs_links(spans: Spans, absorbing: Sequence[int]) -> bool:
 
 def refuse_censored_starts(spans: Spans, index: pd.Index) -> None:
     """Require that rows which stand alone have a plain start."""
-    if (unsure := spans.start >= spans.n_states).any():
+    unsure = spans.start >= spans.n_states
+    if unsure.any():
         raise InputError(
             f"The start is censored at {name_rows(unsure, index)}, which needs the visits before "
             "it. Name the columns that say which row follows which, with ⟦unit=⟧ and ⟦time=⟧, or "
@@ -31,7 +32,8 @@ def refuse_censored_starts(spans: Spans, index: pd.Index) -> None:
 def origins(spans: Spans, turn: Ints) -> Ints:
     """Return the state in which each row's run was last seen for sure, or `UNSEEN`."""
     order, follows = in_turn(turn)
-    result, sure = np.empty_like(spans.start), spans.start_seen[order]
+    result = np.empty_like(spans.start)
+    sure = spans.start_seen[order]
     result[order] = np.where(sure, spans.start[order], UNSEEN)[latest(sure, follows)]
     return result
 
@@ -39,7 +41,8 @@ def origins(spans: Spans, turn: Ints) -> Ints:
 def bridged(spans: Spans, turn: Ints) -> Mask:
     """Mark the rows from each run's first sure state to its last recorded one."""
     order, follows = in_turn(turn.max() - turn)
-    later, recorded = np.empty(len(spans), dtype=bool), spans.end[order] != UNSEEN
+    later = np.empty(len(spans), dtype=bool)
+    recorded = spans.end[order] != UNSEEN
     later[order] = recorded[latest(recorded, follows)]
     return np.asarray(later & (origins(spans, turn) != UNSEEN))
 
@@ -49,9 +52,12 @@ def fill_from_neighbours(spans: Spans, before: Ints, after: Ints) -> Spans:
 
     A row that ends in an exactly entered state has stopped on entry, so such an end is not copied.
     """
-    start, end = spans.start.copy(), spans.end.copy()
-    ends, m = spans.scheme.ends, spans.n_states
-    later, earlier = start[after], end[before]
+    start = spans.start.copy()
+    end = spans.end.copy()
+    ends = spans.scheme.ends
+    m = spans.n_states
+    later = start[after]
+    earlier = end[before]
     unsure = ~spans.end_seen[before]
     shown = spans.start_seen[after] & ~np.isin(later, ends.exact)
     shown[shown] = ends.members(m)[earlier[shown], later[shown]] > 0
@@ -71,7 +77,8 @@ def fill_absorbed(spans: Spans, turn: Ints, absorbing: Sequence[int]) -> Spans:
 
 def opening_shares(spans: Spans, turn: Ints) -> Floats | None:
     """Return the states in which runs begin, if the long run cannot stand in for a first visit."""
-    if not (absorbing := spans.scheme.absorbing):
+    absorbing = spans.scheme.absorbing
+    if not absorbing:
         return None
     order, follows = in_turn(turn)
     heads = order[~follows]

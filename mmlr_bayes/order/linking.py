@@ -50,7 +50,8 @@ class Linking(NamedTuple):
 
     def first_rows(self, frame: pd.DataFrame, links: Links, columns: Columns) -> Mask | None:
         """Mark each unit's first row. Groups stand in for units, and one of them is needed."""
-        if not (names := self.order.unit or (columns.groups if self.order.time is None else ())):
+        names = self.order.unit or (columns.groups if self.order.time is None else ())
+        if not names:
             return None
         return firsts(links.turn, group_codes(Order(names).read(frame), names))
 

@@ -32,7 +32,8 @@ from mmlr_bayes.tables.logs.clock import read_times
 from mmlr_bayes.tables.times import unit_length
 
 # The share of neighbours that truly follow each other: in an ordered table, and in a clean one.
-_ORDERED, _CLEAN = 0.3, 0.7
+_ORDERED = 0.3
+_CLEAN = 0.7
 # The standard errors beyond chance at which a table that nobody vouched for shows its order.
 _SURE = 4.0
 NAME_THEM = "Name the columns that say which row follows which, with ⟦unit=⟧ and ⟦time=⟧."
@@ -154,12 +155,14 @@ def _by_position(spans: Spans, unit: Ints) -> tuple[Links, float, float]:
     Only rows that changed state are evidence, since a table sorted by state matches in the others.
     """
     order = np.argsort(unit, kind="stable")
-    (start, end), same = _states(spans, order), np.diff(unit[order]) == 0
+    start, end = _states(spans, order)
+    same = np.diff(unit[order]) == 0
     agree = start[1:] == end[:-1]
     starts = np.bincount(start + 1, minlength=end.max() + 2) / len(start)
     chance = starts[end[:-1] + 1]
     moved = same & (start != end)[:-1] & (chance > 0) & (chance < 1)
-    excess, chance = np.sum(agree[moved] - chance[moved]), chance[moved]
+    excess = np.sum(agree[moved] - chance[moved])
+    chance = chance[moved]
     links = Links(_turns(order, same & agree))
     if not moved.any():
         return links, 1.0, 0.0
@@ -182,8 +185,10 @@ def adjoining(
         return none, none
     unit = group_codes(table, order.unit)
     rows = np.lexsort((time, unit))
-    before, after = rows[:-1], rows[1:]
-    same, late = unit[before] == unit[after], time[after] - time[before] - duration[before]
+    before = rows[:-1]
+    after = rows[1:]
+    same = unit[before] == unit[after]
+    late = time[after] - time[before] - duration[before]
     slack = _slack(duration)[before]
     if (dated and not time_unit) or (same & (late < -slack)).any():
         return none, none
@@ -204,7 +209,8 @@ def _by_time(
     time, dated = _on_one_scale(values, time_unit)
     index = values.index
     order = np.lexsort((time, unit))
-    same, gap = np.diff(unit[order]) == 0, np.diff(time[order])
+    same = np.diff(unit[order]) == 0
+    gap = np.diff(time[order])
 
     def named(pairs: Mask) -> str:
         marked = np.zeros(len(order), dtype=bool)
@@ -213,17 +219,20 @@ def _by_time(
 
     within = f" for one {listing(names.unit)}" if names.unit else ""
     hint = "" if names.unit else " If they belong to several series, name those with ⟦unit=⟧."
-    if (repeated := same & (gap == 0)).any():
+    repeated = same & (gap == 0)
+    if repeated.any():
         raise InputError(
             f"Column {values.name!r} has a repeated time{within}, at {named(repeated)}. Each row "
             f"needs a time of its own, so correct or remove those rows.{hint}"
         )
     start, end = _states(spans, order)
-    length, agree = spans.duration[order[:-1]], start[1:] == end[:-1]
+    length = spans.duration[order[:-1]]
+    agree = start[1:] == end[:-1]
     if not same.any():
         return Links(_turns(order, same), time)
     pace = 1.0 if dated and time_unit else _pace(gap[same], length[same], agree[same], dated)
-    doubt, early = "", same & (gap < 0.9 * length)
+    doubt = ""
+    early = same & (gap < 0.9 * length)
     if pace != 1 and not dated and early.any() and (gap[same] != 1).any():
         doubt = (
             f"Column {values.name!r} does not advance by the rows' durations, so it is taken to "
@@ -232,12 +241,14 @@ def _by_time(
         )
     if pace is None:
         return Links(_turns(order, same & agree), time, doubt)
-    late, slack = gap / pace - length, _slack(length)
+    late = gap / pace - length
+    slack = _slack(length)
     close = same & (np.abs(late) <= slack)
     if close.any():  # Times that are not rounded are held to more.
         least = 0.01 * np.median(length)
         slack = np.minimum(slack, max(10 * np.quantile(np.abs(late[close]), 0.9), least))
-    if (early := same & (late < -slack)).any():
+    early = same & (late < -slack)
+    if early.any():
         raise InputError(
             f"Rows overlap{within}: at {named(early)}, one starts before the one before it has "
             f"ended. Column {values.name!r} must hold the time at which each row starts. Correct "

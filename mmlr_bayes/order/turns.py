@@ -47,7 +47,8 @@ def link(
     spans: Spans, turn: Ints, opening: Floats | None = None, fresh: Mask | None = None
 ) -> Spans:
     """Let rows inform their neighbours, where they can. See `Runs` for the other arguments."""
-    (order, follows), phased = in_turn(turn), spans.scheme.shapes is not None
+    order, follows = in_turn(turn)
+    phased = spans.scheme.shapes is not None
     fresh = fresh[order] if phased and fresh is not None else None
     if spans.start_seen.all() and fresh is None and not (phased and follows.any()):
         return spans

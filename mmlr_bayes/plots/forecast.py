@@ -31,7 +31,8 @@ def plot_forecast(
     for k, panel in enumerate(axes):
         for s, name in enumerate(scenarios):
             centre, lower, upper = shares[:, :, s, k - 1] if k else total[:, :, s]
-            colour, dashes = COLOURS[s % len(COLOURS)], _DASHES[s % len(_DASHES)]
+            colour = COLOURS[s % len(COLOURS)]
+            dashes = _DASHES[s % len(_DASHES)]
             panel.fill_between(times, lower, upper, color=colour, alpha=0.2, lw=0)
             (entries[str(name)],) = panel.plot(times, centre, dashes, color=colour)
         panel.set(xlabel=literal(time_label), xlim=(0, times[-1]))

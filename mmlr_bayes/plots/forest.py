@@ -52,15 +52,18 @@ def plot_forest(
     """Draw a panel for each term, with a line for each state and fit."""
     tallest = max(map(len, groups.values()))
     height = 1.3 + tallest * max(0.16 * len(summaries), 0.4)
-    columns, width = 3 if len(groups) == 5 else 4, 2.9 if len(groups) > 1 else 6
+    columns = 3 if len(groups) == 5 else 4
+    width = 2.9 if len(groups) > 1 else 6
     figure, axes = panels(len(groups), columns, width, height)
     shifts = (np.arange(len(summaries)) - (len(summaries) - 1) / 2) * 0.7 / max(len(summaries), 2)
     entries: dict[str, Any] = {}
     for panel, ((title, xlabel, ylabel, positive), ticks) in zip(axes, groups.items(), strict=True):
         places = np.arange(len(ticks))
         for number, (name, summary) in enumerate(summaries.items()):
-            table, at = summary.reindex(list(ticks)), places + shifts[number]
-            colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
+            table = summary.reindex(list(ticks))
+            at = places + shifts[number]
+            colour = COLOURS[number % len(COLOURS)]
+            marker = MARKERS[number % len(MARKERS)]
             # A hollow marker leaves even the narrowest interval in sight.
             hollow = {"ms": 8, "mfc": "none", "mew": 0.8}
             (entries[name],) = panel.plot(table["estimate"], at, marker, color=colour, **hollow)

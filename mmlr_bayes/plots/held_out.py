@@ -36,7 +36,8 @@ def plot_held_out(
 
 
 def _draw_totals(panel: Any, rows: pd.DataFrame, response: str, prob: float) -> dict[str, Any]:
-    rows, entries = rows.iloc[evenly(len(rows), _MOST_POINTS)], {}
+    rows = rows.iloc[evenly(len(rows), _MOST_POINTS)]
+    entries = {}
     inside = rows["y"].between(rows["lower"], rows["upper"]).to_numpy()
     alpha = min(0.9, 16 / len(rows) ** 0.5)
     for word, colour, marker, part in (

@@ -8,14 +8,16 @@ from mmlr_bayes._helpers.canvas import BLUE, GREY, ORANGE, legend, literal, pane
 from mmlr_bayes._helpers.numerics import evenly
 
 # So many names fit on a page, and so many intervals side by side can be told apart.
-_NAMED, _DRAWN = 40, 150
+_NAMED = 40
+_DRAWN = 150
 
 
 def plot_levels(table: pd.DataFrame, prob: float, linear: bool) -> Figure:
     """Name a few units. Draw many as a curve, with the intervals of evenly spaced ones."""
     table, count, name = table.sort_values("estimate"), len(table), literal(table.index.name)
     figure, (panel,) = panels(1, 1, 6.5, 1.2 + 0.2 * count if count <= _NAMED else 4.5)
-    ranks, some = np.arange(1, count + 1), evenly(count, _DRAWN)
+    ranks = np.arange(1, count + 1)
+    some = evenly(count, _DRAWN)
     limits = table["lower"].iloc[some], table["upper"].iloc[some]
     which = f" of {len(limits[0])} of the units" if count > _DRAWN else ""
     (points,) = panel.plot(

@@ -64,7 +64,8 @@ def _draw_split(right: Any, split: pd.DataFrame, paper: float | None, limit: boo
     ends = split["upper"].tolist()
     if paper:
         right.barh(["the paper's σ̂²"], [paper], color=ORANGE)
-        values, ends = [*values, paper], [*ends, paper]
+        values = [*values, paper]
+        ends = [*ends, paper]
     for place, (value, end) in enumerate(zip(values, ends, strict=True)):
         text = f"at most {number(end)}" if limit and not place else number(value)
         right.annotate(text, (end, place), (4, 0), textcoords="offset points", va="center")
@@ -75,7 +76,8 @@ def _draw_split(right: Any, split: pd.DataFrame, paper: float | None, limit: boo
 
 def plot_sojourns(row: Rows, draws: Floats, rng: np.random.Generator, name: str) -> Figure:
     """Draw histograms of one row's time in each state."""
-    states, duration = row.layout.states, row.duration[0]
+    states = row.layout.states
+    duration = row.duration[0]
     prior = row.sample_sojourns(rng, 20_000)[:, 0]
     posterior = posterior_sojourns(row, draws, rng)[0][:, 0]
     figure, axes = panels(len(states), 3, 3.4, 2.7)

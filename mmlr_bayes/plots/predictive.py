@@ -28,7 +28,8 @@ _REPLICATES = 40
 
 def plot_predictive(replicates: Replicates, response: str, family: Family) -> Figure:
     """Draw the densities of data and replicates, and the PIT's distance from uniform."""
-    counts, zeros = family.discrete, family.ties and not family.discrete
+    counts = family.discrete
+    zeros = family.ties and not family.discrete
     figure, (*apart, left, right) = panels(2 + zeros, 3, 4.3 if zeros else 5.2, 3.3)
     shown = replicates.draws[evenly(len(replicates.draws), _REPLICATES)]
     if counts:
@@ -71,7 +72,8 @@ def plot_predictive(replicates: Replicates, response: str, family: Family) -> Fi
     )
     (entries[name],) = right.plot(GRID, band.ecdf - GRID, color=ORANGE)
     right.axhline(0, color=GREY, lw=0.8)
-    if (outside := band.outside).any():  # It may leave by less than the line's width, at an edge.
+    outside = band.outside
+    if outside.any():  # It may leave by less than the line's width, at an edge.
         (entries["outside the band"],) = right.plot(
             GRID[outside], (band.ecdf - GRID)[outside], "o", color="k", ms=4, mfc="none", mew=0.8
         )
@@ -87,7 +89,8 @@ def plot_predictive(replicates: Replicates, response: str, family: Family) -> Fi
 
 
 def _draw_zeros(panel: Any, y: Floats, draws: Floats) -> None:
-    shares, seen = 100 * (draws == 0).mean(axis=1), 100 * np.mean(y == 0)
+    shares = 100 * (draws == 0).mean(axis=1)
+    seen = 100 * np.mean(y == 0)
     panel.hist(shares, bins=min(len(np.unique(shares)), 20), color=BLUE, alpha=0.5)
     panel.axvline(seen, color="black", lw=2)
     panel.set(
@@ -99,7 +102,8 @@ def _draw_zeros(panel: Any, y: Floats, draws: Floats) -> None:
 
 def _draw_amounts(panel: Any, y: Floats, draws: Floats) -> None:
     """Step through equal ratios, since amounts span orders of magnitude."""
-    if not (positive := draws[draws > 0]).size or not y.any():
+    positive = draws[draws > 0]
+    if not positive.size or not y.any():
         return
     low, high = np.quantile(positive, [0.02, 0.999])
     edges = np.geomspace(min(low, np.quantile(y[y > 0], 0.02)), 1.01 * max(high, y.max()), 31)
@@ -111,7 +115,8 @@ def _draw_amounts(panel: Any, y: Floats, draws: Floats) -> None:
 
 def _draw_counts(panel: Any, y: Floats, draws: Floats) -> None:
     """Step through whole numbers, or equal runs of them, so that no mass leaks below zero."""
-    low, high = min(np.quantile(draws, 0.002), y.min()), np.quantile(np.append(draws, y), 0.995)
+    low = min(np.quantile(draws, 0.002), y.min())
+    high = np.quantile(np.append(draws, y), 0.995)
     width = int(np.ceil((high + 1 - low) / 40))
     edges = np.floor(low) - 0.5 + width * np.arange((high - low) // width + 2)
     for values in draws:

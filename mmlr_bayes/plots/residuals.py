@@ -37,7 +37,8 @@ def plot_residuals(rows: Rows, theta: Floats) -> Figure:
 
 def _bins(values: Floats) -> list[Mask]:
     """Cut into bins of about equal size that never part equal values, such as whole hours."""
-    count, distinct = min(len(values) // 30, 10), np.unique(values)
+    count = min(len(values) // 30, 10)
+    distinct = np.unique(values)
     levels = np.arange(count) / count
     edges = distinct if len(distinct) <= 12 else np.quantile(values, levels, method="lower")
     codes = np.searchsorted(edges, values, side="right")

@@ -54,8 +54,11 @@ def transition_counts(spans: Spans) -> Counts:
     is shared among its states as the rates expect.
     """
     spans = spans.take(spans.both_seen)
-    m, ends = spans.n_states, spans.scheme.ends
-    observed, expected, cov = np.zeros((m, m)), np.zeros((m, m)), np.zeros((m, m, m))
+    m = spans.n_states
+    ends = spans.scheme.ends
+    observed = np.zeros((m, m))
+    expected = np.zeros((m, m))
+    cov = np.zeros((m, m, m))
     for rows in blocks(len(spans), 500_000 // m**2):
         part = spans.take(rows)
         seen = ends.members(m)[part.end]
@@ -64,7 +67,8 @@ def transition_counts(spans: Spans) -> Counts:
         np.add.at(observed, part.start, seen * prob / (seen * prob).sum(axis=1, keepdims=True))
         np.add.at(expected, part.start, prob)
         np.add.at(cov, part.start, prob[:, :, None] * (np.eye(m) - prob[:, None]))
-    statistic, dof = 0.0, 0
+    statistic = 0.0
+    dof = 0
     for i in range(m):
         values, vectors = np.linalg.eigh(cov[i])
         # The normal approximation needs a few expected counts in each direction.

@@ -128,7 +128,8 @@ def estimate_rates(
     ['prior', 'prior']
     """
     given = locals()
-    table, seen = as_frame(data), Observation.among(given)
+    table = as_frame(data)
+    seen = Observation.among(given)
     fit = estimate(table, seen, RatesModel.among(given))
     warn_of_twins(column(table, name, "ids") for name in (*names_of(unit), *names_of(groups)))
     return fit
@@ -155,7 +156,8 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
             "paths=True is not built for censored ends, covariates or phases. Leave it out, and "
             "pass ⟦exact_entry=[...]⟧ for the states whose entries end the rows."
         )
-    formulas, states = Formulas.parse(model.covariates, table), model.states
+    formulas = Formulas.parse(model.covariates, table)
+    states = model.states
     frame, required = select(table, columns, [formulas and formulas.terms])
     require_complete(frame[required], "Fill them in or remove those rows.")
     pairs = None if model.allowed is None else _check_pairs(model.allowed)
@@ -169,21 +171,25 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     mask = _allowed_mask(pairs, labels, spans.start, spans)
     linking = Linking.of(table, observation, phases, None)
     links, order = linking.find(table, spans, columns, _absorbing(mask))
-    follow, seen = order is not None and not paths, spans.both_seen
+    follow = order is not None and not paths
+    seen = spans.both_seen
     if links and follow:
         turn = links.turn
         mask = _allowed_mask(pairs, labels, origins(spans, turn), spans)
-        seen, spans = bridged(spans, turn), fill_absorbed(spans, turn, _absorbing(mask))
+        seen = bridged(spans, turn)
+        spans = fill_absorbed(spans, turn, _absorbing(mask))
     if not seen.any():
         raise InputError(
             "No row has both a start and an end state, so the rates cannot be estimated."
         )
-    every, place = spans.take(seen), np.flatnonzero(seen)
+    every = spans.take(seen)
+    place = np.flatnonzero(seen)
     kept = informative(every, mask)
     spans = every.take(kept)
     used = frame.iloc[place[kept]]
     first = linking.first_rows(table, links, columns) if links and phases == 2 else None
-    first, links = None if first is None else first[place[kept]], links and links.take(place[kept])
+    first = None if first is None else first[place[kept]]
+    links = links and links.take(place[kept])
     if phases == 2 and not (links and links.pairs and mask.any()):
         cause = NO_LINKS if mask.any() else "No row leaves its state."
         raise InputError(f"⟦phases=2⟧ learns from rows that follow each other. {cause} {NAME_THEM}")
@@ -204,13 +210,15 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     for finding in doubtful_returns(possible, labels, used.index):
         warn(in_full(finding))
 
-    varying, sloped = None, np.zeros((0, mask.sum()), dtype=bool)
+    varying = None
+    sloped = np.zeros((0, mask.sum()), dtype=bool)
     if formulas and mask.any():
         learned, w, sloped = formulas.learn(used, labels, mask, full_rank=priors is None)
         scheme = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
         varying = Varying(learned, sloped, frame[list(formulas.terms.columns)].drop_duplicates())
-    problem, group = Problem(linked(spans), mask, sloped, paths), read_groups(used, columns)
+    problem = Problem(linked(spans), mask, sloped, paths)
+    group = read_groups(used, columns)
     priors_for = partial(resolve_rate_priors, priors, spans, labels)
     gain = 0.0
     if links and phases == 2:
@@ -284,7 +292,8 @@ def _warn_of_absorbing(
     unused = [j for j in absorbing if j not in (*exact, *started)]
     if inferred and (never := listing(labels[j] for j in unused)):
         warn(f"No row starts in {never}, so it is taken as absorbing. ⟦allowed=⟧ overrides that.")
-    if names := listing(labels[j] for j in started):
+    names = listing(labels[j] for j in started)
+    if names:
         cause = (
             f"No row is seen to leave {names}, so it is taken as absorbing. "
             "⟦allowed=⟧ overrides that."

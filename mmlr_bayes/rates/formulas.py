@@ -26,7 +26,8 @@ class Formulas(NamedTuple):
         """Read a user's ``covariates``."""
         if not isinstance(covariates, Mapping):
             return None if covariates is None else cls(Terms.parse(covariates, "noise", frame), {})
-        if bad := [key for key in covariates if not isinstance(key, tuple) or len(key) != 2]:
+        bad = [key for key in covariates if not isinstance(key, tuple) or len(key) != 2]
+        if bad:
             raise InputError(
                 "covariates is a formula, or a dict such as {('well', 'ill'): '~ age'}. "
                 f"It has the key {listing(bad)}."
@@ -58,7 +59,8 @@ class Formulas(NamedTuple):
                 )
             if full_rank:
                 terms.check_rank(matrix, frame)
-            if lost := [name for name in terms.names if name not in names]:
+            lost = [name for name in terms.names if name not in names]
+            if lost:
                 raise InputError(
                     f"The terms {listing(lost)} of {terms.formula!r} are coded differently beside "
                     "the other formulas in covariates. Give each interaction its main effects."

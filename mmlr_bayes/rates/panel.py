@@ -33,7 +33,8 @@ class Panel:
 
     def __init__(self, duration: Floats, start: Ints, end: Ints, allowed: Mask) -> None:
         pairs, group = np.unique(duration + 1j * start, return_inverse=True)
-        self.duration, self.start = pairs.real, pairs.imag.astype(int)
+        self.duration = pairs.real
+        self.start = pairs.imag.astype(int)
         self.allowed = allowed
         self.counts = np.zeros((len(pairs), len(allowed)))
         np.add.at(self.counts, (group, end), 1)
@@ -52,13 +53,18 @@ class Panel:
 
     def evaluate(self, rates: Floats, *, slopes: bool = True) -> tuple[float, Floats, Floats]:
         """Return the log-likelihood and, if asked, its gradient and the Fisher information."""
-        m, size = len(self.allowed), len(rates) if slopes else 0
+        m = len(self.allowed)
+        size = len(rates) if slopes else 0
         rate, jump = uniformize(self.generator(rates))
-        value, gradient, information = 0.0, np.zeros(size), np.zeros((size, size))
+        value = 0.0
+        gradient = np.zeros(size)
+        information = np.zeros((size, size))
         for rows in blocks(len(self.duration), 500_000 // ((size + 1) * m * m)):
-            time, counts = self.duration[rows], self.counts[rows]
+            time = self.duration[rows]
+            counts = self.counts[rows]
             _, plain, once, _ = integrate(rate, jump, time, self._directions[:size])
-            each, start = np.arange(len(time)), self.start[rows]
+            each = np.arange(len(time))
+            start = self.start[rows]
             total = plain[each, start].sum(axis=1, keepdims=True)
             prob = np.maximum(plain[each, start] / total, 1e-300)
             slope = once[each, :, start] * (time[:, None] / total)[:, None]
@@ -85,14 +91,16 @@ def maximise_rates(panel: Panel) -> RateSolution:
 
 def _score(panel: Panel, rates: Floats) -> RateSolution:
     """Damped Fisher scoring. Rates stay on their own scale, so that they can reach 0."""
-    ceiling, damping = _MOST_JUMPS / panel.duration.min(), 1e-3
+    ceiling = _MOST_JUMPS / panel.duration.min()
+    damping = 1e-3
     least = _LEAST_JUMPS / (panel.counts.sum(axis=1) @ panel.duration)
     value, gradient, information = panel.evaluate(rates)
     for _ in range(_MOST_STEPS):
         size = np.sqrt(np.diag(information))
         free = ((rates > 0) | (gradient > 0)) & ((rates < ceiling) | (gradient < 0)) & (size > 0)
         scaled = information[np.ix_(free, free)] / np.outer(size[free], size[free])
-        slope, step = gradient[free] / size[free], np.zeros(len(rates))
+        slope = gradient[free] / size[free]
+        step = np.zeros(len(rates))
         if slope @ np.linalg.solve(scaled + 1e-6 * np.eye(len(slope)), slope) < 1e-11:
             return RateSolution(rates, information, value, True)
         while damping < 1e8:
@@ -105,7 +113,8 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
             damping *= 10
         else:
             return RateSolution(rates, information, value, True)
-        rates, damping = trial, max(damping / 10, 1e-9)
+        rates = trial
+        damping = max(damping / 10, 1e-9)
         value, gradient, information = panel.evaluate(rates)
     return RateSolution(rates, information, value, False)
 
@@ -117,7 +126,9 @@ def at_maximum(spans: Spans) -> bool:
     spans = spans.take(spans.both_seen)
     allowed = spans.generator > 0
     panel = Panel(spans.duration, spans.start, spans.end, allowed)
-    _, gradient, information = panel.evaluate(rates := spans.generator[allowed])
-    slope, curvature = gradient * rates, information * np.outer(rates, rates)
+    rates = spans.generator[allowed]
+    _, gradient, information = panel.evaluate(rates)
+    slope = gradient * rates
+    curvature = information * np.outer(rates, rates)
     # The ridge discounts the flat directions of rates that are not identified.
     return bool(slope @ np.linalg.solve(curvature + np.eye(len(rates)), slope) < 0.1)

@@ -20,7 +20,8 @@ def plot_shares(
     entries: dict[str, Any] = {}
     for panel, curve in zip(axes, curves, strict=True):
         for j, state in enumerate(states):
-            colour, marker = COLOURS[j % len(COLOURS)], MARKERS[j % len(MARKERS)]
+            colour = COLOURS[j % len(COLOURS)]
+            marker = MARKERS[j % len(MARKERS)]
             limits = curve.time, curve.lower[:, j], curve.upper[:, j]
             if len(curve.time) > 1:
                 panel.fill_between(*limits, color=colour, alpha=0.2, lw=0)

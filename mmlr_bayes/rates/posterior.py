@@ -14,7 +14,8 @@ Evaluate: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
 """From the parameters to the log-likelihood, its gradient and some measure of the information."""
 
 # Newton's steps end within about six where the guide is good, and BFGS needs far fewer than this.
-_MOST_STEPS, _GUIDED_STEPS = 200, 6
+_MOST_STEPS = 200
+_GUIDED_STEPS = 6
 # A parameter whose sd is below this share of its prior's is normal enough in the prior's scale.
 PRECISE = 0.075
 # In sds. The gradient may be a difference itself, whose rounding a smaller step would magnify. A
@@ -23,7 +24,8 @@ _CURVATURE_STEP = 0.01
 # The skew is measured where the log-posterior has fallen as a normal's does at so many sds.
 _REACH = 2.0
 # The prior has decided if the posterior keeps this share of its variance, or is pulled so many sds.
-_SHARE, _PULL = 0.15, 0.5
+_SHARE = 0.15
+_PULL = 0.5
 
 
 class RatePosterior(NamedTuple):
@@ -70,7 +72,8 @@ def fit_posterior(
     for k in np.flatnonzero(sd > PRECISE).tolist():
         sides[k] = [_reach(objective, mode, top, side * cov[k] / sd[k], k) for side in (-1, 1)]
     points = mode + LEVELS[:, None] * np.where(LEVELS[:, None] < 0, *sides.T)
-    table, correlation = priors.values(points)[0].T, cov / np.outer(sd, sd)
+    table = priors.values(points)[0].T
+    correlation = cov / np.outer(sd, sd)
     table[are_rates(cells)] = np.log(np.maximum(table[are_rates(cells)], 1e-300))
     decided = (sides.mean(axis=1) ** 2 > _SHARE) | (np.abs(cov @ mode) > _PULL * sd)
     law = RateLaw(cells, table, correlation, correlation)
@@ -84,14 +87,16 @@ def _climb(
 
     The objective's own curvature is only a guide, so a slow climb goes on to learn it (BFGS).
     """
-    here, learner = objective(point), None
+    here = objective(point)
+    learner = None
     for count in range(_MOST_STEPS):
         step = np.linalg.solve(learner.get_matrix() if learner else here[2], here[1])
         if step @ here[1] < gain:
             return point, here, True
         step /= max(1, np.abs(step).max())
         while (trial := objective(point + step))[0] < here[0] + 0.1 * step @ here[1]:
-            if (step := step / 2) @ here[1] < 1e-10:
+            step = step / 2
+            if step @ here[1] < 1e-10:
                 return point, here, True
         if count == _GUIDED_STEPS:
             from scipy import optimize  # Slow to import, and most climbs end sooner.
@@ -100,7 +105,8 @@ def _climb(
             learner.initialize(len(point), "hess")
         if learner:
             learner.update(step, here[1] - trial[1])
-        point, here = point + step, trial
+        point = point + step
+        here = trial
     return point, here, bool(step @ here[1] < 1e-3)
 
 
@@ -114,7 +120,8 @@ def _measured(objective: Evaluate, mode: Floats, rough: Floats) -> Floats:
 
 def _reach(objective: Evaluate, mode: Floats, top: float, heading: Floats, k: int) -> float:
     """Find how far parameter `k` goes for each sd on one side, with the others at their best."""
-    others, point = np.arange(len(mode)) != k, mode + _REACH * heading
+    others = np.arange(len(mode)) != k
+    point = mode + _REACH * heading
     for _ in range(8):
         value, gradient, curvature = objective(point)
         step = np.zeros(len(mode))

@@ -31,7 +31,8 @@ class RatePriors(NamedTuple):
 
     def values(self, point: Floats) -> tuple[Floats, Floats]:
         """Turn standard normal coordinates (..., parameters) into values and derivatives."""
-        values, slopes = np.empty(point.shape), np.empty(point.shape)
+        values = np.empty(point.shape)
+        slopes = np.empty(point.shape)
         for k, prior in enumerate(self.each):
             values[..., k], slopes[..., k] = _transform(prior, point[..., k])
         return values, slopes
@@ -50,7 +51,8 @@ def _transform(prior: Prior, point: Floats) -> tuple[Any, Any]:
         if prior.family == "Normal":
             return line, given["sigma"]
         return np.exp(line), np.exp(line) * given["sigma"]
-    frozen, point = to_scipy(prior), np.clip(point, -30, 30)
+    frozen = to_scipy(prior)
+    point = np.clip(point, -30, 30)
     tail = special.ndtr(-np.abs(point))
     values = np.where(point > 0, frozen.isf(tail), frozen.ppf(tail))
     with np.errstate(all="ignore"):
@@ -104,7 +106,8 @@ def _places(key: Any, cells: Ints, states: Sequence[State]) -> Ints:
     if not isinstance(key, tuple) or len(key) != 2:
         raise InputError(f"{_FORM} It has the key {key!r}.")
     cell = [0, *(find_states("priors", [state], states)[0] for state in key)]
-    if not (found := (cells == cell).all(axis=1)).any():
+    found = (cells == cell).all(axis=1)
+    if not found.any():
         raise InputError(
             f"⟦priors⟧ has the transition {key!r}, which is not allowed. See ⟦allowed=⟧."
         )

@@ -182,18 +182,23 @@ class RatesFit(Displayed):
             raise InputError(
                 "These rates have no covariates. Estimate them with ⟦covariates='~ ...'⟧."
             )
-        slopes, kept, k = self._slopes, self._varying.sloped.ravel(), len(self._pairs)
+        slopes = self._slopes
+        kept = self._varying.sloped.ravel()
+        k = len(self._pairs)
         index = pd.MultiIndex.from_tuples(
             [(term, *pair) for term in slopes for pair in self._pairs], names=["term", "from", "to"]
         )
-        slope, law = slopes.to_numpy().T.ravel()[kept], self._solved.law
-        decided, own = self._solved.decided, are_slopes(law.cells)
+        slope = slopes.to_numpy().T.ravel()[kept]
+        law = self._solved.law
+        decided = self._solved.decided
+        own = are_slopes(law.cells)
         sd = np.where(np.isnan(slope), np.nan, np.sqrt(np.diag(self._solved.slopes.cov))[k:][kept])
         if decided is None:
             sd *= law.widening[own]
             limits = slope + np.outer([-1, 1], special.stdtrit(law.dof, tails(prob)[1]) * sd)
         else:
-            sd, limits = np.sqrt(np.diag(law.first_order))[own], law.limits(tails(prob)[1])[:, own]
+            sd = np.sqrt(np.diag(law.first_order))[own]
+            limits = law.limits(tails(prob)[1])[:, own]
         with np.errstate(over="ignore"):
             ratios = np.exp([slope, *limits])
         columns = dict(zip(("estimate", "lower", "upper"), ratios, strict=True))
@@ -207,7 +212,8 @@ class RatesFit(Displayed):
 
     @property
     def _slope_table(self) -> Floats | None:
-        if not (slopes := self._solved.slopes):
+        slopes = self._solved.slopes
+        if not slopes:
             return None
         table = np.zeros((len(slopes.values), *self._allowed.shape))
         table[:, self._allowed] = slopes.values
@@ -222,7 +228,8 @@ class RatesFit(Displayed):
     @property
     def _fitted(self) -> Spans:
         """The rows behind the estimate, under it."""
-        generator, ends = generator_of(self.environment), self._spans.scheme.ends
+        generator = generator_of(self.environment)
+        ends = self._spans.scheme.ends
         return self._spans.on(Scheme(generator, ends, self._slope_table, self._shapes))
 
     def _handed_on(self, own: Observation) -> Observation:
@@ -279,7 +286,8 @@ class RatesFit(Displayed):
             doubts.append(("The search for the rates did not converge.", remedy))
         for status, (text, remedy) in _TROUBLE.items():
             pairs = zip(self._pairs, self._solved.status, strict=True)
-            if found := [pair for pair, word in pairs if word == status]:
+            found = [pair for pair, word in pairs if word == status]
+            if found:
                 doubts.append((f"The rates {listing(found, 12)} {text}.", f"{remedy}, {_WEAK}"))
         unknown = self._slopes.isna() & (self._solved.solution.rates > 0)[:, None]
         for term, flags in unknown.items():
@@ -312,7 +320,8 @@ class RatesFit(Displayed):
 
         `recorded` has the same rows, without the states that their neighbours supplied.
         """
-        law, own = self._solved.law, not self._paths and self._is_from(recorded)
+        law = self._solved.law
+        own = not self._paths and self._is_from(recorded)
         if own and group is not None and not self._groups and len(law.cells):
             sloped = self._varying.sloped if self._varying else np.empty((0, len(law.cells)), bool)
             problem = Problem(self._spans, self._allowed, sloped, paths=False)
@@ -369,15 +378,18 @@ class RatesFit(Displayed):
         clear        0.09   0.07   0.13
         reduced      0.10   0.07   0.14
         """
-        law, k = self._solved.law, len(self._pairs)
+        law = self._solved.law
+        k = len(self._pairs)
         index = pd.MultiIndex.from_tuples(self._pairs, names=["from", "to"])
         if self._solved.decided is not None:
             values = law.centre, np.sqrt(np.diag(law.first_order)), *law.limits(tails(prob)[1])
             names = ["estimate", "sd", "lower", "upper"]
             table = pd.DataFrame(np.transpose(values)[:k], index, names)
             return table.assign(status=self._solved.status, **self._stays())
-        z, wider = special.stdtrit(law.dof, tails(prob)[1]), law.widening[:k]
-        rates, status = self._solved.solution.rates, np.array(self._solved.status)
+        z = special.stdtrit(law.dof, tails(prob)[1])
+        wider = law.widening[:k]
+        rates = self._solved.solution.rates
+        status = np.array(self._solved.status)
         positive = rates > 0
         information = self._solved.solution.information * np.outer(rates, rates)
         log_sd = np.full(len(rates), np.nan)
@@ -385,12 +397,14 @@ class RatesFit(Displayed):
         log_sd[positive] = np.sqrt(np.abs(np.diag(log_cov)))
         log_sd = np.where(status == "ok", wider * log_sd, np.nan)
         with np.errstate(over="ignore", divide="ignore"):
-            lower, upper = rates * np.exp(-z * log_sd), rates * np.exp(z * log_sd)
+            lower = rates * np.exp(-z * log_sd)
+            upper = rates * np.exp(z * log_sd)
             zero = status == "at zero"
             lower[zero] = 0
             upper[zero] = (z * wider[zero]) ** 2 / 2 / self._solved.time_at_risk[zero]
         vague = log_sd > _VAGUE
-        lower[vague], upper[vague] = 0, (rates * (1 + z * log_sd))[vague]
+        lower[vague] = 0
+        upper[vague] = (rates * (1 + z * log_sd))[vague]
         upper[status == "unbounded"] = np.inf
         columns = {"estimate": rates, "sd": rates * log_sd, "lower": lower, "upper": upper}
         columns["status"] = np.where(vague, "imprecise", status)
@@ -398,7 +412,8 @@ class RatesFit(Displayed):
 
     def _with_unseen_exits(self, columns: dict[str, Any], z: float) -> pd.DataFrame:
         """Tabulate the allowed rates' `columns`, and list those exits among them at zero."""
-        shown, time = self._shown, self._unseen_exits
+        shown = self._shown
+        time = self._unseen_exits
         with np.errstate(divide="ignore"):
             upper = np.nan if time is None else z**2 / 2 * self._solved.law.inflation / time[shown]
         zero = {"estimate": 0.0, "sd": np.nan, "lower": 0.0, "upper": upper, "status": "at zero"}
@@ -408,7 +423,8 @@ class RatesFit(Displayed):
         return table
 
     def _stays(self) -> dict[str, Floats]:
-        if (shapes := self._shapes) is None:
+        shapes = self._shapes
+        if shapes is None:
             return {}
         source = np.nonzero(self._allowed)[0]
         exits = -np.diag(generator_of(self.environment))[source]
@@ -440,7 +456,8 @@ class RatesFit(Displayed):
         """
         from mmlr_bayes.rates.plot import plot_shares
 
-        turn, remark = self._turn, ""
+        turn = self._turn
+        remark = ""
         if turn is None:
             links = links_by_position(self._spans)
             turn = links.turn if links else 2 * np.arange(len(self._spans))

@@ -15,7 +15,8 @@ def doubtful_returns(spans: Spans, states: Sequence[State], index: Any = None) -
     A row that is shorter than every visit from its state must have been ended by the entry. The
     others cannot be told from visits, unless the user has a label for "still there".
     """
-    ends, visits = spans.scheme.ends, spans.both_seen & ~spans.entered
+    ends = spans.scheme.ends
+    visits = spans.both_seen & ~spans.entered
     labelled = [codes for _, codes in ends.censored]
     length = spans.duration * (1 + 1e-9)  # Differences of times leave rounding error.
     for code in spans.scheme.recurring:
@@ -25,7 +26,8 @@ def doubtful_returns(spans: Spans, states: Sequence[State], index: Any = None) -
             continue
         if length[returns].max() < spans.duration[visits & own].min():
             continue
-        rows, state = returns & (length >= spans.duration[visits].min()), states[code]
+        rows = returns & (length >= spans.duration[visits].min())
+        state = states[code]
         which = f"{rows.sum():,} of the rows" if index is None else name_rows(rows, index)
         evidence = (
             f"A row that starts and ends in {state!r} is read as having left that state and "

@@ -79,11 +79,16 @@ def _integrals(spans: Spans) -> tuple[Floats, Floats]:
     from mmlr_bayes.chain.kernels.poisson import MOST_EVENTS
 
     prob, _, _, through = spans.integrals(through=True)
-    setups, m, lost = spans.setups, spans.n_states, np.flatnonzero(prob == 0)
+    setups = spans.setups
+    m = spans.n_states
+    lost = np.flatnonzero(prob == 0)
     q = setups.generators[setups.chain[spans.kind[lost]]] * spans.duration[lost, None, None]
-    if (long := ~(np.abs(q).max(axis=(1, 2)) <= MOST_EVENTS)).any():
-        rows, q = lost[long], np.nan_to_num(q[long]).clip(-1e12, 1e12)
-        first, last = setups.first[spans.kind[rows]], setups.last[spans.kind[rows]]
+    long = ~(np.abs(q).max(axis=(1, 2)) <= MOST_EVENTS)
+    if long.any():
+        rows = lost[long]
+        q = np.nan_to_num(q[long]).clip(-1e12, 1e12)
+        first = setups.first[spans.kind[rows]]
+        last = setups.last[spans.kind[rows]]
         corner = last[:, :, None] * first[:, None]
         both = linalg.expm(np.block([[q, corner], [np.zeros_like(q), q]]))
         prob[rows] = np.einsum("na,nab,nb->n", first, both[:, :m, :m], last)
@@ -100,7 +105,8 @@ def refine(
     """
     from scipy import optimize
 
-    n, k = len(panel.spans), len(start.rates)
+    n = len(panel.spans)
+    k = len(start.rates)
     w = np.empty((n, 0)) if panel.spans.w is None else panel.spans.w
     unit = np.append(1, 1 / w.std(axis=0))
     terms = np.column_stack([np.ones(n), w]) * unit
@@ -126,17 +132,20 @@ def refine(
         found = derivatives(lambda at: evaluate(at)[1], point, 1e-6)
         return (found + found.T) / 2
 
-    point, converged = np.zeros(len(ridge)), True
+    point = np.zeros(len(ridge))
+    converged = True
     if len(point):
         result = optimize.minimize(
             evaluate, point, jac=True, hess=hessian, method="trust-exact",
             options={"gtol": 1e-7 * np.sqrt(n), "maxiter": 100, "max_trust_radius": 5},
         )  # fmt: skip
-        point, converged = result.x, bool(np.abs(result.jac).max() < 1e-3)
+        point = result.x
+        converged = bool(np.abs(result.jac).max() < 1e-3)
     values, vectors = np.linalg.eigh(hessian(point))
     inner = vectors / np.maximum(values, _RIDGE) @ vectors.T
     rates, slopes = unpack(point)
-    moving, scale = moves.ravel(), np.append(rates, unit[1:].repeat(k))
+    moving = moves.ravel()
+    scale = np.append(rates, unit[1:].repeat(k))
     cov = np.zeros((len(moving), len(moving)))
     cov[np.ix_(moving, moving)] = inner * np.outer(scale[moving], scale[moving])
     sd = np.sqrt(np.diag(cov))[k:] / scale[k:]

@@ -74,11 +74,13 @@ class Scores(NamedTuple):
 
         scale = np.where(are_rates(cells), centre, 1)
         values = derivatives(evidence, centre, _STEP * scale).T * scale
-        terms, free = np.ones((len(spans), 1)), np.ones((1, len(cells)), dtype=bool)
+        terms = np.ones((len(spans), 1))
+        free = np.ones((1, len(cells)), dtype=bool)
         if spans.w is not None and scheme.slopes is not None:
             sloped = (scheme.slopes[:, cells[:, 1], cells[:, 2]] != 0) & are_rates(cells)
             spread = spans.w.std(axis=0).clip(1e-300)
-            terms, free = np.column_stack([terms, spans.w / spread]), np.vstack([free, sloped])
+            terms = np.column_stack([terms, spans.w / spread])
+            free = np.vstack([free, sloped])
         return cls(values, cells, spans.start, group, terms, free)
 
     def allowing(self, columns: Floats) -> Scores:
@@ -97,12 +99,14 @@ class Scores(NamedTuple):
         # Rare jumps make that estimate too small where none was seen, so it is pooled as well.
         pooled = np.zeros(own.shape)
         for code in np.unique(self.start):
-            terms, values = both.terms[self.start == code], self.values[self.start == code]
+            terms = both.terms[self.start == code]
+            values = self.values[self.start == code]
             mean = (values.T @ values / len(values))[np.ix_(score, score)]
             pooled += (terms.T @ terms)[np.ix_(term, term)] * mean
         projections = [_efficient(cov, new) for cov in (own, pooled)]
         # One factor on all rates is tested by itself too, as it is common and would be diluted.
-        p_values, inflation = [], 1.0
+        p_values = []
+        inflation = 1.0
         for combine in (1.0 * (np.unique(term[new])[:, None] == term[new]), np.eye(new.sum())):
             maps = [_whitened(combine @ projections[k], cov) for k, cov in enumerate((own, pooled))]
             if all(map(len, maps)):
@@ -114,7 +118,8 @@ class Scores(NamedTuple):
         p_value = min(len(p_values) * min(p_values), 1)
         # Each slope is then estimated by itself, so that the surest one can be named.
         project = projections[0]
-        total, information = project @ rows.sum(axis=0), np.diag(project @ own @ project.T)
+        total = project @ rows.sum(axis=0)
+        information = np.diag(project @ own @ project.T)
         z = np.abs(total) / np.sqrt(information.clip(_LEAST_INFORMATION))
         _, source, target = self.cells[score[new][z.argmax()]]
         size = total[z.argmax()] / max(information[z.argmax()], _LEAST_INFORMATION)
@@ -125,7 +130,8 @@ class Scores(NamedTuple):
         """Return the factor by which groups raise the totals' variance, and how many there are."""
         if self.group is None or not self.group.any():
             return 1.0, max(len(whitened), 2)
-        whitened, count = whitened - whitened.mean(axis=0), int(self.group.max()) + 1
+        whitened = whitened - whitened.mean(axis=0)
+        count = int(self.group.max()) + 1
         sums = totals_by(self.group, whitened)
         return max(float(np.sum(sums**2) / np.sum(whitened**2)) * count / (count - 1), 1), count
 
@@ -135,14 +141,17 @@ class Scores(NamedTuple):
         If not, two rows' scores are uncorrelated, even where one row's end decides that the other
         exists, as with deaths.
         """
-        sources, order = self.cells[:, 1], np.argsort(cell, kind="stable")
+        sources = self.cells[:, 1]
+        order = np.argsort(cell, kind="stable")
         exits = (sources[:, None] == np.unique(sources)) & are_rates(self.cells)[:, None]
         speeds = self.values @ exits
         for code in np.unique(self.start):  # Rates that are wrong for all cells are no difference.
             speeds[self.start == code] -= speeds[self.start == code].mean(axis=0)
-        speeds, heads = speeds[order], np.flatnonzero(np.diff(cell[order], prepend=-1))
+        speeds = speeds[order]
+        heads = np.flatnonzero(np.diff(cell[order], prepend=-1))
         found = [_spread(part, heads) for part in (speeds, speeds.sum(axis=1, keepdims=True))]
-        if not (tested := [spread for spread in found if spread]):
+        tested = [spread for spread in found if spread]
+        if not tested:
             return None
         surest = min(tested)
         error = min(each.error for each in tested)
@@ -152,7 +161,8 @@ class Scores(NamedTuple):
 def _spread(speeds: Floats, heads: Ints) -> Heterogeneity | None:
     """Test the products of scores within the cells, which begin at `heads`."""
     sums, squares, fourth = (np.add.reduceat(speeds**k, heads) for k in (1, 2, 4))
-    excess, pairs = float(np.sum(sums**2 - squares)), float(np.sum(squares**2 - fourth))
+    excess = float(np.sum(sums**2 - squares))
+    pairs = float(np.sum(squares**2 - fourth))
     count = int(np.sum(np.diff(heads, append=len(speeds)) > 1))
     if pairs < _LEAST_INFORMATION or count < 2:
         return None

@@ -23,8 +23,12 @@ from mmlr_bayes.errors import InputError
 from mmlr_bayes.order.turns import in_turn, latest
 
 # Fewer runs than this are cut into pieces, of at least so many rows.
-_FEW_RUNS, _PIECE = 100, 30
-_MOST_POINTS, _VISITS_A_POINT, _CELLS = 12, 30, 400  # Thirty visits give a share to a tenth.
+_FEW_RUNS = 100
+_PIECE = 30
+# Thirty visits give a share to a tenth.
+_MOST_POINTS = 12
+_VISITS_A_POINT = 30
+_CELLS = 400
 # So many looks place each point to about a hundredth, in little memory.
 _MOST_LOOKS = 20_000
 
@@ -72,12 +76,14 @@ def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list
     step = np.arange(len(spans)) - latest(~follows, follows)
     if np.sum(~follows) < _FEW_RUNS:
         follows = follows & ~((step % max(_PIECE, len(spans) // 300) == 0) & spans.start_seen)
-    head, curves = latest(~follows, follows), []
+    head = latest(~follows, follows)
+    curves = []
     visits, looks = _follow(spans, head)
     for state in sorted(set(range(spans.n_states)) - set(spans.scheme.absorbing)):
         own = _Visits(*(part[spans.start[head] == state] for part in visits))
         own_looks = _Looks(*(part[spans.start[looks.run] == state] for part in looks))
-        if curve := _curve(state, own, own_looks, spans.scheme, level):
+        curve = _curve(state, own, own_looks, spans.scheme, level)
+        if curve:
             curves.append(curve)
     if not curves or spans.entered.all():
         raise InputError("No row is seen to end in a state that can be left, so there is no plot.")
@@ -86,9 +92,11 @@ def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list
 
 def _as_visits(stays: Spans, follows: Mask) -> tuple[Spans, Mask]:
     """Look at whole paths at times that are set beforehand, since a stay's own end is not."""
-    step, run = np.median(stays.duration) / 2, np.cumsum(~follows) - 1
+    step = np.median(stays.duration) / 2
+    run = np.cumsum(~follows) - 1
     step = max(step, stays.duration.sum() / (10 * len(stays)))
-    lengths, absorbing = np.bincount(run, stays.duration), stays.scheme.absorbing
+    lengths = np.bincount(run, stays.duration)
+    absorbing = stays.scheme.absorbing
     final = stays.end[np.append(~follows[1:], True)]
     counts = (lengths // step).astype(int) + np.isin(final, absorbing)
     owner = np.repeat(np.arange(len(counts)), counts)
@@ -104,15 +112,19 @@ def _as_visits(stays: Spans, follows: Mask) -> tuple[Spans, Mask]:
 
 def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     """Carry each run's chances forward from its first row, which is at `head`."""
-    scheme, m = spans.scheme, spans.n_states
-    step, dead = np.arange(len(spans)) - head, np.isin(np.arange(m), scheme.absorbing)
+    scheme = spans.scheme
+    m = spans.n_states
+    step = np.arange(len(spans)) - head
+    dead = np.isin(np.arange(m), scheme.absorbing)
     chances = scheme.over_phases(np.eye(m + 1, m)[np.where(spans.start_seen, spans.start, m)])
     chances *= np.where(spans.fresh[:, None], np.arange(chances.shape[1]) < m, scheme.shares)
     alive = scheme.over_phases(1.0 * ~dead)
     # An entry to a state that can be left is taken as given, since it may decide when the next
     # visit is, or end the run. The chances begin anew there, in the state's first phase.
-    renewed, opening = np.isin(spans.end, scheme.recurring), np.empty(chances.shape)
-    setups, order = spans.setups, np.argsort(step, kind="stable")
+    renewed = np.isin(spans.end, scheme.recurring)
+    opening = np.empty(chances.shape)
+    setups = spans.setups
+    order = np.argsort(step, kind="stable")
     for block in blocks(len(order), 20_000):
         rows = order[block]
         chain = setups.chain[spans.kind[rows]]
@@ -121,7 +133,8 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
             here = rows[same]
             before = chances[here]
             if step[here[0]]:
-                before, anew = chances[here - 1] * alive, renewed[here - 1]
+                before = chances[here - 1] * alive
+                anew = renewed[here - 1]
                 before[anew] = np.eye(len(alive))[spans.end[here - 1][anew]]
             opening[here] = _as_shares(before)
             chances[here] = np.einsum("na,nab->nb", opening[here], matrices[same])
@@ -153,7 +166,9 @@ def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
     counts = (last - first) * (spans.end != UNSEEN)
     row = np.repeat(np.arange(len(spans)), counts)
     time = step * (first[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row] + 0.5)
-    setups, kind, m = spans.setups, spans.kind[row], spans.n_states
+    setups = spans.setups
+    kind = spans.kind[row]
+    m = spans.n_states
     since, until = (
         row_matrices(setups.generators, setups.chain[kind], length.clip(1e-9 * step))
         for length in (time - visits.begin[row], visits.end[row] - time)
@@ -171,12 +186,16 @@ def _curve(
     state: int, visits: _Visits, looks: _Looks, scheme: Scheme, level: float
 ) -> Curve | None:
     codes = np.arange(len(scheme.generator))
-    dead, exact = np.isin(codes, scheme.absorbing), np.isin(codes, scheme.ends.exact)
+    dead = np.isin(codes, scheme.absorbing)
+    exact = np.isin(codes, scheme.ends.exact)
     weight = looks.seen @ ~dead
-    if not (used := weight > 0).any():
+    used = weight > 0
+    if not used.any():
         return None
-    time, weight = looks.time[used], weight[used]
-    point, seen = _points(time), looks.seen[used] * ~dead
+    time = looks.time[used]
+    weight = weight[used]
+    point = _points(time)
+    seen = looks.seen[used] * ~dead
     expected = _as_shares(looks.expected[used] * ~dead) * weight[:, None]
     count = np.bincount(point, weight)[:, None]
     (gone, feared), doubt = _life_table(visits, dead, exact, time)
@@ -184,7 +203,8 @@ def _curve(
         totals_by(point, weight[:, None] * part) / count
         for part in (gone, feared, doubt, time[:, None])
     )
-    living, alive = totals_by(point, seen) / count, 1 - gone.sum(axis=1, keepdims=True)
+    living = totals_by(point, seen) / count
+    alive = 1 - gone.sum(axis=1, keepdims=True)
     share = gone + alive * living
 
     # The visits of one run are alike, so it is the runs that vary.
@@ -223,7 +243,8 @@ def _life_table(visits: _Visits, dead: Mask, exact: Mask, time: Floats) -> tuple
     def placed(cells: Ints, values: Floats) -> Floats:
         return np.transpose([np.bincount(cells, column, _CELLS + 2) for column in values.T])
 
-    first, last = cell(visits.begin), cell(visits.end)
+    first = cell(visits.begin)
+    last = cell(visits.end)
     final = np.append(visits.run[1:] != visits.run[:-1], True)
     at_risk = np.cumsum(np.bincount(last[final], minlength=_CELLS + 2)[::-1])[::-1, None].clip(1)
     first = np.minimum(first + 1, last)
@@ -240,6 +261,7 @@ def _life_table(visits: _Visits, dead: Mask, exact: Mask, time: Floats) -> tuple
 
 def _wilson(share: Floats, size: Floats, z: float) -> tuple[Floats, Floats]:
     """Return limits that keep their width where a share is 0 or 1."""
-    centre, extra = share + z**2 / (2 * size), z**2 / (4 * size**2)
+    centre = share + z**2 / (2 * size)
+    extra = z**2 / (4 * size**2)
     half = z * np.sqrt((share * (1 - share)).clip(0) / size + extra)
     return (centre - half) / (1 + z**2 / size), (centre + half) / (1 + z**2 / size)

@@ -48,9 +48,14 @@ class Problem:
     """
 
     def __init__(self, spans: Spans, allowed: Mask, sloped: Mask, paths: bool) -> None:
-        self.spans, self.allowed, self.sloped, self._paths = spans, allowed, sloped, paths
-        pairs, (term, rate) = np.argwhere(allowed), np.nonzero(sloped)
-        self._count, self._plain = len(pairs), paths or (spans.scheme.plain and not spans.runs)
+        self.spans = spans
+        self.allowed = allowed
+        self.sloped = sloped
+        self._paths = paths
+        pairs = np.argwhere(allowed)
+        term, rate = np.nonzero(sloped)
+        self._count = len(pairs)
+        self._plain = paths or (spans.scheme.plain and not spans.runs)
         left = np.flatnonzero(allowed.any(axis=1) & (spans.scheme.shapes is not None))
         shapes = shape_cells(left)
         self.cells: Ints = np.vstack(
@@ -61,7 +66,8 @@ class Problem:
 
     def _stays(self) -> tuple[Floats, Floats]:
         """For whole paths, return each row's jumps of each kind, and its time at risk of them."""
-        spans, (_, sources, targets) = self.spans, self.cells.T
+        spans = self.spans
+        _, sources, targets = self.cells.T
         exposed = spans.start[:, None] == sources
         return 1.0 * (exposed & (spans.end[:, None] == targets)), exposed * spans.duration[:, None]
 
@@ -86,7 +92,8 @@ class Problem:
     @cached_property
     def _scales(self) -> Floats:
         """For each slope and shape, a change that moves a log rate by about one."""
-        terms, w = self.cells[self._count :, 0], self.spans.w
+        terms = self.cells[self._count :, 0]
+        w = self.spans.w
         spread = np.ones(1) if w is None else np.append(1, w.std(axis=0))
         return np.asarray(1 / np.where(spread > 0, spread, 1)[terms.clip(0)])
 
@@ -106,7 +113,8 @@ class Problem:
             solution, status, exposure = self._closed_form()
         else:
             solution, status, exposure, slopes = self._search()
-        values, kept = solution.rates, np.append(np.ones(self._count, dtype=bool), self.sloped)
+        values = solution.rates
+        kept = np.append(np.ones(self._count, dtype=bool), self.sloped)
         if slopes:
             values = np.append(values, slopes.values[self.sloped])
         if set(status) == {"ok"}:
@@ -134,7 +142,8 @@ class Problem:
 
     def _at_mode(self, priors: RatePriors, posterior: RatePosterior) -> Solved:
         law, value, decided, converged = posterior
-        (rates, slopes), k = self._split(law.centre), self._count
+        rates, slopes = self._split(law.centre)
+        k = self._count
         solution = RateSolution(rates, np.linalg.inv(law.first_order[:k, :k]), value, converged)
         status = np.where(decided[:k], "prior", "ok").tolist()
         kept = np.append(np.ones(k, dtype=bool), self.sloped)
@@ -149,13 +158,16 @@ class Problem:
         Dependent rows are worth fewer independent ones, which gives the priors more say and skews
         the law more. So the posterior is found again with the likelihood weighted down.
         """
-        law, scale = solved.law, self.spans.both_seen.sum() / max(spans.both_seen.sum(), 1)
+        law = solved.law
+        scale = self.spans.both_seen.sum() / max(spans.both_seen.sum(), 1)
         scores = self._scores(law, spans)
-        if (inflation := law.design_effect(scores, group)) > _INFLATED:
+        inflation = law.design_effect(scores, group)
+        if inflation > _INFLATED:
             posterior = self._posterior(solved.priors, law.centre, inflation)
             if solved.decided is not None:
                 solved = self._at_mode(solved.priors, posterior)
-            law, scores = posterior.law, self._scores(posterior.law, spans)
+            law = posterior.law
+            scores = self._scores(posterior.law, spans)
         # On a flat ridge the sandwich is wild, but groups cannot take away what the prior knows.
         levels = np.outer([-1, 0, 1], np.ones(len(law.cells)))
         sides = np.diff([solved.priors.point(values) for values in law.at(levels)], axis=0)
@@ -183,7 +195,8 @@ class Problem:
 
     def _search(self) -> tuple[RateSolution, list[str], Floats, Slopes | None]:
         """Find constant rates first. Those that they determine are then refined, with slopes."""
-        spans, panel = self.spans, self._panel
+        spans = self.spans
+        panel = self._panel
         if spans.w is not None:
             scheme = replace(spans.scheme, slopes=None)
             constant = Spans.under(scheme, spans.duration, spans.start, spans.end)
@@ -191,7 +204,8 @@ class Problem:
                 constant = constant.within(replace(spans.runs, scheme=scheme, w=None), spans.place)
             panel = Problem(constant, self.allowed, self.sloped[:0], False)._panel
         solution = maximise_rates(panel)
-        status, exposure = classify(panel, solution), zero_slopes(panel, solution)
+        status = classify(panel, solution)
+        exposure = zero_slopes(panel, solution)
         if not isinstance(self._panel, RowPanel):
             return solution, status, exposure, None
         solution, slopes = refine(self._panel, solution, np.array(status) == "ok", self.sloped)
@@ -217,10 +231,12 @@ def add_phases(
     `priors_for` takes the parameters' cells and centres for the rates' weak priors. Hidden short
     stays trade off against the rates, so a centre far from the rates without phases would pull.
     """
-    spans, base = plain.spans, plain.highest(priors_for(plain.cells, None), [plain.guess()])
+    spans = plain.spans
+    base = plain.highest(priors_for(plain.cells, None), [plain.guess()])
     scheme = replace(spans.scheme, shapes=np.zeros((2, spans.n_states)))
     phased = link(spans.alone(scheme), turn, None, fresh)
     problem = Problem(phased, plain.allowed, plain.sloped, paths=False)
-    priors, count = priors_for(problem.cells, base), (len(problem.cells) - len(base)) // 2
+    priors = priors_for(problem.cells, base)
+    count = (len(problem.cells) - len(base)) // 2
     starts = [np.append(base, np.tile(shape, count)) for shape in _SHAPES]
     return problem, priors, problem.highest(priors, starts)

@@ -22,11 +22,13 @@ def infer_states(
     sets: dict[State, list[State]],
 ) -> tuple[State, ...]:
     """List the states, given the `pairs` that are allowed and the `sets` of censored ends."""
-    start, end = frame[columns.start], frame[columns.end]
+    start = frame[columns.start]
+    end = frame[columns.end]
     cells = *start.dropna().unique(), *end.dropna().unique()
     matches = {c: [c] if c in sets else respellings(frame, c, sets) for c in cells}
     censored = {label: found for label, found in matches.items() if found}
-    start, end = start[~start.isin(list(censored))], end[~end.isin(list(censored))]
+    start = start[~start.isin(list(censored))]
+    end = end[~end.isin(list(censored))]
     starts = list(start.dropna().unique()[:99])
     end = end[~end.isin([s for s in end.dropna().unique() if respellings(frame, s, starts)])]
     seen = states_in([start, end])
@@ -39,7 +41,8 @@ def infer_states(
             f"({listing(labels)}). Rates can be estimated for 1 to {_MOST_STATES}."
         )
     for label in sets.keys() - {label for found in censored.values() for label in found}:
-        if alike := [s for s in seen if s not in (*starts, *named, label) and is_slip(label, s)]:
+        alike = [s for s in seen if s not in (*starts, *named, label) and is_slip(label, s)]
+        if alike:
             raise InputError(
                 f"⟦censored⟧ has the label {label!r}, which no row has. Did you mean {alike[0]!r}? "
                 f"{_REMEDY}"

@@ -33,7 +33,8 @@ def loo(tree: Any, label: str) -> Any:
                 log_weights=values.copy(data=np.log(weights).reshape(values.shape)),
                 pareto_k=values.isel(chain=0, draw=0, drop=True).copy(data=pareto_k),
             )
-    if high := int(too_uneven(ratios, result.pareto_k.to_numpy()).sum()):
+    high = int(too_uneven(ratios, result.pareto_k.to_numpy()).sum())
+    if high:
         warn(
             f"LOO is unreliable for {high} of the rows of {label}: their Pareto k is above "
             f"{MAX_PARETO_K}, or cannot be measured. diagnose() names them."

@@ -62,8 +62,12 @@ class BayesFit(Fit):
         assert case.likelihood
         assert case.priors
         assert case.draws
-        self._likelihood, self._priors, self._draws = case.likelihood, case.priors, case.draws
-        self._paired, self._by_row, self._levels = pairs, by_row, by_row.levels
+        self._likelihood = case.likelihood
+        self._priors = case.priors
+        self._draws = case.draws
+        self._paired = pairs
+        self._by_row = by_row
+        self._levels = by_row.levels
 
     @property
     def label(self) -> str:
@@ -183,12 +187,14 @@ class BayesFit(Fit):
         Each kind of draw for the rows is made when its values are first read, and is the same
         whenever that is. Reading the parameters costs nothing.
         """
-        by_row, (complete, chains, stride) = self._by_row, self._by_row.extent
+        by_row = self._by_row
+        complete, chains, stride = self._by_row.extent
         try:
             by_row.require_paths()
         except InputError as error:  # The posterior is finished, and worth more than these.
             warn(f"The fit has no sojourn draws. {explain(error)}")
-            complete, chains = False, 0
+            complete = False
+            chains = 0
         tree = self._tree(slice(None), by_row if complete else None)
         if chains and not complete:
             arrays = {"sojourn": by_row.deferred("sojourn")}
@@ -225,8 +231,10 @@ class BayesFit(Fit):
         >>> tree["posterior"]["sojourn"].shape
         (1, 100, 2, 2)
         """
-        positions, rng = self._positions(rows), self._rng(seed)
-        part, by_row = self._design.rows.take(positions), self._by_row
+        positions = self._positions(rows)
+        rng = self._rng(seed)
+        part = self._design.rows.take(positions)
+        by_row = self._by_row
         stride = self._check_stride if rows is None else 1
         if draws is not None:
             check_count("draws", draws)
@@ -249,7 +257,8 @@ class BayesFit(Fit):
     def _tree(self, positions: Any, by_row: RowDraws | None) -> xr.DataTree:
         coords = self._design.coords | {"obs": self._design.obs[positions]}
         stride = by_row.extent.stride if by_row else 1
-        theta, layout = self._fixed_rate_draws[:, ::stride], self._layout
+        theta = self._fixed_rate_draws[:, ::stride]
+        layout = self._layout
         pairs = by_row.pairs if by_row else self._paired
         pairs, levels = export.with_levels(self._design, self._levels, pairs, self._rng(stream=7))
         groups: dict[str, dict[str, Any]] = {
@@ -267,7 +276,8 @@ class BayesFit(Fit):
             groups[name] = {"y": by_row.deferred("log_likelihood")}
             groups["posterior_predictive"] = {"y": by_row.deferred("predictive")}
         datasets = {name: trees.dataset(arrays, coords, stride) for name, arrays in groups.items()}
-        if (e_bfmi := self._draws.e_bfmi) is not None:
+        e_bfmi = self._draws.e_bfmi
+        if e_bfmi is not None:
             datasets["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
         datasets |= levels | trees.data_groups(self._design.rows.take(positions), coords)
         return trees.make_tree(datasets, self._attrs)
@@ -288,7 +298,8 @@ class BayesFit(Fit):
         return export.SHAPE if self._draws.approximate else (chains, draws)
 
     def _places(self, shape: export.Shape) -> Ints:
-        theta, wanted = trees.flat(self._fixed_rate_draws), shape[0] * shape[1]
+        theta = trees.flat(self._fixed_rate_draws)
+        wanted = shape[0] * shape[1]
         places = np.arange(wanted) * len(theta) // wanted
         if self._draws.approximate:
             copy_of = np.append(0, np.diff(theta[places], axis=0).any(axis=1).cumsum())
@@ -309,13 +320,16 @@ class BayesFit(Fit):
     def _own_groups(
         self, places: Ints, stride: int, rng: np.random.Generator
     ) -> dict[str, xr.Dataset]:
-        coords, rows = self._design.coords, self._design.rows
+        coords = self._design.coords
+        rows = self._design.rows
         stats = {name: values.ravel()[places] for name, values in self._draws.statistics(1).items()}
         groups = export.prior_groups(self._priors, rows, coords, export.PRIOR_DRAWS, rng)
         groups["sample_stats"] = trees.dataset(stats, coords)
-        if (e_bfmi := self._draws.e_bfmi) is not None and len(e_bfmi) == len(places):
+        e_bfmi = self._draws.e_bfmi
+        if e_bfmi is not None and len(e_bfmi) == len(places):
             groups["sample_stats"].attrs["e_bfmi"] = e_bfmi.tolist()
-        theta, kept = trees.flat(self._fixed_rate_draws), places[:, ::stride]
+        theta = trees.flat(self._fixed_rate_draws)
+        kept = places[:, ::stride]
         if not self._likelihood.by_row or (stride > 1 and kept.size < _LEAST_FOR_LOO):
             return groups
         if self._by_row.extent.complete:
@@ -374,13 +388,16 @@ class BayesFit(Fit):
         >>> scores.elpd_i.shape  # The share of each row.
         (200,)
         """
-        coords, theta = self._design.coords, self._fixed_rate_draws[:, :: self._check_stride]
+        coords = self._design.coords
+        theta = self._fixed_rate_draws[:, :: self._check_stride]
         groups = {
             "posterior": trees.dataset(trees.parameter_arrays(self._layout, theta), coords),
             "log_likelihood": trees.dataset({"y": self._log_likelihood()}, coords),
         }
-        tree, rows = trees.make_tree(groups, {}), self._design.rows
-        if (left_out := self._likelihood.left_out(trees.flat(theta))) is not None:
+        tree = trees.make_tree(groups, {})
+        rows = self._design.rows
+        left_out = self._likelihood.left_out(trees.flat(theta))
+        if left_out is not None:
             return arviz.loo_from(tree, left_out.reshape(*theta.shape[:2], -1), rows.group)
         if rows.level is not None:
             warn(
@@ -418,10 +435,12 @@ class BayesFit(Fit):
         >>> post.prior_sensitivity()["diagnosis"].to_dict()
         {'beta[Intercept, dry]': 'ok', 'beta[Intercept, wet]': 'ok', 'sigma': 'ok'}
         """
-        theta, limit = self._fixed_rate_draws, sensitivity.LIMIT
+        theta = self._fixed_rate_draws
+        limit = sensitivity.LIMIT
         prior = sensitivity.power_sensitivity(theta, self._priors.logpdf(theta).sum(axis=2))
         if self._likelihood.by_row:
-            theta, totals = theta[:, :: self._check_stride], self._log_likelihood().sum(axis=2)
+            theta = theta[:, :: self._check_stride]
+            totals = self._log_likelihood().sum(axis=2)
         else:
             totals = self._likelihood.totals(trees.flat(theta))
         likelihood = sensitivity.power_sensitivity(theta, totals)
@@ -441,7 +460,8 @@ class BayesFit(Fit):
     def _replicates(self) -> Replicates:
         if self._levels.count:
             return super()._replicates
-        rows, checked = self._case.survey.checked_rows, self._case.survey.checked
+        rows = self._case.survey.checked_rows
+        checked = self._case.survey.checked
         if self._by_row.extent.complete:
             draws = self._by_row["predictive"][..., checked]
         else:
@@ -471,7 +491,8 @@ class BayesFit(Fit):
             paper = paper_variance(paper_solution(self._design.as_linear().rows))
         except InputError:  # GLS needs more rows than a posterior does.
             paper = None
-        draws, split = self._paired.flat.theta, self._split(0.95)
+        draws = self._paired.flat.theta
+        split = self._split(0.95)
         return plot_sigma(self._layout, draws, split, paper, self._noise_is_a_limit)
 
     def plot_sojourns(self, row: Hashable) -> Figure:
@@ -496,7 +517,8 @@ class BayesFit(Fit):
         """
         from mmlr_bayes.plots.posterior import plot_sojourns
 
-        rows, rng = self._design.rows.take(self._positions([row])), self._rng()
+        rows = self._design.rows.take(self._positions([row]))
+        rng = self._rng()
         rows, pairs = self._levels.joined(rows, self._fixed_rate_pairs.flat, rng)
         return plot_sojourns(rows, pairs.theta, rng, str(row))
 

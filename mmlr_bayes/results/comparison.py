@@ -45,7 +45,10 @@ class Comparison(Displayed):
     def __init__(
         self, fits: dict[str, Fit], prob: float, truth: Mapping[str, Any] | None, named: bool = True
     ) -> None:
-        self._fits, self._prob, self._given, self._named = fits, prob, truth, named
+        self._fits = fits
+        self._prob = prob
+        self._given = truth
+        self._named = named
         self._by_effects = len({fit._layout.family.linear for fit in fits.values()}) > 1
         self._truth: dict[str, float] = {}
         if self._by_effects:
@@ -197,7 +200,8 @@ class Comparison(Displayed):
         fits = self._fits
         if not self._named:
             fits = dict(zip(_told_apart(list(fits.values())), fits.values(), strict=True))
-        if taken := {"overall pace", "own pace"} & set(fits):
+        taken = {"overall pace", "own pace"} & set(fits)
+        if taken:
             raise InputError(f"{listing(taken)} is the name of a baseline. Give the fit another.")
         origins = {name: fit._origin for name, fit in fits.items() if fit._origin}
         origins = origins or {name: fit._required_origin for name, fit in fits.items()}
@@ -265,7 +269,8 @@ def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
     masses = {name: fit._scored_by_mass for name, fit in fits.items()}
     most = max(masses, key=lambda name: masses[name].sum())
     least = min(masses, key=lambda name: masses[name].sum())
-    if count := np.sum(masses[most] != masses[least]):
+    count = np.sum(masses[most] != masses[least])
+    if count:
         warn(
             f"LOO cannot rank these fits. In {count:,} rows, {most} gives the response a "
             f"probability and {least} gives it a density. A density changes with the unit of the "
@@ -278,9 +283,11 @@ def _warn_of_what_is_left_out(fits: dict[str, BayesFit]) -> None:
     """A row is easier to predict from the rest of its group than without it."""
     ways: dict[bytes, str] = {}
     for name, fit in fits.items():
-        group, what = fit._design.rows.group, f"each {listing(fit._design.columns.groups)}"
+        group = fit._design.rows.group
+        what = f"each {listing(fit._design.columns.groups)}"
         if group is None or fit._likelihood.by_row:
-            group, what = np.arange(len(fit._design.rows)), "single rows"
+            group = np.arange(len(fit._design.rows))
+            what = "single rows"
         ways.setdefault(pd.factorize(group)[0].tobytes(), f"{name} leaves out {what}")
     if len(ways) > 1:
         warn(

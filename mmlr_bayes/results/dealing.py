@@ -20,7 +20,8 @@ def deal(values: Floats, copy_of: Ints, chains: int) -> Ints:
     # R-hat compares the normal scores of the values, and of their distances from the median.
     both = np.hstack([values, np.abs(values - np.median(values, axis=0))])
     scores = totals_by(copy_of, special.ndtri(stats.rankdata(both, axis=0) / (len(both) + 1)))
-    halves, half = 2 * chains, np.empty(len(scores), dtype=np.int64)
+    halves = 2 * chains
+    half = np.empty(len(scores), dtype=np.int64)
     sums = np.zeros((halves, scores.shape[1]))
     # Each round gives every half one draw, and the most repeated go first, so the sizes stay even.
     waiting = np.argsort(-np.bincount(copy_of), kind="stable")

@@ -12,7 +12,9 @@ from mmlr_bayes._helpers.types import Floats
 
 class _Deferred(BackendArray):
     def __init__(self, make: Callable[[], Floats], shape: tuple[int, ...]) -> None:
-        self._make, self.shape, self.dtype = make, shape, np.dtype(float)
+        self._make = make
+        self.shape = shape
+        self.dtype = np.dtype(float)
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
         # A copy, so that an edit of one tree changes neither another nor the fit.

@@ -88,7 +88,8 @@ def with_levels(
 
 def for_arviz(groups: dict[str, xr.Dataset], attrs: dict[str, Any]) -> Any:
     """Join groups into a DataTree or, for ArviZ 0.23, into an InferenceData."""
-    if (arviz := classic_arviz()) is None:
+    arviz = classic_arviz()
+    if arviz is None:
         return trees.make_tree({name: _renamed(group) for name, group in groups.items()}, attrs)
     tree = trees.make_tree(groups, attrs)
     return arviz.InferenceData(attrs=tree.attrs, **{k: tree[k].to_dataset() for k in groups})

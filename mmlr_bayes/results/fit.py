@@ -94,7 +94,9 @@ class Fit(Displayed):
     def __init__(self, case: Case, seed: int = 0) -> None:
         # The mode, the means to find it and what the survey has found are large, and go no further.
         self._case = replace(case, survey=replace(case.survey), search=None, best_mode=None)
-        self._design, self._seed, self._findings = case.design, seed, case.findings
+        self._design = case.design
+        self._seed = seed
+        self._findings = case.findings
 
     @property
     def label(self) -> str:
@@ -260,7 +262,8 @@ class Fit(Displayed):
         >>> fit.lumps()["estimate"].round().to_dict()
         {'on': 10.0}
         """
-        levels, layout = tails(prob), self._layout
+        levels = tails(prob)
+        layout = self._layout
         index = state_index(layout.lump_labels, "lump")
         if not layout.lumps:
             return pd.DataFrame(None, index, ["estimate", "sd", "lower", "upper"], dtype=float)
@@ -408,7 +411,8 @@ class Fit(Displayed):
                     f"baseline={baseline!r} is not among the states {listing(states, 20)}."
                     f"{did_you_mean(baseline, states)}"
                 )
-            place, unit = states.index(baseline), np.eye(len(states))
+            place = states.index(baseline)
+            unit = np.eye(len(states))
             drifts = drifts.combined(np.delete(unit - unit[place], place, axis=0))
             del states[place]
         return self._derive(drifts, tails(prob)).set_axis(state_index(states))
@@ -436,7 +440,8 @@ class Fit(Displayed):
         from mmlr_bayes.plots.drifts import plot_drifts
 
         values, drifts = sweep(self._design, column)
-        table, response = self._derive_all(drifts, prob), self._design.response.names[0]
+        table = self._derive_all(drifts, prob)
+        response = self._design.response.names[0]
         return plot_drifts(values, table, self._layout.states, response, prob)
 
     def predict(
@@ -476,7 +481,8 @@ class Fit(Displayed):
         """
         check_choice("interval", interval, ("response", "mean"))
         rows, running = self._new_rows(new, of_response=interval == "response")
-        draws, rng = self._paired_draws.flat, self._rng(seed)
+        draws = self._paired_draws.flat
+        rng = self._rng(seed)
         if interval == "response":
             limits = predictive_interval(rows, draws, self._levels, prob, rng)
         elif rows.level is not None:
@@ -598,15 +604,19 @@ class Fit(Displayed):
                 "to measured sojourns without any. Give it an Environment, or the result of "
                 "estimate_rates, and fit it again."
             )
-        horizon, discount = read_horizon(horizon, design.columns.time_unit), read_discount(discount)
+        horizon = read_horizon(horizon, design.columns.time_unit)
+        discount = read_discount(discount)
         if fresh_start not in (None, True, False):
             raise InputError(f"⟦fresh_start⟧ must be True, False or None; got {fresh_start!r}.")
-        settings, scheme = read_scenarios(scenarios, design), design.rows.spans.scheme
+        settings = read_scenarios(scenarios, design)
+        scheme = design.rows.spans.scheme
         check_horizon(horizon, scheme.period)
-        if not len(frame := design.data if new is None else as_frame(new)):
+        frame = design.data if new is None else as_frame(new)
+        if not len(frame):
             raise InputError("There are no rows to average over.")
         fresh = design.fresh_start if fresh_start is None else bool(fresh_start)
-        moving, grouping = read_advance(advance, design), Grouping.of(frame, by, weights)
+        moving = read_advance(advance, design)
+        grouping = Grouping.of(frame, by, weights)
         cohort = Cohort.of(design, frame, settings, moving, grouping, fresh)
         if draws is None:
             draws = 4000 if max(len(cohort), cohort.line_count) <= 100 else 1000
@@ -618,7 +628,8 @@ class Fit(Displayed):
             Futures(self._layout, theta, own.dividing(horizon), discount)
             for theta, own in zip((self._estimates[None], pairs.theta), chains, strict=True)
         )
-        if (units := cohort.units) is not None:
+        units = cohort.units
+        if units is not None:
             estimate = estimate.with_levels(mean_levels(self._central, self._levels, units)[None])
             drawn = drawn.with_levels(self._levels.draw(pairs, units, rng, cohort.crowds))
         posterior = self._case.draws is not None
@@ -627,9 +638,11 @@ class Fit(Displayed):
 
     def _chains(self, pairs: Pairs, rng: np.random.Generator) -> ChainDraws:
         """Measured sojourns, or an older file, leave flat draws without rates of their own."""
-        (theta, rates, law, _), rows = pairs, self._design.rows
+        theta, rates, law, _ = pairs
+        rows = self._design.rows
         if rates is None and (error := rows.rate_error) and len(error.law.cells):
-            rates, law = error.law.draw(rng, len(theta), rows.spans), error.law
+            rates = error.law.draw(rng, len(theta), rows.spans)
+            law = error.law
         return ChainDraws.of(rows.spans.scheme, law, rates)
 
     def validate(
@@ -851,11 +864,14 @@ class Fit(Displayed):
         >>> az.summary(fit.to_arviz(), var_names=["beta"]).index[0]
         'beta[Intercept, 0]'
         """
-        rng, rows, coords = self._rng(seed, stream=6), self._design.rows, self._design.coords
+        rng = self._rng(seed, stream=6)
+        rows = self._design.rows
+        coords = self._design.coords
         shape = export.choose_shape(self._own_shape, chains, draws)
         places = self._places(shape)
         reported, simulating = self._chains_of_draws(places, rng)
-        stride, alike = export.row_stride(rows, reported.theta[..., 0].size), simulating is reported
+        stride = export.row_stride(rows, reported.theta[..., 0].size)
+        alike = simulating is reported
         reported, groups = export.with_levels(self._design, self._levels, reported, rng)
         simulating = reported if alike else simulating
         posterior = trees.paired_arrays(self._layout, reported)
@@ -865,7 +881,8 @@ class Fit(Displayed):
             return self._levels.joined(rows, simulating.take(np.s_[:, ::step]), rng)
 
         if sojourns:
-            own, some = every(step := max(stride, sojourn_stride(rows, simulating.theta)))
+            step = max(stride, sojourn_stride(rows, simulating.theta))
+            own, some = every(step)
             drawn = draw_sojourns(own, some.theta, rng)
             if step == 1:
                 posterior = trees.with_sojourns(posterior, drawn, rows)
@@ -924,7 +941,8 @@ class Fit(Displayed):
         settings, arrays = self._stored(full)
         settings |= {"seed": self._seed, "findings": self._findings, "agreement": self.agreement}
         settings["parts"] = [finding._parts._replace(test=None) for finding in self._findings]
-        if origin := self._origin:
+        origin = self._origin
+        if origin:
             with suppress(InputError):  # An option that cannot be written must not cost the fit.
                 settings["origin"], more = origin.stored()
                 arrays |= more
@@ -947,7 +965,8 @@ class Fit(Displayed):
 
     @cached_property
     def _replicates(self) -> Replicates:
-        theta, rng = self._fixed_rate_draws, self._rng()
+        theta = self._fixed_rate_draws
+        rng = self._rng()
         theta = theta[:, : max(1000 // len(theta), 1)]
         rows, pairs = self._levels.left_out(self._case.survey.checked, Pairs(theta), rng)
         draws = replicate(rows, pairs.theta, rng)
@@ -958,7 +977,8 @@ class Fit(Displayed):
         if labels is None:
             return np.arange(len(obs))
         wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
-        if unknown := [label for label in wanted if label not in obs]:
+        unknown = [label for label in wanted if label not in obs]
+        if unknown:
             raise InputError(f"There is no row {listing(unknown)}. The rows are {listing(obs)}.")
         return obs.get_indexer(pd.Index(wanted))
 

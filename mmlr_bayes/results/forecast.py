@@ -32,7 +32,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-_PLOT_STEPS, _PLOT_DRAWS = 24, 400  # Ten of the draws lie beyond each limit of a 95% band.
+# Ten of the draws lie beyond each limit of a 95% band.
+_PLOT_STEPS = 24
+_PLOT_DRAWS = 400
 _LINES_AT_A_TIME = 200  # Their draws take a few MB.
 _SHOWN = 60  # The longest table that pandas prints whole.
 
@@ -87,8 +89,12 @@ class Forecast(Displayed):
         horizon: float,
         progressbar: bool,
     ) -> None:
-        self._source, self._cohort, self._scenarios = source, cohort, list(scenarios)
-        self._horizon, self._progressbar, self._layout = horizon, progressbar, cohort.design.layout
+        self._source = source
+        self._cohort = cohort
+        self._scenarios = list(scenarios)
+        self._horizon = horizon
+        self._progressbar = progressbar
+        self._layout = cohort.design.layout
         # The estimate comes first even where it is not reported, as it fails sooner.
         self._estimate = totals(cohort, source.estimate, horizon)
         with showing_progress(progressbar):
@@ -134,7 +140,8 @@ class Forecast(Displayed):
         if values is not None:
             prices = read_values(values, self._layout)
             endless = np.isinf(self._draws.time).any(axis=(0, 2)) & (prices != 0)
-            if states := [self._layout.states[j] for j in np.flatnonzero(endless)]:
+            states = [self._layout.states[j] for j in np.flatnonzero(endless)]
+            if states:
                 raise InputError(
                     "The total does not converge: with an infinite horizon and no discount, the "
                     f"time in {listing(states)} has no end. Give it the value 0."
@@ -179,11 +186,16 @@ class Forecast(Displayed):
         an axis for that column after the scenario's.
         """
         labels = {"scenario": state_index(self._scenarios, "scenario")}
-        lines, axes, found = self._cohort.lines[:, 0], ["scenario"], self._draws
-        if (groups := self._cohort.grouping.labels) is not None:
+        lines = self._cohort.lines[:, 0]
+        axes = ["scenario"]
+        found = self._draws
+        groups = self._cohort.grouping.labels
+        if groups is not None:
             found = self._with_entries
-            axes.append(axis := axis_name(groups.name))
-            lines, labels[axis] = self._cohort.lines, groups.rename(axis)
+            axis = axis_name(groups.name)
+            axes.append(axis)
+            lines = self._cohort.lines
+            labels[axis] = groups.rename(axis)
         arrays = {
             name: (
                 (*axes, "state")[: len(axes) + values.ndim - 2],
@@ -222,7 +234,8 @@ class Forecast(Displayed):
         """
         from mmlr_bayes.plots.forecast import plot_forecast
 
-        levels, source = tails(prob), self._source
+        levels = tails(prob)
+        source = self._source
         end = self._horizon if np.isfinite(self._horizon) else self._reach(0.99)
         if not end:
             raise InputError("No time passes in this forecast, so there is nothing to plot.")
@@ -240,16 +253,21 @@ class Forecast(Displayed):
         )
         response = self._cohort.design.response.names[0]
         label = f"{'discounted total' if some.discount else 'total'} of {response}"
-        states, time_label = self._layout.states, f"time from now{self._unit}"
+        states = self._layout.states
+        time_label = f"time from now{self._unit}"
         return plot_forecast(times, total, shares, self._scenarios, states, label, prob, time_label)
 
     def _table(
         self, estimate: Floats, draws: Floats, baseline: Hashable | None, prob: float
     ) -> pd.DataFrame:
-        levels, names, lines, bases = tails(prob), list(self._scenarios), self._cohort.lines, None
+        levels = tails(prob)
+        names = list(self._scenarios)
+        lines = self._cohort.lines
+        bases = None
         if baseline is not None:
             place = self._place(baseline)
-            bases, lines = np.tile(lines[place], len(lines) - 1), np.delete(lines, place, axis=0)
+            bases = np.tile(lines[place], len(lines) - 1)
+            lines = np.delete(lines, place, axis=0)
             del names[place]
 
         def chosen(values: Floats, part: slice) -> Floats:
@@ -294,10 +312,12 @@ class Forecast(Displayed):
 
     @cached_property
     def _remarks(self) -> list[str]:
-        source, horizon = self._source, self._horizon
+        source = self._source
+        horizon = self._horizon
         reach = horizon if np.isfinite(horizon) else self._reach(0.95)
         own = list(notes(self._cohort.overall, horizon, reach))
-        if discount := source.draws.discount:
+        discount = source.draws.discount
+        if discount:
             length = horizon
             if np.isinf(horizon):
                 length = undiscounted_reach(self._cohort.overall, source.estimate, 0.95)
@@ -319,7 +339,8 @@ class Forecast(Displayed):
             heading += f" over a time of {number(self._horizon)}{self._unit}"
         else:
             heading += " without end"
-        if discount := self._source.draws.discount:
+        discount = self._source.draws.discount
+        if discount:
             heading += f", discounted at {100 * discount:g}%"
             if self._unit:
                 heading += f" in each unit of time{self._unit}"

@@ -68,7 +68,8 @@ class FrequentistFit(Fit):
         return cov if self._moves is None else cov + np.cov(self._moves.theta.T)
 
     def _summary(self, levels: tuple[float, float]) -> pd.DataFrame:
-        estimate, layout = self._estimate, self._layout
+        estimate = self._estimate
+        layout = self._layout
         sd, given = (np.sqrt(np.diag(cov)) for cov in (self._free_cov, estimate.cov))
         sd[(given == 0) & (np.arange(len(sd)) >= layout.beta.stop)] = np.nan
         half = np.where(np.isnan(sd), np.nan, special.stdtrit(estimate.dof, levels[1]) * given)
@@ -83,7 +84,8 @@ class FrequentistFit(Fit):
     @property
     def _stretch(self) -> Floats:
         """Each parameter's slope in its own coordinate. A spread's is a secant, as it may be 0."""
-        estimate, layout = self._estimate, self._layout
+        estimate = self._estimate
+        layout = self._layout
         scale = np.where(layout.positive, self._estimates, 1)
         if layout.varying:
             sd = np.sqrt(estimate.cov[-1, -1])
@@ -100,7 +102,8 @@ class FrequentistFit(Fit):
         beta = self._layout.beta
         dof = self._estimate.dof
         weights = quantities.slopes(self._estimates)
-        centre, cov = quantities.values(self._estimates[None])[0], self._estimate.cov[beta, beta]
+        centre = quantities.values(self._estimates[None])[0]
+        cov = self._estimate.cov[beta, beta]
         sd = np.sqrt(np.maximum(np.sum(weights @ cov * weights, axis=1), 0))
         # A combination takes the degrees of freedom of the coefficients that it leans on.
         shares = weights**2 * np.diag(cov) + 1e-300
@@ -140,7 +143,8 @@ class FrequentistFit(Fit):
         """
         check_count("draws", draws)
         check_count("chains", chains)
-        pairs, coords = self._sample(chains * draws, self._rng(seed)), self._design.coords
+        pairs = self._sample(chains * draws, self._rng(seed))
+        coords = self._design.coords
         by_chain = pairs.take(np.arange(chains * draws).reshape(chains, -1))
         by_chain, groups = with_levels(self._design, self._levels, by_chain, self._rng(seed, 7))
         groups["posterior"] = trees.dataset(trees.paired_arrays(self._layout, by_chain), coords)
@@ -162,7 +166,9 @@ class FrequentistFit(Fit):
 
     @cached_property
     def _simulated(self) -> tuple[Floats, Pairs]:
-        estimate, layout, rng = self._for_simulation(), self._design.layout, self._rng(stream=2)
+        estimate = self._for_simulation()
+        layout = self._design.layout
+        rng = self._rng(stream=2)
         free = sample_estimate(estimate, layout, _DRAWS, rng)
         pairs = self._with_rates(free, estimate, layout, rng).take(None)
         moved = estimate.constrain(layout, pairs.theta)

@@ -74,7 +74,8 @@ class _Job:
             return _Outcome(pd.DataFrame(), pd.DataFrame(), f"is left out. {explain(error)}")
 
     def _run(self) -> _Outcome:
-        split, design = self.split, self.origin.design
+        split = self.split
+        design = self.origin.design
         rng = np.random.default_rng([self.seed, self.fold])
         draws = int(np.clip(25 / tails(self.prob)[0], 1000, 2e4))  # 25 lie beyond each limit.
         refit = self.origin.refit(split.fold == self.fold, draws, rng)
@@ -83,7 +84,8 @@ class _Job:
         if not kept.any():
             raise InputError(f"The other rows lack {lacking}.")
         own[own] = kept
-        held, places = split.stretches.take(own), np.flatnonzero(own)
+        held = split.stretches.take(own)
+        places = np.flatnonzero(own)
         scores, ends = predict_stretches(
             refit, design.data, held,
             held.total(design.rows.y[held.rows]), design.rows.spans.fresh[held.first],
@@ -121,7 +123,8 @@ def validate(
     `unscored` has a note on each further fit that is known not to be made again.
     """
     tails(prob)
-    designs, seed = [origin.design for origin in origins.values()], resolve_seed(seed)
+    designs = [origin.design for origin in origins.values()]
+    seed = resolve_seed(seed)
     y = designs[0].rows.y
     for other in designs:
         if not np.array_equal([other.rows.y, other.rows.duration], [y, designs[0].rows.duration]):
@@ -173,7 +176,8 @@ def validate(
 
 
 def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[str, pd.DataFrame]:
-    y, duration = design.rows.y, design.rows.duration.copy()
+    y = design.rows.y
+    duration = design.rows.duration.copy()
     if split.horizon is None:  # A row that an entry cut short counts as it does when held out.
         duration[split.stretches.rows] = split.stretches.length
     kinds = {"overall pace": False} | ({"own pace": True} if split.by == "time" else {})
@@ -185,8 +189,10 @@ def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[
 
 def _describe(origins: list[Refittable], split: Split, kept: Ints) -> pd.DataFrame:
     origins = sorted(origins, key=lambda o: (o.design.unit is None, str(o.traits)))
-    design, whole = origins[0].design, split.stretches
-    first, spans = whole.first[kept], design.rows.spans
+    design = origins[0].design
+    whole = split.stretches
+    first = whole.first[kept]
+    spans = design.rows.spans
     units = next((found for o in origins if (found := o.unit_labels) is not None), None)
     starts = state_index([*spans.scheme.ends.labels(design.layout.states), None])
     columns = {
@@ -200,8 +206,10 @@ def _describe(origins: list[Refittable], split: Split, kept: Ints) -> pd.DataFra
 
 def _shares(design: Design, split: Split, kept: Ints, ends: pd.DataFrame) -> pd.DataFrame:
     """Count the ends that were recorded. A censored one is shared out as the fit expects."""
-    spans, states = design.rows.spans, state_index(design.layout.states)
-    start, end = spans.start[split.stretches.first[kept]], spans.end[split.stretches.last[kept]]
+    spans = design.rows.spans
+    states = state_index(design.layout.states)
+    start = spans.start[split.stretches.first[kept]]
+    end = spans.end[split.stretches.last[kept]]
     expected: Floats = ends.reindex(columns=states).fillna(0).to_numpy()
     seen = spans.scheme.ends.members(len(states))[end] * (expected + 1e-12)
     seen /= seen.sum(axis=1, keepdims=True)

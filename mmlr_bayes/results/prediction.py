@@ -18,7 +18,9 @@ from mmlr_bayes.estimators.level_draws import LevelDraws
 from mmlr_bayes.likelihood.moments import variance_parts
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 
-_SPLIT_DRAWS, _SPLIT_ROWS = 400, 300  # Ten of the draws lie beyond each 95% limit.
+# Ten of the draws lie beyond each 95% limit.
+_SPLIT_DRAWS = 400
+_SPLIT_ROWS = 300
 _AT_A_TIME = 200  # Rows or units, whose 4,000 draws then take 6 MB.
 
 
@@ -59,7 +61,8 @@ def level_table(
     draws: Pairs, levels: LevelDraws, prob: float, rng: np.random.Generator
 ) -> pd.DataFrame:
     """Summarise every fitted unit's level over flat draws."""
-    ends, units = tails(prob), np.arange(levels.count)
+    ends = tails(prob)
+    units = np.arange(levels.count)
     parts = (levels.draw(draws, units[at], rng) for at in blocks(len(units), _AT_A_TIME))
     return pd.concat([summarise(part, ends, [""] * part.shape[1]) for part in parts])
 
@@ -89,8 +92,11 @@ def _paired(rows: Rows, draws: Pairs) -> Floats:
     assert law
     assert rates is not None
     few = rows.take(evenly(len(rows), _SPLIT_ROWS))
-    many, marks = redrawn(few.spans, law, rates), rows.layout.marks
-    amounts, centre, m = few.amounts(theta), np.median(theta, axis=0), few.spans.n_states
+    many = redrawn(few.spans, law, rates)
+    marks = rows.layout.marks
+    amounts = few.amounts(theta)
+    centre = np.median(theta, axis=0)
+    m = few.spans.n_states
     amounts[..., :m] -= amounts[..., :1].copy()  # A common level would leave rounding error.
     cov = tally_cov(many, marks).reshape(*amounts.shape, -1)
     spread = np.einsum("dna,dnab,dnb->dn", amounts, cov, amounts).clip(0)

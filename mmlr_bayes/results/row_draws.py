@@ -59,10 +59,15 @@ class RowDraws:
         levels: LevelDraws | None = None,
     ) -> None:
         kept = np.s_[: extent.chains, :: extent.stride]
-        self._likelihood, self._theta, self._pairs = likelihood, theta[kept], pairs.take(kept)
-        self._seed, self.extent, self.progressbar = seed, extent, progressbar
+        self._likelihood = likelihood
+        self._theta = theta[kept]
+        self._pairs = pairs.take(kept)
+        self._seed = seed
+        self.extent = extent
+        self.progressbar = progressbar
         self.given = given or {}
-        self._made, self.levels = dict(self.given), levels or LevelDraws(likelihood.rows)
+        self._made = dict(self.given)
+        self.levels = levels or LevelDraws(likelihood.rows)
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -123,7 +128,8 @@ def extent_within(
 ) -> Extent:
     """Plan for everything if it fits, and for thinned sojourns if not. `sampled` ones are ready."""
     rows = likelihood.rows
-    (chains, draws), m = theta.shape[:2], rows.spans.n_states
+    chains, draws = theta.shape[:2]
+    m = rows.spans.n_states
     megabytes = 8e-6 * len(rows)
     allowance = max(max_memory / MEMORY_MB, 1)
     seconds = 1e-12 + seconds_for_sojourns(rows, trees.flat(theta).mean(axis=0))
@@ -145,7 +151,8 @@ def sojourn_stride(rows: Rows, theta: Floats) -> int:
 def draw_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
     """Draw them given the responses, for draws by (chain, draw)."""
     sojourns, approximate = posterior_sojourns(rows, trees.flat(theta), rng)
-    if (share := approximate / sojourns[..., 0].size) > 0.01:
+    share = approximate / sojourns[..., 0].size
+    if share > 0.01:
         warn(
             f"{share:.0%} of the sojourn draws are approximate: sigma is so small, or some rows so "
             "outlying, that no path was accepted. beta and sigma are not affected."

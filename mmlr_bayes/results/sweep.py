@@ -34,8 +34,10 @@ def sweep(design: Design, column: Hashable) -> tuple[pd.Series, list[Derived]]:
             f"The formula does not read {column!r}. Its columns are "
             f"{listing(terms.columns, 20) or 'none'}."
         )
-    known, kept = design.data[column], evenly(len(design.data), _MOST_ROWS)
-    data, weights = design.data.iloc[kept].copy(), design.rows.duration[kept]
+    known = design.data[column]
+    kept = evenly(len(design.data), _MOST_ROWS)
+    data = design.data.iloc[kept].copy()
+    weights = design.rows.duration[kept]
 
     def average(value: Any) -> Derived:
         whole = known.dtype.kind == "i" and value == np.round(value)

@@ -18,7 +18,8 @@ def widen_for_rates(table: pd.DataFrame, rows: Rows, theta: Floats, prob: float)
     """
     slopes = rate_slopes(rows, lambda other: other.mean(theta)) * (rows.spans.end == UNSEEN)
     error = np.linalg.norm(with_rate_error(rows, slopes[:0], slopes), axis=0)
-    centre, extra = table["estimate"].to_numpy(), special.ndtri(tails(prob)[1]) * error
+    centre = table["estimate"].to_numpy()
+    extra = special.ndtri(tails(prob)[1]) * error
     limits = {}
     for name, side in (("lower", -1), ("upper", 1)):
         if rows.layout.family.linear:

@@ -53,8 +53,12 @@ class Validation(Displayed):
     """
 
     def __init__(self, scored: Scored, response: str, prob: float, compared: bool) -> None:
-        self._scored, self._response, self._prob, self._compared = scored, response, prob, compared
-        self._lines, self._y = scored.fits | scored.paces, scored.stretches["y"].to_numpy()
+        self._scored = scored
+        self._response = response
+        self._prob = prob
+        self._compared = compared
+        self._lines = scored.fits | scored.paces
+        self._y = scored.stretches["y"].to_numpy()
 
     @property
     def table(self) -> pd.DataFrame:
@@ -65,7 +69,9 @@ class Validation(Displayed):
         number of totals. A comparison adds ``crps_diff``, from its best fit, and that
         difference's standard error ``dse``, which allows for the groups.
         """
-        y, lines, best = self._y, {}, self._values(self._best, "crps")
+        y = self._y
+        lines = {}
+        best = self._values(self._best, "crps")
         for name, line in self._lines.items():
             lines[name] = {
                 "rmse": np.sqrt(self._squares(name).mean()),
@@ -141,7 +147,8 @@ class Validation(Displayed):
 
     def _against_paces(self, subject: str) -> str:
         """Hold the best fit's squared errors against each baseline's."""
-        ours, said = self._squares(self._best), []
+        ours = self._squares(self._best)
+        said = []
         for name in self._scored.paces:
             theirs = self._squares(name)
             change = np.sqrt(ours.mean() / max(theirs.mean(), 1e-300)) - 1
@@ -156,7 +163,8 @@ class Validation(Displayed):
 
     def _on_intervals(self) -> str:
         verdict = judge_intervals(self._values(self._best, "miss"), self._block, self._prob)
-        intervals, table = f"{100 * self._prob:g}% intervals", self.table
+        intervals = f"{100 * self._prob:g}% intervals"
+        table = self.table
         share = f"{table.loc[self._best, 'coverage']:.0%} of the totals lie inside"
         if not verdict:
             return f"The held-out rows cannot tell whether its {intervals} are right: {share}."
@@ -165,7 +173,8 @@ class Validation(Displayed):
         return f"Its {intervals} are {verdict}: {share}."
 
     def _ranking(self) -> str:
-        best, values = self._best, self._values(self._best, "crps")
+        best = self._best
+        values = self._values(self._best, "crps")
         others = [name for name in self._scored.fits if name != best]
         close = [n for n in others if not is_sure(self._values(n, "crps") - values, self._block)]
         if close:
@@ -174,7 +183,8 @@ class Validation(Displayed):
         return f"[{best}] predicts best, by more than chance."
 
     def _parts(self) -> tuple[str, list[Part]]:
-        scored, several = self._scored, len(self._scored.fits) > 1
+        scored = self._scored
+        several = len(self._scored.fits) > 1
         verdict = [self._against_paces("It" if several else "The model"), self._on_intervals()]
         first, *rest = [self._ranking(), *verdict] if several else verdict
         length = scored.stretches["duration"].mean()

@@ -53,12 +53,14 @@ def read_container(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[s
     with h5netcdf.File(path, "r") as file:
         if str(file.attrs.get("format")) != FORMAT:
             raise InputError("This is a netCDF or HDF5 file, but not a fit saved by mmlr_bayes.")
-        if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
+        version = int(file.attrs["format_version"])
+        if version > FORMAT_VERSION:
             raise InputError(
                 f"This fit has format version {version}, which is newer than the version "
                 f"{FORMAT_VERSION} that mmlr_bayes {__version__} reads. Upgrade the package."
             )
-        text, digest = str(file.attrs["settings"]), str(file.attrs["sha256"])
+        text = str(file.attrs["settings"])
+        digest = str(file.attrs["sha256"])
         arrays = {name: np.asarray(variable[...]) for name, variable in file.variables.items()}
     if digest != _digest(text, arrays):
         raise ValueError("the checksum does not match")

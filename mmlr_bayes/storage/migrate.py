@@ -28,10 +28,14 @@ def migrate(version: int, settings: dict[str, Any], arrays: dict[str, Any]) -> d
 
 def _from_version_1(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = settings["design"]
-    about["from_file"], about["layout"]["family"] = False, "gaussian"
-    about["ends"], about["covariates"] = ((), ()), None
-    if "stride" in (fit := settings["fit"]):
-        chains, complete = len(arrays.get("sojourn", ())), "log_likelihood" in arrays
+    about["from_file"] = False
+    about["layout"]["family"] = "gaussian"
+    about["ends"] = ((), ())
+    about["covariates"] = None
+    fit = settings["fit"]
+    if "stride" in fit:
+        chains = len(arrays.get("sojourn", ()))
+        complete = "log_likelihood" in arrays
         fit["extent"] = {"complete": complete, "chains": chains, "stride": fit.pop("stride")}
     sides = [side for side in ("regressors", "noise") if about[side]]
     for side in sides:
@@ -54,7 +58,8 @@ def _from_version_1(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 def _rename_transforms(terms: dict[str, Any]) -> None:
     """Version 1 filed a transform's state under a name with `_` for each sign in a column's."""
-    old, terms["transforms"] = terms["transforms"], {}
+    old = terms["transforms"]
+    terms["transforms"] = {}
     for tree in parse_side(terms["formula"], terms["side"]).trees.values():
         for key in map(ast.unparse, filter(is_stateful, ast.walk(tree))):
             was = re.sub("`([^`]*)`", lambda name: re.sub(r"\W|^(?=\d)", "_", name[1]), key)
@@ -77,9 +82,11 @@ def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     about = settings["design"]
     about["rates_law"] = about["rates_fit"] = None
     if "rates_cov" in arrays:
-        cells, cov = arrays["rates_cells"], arrays["rates_cov"]
+        cells = arrays["rates_cells"]
+        cov = arrays["rates_cov"]
         table = np.array([arrays["rates"], *arrays.get("rates_slopes", ())])
-        values, least = table[tuple(cells.T)], np.sqrt(np.diag(cov))
+        values = table[tuple(cells.T)]
+        least = np.sqrt(np.diag(cov))
         values = np.where(are_slopes(cells), values, np.maximum(values, least))
         about["rates_law"] = pack_law(RateLaw.normal(cells, values, cov)) | {"redraws": False}
 

@@ -31,7 +31,8 @@ _SIDES = ("response", "regressors", "noise")
 
 def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     """Flatten a design. A formula that `load` would refuse is refused here already."""
-    rows, data = design.rows, design.data
+    rows = design.rows
+    data = design.data
     arrays = {
         "rates": design.env.rates.to_numpy(),
         "y": rows.y,
@@ -120,8 +121,10 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     family = choose_family(settings["layout"]["family"], settings.get("power"), complete=True)
     layout = Layout(**settings["layout"] | {"family": family})
     env = Environment(arrays["rates"], layout.states)
-    n, m = len(arrays["y"]), len(layout.states)
-    z, measured = arrays.get("z", np.empty((n, 0))), arrays.get("measured")
+    n = len(arrays["y"])
+    m = len(layout.states)
+    z = arrays.get("z", np.empty((n, 0)))
+    measured = arrays.get("measured")
     ends = Ends(*settings["ends"])
     slopes = arrays.get("rates_slopes")
     shapes = arrays.get("shapes")
@@ -152,12 +155,14 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
         aside = Aside(fitted, arrays["aside_y"])
     data = gather(pd.DataFrame(index=_index(columns("index"))), map(plain_column, columns("data")))
     data.attrs[FROM_FILE] = settings["from_file"]
-    named, law = Columns(**settings["columns"]), settings["rates_law"]
+    named = Columns(**settings["columns"])
+    law = settings["rates_law"]
     group = group_codes(data, named.groups) if named.groups else None
     own = settings["rates"] == "estimated"
     error = law and RateError(unpack_law(law), own)
     rates_fit = settings["rates_fit"] and unpack_rates(settings["rates_fit"], arrays, layout.states)
-    offset, level = arrays.get("offset"), arrays.get("level")
+    offset = arrays.get("offset")
+    level = arrays.get("level")
     rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error, offset, level)
     return Design(
         env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,

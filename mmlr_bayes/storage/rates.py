@@ -57,7 +57,8 @@ def unpack_law(settings: dict[str, Any]) -> RateLaw:
 
 def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
     """Flatten the result of `estimate_rates`, with the rows behind it."""
-    solved, values = fit._solved, {name: getattr(fit._spans, name) for name in _ROWS}
+    solved = fit._solved
+    values = {name: getattr(fit._spans, name) for name in _ROWS}
     arrays = {f"rates_fit_{name}": array for name, array in values.items() if array is not None}
     settings = {
         "allowed": fit._allowed,
@@ -98,7 +99,10 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
     """Invert `pack_rates`."""
     duration, start, end = (arrays[f"rates_fit_{name}"] for name in _ROWS[:3])
     w = arrays.get("rates_fit_w")
-    allowed, ends, m, varying = settings["allowed"], Ends(*settings["ends"]), len(states), None
+    allowed = settings["allowed"]
+    ends = Ends(*settings["ends"])
+    m = len(states)
+    varying = None
     # The kernels do not check bounds, so a damaged file must stop here.
     check_durations("The stored duration", duration)
     if not (start.shape == end.shape == duration.shape and allowed.shape == (m, m)):
@@ -124,13 +128,15 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         settings["decided"],
     )
     scheme = replace(scheme, shapes=np.zeros((2, m)) if settings.get("phases") == 2 else None)
-    spans, turn = Spans.under(scheme, duration, start, end, w), arrays.get("rates_fit_turn")
+    spans = Spans.under(scheme, duration, start, end, w)
+    turn = arrays.get("rates_fit_turn")
     if turn is not None and turn.shape != start.shape:
         raise ValueError("the rates' links do not fit their rows")
     if turn is not None and settings["linked"]:
         fresh = arrays.get("rates_fit_fresh")
         spans = link(spans, turn, None, None if fresh is None else fresh.astype(bool))
-    if options := settings.get("options"):
+    options = settings.get("options")
+    if options:
         options = Observation(**options[0]), RatesModel(**options[1])
         columns = varying.columns if varying else pd.DataFrame()
         check_formulas([(options[1].covariates, "noise")], columns)

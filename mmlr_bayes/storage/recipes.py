@@ -26,7 +26,8 @@ def pack_options(options: Any) -> dict[str, Any]:
             return [plain(item) for item in value]
         return value
 
-    encode(found := plain(vars(options)))
+    found = plain(vars(options))
+    encode(found)
     return dict(found)
 
 
@@ -39,7 +40,9 @@ def check_formulas(formulas: Iterable[tuple[Any, str]], frame: pd.DataFrame) -> 
 
 def pack_recipe(recipe: Recipe, design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     """Flatten a trimmed recipe. The columns that the design has whole are not repeated."""
-    frame, columns, arrays = recipe.frame, [], {}
+    frame = recipe.frame
+    columns = []
+    arrays = {}
     for number, (name, values) in enumerate(frame.items()):
         about = None
         if not (len(frame) == len(design.data) and name in design.data):
@@ -68,7 +71,8 @@ def unpack_recipe(settings: dict[str, Any], arrays: dict[str, Any], design: Desi
         else plain_column(decode_column(about, arrays[f"recipe_{number}"]))
         for number, (name, about) in enumerate(settings["columns"])
     }
-    frame, regression = pd.DataFrame(columns), Regression(**settings["regression"])
+    frame = pd.DataFrame(columns)
+    regression = Regression(**settings["regression"])
     frame.attrs = settings["attrs"]
     formula = regression.formula
     check_formulas([(formula, "lhs"), (formula, "rhs"), (regression.noise, "noise")], frame)

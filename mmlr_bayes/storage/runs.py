@@ -23,7 +23,8 @@ def check_codes(start: Ints, end: Ints, labels: int) -> None:
 
 def pack_links(design: Design) -> dict[str, Any]:
     """Flatten a design's links, and its runs, which may hold rows that it has left out."""
-    spans, links = design.rows.spans, design.links
+    spans = design.rows.spans
+    links = design.links
     arrays: dict[str, Any] = {"shapes": spans.scheme.shapes, "runs_place": spans.place}
     arrays |= {"links_turn": links.turn, "links_time": links.time} if links else {}
     arrays |= {f"runs_{name}": getattr(spans.runs, name) for name in _RUNS} if spans.runs else {}
@@ -32,7 +33,8 @@ def pack_links(design: Design) -> dict[str, Any]:
 
 def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | None]:
     """Invert `pack_links`, for rows that stand alone so far."""
-    scheme, m = spans.scheme, spans.n_states
+    scheme = spans.scheme
+    m = spans.n_states
     turn = arrays.get("links_turn")
     links = None if turn is None else Links(turn, arrays.get("links_time"))
     if (scheme.shapes is not None and scheme.shapes.shape != (2, m)) or (

@@ -29,7 +29,10 @@ class Study(Displayed):
     """
 
     def __init__(self, runs: pd.DataFrame, estimates: pd.DataFrame, prob: float, seed: int) -> None:
-        self._runs, self._estimates, self._prob, self._seed = runs, estimates, prob, seed
+        self._runs = runs
+        self._estimates = estimates
+        self._prob = prob
+        self._seed = seed
 
     @property
     def runs(self) -> pd.DataFrame:
@@ -59,7 +62,8 @@ class Study(Displayed):
         ``bias`` and ``rmse`` are root mean squares, ``coverage`` and ``seconds`` are means, and
         ``fits``, ``warned`` and ``failed`` are counts.
         """
-        keys, runs = _RUN[:2], self._runs
+        keys = _RUN[:2]
+        runs = self._runs
         beta = self.by_parameter.loc[lambda rows: rows["parameter"].astype(str).str.match("beta")]
         squares = beta.assign(bias=beta["bias"] ** 2, rmse=beta["rmse"] ** 2)
         means = squares.groupby(keys)[["bias", "rmse", "coverage"]].mean()

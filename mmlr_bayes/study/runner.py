@@ -77,7 +77,8 @@ class _Job:
                 model = self.make_model(n, rng)
         except Exception as error:
             return self.failed(n, replicate, error)
-        seed, outcomes = resolve_seed(rng), []
+        seed = resolve_seed(rng)
+        outcomes = []
         for name, estimator in self.estimators.items():
             began = time.perf_counter()
             try:
@@ -203,7 +204,8 @@ def study(
     done: dict[tuple[int, int], list[_Outcome]] = {}
     with tqdm(total=len(tasks), desc="study", unit="data set", disable=not progressbar) as bar:
         for task, future in completed({task: partial(job.run, *task) for task in tasks}, executor):
-            done[task] = job.failed(*task, e) if (e := future.exception()) else future.result()
+            e = future.exception()
+            done[task] = job.failed(*task, e) if e else future.result()
             bar.update()
 
     outcomes = [outcome for task in tasks for outcome in done[task]]

@@ -114,7 +114,8 @@ def _joined_parts(frame: pd.DataFrame, name: Hashable) -> list[str]:
 
 def _joined(parts: list[pd.Series]) -> pd.Series:
     """Label each combination as R does, as in "north:3". It is missing where any part is."""
-    codes = group_codes(table := gather(parts[0].to_frame(), parts), table.columns)
+    table = gather(parts[0].to_frame(), parts)
+    codes = group_codes(table, table.columns)
     distinct = table.iloc[one_of_each(codes)].itertuples(index=False)
     # Without the backslash, "a:b" with "c" would be "a" with "b:c".
     labels = [":".join(id_text(cell).replace(":", "\\:") for cell in row) for row in distinct]
@@ -207,7 +208,8 @@ def has_column(frame: pd.DataFrame, name: Hashable | None) -> bool:
         return True
     if _joined_parts(frame, name):
         return True
-    if alike := [other for other in frame.columns if fold(other) == fold(name)]:
+    alike = [other for other in frame.columns if fold(other) == fold(name)]
+    if alike:
         raise InputError(
             f"The data have no column {name!r}. Did you mean {alike[0]!r}? Rename it to use it, "
             "or drop it."
@@ -315,7 +317,8 @@ def require_complete(frame: pd.DataFrame, remedy: str) -> None:
 
 def require_finite(name: str, values: Floats, index: pd.Index) -> None:
     """Refuse infinite or undefined values."""
-    if (bad := ~np.isfinite(values)).any():
+    bad = ~np.isfinite(values)
+    if bad.any():
         raise InputError(
             f"{name} is infinite or undefined at {name_rows(bad, index)}. "
             "Correct or remove those rows."

@@ -28,7 +28,8 @@ def conform(frame: pd.DataFrame, name: Hashable, training: pd.Series) -> pd.Seri
     if training.dtype.kind == "O":
         values = _as_labels(frame, values, training)
     if isinstance(training.dtype, pd.CategoricalDtype):
-        if (unseen := ~values.isin(training.dtype.categories)).any() and training.dtype.ordered:
+        unseen = ~values.isin(training.dtype.categories)
+        if unseen.any() and training.dtype.ordered:
             raise InputError(
                 f"{name!r} has categories that the model was not given: "
                 f"{listing(values[unseen].unique())} ({name_rows(unseen, frame.index)})."

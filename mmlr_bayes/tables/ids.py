@@ -44,7 +44,8 @@ def _warn_of_new(
 ) -> None:
     doubts = _mistyped(new, known) | alike
     outcome = "They are taken for new units. If they are not new, write them as they were fitted."
-    if said := [f"{plain(label)!r} for {plain(old[0])!r}" for label, old in doubts.items()]:
+    said = [f"{plain(label)!r} for {plain(old[0])!r}" for label, old in doubts.items()]
+    if said:
         more = f", and {len(said) - 3:,} more" if len(said) > 3 else ""
         warn(
             f"Column {name!r} has labels that look like fitted ones misspelt: "
@@ -76,7 +77,8 @@ def warn_of_twins(columns: Iterable[pd.Series]) -> None:
         first: dict[str, Hashable] = {}
         labels = values.dropna().unique()
         pairs = [(first.setdefault(fold(id_text(label)), label), label) for label in labels]
-        if twins := [f"{plain(a)!r} and {plain(b)!r}" for a, b in pairs if a is not b]:
+        twins = [f"{plain(a)!r} and {plain(b)!r}" for a, b in pairs if a is not b]
+        if twins:
             more = f", and {len(twins) - 3:,} more such pairs" if len(twins) > 3 else ""
             warn(
                 f"Column {values.name!r} has ids that look like one id written in two ways: "

@@ -33,16 +33,19 @@ def split_amount(cell: str) -> Amount | None:
     if _ZERO.fullmatch(text):
         return Amount("0", currency)
     for sign, pattern in _PATTERNS.items():
-        if match := pattern.fullmatch(text):
+        match = pattern.fullmatch(text)
+        if match:
             return Amount(sign + next(filter(None, match.groups())), currency)
     return None
 
 
 def without_currency(text: pd.Series) -> pd.Series | None:
     """Return the numbers, still as text, if all cells are amounts in one currency."""
-    numbers, currencies = {}, set()
+    numbers = {}
+    currencies = set()
     for cell in text.unique():
-        if (amount := split_amount(cell)) is None:
+        amount = split_amount(cell)
+        if amount is None:
             return None
         numbers[cell] = amount.number
         currencies.add(amount.currency)

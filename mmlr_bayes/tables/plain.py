@@ -94,7 +94,8 @@ def named_zone(text: str) -> Any:
     if text in {"UTC", "tzutc()"}:
         return datetime.UTC
     seconds = None
-    if match := re.fullmatch(r"UTC([+-])(\d\d):(\d\d)", text):
+    match = re.fullmatch(r"UTC([+-])(\d\d):(\d\d)", text)
+    if match:
         seconds = int(f"{match[1]}60") * (60 * int(match[2]) + int(match[3]))
     elif match := re.fullmatch(r"(tzoffset\(.*, |pytz\.FixedOffset\()(-?\d+)\)", text):
         seconds = int(match[2]) * (60 if text.startswith("pytz") else 1)

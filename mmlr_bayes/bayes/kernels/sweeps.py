@@ -71,11 +71,19 @@ def run_sweeps(
     Return the share of the rows whose path moved, and the log-likelihood given the paths.
     """
     n, m, p = model.design.shape
-    regressors, rest, before = np.empty((n, p)), np.empty(n), np.empty((n, m))
-    level, trial_level = np.empty((n, m)), np.empty((n, m))
-    factor, trial_factor = np.empty((p + 1, p)), np.empty((p + 1, p))
-    cov, reach = np.empty((p, p)), np.empty((m + 1, p))
-    spread, mean, shares, weights = np.empty((m, m)), np.empty(m), np.empty(m), np.empty(2 * SLOTS)
+    regressors = np.empty((n, p))
+    rest = np.empty(n)
+    before = np.empty((n, m))
+    level = np.empty((n, m))
+    trial_level = np.empty((n, m))
+    factor = np.empty((p + 1, p))
+    trial_factor = np.empty((p + 1, p))
+    cov = np.empty((p, p))
+    reach = np.empty((m + 1, p))
+    spread = np.empty((m, m))
+    mean = np.empty(m)
+    shares = np.empty(m)
+    weights = np.empty(2 * SLOTS)
     for i in range(n):
         for j in range(m):
             before[i, j] = pool[i, j, own[i]]
@@ -109,9 +117,12 @@ def run_sweeps(
         for b in range(a + 1, p):
             w[a] -= factor[b, a] * w[b]
         w[a] /= factor[a, a]
-    moved, value = 0, 0.0
+    moved = 0
+    value = 0.0
     for i in range(n):
-        same, variance, miss = True, 0.0, rest[i]
+        same = True
+        variance = 0.0
+        miss = rest[i]
         for j in range(m):
             same &= before[i, j] == pool[i, j, own[i]]
             variance += level[i, j] * pool[i, j, own[i]]
@@ -141,20 +152,23 @@ def _regress(
 @leaf
 def _set_level(model: Regression, noise: Floats, level: Floats) -> None:
     """Fill in σ² by row and state."""
-    last, value = np.nan, 0.0
+    last = np.nan
+    value = 0.0
     for i in range(level.shape[0]):
         for j in range(level.shape[1]):
             log_sigma = 0.0
             for k in range(len(noise)):
                 log_sigma += model.noise_design[i, j, k] * noise[k]
             if log_sigma != last:
-                last, value = log_sigma, math.exp(2 * log_sigma)
+                last = log_sigma
+                value = math.exp(2 * log_sigma)
             level[i, j] = value * model.noisy[j]
 
 
 @leaf
 def _log_prior(model: Regression, k: int, value: float) -> float:
-    low, high = 0, model.grid.shape[1] - 1
+    low = 0
+    high = model.grid.shape[1] - 1
     if not model.grid[k, low] < value < model.grid[k, high]:
         return -np.inf
     while high - low > 1:
@@ -231,9 +245,12 @@ def _refresh(
     rng: np.random.Generator, bridges: Bridges, i: int, pool: Floats, own: int, shares: Floats
 ) -> None:
     """Draw some of row i's other paths anew."""
-    low, high = bridges.edges[i], bridges.edges[i + 1]
-    jump, first = bridges.jump[i], bridges.first[i]
-    back, cdf = bridges.back[low:high], bridges.cdf[low:high]
+    low = bridges.edges[i]
+    high = bridges.edges[i + 1]
+    jump = bridges.jump[i]
+    first = bridges.first[i]
+    back = bridges.back[low:high]
+    cdf = bridges.cdf[low:high]
     begin = int(rng.random() * (SLOTS // _FRESH)) * _FRESH
     for slot in range(begin, begin + _FRESH):
         if slot != own:
@@ -262,7 +279,9 @@ def _visit(
 ) -> None:
     """Take row i out of w's posterior, choose its path given the other rows, and put it back."""
     _, m, p = model.design.shape
-    old, variance, miss = own[i], 0.0, model.y[i]
+    old = own[i]
+    variance = 0.0
+    miss = model.y[i]
     for j in range(m):
         mean[j] = model.offset[i, j]
         for a in range(p):
@@ -293,21 +312,26 @@ def _visit(
     new = _choose(uniform, model.y[i], pool[i], level[i], mean, spread, weights)
     if new == old:
         return
-    own[i], back = new, 1 / weights[SLOTS + new]
+    own[i] = new
+    back = 1 / weights[SLOTS + new]
     _regress(model, i, pool, new, regressors, rest)
-    new_miss, overlap = model.y[i], 0.0
+    new_miss = model.y[i]
+    overlap = 0.0
     for j in range(m):
         new_miss -= mean[j] * pool[i, j, new]
         overlap += lean[j] * pool[i, j, new] * out
     for a in range(p):
-        leaving, entering = 0.0, 0.0
+        leaving = 0.0
+        entering = 0.0
         for j in range(m):
             leaving += reach[j, a] * pool[i, j, old]
             entering += reach[j, a] * pool[i, j, new]
-        reach[0, a], reach[m, a] = leaving, entering + overlap * leaving
+        reach[0, a] = leaving
+        reach[m, a] = entering + overlap * leaving
         w[a] += reach[m, a] * new_miss * back - leaving * miss * out
     for a in range(p):
-        leaving, entering = reach[0, a] * out, reach[m, a] * back
+        leaving = reach[0, a] * out
+        entering = reach[m, a] * back
         for b in range(p):
             cov[a, b] += leaving * reach[0, b] - entering * reach[m, b]
 
@@ -325,22 +349,27 @@ def _choose(
     """Pick a slot by y's density under it. The second half of `weights` keeps y's variances."""
     m = len(mean)
     for v in range(_VECTORS):
-        miss, variance = splat(y), splat(0.0)
+        miss = splat(y)
+        variance = splat(0.0)
         for j in range(m):
-            time, inner = load(paths, j * _VECTORS + v), splat(level[j])
+            time = load(paths, j * _VECTORS + v)
+            inner = splat(level[j])
             for k in range(m):
                 inner += load(paths, k * _VECTORS + v) * spread[j, k]
-            miss, variance = miss - time * mean[j], variance + time * inner
+            miss = miss - time * mean[j]
+            variance = variance + time * inner
         store(weights, v, 0.5 * miss * miss / variance)
         store(weights, _VECTORS + v, variance)
-    least, whole = np.inf, 0.0
+    least = np.inf
+    whole = 0.0
     for slot in range(SLOTS):
         least = min(least, weights[slot])
     for v in range(_VECTORS):
         density = exp(least - load(weights, v)) / sqrt(load(weights, _VECTORS + v))
         store(weights, v, density)
         whole += total(density)
-    chosen, running = 0, 0.0
+    chosen = 0
+    running = 0.0
     for slot in range(SLOTS - 1):
         running += weights[slot]
         chosen += running <= uniform * whole

@@ -78,7 +78,8 @@ class Priors:
 
 def resolve_priors(rows: Rows, overrides: Mapping[str, Prior] | None) -> Priors:
     """Apply the overrides to the defaults, the most specific last."""
-    layout, scales = rows.layout, prior_scales(rows)
+    layout = rows.layout
+    scales = prior_scales(rows)
     each: list[Prior] = []
     for block in layout.blocks.values():
         each += _scalars(block.name, _default(block, scales), np.unique(block.cells)).values()
@@ -147,7 +148,8 @@ def _scalars(key: str, prior: Prior, positions: Ints) -> dict[int, Prior]:
 
 def prior_scales(rows: Rows) -> Scales:
     """Return the scales for the default priors. docs/priors.md gives the formulas."""
-    scales, layout = data_scales(rows), rows.layout
+    scales = data_scales(rows)
+    layout = rows.layout
     if not layout.family.linear:
         return scales
     sigma: Any = scales.sigma

@@ -24,7 +24,8 @@ class Space:
 
     def constrain(self, free: Floats) -> tuple[Floats, Floats]:
         """Return the parameters, and the derivative of each in its own coordinate."""
-        unit, slope = np.array(free), np.ones(free.shape)
+        unit = np.array(free)
+        slope = np.ones(free.shape)
         with np.errstate(over="ignore"):
             unit[..., self._one] = slope[..., self._one] = np.exp(free[..., self._one])
         unit[..., self._two] = special.expit(free[..., self._two])
@@ -47,7 +48,9 @@ class Space:
     def whitening(self, likelihood: Likelihood) -> Whitening:
         """Locate the posterior roughly."""
         rows = likelihood.rows
-        priors, beta, logged = self.priors, rows.layout.beta, rows.layout.positive
+        priors = self.priors
+        beta = rows.layout.beta
+        logged = rows.layout.positive
         spread = (priors.quantile(0.84) - priors.quantile(0.16)) / 2
         pilot = rough_whitening(likelihood, (priors.quantile(0.5)[beta], spread[beta]))
         theta = rows.layout.constrain(pilot.centre)

@@ -15,7 +15,8 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 # All runs together may take this many times as long as a healthy one.
 _FACTOR = 8.0
 # Any user would wait for the first, and few the second.
-_LEAST_SECONDS, _MOST_SECONDS = 10.0, 600.0
+_LEAST_SECONDS = 10.0
+_MOST_SECONDS = 600.0
 
 
 def gradient_price(likelihood: Likelihood) -> float:
@@ -55,7 +56,8 @@ class Budget:
     """An account of nominal seconds, which opens with the first run."""
 
     def __init__(self) -> None:
-        self.spent, self._allowed = 0.0, np.inf
+        self.spent = 0.0
+        self._allowed = np.inf
 
     @property
     def left(self) -> float:

@@ -60,7 +60,8 @@ class Draws:
     def ess(self) -> Floats:
         """Each parameter's bulk effective sample size; for Laplace, that of the weights."""
         if self.approximate:
-            ess, count = self.info["importance_ess"], self.theta.shape[1]
+            ess = self.info["importance_ess"]
+            count = self.theta.shape[1]
             # Keeping only some of many proposals adds an error of its own.
             ess = 1 / (1 / ess + 1 / count) if self.info.get("proposals", 0) > count else ess
             return np.full(self.theta.shape[2], ess)

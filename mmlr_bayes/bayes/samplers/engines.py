@@ -57,7 +57,9 @@ class Meter:
     """
 
     def __init__(self, limit: float = np.inf) -> None:
-        self.count, self._limit, self._lock = 0, limit, threading.Lock()
+        self.count = 0
+        self._limit = limit
+        self._lock = threading.Lock()
 
     def add(self, gradients: int) -> None:
         """Count some, from any thread."""
@@ -86,7 +88,9 @@ def run_nutpie(
     meter: Meter,
 ) -> Any:
     """Sample `z` of the whitening, from among the `starts`, for as long as the `meter` allows."""
-    centre, root, transposed = whitening.centre, whitening.root, whitening.root.T
+    centre = whitening.centre
+    root = whitening.root
+    transposed = whitening.root.T
 
     def whitened(z: Floats) -> tuple[float, Floats]:
         meter.add(1)

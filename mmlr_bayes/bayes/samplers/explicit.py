@@ -26,7 +26,9 @@ _PROPOSALS = 20  # Twice `SojournStep`'s default, as each is followed by a step 
 
 def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
     """Sample with `sojourn` as a free variable. Its draws are kept if they fit in memory."""
-    rows, space, effort = target.design.rows, target.space, _EFFORT.overridden_by(settings)
+    rows = target.design.rows
+    space = target.space
+    effort = _EFFORT.overridden_by(settings)
     iterations = settings.chains * settings.draws * effort.thin
     check_work(rows, iterations * _PROPOSALS, "marginalize=True is far quicker.")
     keep = 8e-6 * iterations * rows.sojourn_mean.size <= settings.max_memory
@@ -42,7 +44,8 @@ def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator
             for point, paths in zip(free, sojourns, strict=True)
         ]
         order = np.concatenate([where.ravel() for where in slots.values()])
-        scaling, accept = cov[np.ix_(order, order)], effort.target_accept
+        scaling = cov[np.ix_(order, order)]
+        accept = effort.target_accept
         nuts = pm.NUTS(list(slots), scaling=scaling, is_cov=True, target_accept=accept, model=model)
         steps = [SojournStep([model["sojourn"]], proposals=_PROPOSALS, model=model), nuts]
         recorded = [variable.name for variable in slots] + (["sojourn"] if keep else [])

@@ -17,7 +17,9 @@ from mmlr_bayes.bayes.samplers.replacing import in_place_of
 from mmlr_bayes.bayes.samplers.target import Target
 
 MOST_PARAMETERS = 20  # Independent proposals are seldom accepted in more dimensions.
-_COMPONENTS, _FOR_A_RIVAL, _MOST_COMPONENTS = 24, 6, 96
+_COMPONENTS = 24
+_FOR_A_RIVAL = 6
+_MOST_COMPONENTS = 96
 _BATCH = 15_000  # This leaves each of the most components 150 points to be fitted to.
 _LEAST_ROUNDS = 3
 # A run begins once the importance weights' ESS is this share of a batch.
@@ -32,7 +34,8 @@ def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budge
 
     It starts from the first run's draws and from that run's rivals.
     """
-    (chains, count, size), space = first.theta.shape, target.space
+    chains, count, size = first.theta.shape
+    space = target.space
     found = space.unconstrain(first.theta.reshape(-1, size))
     points = np.vstack([found, *(rival.points for rival in first.rivals)])
     # A wide part keeps looking for mass that the first run missed.
@@ -46,8 +49,12 @@ def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budge
         ratios = target.log_density(free) - proposal.log_density(free)
         return bool(np.quantile(ratios, 0.9) < total + np.log(_WEIGHED))
 
-    best, latest, price = first, None, value_price(target.likelihood)
-    rounds, efficiency, thin = 0, 0.0, _THIN
+    best = first
+    latest = None
+    price = value_price(target.likelihood)
+    rounds = 0
+    efficiency = 0.0
+    thin = _THIN
     while True:
         running = rounds >= _LEAST_ROUNDS and efficiency > _READY
         wanted = chains * (count + 10) * thin if running else _BATCH
@@ -61,7 +68,8 @@ def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budge
         lp = target.log_density(points)
         ratios = np.nan_to_num(lp - proposal.log_density(points), nan=-1e300, neginf=-1e300)
         weights = special.softmax(ratios)
-        rounds, efficiency = rounds + 1, 1 / (weights @ weights) / wanted
+        rounds = rounds + 1
+        efficiency = 1 / (weights @ weights) / wanted
         if running:
             kept = _metropolis(ratios.reshape(chains, -1), rng)[:, 10 * thin :: thin]
             info = {"method": "metropolis", "sampler": "mixture", "target_accept": np.nan}
@@ -71,7 +79,8 @@ def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budge
             draws = in_place_of(latest, first, space, given_due)
             if shortfall(draws, 0.25) <= 1:
                 return draws
-            best, thin = min(draws, best, key=fault), min(2 * thin, 4 * _THIN)
+            best = min(draws, best, key=fault)
+            thin = min(2 * thin, 4 * _THIN)
         mixture = mixture.adapted(points, weights)
 
 
@@ -82,8 +91,10 @@ def _fitted(points: Floats, components: int, rng: np.random.Generator) -> Mixtur
 
 def _metropolis(ratios: Floats, rng: np.random.Generator) -> Ints:
     """Run a chain along each line of proposals, and return the flat positions that it holds."""
-    held, here = np.zeros(ratios.shape, dtype=np.int64), np.zeros(len(ratios), dtype=np.int64)
-    bars, each = ratios + rng.standard_exponential(ratios.shape), np.arange(len(ratios))
+    held = np.zeros(ratios.shape, dtype=np.int64)
+    here = np.zeros(len(ratios), dtype=np.int64)
+    bars = ratios + rng.standard_exponential(ratios.shape)
+    each = np.arange(len(ratios))
     for step in range(ratios.shape[1]):
         here[bars[:, step] > ratios[each, here]] = step
         held[:, step] = here

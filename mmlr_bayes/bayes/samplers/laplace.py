@@ -18,7 +18,10 @@ _INFLATION = 1.05
 _SLOW_SECONDS = 0.08
 # Where it takes less, as for most robust fits, the proposal is adapted.
 _CHEAP_SECONDS = 1e-3
-_COMPONENTS, _ROUNDS, _BATCH, _PROPOSALS_A_DRAW = 3, 3, 2000, 6
+_COMPONENTS = 3
+_ROUNDS = 3
+_BATCH = 2000
+_PROPOSALS_A_DRAW = 6
 # The share of a normal target's ESS that each part gives up to be wider than its target. At 0,
 # half of sound data sets had a Pareto k above 0.7; at this value none of 128 had.
 _WIDER = 0.125
@@ -42,7 +45,8 @@ def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draw
 
     if not likelihood.by_row and likelihood.seconds < _CHEAP_SECONDS:
         # A robust posterior is the product of a factor for β and any spread, and one for the noise.
-        layout, places = likelihood.rows.layout, np.arange(len(root))
+        layout = likelihood.rows.layout
+        places = np.arange(len(root))
         noise = (places >= layout.beta.stop) & (places < layout.spread.start)
         parts = [places[part] for part in (~noise, noise) if part.any()]
         mixtures = [_adapted(log_posterior, best.point, root, part, rng) for part in parts]
@@ -53,7 +57,8 @@ def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draw
         count = draws if likelihood.seconds < _SLOW_SECONDS else max(draws // 2, 100)
         steps, log_proposal = _standard(count, len(root), likelihood.dof, rng)
         free = best.point + _INFLATION * steps @ root.T
-    lp, proposals = log_posterior(free), len(free)
+    lp = log_posterior(free)
+    proposals = len(free)
     ratios = lp - best.value - log_proposal
     weights, pareto_k = smooth_weights(ratios)
     kept = resample(weights, draws, rng)
@@ -91,8 +96,10 @@ def _adapted(
     It is fitted to a power of the density below 1. That lengthens each tail in its own way, such
     as the long one at small σ, so that the largest weights lie in the bulk and are bounded.
     """
-    centre, upper = mode[part], np.linalg.qr(root[part].T)[1]
-    lower, size = upper.T * np.sign(np.diag(upper)), len(centre)
+    centre = mode[part]
+    upper = np.linalg.qr(root[part].T)[1]
+    lower = upper.T * np.sign(np.diag(upper))
+    size = len(centre)
     power = 1 - np.sqrt(2 * _WIDER / size)
     centres = centre + 0.5 * rng.standard_normal((_COMPONENTS, size)) @ lower.T
     shares = np.full(_COMPONENTS, 1 / _COMPONENTS)

@@ -67,8 +67,10 @@ class Mixture(NamedTuple):
         pulls = belonging * (_DOF + points.shape[1]) / (_DOF + distance)
         parts = []
         for own, pull, root in zip(belonging, pulls, self.roots, strict=True):
-            if (share := own.sum()) > 1e-4:
-                centre, count = pull @ points / pull.sum(), share**2 / (own @ own)
+            share = own.sum()
+            if share > 1e-4:
+                centre = pull @ points / pull.sum()
+                count = share**2 / (own @ own)
                 scale = (points - centre).T * pull @ (points - centre) / share
                 blend = (count * scale + _MEMORY * root @ root.T) / (count + _MEMORY)
                 parts.append((share, centre, np.linalg.cholesky(blend)))

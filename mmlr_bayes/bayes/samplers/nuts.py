@@ -37,14 +37,17 @@ class Nuts:
     """The sampler for one posterior. `best_mode` is its mode, if the rows are many."""
 
     def __init__(self, target: Target, settings: Settings) -> None:
-        likelihood, rows = target.likelihood, target.likelihood.rows
+        likelihood = target.likelihood
+        rows = target.likelihood.rows
         quicker = "⟦method='laplace'⟧ or ⟦likelihood='moments'⟧"
         quicker = "⟦fit('robust')⟧" if rows.layout.varying else quicker
         likelihood.warn_if_slow(
             4 * settings.chains * (settings.draws + 400),
             f"{quicker} is far quicker.",
         )
-        self._space, self._rough, self._settings = target.space, target.whitening, settings
+        self._space = target.space
+        self._rough = target.whitening
+        self._settings = settings
         self._fitted: Whitening | None = None
         self._price = gradient_price(likelihood)
         self.best_mode: BestMode | None = None
@@ -64,14 +67,16 @@ class Nuts:
 
     def first_run(self, rng: np.random.Generator, budget: Budget) -> Draws:
         """Sample once, and set the budget by the gradients that it takes."""
-        draws = self._run(self._fitted, rng, meter := Meter())
+        meter = Meter()
+        draws = self._run(self._fitted, rng, meter)
         budget.spent = self._seconds = meter.count * self._price
         budget.allow_for(self._seconds * min(_HEALTHY_STEPS / draws.stats["n_steps"].mean(), 1))
         return draws
 
     def improve(self, draws: Draws, rng: np.random.Generator, budget: Budget) -> Draws:
         """Answer divergences with shorter steps, and poor mixing with more, within the limit."""
-        runs, stopped = [draws], False
+        runs = [draws]
+        stopped = False
         while fault(runs[-1]) and len(runs) < _MOST_RUNS and not stopped:
             try:
                 runs.append(self._repeat(runs[-1], rng, budget))
@@ -84,8 +89,10 @@ class Nuts:
         return budget.give_up(best) if stopped else best
 
     def _repeat(self, draws: Draws, rng: np.random.Generator, budget: Budget) -> Draws:
-        before, self._effort = self._effort, _harder(self._effort, draws)
-        if self._seconds * self._effort.thin / before.thin > (left := budget.left):
+        before = self._effort
+        self._effort = _harder(self._effort, draws)
+        left = budget.left
+        if self._seconds * self._effort.thin / before.thin > left:
             raise OverdrawnError
         meter = Meter(left / self._price)
         try:
@@ -95,13 +102,17 @@ class Nuts:
             budget.spent += self._seconds
 
     def _run(self, fitted: Whitening | None, rng: np.random.Generator, meter: Meter) -> Draws:
-        whitening, settings, effort = fitted or self._rough, self._settings, self._effort
+        whitening = fitted or self._rough
+        settings = self._settings
+        effort = self._effort
         starts = (whitening.disperse if fitted else whitening.hot_starts)(rng, _STARTS)
         starts = np.linalg.solve(whitening.root, (starts - whitening.centre).T).T
         starts *= 1.5 if fitted else 1
-        size, evidence = len(whitening.centre), self._graph.evidence
+        size = len(whitening.centre)
+        evidence = self._graph.evidence
         if evidence:
-            whitening = _with_levels(whitening, count := len(evidence.info))
+            count = len(evidence.info)
+            whitening = _with_levels(whitening, count)
             starts = np.hstack([starts, rng.standard_normal((_STARTS, count))])
         if self._density is None:
             with PYTENSOR_LOCK:

@@ -23,9 +23,11 @@ from mmlr_bayes.errors import warn
 
 _TUNE = 200
 # Rows visited for one draw, within these numbers of sweeps.
-_VISITS, _SWEEPS = 900, (12, 60)
+_VISITS = 900
+_SWEEPS = (12, 60)
 # While runs are this cheap, they aim well above the least ESS that passes.
-_CHEAP_ROWS, _CHEAP_SHARE = 100, 0.3
+_CHEAP_ROWS = 100
+_CHEAP_SHARE = 0.3
 _VERY_MANY_EVENTS = 7e10  # Half an hour of one core, at 25 ns an event.
 
 
@@ -33,7 +35,9 @@ class _Chain:
     """One chain's step and point. Threads drive it, so a script needs no ``__main__`` guard."""
 
     def __init__(self, step: PathStep, point: dict[str, Any]) -> None:
-        self.step, self.point, self.records = step, point, list[dict[str, Any]]()
+        self.step = step
+        self.point = point
+        self.records = list[dict[str, Any]]()
 
     def run(self, count: int, thin: int, keep_paths: bool, tick: Callable[[], None]) -> None:
         for _ in range(count):
@@ -63,8 +67,11 @@ def sample_gibbs(
 
     A `rescuable` run is left to the caller, still poor, if doubling once does not do.
     """
-    rows, space, count = target.design.rows, target.space, settings.draws
-    sweeps, tune = int(np.clip(_VISITS / len(rows), *_SWEEPS)), settings.tune or _TUNE
+    rows = target.design.rows
+    space = target.space
+    count = settings.draws
+    sweeps = int(np.clip(_VISITS / len(rows), *_SWEEPS))
+    tune = settings.tune or _TUNE
     thin = settings.thin or 1
     paths = 4 * sweeps * settings.chains * (tune + count * thin)
     check_work(rows, paths, "marginalize=True with sampler='nutpie' is quicker.")
@@ -75,7 +82,8 @@ def sample_gibbs(
         graph = build_graph(target.design, space.priors, target.likelihood, False)
         model = graph.model
         step = PathStep(model.free_RVs, graph, rows, space, whitening, sweeps, model=model)
-    chains, starts = [], whitening.hot_starts(rng, settings.chains)
+    chains = []
+    starts = whitening.hot_starts(rng, settings.chains)
     for free, stream in zip(starts, rng.spawn(settings.chains), strict=True):
         point = step.point_at(free, rows.sample_sojourns(stream, 1)[0])
         chains.append(_Chain(copy.copy(step), point))
@@ -127,7 +135,8 @@ def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, 
         name: np.array([[record[name] for record in chain.records] for chain in chains])
         for name in chains[0].records[0]
     }
-    lp, step = found["log_likelihood"] + space.log_prior(found["free"]).sum(axis=2), chains[0].step
+    lp = found["log_likelihood"] + space.log_prior(found["free"]).sum(axis=2)
+    step = chains[0].step
     stats = {"lp": lp} | ({} if settings.marginalize else {"moved": found["moved"]})
     info = {"method": "gibbs", "marginalize": settings.marginalize, "sampler": step.name}
     info |= {"target_accept": np.nan, "tune": tune, "thin": thin, "divergences": 0}

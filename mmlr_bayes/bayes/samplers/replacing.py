@@ -10,7 +10,9 @@ from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
 
-_PROBES, _MOST_REFERENCES = 200, 4000  # Two of the probes lie beyond their 99% point.
+# Two of the probes lie beyond their 99% point.
+_PROBES = 200
+_MOST_REFERENCES = 4000
 # A chain has found something of its own if this share of it lies away from the later draws.
 _STRAYING = 0.1
 # This much less log-mass is none, although a normal approximation gives it only roughly.
@@ -25,7 +27,8 @@ def in_place_of(
     It does if it goes where each earlier chain went, or if the places that it leaves out hold no
     mass. `weighed` tells whether the later sampler has given some points their due.
     """
-    ours, theirs = space.unconstrain(later.theta), space.unconstrain(earlier.theta)
+    ours = space.unconstrain(later.theta)
+    theirs = space.unconstrain(earlier.theta)
 
     def accounted_for(chain: int, strays: Mask) -> bool:
         if strays.mean() < _STRAYING:

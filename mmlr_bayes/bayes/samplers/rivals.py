@@ -26,7 +26,9 @@ _VALLEY = 2.0
 _BRIDGE = 0.1
 # A place is missed if this share of the points there lie away from the draws.
 _MISSED = 0.9
-_PROBES, _QUORUM = 40, 0.25  # Ten probable images among so many are no accident.
+# Ten probable images among so many are no accident.
+_PROBES = 40
+_QUORUM = 0.25
 _SEEDS = 1000
 
 
@@ -71,7 +73,8 @@ def traded_states(rows: Rows, first: Floats, second: Floats) -> tuple[State, ...
 def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[Rival]:
     """Find the relabellings that take draws across a valley, to points about as probable."""
     theta = np.concatenate(draws.theta)
-    rows, probes = likelihood.rows, _spaced(theta, _PROBES)
+    rows = likelihood.rows
+    probes = _spaced(theta, _PROBES)
     candidates = relabellings(rows, pilot_whitening(rows), probes)
     if not candidates:
         return
@@ -109,8 +112,10 @@ def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[
 
 def _searched(theta: Floats, rows: Rows, space: Space, best_mode: BestMode) -> Iterator[Rival]:
     assert best_mode.root is not None
-    modes, whiten = [best_mode.mode, *best_mode.rivals], np.linalg.inv(best_mode.root).T
-    free, centres = space.unconstrain(theta), np.array([mode.point for mode in modes])
+    modes = [best_mode.mode, *best_mode.rivals]
+    whiten = np.linalg.inv(best_mode.root).T
+    free = space.unconstrain(theta)
+    centres = np.array([mode.point for mode in modes])
     nearest = np.argmin([(((free - at) @ whiten) ** 2).sum(axis=1) for at in centres], axis=0)
     cloud = np.random.default_rng(0).standard_normal((_SEEDS, len(whiten))) @ best_mode.root.T
     tops = space.constrain(centres)[0]

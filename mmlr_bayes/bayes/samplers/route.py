@@ -21,8 +21,11 @@ _FEW = 4
 
 def sample_chains(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
     """Sample by the route that the user asked for, or else by the best."""
-    likelihood, space, rows = target.likelihood, target.space, target.design.rows
-    budget, nuts = Budget(), None
+    likelihood = target.likelihood
+    space = target.space
+    rows = target.design.rows
+    budget = Budget()
+    nuts = None
     if likelihood.by_row and rows.level is not None:  # Only NUTS can move so many variables.
         nuts = Nuts(target, settings)
         draws = nuts.first_run(rng, budget)

@@ -62,8 +62,11 @@ class Target:
 
 def posterior_mode(target: Target) -> BestMode:
     """Find the best mode, and its curvature."""
-    likelihood, space, whitening = target.likelihood, target.space, target.whitening
-    rows, step = likelihood.rows, 1e-4 * np.linalg.norm(whitening.root, axis=1)
+    likelihood = target.likelihood
+    space = target.space
+    whitening = target.whitening
+    rows = likelihood.rows
+    step = 1e-4 * np.linalg.norm(whitening.root, axis=1)
 
     def log_posterior(free: Floats) -> tuple[float, Floats]:
         theta, slope = space.constrain(free)
@@ -76,7 +79,8 @@ def posterior_mode(target: Target) -> BestMode:
     def relabelled(free: Floats) -> list[Floats]:
         if not likelihood.by_row:
             return []
-        point, logged = space.constrain(free)[0], rows.layout.positive
+        point = space.constrain(free)[0]
+        logged = rows.layout.positive
         point[logged] = np.log(point[logged])
         starts = relabelled_starts(likelihood, pilot_whitening(rows), point)
         thetas = map(rows.layout.constrain, starts)

@@ -34,12 +34,15 @@ _compiled: OrderedDict[str, Any] = OrderedDict()
 
 def whitened_model(graph: Graph, whitening: Whitening) -> pm.Model:
     """Return a model of one flat vector `z`, with the same posterior as `graph`."""
-    logp, values, root = graph.model.logp(), {}, whitening.root @ np.eye(len(whitening.centre))
+    logp = graph.model.logp()
+    values = {}
+    root = whitening.root @ np.eye(len(whitening.centre))
     # The priors were checked, and the transforms keep σ positive.
     with pm.Model(model=None, check_bounds=False) as model:
         z = pm.Flat("z", shape=whitening.centre.shape)
         for variable, positions in graph.slots.items():
-            value, flat = graph.model.rvs_to_values[variable], positions.ravel()
+            value = graph.model.rvs_to_values[variable]
+            flat = positions.ravel()
             # The gradient of indexing would take seconds longer to compile than that of a product.
             chosen = whitening.centre[flat] + pt.constant(root[flat]) @ z
             values[value] = value.type.filter_variable(
@@ -51,7 +54,8 @@ def whitened_model(graph: Graph, whitening: Whitening) -> pm.Model:
 
 def compile_density(graph: Graph) -> Callable[[Floats], tuple[Any, Floats]]:
     """Return the log-density and its gradient as a function that releases the GIL."""
-    logp, slots = graph.model.logp(), list(graph.slots.values())
+    logp = graph.model.logp()
+    slots = list(graph.slots.values())
     # With the parameters' sizes as data too, another term or state needs no compiling.
     sizes = [variable.owner.op.size_param(variable.owner) for variable in graph.slots]
     example = {

@@ -36,19 +36,24 @@ def run_ahead(
     and edge.
     """
     rows, phases, draws = chances.shape
-    rates, exits = np.empty(base.shape), np.empty((phases, draws))
-    work, weights = np.empty((2, phases, draws)), np.empty((2, event_limit(_MOST_EVENTS, 1)))
+    rates = np.empty(base.shape)
+    exits = np.empty((phases, draws))
+    work = np.empty((2, phases, draws))
+    weights = np.empty((2, event_limit(_MOST_EVENTS, 1)))
     for row in range(rows):
         for step in range(lengths.shape[1]):
             if lengths[row, step] == 0:
                 continue
             exits[:] = 0
             for e in range(len(edges)):
-                source, place = edges[e, 0], edges[e, 2]
+                source = edges[e, 0]
+                place = edges[e, 2]
                 for d in range(draws):
                     rates[e, d] = base[e, d] * factors[row, step, place, d]
                     exits[source, d] += rates[e, d]
-            fastest, length, spent = 1e-100, lengths[row, step], time[row, step]
+            fastest = 1e-100
+            length = lengths[row, step]
+            spent = time[row, step]
             for a in range(phases):
                 for d in range(draws):
                     fastest = max(fastest, exits[a, d])
@@ -77,15 +82,20 @@ def _short_step(
     edges, rates, exits, speed = chain
     phases, draws = chances.shape
     terms = fill_weights(speed * length, 1, _TAIL, weights[0])
-    gap, later = 1 / speed, 0.0
+    gap = 1 / speed
+    later = 0.0
     for k in range(terms - 1, -1, -1):
         weights[1, k] = later * gap  # The expected time between event k and the next.
         later += weights[0, k]
     for a in range(phases):
         for d in range(draws):
-            work[0, a, d], chances[a, d] = chances[a, d], 0.0
+            work[0, a, d] = chances[a, d]
+            chances[a, d] = 0.0
     for k in range(terms):
-        now, then, at_end, during = work[k % 2], work[1 - k % 2], weights[0, k], weights[1, k]
+        now = work[k % 2]
+        then = work[1 - k % 2]
+        at_end = weights[0, k]
+        during = weights[1, k]
         for a in range(phases):
             for d in range(draws):
                 chances[a, d] += at_end * now[a, d]
@@ -93,7 +103,8 @@ def _short_step(
             for d in range(draws):
                 then[a, d] = now[a, d] * (speed - discount - exits[a, d]) * gap
         for e in range(len(edges)):
-            source, target = now[edges[e, 0]], then[edges[e, 1]]
+            source = now[edges[e, 0]]
+            target = then[edges[e, 1]]
             for d in range(draws):
                 target[d] += source[d] * rates[e, d] * gap
 
@@ -112,12 +123,15 @@ def _long_step(
     phases, draws = chances.shape
     doublings = math.ceil(math.log2(chain[3] * length))
     length *= 0.5**doublings
-    moves, times = np.zeros((phases, phases, draws)), np.zeros((phases, phases, draws))
+    moves = np.zeros((phases, phases, draws))
+    times = np.zeros((phases, phases, draws))
     for a in range(phases):
         moves[a, a] = 1.0
         _short_step(moves[a], times[a], chain, length, discount, work, weights)
     for _ in range(doublings):
-        more_moves, more_times, scale = np.zeros(moves.shape), times.copy(), work[0, 0]
+        more_moves = np.zeros(moves.shape)
+        more_times = times.copy()
+        scale = work[0, 0]
         for a in range(phases):
             # Each line's sum is known, and restoring it keeps rounding errors from doubling too.
             scale[:] = 1e-300
@@ -132,7 +146,9 @@ def _long_step(
         for a in range(phases):
             _add_product(moves[a], moves, more_moves[a])
             _add_product(moves[a], times, more_times[a])
-        moves, times, length = more_moves, more_times, 2 * length
+        moves = more_moves
+        times = more_times
+        length = 2 * length
     first = chances.copy()
     chances[:] = 0
     _add_product(first, moves, chances)

@@ -98,7 +98,8 @@ def draw_shares(
         for j in range(m):
             total += (first[j] if state < 0 else jump[state, j]) * back[left, j]
         target = rng.random() * total
-        chosen, total = 0, 0.0
+        chosen = 0
+        total = 0.0
         for j in range(m - 1):
             total += (first[j] if state < 0 else jump[state, j]) * back[left, j]
             chosen += total <= target
@@ -162,7 +163,8 @@ def draw_setups(
 ) -> None:
     """Run `draw_rows` for each of many setups, whose rows are ``order[edges[k]:edges[k + 1]]``."""
     m = first.shape[1]
-    members, jump = np.arange(m), np.empty((m, m))
+    members = np.arange(m)
+    jump = np.empty((m, m))
     for k in range(len(chain)):
         rate = 1e-300
         for a in range(m):

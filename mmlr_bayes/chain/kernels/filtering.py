@@ -30,23 +30,29 @@ def fill_lines(
     Neighbouring rows with one generator share the powers of its jump matrix.
     """
     m = opens.shape[1]
-    jump, weights = np.empty((m, m)), np.empty(event_limit(MOST_EVENTS, m))
-    powers, known = np.zeros((m, m, len(weights))), np.ones(m, dtype=np.int64)
+    jump = np.empty((m, m))
+    weights = np.empty(event_limit(MOST_EVENTS, m))
+    powers = np.zeros((m, m, len(weights)))
+    known = np.ones(m, dtype=np.int64)
     for a in range(m):
         powers[a, a, 0] = 1.0
-    current, rate = -1, 1.0
+    current = -1
+    rate = 1.0
     for row in range(len(kind)):
         if chain[kind[row]] != current:
-            current, rate = chain[kind[row]], 1e-300
+            current = chain[kind[row]]
+            rate = 1e-300
             for a in range(m):
-                rate, known[a] = max(rate, -generators[current, a, a]), 1
+                rate = max(rate, -generators[current, a, a])
+                known[a] = 1
             for a in range(m):
                 for b in range(m):
                     jump[a, b] = (a == b) + generators[current, a, b] / rate
         filled[row] = rate * duration[row] <= MOST_EVENTS
         if not filled[row]:
             continue
-        terms, line = fill_weights(rate * duration[row], m, _TAIL, weights), offset[row]
+        terms = fill_weights(rate * duration[row], m, _TAIL, weights)
+        line = offset[row]
         for a in range(m):
             if opens[kind[row], a]:
                 _extend(jump, known[a], terms, powers, a)
@@ -92,9 +98,11 @@ def pass_forward(
     `entered` is the state that a row ends by entering, or -1. `before` may have no rows.
     """
     m = opens.shape[1]
-    now, ahead = np.zeros(m), np.zeros(m)
+    now = np.zeros(m)
+    ahead = np.zeros(m)
     for row in range(len(kind)):
-        own, line = kind[row], offset[row]
+        own = kind[row]
+        line = offset[row]
         for a in range(m):
             ahead[a] = 0.0
             if not follows[row]:
@@ -136,13 +144,16 @@ def pass_backward(
         # An entry begins a stay, so nothing after it bears on the phase before it.
         if not follows[row] or entered[row - 1] >= 0:
             continue
-        own, line, most = kind[row], offset[row], 0.0
+        own = kind[row]
+        line = offset[row]
+        most = 0.0
         for a in range(m):
             total = 0.0
             if opens[own, a]:
                 for b in range(m):
                     total += lines[line, b] * last[own, b] * after[row, b]
                 line += 1
-            after[row - 1, a], most = total, max(most, total)
+            after[row - 1, a] = total
+            most = max(most, total)
         for a in range(m):
             after[row - 1, a] = after[row - 1, a] / most if most > 0 else 1.0

@@ -28,22 +28,32 @@ def sum_periods(
 ) -> None:
     """Fill each row's `log_prob`, its tallies' `means` and, if it has rows, their `products`."""
     generators, chain, first, last = setups
-    m, q = first.shape[1], len(gains)
-    work, current, step = np.empty((3, m, m)), -1, 0.0
-    plain, once = np.empty((2, m)), np.empty((2, m, q))
+    m = first.shape[1]
+    q = len(gains)
+    work = np.empty((3, m, m))
+    current = -1
+    step = 0.0
+    plain = np.empty((2, m))
+    once = np.empty((2, m, q))
     twice = np.empty((2, m, q, q if len(products) else 0))
     for row in range(len(kind)):
         own = kind[row]
         if chain[own] != current or duration[row] / periods[row] != step:
-            current, step = chain[own], duration[row] / periods[row]
+            current = chain[own]
+            step = duration[row] / periods[row]
             _transitions(generators[current], step, work)
-        once[0], twice[0], log_scale = 0.0, 0.0, 0.0
+        once[0] = 0.0
+        twice[0] = 0.0
+        log_scale = 0.0
         for a in range(m):
             plain[0, a] = first[own, a]
         for k in range(periods[row]):
-            now, then = k % 2, 1 - k % 2
+            now = k % 2
+            then = 1 - k % 2
             size = plain[now].sum()
-            plain[then], once[then], twice[then] = 0.0, 0.0, 0.0
+            plain[then] = 0.0
+            once[then] = 0.0
+            twice[then] = 0.0
             log_scale += math.log(max(size, 1e-300))
             for a in range(m):
                 for b in range(m):
@@ -55,7 +65,8 @@ def sum_periods(
                         for j in range(twice.shape[3]):
                             more = gained * gains[j, a, b] + once[now, a, j] * gains[i, a, b]
                             twice[then, b, i, j] += (twice[now, a, i, j] + more) * move
-        end, total = periods[row] % 2, 0.0
+        end = periods[row] % 2
+        total = 0.0
         for b in range(m):
             total += plain[end, b] * last[own, b]
         log_prob[row] = log_scale + math.log(total) if total > 0 else -np.inf
@@ -80,12 +91,16 @@ def draw_periods(
     """Fill `tallies` (draw, row, tally) and the phases `ends` (draw, row)."""
     generators, chain, first, last = setups
     m = first.shape[1]
-    work, current, step = np.empty((3, m, m)), -1, 0.0
+    work = np.empty((3, m, m))
+    current = -1
+    step = 0.0
     back = np.empty((periods.max() + 1, m))
     for row in range(len(kind)):
-        own, count = kind[row], periods[row]
+        own = kind[row]
+        count = periods[row]
         if chain[own] != current or duration[row] / count != step:
-            current, step = chain[own], duration[row] / count
+            current = chain[own]
+            step = duration[row] / count
             _transitions(generators[current], step, work)
         for a in range(m):
             back[count, a] = last[own, a]
@@ -110,7 +125,9 @@ def _choose(rng: np.random.Generator, chances: Floats, line: int, back: Floats, 
     total = 0.0
     for b in range(back.shape[1]):
         total += chances[line, b] * back[k, b]
-    target, total, chosen = rng.random() * total, 0.0, 0
+    target = rng.random() * total
+    total = 0.0
+    chosen = 0
     for b in range(back.shape[1] - 1):
         total += chances[line, b] * back[k, b]
         chosen += total <= target
@@ -120,14 +137,16 @@ def _choose(rng: np.random.Generator, chances: Floats, line: int, back: Floats, 
 @kernel
 def _transitions(generator: Floats, time: float, work: Floats) -> None:
     """Put the transition matrix in ``work[0]``, by uniformization and squaring."""
-    m, rate = len(generator), 1e-300
+    m = len(generator)
+    rate = 1e-300
     for a in range(m):
         rate = max(rate, -generator[a, a])
     squarings = max(math.ceil(math.log2(2 * rate * time)), 0)
     time *= 0.5**squarings
     for a in range(m):
         for b in range(m):
-            work[0, a, b], work[1, a, b] = a == b, (generator[a, b] + rate * (a == b)) * time
+            work[0, a, b] = a == b
+            work[1, a, b] = (generator[a, b] + rate * (a == b)) * time
     for term in range(_TERMS + m, 0, -1):
         _multiply(work, 1, 1 / term, 1.0)
     for a in range(m):

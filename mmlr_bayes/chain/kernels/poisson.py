@@ -25,12 +25,17 @@ def fill_weights(events: float, forced: int, tail: float, weights: Floats) -> in
 
     They stop at a share `tail` of the weight of that number, or of the mode's if it lies further.
     """
-    weight, terms = math.exp(-events), 0
+    weight = math.exp(-events)
+    terms = 0
     while terms <= max(events, forced):
-        weights[terms], weight, terms = weight, weight * (events / (terms + 1)), terms + 1
+        weights[terms] = weight
+        weight = weight * (events / (terms + 1))
+        terms = terms + 1
     least = tail * weights[terms - 1]
     while terms < len(weights) and weight > least:
-        weights[terms], weight, terms = weight, weight * (events / (terms + 1)), terms + 1
+        weights[terms] = weight
+        weight = weight * (events / (terms + 1))
+        terms = terms + 1
     return terms
 
 

@@ -33,11 +33,14 @@ def integrate_rows(
     derivative of `prob[i]` in the generator's entry, over t. The last two may have no rows.
     """
     m = first.shape[1]
-    jump, weights = np.empty((m, m)), np.empty(event_limit(MOST_EVENTS, m))
-    ahead, behind = np.empty((len(weights), m)), np.empty((len(weights) + 1, m))
+    jump = np.empty((m, m))
+    weights = np.empty(event_limit(MOST_EVENTS, m))
+    ahead = np.empty((len(weights), m))
+    behind = np.empty((len(weights) + 1, m))
     carried = np.empty((2, m, m))
     for row in range(len(kind)):
-        setup, rate = kind[row], 1e-300
+        setup = kind[row]
+        rate = 1e-300
         q = chain[setup]
         for a in range(m):
             rate = max(rate, -generators[q, a, a])

@@ -26,18 +26,26 @@ def walk(
     `run_ahead`. `rows` has their lengths and counts of periods, which are 0 in continuous time.
     A jump pays its price (draw, from, to), and a path ends on entering a state that `stops`.
     """
-    (edges, base, factors), (lengths, periods), (draws, _, m) = chain, rows, time.shape
+    edges, base, factors = chain
+    lengths, periods = rows
+    draws, _, m = time.shape
     totals = np.empty(len(edges))
     for path in range(len(bounds) - 1):
         for d in range(draws):
-            own, phase, left = d % base.shape[1], 0, rng.random()  # Known rates are one draw.
+            # Known rates are one draw.
+            own = d % base.shape[1]
+            phase = 0
+            left = rng.random()
             while phase < first.shape[1] - 1 and left >= first[path, phase, own]:
-                left, phase = left - first[path, phase, own], phase + 1
+                left = left - first[path, phase, own]
+                phase = phase + 1
             stopped = False
             for row in range(bounds[path], bounds[path + 1]):
-                pieces, flowing = max(periods[row], 1), periods[row] == 0
+                pieces = max(periods[row], 1)
+                flowing = periods[row] == 0
                 for _ in range(pieces):
-                    left, read = lengths[row] / pieces, phase % m
+                    left = lengths[row] / pieces
+                    read = phase % m
                     while left > 0 and not stopped:
                         exits = 0.0
                         for e in range(len(edges)):
@@ -48,7 +56,8 @@ def walk(
                         time[d, row, phase % m if flowing else read] += min(stay, left)
                         left -= stay
                         if left > 0:
-                            e, target = 0, rng.random() * exits
+                            e = 0
+                            target = rng.random() * exits
                             while e < len(edges) - 1 and totals[e] <= target:
                                 e += 1
                             if flowing:

@@ -12,14 +12,17 @@ _MANY = 1e12
 @leaf
 def stirling(x: float) -> tuple[float, float]:
     """Return the error of Stirling's formula for log Γ(x), and its derivative."""
-    far, product, harmonic = x, 1.0, 0.0
+    far = x
+    product = 1.0
+    harmonic = 0.0
     while far < 8:
         far, product, harmonic = far + 1, product * far, harmonic + 1 / far
     r = 1 / (far * far)
     error = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / far
     slope = -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))
     if far > x:
-        log_far, log_x = math.log(far), math.log(x)
+        log_far = math.log(far)
+        log_x = math.log(x)
         error += (far - 0.5) * log_far - (x - 0.5) * log_x - (far - x) - math.log(product)
         slope += log_far - log_x - 0.5 / far + 0.5 / x - harmonic
     return error, slope
@@ -34,17 +37,22 @@ def tweedie_peak(y: float, shape: float, power: float) -> tuple[float, float]:
     """
     if y == 0:
         return 0.0, 0.0
-    alpha, expected = (2 - power) / (power - 1), shape * y ** (2 - power) / (2 - power)
+    alpha = (2 - power) / (power - 1)
+    expected = shape * y ** (2 - power) / (2 - power)
     if not 0 < expected < _MANY:
         return 0.5 * math.log(alpha * expected / (2 * math.pi * (1 + alpha))) - math.log(y), -1.0
     stride = max(math.floor(0.5 * math.sqrt(expected / (1 + alpha))), 1) * 1.0
     middle = max(math.floor(expected + 0.5), 1) * 1.0
-    top, mass, excess = _term(middle, expected, alpha), 1.0, middle - expected
+    top = _term(middle, expected, alpha)
+    mass = 1.0
+    excess = middle - expected
     for step in (stride, -stride):
         j = middle + step
         while j >= 1:
             weight = math.exp(_term(j, expected, alpha) - top)
-            mass, excess, j = mass + weight, excess + weight * (j - expected), j + step
+            mass = mass + weight
+            excess = excess + weight * (j - expected)
+            j = j + step
             if not weight > 1e-17 * mass:
                 break
     peak = top + math.log(mass * stride * math.sqrt(alpha) / (2 * math.pi)) - math.log(y)

@@ -47,16 +47,20 @@ def draw_given_response(
     """
     members, rate, jump, first, last = route
     m = len(members)
-    shares, offset, spread = np.empty(m), np.empty(m), np.empty(m)
+    shares = np.empty(m)
+    offset = np.empty(m)
+    spread = np.empty(m)
     # The amounts by the route's members, with a last column for the entry that ends the row.
-    trial, tolls = np.empty(m + 1), np.zeros((min(len(lumps), 1), m, m + 1))
+    trial = np.empty(m + 1)
+    tolls = np.zeros((min(len(lumps), 1), m, m + 1))
     approximate = 0
     for row in rows:
         events = rate * duration[row]
         back, cdf = bridge(jump, first, last, events)
         for draw in range(sojourns.shape[1]):
             for j in range(m):
-                offset[j], spread[j] = miss[row, draw, members[j]], variance[row, draw, members[j]]
+                offset[j] = miss[row, draw, members[j]]
+                spread[j] = variance[row, draw, members[j]]
             for j in range(m * len(tolls)):
                 for k in range(m):
                     tolls[0, j, k] = lumps[draw, members[j], members[k]]
@@ -100,13 +104,19 @@ def _reject(
     shares: Floats,
 ) -> bool:
     """Try to accept a path. On failure `shares` holds one resampled by likelihood."""
-    m, (y, shape, tilt) = len(first), curve
+    m = len(first)
+    y, shape, tilt = curve
     shift = tilt if family is None else 0.0
-    low, high, narrowest, widest = np.inf, -np.inf, np.inf, 0.0
+    low = np.inf
+    high = -np.inf
+    narrowest = np.inf
+    widest = 0.0
     for j in range(m):
         miss = offset[j] + shift * spread[j]
-        low, high = min(low, miss), max(high, miss)
-        narrowest, widest = min(narrowest, spread[j]), max(widest, spread[j])
+        low = min(low, miss)
+        high = max(high, miss)
+        narrowest = min(narrowest, spread[j])
+        widest = max(widest, spread[j])
     for j in range(m * len(tolls)):  # Lumps can take the mean as far as the response.
         for k in range(m + 1):
             low = min(low, 0.0) if tolls[0, j, k] < 0 else low
@@ -120,7 +130,8 @@ def _reject(
     best = np.inf
     for _ in range(tries):
         end = draw_shares(rng, jump, first, back, cdf, trial, tolls)
-        mean, variance = trial[m] + tolls[0, end, m] if len(tolls) else 0.0, 0.0
+        mean = trial[m] + tolls[0, end, m] if len(tolls) else 0.0
+        variance = 0.0
         for j in range(m):
             mean += trial[j] * offset[j]
             variance += trial[j] * spread[j]
@@ -150,12 +161,14 @@ def _tilted_chain(
 ) -> tuple[Floats, Floats, float, float]:
     """Uniformize the tilted chain: its jump matrix, end weights, events and a log factor."""
     m = len(offset)
-    tilted, ends = scaled.copy(), last.copy()
+    tilted = scaled.copy()
+    ends = last.copy()
     for j in range(m * len(tolls)):
         ends[j] *= math.exp(tilt * tolls[0, j, m])
         for k in range(m):
             tilted[j, k] *= math.exp(tilt * tolls[0, j, k])
-    lowest, events = np.inf, 1e-300
+    lowest = np.inf
+    events = 1e-300
     for j in range(m):
         lowest = min(lowest, tilt * (offset[j] + 0.5 * tilt * spread[j]))
     for j in range(m):
@@ -214,12 +227,16 @@ def _best_tilt(
 ) -> float:
     """Minimise the cumulant function, which maximises the acceptance rate."""
     step = 1 / (offset.max() - offset.min() + math.sqrt(spread.max()))
-    tilt, value = 0.0, _log_mgf(scaled, first, last, offset, spread, tolls, 0.0)
+    tilt = 0.0
+    value = _log_mgf(scaled, first, last, offset, spread, tolls, 0.0)
     failures = 0
     for _ in range(80):
         candidate = _log_mgf(scaled, first, last, offset, spread, tolls, tilt + step)
         if candidate < value:
-            tilt, value, step, failures = tilt + step, candidate, 2 * step, 0
+            tilt = tilt + step
+            value = candidate
+            step = 2 * step
+            failures = 0
         elif failures and candidate < value + 0.5:
             break
         else:

@@ -48,17 +48,25 @@ def exact_rows(
 
     The four tables are those of `mmlr_bayes.likelihood.plan.Plan`, and `family` is as in `noise`.
     """
-    most, longest = 1, 1
+    most = 1
+    longest = 1
     for entry in range(len(schedule)):
         most = max(most, schedule[entry, STATES])
         longest = max(longest, schedule[entry, TERMS])
     size = (most - 1 if gradient else 1) * (most - 1) * longest
-    old, new, polynomials = aligned(size * most), aligned(size * most), aligned(size)
-    gaps, first, last = aligned(most), aligned(most), aligned(most)
-    jump, weights = aligned(most * most), aligned(longest + 1)
-    scratch, events = aligned(2 * longest + STACK), aligned(1)
+    old = aligned(size * most)
+    new = aligned(size * most)
+    polynomials = aligned(size)
+    gaps = aligned(most)
+    first = aligned(most)
+    last = aligned(most)
+    jump = aligned(most * most)
+    weights = aligned(longest + 1)
+    scratch = aligned(2 * longest + STACK)
+    events = aligned(1)
     order = np.empty((LANES, most), dtype=np.int64)
-    knots, units = np.empty((LANES, most)), np.empty(LANES)
+    knots = np.empty((LANES, most))
+    units = np.empty(LANES)
     sums = np.empty(LAYERS + most)
     begin = 0
     while begin < len(schedule):
@@ -70,17 +78,21 @@ def exact_rows(
         layers = max(m - 1, 1) if gradient else 0
         for lane in range(LANES):
             entry = begin + min(lane, count - 1)
-            row, kind = schedule[entry, ROW], schedule[entry, KIND]
+            row = schedule[entry, ROW]
+            kind = schedule[entry, KIND]
             for i in range(m):  # An insertion sort by drift.
-                place, value = i, drift[row, members[kind, i]]
+                place = i
+                value = drift[row, members[kind, i]]
                 while place > 0 and knots[lane, place - 1] > value:
                     knots[lane, place] = knots[lane, place - 1]
                     order[lane, place] = order[lane, place - 1]
                     place -= 1
-                knots[lane, place], order[lane, place] = value, i
+                knots[lane, place] = value
+                order[lane, place] = i
             time = spans[row, DURATION]
             noise = over_row(family, sigma[row], time)
-            lowest, highest = knots[lane, 0] * time, knots[lane, m - 1] * time
+            lowest = knots[lane, 0] * time
+            highest = knots[lane, m - 1] * time
             units[lane] = unit_for(family, y[row], noise, time, lowest, highest)
             scale = time / units[lane]
             for j in range(m):
@@ -101,7 +113,8 @@ def exact_rows(
                 m, max(layers, 1), terms, gaps, jump, first, last, weights, old, new, polynomials
             )
         for lane in range(count):
-            row, kind = schedule[begin + lane, ROW], schedule[begin + lane, KIND]
+            row = schedule[begin + lane, ROW]
+            kind = schedule[begin + lane, KIND]
             duration = spans[row, DURATION]
             sd = units[lane]
             target = (y[row] - knots[lane, 0] * duration) / sd
@@ -125,7 +138,9 @@ def exact_rows(
             if gradient:
                 d_sigma[row] = (sums[SQUARE] / mass + fixed) / sigma[row]
                 # Shares sum to 1 and average the knots, which settles the outer two states.
-                lowest, highest, knot = sums[LAYERS] / mass, sums[POSITION] / mass, 0.0
+                lowest = sums[LAYERS] / mass
+                highest = sums[POSITION] / mass
+                knot = 0.0
                 for j in range(1, m):
                     knot += gaps[(j - 1) * LANES + lane]
                     pull = sums[LAYERS + j] / mass / events[lane] if j < m - 1 else highest / knot
@@ -161,7 +176,8 @@ def _integrate_row(
     """Fill `sums` for one lane, and return the last two results of `locate`."""
     for i in range(len(sums)):
         sums[i] = 0.0
-    home, origin = 0, 0.0
+    home = 0
+    origin = 0.0
     while home < m - 2 and target > origin + gaps[home * LANES + lane]:
         origin += gaps[home * LANES + lane]
         home += 1
@@ -171,7 +187,11 @@ def _integrate_row(
     curve, peak, fixed = locate(family, y, sigma, unit, min(max(y, lowest), highest), outside)
     stride = terms * LANES
     for direction in (1, -1):
-        i, start, below, above, further = home, origin, inside, gap - inside, 0.0
+        i = home
+        start = origin
+        below = inside
+        above = gap - inside
+        further = 0.0
         while 0 <= i < max(m - 1, 1) and (m > 1 or direction < 0):
             length = above if direction > 0 else below
             if length > 0:
@@ -195,8 +215,11 @@ def _integrate_row(
                     sums[LAYERS + j] += atom * residual * events[lane]
             i += direction
             if direction > 0:
-                start, below, above = start + below + above, 0.0, gaps[i * LANES + lane]
+                start = start + below + above
+                below = 0.0
+                above = gaps[i * LANES + lane]
             elif i >= 0:
-                below, above = gaps[i * LANES + lane], 0.0
+                below = gaps[i * LANES + lane]
+                above = 0.0
                 start = start - below if i else 0.0
     return peak, fixed

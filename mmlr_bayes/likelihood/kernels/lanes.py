@@ -83,7 +83,8 @@ def _total(_context: Any, _value: Any) -> Any:
     """Add up the lanes, pairwise."""
 
     def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        vector, width = args[0], LANES
+        vector = args[0]
+        width = LANES
         while width > 1:
             width //= 2
             mask = ir.VectorType(ir.IntType(32), width)
@@ -125,7 +126,8 @@ def _log(_context: Any, _value: Any) -> Any:
         power = builder.ashr(builder.sub(bits, integers(0x3FE6A09E667F3BCD)), integers(52))
         factor = builder.bitcast(builder.sub(bits, builder.shl(power, integers(52))), _VECTOR)
         s = builder.fdiv(builder.fsub(factor, _VECTOR(1.0)), builder.fadd(factor, _VECTOR(1.0)))
-        square, series = builder.fmul(s, s), _VECTOR(2 / 21)
+        square = builder.fmul(s, s)
+        series = _VECTOR(2 / 21)
         for k in range(19, 0, -2):
             series = _fused(builder, series, square, _VECTOR(2 / k))
         narrow = builder.trunc(power, ir.VectorType(ir.IntType(32), LANES))

@@ -14,7 +14,9 @@ from mmlr_bayes._helpers.jit import leaf
 from mmlr_bayes.families.kernels.series import stirling, tweedie_peak
 from mmlr_bayes.likelihood.kernels.lanes import LANES, at_least, exp, log, splat, total
 
-POISSON, NEGATIVE_BINOMIAL, GAMMA = 1, 2, 3
+POISSON = 1
+NEGATIVE_BINOMIAL = 2
+GAMMA = 3
 # Any larger code is a Tweedie family's power, in units of this.
 _POWER = 2.0**-52
 
@@ -86,22 +88,29 @@ def locate(
         peak = -0.5 * outside * outside - math.log(unit) - _LOG_ROOT_TWO_PI
         return Curve(outside, 0.0, 0.0, 1.0, 0.0), peak, -1.0
     else:
-        shape, near = sigma**-2, near if outside else y
-        drop, extra = 0.0, 0.0
+        shape = sigma**-2
+        near = near if outside else y
+        drop = 0.0
+        extra = 0.0
         if near != y:
             drops, logs = _drop(family, y, shape, y, splat(near), splat(near - y))
-            drop, extra = total(drops) / LANES, total(logs) / LANES
-        peak, slope = 0.0, 0.0
+            drop = total(drops) / LANES
+            extra = total(logs) / LANES
+        peak = 0.0
+        slope = 0.0
         if family > GAMMA:
-            (peak, slope), extra = tweedie_peak(y, shape, family * _POWER), drop
+            peak, slope = tweedie_peak(y, shape, family * _POWER)
+            extra = drop
         elif family == GAMMA:
             error, slope = stirling(shape)
             peak = 0.5 * math.log(shape) - _LOG_ROOT_TWO_PI - error - math.log(y)
-            slope, extra = 2 * shape * slope - 1, drop
+            slope = 2 * shape * slope - 1
+            extra = drop
         elif y > 0:
             peak = -0.5 * math.log(y) - _LOG_ROOT_TWO_PI - stirling(y)[0]
             if family == NEGATIVE_BINOMIAL:
-                both, own = stirling(y + shape), stirling(shape)
+                both = stirling(y + shape)
+                own = stirling(shape)
                 peak += both[0] - own[0] - 0.5 * math.log1p(y / shape)
                 slope = -y / (y + shape) - 2 * shape * (both[1] - own[1])
         return Curve(y, shape, near, unit, extra), peak - drop, slope
@@ -153,7 +162,8 @@ def panel(family: Any, curve: Curve, offset: float, direction: float) -> tuple[f
         bend = (2 * shape * y / u if family == GAMMA else y) / (u * u)
         if family > GAMMA:
             # At y = 0 there is a cusp at u = 0, but so little of the integral lies that near it.
-            u, power = max(u, 1e-12 * unit * (y == 0)), family * _POWER
+            u = max(u, 1e-12 * unit * (y == 0))
+            power = family * _POWER
             slope = abs(y - u) / variance_at(family, shape, u)
             bend = (power * y / u + power - 1) / variance_at(family, shape, u)
         if family == NEGATIVE_BINOMIAL:
@@ -168,7 +178,8 @@ def panel(family: Any, curve: Curve, offset: float, direction: float) -> tuple[f
 @leaf
 def tilted_fall(family: int, y: float, shape: float, tilt: float, u: float) -> float:
     """Return the drop from y to u, plus tilt × (u - y)."""
-    u, base = max(u, 1e-200), y if y > 0 else 1.0
+    u = max(u, 1e-200)
+    base = y if y > 0 else 1.0
     if family > GAMMA:
         p = family * _POWER
         rise = (u ** (2 - p) - y ** (2 - p)) / (2 - p) + (y * u ** (1 - p) - y ** (2 - p)) / (p - 1)
@@ -190,14 +201,16 @@ def least_tilted_fall(
     if family > GAMMA:
         # Here the slope rises up to a point, and so has at most one zero that is a minimum.
         p = family * _POWER
-        below, above = 1e-30 * y, p * y / (p - 1)
+        below = 1e-30 * y
+        above = p * y / (p - 1)
         for _ in range(50 if y > 0 else 0):
             u = math.sqrt(below * above)
             below, above = (u, above) if shape * (u - y) / u**p + tilt < 0 else (below, u)
         inner = tilted_fall(family, y, shape, tilt, min(max(above, low), high))
         outer = tilted_fall(family, y, shape, tilt, low), tilted_fall(family, y, shape, tilt, high)
         return min(inner, min(outer))
-    a, b = (0.0 if family == POISSON else tilt / shape), 1 + (0.0 if family == GAMMA else tilt)
+    a = 0.0 if family == POISSON else tilt / shape
+    b = 1 + (0.0 if family == GAMMA else tilt)
     half = 0.5 * (b + math.copysign(math.sqrt(max(b * b + 4 * a * y, 0.0)), b))
     least = np.inf
     for u in (low, high, y / half, -half / a):
@@ -214,7 +227,8 @@ def _drop(family: int, y: float, shape: float, base: float, u: Any, step: Any) -
         if base == 0:
             slope = shape * exp((1 - p) * log(u))
             return slope * u * (1 / (2 - p)), slope
-        ratio, size = exp((1 - p) * _log_ratio(base, u, step)), shape * base ** (1 - p)
+        ratio = exp((1 - p) * _log_ratio(base, u, step))
+        size = shape * base ** (1 - p)
         rise = (u * ratio - base) * (1 / (2 - p)) + (ratio - 1.0) * (y / (p - 1))
         return size * rise, size * ratio
     own = _log_ratio(base, u, step) if y > 0 else splat(0.0)

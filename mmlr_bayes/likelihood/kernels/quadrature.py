@@ -17,7 +17,10 @@ from mmlr_bayes.likelihood.kernels.noise import Curve, at_nodes, fall_at, panel
 
 # Entries of `sums`: integrals of 1, the derivative in log σ, z × (distance from the lowest knot),
 # then z by layer, where z is the log-density's slope in the accumulated drift.
-MASS, SQUARE, POSITION, LAYERS = 0, 1, 2, 3
+MASS = 0
+SQUARE = 1
+POSITION = 2
+LAYERS = 3
 STACK = 64  # A double cannot be halved much more often.
 
 _NEGLIGIBLE = 1e-9  # A thousandth of the 1e-6 to which the density is tested.
@@ -66,9 +69,12 @@ def integrate_ray(
     for k in range(terms):
         largest = max(largest, polynomials[offset + k * LANES])
     stack = 2 * terms * LANES
-    low, depth, panels = 0.0, 0, 0
+    low = 0.0
+    depth = 0
+    panels = 0
     while low < length:
-        if (panels := panels + 1) > _MOST_PANELS:
+        panels = panels + 1
+        if panels > _MOST_PANELS:
             sums[MASS] = np.nan
             return
         if depth == 0:
@@ -82,7 +88,8 @@ def integrate_ray(
             depth = 1
         high = scratch[stack + depth - 1]
         step = low + (high - low) * load(RULE, 0)
-        left, right = below + direction * step, above - direction * step
+        left = below + direction * step
+        right = above - direction * step
         _bernstein_weights(terms, left / (below + above), right / (below + above), scratch)
         fall, residual, square = at_nodes(family, curve, direction * (further + step))
         roots = exp(-0.5 * fall)
@@ -104,7 +111,8 @@ def integrate_ray(
         for layer in range(1, layers):
             tangent = _evaluate(polynomials, offset + layer * layer_stride, terms, scratch)
             sums[LAYERS + layer] += total(tangent * roots * weight * residual)
-        low, depth = high, depth - 1
+        low = high
+        depth = depth - 1
 
 
 @leaf
@@ -119,7 +127,8 @@ def _bernstein_weights(terms: int, s: Floats, rest: Floats, scratch: Floats) -> 
         return
     # Woźny and Chudy's convex steps cost a division each, but no binomial can overflow.
     for k in range(1, terms):
-        new, old = take * (s * (terms - k)), rest * k
+        new = take * (s * (terms - k))
+        old = rest * k
         inverse = 1.0 / (new + old)
         take = new * inverse
         store(scratch, 2 * k, take)

@@ -56,14 +56,16 @@ def build_polynomials(
                         i = step if upward else intervals - 1 - step
                         knot = i if upward else i + 1
                         slot = 3 * (j * intervals + i)
-                        take, keep = load(blend, slot), load(blend, slot + 1)
+                        take = load(blend, slot)
+                        keep = load(blend, slot + 1)
                         if layer == 0 or layer == knot:
                             value += load(blend, slot + 2) * load(stay, knot + m * (layer > 0))
                         density = i * terms * m
                         base = layer * intervals * terms * m + density
                         store(new, base + (0 if upward else n - 1) * m + j, value)
                         # Two or three states are the usual case: keep their column in registers.
-                        p0, p1 = take * load(jump, j * m), take * load(jump, j * m + 1)
+                        p0 = take * load(jump, j * m)
+                        p1 = take * load(jump, j * m + 1)
                         p2 = take * load(jump, j * m + 2) if m > 2 else splat(0.0)
                         source = layer > 0 and layer == j
                         at, move = (base, m) if upward else (base + (n - 2) * m, -m)

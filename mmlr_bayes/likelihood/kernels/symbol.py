@@ -12,7 +12,8 @@ from numba import carray, types
 from mmlr_bayes._helpers.jit import KERNEL_HASH, c_function
 from mmlr_bayes.likelihood.kernels.density import exact_rows
 
-_F, _I = types.CPointer(types.float64), types.CPointer(types.int64)
+_F = types.CPointer(types.float64)
+_I = types.CPointer(types.int64)
 _SIGNATURE = types.int64(*[types.int64] * 4, _F, _F, _F, _I, _F, _I, _F, _F, _F, _F)
 
 

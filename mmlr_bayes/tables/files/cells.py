@@ -53,12 +53,17 @@ def text_cells(raw: bytes, encoding: str | None, separator: str | None) -> Grid:
     text = _decode(raw, encoding).lstrip("\ufeff").rstrip("\x1a")
     if "\0" in text:
         raise InputError("This is not a CSV, TSV, Excel or Parquet file. Unpack or convert it.")
-    if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's own hint.
-        text, separator = text[declared.end() - 1 :], separator or declared[1]
+    declared = re.match(r'"?sep=(.)"?[\r\n]', text)
+    if declared:  # Excel's own hint.
+        text = text[declared.end() - 1 :]
+        separator = separator or declared[1]
     separator = "\t" if separator == "\\t" else separator or _find_separator(text)
     if len(separator) != 1 or separator in '"\r\n':
         raise InputError(f"⟦separator⟧ must be one character, and no quote; got {separator!r}.")
-    reader, rows, line, spread = _reader(text, separator), {}, 1, {}
+    reader = _reader(text, separator)
+    rows = {}
+    line = 1
+    spread = {}
     try:
         for row in reader:
             cells = [cell.strip().strip("\u200b\ufeff") for cell in row]
@@ -78,7 +83,8 @@ def text_cells(raw: bytes, encoding: str | None, separator: str | None) -> Grid:
 
 def _check_quotes(text: str, separator: str, spread: dict[int, int], width: int) -> None:
     """A quoted cell may hold line breaks, but a stray quotation mark swallows whole rows."""
-    lines, doubtful = io.StringIO(text, newline="").readlines(), []
+    lines = io.StringIO(text, newline="").readlines()
+    doubtful = []
     for first, last in spread.items():
         record = lines[first - 1 : last]
         full = [line.count(separator) >= width - 1 for line in record if line.strip()]

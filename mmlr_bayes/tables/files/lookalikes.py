@@ -43,7 +43,8 @@ def keep_apart(frame: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
     """
     if frame.columns.has_duplicates:
         return frame
-    frame, numerals = frame.copy(), []
+    frame = frame.copy()
+    numerals = []
     typed = [name for name in frame if frame[name].dtype.kind in "ifM"]
     ends = [name for name in typed if fold(name) in {"start", "end"}]
     for names in filter(None, [ends, *([name] for name in typed if name not in ends)]):
@@ -51,7 +52,8 @@ def keep_apart(frame: pd.DataFrame, cells: pd.DataFrame) -> pd.DataFrame:
         text = pd.concat([cells[name][frame[name].notna()] for name in names], ignore_index=True)
         if names is ends:  # A gap in a column makes pandas write the state 1 as 1.0.
             text = text.str.replace(r"[.,]0$", "", regex=True)
-        if not (alike := _first_alike(values, text)):
+        alike = _first_alike(values, text)
+        if not alike:
             continue
         facts = f"In {listing(names)}, the cells {alike[0]!r} and {alike[1]!r}"
         if not (_may_be_labels(values, text) and _seem_labels(names[0], values, text)):

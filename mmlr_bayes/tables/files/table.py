@@ -110,7 +110,8 @@ def read_with_spellings(
             missing = [missing] if isinstance(missing, str) else missing
             cells = split_header(grid, header)
             frame = _drop_totals(type_columns(cells, grid.separator, decimal, dayfirst, missing))
-            if units := row_of_units(frame):
+            units = row_of_units(frame)
+            if units:
                 warn(
                     f"Line {frame.index[0]} seems to hold units and not data: {units}. It makes "
                     "those columns text. Remove it from the file, and read that again."
@@ -168,7 +169,8 @@ def _clean(text: object) -> object:
 def _tidy(frame: pd.DataFrame, match_case: bool) -> pd.DataFrame:
     frame = frame.rename(columns=_clean)
     numerals = [_clean(name) for name in frame.attrs.pop(NUMERALS, ())]
-    if (matrix := labelled_matrix(frame, _clean)) is not None:
+    matrix = labelled_matrix(frame, _clean)
+    if matrix is not None:
         return matrix
     if frame.shape[1] > 1 and frame.columns[0] in {"", "Unnamed: 0"}:
         row_names = frame.iloc[:, 0]

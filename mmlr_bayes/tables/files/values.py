@@ -25,7 +25,8 @@ _NAMED_MONTH = (
 
 
 def _number_pattern(decimal: str) -> str:
-    point, group = re.escape(decimal), f"[{_SPACES}{',' if decimal == '.' else '.'}]"
+    point = re.escape(decimal)
+    group = f"[{_SPACES}{',' if decimal == '.' else '.'}]"
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:{group}\d{{3}})+)"
     return rf"[-+−]?(?:(?:{whole}(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|[iI]nf)"
 

@@ -27,7 +27,8 @@ def read_times(values: pd.Series, timezone: str | None) -> pd.Series:
         values = plain_column(values.astype(object))
     # A bare 08:00:00 may be a time of day, which would be sorted across midnight.
     if values.dtype.kind == "O" and values.astype(str).str.contains("day|^P").all():
-        values = values if (spans := parse_spans(values)) is None else spans
+        spans = parse_spans(values)
+        values = values if spans is None else spans
     if holds_numbers(values):
         require_finite(f"Column {values.name!r}", numbers(values), values.index)
         # Integers stay exact, as nanosecond counts would not in a float.
@@ -63,7 +64,10 @@ def warn_of_dates(times: pd.Series, time_unit: str | None) -> None:
     """Warn of numbers that look like dates, where their differences would not be elapsed time."""
     if times.dtype.kind not in "if" or not len(times):
         return
-    low, high, remedy, call = times.min(), times.max(), "", ""
+    low = times.min()
+    high = times.max()
+    remedy = ""
+    call = ""
     width = len(f"{low:.0f}")
     if (
         width in range(6, 15, 2)

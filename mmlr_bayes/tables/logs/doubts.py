@@ -12,7 +12,8 @@ from mmlr_bayes.tables.columns import numbers
 
 # A log is regular if this share of its steps are whole numbers of the usual one. By chance, under
 # half are. The second share must be the usual step itself, as it is if so many records remain.
-_WHOLE, _SINGLE = 0.75, 0.25
+_WHOLE = 0.75
+_SINGLE = 0.25
 # Fewer equal steps may be chance, unless they are nearly all that there are.
 _ENOUGH = 10
 
@@ -40,7 +41,8 @@ def warn_of_gaps(length: Floats, usable: Mask, index: pd.Index) -> None:
     for usual in np.quantile(steps, [0.1, 0.5], method="lower") if len(steps) else ():
         usual = np.median(steps[np.abs(steps / usual - 1) < 0.15])
         whole = ~uneven(steps, usual)
-        single, long = whole & (steps < 1.5 * usual), usable & (length > 1.5 * usual)
+        single = whole & (steps < 1.5 * usual)
+        long = usable & (length > 1.5 * usual)
         recurs = single.mean() >= (_SINGLE if single.sum() >= _ENOUGH else _WHOLE)
         if long.any() and whole.mean() >= _WHOLE and recurs:
             most = steps[single].max()
@@ -59,7 +61,8 @@ def warn_of_resets(meter: Floats, usable: Mask, index: pd.Index, name: Hashable)
     series = np.append(0, np.cumsum(~usable))
     before = pd.Series(meter).groupby(series).ffill().to_numpy()[:-1]
     change = np.where(usable, meter[1:] - before, 0)
-    rises, falls = change > 0, change < 0
+    rises = change > 0
+    falls = change < 0
     if falls.sum() > max(1, rises.sum() / 20):
         # Frequent falls are resets only if they undo more than any one step adds.
         falls &= (-change > change[rises].max(initial=0)) & (meter[1:] < before / 2)

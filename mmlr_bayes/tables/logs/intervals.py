@@ -112,7 +112,8 @@ def intervals(
     longest = None if max_gap is None else _read_gap(max_gap, time_unit)
     regressors = [regressors] if isinstance(regressors, str) else list(regressors)
     keep = [keep] if isinstance(keep, str) else list(keep)
-    if both := [name for name in keep if name in regressors]:
+    both = [name for name in keep if name in regressors]
+    if both:
         raise InputError(
             f"{listing(both)} is in both ⟦keep=⟧ and ⟦regressors=⟧, and can be in only one."
         )
@@ -128,7 +129,8 @@ def intervals(
     records.attrs[NUMERALS] = numerals
     for name in {time, total, amount} - {None}:
         records[name] = quantity(frame, name).array
-    if taken := {"y", "duration", "start", "end"} & {*keys, *regressors, *keep}:
+    taken = {"y", "duration", "start", "end"} & {*keys, *regressors, *keep}
+    if taken:
         raise InputError(f"The result has its own column {listing(taken)}. Rename that of the log.")
     require_complete(records[keys], "Fill them in or remove those records.")
     warn_of_twins(records[name] for name in units)
@@ -152,7 +154,8 @@ def intervals(
     def over_windows(by_step: Floats) -> Floats:
         return np.add.reduceat(np.where(usable, by_step, 0), first)
 
-    opens_step, closes_step = np.append(usable, False), np.append(False, usable)
+    opens_step = np.append(usable, False)
+    closes_step = np.append(False, usable)
     rows = {name: records[name].array[first] for name in [*keys, *keep]}
     if total is not None:
         meter = _finite(records, total, np.isin(positions, [first, last]), keys)
@@ -206,7 +209,8 @@ def _read_gap(max_gap: Any, time_unit: str | None) -> float:
 def _finite(records: pd.DataFrame, name: Hashable, used: Mask, keys: list[Hashable]) -> Floats:
     """Read a column's numbers. An infinite one is refused if it is `used`, and else is missing."""
     values = numbers(quantity(records, name))
-    if (bad := np.isinf(values) & used).any():
+    bad = np.isinf(values) & used
+    if bad.any():
         which = " and ".join(f"{key} {listing(records[key][bad][:1])}" for key in keys)
         raise InputError(
             f"Column {name!r} is infinite at {name_rows(bad, records.index)} of the log, first in "
@@ -233,7 +237,8 @@ def _order(
         advice = (
             ["If they are of different units, name those with ⟦unit=⟧."] if len(keys) == 1 else []
         )
-        if (copies := records.duplicated()).any():
+        copies = records.duplicated()
+        if copies.any():
             advice.append(
                 f"To drop those that only copy another record ({copies.sum():,}), pass "
                 "⟦drop_repeats=True⟧."
@@ -262,7 +267,8 @@ def _windows(usable: Mask, steps: int | Sequence[int]) -> tuple[Ints, Ints]:
     if not usable.any():
         raise InputError("No unit has two records close enough to make an interval.")
     edges = np.flatnonzero(np.diff(usable, prepend=False, append=False)).reshape(-1, 2)
-    bounds, upcoming = [], cycle(sizes)
+    bounds = []
+    upcoming = cycle(sizes)
     for position, stop in edges.tolist():
         while position < stop:
             bounds.append((position, position := min(position + next(upcoming), stop)))
