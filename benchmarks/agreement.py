@@ -6,6 +6,7 @@ import pandas as pd
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 
 from common import BETA, ENV, FORMULA, in_parallel, show
 
@@ -29,7 +30,7 @@ def trial(noise, sigma, n, speed, number):
         fit, gls = model.fit_mle(), model.fit_gls()
     return {"noise": noise, "σ": sigma, "rows": n, "true speed": speed} | {
         "agreement": fit.agreement is not None and fit.agreement.p_value < 0.01,
-        "speed": any(f.status == "warning" for f in run_named(fit._finished_case(), "speed")),
+        "speed": any(f.status == "warning" for f in run_named(fitted_of(fit).case(), "speed")),
         "not run": fit.agreement is None,
         "RMSE exact": np.mean((fit.beta.to_numpy() - BETA) ** 2),
         "RMSE GLS": np.mean((gls.beta.to_numpy() - BETA) ** 2),

@@ -13,6 +13,7 @@ import pandas as pd
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 
 from common import in_parallel, show
 
@@ -29,7 +30,7 @@ def robust(formula, data, **options):
 
 
 def warns(fit):
-    return any(finding[:2] == ("levels", "warning") for finding in fit._findings)
+    return any(finding[:2] == ("levels", "warning") for finding in fitted_of(fit).findings)
 
 
 def tied_trial(number):
@@ -53,7 +54,9 @@ def covered(fit, data, spread):
         "spread": inside(summary.loc["spread[id]"], spread),
         "its estimate": summary.loc["spread[id]", "estimate"],
         "sigma": fit.sigma or np.nan,
-        "sampler warns": any(finding[:2] == ("sampler", "warning") for finding in fit._findings),
+        "sampler warns": any(
+            finding[:2] == ("sampler", "warning") for finding in fitted_of(fit).findings
+        ),
     }
 
 
@@ -68,7 +71,9 @@ def exact_trial(rows, number):
     data = shops([number, 3], 80 if rows == 3 else 20, rows)
     with collect_warnings():
         fit = mb.Model(LEVELLED, data).fit(draws=500, chains=2, seed=number, progressbar=False)
-    return {"rows": rows, "divergences": fit._draws.divergences} | covered(fit, data, 2.0)
+    return {"rows": rows, "divergences": fitted_of(fit).sample.divergences} | covered(
+        fit, data, 2.0
+    )
 
 
 def built():

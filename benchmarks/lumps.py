@@ -13,6 +13,7 @@ import pandas as pd
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 
 from common import in_parallel, show, timed
 
@@ -37,7 +38,7 @@ def coverage_trial(number):
                 {"fit": name, "bias %": 100 * (table["estimate"] / truth - 1), "cover": covered}
             )
         )
-    warned = any(f[:2] == ("mean", "warning") for f in auto._findings)
+    warned = any(f[:2] == ("mean", "warning") for f in fitted_of(auto).findings)
     return pd.concat(found).rename_axis("of").reset_index(), warned
 
 
@@ -51,7 +52,7 @@ def check_trial(case, number):
     lumps, noise = CHECKED[case]
     with collect_warnings():
         fit = mb.Model("y ~ 1", patients([number, 1], lumps=lumps, noise=noise), **ENDS).fit_gls()
-    (finding,) = run_named(fit._finished_case(), "mean")
+    (finding,) = run_named(fitted_of(fit).case(), "mean")
     warns = finding.status == "warning"
     named = warns and "entry to 'dead'" in finding.message
     return {"data": case, "warns": warns, "names death": named, "ok": finding.status == "ok"}

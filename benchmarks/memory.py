@@ -13,6 +13,7 @@ import pandas as pd
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 
 from common import in_parallel, show, timed
 
@@ -77,7 +78,7 @@ def check_trial(case, number):
     data, options = CHECKED[case](number)
     with collect_warnings():
         fit = mb.Model("y ~ x", data, **options).fit_gls()
-    found = run_named(fit._finished_case(), "memory", "rates")
+    found = run_named(fitted_of(fit).case(), "memory", "rates")
     row = {"data": case}
     for name in ("memory", "rates"):
         # Doubts about the estimate itself are no verdict of these tests.

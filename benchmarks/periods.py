@@ -13,6 +13,7 @@ import pandas as pd
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 
 from common import in_parallel, show, timed
 
@@ -22,7 +23,7 @@ from tests.support.stays import patients
 
 
 def names_period(data):
-    (finding,) = run_named(mb.Model("y ~ 1", data).fit_gls()._finished_case(), "mean")
+    (finding,) = run_named(fitted_of(mb.Model("y ~ 1", data).fit_gls()).case(), "mean")
     return "period" in finding.remedy
 
 

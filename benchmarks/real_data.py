@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 import mmlr_bayes as mb
+from mmlr_bayes.checks.advice import to_mend
 
 from common import in_parallel, show, timed
 
@@ -105,7 +106,7 @@ def advice(folder, name):
         return [step for step in steps if any(step[1:]) and step[1:] not in tried]
 
     *state, diagnosis = attempt(mb.Model(formula, data, **options), None)
-    while (steps := untried(diagnosis._warnings)) and len(lines) <= MOST_STEPS:
+    while (steps := untried(to_mend(diagnosis))) and len(lines) <= MOST_STEPS:
         *state, diagnosis = attempt(*state, *steps[0])
     for step in untried(f for f in diagnosis if f.status == "note"):
         attempt(*state, *step)

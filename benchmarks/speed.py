@@ -19,6 +19,7 @@ from scipy import linalg
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import generator_of, spans_of
 from mmlr_bayes.likelihood.plan import estimated_seconds, exact_density, make_plan
+from mmlr_bayes.model import fitter_of
 
 from common import BETA, ENV, FORMULA, hardware, paper_model, show, timed
 
@@ -73,8 +74,8 @@ def families():
         seconds, env = {}, mb.estimate_rates(data).environment
         for family in ("gaussian", "poisson", "negative_binomial", "gamma"):
             model = mb.Model(formula, data, env, family=family)
-            likelihood = model._fitter.choose("exact", True)
-            likelihood._parts, theta = 1, model._fitter.search(likelihood).theta
+            likelihood = fitter_of(model).choose("exact", True)
+            likelihood._parts, theta = 1, fitter_of(model).search(likelihood).theta
             seconds[family] = timed(partial(likelihood.value_and_gradient, theta), 51)[0]
         ratios[name] = pd.Series(seconds) / seconds["gaussian"]
     show("A gradient at the mode, over the Gaussian one (target 2)", pd.DataFrame(ratios))
@@ -111,7 +112,7 @@ def gls():
         fit()
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
-        rows = mb.Model(FORMULA, data, ENV)._design.rows
+        rows = fitter_of(mb.Model(FORMULA, data, ENV)).design.rows
         ready = rows.y, rows.by_coefficient(rows.sojourn_mean), 1 / rows.duration
         theirs = timed(lambda ready=ready: sm.WLS(*ready).fit().bse, 5)[0]
         print(
@@ -149,7 +150,7 @@ def beside_regression(cases, **options):
             seconds, figures = fresh(
                 f"{read.format(rows)}from common import *\n"
                 f"fit = mb.Model(FORMULA, data, ENV).fit(progressbar=False, **{arguments})\n"
-                "table, sigma = fit.summary(), fit._fixed_rate_draws[..., -1]\n"
+                "table, sigma = fit.summary(), fit.idata['posterior']['sigma'].to_numpy()\n"
                 "print(f'ESS {table.ess.min():.0f}, R-hat {table.r_hat.max():.3f},', "
                 "repr(fit).count('Warning'), f'warnings, P(sigma < 2) {(sigma < 2).mean():.3f}')",
                 **options,

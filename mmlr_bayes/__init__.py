@@ -1,10 +1,9 @@
 """Markov-modulated linear regression: the closed-form GLS beside an exact posterior."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from mmlr_bayes import datasets
+from mmlr_bayes import datasets, old_pickles, pickles
 from mmlr_bayes._version import __version__
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.errors import InputError, MMLRWarning
@@ -51,15 +50,8 @@ __all__ = [
     "study",
 ]
 
-# These are the modules that the pickles of earlier releases name, and where their classes are now.
-for _old, _new in {
-    "bayes.prior": "prior",
-    "bayes.priors.marginal": "prior",
-    "data.prior": "prior",
-    "estimators.agreement": "checks.agreement",
-    "results.checks": "checks.diagnosis",
-}.items():
-    sys.modules[f"{__name__}.{_old}"] = import_module(f"{__name__}.{_new}")
+pickles.register()
+old_pickles.register()
 
 
 def __getattr__(name: str) -> Any:

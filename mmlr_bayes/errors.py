@@ -5,6 +5,7 @@ command line can name its flag instead. ``⟦these words¦those⟧`` gives it ot
 """
 
 import datetime
+import inspect
 import re
 import sys
 import warnings
@@ -107,12 +108,12 @@ def warn(message: str, *, final: bool = False) -> None:
     if listener:
         listener(message, final)
         return
-    frame: FrameType | None = sys._getframe()
-    level = 1
+    frame: FrameType | None = inspect.currentframe()
+    depth = 1
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "mmlr_bayes":
         frame = frame.f_back
-        level = level + 1
-    warnings.warn(worded(message), MMLRWarning, stacklevel=level)
+        depth += 1
+    warnings.warn(worded(message), MMLRWarning, stacklevel=depth)
 
 
 @contextmanager
@@ -167,4 +168,6 @@ def name_rows(bad: Any, index: Any = None) -> str:
 
 def explain(error: Exception) -> str:
     """Put any error in a sentence. Ours are sentences already, and keep their marks."""
-    return error._marked if isinstance(error, InputError) else f"{type(error).__name__}: {error}."
+    if isinstance(error, InputError):
+        return error._marked  # noqa: SLF001
+    return f"{type(error).__name__}: {error}."

@@ -6,11 +6,11 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 from mmlr_bayes.errors import worded
 
-LEVEL = 0.01
-"""The significance level of every test that can raise a warning."""
+ALPHA = 0.01
+"""The p-value below which a test can raise a warning."""
 
-RARE = LEVEL / 10
-"""The level of a test that runs with every fit, whose false alarms must be rarer."""
+RARE = ALPHA / 10
+"""The same for a test that runs with every fit, whose false alarms must be rarer."""
 
 GROSS = 1.5
 """A check says "ok" only if it could have found a variance or a rate off by this factor."""
@@ -42,6 +42,11 @@ class Parts(NamedTuple):
     refit: Mapping[str, Any] | None = None
     for_forecasts: bool = False
     test: Any = None
+
+    @property
+    def texts(self) -> tuple[str, str, str]:
+        """The headline, the evidence and the advice."""
+        return self.headline, self.evidence, self.advice
 
 
 class _Fields(NamedTuple):
@@ -95,13 +100,24 @@ class Finding(_Fields):
         return f"{self.message} {self.advice}".strip()
 
 
+def parts_of(finding: Finding) -> Parts:
+    """Return what a finding is made of. Users see only its worded texts."""
+    return finding._parts  # noqa: SLF001
+
+
+def with_parts(finding: Finding, parts: Parts) -> Finding:
+    """Give a new finding its parts."""
+    finding._parts = parts  # noqa: SLF001
+    return finding
+
+
 def found(status: Status, check: str, *parts: Any, **named: Any) -> Finding:
     """Make a finding from its `Parts`."""
     own = Parts(*parts, **named)
     message = worded(f"{own.headline} {own.evidence}".strip())
-    finding = Finding(check, status, message, worded(own.advice))
-    finding._parts = own
-    return finding
+    return with_parts(
+        Finding(check=check, status=status, message=message, advice=worded(own.advice)), own
+    )
 
 
 ok = partial(found, "ok")
@@ -111,7 +127,7 @@ warning = partial(found, "warning")
 
 def in_full(finding: Finding) -> str:
     """Return all that a finding says, with its marks."""
-    return " ".join(filter(None, finding._parts[:3]))
+    return " ".join(filter(None, parts_of(finding).texts))
 
 
 def p_text(p_value: float, least: float = 1e-10) -> str:

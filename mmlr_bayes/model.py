@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -12,7 +12,6 @@ from mmlr_bayes._helpers.display import Displayed, Part
 from mmlr_bayes._helpers.types import Seed, State
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
-from mmlr_bayes.design.design import Design
 from mmlr_bayes.fitting import Fitter
 from mmlr_bayes.options import RatesModel
 from mmlr_bayes.prior import Prior
@@ -20,16 +19,12 @@ from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.refitting import Origin
 from mmlr_bayes.results.bayesian import BayesFit
-from mmlr_bayes.results.export import PRIOR_DRAWS, for_arviz, prior_groups
-from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.export import PRIOR_DRAWS, prior_tree
 from mmlr_bayes.results.frequentist import GLSFit, MLEFit
 from mmlr_bayes.results.row_draws import MEMORY_MB
-from mmlr_bayes.results.trees import data_groups
 
 if TYPE_CHECKING:
     import pymc as pm
-
-_F = TypeVar("_F", bound=Fit)
 
 
 class Model(Displayed):
@@ -139,19 +134,18 @@ class Model(Displayed):
         given = locals()
         self._follow(Recipe.of(data, environment, RatesModel(phases=phases), given), adopt=True)
 
-    @classmethod
-    def _following(cls, recipe: Recipe, *, adopt: bool = False) -> Model:
-        model = object.__new__(cls)
-        model._follow(recipe, adopt=adopt)
-        return model
-
     def _follow(self, recipe: Recipe, *, adopt: bool) -> None:
         self._recipe, design = recipe.followed(adopt=adopt)
         self._fitter = Fitter(design, recipe.regression)
 
-    def _traced(self, fit: _F, *how: Any) -> _F:
-        fit._origin = Origin(self._recipe, self._fitter.prepared, *how)
-        return fit
+    def _origin(self, estimator: str, variant: str, settings: Settings | None = None) -> Origin:
+        return Origin(
+            recipe=self._recipe,
+            design=self._fitter.prepared,
+            estimator=estimator,
+            variant=variant,
+            settings=settings,
+        )
 
     def update(self, formula: str | None = None, **options: Any) -> Model:
         """Return a new model, in which some options differ. This one stays as it is.
@@ -183,11 +177,8 @@ class Model(Displayed):
         ['Intercept', 'x1', 'x2']
         """
         changes = options if formula is None else {"formula": formula, **options}
-        return self._following(self._recipe.updated(changes), adopt="environment" in changes)
-
-    @property
-    def _design(self) -> Design:
-        return self._fitter.design
+        recipe = self._recipe.updated(changes)
+        return model_following(recipe, adopt="environment" in changes, kind=type(self))
 
     @property
     def environment(self) -> Environment:
@@ -202,7 +193,7 @@ class Model(Displayed):
     @property
     def priors(self) -> dict[str, Prior]:
         """The prior of each parameter."""
-        return dict(zip(self._design.layout.names, self._fitter.priors.each, strict=True))
+        return dict(zip(self._fitter.design.layout.names, self._fitter.priors.each, strict=True))
 
     @property
     def n_dropped(self) -> int:
@@ -235,10 +226,7 @@ class Model(Displayed):
         """
         check_count("draws", draws)
         check_draws(draws)
-        rows = self._design.rows
-        coords = self._design.coords
-        groups = prior_groups(self._fitter.priors, rows, coords, draws, make_rng(seed))
-        return for_arviz(groups | data_groups(rows, coords), {})
+        return prior_tree(self._fitter.design, self._fitter.priors, draws, make_rng(seed))
 
     def fit_gls(self, weights: str = "duration") -> GLSFit:
         """Fit by generalised least squares on the expected sojourns.
@@ -266,7 +254,7 @@ class Model(Displayed):
         >>> round(fit.sigma**2, 1)
         931.5
         """
-        return self._traced(self._fitter.gls(weights), "gls", weights)
+        return self._fitter.gls(weights, self._origin("gls", weights))
 
     def fit_mle(self, likelihood: str = "exact", *, progressbar: bool = True) -> MLEFit:
         """Fit by maximum likelihood, at the best interior mode.
@@ -300,7 +288,7 @@ class Model(Displayed):
         term
         Intercept  1.0  6.0
         """
-        return self._traced(self._fitter.mle(likelihood, progressbar), "mle", likelihood)
+        return self._fitter.mle(likelihood, progressbar, self._origin("mle", likelihood))
 
     def build(self, likelihood: str = "exact", marginalize: bool = True) -> pm.Model:
         """Return the PyMC model, to inspect or extend.
@@ -397,14 +385,39 @@ class Model(Displayed):
         {'beta[Intercept, dry]': 1.0, 'beta[Intercept, wet]': 6.0, 'sigma': 1.0}
         """
         settings = Settings(
-            method, marginalize, sampler, draws, tune, chains, thin, target_accept, progressbar,
-            max_memory,
-        )  # fmt: skip
-        fit = self._fitter.posterior(likelihood, settings, seed)
-        return self._traced(fit, "bayes", likelihood, settings)
+            method=method,
+            marginalize=marginalize,
+            sampler=sampler,
+            draws=draws,
+            tune=tune,
+            chains=chains,
+            thin=thin,
+            target_accept=target_accept,
+            progressbar=progressbar,
+            max_memory=max_memory,
+        )
+        origin = self._origin("bayes", likelihood, settings)
+        return self._fitter.posterior(likelihood, settings, seed, origin)
 
     def _parts(self) -> tuple[str, list[Part]]:
-        design = self._design
+        design = self._fitter.design
         priors = pd.DataFrame({"prior": {name: repr(p) for name, p in self.priors.items()}})
         rates = [] if design.rates == "none" else ["Rates:", design.env.rates]
         return f"Model: {design.response.formula}", [design.describe(), *rates, priors]
+
+
+def model_following(recipe: Recipe, *, adopt: bool = False, kind: type[Model] = Model) -> Model:
+    """Make a model, or one of a user's subclass, from a recipe and not from arguments."""
+    model = object.__new__(kind)
+    model._follow(recipe, adopt=adopt)
+    return model
+
+
+def recipe_of(model: Model) -> Recipe:
+    """Return all that a model is made from."""
+    return model._recipe  # noqa: SLF001
+
+
+def fitter_of(model: Model) -> Fitter:
+    """Return what fits a model, which holds its design."""
+    return model._fitter  # noqa: SLF001

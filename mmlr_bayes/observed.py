@@ -47,11 +47,19 @@ class Columns(NamedTuple):
     @classmethod
     def of(cls, seen: Observation) -> Columns:
         """Take those that the options name."""
-        return cls(seen.duration, seen.start, seen.end, (), seen.time_unit, names_of(seen.groups))
+        return cls(
+            duration=seen.duration,
+            start=seen.start,
+            end=seen.end,
+            sojourns=(),
+            time_unit=seen.time_unit,
+            groups=names_of(seen.groups),
+        )
 
     def present_in(self, frame: pd.DataFrame) -> Columns:
         """Treat an absent start or end column as never recorded."""
-        start, end = (name if has_column(frame, name) else None for name in (self.start, self.end))
+        start = self.start if has_column(frame, self.start) else None
+        end = self.end if has_column(frame, self.end) else None
         return self._replace(start=start, end=end)
 
 
@@ -66,7 +74,8 @@ def select(
     # A column that is needed both ways stays text, which gives an error and not merged labels.
     found += [column(frame, name, "the formula") for side in sides if side for name in side.labels]
     found += [quantity(frame, name, "the measured sojourns") for name in columns.sojourns]
-    found += [column(frame, columns.varying, "the levels")] if columns.varying else []
+    if columns.varying:
+        found.append(column(frame, columns.varying, "the levels"))
     found += [column(frame, name, "the groups") for name in columns.groups]
     remedy = "Name it with ⟦duration=⟧." if named else "New rows need it under the same name."
     found.append(quantity(frame, columns.duration, "the duration", remedy))

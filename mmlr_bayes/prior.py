@@ -24,31 +24,83 @@ class _Family(NamedTuple):
 _NORMAL = {"mu": 0.0, "sigma": 1.0}
 _ALPHA_BETA = {"alpha": _REQUIRED, "beta": _REQUIRED}
 _FAMILIES = {
-    "Normal": _Family(_NORMAL, ("sigma",), "norm", lambda mu, sigma: (mu, sigma)),
-    "StudentT": _Family(
-        {"nu": _REQUIRED, **_NORMAL}, ("nu", "sigma"), "t", lambda nu, mu, sigma: (nu, mu, sigma)
+    "Normal": _Family(
+        defaults=_NORMAL,
+        positive=("sigma",),
+        scipy_name="norm",
+        scipy_arguments=lambda mu, sigma: (mu, sigma),
     ),
-    "Cauchy": _Family(_ALPHA_BETA, ("beta",), "cauchy", lambda alpha, beta: (alpha, beta)),
-    "Laplace": _Family({"mu": 0.0, "b": _REQUIRED}, ("b",), "laplace", lambda mu, b: (mu, b)),
+    "StudentT": _Family(
+        defaults={"nu": _REQUIRED, **_NORMAL},
+        positive=("nu", "sigma"),
+        scipy_name="t",
+        scipy_arguments=lambda nu, mu, sigma: (nu, mu, sigma),
+    ),
+    "Cauchy": _Family(
+        defaults=_ALPHA_BETA,
+        positive=("beta",),
+        scipy_name="cauchy",
+        scipy_arguments=lambda alpha, beta: (alpha, beta),
+    ),
+    "Laplace": _Family(
+        defaults={"mu": 0.0, "b": _REQUIRED},
+        positive=("b",),
+        scipy_name="laplace",
+        scipy_arguments=lambda mu, b: (mu, b),
+    ),
     "Uniform": _Family(
-        {"lower": 0.0, "upper": 1.0}, (), "uniform", lambda lower, upper: (lower, upper - lower)
+        defaults={"lower": 0.0, "upper": 1.0},
+        positive=(),
+        scipy_name="uniform",
+        scipy_arguments=lambda lower, upper: (lower, upper - lower),
     ),
     "TruncatedNormal": _Family(
-        {**_NORMAL, "lower": -np.inf, "upper": np.inf},
-        ("sigma",),
-        "truncnorm",
-        lambda mu, sigma, lower, upper: ((lower - mu) / sigma, (upper - mu) / sigma, mu, sigma),
+        defaults={**_NORMAL, "lower": -np.inf, "upper": np.inf},
+        positive=("sigma",),
+        scipy_name="truncnorm",
+        scipy_arguments=lambda mu, sigma, lower, upper: (
+            (lower - mu) / sigma,
+            (upper - mu) / sigma,
+            mu,
+            sigma,
+        ),
     ),
-    "HalfNormal": _Family({"sigma": 1.0}, ("sigma",), "halfnorm", lambda sigma: (0, sigma)),
-    "HalfCauchy": _Family({"beta": _REQUIRED}, ("beta",), "halfcauchy", lambda beta: (0, beta)),
-    "Exponential": _Family({"lam": _REQUIRED}, ("lam",), "expon", lambda lam: (0, 1 / lam)),
+    "HalfNormal": _Family(
+        defaults={"sigma": 1.0},
+        positive=("sigma",),
+        scipy_name="halfnorm",
+        scipy_arguments=lambda sigma: (0, sigma),
+    ),
+    "HalfCauchy": _Family(
+        defaults={"beta": _REQUIRED},
+        positive=("beta",),
+        scipy_name="halfcauchy",
+        scipy_arguments=lambda beta: (0, beta),
+    ),
+    "Exponential": _Family(
+        defaults={"lam": _REQUIRED},
+        positive=("lam",),
+        scipy_name="expon",
+        scipy_arguments=lambda lam: (0, 1 / lam),
+    ),
     "Gamma": _Family(
-        _ALPHA_BETA, ("alpha", "beta"), "gamma", lambda alpha, beta: (alpha, 0, 1 / beta)
+        defaults=_ALPHA_BETA,
+        positive=("alpha", "beta"),
+        scipy_name="gamma",
+        scipy_arguments=lambda alpha, beta: (alpha, 0, 1 / beta),
     ),
     "InverseGamma": _Family(
-        _ALPHA_BETA, ("alpha", "beta"), "invgamma", lambda alpha, beta: (alpha, 0, beta)
+        defaults=_ALPHA_BETA,
+        positive=("alpha", "beta"),
+        scipy_name="invgamma",
+        scipy_arguments=lambda alpha, beta: (alpha, 0, beta),
     ),
-    "LogNormal": _Family(_NORMAL, ("sigma",), "lognorm", lambda mu, sigma: (sigma, 0, np.exp(mu))),
+    "LogNormal": _Family(
+        defaults=_NORMAL,
+        positive=("sigma",),
+        scipy_name="lognorm",
+        scipy_arguments=lambda mu, sigma: (sigma, 0, np.exp(mu)),
+    ),
 }
 
 
@@ -81,7 +133,8 @@ class Prior:
         values = {}
         for name, default in defaults.items():
             what = f"The {family} prior's {name}"
-            value = values[name] = as_floats(what, parameters.get(name, default))
+            value = as_floats(what, parameters.get(name, default))
+            values[name] = value
             if not (np.isfinite(value) | (value == default)).all():
                 raise InputError(f"{what} must be finite.")
             if name in positive and (value <= 0).any():
@@ -108,7 +161,7 @@ class Prior:
     def __eq__(self, other: object) -> bool:
         if not (isinstance(other, Prior) and self.family == other.family):
             return False
-        return all(map(np.array_equal, self._parameters.values(), other._parameters.values()))
+        return all(map(np.array_equal, self._parameters.values(), other.parameters.values()))
 
     def __hash__(self) -> int:
         return hash(self.family)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +21,7 @@ from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel, Regression, names_of
 from mmlr_bayes.rates.estimation import complete_rows, estimate
 from mmlr_bayes.rates.own import COLUMN_OPTIONS, END_OPTIONS, OwnRates
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, snapshot
 
 _OF_RATES = ["data", "environment", *Observation.names(), *RatesModel.names()]
@@ -42,7 +41,12 @@ class Recipe:
     def of(cls, data: Any, environment: Any, model: RatesModel, given: Mapping[str, Any]) -> Recipe:
         """Gather a call's arguments. Without an `environment`, `model` says how to estimate one."""
         rates = OwnRates(model) if environment is None else _given(environment, model)
-        return cls(snapshot(data), rates, Observation.among(given), Regression.among(given))
+        return cls(
+            frame=snapshot(data),
+            rates=rates,
+            seen=Observation.among(given),
+            regression=Regression.among(given),
+        )
 
     @property
     def observed(self) -> Observation:
@@ -62,18 +66,19 @@ class Recipe:
             return replace(self, rates=replace(self.rates, estimate=fit)), design
         design = build_design(selection, seen, self.regression, self.rates)
         fit = design.rates_fit
-        if not (adopt and design.rates == "estimated" and fit and fit._options):
+        if not (adopt and design.rates == "estimated" and fit and estimate_of(fit).options):
             return self, design
-        if fit._table_length not in (len(selection.frame), len(self.frame)):
+        length = estimate_of(fit).table_length
+        if length not in (len(selection.frame), len(self.frame)):
             return self, design
-        whole = fit._table_length > len(selection.frame)
+        whole = length > len(selection.frame)
         return replace(self, rates=replace(OwnRates.like(fit), whole=whole, estimate=fit)), design
 
     def _select(self) -> tuple[Selection, Observation]:
         rates = self.rates
         seen = self.observed
         if isinstance(rates, RatesFit):
-            seen = rates._handed_on(seen)
+            seen = estimate_of(rates).handed_on(seen)
         elif isinstance(rates, OwnRates):
             seen = rates.handed_on(seen, self.frame)
             if self.regression.sojourns is not None and not rates.asked_for:
@@ -102,7 +107,8 @@ class Recipe:
             frame = selection.frame
             order = selection.linking.order
             found = [values for _, values in order.read(frame).items()]
-        if design.rates == "estimated" and (fit := design.rates_fit) and fit._options:
+        fit = design.rates_fit
+        if design.rates == "estimated" and fit and estimate_of(fit).options:
             kept = OwnRates.like(fit).kept_for(frame)
             names = [name for key in COLUMN_OPTIONS for name in names_of(kept.get(key))]
             found += [column(frame, name, "the rates") for name in names]
@@ -148,7 +154,9 @@ class Recipe:
         if isinstance(self.rates, OwnRates):
             kept = self.rates.kept
             return self.seen.otherwise(**{k: kept.get(k) for k in END_OPTIONS})
-        return self.rates._handed_on(self.seen) if isinstance(self.rates, RatesFit) else self.seen
+        if isinstance(self.rates, RatesFit):
+            return estimate_of(self.rates).handed_on(self.seen)
+        return self.seen
 
     def _changed_rates(self, changes: Mapping[str, Any]) -> Environment | RatesFit | OwnRates:
         old = self.rates
@@ -173,18 +181,6 @@ class Recipe:
         with collect_warnings():  # These were given when the model was made.
             return self.followed()[1].rates == "estimated"
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A column that cannot be pickled is one that no model reads, so it is left out."""
-        kept = [_pickles(values) for _, values in self.frame.items()]
-        return vars(self) | {"frame": self.frame if all(kept) else self.frame.loc[:, kept]}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Version 0.2.0 described the rates in three fields."""
-        if "rates" not in state:
-            parts = (state.pop(name) for name in ("environment", "phases", "own"))
-            state["rates"] = described(*parts)
-        vars(self).update(state)
-
 
 def described(
     environment: Environment | RatesFit | None, phases: int | None, own: bool
@@ -192,17 +188,9 @@ def described(
     """Join the three fields in which a file describes a model's rates."""
     if environment is None:
         return OwnRates(RatesModel(phases=phases))
-    if own and isinstance(environment, RatesFit) and environment._options:
+    if own and isinstance(environment, RatesFit) and estimate_of(environment).options:
         return replace(OwnRates.like(environment), estimate=environment)
     return environment
-
-
-def _pickles(values: pd.Series) -> bool:
-    try:
-        pickle.dumps(values if values.dtype == object else None)
-    except Exception:  # The cells are the user's objects, and can fail in any way.
-        return False
-    return True
 
 
 def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -230,7 +218,7 @@ def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any
 
 
 def _asks_for_another(rates: Environment | RatesFit, model: RatesModel) -> bool:
-    phased = isinstance(rates, RatesFit) and rates._shapes is not None
+    phased = isinstance(rates, RatesFit) and estimate_of(rates).shapes is not None
     return bool(model.beyond_phases) or model.phases == (1 if phased else 2)
 
 

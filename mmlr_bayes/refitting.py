@@ -19,7 +19,7 @@ from mmlr_bayes.fitting import Fitter
 from mmlr_bayes.held_out.predicting import Refit
 from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.results.bayesian import BayesFit
-from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.fit import Fit, fitted_of
 from mmlr_bayes.storage.recipes import pack_recipe, unpack_recipe
 from mmlr_bayes.tables.columns import group_codes
 
@@ -63,14 +63,20 @@ class Origin:
         estimator, variant, sampling = settings["how"]
         recipe = unpack_recipe(settings["recipe"], arrays, design)
         design = replace(design, unit_names=settings["unit_names"])
-        return cls(recipe, design, estimator, variant, sampling and Settings(*sampling))
+        return cls(
+            recipe=recipe,
+            design=design,
+            estimator=estimator,
+            variant=variant,
+            settings=sampling and Settings(*sampling),
+        )
 
     @property
     def traits(self) -> dict[str, Any]:
         """The options in which one model may differ from another, as far as they are set."""
         recipe = self.recipe
-        rates = self.design.rates_fit
-        of_rates = vars(rates._options[1]) if rates and rates._options else {}
+        rates = self.design.rates_estimate
+        of_rates = vars(rates.options[1]) if rates and rates.options else {}
         found = (
             vars(recipe.regression)
             | vars(recipe.observed)
@@ -93,9 +99,14 @@ class Origin:
 
     def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
         """Fit without the `held` rows, and return what predictions need."""
-        fit = self.without(held, resolve_seed(rng))
-        pairs = fit._paired_draws.flat.spread_to(draws)
-        return Refit(fit._design, pairs, fit._levels, fit._chains(pairs, rng))
+        fitted = fitted_of(self.without(held, resolve_seed(rng)))
+        drawn = fitted.paired_draws.flat.spread_to(draws)
+        return Refit(
+            design=fitted.design,
+            draws=drawn,
+            levels=fitted.levels,
+            chains=fitted.chains(drawn, rng),
+        )
 
     def without(self, held: Mask, seed: int) -> Fit:
         """Estimate everything again from the design's other rows, and run no checks."""
@@ -121,7 +132,9 @@ class Origin:
         quick = replace(settings, method="laplace", marginalize=True, sampler=None, draws=_DRAWS)
         try:
             fit = fitter.posterior(self.variant, quick, seed)
-            doubts = [f for f in run_named(fit._case, "sampler") if f.status == "warning"]
+            doubts = [
+                f for f in run_named(fitted_of(fit).case(), "sampler") if f.status == "warning"
+            ]
             if settings.method == "laplace" or not doubts:
                 return fit
         except InputError:

@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from html import escape
 from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from mmlr_bayes._helpers.display import Displayed, as_html, number
+from mmlr_bayes._helpers.display import Displayed, as_html, number, tables_of
 from mmlr_bayes._version import __version__
 from mmlr_bayes.errors import explain, worded
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results.bayesian import BayesFit
-from mmlr_bayes.results.comparison import Comparison, compare
-from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.comparison import compare, differ_in_link
+from mmlr_bayes.results.fit import Fit, fitted_of
+from mmlr_bayes.results.posterior import Posterior
 from mmlr_bayes.results.validation import Validation
 
 if TYPE_CHECKING:
@@ -54,7 +55,8 @@ def _table(table: pd.DataFrame) -> str:
 
 
 def _effects(fit: Fit, prob: float) -> list[str]:
-    first, *others = fit.environment.states
+    design = fitted_of(fit).design
+    first, *others = design.layout.states
     parts = [
         f"<p>Each state's drift per unit of time, averaged over the rows, with {100 * prob:g}% "
         "intervals. Read them with the findings below.</p>",
@@ -63,37 +65,39 @@ def _effects(fit: Fit, prob: float) -> list[str]:
     if others:
         parts.append(f"<p>Differences from {escape(str(first))}:</p>")
         parts.append(_table(fit.effects(baseline=first, prob=prob)))
-    if fit._layout.lumps:
+    if design.layout.lumps:
         parts += [
             "<p>The lumps: an amount at each such jump or entry.</p>",
             _table(fit.lumps(prob)),
         ]
     return parts + [
         _image(partial(fit.plot_effects, name, prob=prob), f"Drift against {name}")
-        for name in fit._design.regressors.columns[:4]
+        for name in design.regressors.columns[:4]
     ]
 
 
 def render_report(
-    fit: Fit,
-    comparison: Comparison,
+    fits: Sequence[Fit],
     rates: Displayed,
     findings: str,
     held: Validation | None,
     prob: float,
 ) -> str:
-    """Lay out the `findings`, which are HTML already, the estimates and the plots."""
-    split = _table(fit._split(0.95))
+    """Lay out the last of the `fits` beside the others. Its `findings` are HTML already."""
+    fit = fits[-1]
+    fitted = fitted_of(fit)
+    comparison = compare(*fits, prob=prob)
+    split = _table(fitted.variance_split(0.95))
     sections = {
         "Effects": _effects(fit, prob),
         "Findings": [findings],
         "Levels": [_image(partial(fit.plot_levels, prob=prob), "The units' levels")]
-        if fit._layout.varying
+        if fitted.layout.varying
         else [],
         "Held-out scores": [held._repr_html_(), _image(held.plot, "Held-out totals")]
         if held
         else [],
-        "Estimates": [as_html(*comparison._tables()), _image(comparison.plot, "Forest plot")],
+        "Estimates": [as_html(*tables_of(comparison)), _image(comparison.plot, "Forest plot")],
         "Noise and sojourn randomness": [
             "<p>Variance per unit of time, with 95% intervals.</p>",
             split,
@@ -103,20 +107,21 @@ def render_report(
             _image(fit.plot_residuals, "Residuals against duration and fitted value"),
         ],
     }
-    if comparison._by_effects:
-        sections["Estimates"].append(as_html(*compare(fit, prob=prob)._tables()))
+    if differ_in_link(fits):
+        sections["Estimates"].append(as_html(*tables_of(compare(fit, prob=prob))))
     if isinstance(fit, BayesFit):
         sections["Noise and sojourn randomness"].append(_image(fit.plot_sigma, "Posterior of σ"))
-        table = fit._shown().assign(prior=list(map(repr, fit.priors.values()))).rename_axis(None)
+        table = fitted.shown().assign(prior=list(map(repr, fit.priors.values()))).rename_axis(None)
         sections["Posterior and sampling"] = [
             f"<p>Means and 95% intervals, from seed {fit.seed}.</p>",
             table.to_html(float_format=number, na_rep="", border=0),
-            "" if fit._draws.approximate else _image(fit.plot_trace, "Traces and ranks"),
         ]
-    sections["Rates"] = [as_html(*rates._tables())]
+        if isinstance(fitted, Posterior) and not fitted.sample.approximate:
+            sections["Posterior and sampling"].append(_image(fit.plot_trace, "Traces and ranks"))
+    sections["Rates"] = [as_html(*tables_of(rates))]
     if isinstance(rates, RatesFit):
         sections["Rates"].append(_image(rates.plot, "The share in each state, seen and expected"))
-    title = escape(f"{fit.label}: {fit._design.response.formula}")
+    title = escape(f"{fit.label}: {fitted.design.response.formula}")
     body = "\n".join(
         f"<h2>{heading}</h2>\n<section>{''.join(parts)}</section>"
         for heading, parts in sections.items()
@@ -126,6 +131,6 @@ def render_report(
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n"
-        f"<h1>{title}</h1>\n<p>{escape(fit._design.describe())}</p>\n{body}\n"
+        f"<h1>{title}</h1>\n<p>{escape(fitted.design.describe())}</p>\n{body}\n"
         f"<footer>Made by mmlr_bayes {__version__}.</footer>\n</body>\n</html>\n"
     )

@@ -20,6 +20,7 @@ from mmlr_bayes.chain.tallies import sample_tallies
 from mmlr_bayes.design.layout import active_table
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import choose_family
+from mmlr_bayes.families.links import Link
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import read_period
 from mmlr_bayes.tables.columns import (
@@ -111,7 +112,7 @@ def simulate(
     generator = generator_of(env)
     rng = make_rng(seed)
     chosen = choose_family(family, power)
-    marks, amounts = _lumps(lumps, env, chosen.linear)
+    marks, amounts = _lumps(lumps, env, chosen.link)
     period = read_period(period, None, exact_entry)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
@@ -130,13 +131,13 @@ def simulate(
     exact = np.array(find_states("exact_entry", exact_entry, env.states), dtype=int)
     live = np.ones(len(generator), dtype=bool)
     drift = np.zeros((len(frame), len(generator)))
-    live[[*find_states("inactive", inactive, env.states), *exact[generator[exact, exact] == 0]]] = (
-        False
-    )
+    live[list(find_states("inactive", inactive, env.states))] = False
+    live[exact[generator[exact, exact] == 0]] = False
     with np.errstate(over="ignore"):
         table = active_table(beta, terms.names, env.states, live)
-        drift[:, live] = chosen.drift(x @ table + offset)
-    if not chosen.linear and (huge := (drift > 1e15).any(axis=1)).any():
+        drift[:, live] = chosen.link.inverse(x @ table + offset)
+    huge = (drift > 1e15).any(axis=1)
+    if chosen.link.is_log and huge.any():
         raise InputError(
             f"The drift passes 1e15 at {name_rows(huge, frame.index)}. With ⟦family={family!r}⟧, "
             "beta is on the log scale."
@@ -178,9 +179,9 @@ def simulate(
         )
     mean = (drift * sojourns).sum(axis=1) + counts @ amounts
     noise = _noise(sigma if chosen.has_sigma else 0, env, len(frame), live)
-    if not chosen.linear and np.ptp(noise, axis=1).any():
+    if not chosen.normal and np.ptp(noise, axis=1).any():
         raise InputError(f"⟦family={family!r}⟧ has one sigma for all states.")
-    noisy = sojourns * (live | (np.diag(generator) < 0)) if chosen.linear else duration[:, None]
+    noisy = sojourns * (live | (np.diag(generator) < 0)) if chosen.normal else duration[:, None]
     y = chosen.draw(rng, mean, noise, noisy)
     y = y.astype(np.int64) if chosen.discrete else y
 
@@ -235,12 +236,12 @@ def _walk(
     return tallies[0, :, :m], tallies[0, :, len(states) :], states[last[0]]
 
 
-def _lumps(lumps: Any, env: Environment, linear: bool) -> tuple[Floats, Floats]:
+def _lumps(lumps: Any, env: Environment, link: Link) -> tuple[Floats, Floats]:
     lumps = {} if lumps is None else lumps
     if not isinstance(lumps, Mapping):
         raise InputError("To simulate, lumps gives each amount: {('well', 'ill'): 5, 'dead': 15}.")
     amounts = finite_array("lumps", list(lumps.values()), (len(lumps),))
-    if not linear and (amounts < 0).any():
+    if (amounts < link.least_drift).any():
         raise InputError("Only the Gaussian family can have a negative lump.")
     return jump_marks(parse_jumps(list(lumps), env.states), len(env.states)), amounts
 

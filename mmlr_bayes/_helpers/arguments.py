@@ -41,7 +41,7 @@ def check_probability(name: str, value: Any) -> None:
 
 
 def tails(prob: float) -> tuple[float, float]:
-    """Return the quantile levels of a central interval."""
+    """Return the probabilities below the two ends of a central interval."""
     check_probability("prob", prob)
     return (1 - prob) / 2, (1 + prob) / 2
 

@@ -31,8 +31,8 @@ _FORMER = re.compile(r"(?P<module>\w+)\.\w+_[0-9a-f]{12}-\d+\.py\d+\w*\.(nbi|\d+
 def attach(compiled: Any, function: Any, edition: str) -> None:
     """Give a compiled function its cache. `edition` is the sources' hash."""
     try:
-        _ = compiled._cache  # If numba has renamed it, ours would be ignored.
-        compiled._cache = _cache_class()(function, edition)
+        _ = compiled._cache  # noqa: SLF001  # If numba has renamed it, ours would be ignored.
+        compiled._cache = _cache_class()(function, edition)  # noqa: SLF001
     except Exception as error:
         if "no locator available" not in str(error):  # That means that no folder is writable.
             _report(error)

@@ -33,7 +33,6 @@ class Displayed:
         raise NotImplementedError
 
     def _tables(self) -> tuple[str, list[Part]]:
-        """The display without its warnings, for where those are shown anyway."""
         return self._parts()
 
     def __repr__(self) -> str:
@@ -41,6 +40,11 @@ class Displayed:
 
     def _repr_html_(self) -> str:
         return as_html(*self._parts())
+
+
+def tables_of(shown: Displayed) -> tuple[str, list[Part]]:
+    """Return an object's title and parts without its warnings, for a page that has those anyway."""
+    return shown._tables()  # noqa: SLF001
 
 
 def fill(text: str) -> str:

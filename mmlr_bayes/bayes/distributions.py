@@ -158,7 +158,7 @@ class Sojourn(pm.Continuous):
         return mean if rv_size_is_none(size) else pt.full((*size, mean.shape[-1]), mean)
 
 
-@pm.logprob.abstract._logprob.register(ResponseVariable)
+@pm.logprob.abstract._logprob.register(ResponseVariable)  # noqa: SLF001
 def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: Any) -> Any:
     drift, sigma = inputs[2:]
     density = ExactDensity(op.family.code)
@@ -178,7 +178,7 @@ def _response_logp(op: ResponseVariable, values: Any, *inputs: Any, **_options: 
     return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
-@pm.logprob.abstract._logprob.register(SojournVariable)
+@pm.logprob.abstract._logprob.register(SojournVariable)  # noqa: SLF001
 def _sojourn_logp(op: SojournVariable, values: Any, *_inputs: Any, **_: Any) -> Any:
     sojourns = _fit_shape("A Sojourn", values[0], op.spans.mean.shape)
     duration = pt.zeros(sojourns.shape[:-1]) + pt.constant(op.spans.duration)

@@ -90,7 +90,7 @@ class ExactDensity(Op):
 @register_funcify_default_op_cache_key(ExactDensity)
 def _exact_density_in_numba(op: ExactDensity, **_: Any) -> tuple[Any, int]:
     code = op.code
-    symbol = publish(not op.code)[0]
+    symbol = publish(not code)[0]
 
     @numba.njit
     def run(

@@ -11,9 +11,8 @@ import numpy as np
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.target import many_rows
-from mmlr_bayes.chain.rate_law import Pairs
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import weighted_slopes
 from mmlr_bayes.estimators.rate_error import rate_slopes, shifts
@@ -27,34 +26,39 @@ _NOISE_IN_DOUBT = 0.5
 
 def pair_with_rates(
     likelihood: Likelihood, priors: Priors, draws: Draws, rng: np.random.Generator
-) -> Pairs:
-    """Pair the draws. With known rates they stay as they are, and so do any levels."""
-    theta = draws.theta
-    pairs = Pairs(draws.theta, levels=draws.levels)
-    law = likelihood.rows.rate_law
+) -> Draws:
+    """Pair draws by (chain, draw). With known rates they stay as they are, and so do any levels."""
+    rows = likelihood.rows
+    layout = rows.layout
+    law = rows.rate_law
     if not law:
-        return pairs
+        return draws
     space = Space(priors)
-    free = space.unconstrain(theta.reshape(-1, theta.shape[2]))
-    rates = law.draw(rng, len(free), likelihood.rows.spans)
-    bounded = np.logical_or(*np.isfinite(priors.bounds))
-    slopes = _slopes(likelihood, space, free, pairs.flat.levels)
-    layout = likelihood.rows.layout
-    in_doubt = np.log(theta[..., layout.sigma]).std(axis=(0, 1)) > _NOISE_IN_DOUBT
+    free = space.unconstrain(draws.flat.theta)
+    rates = law.draw(rng, len(free), rows.spans)
+
+    slopes = _slopes(likelihood, space, free, draws.flat)
+    in_doubt = np.log(draws.theta[..., layout.sigma]).std(axis=(0, 1)) > _NOISE_IN_DOUBT
     if likelihood.pinned_without_noise and in_doubt.any():
-        slopes[:, layout.beta] = _gls_slopes(likelihood.rows, space, free)[:, layout.beta]
-    free = free + shifts(likelihood.rows, slopes, rates, bounded)
-    moved = space.constrain(free)[0].reshape(theta.shape)
-    return Pairs(moved, rates.reshape(*theta.shape[:2], -1), law, draws.levels)
+        slopes[:, layout.beta] = _gls_slopes(rows, space, free)[:, layout.beta]
+
+    bounded = np.logical_or(*np.isfinite(priors.bounds))
+    moved = space.constrain(free + shifts(rows, slopes, rates, bounded))[0]
+    return replace(
+        draws,
+        theta=moved.reshape(draws.theta.shape),
+        rates=rates.reshape(*draws.shape, -1),
+        law=law,
+    )
 
 
-def _slopes(likelihood: Likelihood, space: Space, free: Floats, levels: Floats | None) -> Floats:
+def _slopes(likelihood: Likelihood, space: Space, free: Floats, draws: Draws) -> Floats:
     """Find the covariance of the draws with the log-likelihood's gradient in the rates.
 
     That is their own covariance times the gradient's regression on them, which few draws give.
     """
     rows = likelihood.rows
-    layout = likelihood.rows.layout
+    layout = rows.layout
     centre = free.mean(axis=0)
     theta, stretch = space.constrain(centre)
     if likelihood.obstacle:  # There is no marginal density, so weighted GLS stands in.
@@ -67,11 +71,10 @@ def _slopes(likelihood: Likelihood, space: Space, free: Floats, levels: Floats |
     if gradients is None:
         stride = max(len(free) // (_DRAWS_A_PARAMETER * layout.size), 1)
         free = free[::stride]
-        draws = space.constrain(free)[0]
-        if levels is not None:
-            rows = replace(rows, drawn=True)
-            draws = np.hstack([draws, levels[::stride]])
-        gradients = rate_slopes(rows, lambda other: likelihood.on(other).totals(draws))
+        some = draws.take(np.s_[::stride])
+        gradients = rate_slopes(
+            rows, lambda other: likelihood.on(other).pointwise(some).sum(axis=1)
+        )
     sd = np.sqrt(np.diag(cov)).clip(1e-300)
     regression = np.linalg.lstsq((free - free.mean(axis=0)) / sd, gradients.T, rcond=None)[0]
     return np.asarray(regression.T / sd @ cov)

@@ -6,8 +6,8 @@ import numpy as np
 from pymc.step_methods.compound import BlockedStep
 
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.bayes.graph import Graph
 from mmlr_bayes.bayes.kernels.sweeps import SLOTS, Bridges, Regression, run_sweeps
+from mmlr_bayes.bayes.pieces import Graph
 from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.chain.kernels.bridge import bridge
@@ -95,7 +95,7 @@ def serves(rows: Rows, priors: Priors) -> bool:
     """Tell whether β is conjugate given hidden paths, and the paths' tables are of a fair size."""
     normal = all(prior.family == "Normal" for prior in priors.each[rows.layout.beta])
     size = (2 * rows.spans.events + 30 + rows.layout.size).sum() * rows.spans.n_states
-    return rows.latent and rows.layout.family.linear and normal and bool(size < _MOST_NUMBERS)
+    return rows.latent and rows.layout.family.normal and normal and bool(size < _MOST_NUMBERS)
 
 
 def _bridges(spans: Spans) -> Bridges:
@@ -112,7 +112,9 @@ def _bridges(spans: Spans) -> Bridges:
     back = np.concatenate([back[: len(cdf)] for back, cdf in tables])
     edges = np.cumsum([0, *(len(cdf) for _, cdf in tables)])
     cdf = np.concatenate([cdf for _, cdf in tables])
-    return Bridges(jump, first, back, cdf, edges, np.array(spans.duration))
+    return Bridges(
+        jump=jump, first=first, back=back, cdf=cdf, edges=edges, duration=np.array(spans.duration)
+    )
 
 
 def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
@@ -120,7 +122,7 @@ def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
     priors = space.priors
     n, m = rows.sojourn_mean.shape
     beta = layout.beta
-    noise = slice(layout.beta.stop, None)
+    noise = slice(beta.stop, None)
     centre = whitening.centre[beta]
     root = whitening.root[beta, beta]
     mean, sd = np.transpose([list(prior.parameters.values()) for prior in priors.each[beta]])
@@ -134,8 +136,8 @@ def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
     reach = 2 * unit * np.sqrt(count / (2 * max(n - beta.stop, 1)))
 
     # The grid is fine where the prior has its mass, and reaches far from where the data have.
-    levels = (1 - np.cos(np.linspace(1e-4, np.pi - 1e-4, _GRID)))[:, None] / 2
-    theta = np.vstack([priors.quantile(levels), space.constrain(whitening.centre)[0]])
+    shares = (1 - np.cos(np.linspace(1e-4, np.pi - 1e-4, _GRID)))[:, None] / 2
+    theta = np.vstack([priors.quantile(shares), space.constrain(whitening.centre)[0]])
     logged = layout.positive[noise]
     with np.errstate(all="ignore"):
         known = np.where(logged, np.log(theta[:, noise]), theta[:, noise])
@@ -145,11 +147,11 @@ def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
         log_prior = np.nan_to_num(priors.logpdf(vectors)[:, noise] + grid * logged, nan=-1e300)
     # A hidden death cuts a row's noise as in `Exact.density`, which is to scale up the rest.
     scale = np.ones(n) if rows.living is None else rows.living**-0.5
-    level = rows.full_drift(centre) * scale[:, None]
+    at_centre = rows.full_drift(centre) * scale[:, None]
     slopes = layout.over_states(np.einsum("nk,kjp->npj", rows.x, root[layout.cells]))
     slopes = (slopes + (rows.seen_counts @ root[layout.lump])[..., None]) * scale[:, None, None]
     parts = (
-        rows.y * scale, level, slopes.swapaxes(1, 2),
+        rows.y * scale, at_centre, slopes.swapaxes(1, 2),
         whitened.T @ whitened, ((mean - centre) / sd) @ whitened, noise_design,
         1.0 * (layout.live | (not layout.noise_by_state)), grid.T, log_prior.T.clip(-1e300), reach,
     )  # fmt: skip

@@ -9,6 +9,7 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pytensor.graph.traversal import ancestors
 
 from mmlr_bayes._helpers.arguments import check_count
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.variables import SojournVariable
 from mmlr_bayes.chain.paths import sample_paths
@@ -94,7 +95,7 @@ class SojournStep(BlockedStep):
 
     def _check_rows_are_separate(self, initial: dict[str, Any]) -> None:
         """Change half the rows at a time, so that every ordered pair of rows gets separated."""
-        rng = np.random.default_rng(0)
+        rng = fixed_rng()
         # Coefficients often start at zero, which would hide a dependence.
         jittered = {
             name: value + rng.normal(0, 0.3, value.shape) if value.dtype.kind == "f" else value

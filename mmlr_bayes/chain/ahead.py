@@ -51,7 +51,13 @@ class ChainDraws:
             parts: Any = [None if part is None else part[None] for part in own]
         else:
             parts = tables(scheme, law.cells, draws)
-        return cls(np.argwhere(parts[0].any(axis=0)), parts[0], parts[1], parts[2], scheme.period)
+        return cls(
+            transitions=np.argwhere(parts[0].any(axis=0)),
+            rates=parts[0],
+            slopes=parts[1],
+            shapes=parts[2],
+            period=scheme.period,
+        )
 
     def __len__(self) -> int:
         return len(self.rates)
@@ -60,7 +66,8 @@ class ChainDraws:
         """Select draws. Known rates serve for any."""
         if len(self) == 1:
             return self
-        slopes, shapes = (p if p is None else p[draws] for p in (self.slopes, self.shapes))
+        slopes = self.slopes if self.slopes is None else self.slopes[draws]
+        shapes = self.shapes if self.shapes is None else self.shapes[draws]
         return replace(self, rates=self.rates[draws], slopes=slopes, shapes=shapes)
 
     @cached_property

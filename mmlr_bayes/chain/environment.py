@@ -186,7 +186,7 @@ def generator_of(env: Environment) -> Floats:
                 else "Wrap fixed, numeric rates as mmlr_bayes.Environment(rates)."
             )
         )
-    return env._generator.copy()
+    return env._generator.copy()  # noqa: SLF001
 
 
 def spans_of(env: Environment, duration: Any, start: Any, end: Any, rows: int = 1) -> Spans:

@@ -20,9 +20,10 @@ def long_work(spans: Spans) -> float:
 def check_path_length(spans: Spans, draws: int = 1) -> None:
     """Refuse paths too long to hold in memory, or to draw `draws` times in a few minutes."""
     most = spans.events.max(initial=0)
+    share = draws * long_work(spans) / _MOST_WORK
     if most > MAX_PATH_EVENTS:
         reason = f"paths can be drawn up to {MAX_PATH_EVENTS:g}."
-    elif (share := draws * long_work(spans) / _MOST_WORK) > 1:
+    elif share > 1:
         reason = (
             f"{draws:,} paths for each row are {share:.2g} times the most work allowed. Take "
             "fewer rows at a time."

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from mmlr_bayes.chain.phases import split
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 
-LEVELS = np.linspace(-8, 8, 161)
+NORMAL_GRID = np.linspace(-8, 8, 161)
 """The standard normal values at which each parameter is tabulated."""
 
 STEP = 0.01
@@ -39,9 +38,9 @@ class RateLaw:
     """Each parameter is an increasing function of one entry of a normal or t vector.
 
     The parameters are the allowed rates, the slopes of their logs, and any shapes of the stays.
-    `cells` holds (term, from, to) for each. `table` has each function's values at `LEVELS`, with
-    the log of a rate. `correlation` is the vector's covariance if `inflation` rows count as one
-    independent row. `cov` and `dof` allow for what else the groups do. A law from an older file
+    `cells` holds (term, from, to) for each. `table` has each function's values on `NORMAL_GRID`,
+    with the log of a rate. `correlation` is the vector's covariance if `inflation` rows count as
+    one independent row. `cov` and `dof` allow for what else the groups do. A law from an older file
     `redraws` nothing, so that its fit reports what it did.
     """
 
@@ -58,15 +57,17 @@ class RateLaw:
         """Make the law that is normal in the log rates and the slopes, from a first-order `cov`."""
         sd = np.sqrt(np.diag(cov))
         rate = are_rates(cells)
-        table = values[:, None] + np.outer(sd, LEVELS)
-        table[rate] = np.log(values[rate, None]) + np.outer(sd[rate] / values[rate], LEVELS)
-        return cls(cells, table, cov / np.outer(sd, sd), cov / np.outer(sd, sd))
+        table = values[:, None] + np.outer(sd, NORMAL_GRID)
+        table[rate] = np.log(values[rate, None]) + np.outer(sd[rate] / values[rate], NORMAL_GRID)
+        return cls(
+            cells=cells, table=table, correlation=cov / np.outer(sd, sd), cov=cov / np.outer(sd, sd)
+        )
 
-    def at(self, levels: Floats) -> Floats:
+    def at(self, normals: Floats) -> Floats:
         """Return the parameters for values of that vector, shape (..., parameters)."""
-        values = np.empty(levels.shape)
+        values = np.empty(normals.shape)
         for k, (line, logged) in enumerate(zip(self.table, are_rates(self.cells), strict=True)):
-            found = np.interp(levels[..., k], LEVELS, line)
+            found = np.interp(normals[..., k], NORMAL_GRID, line)
             values[..., k] = np.exp(found) if logged else found
         return values
 
@@ -78,10 +79,10 @@ class RateLaw:
     @cached_property
     def unit(self) -> Floats:
         """How far each parameter moves there for a unit of its entry."""
-        middle = len(LEVELS) // 2
+        middle = len(NORMAL_GRID) // 2
         rise = self.table[:, middle + 1] - self.table[:, middle - 1]
         scale = np.where(are_rates(self.cells), self.centre, 1)
-        return np.asarray(scale * rise / (LEVELS[middle + 1] - LEVELS[middle - 1]))
+        return np.asarray(scale * rise / (NORMAL_GRID[middle + 1] - NORMAL_GRID[middle - 1]))
 
     @property
     def first_order(self) -> Floats:
@@ -126,10 +127,10 @@ class RateLaw:
         return wild
 
     def _draw(self, rng: np.random.Generator, count: int, spread: float) -> Floats:
-        levels = spread * rng.standard_normal((count, len(self.cells)))
+        normals = spread * rng.standard_normal((count, len(self.cells)))
         if np.isfinite(self.dof):
-            levels *= np.sqrt(self.dof / rng.chisquare(self.dof, (count, 1)))
-        return self.at(levels @ np.linalg.cholesky(self.cov).T)
+            normals *= np.sqrt(self.dof / rng.chisquare(self.dof, (count, 1)))
+        return self.at(normals @ np.linalg.cholesky(self.cov).T)
 
     def scores(self, spans: Spans) -> Floats:
         """Return the derivative of each row's log-probability of its end, in each entry."""
@@ -159,7 +160,8 @@ class RateLaw:
         """Estimate the variance of the whitened scores' total, by groups and by rows."""
         rows = (scores - scores.mean(axis=0)) @ np.linalg.cholesky(self.correlation)
         sums = totals_by(group, rows)
-        together, alone = (part.T @ part * len(part) / (len(part) - 1) for part in (sums, rows))
+        together = sums.T @ sums * len(sums) / (len(sums) - 1)
+        alone = rows.T @ rows * len(rows) / (len(rows) - 1)
         return together, alone
 
     @property
@@ -199,8 +201,10 @@ def values_of(spans: Spans, cells: Ints) -> Floats:
     """Read the parameters off some rows' chain."""
     scheme = spans.scheme
     parts = [spans.generator[None]]
-    parts += [] if scheme.slopes is None else [scheme.slopes]
-    parts += [] if scheme.shapes is None else [scheme.shapes[:, None] * np.eye(spans.n_states)]
+    if scheme.slopes is not None:
+        parts.append(scheme.slopes)
+    if scheme.shapes is not None:
+        parts.append(scheme.shapes[:, None] * np.eye(spans.n_states))
     return np.asarray(np.vstack(parts)[tuple(cells.T)])
 
 
@@ -217,7 +221,13 @@ def tables(scheme: Scheme, cells: Ints, values: Floats) -> tuple[Floats, Any, An
 def scheme_at(scheme: Scheme, cells: Ints, values: Floats) -> Scheme:
     """Give a scheme these parameters."""
     rates, slopes, shapes = tables(scheme, cells, values)
-    return Scheme(with_diagonal(rates), scheme.ends, slopes, shapes, scheme.period)
+    return Scheme(
+        generator=with_diagonal(rates),
+        ends=scheme.ends,
+        slopes=slopes,
+        shapes=shapes,
+        period=scheme.period,
+    )
 
 
 def with_values(spans: Spans, cells: Ints, values: Floats) -> Spans:
@@ -233,33 +243,3 @@ def row_scores(spans: Spans, cells: Ints, values: Floats, steps: Floats) -> tupl
 
     here = evidence(values)
     return here, derivatives(evidence, values, steps, here=here).T
-
-
-class Pairs(NamedTuple):
-    """Parameter vectors and, if the rates were estimated, their `law`'s parameters for each.
-
-    `levels` has those of all the fitted units, if they have been drawn.
-    """
-
-    theta: Floats
-    rates: Floats | None = None
-    law: RateLaw | None = None
-    levels: Floats | None = None
-
-    def take(self, which: Any) -> Pairs:
-        """Index the leading axes."""
-        return self._each(lambda part: part[which])
-
-    @property
-    def flat(self) -> Pairs:
-        """The same, with the chain and draw axes merged."""
-        count = self.theta[..., 0].size
-        return self._each(lambda part: part.reshape(count, -1))
-
-    def _each(self, change: Callable[[Floats], Floats]) -> Pairs:
-        rates, levels = (None if a is None else change(a) for a in (self.rates, self.levels))
-        return Pairs(change(self.theta), rates, self.law, levels)
-
-    def spread_to(self, count: int) -> Pairs:
-        """Thin or repeat flat draws evenly."""
-        return self.take(np.arange(count) * len(self.theta) // count)

@@ -28,7 +28,8 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
         chain = np.arange(len(generators))
         shapes = None if shapes is None else shapes.repeat(len(one), axis=0)
     generators[:, range(m), range(m)] = -np.einsum("nab->na", generators)
-    start, end = (np.tile(codes[one], count) for codes in (spans.start, spans.end))
+    start = np.tile(spans.start[one], count)
+    end = np.tile(spans.end[one], count)
     setups = spans.scheme.setups(np.ascontiguousarray(generators), chain, start, end, shapes)
     if spans.context:  # What the neighbours say of a row hardly moves with the rates.
         before, after = (np.tile(part[one], (count, 1)) for part in spans.context[:2])
@@ -36,12 +37,12 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
         setups = setups.given(before, after)
     visitable = spans.setups.visitable[spans.kind[one]]
     return Spans(
-        replace(setups, known_visitable=np.tile(visitable, (count, 1))),
-        (np.arange(count)[:, None] * len(one) + kind).ravel(),
-        np.tile(spans.duration, count),
-        np.tile(spans.start, count),
-        np.tile(spans.end, count),
-        spans.scheme,
+        setups=replace(setups, known_visitable=np.tile(visitable, (count, 1))),
+        kind=(np.arange(count)[:, None] * len(one) + kind).ravel(),
+        duration=np.tile(spans.duration, count),
+        start=np.tile(spans.start, count),
+        end=np.tile(spans.end, count),
+        scheme=spans.scheme,
     )
 
 

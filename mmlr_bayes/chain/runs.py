@@ -82,9 +82,16 @@ class Runs:
         edges = np.append(0, np.cumsum(opens.sum(axis=1, dtype=np.int64)[kind[cell_row]]))
         entered = np.where(np.isin(self.end, scheme.ends.exact), self.end, -1)
         return _Layout(
-            kind, example, chain.ravel()[example], covariates, opens > 0, entered, cell_row, edges,
-            edges[cell],
-        )  # fmt: skip
+            kind=kind,
+            example=example,
+            chain=chain.ravel()[example],
+            covariates=covariates,
+            opens=opens > 0,
+            entered=entered,
+            cell_row=cell_row,
+            cell_offset=edges,
+            offset=edges[cell],
+        )
 
     def evidence(self, scheme: Scheme) -> Floats:
         """Return each row's log-probability of its end, given its run up to its start."""

@@ -157,4 +157,4 @@ class Scheme:
             stopped[:, :, self.recurring] = np.minimum(stopped[:, :, self.recurring], 0)
             chain = chain + len(generators) * (end != UNSEEN)
             generators = np.concatenate([generators, stopped])
-        return Setups(generators, chain, first, last)
+        return Setups(generators=generators, chain=chain, first=first, last=last)

@@ -53,7 +53,7 @@ def integrate(
         once[rows] = (a @ p[:, None] + p[:, None] @ a) / 2
         plain[rows] = p @ p
         log_scale[rows] = 2 * (log_scale[rows] + np.log(size[:, 0, 0]))
-    return Integrals(log_scale, plain, once, double)
+    return Integrals(log_scale=log_scale, plain=plain, once=once, twice=double)
 
 
 def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]:

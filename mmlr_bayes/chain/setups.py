@@ -64,10 +64,18 @@ class Setups:
     def given(self, before: Floats, after: Floats) -> Setups:
         """Start in proportion to `before`, and multiply the ends' weights by `after`."""
         first = before / before.sum(axis=1, keepdims=True).clip(1e-300)
-        return Setups(self.generators, self.chain, first, self.last * after)
+        return Setups(
+            generators=self.generators, chain=self.chain, first=first, last=self.last * after
+        )
 
     def route(self, kind: int) -> Route:
         """Cut one setup down to those states, and uniformize it."""
         members = np.flatnonzero(self.visitable[kind])
         rate, jump = uniformize(self.generators[self.chain[kind]][np.ix_(members, members)])
-        return Route(members, rate, jump, self.first[kind, members], self.last[kind, members])
+        return Route(
+            members=members,
+            rate=rate,
+            jump=jump,
+            first=self.first[kind, members],
+            last=self.last[kind, members],
+        )

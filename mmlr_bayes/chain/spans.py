@@ -64,7 +64,15 @@ class Spans:
         kind = scheme.kind_of(start, end)
         for values in () if w is None else w.T:
             kind = pd.factorize(kind * len(kind) + pd.factorize(values)[0])[0]
-        return cls(_setups(scheme, kind, start, end, w), kind, duration, start, end, scheme, w)
+        return cls(
+            setups=_setups(scheme, kind, start, end, w),
+            kind=kind,
+            duration=duration,
+            start=start,
+            end=end,
+            scheme=scheme,
+            w=w,
+        )
 
     def alone(self, scheme: Scheme) -> Spans:
         """Put the same rows, without their neighbours, under any scheme with their covariates."""
@@ -87,7 +95,8 @@ class Spans:
         if self.w is not None or self.runs:  # There may be a setup for every row.
             used, kind = np.unique(kind, return_inverse=True)
             setups = setups.take(used)
-        w, place = (None if part is None else part[rows] for part in (self.w, self.place))
+        w = None if self.w is None else self.w[rows]
+        place = None if self.place is None else self.place[rows]
         parts = self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
         context = self.context and self.context.take(rows)
         return Spans(setups, kind, *parts, self.runs, place, context)
@@ -169,12 +178,9 @@ class Spans:
     @cached_property
     def routes(self) -> list[tuple[Ints, Route]]:
         """The positions of the rows of each kind, with their route, whose members are states."""
-        found = self._phase_routes()
+        found = _phase_routes(self)
         m = self.n_states
         return [(rows, route._replace(members=route.members % m)) for rows, route in found]
-
-    def _phase_routes(self) -> Iterator[tuple[Ints, Route]]:
-        return ((rows, self.setups.route(self.kind[rows[0]])) for rows in _groups(self.kind))
 
     @cached_property
     def events(self) -> Floats:
@@ -207,10 +213,11 @@ class Spans:
     def cov(self) -> Floats:
         """Cov[T], shape (rows, states, states)."""
         _, first, cov = self._moments(2)
-        first, cov = (by_state(part, self.n_states) for part in (first, cov))
+        first = by_state(first, self.n_states)
+        cov = by_state(cov, self.n_states)
         cov = by_state(cov, self.n_states, axis=1)
         cov -= first[:, :, None] * first[:, None]
-        # Rows must sum to 0, or rounding would turn a level common to all drifts into variance.
+        # Rows must sum to 0, or rounding would turn a part common to all drifts into variance.
         varies = self.visitable
         cov *= varies[:, :, None] & varies[:, None] & ~np.eye(self.n_states, dtype=bool)
         diagonal = np.arange(self.n_states)
@@ -246,7 +253,7 @@ class Spans:
         result = SojournMoments.zeros(len(self), m if marks is None else len(marks), order)
         accurate = np.zeros(len(self), dtype=bool)
         if len(self.setups.generators) > FEW_GENERATORS:
-            result, accurate = self._one_by_one(order, marks)
+            result, accurate = _one_by_one(self, order, marks)
         for generator, rows in self._by_generator(max(_BLOCK // m ** (order + 1), 512)):
             first = self.setups.first[self.kind[rows]]
             last = self.setups.last[self.kind[rows]]
@@ -254,13 +261,15 @@ class Spans:
             part, accurate[rows] = eigen_moments(generator, time, first, last, order, marks)
             for whole, piece in zip(result, part, strict=True):
                 whole[rows] = piece
-        if self.runs and len(left := np.flatnonzero(~accurate)):  # Each has a route of its own.
-            part, accurate[left] = self.take(left)._one_by_one(order, marks)
+        left = np.flatnonzero(~accurate)
+        if self.runs and len(left):  # Each has a route of its own.
+            part, accurate[left] = _one_by_one(self.take(left), order, marks)
             for whole, piece in zip(result, part, strict=True):
                 whole[left] = piece
         for positions, members, part in self._by_series(np.flatnonzero(~accurate), order, marks):
             result.log_prob[positions] = part.log_prob
-            result.first[positions] = result.second[positions] = 0
+            result.first[positions] = 0
+            result.second[positions] = 0
             columns = members if marks is None else np.arange(len(marks))
             result.first[np.ix_(positions, columns)] = part.first
             if order == 2:
@@ -273,7 +282,7 @@ class Spans:
 
         setups = self.setups
         n = len(self)
-        m = self.setups.first.shape[1]
+        m = setups.first.shape[1]
         matrices = (np.zeros((n if wanted else 0, m, m)) for wanted in (squares, through))
         results = np.zeros(n), np.zeros((n, m)), *matrices
         chains = setups.generators, setups.chain, setups.first, setups.last
@@ -281,16 +290,6 @@ class Spans:
         arrays: list[Any] = [np.require(part, requirements=["C", "W"]) for part in inputs]
         integrate_rows(*arrays, *results)
         return results
-
-    def _one_by_one(self, order: int, marks: Floats | None) -> tuple[SojournMoments, Mask]:
-        prob, first, second, through = self.integrals(squares=order == 2, through=marks is not None)
-        if marks is not None:
-            through *= self.setups.generators[self.setups.chain[self.kind]]
-            first = np.tensordot(through, marks, ([1, 2], [1, 2]))
-        accurate = prob > 1e-250
-        prob[~accurate] = 1
-        second = second / prob[:, None, None] if order == 2 else np.zeros((len(self), 0, 0))
-        return SojournMoments(np.log(prob), first / prob[:, None], second), accurate
 
     def _by_generator(self, size: int) -> Iterator[tuple[Floats, Any]]:
         generators = self.setups.generators
@@ -307,11 +306,26 @@ class Spans:
     def _by_series(
         self, wanted: Ints, order: int, marks: Floats | None
     ) -> Iterator[tuple[Ints, Ints, SojournMoments]]:
-        for rows, route in self.take(wanted)._phase_routes():
+        for rows, route in _phase_routes(self.take(wanted)):
             for block in blocks(len(rows), 20 * _BLOCK // len(route.members) ** (order + 2)):
                 positions = wanted[rows[block]]
                 moments = series_moments(route, self.duration[positions], order, marks)
                 yield positions, route.members, moments
+
+
+def _phase_routes(spans: Spans) -> Iterator[tuple[Ints, Route]]:
+    return ((rows, spans.setups.route(spans.kind[rows[0]])) for rows in _groups(spans.kind))
+
+
+def _one_by_one(spans: Spans, order: int, marks: Floats | None) -> tuple[SojournMoments, Mask]:
+    prob, first, second, through = spans.integrals(squares=order == 2, through=marks is not None)
+    if marks is not None:
+        through *= spans.setups.generators[spans.setups.chain[spans.kind]]
+        first = np.tensordot(through, marks, ([1, 2], [1, 2]))
+    accurate = prob > 1e-250
+    prob[~accurate] = 1
+    second = second / prob[:, None, None] if order == 2 else np.zeros((len(spans), 0, 0))
+    return SojournMoments(np.log(prob), first / prob[:, None], second), accurate
 
 
 def _setups(
@@ -331,7 +345,12 @@ def _setups(
         visitable = table.visitable[plain]
     else:
         factors = context.before[one] * scheme.shares, context.after[one]
-        setups = Setups(table.generators, table.chain[plain], table.first[plain], table.last[plain])
+        setups = Setups(
+            generators=table.generators,
+            chain=table.chain[plain],
+            first=table.first[plain],
+            last=table.last[plain],
+        )
         if w is None:
             return setups.given(*factors)
         visitable = setups.given(*factors).visitable

@@ -39,7 +39,8 @@ def is_slip(first: State, second: State) -> bool:
 
 def is_mistyped(first: State, second: State) -> bool:
     """As `is_slip`, but stray punctuation counts too. A sign, as in "A+" and "A-", is meant."""
-    a, b = (str(label).strip(_STRAY) for label in (first, second))
+    a = str(first).strip(_STRAY)
+    b = str(second).strip(_STRAY)
     return is_slip(first, second) or (bool(a and b) and is_slip(a, b))
 
 

@@ -95,16 +95,23 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     def tilted(tilts: Floats) -> Floats:
         generators = setups.generators * np.exp(np.tensordot(tilts, on_the_way, 1))
         last = setups.last * np.exp(np.tensordot(tilts, at_the_end, 1))
-        weighted = Setups(generators, setups.chain, setups.first, last, setups.visitable)
+        weighted = Setups(
+            generators=generators,
+            chain=setups.chain,
+            first=setups.first,
+            last=last,
+            known_visitable=setups.visitable,
+        )
         return tally_mean(replace(spans, setups=weighted), marks)
 
     # Only downward tilts leave a generator, so two of those are extrapolated.
     kinds = np.flatnonzero(hidden(mean[:, m:]))
-    level = np.zeros(len(marks))
+    untilted = np.zeros(len(marks))
     along = np.eye(len(marks))[kinds]
-    near, far = (derivatives(tilted, level, -h * _TILT, along=along, here=mean) for h in (1, 2))
+    near, far = (derivatives(tilted, untilted, -h * _TILT, along=along, here=mean) for h in (1, 2))
     for k, slope in zip(kinds, 2 * near - far, strict=True):
-        cov[:, m + k] = cov[:, :, m + k] = slope
+        cov[:, m + k] = slope
+        cov[:, :, m + k] = slope
     return cov
 
 

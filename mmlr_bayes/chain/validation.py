@@ -38,7 +38,8 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
             "single stationary distribution to stand in for it. Fill it in or remove those rows."
         )
     bad = ~spans.visitable.any(axis=1)
-    if spans.runs and (lost := bad & unseen).any():
+    lost = bad & unseen
+    if spans.runs and lost.any():
         raise InputError(
             f"The rates allow no path through {name_rows(lost, index)}, whose start is uncertain, "
             "that agrees with the visits before and after. Correct those visits, or allow the "

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.types import Floats
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.gls import shift_in_beta, solution
@@ -20,8 +21,8 @@ from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.estimators.statistic import ridged_wald
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.findings import (
+    ALPHA,
     BOUND,
-    LEVEL,
     ROBUST,
     ROWS_A_PARAMETER,
     Finding,
@@ -81,19 +82,19 @@ def _finding(
     other = "GLS"
     noise = "Gaussian"
     richer = "⟦noise_by_state=True⟧"
-    if family and not family.linear:
+    if family and not family.normal:
         other = "the robust estimate"
         noise = family.name.replace("_", " ")
         richer = "⟦noise=⟧"
         richer = richer if family.has_sigma else "⟦family='negative_binomial'⟧"
-    if test.p_value >= LEVEL and unseen > _CLOSE:
+    if test.p_value >= ALPHA and unseen > _CLOSE:
         headline = "The rows cannot tell whether the exact fit is biased."
         evidence = (
             f"It differs from {other} by no more than chance, but a gap of {unseen:.0%} of a "
             f"typical drift could go unseen ({figures})."
         )
         return note("agreement", headline, evidence, test=test)
-    if test.p_value >= LEVEL:
+    if test.p_value >= ALPHA:
         return ok("agreement", f"The exact fit agrees with {other} ({figures}).", test=test)
     gap = gap or f"{test.parameter} is {test.exact:.4g} against {test.gls:.4g}"
     return warning(
@@ -108,16 +109,25 @@ def _finding(
     )
 
 
-def check(
-    survey: Survey, search: Callable[[], Search] | None, point: Floats | None
-) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It is for an exact fit. A posterior with a mode to search for is tested before its draws."""
+    if not case.trusts_shape:
+        return None
+    return Stage.BEFORE_FIT if case.bayesian and case.search else Stage.WITH_FIT
+
+
+def check(case: Case) -> list[Finding]:
     """Test at the exact likelihood's mode or, if that cannot be searched for, at the estimate."""
     headline = "A bias from noise of the wrong shape could go unseen."
     evidence = (
         "The exact fit was not tested against GLS. That test needs ten rows and two groups for "
         "each coefficient, and a proper maximum of the exact likelihood."
     )
-    return [_test(survey, search, point) or note("agreement", headline, evidence)]
+    point = case.point if isinstance(case, FittedCase) else None
+    return [_test(case.survey, case.search, point) or note("agreement", headline, evidence)]
+
+
+CHECK = Check("agreement", when, check)
 
 
 def enough_rows(rows: Rows) -> bool:
@@ -129,10 +139,11 @@ def _test(
     survey: Survey, find: Callable[[], Search] | None, point: Floats | None
 ) -> Finding | None:
     rows = survey.rows
-    layout = survey.rows.layout
-    p = survey.rows.layout.beta.stop
-    if not enough_rows(rows) or exceeded_limit(rows.spans) or (gls := survey.gls) is None:
+    layout = rows.layout
+    p = layout.beta.stop
+    if not enough_rows(rows) or exceeded_limit(rows.spans) or survey.gls is None:
         return None
+    gls = survey.gls
     if len(gls.influence) < 2 * p:  # The groups are too few for a covariance of this size.
         return None
     if find is None:  # Without a marginal score, GLS's covariance bounds the difference's.
@@ -163,7 +174,7 @@ def _test(
     ratio = statistic * spare / (p * (spare + p - 1))
     p_value = float(special.fdtrc(p, spare, ratio))
     by_term = np.sqrt(np.mean(rows.x**2, axis=0))
-    size = np.full(p, 1 / rows.duration.mean() if layout.family.linear else 1)
+    size = np.full(p, 1 if layout.link.is_log else 1 / rows.duration.mean())
     size[layout.cells] = by_term[:, None]
     worst = _most_important(gaps, influence, size)
     values = float(beta[worst]), float(solution(rows, gls)[worst])

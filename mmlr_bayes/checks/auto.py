@@ -1,15 +1,16 @@
 """Choose between the exact and the robust likelihood, by the exact one's checks at its mode."""
 
-from dataclasses import replace
-
 import numpy as np
 
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes.checks.agreement import enough_rows
-from mmlr_bayes.checks.case import Case
+from mmlr_bayes.checks.case import Case, FittedCase
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.checks.replicates import rank_responses, replicate
+from mmlr_bayes.design.draws import Draws
+from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.robust import Robust
-from mmlr_bayes.findings import Finding, note, warning
+from mmlr_bayes.findings import Finding, note, parts_of, warning
 from mmlr_bayes.likelihood.protocol import VERY_LONG_SECONDS, Likelihood
 
 _CHECKS = ("groups", "agreement", "dependence", "deaths", "calibration", "balance", "speed")
@@ -45,26 +46,14 @@ def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
     assert case.search
     if not enough_rows(case.rows):
         return False, "the rows are too few for its checks to be run", ""
-    search = case.search()
-    (mode, root, _) = search.best_mode
-    rows = case.survey.checked_rows
-    rng = np.random.default_rng(0)
-    draws = np.tile(mode.point, (_REPLICATES, 1))
-    if root is not None:
-        draws = draws + rng.standard_normal((_REPLICATES, root.shape[1])) @ root.T
-    theta = rows.layout.constrain(draws)
-    at_mode = replace(
-        case,
-        point=search.theta,
-        simulated=lambda: theta,
-        replicates=lambda: rank_responses(rows, replicate(rows, theta[None], rng)[0], None),
-    )
-    findings = run_named(at_mode, *_CHECKS)
+    findings = run_named(_at_mode(case, case.search()), *_CHECKS)
     failed = [finding for finding in findings if finding.status == "warning"]
     if failed:
         names = ", ".join(finding.check for finding in failed)
-        first = " ".join(failed[0]._parts[:2])
-        evidence = f"An exact fit would have come with this warning: {first}"
+        first = parts_of(failed[0])
+        evidence = (
+            f"An exact fit would have come with this warning: {first.headline} {first.evidence}"
+        )
         return True, f"the exact one failed at its mode ({names})", evidence
     passed = [finding.check for finding in findings if finding.status == "ok"]
     unsure = [finding.check for finding in findings if finding.check not in passed]
@@ -73,3 +62,20 @@ def _verdict(case: Case, gradients: int) -> tuple[bool, str, str]:
         parts = {"no check failed at its mode, although none was conclusive": unsure}
     said = (f"{text} ({', '.join(dict.fromkeys(names))})" for text, names in parts.items() if names)
     return False, "; ".join(said), ""
+
+
+def _at_mode(case: Case, search: Search) -> FittedCase:
+    """Stand in for the posterior by the normal approximation at the likelihood's mode."""
+    rows = case.survey.checked_rows
+    root = search.best_mode.root
+    rng = fixed_rng()
+    free = np.tile(search.best_mode.mode.point, (_REPLICATES, 1))
+    if root is not None:
+        free = free + rng.standard_normal((_REPLICATES, root.shape[1])) @ root.T
+    draws = Draws.of(rows.layout, rows.layout.constrain(free))
+    return FittedCase(
+        **vars(case),
+        point=search.theta,
+        simulated=lambda: draws.theta,
+        replicates=lambda: rank_responses(rows, replicate(rows, draws, rng), None),
+    )

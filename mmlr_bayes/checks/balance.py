@@ -1,19 +1,16 @@
 """Whether the noise and the sojourn randomness add up to the spread that is there."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.display import number
 from mmlr_bayes._helpers.numerics import evenly
-from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import (
+    ALPHA,
     BOUND,
     GROSS,
-    LEVEL,
     ROBUST,
     ROWS_A_PARAMETER,
     SLIGHT,
@@ -23,13 +20,17 @@ from mmlr_bayes.findings import (
     warning,
 )
 from mmlr_bayes.likelihood.moments import variance_parts
-from mmlr_bayes.likelihood.protocol import Likelihood
 
 
-def check(
-    survey: Survey, simulated: Callable[[], Floats], likelihood: Likelihood | None
-) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs hidden sojourns."""
+    return Stage.IN_DIAGNOSE if case.rows.latent else None
+
+
+def check(case: FittedCase) -> list[Finding]:
     """Hold the variance split's total against the paper's σ̂²."""
+    survey = case.survey
+    likelihood = case.likelihood
     gls = survey.gls
     if (
         gls is None
@@ -37,21 +38,21 @@ def check(
         or not gls.rss > 0
     ):
         return []
-    draws = simulated()
+    draws = case.simulated()
     parts = variance_parts(survey.rows, draws[evenly(len(draws), 400)])
     totals = parts.sum(axis=0)
     miss = survey.rows.y - survey.rows.mean(gls.coefficients)
     miss = miss if gls.pooling else gls.residual * gls.sd
     squares = (miss**2 / survey.rows.weight_time)[:, None]
     paper = squares.sum() / (len(squares) - len(gls.coefficients) - 1)
-    name = "for the paper's sigma^2" if survey.rows.layout.family.linear else "in the residuals"
+    name = "for the paper's sigma^2" if survey.rows.layout.family.normal else "in the residuals"
     error = squares.std() / squares.mean() * widening(squares, survey.rows.group)[0]
     gap = np.log(totals.mean() / paper)
     sd = np.hypot(error / np.sqrt(len(squares)), np.log(totals).std())
     figures = f"{number(totals.mean())}, against {number(paper)} {name}"
     robust = likelihood and not likelihood.by_row
     by_likelihood = survey.rows.layout.family.noise_by_likelihood
-    if abs(gap) < max(-special.ndtri(LEVEL / 2) * sd, SLIGHT):
+    if abs(gap) < max(-special.ndtri(ALPHA / 2) * sd, SLIGHT):
         if robust and not by_likelihood:
             headline = "A robust fit is made to give a variance split that adds up."
             evidence = f"It does, within its error, but that is no test. Its total is {figures}."
@@ -79,3 +80,6 @@ def check(
         advice = "⟦fit('robust')⟧ estimates the noise so that it does."
         return [warning("balance", headline, evidence, advice, refit=ROBUST)]
     return [warning("balance", headline, evidence, advice)]
+
+
+CHECK = Check("balance", when, check)

@@ -1,15 +1,14 @@
 """Whether predictive intervals hold as many rows as they claim."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.checks.noise_options import likely_options
-from mmlr_bayes.checks.replicates import GRID, Band, Coverage, Replicates, uniformity_band
-from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.checks.replicates import GRID, Band, Coverage, uniformity_band
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.findings import LEVEL, ROBUST, Finding, note, ok, warning
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.findings import ALPHA, ROBUST, Finding, note, ok, warning
 
 # With this many independent rows, limits that are twice too narrow or too wide are sure to fail.
 _ENOUGH = 50
@@ -17,15 +16,17 @@ _ENOUGH = 50
 _BIASING = 0.1
 
 
-def check(
-    survey: Survey,
-    replicates: Callable[[], Replicates],
-    likelihood: Likelihood | None,
-    trusts_shape: bool,
-    findings: Sequence[Finding],
-) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It simulates the rows, which takes a while."""
+    return Stage.IN_DIAGNOSE
+
+
+def check(case: FittedCase) -> list[Finding]:
     """Judge the intervals and, for a fit that leans on it, the whole shape of the predictions."""
-    ranked = replicates()
+    survey = case.survey
+    likelihood = case.likelihood
+    trusts_shape = case.trusts_shape
+    ranked = case.replicates()
     robust = likelihood is not None and not likelihood.by_row
     coverage = Coverage.of(ranked, survey.rows.layout.family.ties)
     band = uniformity_band(ranked.pit, ranked.group)
@@ -43,9 +44,9 @@ def check(
         headline = (
             "The coefficients may be biased, because the noise has another shape than assumed."
         )
-    elif band.p_value < LEVEL and gap < _BIASING:
+    elif band.p_value < ALPHA and gap < _BIASING:
         return [note("calibration", "The predictions are close enough to use.", evidence)]
-    elif band.p_value < LEVEL:
+    elif band.p_value < ALPHA:
         headline = "The predictions have the wrong shape, so do not trust other limits than these."
         warns = False
     elif coverage.effective < _ENOUGH:
@@ -73,8 +74,11 @@ def check(
     if trusts_shape:
         advice = f"For the coefficients use ⟦fit('robust')⟧, which trusts only the mean. {advice}"
     elif robust or likelihood is None:
-        advice += f" {_bearing(survey.rows, findings)}"
+        advice += f" {_bearing(survey.rows, case.findings)}"
     return [warning("calibration", headline, evidence, advice, remedy, refit)]
+
+
+CHECK = Check("calibration", when, check)
 
 
 def _bearing(rows: Rows, findings: Sequence[Finding]) -> str:

@@ -1,11 +1,13 @@
-"""What the checks may ask for."""
+"""What a check is, and what it is given: a case before the fit, or one after it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.checks.replicates import Replicates
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
@@ -17,25 +19,17 @@ from mmlr_bayes.findings import Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Case:
-    """A fit as far as it has got. A check names, as its parameters, the attributes that it reads.
+    """A model's rows and a way of fitting them, with the `findings` so far.
 
-    What is costly is a function. `likelihood` is None for GLS, and `search` finds its mode once.
-    `best_mode` is the mode that the fit itself reports, `point` its estimate, and `simulated` the
-    draws that it predicts with.
+    `likelihood` is None for GLS. `search` finds its mode, once, if it has one to search for.
     """
 
     survey: Survey
     likelihood: Likelihood | None = None
+    bayesian: bool = False
     search: Callable[[], Search] | None = None
-    best_mode: BestMode | None = None
-    point: Floats | None = None
-    estimate: Estimate | None = None
-    draws: Draws | None = None
-    priors: Priors | None = None
-    simulated: Callable[[], Floats] | None = None
-    replicates: Callable[[], Replicates] | None = None
     findings: tuple[Finding, ...] = ()
 
     @property
@@ -61,7 +55,7 @@ class Case:
     @property
     def ignores_groups(self) -> bool:
         """Whether the fit's intervals take the rows as independent, whatever their groups."""
-        return self.priors is not None and self.by_row
+        return self.bayesian and self.by_row
 
     @property
     def pooled(self) -> bool:
@@ -73,3 +67,51 @@ class Case:
         """Whether the fit leans on rates, and the rows' ends say something of them."""
         spans = self.rows.spans
         return self.rows.latent and bool(spans.both_seen.any() and spans.generator.any())
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FittedCase(Case):
+    """The same after the fit, with any estimated rates held at their estimate.
+
+    `point` is the estimate of the parameters. `simulated` gives the flat draws of them that the fit
+    predicts with, and `replicates` the responses' ranks. Both take a while, and so are functions.
+    GLS and maximum likelihood have an `estimate`, and a fit that reports a mode has a `best_mode`.
+    """
+
+    point: Floats
+    simulated: Callable[[], Floats]
+    replicates: Callable[[], Replicates]
+    estimate: Estimate | None = None
+    best_mode: BestMode | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PosteriorCase(FittedCase):
+    """The same for a posterior that has been sampled."""
+
+    likelihood: Likelihood
+    bayesian: bool = True
+    priors: Priors
+    sample: Sample
+
+
+class Stage(Enum):
+    """When a check runs. The first two warn by themselves, and their findings stay in the fit."""
+
+    BEFORE_FIT = auto()
+    WITH_FIT = auto()
+    IN_DIAGNOSE = auto()
+
+
+class Check(NamedTuple):
+    """`when` gives the stage at which to `run` it on a case, or None if it does not apply.
+
+    Before the fit, `run` is given a `Case`. Later it is given a `FittedCase`, which for a posterior
+    is a `PosteriorCase`. A check that `catches_up` also runs in `diagnose()` for a fit that lacks
+    its finding, as one from an older file may.
+    """
+
+    name: str
+    when: Callable[[Case], Stage | None]
+    run: Callable[[Any], list[Finding]]
+    catches_up: bool = False

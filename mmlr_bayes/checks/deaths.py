@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import ROBUST, Finding, note, warning
 
@@ -10,8 +10,14 @@ from mmlr_bayes.findings import ROBUST, Finding, note, warning
 _MATTERS = 300
 
 
-def check(rows: Rows) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It is for an exact fit."""
+    return Stage.WITH_FIT if case.trusts_shape else None
+
+
+def check(case: Case) -> list[Finding]:
     """Say so, and warn if such rows are many."""
+    rows = case.rows
     if rows.living is None:
         return []
     count = int(np.sum(rows.living < 1))
@@ -25,3 +31,6 @@ def check(rows: Rows) -> list[Finding]:
     advice = "⟦fit('robust')⟧ and ⟦fit_gls()⟧ need no such approximation."
     say = warning if count > _MATTERS else note
     return [say("deaths", headline, evidence, advice, refit=ROBUST)]
+
+
+CHECK = Check("deaths", when, check)

@@ -6,6 +6,7 @@ from scipy import special
 
 from mmlr_bayes._helpers.display import number
 from mmlr_bayes._helpers.types import Floats, Ints
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
@@ -24,12 +25,18 @@ MATTERS = 1.15
 """The factor on a standard error that is worth a warning: 95% intervals then hold 91%."""
 
 
-def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs any fit's residuals."""
+    return Stage.WITH_FIT
+
+
+def check(case: FittedCase) -> list[Finding]:
     """Look at neighbouring rows, and within the log's units. With groups, look between them."""
+    survey = case.survey
     rows = survey.rows
-    group = survey.rows.group
+    group = rows.group
     what = "row" if group is None or mostly_alone(group) else "group"
-    by_row = _residuals(survey, point)
+    by_row = _residuals(survey, case.point)
     residual = _pooled(by_row, group)
     products = residual[1:] * residual[:-1]
     if len(residual) < 2 * _REACH or not products.any():
@@ -55,7 +62,8 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
             tests[f"Rows of one {name} have like residuals"] = runs if serial and few else unit
             sure = sure or not few
             handful = handful or few
-            if name == "unit" and not few and (names := survey.design.unit_names):
+            names = survey.design.unit_names
+            if name == "unit" and not few and names:
                 remedy = {"groups": names[0] if len(names) == 1 else list(names)}
     if not tests and what == "row":
         return [_nothing_seen(len(residual))]
@@ -75,11 +83,14 @@ def check(survey: Survey, point: Floats, ignores_groups: bool) -> list[Finding]:
         advice += " Units that are too few to be groups can be a term of the formula instead."
     advice += " Sorted rows and a missing term can do this too."
     say = warning if factor > (MATTERS if sure else GROSS) else note
-    refit = ROBUST if remedy and ignores_groups else None
+    refit = ROBUST if remedy and case.ignores_groups else None
     return [say("dependence", headline, evidence, advice, remedy, refit)]
 
 
-def check_length(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
+CHECK = Check("dependence", when, check)
+
+
+def check_long_rows(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
     """Warn of rows to be predicted that are far longer than fitted ones, which were dependent."""
     rows = survey.rows
     design = survey.design
@@ -130,7 +141,7 @@ def mostly_alone(group: Ints) -> bool:
 def _units(survey: Survey) -> dict[str, Ints]:
     """Gather what else may join rows: the log's units, and each column of compound groups."""
     design = survey.design
-    names = survey.design.columns.groups
+    names = design.columns.groups
     units = {} if design.unit is None else {"unit": design.unit}
     return units | {repr(n): group_codes(design.data, [n]) for n in names if len(names) > 1}
 
@@ -150,10 +161,9 @@ def _pooled(residual: Floats, group: Ints | None) -> Floats:
 def _widening(influence: Floats, wider: Ints, group: Ints | None) -> float:
     """Return the most that dependence within `wider` adds to an error that allows for `group`."""
     centred = influence - influence.mean(axis=0)
-    own, joined, both = (
-        np.sum(group_sums(centred, codes) ** 2, axis=0)
-        for codes in (group, wider, _cells(wider, group)[0])
-    )
+    own = np.sum(group_sums(centred, group) ** 2, axis=0)
+    joined = np.sum(group_sums(centred, wider) ** 2, axis=0)
+    both = np.sum(group_sums(centred, _cells(wider, group)[0]) ** 2, axis=0)
     return float(np.sqrt(1 + np.max((joined - both) / np.where(own > 0, own, np.inf), initial=0)))
 
 

@@ -1,32 +1,34 @@
 """Whether the rows' end states fit the rates."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.rate_columns import examine
 from mmlr_bayes.checks.rate_doubts import estimating
-from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import LEVEL, SLIGHT, Finding, found, note, ok, p_text, warning
+from mmlr_bayes.findings import ALPHA, SLIGHT, Finding, found, note, ok, p_text, parts_of, warning
 from mmlr_bayes.rates.counts import Counts, end_probabilities, transition_counts
 from mmlr_bayes.rates.panel import at_maximum
 
 _CANNOT_TELL = "The end states cannot tell whether the rates are right."
 
 
-def check(
-    survey: Survey, findings: Sequence[Finding], shows_chain: bool, ignores_groups: bool
-) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """Any fit can say where its rates come from."""
+    return Stage.IN_DIAGNOSE
+
+
+def check(case: Case) -> list[Finding]:
     """Say where the rates come from, and hold the rows' end states against them."""
+    survey = case.survey
     design = survey.design
-    earlier = {finding.check for finding in findings}
-    source = [] if "rates" in earlier else _source(design, ignores_groups)
-    if not shows_chain:
+    earlier = {finding.check for finding in case.findings}
+    source = [] if "rates" in earlier else _source(design, case.ignores_groups)
+    if not case.shows_chain:
         return source if design.rows.latent else []
     fitted = design.rates == "estimated" or at_maximum(design.rows.spans)
     counts = _counts(design, fitted, "entries" in earlier)
@@ -34,7 +36,7 @@ def check(
     wrong = counts and counts.status == "warning" and not fitted
     causes, clear = ([], "") if wrong else examine(survey)
     if counts and not (causes and counts.status == "ok"):
-        parts = counts._parts._replace(evidence=f"{counts._parts.evidence} {clear}".strip())
+        parts = parts_of(counts)._replace(evidence=f"{parts_of(counts).evidence} {clear}".strip())
         causes.append(found(counts.status, "rates", *parts))
     elif fitted and not causes:
         evidence = (
@@ -43,6 +45,9 @@ def check(
         )
         causes = [ok("rates", clear) if clear else note("rates", _CANNOT_TELL, evidence)]
     return source + causes
+
+
+CHECK = Check("rates", when, check)
 
 
 def _source(design: Design, ignores_groups: bool) -> list[Finding]:
@@ -63,16 +68,16 @@ def _counts(design: Design, fitted: bool, doubted_entries: bool) -> Finding | No
     if not counts.dof:
         return None
     inflation = _design_effect(spans, design.rows.group)
-    if design.rates == "external" and design.rates_fit and design.rows.rate_law:
+    if design.rates == "external" and design.rates_estimate and design.rows.rate_law:
         # The expected counts have an error too, from the rows behind the rates.
-        theirs = len(design.rates_fit._spans) / np.mean(design.rows.rate_law.widening**2)
+        theirs = len(design.rates_estimate.spans) / np.mean(design.rows.rate_law.widening**2)
         inflation += spans.both_seen.sum() / theirs
     p_value = special.chdtrc(counts.dof, counts.statistic / inflation)
     figures = (
         f"{_moves(counts.observed):,.0f} rows end in another state, "
         f"against {_moves(counts.expected):,.0f} expected; {p_text(p_value)}"
     )
-    if p_value >= LEVEL:
+    if p_value >= ALPHA:
         if fitted:  # Such rates match these counts by design.
             return None
         if not _blind(spans, counts, inflation):
@@ -118,7 +123,7 @@ def _design_effect(spans: Spans, group: Ints | None) -> float:
 
 def _blind(spans: Spans, counts: Counts, inflation: float) -> bool:
     """Tell whether a chain that is twice as fast or as slow would probably pass too."""
-    critical = special.chdtri(counts.dof, LEVEL)
+    critical = special.chdtri(counts.dof, ALPHA)
     for factor in (0.5, 2):
         other = transition_counts(spans.faster(factor)).expected
         shift = np.sum((other - counts.expected) ** 2 / np.maximum(counts.expected, 3))

@@ -5,7 +5,7 @@ from scipy import special
 
 from mmlr_bayes._helpers.numerics import evenly
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.design.design import Design
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.errors import typed_out
 from mmlr_bayes.findings import RARE, Finding, p_text, warning
 from mmlr_bayes.rates.counts import end_probabilities
@@ -15,15 +15,22 @@ from mmlr_bayes.rates.returns import doubtful_returns
 _ROWS = 20_000
 
 
-def check(design: Design) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs hidden sojourns."""
+    return Stage.BEFORE_FIT if case.rows.latent else None
+
+
+def check(case: Case) -> list[Finding]:
     """Between visits set beforehand, it is the long rows that end absorbed. Test that."""
+    design = case.design
     spans = design.rows.spans
     states = design.layout.states
     findings = list(doubtful_returns(spans, states, design.data.index))
     exact = [states[code] for code in spans.scheme.ends.exact]
     for code in np.flatnonzero(np.diag(spans.generator) == 0).tolist():
         state = states[code]
-        if state not in exact and (p_value := _p_value(spans, code)) < RARE:
+        p_value = _p_value(spans, code) if state not in exact else 1.0
+        if p_value < RARE:
             headline = f"Every drift may be biased, as rows seem to stop on entering {state!r}."
             evidence = (
                 "The fit takes part of each row that ends there as time in that state, but those "
@@ -35,6 +42,9 @@ def check(design: Design) -> list[Finding]:
     return findings
 
 
+CHECK = Check("entries", when, check)
+
+
 def _p_value(spans: Spans, code: int) -> float:
     rows = np.flatnonzero(spans.both_seen & (spans.start != code))
     if not (spans.end[rows] == code).any():
@@ -42,7 +52,7 @@ def _p_value(spans: Spans, code: int) -> float:
     part = spans.take(rows[evenly(len(rows), _ROWS)])
     prob = end_probabilities(part)[:, code].clip(0, 1)
     variance = prob * (1 - prob)
-    # Ranks, centred within each start, leave the test blind to the rates' own level.
+    # Ranks, centred within each start, leave the test blind to how high the rates are.
     length = np.searchsorted(np.sort(part.duration), part.duration) / len(part)
     weights = np.bincount(part.start, variance)
     length -= (np.bincount(part.start, variance * length) / weights.clip(1e-300))[part.start]

@@ -3,13 +3,13 @@
 import numpy as np
 
 from mmlr_bayes._helpers.types import Ints
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.checks.dependence import MATTERS, mostly_alone, tamed, within_p_value
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import GROSS, LEVEL, ROBUST, Finding, note, ok, warning
-from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.findings import ALPHA, GROSS, ROBUST, Finding, note, ok, warning
 
 # With fewer groups, a standard error is itself uncertain by a sixth or more.
 _FEW = 20
@@ -17,10 +17,17 @@ _FEW = 20
 _FEW_DOF = 3
 
 
-def check(
-    survey: Survey, likelihood: Likelihood | None, estimate: Estimate | None, ignores_groups: bool
-) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs groups. A posterior is checked before the wait for its draws."""
+    if case.rows.group is None:
+        return None
+    return Stage.BEFORE_FIT if case.bayesian else Stage.WITH_FIT
+
+
+def check(case: Case) -> list[Finding]:
     """Warn of groups that are too small or too few, or that matter to a fit that ignores them."""
+    survey = case.survey
+    likelihood = case.likelihood
     group = survey.rows.group
     names = survey.design.columns.groups
     assert group is not None
@@ -34,9 +41,13 @@ def check(
         if len(names) > 1:
             advice += " Rows are in one group only if they agree in every column that is named."
         return [warning("groups", headline, evidence, advice)]
-    if likelihood and ignores_groups:
+    if likelihood and case.ignores_groups:
         return [_ignored(survey, group, likelihood.name)]
+    estimate = case.estimate if isinstance(case, FittedCase) else None
     return [_few(survey, group, estimate)]
+
+
+CHECK = Check("groups", when, check)
 
 
 def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
@@ -71,9 +82,9 @@ def _ignored(survey: Survey, group: Ints, name: str) -> Finding:
     # Groups matter through a shared level, or through a slope that they share.
     columns = [gls.residual, *gls.row_influence.T]
     p_value = len(columns) * min(within_p_value(tamed(column), group) for column in columns)
-    if p_value >= LEVEL and (factor > GROSS or group.max() + 1 < _FEW):
+    if p_value >= ALPHA and (factor > GROSS or group.max() + 1 < _FEW):
         return note("groups", f"{message}; the groups cannot tell if that matters.")
-    if p_value >= LEVEL or factor <= MATTERS:
+    if p_value >= ALPHA or factor <= MATTERS:
         return ok("groups", f"{message}, and the groups show little dependence.")
     headline = (
         f"The intervals are up to about {factor:.1f} times too narrow, as they ignore the groups."

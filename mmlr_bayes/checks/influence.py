@@ -1,17 +1,20 @@
 """Rows that sway the posterior so much that LOO cannot leave them out."""
 
-from collections.abc import Callable
-
 from mmlr_bayes._helpers.resampling import MAX_PARETO_K
-from mmlr_bayes.checks.replicates import Replicates
-from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import LEVEL, Finding, note, ok, warning
+from mmlr_bayes.findings import ALPHA, Finding, note, ok, warning
 
 
-def check(survey: Survey, replicates: Callable[[], Replicates]) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs a posterior that is a product of the rows' densities, without levels."""
+    return Stage.IN_DIAGNOSE if case.ignores_groups and case.pooled else None
+
+
+def check(case: FittedCase) -> list[Finding]:
     """Name the rows whose weights are too uneven."""
-    high = replicates().swaying
+    survey = case.survey
+    high = case.replicates().swaying
     assert high is not None
     uneven = f"uneven weights with a Pareto k above {MAX_PARETO_K}"
     if not high.any():
@@ -25,4 +28,7 @@ def check(survey: Survey, replicates: Callable[[], Replicates]) -> list[Finding]
     advice = "Check those rows for errors. With few rows this is to be expected."
     if survey.rows.group is not None:
         advice += " This looks at single rows, not at groups."
-    return [(warning if high.mean() > LEVEL else note)("influence", headline, evidence, advice)]
+    return [(warning if high.mean() > ALPHA else note)("influence", headline, evidence, advice)]
+
+
+CHECK = Check("influence", when, check)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.types import Floats, Ints
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.dependence import mostly_alone, tamed, within_p_value
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.survey import Survey
@@ -17,8 +18,8 @@ from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.linear import LinearFit
 from mmlr_bayes.estimators.omitted import MeanTests
 from mmlr_bayes.findings import (
+    ALPHA,
     BOUND,
-    LEVEL,
     ROBUST,
     SLIGHT,
     Finding,
@@ -39,8 +40,22 @@ _BETWEEN = 30.0
 _LOOSE = HARMFUL
 
 
-def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs units or groups. It is urgent for a posterior, and for levels with unseen ends."""
+    design = case.design
+    level = case.rows.level
+    if level is not None and _loose_ends(design, level) > _LOOSE:
+        return Stage.BEFORE_FIT
+    named = design.unit is not None and design.unit.any() and design.unit_names
+    if not named and case.rows.group is None:
+        return None
+    return Stage.BEFORE_FIT if case.bayesian else Stage.IN_DIAGNOSE
+
+
+def check(case: Case) -> list[Finding]:
     """Warn if the units' levels are tied to their states or their regressors."""
+    survey = case.survey
+    likelihood = case.likelihood
     names, unit = _units(survey)
     if _loose_ends(survey.design, unit) > _LOOSE:
         return [_unseen_ends(names, fitted=survey.rows.level is not None)]
@@ -70,13 +85,13 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     gaps = np.abs(slopes @ (within.coefficients - own.coefficients)) * testable
     sampled = len(rows) / len(survey.rows)
     sure = gaps > np.linalg.norm(own.influence @ slopes.T, axis=0) * np.sqrt(sampled)
-    differ = fitted or within_p_value(tamed(own.residual), unit) < LEVEL
+    differ = fitted or within_p_value(tamed(own.residual), unit) < ALPHA
     of_states = np.array([term is None for term in terms], dtype=bool)
     for kind in (of_states, ~of_states) if differ else ():
         if not (kind & sure & (gaps > HARMFUL)).any():
             continue
         p_value = tests.disagreement(within, slopes[kind & testable])
-        if p_value < LEVEL / 2:
+        if p_value < ALPHA / 2:
             moves = _moves(survey, own, within, terms[np.argmax(gaps * kind * sure)])
             return [_tied(survey, names, f"{moves} ({p_text(p_value)})", likelihood)]
 
@@ -92,6 +107,9 @@ def check(survey: Survey, likelihood: Likelihood | None) -> list[Finding]:
     if not testable.any() or unseen[of_states if of_states.any() else testable].max() > SHOWN:
         return [note("levels", "The rows cannot tell whether units that differ bias the effects.")]
     return [ok("levels", f"The effects within each {listing(names)} agree with the fitted ones.")]
+
+
+CHECK = Check("levels", when, check, catches_up=True)
 
 
 def _loose_ends(design: Design, unit: Ints) -> float:
@@ -111,7 +129,8 @@ def _loose_ends(design: Design, unit: Ints) -> float:
         end_seen = end_seen | np.append(spans.runs.follows[1:], False)[spans.place]
     order = np.argsort(design.links.turn) if design.links else np.arange(len(unit))
     units = pd.Series(unit[order])
-    has_earlier, has_later = (units.duplicated(keep).to_numpy() for keep in ("first", "last"))
+    has_earlier = units.duplicated("first").to_numpy()
+    has_later = units.duplicated("last").to_numpy()
     loose = (~start_seen[order] & has_earlier) | (~end_seen[order] & has_later)
     return float(loose.mean() * units.nunique() / len(units))
 
@@ -145,21 +164,6 @@ def _units(survey: Survey) -> tuple[tuple[Hashable, ...], Ints]:
     return design.columns.groups, rows.group
 
 
-def applies(survey: Survey) -> bool:
-    """Tell whether there are units or groups."""
-    design = survey.design
-    named = design.unit is not None and design.unit.any() and design.unit_names
-    return bool(named) or survey.rows.group is not None
-
-
-def is_urgent(survey: Survey, priors: object) -> bool:
-    """Tell whether to check before the fit: for a posterior, and for levels with unseen ends."""
-    level = survey.rows.level
-    if level is not None and _loose_ends(survey.design, level) > _LOOSE:
-        return True
-    return bool(priors) and applies(survey)
-
-
 def _within_groups(unit: Ints, group: Ints | None) -> bool:
     if group is None:
         return False
@@ -173,15 +177,19 @@ def _quantities(survey: Survey) -> tuple[list[int | None], Floats]:
     """
     assert survey.gls
     rows = survey.rows
-    layout = survey.rows.layout
+    layout = rows.layout
     pilot = survey.gls.coefficients
     drifts = survey.drifts.values(pilot[None])[0]
     slopes = survey.drifts.slopes(pilot)
     drifts = drifts[layout.live]
     slopes = slopes[layout.live]
     shares = _shares(survey)
-    typical = max(np.sqrt(np.mean(drifts**2)), 1e-300) if layout.family.linear else 1.0
-    slopes = slopes / (typical if layout.family.linear else drifts[:, None])
+    if layout.link.is_log:  # A change in a logarithm is a share already.
+        typical = 1.0
+        slopes = slopes / drifts[:, None]
+    else:
+        typical = max(np.sqrt(np.mean(drifts**2)), 1e-300)
+        slopes = slopes / typical
     states = slopes - shares @ slopes if len(slopes) > 1 else slopes[:0]
     sd = rows.x.std(axis=0)
     terms = np.flatnonzero(sd > 1e-12 * np.abs(rows.x).max(axis=0))

@@ -1,16 +1,22 @@
 """Whether the rows can tell each lump from the drifts and from the other lumps."""
 
 from mmlr_bayes.chain.jumps import jump_label, jump_option
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.design.lumps import tied_lumps
-from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.findings import Finding, warning
 
 # Such a factor on a lump's standard error would take 400 times the rows to make up.
 _MATTERS = 20
 
 
-def check(rows: Rows) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs lumps."""
+    return Stage.BEFORE_FIT if case.rows.layout.lumps else None
+
+
+def check(case: Case) -> list[Finding]:
     """Name those that they hardly can."""
+    rows = case.rows
     layout = rows.layout
     findings = []
     for label, partner, factor in tied_lumps(rows, _MATTERS**-2):
@@ -26,3 +32,6 @@ def check(rows: Rows) -> list[Finding]:
         remedy = {"lumps": [jump_option(jump, layout.states) for jump in others]}
         findings.append(warning("lumps", headline, evidence, advice, remedy))
     return findings
+
+
+CHECK = Check("lumps", when, check)

@@ -5,24 +5,31 @@ from collections.abc import Iterable
 import numpy as np
 
 from mmlr_bayes._helpers.types import Floats, State
-from mmlr_bayes.bayes.priors.joint import Priors
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.rivals import states_to_blame, traded_states, unlabelled
+from mmlr_bayes.bayes.samplers.sample import Sample
+from mmlr_bayes.checks.case import Case, Check, FittedCase, PosteriorCase, Stage
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.search import BestMode, Mode
 from mmlr_bayes.findings import Finding, warning
-from mmlr_bayes.likelihood.protocol import Likelihood
 
 # A second mode competes within this much log-density of the best, where it has 5% of its height.
 _CLOSE = 3.0
 
 
-def check(
-    best_mode: BestMode, likelihood: Likelihood, priors: Priors | None, draws: Draws | None
-) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs a fit that reports a mode."""
+    return Stage.WITH_FIT if isinstance(case, FittedCase) and case.best_mode else None
+
+
+def check(case: FittedCase) -> list[Finding]:
     """Report a collapse of σ, a missing maximum, and competing modes."""
+    likelihood = case.likelihood
+    best_mode = case.best_mode
+    assert likelihood
+    assert best_mode
+    posterior = case if isinstance(case, PosteriorCase) else None
     rows = likelihood.rows
     best = best_mode.mode
     rivals = competitors(best_mode)
@@ -31,22 +38,26 @@ def check(
     call = "⟦fit()⟧" if likelihood.name == "exact" else f"⟦fit({likelihood.name!r})⟧"
 
     def theta(mode: Mode) -> Floats:
-        point = mode.point
-        return Space(priors).constrain(point)[0] if priors else rows.layout.constrain(point)
+        if posterior:
+            return Space(posterior.priors).constrain(mode.point)[0]
+        return rows.layout.constrain(mode.point)
 
     blamed = states_to_blame(likelihood)
     traded = [traded_states(rows, theta(best), theta(rival)) if blamed else () for rival in rivals]
     findings = _improper(best_mode, rows, call, refit)
-    findings += alike_states(rows, "maximum", traded, draws)
+    findings += alike_states(rows, "maximum", traded, posterior.sample if posterior else None)
     others = [rival for rival, states in zip(rivals, traded, strict=True) if not states]
     if others:
         gap = min(abs(best.value - rival.value) for rival in others)
         headline = "The intervals are too narrow, because quite different values fit about as well."
         evidence = f"Modes compete: another is only {gap:.1f} away in log-density."
-        advice = "Use ⟦method='nuts'⟧, which" if priors else call
+        advice = "Use ⟦method='nuts'⟧, which" if posterior else call
         advice += " averages over the modes."
         findings.append(warning("maximum", headline, evidence, advice, refit=refit))
     return findings
+
+
+CHECK = Check("maximum", when, check)
 
 
 def competitors(best_mode: BestMode) -> list[Mode]:
@@ -91,7 +102,7 @@ def _improper(best_mode: BestMode, rows: Rows, call: str, refit: dict[str, str])
 
 
 def alike_states(
-    rows: Rows, check: str, traded: Iterable[tuple[State, ...]], draws: Draws | None
+    rows: Rows, check: str, traded: Iterable[tuple[State, ...]], draws: Sample | None
 ) -> list[Finding]:
     """Name, once, all the states that trade places in some mode. A posterior has `draws`."""
     involved = {state for states in traded for state in states}

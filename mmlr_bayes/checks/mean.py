@@ -1,6 +1,5 @@
 """Whether the mean is right: an omitted lump, a fixed amount in each row, or another form."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.periods import Periodic, likelier_period, possible_period
 from mmlr_bayes.checks.survey import Survey
@@ -18,8 +18,8 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import name_rows, typed_out
 from mmlr_bayes.estimators.omitted import MeanTests, Omitted
 from mmlr_bayes.findings import (
+    ALPHA,
     BOUND,
-    LEVEL,
     ROBUST,
     ROWS_A_PARAMETER,
     Finding,
@@ -42,33 +42,41 @@ _BIASED = "The effects are probably biased, because the model's mean lacks somet
 _SLIGHT = "The mean seems to be slightly off, by too little to matter."
 
 
-def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """A posterior is checked before the wait for its draws, and GLS is kept quick."""
+    return Stage.BEFORE_FIT if case.bayesian else Stage.IN_DIAGNOSE
+
+
+def check(case: Case) -> list[Finding]:
     """Name the likeliest cause of a wrong mean, its remedy, and how far the effects would move."""
+    survey = case.survey
+    by_row = case.by_row
     rows = survey.chain_rows
     if survey.gls is None or len(rows) < ROWS_A_PARAMETER * (rows.layout.beta.stop + 1):
         return [note("mean", "The rows are too few to tell whether the mean is right.")]
-    warned = {finding.check for finding in findings if finding.status == "warning"}
+    warned = {finding.check for finding in case.findings if finding.status == "warning"}
     if "offset" in warned:
         return [note("mean", "The mean cannot be tested until the offset is mended.")]
     pilot = survey.gls.coefficients, survey.gls.pooling
     tests = MeanTests(replace(rows, rate_error=survey.rows.rate_error), *pilot)
     jumps, columns = _candidates(rows)
     first = tests.omitted(columns, columns[:, :0])
-    level = LEVEL / 2 / max(np.isfinite(first.error).sum(), 1)
+    alpha = ALPHA / 2 / max(np.isfinite(first.error).sum(), 1)
     # A wrong period looks like lumps, so it is sought only if there is some sign of those.
-    suspect = first.p_value.min() < LEVEL
-    if suspect and (periodic := likelier_period(rows, pilot[0], tests, columns, level)):
+    suspect = first.p_value.min() < ALPHA
+    periodic = likelier_period(rows, pilot[0], tests, columns, alpha) if suspect else None
+    if periodic:
         return [_of_period(survey, periodic, by_row)]
-    chosen = _select(tests, jumps, columns, first, level)
-    odd = None
-    if len(jumps) - 1 in chosen and (odd := _odd_rows(survey, tests, level)):
+    chosen = _select(tests, jumps, columns, first, alpha)
+    odd = _odd_rows(survey, tests, alpha) if len(jumps) - 1 in chosen else None
+    if odd:
         columns[:, -1] = 0
         first = tests.omitted(columns, columns[:, :0])
-        chosen = _select(tests, jumps, columns, first, level)
+        chosen = _select(tests, jumps, columns, first, alpha)
     if chosen:
         causes = [jumps[k] for k in chosen]
         omission = _omission(survey, tests, causes, columns[:, chosen], "memory" in warned, by_row)
-        bend = _bend(survey, tests, columns, first, level) if omission.status == "warning" else None
+        bend = _bend(survey, tests, columns, first, alpha) if omission.status == "warning" else None
         return [bend or omission]
     finding = odd or _disagreement(survey, tests)
     if finding:
@@ -81,6 +89,9 @@ def check(survey: Survey, findings: Sequence[Finding], by_row: bool) -> list[Fin
     lumps = "an omitted lump or of " if rows.latent else ""
     headline = f"The mean shows no sign of {lumps}a fixed amount in each row."
     return [ok("mean", headline, "Two weightings of the rows agree on the effects.")]
+
+
+CHECK = Check("mean", when, check, catches_up=True)
 
 
 def _of_period(survey: Survey, found: Periodic, by_row: bool) -> Finding:
@@ -122,7 +133,7 @@ def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:
 
 
 def _select(
-    tests: MeanTests, jumps: list[Jump | None], columns: Floats, first: Omitted, level: float
+    tests: MeanTests, jumps: list[Jump | None], columns: Floats, first: Omitted, alpha: float
 ) -> list[int]:
     """Add the column that explains most while any is significant, and reconsider earlier ones."""
     entries = np.array([bool(jump and jump[0] == ANY) for jump in jumps])
@@ -130,7 +141,7 @@ def _select(
 
     def best(given: list[int]) -> list[int]:
         found = tests.omitted(columns, columns[:, given]) if given else first
-        sure = found.p_value < level
+        sure = found.p_value < alpha
         return [int(np.argmax((found.gain + favour) * sure))] if sure.any() else []
 
     chosen: list[int] = []
@@ -144,7 +155,7 @@ def _select(
     return chosen
 
 
-def _odd_rows(survey: Survey, tests: MeanTests, level: float) -> Finding | None:
+def _odd_rows(survey: Survey, tests: MeanTests, alpha: float) -> Finding | None:
     """Name the few rows of another length, if a fixed amount shows in none but those."""
     assert survey.gls
     rows = survey.chain_rows
@@ -154,7 +165,7 @@ def _odd_rows(survey: Survey, tests: MeanTests, level: float) -> Finding | None:
         return None
     ones = np.ones((np.sum(~odd), 1))
     others = MeanTests(rows.take(~odd), survey.gls.coefficients, survey.gls.pooling)
-    if others.omitted(ones, ones[:, :0]).p_value[0] < level:
+    if others.omitted(ones, ones[:, :0]).p_value[0] < alpha:
         return None
     miss = (tests.by_time.residual * tests.by_time.sd)[odd].mean()
     headline = "The model misses some rows of an unusual length."
@@ -188,7 +199,7 @@ def _omission(
     negative = any(amount < 0 and jump for amount, jump in zip(amounts, causes, strict=True))
     mended = replace(rows, layout=layout, y=rows.y - fixed)
     # Under a log link a lump cannot be negative, so it is taken off the response instead.
-    unfit = negative and not layout.family.linear
+    unfit = negative and layout.link.is_log
     if unfit:
         mended = replace(rows, y=rows.y - columns @ amounts)
     moves = Moves.to(survey, mended)
@@ -213,7 +224,8 @@ def _omission(
         others = "Wrong rates, stays with memory and a missing term can do this too."
     if (amounts < 0).any():  # On real data, fitting such amounts has moved the effects astray.
         seldom = f"A negative amount is seldom real, so look for another cause first. {others}"
-        if negative and (step := possible_period(rows)):
+        step = possible_period(rows) if negative else None
+        if step:
             seldom += f" If each state was recorded for a whole period, pass ⟦period={step:g}⟧."
         real = f" If the amounts are real: {' '.join(advice)}" if advice else ""
         return warning("mean", _BIASED, facts, seldom + real)
@@ -222,14 +234,14 @@ def _omission(
 
 
 def _bend(
-    survey: Survey, tests: MeanTests, columns: Floats, first: Omitted, level: float
+    survey: Survey, tests: MeanTests, columns: Floats, first: Omitted, alpha: float
 ) -> Finding | None:
     """Name a regressor whose square explains more than any lump, or leaves none significant."""
     assert survey.gls
     rows = survey.chain_rows
     found = {}
-    link = rows.layout.family.drift_slope(rows.drift(survey.gls.coefficients))
-    exposure = (rows.sojourn_mean * link)[:, rows.layout.live]
+    slope = rows.layout.link.slope(rows.drift(survey.gls.coefficients))
+    exposure = (rows.sojourn_mean * slope)[:, rows.layout.live]
     for name in survey.design.regressors.columns:
         values = survey.design.data[name].iloc[survey.chained]
         if (
@@ -239,8 +251,8 @@ def _bend(
         ):
             squares = exposure * ((values - values.mean()) / values.std()).to_numpy()[:, None] ** 2
             bend = tests.omitted(squares, columns[:, :0])
-            cures = not (tests.omitted(columns, squares).p_value < level).any()
-            if bend.p_value.min() < level and (cures or bend.gain.max() > first.gain.max()):
+            cures = not (tests.omitted(columns, squares).p_value < alpha).any()
+            if bend.p_value.min() < alpha and (cures or bend.gain.max() > first.gain.max()):
                 found[name] = bend.p_value.min()
     if not found:
         return None
@@ -268,7 +280,7 @@ def _without_fixed_amount(design: Design) -> tuple[list[str], dict[str, Any]]:
     known = "If the fixed amount is known, such as a fee for each visit, subtract it from y."
     name = design.columns.duration
     layout = design.layout
-    if not layout.family.linear or design.data[name].dtype.kind not in "if":
+    if layout.link.is_log or design.data[name].dtype.kind not in "if":
         return [known], {}
     term = f"I(1 / {quoted(name)})"
     remedy = {"formula": f"{design.response.formula} + {term}", "shared": [*layout.shared, term]}
@@ -289,7 +301,7 @@ def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     layout = survey.rows.layout
     slopes = survey.drifts.slopes(survey.gls.coefficients)
     p_value = tests.disagreement(tests.by_variance, slopes[layout.live])
-    if p_value >= LEVEL / 2:
+    if p_value >= ALPHA / 2:
         return None
     moves = Moves.of_steps(survey, tests.by_time, tests.by_variance)
     facts = (
@@ -298,7 +310,7 @@ def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     )
     if not _matter(moves):
         return note("mean", _SLIGHT, facts)
-    link = "a family with a log link" if layout.family.linear else "⟦family='gaussian'⟧"
+    link = "⟦family='gaussian'⟧" if layout.link.is_log else "a family with a log link"
     advice = (
         "No lump explains it, so the likeliest cause is the formula: a term that is missing or "
         f"that should bend. To see which, look at ⟦plot_residuals()⟧. Or try {link}."

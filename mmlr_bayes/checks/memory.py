@@ -8,15 +8,15 @@ import numpy as np
 from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.chain.rate_law import scheme_at
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.checks.rate_doubts import estimating
-from mmlr_bayes.checks.survey import Survey
-from mmlr_bayes.findings import BOUND, GROSS, LEVEL, ROBUST, Finding, note, ok, p_text, warning
+from mmlr_bayes.findings import ALPHA, BOUND, GROSS, ROBUST, Finding, note, ok, p_text, warning
 from mmlr_bayes.order.gaps import bridged
 from mmlr_bayes.order.links import NAME_THEM
 from mmlr_bayes.order.turns import link, previous_rows
+from mmlr_bayes.rates.estimated import informative
 from mmlr_bayes.rates.priors import resolve_rate_priors
-from mmlr_bayes.rates.rates_fit import informative
 from mmlr_bayes.rates.solving import Problem, add_phases
 
 _LONG = "It may matter more to long forecasts, so look at ⟦rates.plot()⟧."
@@ -28,8 +28,17 @@ _DOUBTFUL = 0.03
 _SHORT_RUNS = 0.6
 
 
-def check(survey: Survey, by_row: bool) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs ends that show the chain. A posterior is checked before the wait for its draws."""
+    if not case.shows_chain:
+        return None
+    return Stage.BEFORE_FIT if case.bayesian else Stage.IN_DIAGNOSE
+
+
+def check(case: Case) -> list[Finding]:
     """Test whether a row's end depends on where the row before it started."""
+    survey = case.survey
+    by_row = case.by_row
     if survey.design.turn is None:
         headline = "Whether the stays have memory was not tested, as the rows could not be linked."
         advice = f"If some do follow each other: {NAME_THEM}"
@@ -44,13 +53,13 @@ def check(survey: Survey, by_row: bool) -> list[Finding]:
     phased = spans.scheme.shapes is not None
     memory = "more memory than the two phases allow for" if phased else "memory"
     if verdict is None or (
-        verdict.p_value >= LEVEL
+        verdict.p_value >= ALPHA
         and (verdict.p_value < _DOUBTFUL or BOUND * verdict.error > np.log(GROSS))
     ):
         headline = f"The {known.sum():,} linked rows cannot tell whether the stays have {memory}."
         return [note("memory", headline)]
     figures = f"{known.sum():,} linked rows; {p_text(verdict.p_value)}"
-    if verdict.p_value >= LEVEL:
+    if verdict.p_value >= ALPHA:
         return [ok("memory", f"The rows show no sign that the stays have {memory} ({figures}).")]
     seen = f"a row's end depends on where the row before it started ({figures})"
     others = "Daily cycles, units that differ and wrongly recorded states do this too"
@@ -76,6 +85,9 @@ def check(survey: Survey, by_row: bool) -> list[Finding]:
     remedy = estimating(survey.design, phases=2)
     refit = ROBUST if by_row and remedy else None
     return [warning("memory", headline, evidence, advice, remedy, refit)]
+
+
+CHECK = Check("memory", when, check, catches_up=True)
 
 
 def _with_phases(spans: Spans, turn: Ints) -> Spans:

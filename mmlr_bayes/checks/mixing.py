@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from mmlr_bayes._helpers.resampling import MAX_PARETO_K
-from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
+from mmlr_bayes.bayes.samplers.sample import MAX_RHAT, Sample
+from mmlr_bayes.checks.case import Case, Check, PosteriorCase, Stage
 from mmlr_bayes.checks.maximum import alike_states, competitors
-from mmlr_bayes.estimators.search import BestMode
 from mmlr_bayes.findings import Finding, note, ok, warning
-from mmlr_bayes.likelihood.protocol import Likelihood
 
 # Vehtari and others ask for this much before R-hat and the ESS themselves are trusted.
 MIN_ESS = 400
@@ -19,8 +18,16 @@ _TELLING_PROPOSALS = 400
 _LEVELS_RHAT = 1.05
 
 
-def check(draws: Draws, likelihood: Likelihood, best_mode: BestMode | None) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs the draws of a posterior."""
+    return Stage.WITH_FIT if isinstance(case, PosteriorCase) else None
+
+
+def check(case: PosteriorCase) -> list[Finding]:
     """Judge the chains, or the weights of an approximation."""
+    draws = case.sample
+    likelihood = case.likelihood
+    best_mode = case.best_mode
     if draws.approximate:
         return [_weights(draws, likelihood.name, bool(best_mode and competitors(best_mode)))]
     rows = likelihood.rows
@@ -37,7 +44,10 @@ def check(draws: Draws, likelihood: Likelihood, best_mode: BestMode | None) -> l
     return [finding for finding in found if not (doubted and finding.status == "ok")]
 
 
-def _of_levels(draws: Draws) -> list[Finding]:
+CHECK = Check("sampler", when, check)
+
+
+def _of_levels(draws: Sample) -> list[Finding]:
     if draws.levels is None or len(draws.levels) < 2:
         return []
     r_hat = replace(draws, theta=draws.levels).r_hat
@@ -49,8 +59,10 @@ def _of_levels(draws: Draws) -> list[Finding]:
     return [warning("sampler", headline, evidence, "Raise ⟦draws=⟧, or use ⟦fit('robust')⟧.")]
 
 
-def _weights(draws: Draws, likelihood: str, contested: bool) -> Finding:
-    k, ess, count = (draws.info[key] for key in ("pareto_k", "importance_ess", "proposals"))
+def _weights(draws: Sample, likelihood: str, contested: bool) -> Finding:
+    k = draws.info["pareto_k"]
+    ess = draws.info["importance_ess"]
+    count = draws.info["proposals"]
     tail = "Pareto k could not be measured" if np.isnan(k) else f"Pareto k is {k:.2f}"
     figures = f"{tail}, and the weights' ESS is {ess:,.0f} of {count:,}"
     few = count < _TELLING_PROPOSALS
@@ -76,7 +88,7 @@ def _weights(draws: Draws, likelihood: str, contested: bool) -> Finding:
     return ok("sampler", "The Laplace approximation holds.", f"{figures}.")
 
 
-def _replaced(draws: Draws) -> list[Finding]:
+def _replaced(draws: Sample) -> list[Finding]:
     """Say what the runs that were set aside had shown."""
     worst = max((run.r_hat for run in draws.replaced), default=1)
     figure = f"Its chains disagreed, with an R-hat of {worst:.3f}." if worst > MAX_RHAT else ""
@@ -88,13 +100,13 @@ def _replaced(draws: Draws) -> list[Finding]:
     return [note("sampler", headline, figure)] if figure else []
 
 
-def _find_modes(draws: Draws) -> str:
+def _find_modes(draws: Sample) -> str:
     remedy = _free_hand(draws) or "Fit again with ⟦chains=8⟧"
     return f"{remedy}. If it persists, narrow the priors to the mode that you believe in."
 
 
 def sampler_findings(
-    draws: Draws, names: list[str], can_marginalize: bool = False
+    draws: Sample, names: list[str], can_marginalize: bool = False
 ) -> list[Finding]:
     """Report divergences, R-hat and ESS."""
     problems = []
@@ -138,7 +150,7 @@ def sampler_findings(
     return [(ok if several else note)("sampler", verdict, evidence)]
 
 
-def _lengthen(draws: Draws, can_marginalize: bool) -> str:
+def _lengthen(draws: Sample, can_marginalize: bool) -> str:
     """Advise a length. A small `thin` of the user's own would only replace a larger one of ours."""
     if draws.rivals:
         return "That comes of the separate modes, and longer chains will not mend it."
@@ -154,7 +166,7 @@ def _lengthen(draws: Draws, can_marginalize: bool) -> str:
     return f"Raise {raised}."
 
 
-def _free_hand(draws: Draws) -> str:
+def _free_hand(draws: Sample) -> str:
     """Name the options that held the fit back. With free sojourns it has no other way to try."""
     if not (draws.fixed and draws.info["marginalize"]):
         return ""

@@ -10,8 +10,9 @@ from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.survey import Survey, solved_drifts
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.estimators.gls import paper_solution, reweight
+from mmlr_bayes.estimators.gls import reweight
 from mmlr_bayes.estimators.linear import LinearFit
+from mmlr_bayes.estimators.paper import paper_solution
 
 # Effects settle long before the weights do.
 _ROUNDS = 8
@@ -44,7 +45,8 @@ class Moves(NamedTuple):
         pilot = survey.gls.coefficients
         drifts = survey.drifts.values(pilot[None])[0]
         slopes = survey.drifts.slopes(pilot)
-        before, after = (drifts + slopes @ fit.coefficients for fit in (own, other))
+        before = drifts + slopes @ own.coefficients
+        after = drifts + slopes @ other.coefficients
         return cls.between(survey, before, after, np.linalg.norm(own.influence @ slopes.T, axis=0))
 
     @classmethod

@@ -5,9 +5,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from mmlr_bayes._helpers.display import number
-from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.checks.case import Case, Check, PosteriorCase, Stage
 from mmlr_bayes.findings import Finding, note
-from mmlr_bayes.likelihood.protocol import Likelihood
 
 
 def found_in(findings: Iterable[Finding]) -> bool:
@@ -15,12 +14,18 @@ def found_in(findings: Iterable[Finding]) -> bool:
     return any(finding[:2] == ("noise", "note") for finding in findings)
 
 
-def check(draws: Draws, likelihood: Likelihood) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs the draws of a posterior."""
+    return Stage.WITH_FIT if isinstance(case, PosteriorCase) else None
+
+
+def check(case: PosteriorCase) -> list[Finding]:
     """Say that σ is an upper limit where the sojourn randomness hides it."""
+    likelihood = case.likelihood
     if not likelihood.unseen_noise:
         return []
     rows = likelihood.rows
-    upper = np.quantile(draws.theta[..., rows.layout.sigma], 0.975, axis=(0, 1)).max()
+    upper = np.quantile(case.sample.theta[..., rows.layout.sigma], 0.975, axis=(0, 1)).max()
     rest = "the sojourn randomness" if rows.latent else "the randomness of the counts"
     headline = f"Sigma has only an upper limit, of about {number(upper)}."
     evidence = (
@@ -29,3 +34,6 @@ def check(draws: Draws, likelihood: Likelihood) -> list[Finding]:
     )
     advice = "The exact likelihood can see it, if its checks pass."
     return [note("noise", headline, evidence, advice)]
+
+
+CHECK = Check("noise", when, check)

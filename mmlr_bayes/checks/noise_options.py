@@ -11,7 +11,8 @@ from mmlr_bayes.checks.replicates import Coverage, Replicates
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.estimators.gls import paper_solution, reweight
+from mmlr_bayes.estimators.gls import reweight
+from mmlr_bayes.estimators.paper import paper_solution
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.findings import RARE, SLIGHT
 from mmlr_bayes.formulas.grammar import plain_terms, quoted
@@ -35,7 +36,7 @@ def _family(survey: Survey, ranked: Replicates, coverage: Coverage) -> dict[str,
         return {"family": "negative_binomial"} if coverage.fair[1] < 0.9 else {}
     # An offset means another thing under another link, and only the Gaussian has a σ by state.
     bound = survey.design.regressors.offsets or layout.noise_by_state
-    if bound or not layout.family.linear or np.mean(ranked.draws < 0) < _IMPOSSIBLE:
+    if bound or not layout.family.normal or np.mean(ranked.draws < 0) < _IMPOSSIBLE:
         return {}
     names = "negative_binomial", "gamma", "tweedie"
     name = next((n for n in names if not FAMILIES[n].unsupported(y)[0].any()), None)
@@ -82,7 +83,7 @@ def _noise(survey: Survey, ranked: Replicates) -> dict[str, Any]:
     if layout.terms[0] == "Intercept" and not design.regressors.offsets:
         terms = plain_terms(design.regressors.formula)
         candidates += [({"noise": f"~ {terms}"}, rows.x[:, 1:])]
-    if layout.family.linear:
+    if layout.family.normal:
         candidates += [({"noise_by_state": True}, rows.sojourn_mean / rows.duration[:, None])]
     far = np.abs(ranked.pit - 0.5)
     far = far - far.mean()

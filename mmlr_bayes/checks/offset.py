@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.types import Floats
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
@@ -23,13 +24,19 @@ _TIME_WORDS = re.compile(
 )
 
 
-def check(survey: Survey) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs an offset."""
+    return Stage.BEFORE_FIT if case.design.regressors.offsets else None
+
+
+def check(case: Case) -> list[Finding]:
     """Let the rows choose between the offset as it is written, and as it was probably meant."""
+    survey = case.survey
     design = survey.design
     offset = design.regressors.offset(design.data)
     named = listing(design.regressors.offsets)
     assert offset is not None
-    logged = design.multiplies or not design.layout.family.linear
+    logged = design.multiplies or design.layout.link.is_log
     bare = logged and offset.min() > 0 and "log" not in named
     if bare and _preferred(survey, offset, np.log(offset)) == "other":
         headline = f"The effects are wrong, because the logarithm is missing from {named}."
@@ -70,6 +77,9 @@ def check(survey: Survey) -> list[Finding]:
     return [note("offset", headline, "It must not, because the time is counted already.")]
 
 
+CHECK = Check("offset", when, check)
+
+
 def _preferred(
     survey: Survey, written: Floats, other: Floats
 ) -> Literal["written", "other"] | None:
@@ -101,7 +111,7 @@ def _preferred(
 def _grows_with_time(design: Design, offset: Floats) -> bool:
     """Double the columns that equal the duration or are named after a time, and see if it rises."""
     data = design.data
-    doubled = design.data.copy()
+    doubled = data.copy()
     for name in design.regressors.columns:
         if name in design.regressors.labels or data[name].dtype.kind not in "ifm":
             continue

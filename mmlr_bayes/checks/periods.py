@@ -31,7 +31,7 @@ class Periodic(NamedTuple):
 
 
 def likelier_period(
-    rows: Rows, pilot: Floats, tests: MeanTests, lumps: Floats, level: float
+    rows: Rows, pilot: Floats, tests: MeanTests, lumps: Floats, alpha: float
 ) -> Periodic | None:
     """Find another `period` that explains a misfit, and leaves little for the columns `lumps`."""
     spans = rows.spans
@@ -43,21 +43,26 @@ def likelier_period(
         other = replace(rows, spans=replace(spans, scheme=replace(spans.scheme, period=period)))
         # The pilot is biased if this period is right, so take a step from it.
         move = MeanTests(other.take(slice(None)), pilot).by_time.coefficients
-        beta = pilot + (move if rows.layout.family.linear else move.clip(-1, 1))
+        beta = pilot + rows.layout.link.limited(move)
         change = other.mean(beta) - rows.mean(beta)
         amount, error, p_value, gain = np.ravel(tests.omitted(change[:, None], lumps[:, :0]))
-        return Periodic(period, other, change, p_value), amount, error, gain
+        return (
+            Periodic(period=period, rows=other, change=change, p_value=p_value),
+            amount,
+            error,
+            gain,
+        )
 
     trials = [tried(step)]
     # The misfit grows with the period, so shorter ones are tried until one is too short.
     for divisor in _DIVISORS[1:]:
-        if step and trials[-1][0].p_value < level and 0 < trials[-1][1] < 1:
+        if step and trials[-1][0].p_value < alpha and 0 < trials[-1][1] < 1:
             trials.append(tried(float(f"{step / divisor:.4g}")))
     found, amount, error, gain = min(trials, key=lambda trial: abs(trial[1] - 1))
-    if found.p_value >= level:
+    if found.p_value >= alpha:
         return None
     left = tests.omitted(lumps, found.change[:, None])
-    rival = (left.gain * (left.p_value < level)).max()
+    rival = (left.gain * (left.p_value < alpha)).max()
     single = tests.omitted(lumps, lumps[:, :0]).gain.max()
     beaten = single - gain > _BEATEN * np.mean(tests.by_variance.residual**2)
     near = abs(amount - 1) < max(_NEAR, _ERRORS * error)

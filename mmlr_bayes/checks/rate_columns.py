@@ -15,7 +15,7 @@ from mmlr_bayes.checks.rate_doubts import estimating
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import BOUND, GROSS, LEVEL, Finding, note, p_text, warning
+from mmlr_bayes.findings import ALPHA, BOUND, GROSS, Finding, note, p_text, warning
 from mmlr_bayes.formulas.grammar import quoted
 from mmlr_bayes.order.turns import in_turn, latest, run_codes
 from mmlr_bayes.rates.score_test import Heterogeneity, Scores, Verdict
@@ -56,7 +56,7 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
     if rows.spans.scheme.ends.exact and any(suspect.is_duration for suspect in suspects):
         surviving = Scores.of(rows.spans, rows.group, surviving=True)
     found: list[Finding] = []
-    level = LEVEL / (len(suspects) + 1)
+    alpha = ALPHA / (len(suspects) + 1)
     tested = {}
     while len(found) < _MOST_NAMED:
         tested = {
@@ -64,7 +64,7 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
             for place, suspect in enumerate(suspects)
             if (verdict := (surviving if suspect.is_duration else scores).test(suspect.terms))
         }
-        failed = [place for place in tested if tested[place].p_value < level]
+        failed = [place for place in tested if tested[place].p_value < alpha]
         if not failed:
             break
         worst = min(failed, key=lambda k: (tested[k].p_value, -abs(tested[k].size)))
@@ -75,7 +75,7 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
             scores = scores.allowing(suspect.terms)
     cells = _cells(survey)
     spread = cells and scores.alike_within(cells[1])
-    if cells and spread and spread.p_value < level:
+    if cells and spread and spread.p_value < alpha:
         found.append(_difference(survey, cells[0], spread))
     if found:
         return found, ""
@@ -127,16 +127,23 @@ def _suspects(survey: Survey) -> Iterator[_Suspect]:
             "Stays with memory do this, and so do wrongly recorded states and rows whose length "
             "was chosen by what happened in them."
         )
-        advice += " Try ⟦phases=2⟧." if spans.scheme.shapes is None else ""
+        if spans.scheme.shapes is None:
+            advice += " Try ⟦phases=2⟧."
         yield _Suspect(f"the rows' length ({duration!r})", terms, advice, is_duration=True)
     used = design.covariates.terms.columns if design.covariates else ()
     for name in dict.fromkeys([*design.regressors.columns, *used]):
-        if name != duration and (terms := _terms(data[name])).size:
+        if name == duration:
+            continue
+        terms = _terms(data[name])
+        if terms.size:
             again = "It is in ⟦covariates=⟧ already, so let it bend, or act on more transitions."
             what_to_do = (again, None) if name in used else _as_covariate(design, name)
             yield _Suspect(repr(name), terms, *what_to_do)
     time = _times(survey)
-    if time is not None and (terms := _terms(pd.Series(time))).size:
+    if time is None:
+        return
+    terms = _terms(pd.Series(time))
+    if terms.size:
         known = design.links and design.links.time is not None
         name = "time" if known else "the time since a run began"
         advice = f"{_GIVE} a column for the time, the season or the age, as ⟦covariates=⟧."
@@ -145,17 +152,19 @@ def _suspects(survey: Survey) -> Iterator[_Suspect]:
 
 def _as_covariate(design: Design, name: str) -> tuple[str, dict[str, Any]]:
     """Return the advice to let the rates depend on a column, and that remedy."""
-    fit = design.rates_fit
+    estimate = design.rates_estimate
     formula = f"~ {quoted(name)}"
     weak = {}
     advice = f"{_GIVE} ⟦covariates={formula!r}⟧, with any that it has already."
-    if not (fit and fit._solved.decided is not None):
+    if not (estimate and estimate.solved.decided is not None):
         advice += f" {_GIVE} ⟦priors='weak'⟧ too, or a rare jump's slope can run away."
         weak = {"priors": "weak"}
-    if fit and fit._varying:
-        if not fit._varying.sloped.all():  # Each transition has a formula, which the user knows.
+    if estimate and estimate.varying:
+        if (
+            not estimate.varying.sloped.all()
+        ):  # Each transition has a formula, which the user knows.
             return advice, {}
-        formula = f"{fit._varying.covariates.terms.formula} + {quoted(name)}"
+        formula = f"{estimate.varying.covariates.terms.formula} + {quoted(name)}"
     return advice, estimating(design, covariates=formula, **weak)
 
 

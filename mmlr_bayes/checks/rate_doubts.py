@@ -4,28 +4,40 @@ from typing import Any
 
 import numpy as np
 
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.findings import Finding, warning
+from mmlr_bayes.rates.doubts import doubt_of_start, undetermined
 
 
-def check(design: Design) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs estimated rates that bear on the rows."""
+    return Stage.BEFORE_FIT if case.rows.rate_law and case.design.rates_fit else None
+
+
+def check(case: Case) -> list[Finding]:
     """Warn if it is not. The model is fitted at that estimate, and only moved from there."""
-    fit = design.rates_fit
-    if not fit:
+    design = case.design
+    estimate = design.rates_estimate
+    if not estimate:
         return []
-    doubt = fit._doubt_of_start
+    doubt = doubt_of_start(estimate)
     if doubt:
         headline = "The rates are probably wrong about how each unit's first stay begins."
-        remedy = estimating(design, fresh_start=not fit._fresh_start)
-        return [warning("rates", headline, *doubt, remedy)]
-    if not fit._doubts:
+        remedy = estimating(design, fresh_start=not estimate.fresh_start)
+        return [warning("rates", headline, doubt.text, doubt.remedy, remedy)]
+    doubts = undetermined(estimate)
+    if not doubts:
         return []
     headline = "This fit cannot be trusted, as it rests on rates that the rows do not determine."
-    evidence = " ".join(doubt for doubt, _ in fit._doubts)
-    if fit._solved.decided is not None:
+    evidence = " ".join(doubt.text for doubt in doubts)
+    if estimate.solved.decided is not None:
         return [warning("rates", headline, evidence, "Give the rates narrower priors.")]
     advice = "⟦Give the model the result of estimate_rates with¦Pass⟧ ⟦priors='weak'⟧."
     return [warning("rates", headline, evidence, advice, estimating(design, priors="weak"))]
+
+
+CHECK = Check("rates", when, check)
 
 
 def estimating(design: Design, **options: Any) -> dict[str, Any]:

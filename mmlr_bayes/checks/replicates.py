@@ -8,18 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.resampling import smooth_weights, too_uneven
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.paths import long_work
-from mmlr_bayes.chain.rate_law import Pairs
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import LEVEL
+from mmlr_bayes.findings import ALPHA
 from mmlr_bayes.likelihood.sojourns import predictive_draws
 
 GRID = np.linspace(0, 1, 101)
-# Forty of so many simulated tests lie beyond the level, which places it well enough.
+# Forty of so many simulated tests lie beyond `ALPHA`, which places it well enough.
 _SIMULATIONS = 4000
 # Simulating so many jumps takes about a minute.
 _MOST_EVENTS = 1e9
@@ -45,7 +46,7 @@ class Replicates(NamedTuple):
 class Band(NamedTuple):
     """The ranks' distribution function on `GRID`, and limits that hold at all points at once.
 
-    The function leaves the limits exactly when `p_value` is below `LEVEL`.
+    The function leaves the limits exactly when `p_value` is below `ALPHA`.
     """
 
     ecdf: Floats
@@ -84,7 +85,7 @@ class Coverage(NamedTuple):
         """The largest gap that is beyond chance, as a multiple of what can be tolerated."""
         gaps = self.fair - _NOMINAL
         # Four shares are tested, and the tails only for holding too many rows.
-        chance = -special.ndtri(LEVEL / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.effective)
+        chance = -special.ndtri(ALPHA / 6) * np.sqrt(_NOMINAL * (1 - _NOMINAL) / self.effective)
         gaps = np.append(np.abs(gaps[:2]), gaps[2:])
         return float(np.max(gaps / _TOLERATED * (gaps > chance + 0.5 / self.effective)))
 
@@ -100,21 +101,22 @@ def _hits(values: Floats, *limits: Floats | float) -> Floats:
     return np.column_stack([inner, ~below & ~above, below, above]).astype(float)
 
 
-def replicate(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+def replicate(rows: Rows, draws: Draws, rng: np.random.Generator) -> Floats:
     """Simulate rows, unless their paths are too long for a check to wait for."""
-    if rows.latent and long_work(rows.spans) * theta[..., 0].size > _MOST_EVENTS:
+    if rows.latent and long_work(rows.spans) * draws.size > _MOST_EVENTS:
         raise InputError(
             "The rows hold too many jumps to simulate. Check that the rates and the durations "
             "use one unit of time."
         )
-    return predictive_draws(rows, Pairs(theta), rng)
+    return predictive_draws(rows, draws, rng)
 
 
 def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> Replicates:
     """Compute PIT values, leaving each row out by PSIS when there is a likelihood."""
     y = rows.y
     # A count shares its value with some replicates, and takes a random place among them.
-    below = (draws < y) + (draws == y) * np.random.default_rng(1).random(len(y), np.float32)
+    place_in_tie = fixed_rng(1).random(len(y), np.float32)
+    below = (draws < y) + (draws == y) * place_in_tie
     swaying = None
     share = below.mean(axis=0, dtype=float)
     count = np.full(len(y), float(len(draws)))
@@ -125,8 +127,8 @@ def rank_responses(rows: Rows, draws: Floats, log_likelihood: Floats | None) -> 
         share = np.clip((weights * below.T).sum(axis=1), 0, 1)
         count = 1 / (weights**2).sum(axis=1)
     # A rank among few replicates is spread over its step, or 0 and 1 would be too common.
-    pit = (share * count + np.random.default_rng(0).random(len(y))) / (count + 1)
-    return Replicates(y, draws, pit, swaying, rows.group)
+    pit = (share * count + fixed_rng().random(len(y))) / (count + 1)
+    return Replicates(y=y, draws=draws, pit=pit, swaying=swaying, group=rows.group)
 
 
 def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
@@ -138,12 +140,17 @@ def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
     n = max(round(len(pit) / np.mean(wider**2)), 1)
     points = np.arange(len(GRID))
     p_values = _p_values(n)
-    inside = p_values >= LEVEL
+    inside = p_values >= ALPHA
     counts = np.searchsorted(np.sort(pit), GRID, side="right")
     counts = np.round(counts * n / len(pit)).astype(int)
     lower = inside.argmax(axis=0)
     upper = n - inside[::-1].argmax(axis=0)
-    return Band(counts / n, lower / n, upper / n, float(p_values[counts, points].min()))
+    return Band(
+        ecdf=counts / n,
+        lower=lower / n,
+        upper=upper / n,
+        p_value=float(p_values[counts, points].min()),
+    )
 
 
 @lru_cache(maxsize=4)
@@ -153,6 +160,6 @@ def _p_values(n: int) -> Floats:
     ways = special.gammaln(n + 1) - special.gammaln(below + 1) - special.gammaln(n - below + 1)
     mass = np.exp(ways + special.xlogy(below, GRID) + special.xlog1py(n - below, -GRID))
     tails = np.minimum(mass.cumsum(axis=0), mass[::-1].cumsum(axis=0)[::-1])
-    uniform = np.random.default_rng(0).multinomial(n, np.diff(GRID), _SIMULATIONS).cumsum(axis=1)
+    uniform = fixed_rng().multinomial(n, np.diff(GRID), _SIMULATIONS).cumsum(axis=1)
     null = np.sort(tails[uniform, np.arange(1, len(GRID))].min(axis=1))
     return np.asarray((np.searchsorted(null, tails, side="right") + 1) / (_SIMULATIONS + 1))

@@ -1,14 +1,11 @@
 """Whether the posterior moves when the priors are strengthened."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from mmlr_bayes._helpers.resampling import smooth_weights
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.bayes.priors.joint import Priors
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.checks import noise_limit
+from mmlr_bayes.checks.case import Case, Check, PosteriorCase, Stage
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import Finding, note, ok, warning
 
@@ -31,15 +28,21 @@ def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
         return np.array([sense(draws, lower, upper, 0.99, 1.01) for draws in each])
 
 
-def check(draws: Draws, priors: Priors, findings: Sequence[Finding]) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs the draws of a posterior."""
+    return Stage.IN_DIAGNOSE if isinstance(case, PosteriorCase) else None
+
+
+def check(case: PosteriorCase) -> list[Finding]:
     """Name the parameters that move."""
-    theta = draws.theta
+    priors = case.priors
+    theta = case.sample.theta
     moves = power_sensitivity(theta, priors.logpdf(theta).sum(axis=2))
     if np.isnan(moves).any():
         return [note("priors", "The draws cannot tell whether the priors matter.")]
     layout = priors.layout
     # That the noise has only an upper limit has been said, and no other prior would change it.
-    limited = noise_limit.found_in(findings)
+    limited = noise_limit.found_in(case.findings)
     if limited:
         moves[layout.beta.stop : layout.spread.start] = 0
     names = [layout.names[k] for k in np.argsort(-moves) if moves[k] > LIMIT]
@@ -50,3 +53,6 @@ def check(draws: Draws, priors: Priors, findings: Sequence[Finding]) -> list[Fin
     advice = "⟦See prior_sensitivity(), and set priors= from what you know¦Set priors in Python⟧"
     evidence = f"That is so for {listing(names, 4)}."
     return [warning("priors", headline, evidence, f"{advice}, or add rows.")]
+
+
+CHECK = Check("priors", when, check)

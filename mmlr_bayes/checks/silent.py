@@ -9,11 +9,11 @@ from scipy import special
 from mmlr_bayes._helpers.display import number
 from mmlr_bayes._helpers.numerics import column_norms
 from mmlr_bayes._helpers.types import Mask
-from mmlr_bayes.bayes.priors.joint import Priors
+from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import plain, typed_out
-from mmlr_bayes.findings import LEVEL, Finding, note, warning
+from mmlr_bayes.findings import ALPHA, Finding, note, warning
 from mmlr_bayes.tables.columns import group_codes
 
 # A drift that is surely below this share of the rows' average may as well be zero.
@@ -22,20 +22,28 @@ _NEGLIGIBLE = 0.25
 _MOST_CATEGORIES = 200
 
 
-def check(survey: Survey, priors: Priors | None) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It needs a log link."""
+    return Stage.BEFORE_FIT if case.rows.layout.link.is_log else None
+
+
+def check(case: Case) -> list[Finding]:
     """Name them. The logarithm of such a drift has no lower limit but the prior's."""
-    return [*_states(survey, priors), *_categories(survey)]
+    return [*_states(case.survey, case.bayesian), *_categories(case.survey)]
 
 
-def _states(survey: Survey, priors: Priors | None) -> Iterator[Finding]:
+CHECK = Check("silent", when, check)
+
+
+def _states(survey: Survey, bayesian: bool) -> Iterator[Finding]:
     rows = survey.rows
-    layout = survey.rows.layout
+    layout = rows.layout
     silent = _without_counts(rows)
     quiet = np.zeros(len(silent), dtype=bool)
     if survey.gls is not None:
         drift, error = survey.gls_drifts
         upper = np.maximum(drift, 0) + 2 * error
-        margin = -special.ndtri(LEVEL / 2) * error
+        margin = -special.ndtri(ALPHA / 2) * error
         quiet = (drift < margin) & (upper < _NEGLIGIBLE * rows.y.sum() / rows.duration.sum())
     for j in np.flatnonzero((silent | quiet) & layout.live):
         state = layout.states[j]
@@ -51,7 +59,7 @@ def _states(survey: Survey, priors: Priors | None) -> Iterator[Finding]:
             else f"That drift cannot be told from zero, and is at most about {number(upper[j])}."
         )
         # A posterior's upper limit is right. The intervals of maximum likelihood are not.
-        say = warning if silent[j] or not priors else note
+        say = warning if silent[j] or not bayesian else note
         advice = advice if len(inactive) < len(layout.states) else ""
         remedy = {"inactive": inactive} if advice and silent[j] and rows.latent else None
         yield say("silent", headline, evidence, advice, remedy)

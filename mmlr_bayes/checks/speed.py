@@ -7,12 +7,13 @@ from scipy import special
 
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.checks.survey import Survey
+from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import (
+    ALPHA,
     BOUND,
     GROSS,
-    LEVEL,
     ROWS_A_PARAMETER,
     SLIGHT,
     Finding,
@@ -27,14 +28,21 @@ from mmlr_bayes.likelihood.protocol import Likelihood
 _STEP = 0.01
 
 
-def check(survey: Survey, likelihood: Likelihood, point: Floats) -> list[Finding]:
+def when(case: Case) -> Stage | None:
+    """It is for an exact fit with given rates. Estimated ones are off by their sampling error."""
+    applies = case.trusts_shape and case.design.rates == "given" and case.pooled
+    return Stage.IN_DIAGNOSE if applies else None
+
+
+def check(case: FittedCase) -> list[Finding]:
     """Hold the responses against the rates, which works without end states too."""
-    found = _log_speed(likelihood.on(survey.checked_rows), point)
+    assert case.likelihood
+    found = _log_speed(case.likelihood.on(case.survey.checked_rows), case.point)
     if found is None:
         return []
     gap, error = found
     p_value = 2 * special.ndtr(-abs(gap) / error)
-    if p_value >= LEVEL or abs(gap) < SLIGHT:
+    if p_value >= ALPHA or abs(gap) < SLIGHT:
         if abs(gap) + BOUND * error < np.log(GROSS):
             return [ok("speed", f"The responses fit the rates' speed ({p_text(p_value)}).")]
         headline = (
@@ -47,6 +55,9 @@ def check(survey: Survey, likelihood: Likelihood, point: Floats) -> list[Finding
     )
     advice = "Check the rates and their unit of time. Noise of another shape can do this too."
     return [warning("speed", "The estimates may be biased by wrong rates.", evidence, advice)]
+
+
+CHECK = Check("speed", when, check)
 
 
 def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | None:
@@ -63,7 +74,8 @@ def _log_speed(likelihood: Likelihood, theta: Floats) -> tuple[float, float] | N
     one = np.ones(1)
     if len(rows) < ROWS_A_PARAMETER * len(theta) or at(one + _STEP).obstacle:
         return None
-    (score,) = derivatives(lambda by: at(by).pointwise(theta[None])[0], one, _STEP, central=True)
+    point = Draws.of(rows.layout, theta[None])
+    (score,) = derivatives(lambda by: at(by).pointwise(point)[0], one, _STEP, central=True)
     others = np.linalg.qr(likelihood.scores(theta))[0]
     score -= others @ (score @ others)
     size = float(np.linalg.norm(group_sums(score, rows.group)))

@@ -9,7 +9,6 @@ from contextlib import ExitStack
 from functools import partial
 from html import escape
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +16,9 @@ import pandas as pd
 from mmlr_bayes import datasets
 from mmlr_bayes._helpers.arguments import check_count, check_probability, make_rng
 from mmlr_bayes._helpers.atomic import replacing
-from mmlr_bayes._helpers.display import as_text
+from mmlr_bayes._helpers.display import as_text, tables_of
 from mmlr_bayes.chain.labels import find_states
-from mmlr_bayes.checks.diagnosis import Diagnosis
+from mmlr_bayes.checks.advice import as_page, by_status, in_brief, in_detail
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.rates import read_rates
@@ -29,13 +28,13 @@ from mmlr_bayes.errors import InputError, explain, printable, warn, worded
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.findings import in_full, warning
 from mmlr_bayes.loading import load
-from mmlr_bayes.model import Model
+from mmlr_bayes.model import Model, fitter_of, model_following
 from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.report import render_report
-from mmlr_bayes.results.comparison import compare
-from mmlr_bayes.results.fit import Fit
-from mmlr_bayes.results.holding_out import choose_split
-from mmlr_bayes.results.validation import Validation
+from mmlr_bayes.results.comparison import compare, differ_in_link
+from mmlr_bayes.results.fit import Fit, fitted_of
+from mmlr_bayes.results.holding_out import Holding, choose_split
+from mmlr_bayes.results.validation import Validation, reworded
 from mmlr_bayes.simulate import simulate as simulate_rows
 from mmlr_bayes.storage.packing import pack_design
 from mmlr_bayes.tables.columns import quantity
@@ -55,15 +54,17 @@ def fit(options: Namespace, voice: Flags) -> None:
     data, spellings = streams.read_data(options)
     # --priors is for the rates.
     given = vars(options) | {"censored": censored, "priors": None, "sojourns": None}
-    model = Model._following(Recipe.of(data, *read_rates(options), given))
+    model = model_following(Recipe.of(data, *read_rates(options), given))
+    fitter = fitter_of(model)
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
-        outputs = [options.out / name for name in _outputs(model._design)]
+        outputs = [options.out / name for name in _outputs(fitter.design)]
         streams.protect_inputs(outputs, [options.data, options.rates])
-        pack_design(model._design)
-    holding = options.validate, options.horizon, 5 if options.folds is None else options.folds
+        pack_design(fitter.design)
+    folds = 5 if options.folds is None else options.folds
+    holding = Holding(by=options.validate, horizon=options.horizon, folds=folds)
     if options.validate:
-        choose_split([model._fitter.prepared], *holding, 1)
+        choose_split([fitter.prepared], holding, 1)
     elif options.horizon is not None or options.folds is not None:
         raise InputError("--horizon and --folds are for held-out scores, so they need --validate.")
     result = _estimate(model, options)
@@ -75,35 +76,36 @@ def fit(options: Namespace, voice: Flags) -> None:
             cause = explain(error)
             warn(f"The paper's GLS cannot be fitted, so the comparison leaves it out. {cause}")
     comparison = compare(*fits, prob=options.prob)
-    diagnosis = result.diagnose()
+    diagnosis = list(result.diagnose())
     held = _validate(result, holding, options) if options.validate else None
-    held = held and held._worded(voice)
+    held = held and reworded(held, voice)
     if options.out:
         known = list(map(in_full, diagnosis))
         rates = model.rates_fit or model.environment
         notices = [warning("input", text) for text in voice.said if text not in known]
-        findings = Diagnosis([*diagnosis, *notices])._page(Flags(options, in_report=True))
-        render = partial(render_report, result, comparison, rates, findings, held, options.prob)
+        findings = as_page(by_status([*diagnosis, *notices]), Flags(options, in_report=True))
+        render = partial(render_report, fits, rates, findings, held, options.prob)
         _write(result, options, render, spellings)
-    shown = [printable(f"{options.formula}: {model._design.describe()}")]
+    shown = [printable(f"{options.formula}: {fitter.design.describe()}")]
     if model.rates_fit:
-        shown.append(as_text(*model.rates_fit._tables()))
+        shown.append(as_text(*tables_of(model.rates_fit)))
     effects = result.effects(prob=options.prob)
     shown.append(as_text(f"Average drift in each state, by {result.label}", [effects]))
     if options.lumps:
         shown.append(as_text("Lumps", [result.lumps(options.prob)]))
-    shown.append(as_text(*comparison._tables()))
-    if comparison._by_effects:
-        shown.append(as_text(*compare(result, prob=options.prob)._tables()))
-    shown += [repr(held)] if held else []
-    brief = diagnosis._brief(voice, voice.said)
-    shown.append(diagnosis._details(voice) if options.details else brief)
+    shown.append(as_text(*tables_of(comparison)))
+    if differ_in_link(fits):
+        shown.append(as_text(*tables_of(compare(result, prob=options.prob))))
+    if held:
+        shown.append(repr(held))
+    brief = in_brief(diagnosis, voice, voice.said)
+    shown.append(in_detail(diagnosis, voice) if options.details else brief)
     if options.out:
-        shown.append(f"Wrote {', '.join(_outputs(model._design))} to {options.out}.")
+        shown.append(f"Wrote {', '.join(_outputs(fitter.design))} to {options.out}.")
     print(*shown, sep="\n\n")
 
 
-def _validate(result: Fit, holding: tuple[str, Any, int], options: Namespace) -> Validation | None:
+def _validate(result: Fit, holding: Holding, options: Namespace) -> Validation | None:
     seed = 1 if options.seed is None else options.seed
     try:
         return result.validate(*holding, seed=seed, progressbar=sys.stderr.isatty())
@@ -123,7 +125,7 @@ def _write(
         page = f'<!DOCTYPE html>\n<meta charset="utf-8">\n<p>{escape(worded(message))}</p>\n'
     options.out.mkdir(parents=True, exist_ok=True)
     with ExitStack() as stack:  # No file is replaced until all are complete.
-        paths = (options.out / name for name in _outputs(result._design))
+        paths = (options.out / name for name in _outputs(fitted_of(result).design))
         saved, summary, report, *more = (stack.enter_context(replacing(path)) for path in paths)
         for path in more:
             table = result.levels(options.prob).reset_index(allow_duplicates=True)
@@ -188,7 +190,7 @@ def simulate(options: Namespace, voice: Flags) -> None:
     env = streams.read_environment(options)
     data, spellings = streams.read_data(options) if options.data else (None, {})
     if env is None:
-        if not choose_family(options.family).linear:
+        if choose_family(options.family).link.is_log:
             raise InputError(
                 f"--family {options.family} needs --rates, and a --beta on the log scale."
             )

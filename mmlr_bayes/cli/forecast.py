@@ -10,7 +10,6 @@ import pandas as pd
 
 from mmlr_bayes._helpers.arguments import check_probability
 from mmlr_bayes._helpers.atomic import replacing
-from mmlr_bayes._helpers.display import as_text
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.wording import Flags
@@ -18,7 +17,8 @@ from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.forecasting.options import columns_read, read_values, start_column
 from mmlr_bayes.loading import load
-from mmlr_bayes.results.forecast import Forecast
+from mmlr_bayes.results.fit import fitted_of
+from mmlr_bayes.results.forecast import Forecast, as_printed
 from mmlr_bayes.tables.columns import fold
 
 _FIGURES = ("estimate", "sd", "lower", "upper")
@@ -33,7 +33,7 @@ def run(options: Namespace, voice: Flags) -> None:
     if options.plot and options.out and options.plot.resolve() == options.out.resolve():
         raise InputError("--out and --plot name the same file. Give each its own.")
     fit = load(options.fit)
-    design = fit._design
+    design = fitted_of(fit).design
     values = options.values and by_name("--values", options.values)
     if values:
         read_values(values, design.layout)
@@ -57,9 +57,7 @@ def run(options: Namespace, voice: Flags) -> None:
         weights=options.weights,
         fresh_start=options.fresh_start,
     )
-    if options.baseline is not None:
-        future._place(options.baseline)
-    print(as_text(*future._parts(options.baseline, values, options.prob, voice)))
+    print(as_printed(future, options.baseline, values, options.prob, voice))
     if options.out:
         figures = _figures(future, options.baseline, values, options.prob)
         streams.emit(streams.respelt(figures, spellings), options.out)
@@ -117,13 +115,14 @@ def _among(text: str, labels: Iterable[Any]) -> Any:
 
 def _figures(future: Forecast, baseline: Any, values: Any, prob: float) -> pd.DataFrame:
     """Put every figure in one table. A difference has its `baseline` filled in."""
-    names = future._scenarios
+    index = future.total().index
+    names = list(index.unique(0))
+    keys = ["scenario", "by"][: index.nlevels]
     tables = []
-    groups = future._cohort.grouping.labels
-    keys = ["scenario"] if groups is None else ["scenario", "by"]
     for base in [None, names[0] if baseline is None else baseline][: len(names)]:
         found = {"total": future.total(base, prob=prob)}
-        found |= {"values": future.total(base, values, prob)} if values else {}
+        if values:
+            found["values"] = future.total(base, values, prob)
         found |= {"time": future.time(base, prob)}
         for quantity, table in found.items():
             table = table.rename_axis([*keys, "state"][: table.index.nlevels])
@@ -132,4 +131,4 @@ def _figures(future: Forecast, baseline: Any, values: Any, prob: float) -> pd.Da
     whole = pd.concat(tables, ignore_index=True)[
         ["quantity", *keys, "baseline", "state", *_FIGURES]
     ]
-    return whole.rename(columns={"by": groups.name}) if groups is not None else whole
+    return whole.rename(columns={"by": index.names[-1]})

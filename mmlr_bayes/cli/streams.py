@@ -31,7 +31,7 @@ def read_data(options: Namespace) -> tuple[pd.DataFrame, Spellings]:
         "missing",
         "match_case",
     )
-    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    given = {name: getattr(options, name) for name in names if getattr(options, name) is not None}
     return read_with_spellings(options.data, **given)
 
 

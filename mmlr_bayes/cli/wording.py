@@ -7,7 +7,7 @@ from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
-from mmlr_bayes.checks.diagnosis import Voice
+from mmlr_bayes.checks.advice import Voice
 from mmlr_bayes.errors import worded
 
 _PLOTS = {

@@ -29,7 +29,8 @@ from mmlr_bayes.order.gaps import fill_absorbed, fill_from_neighbours, opening_s
 from mmlr_bayes.order.linking import NO_UNITS
 from mmlr_bayes.order.links import Links, Order, adjoining, links_by_position
 from mmlr_bayes.order.turns import link
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.estimated import EstimatedRates
+from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import gather, group_codes
 
 
@@ -40,29 +41,39 @@ def build_design(
     rates: Environment | RatesFit | None,
 ) -> Design:
     """Validate the rows against the chain and the formulas. Measured sojourns need no `rates`."""
-    family, formulas, columns, present, linking, frame, table, wanted, *_ = selection
-    response, regressors, noise_terms = formulas
+    family = selection.family
+    linking = selection.linking
+    frame = selection.frame
+    table = selection.table
+    wanted = selection.wanted
+    response, regressors, noise_terms = selection.formulas
     used = keep(table, wanted)
 
     # The chain comes first, as it decides which rows the formulas learn from.
     fit = None
+    estimate = None
     source = "given"
     shapes = None
     if isinstance(rates, RatesFit):
         env = rates.environment
         fit = rates
-        shapes = rates._shapes
+        estimate = estimate_of(rates)
+        shapes = estimate.shapes
     elif rates is None:
         env = Environment({}, states=list(regression.sojourns or ()))
         source = "none"
     else:
         env = rates
     # Only now are the states of estimated rates known.
-    columns, present = (with_sojourns(c, env, regression.sojourns) for c in (columns, present))
+    columns = with_sojourns(selection.columns, env, regression.sojourns)
+    present = with_sojourns(selection.present, env, regression.sojourns)
     ends = Ends.parse(env.states, seen.exact_entry, seen.censored)
     inactive = find_states("inactive", regression.inactive, env.states)
-    scheme = Scheme(generator_of(env), ends, None, shapes, selection.period)
-    spans = recorded = read_spans(table, present, env.states, scheme)
+    scheme = Scheme(
+        generator=generator_of(env), ends=ends, slopes=None, shapes=shapes, period=selection.period
+    )
+    recorded = read_spans(table, present, env.states, scheme)
+    spans = recorded
     if not (spans.start_seen & spans.end_seen).all():
         pairs = adjoining(frame, linking.order, spans.duration, columns.time_unit)
         spans = fill_from_neighbours(spans, *pairs)
@@ -85,34 +96,35 @@ def build_design(
         measured = None if measured is None else measured[fitted]
     chained = links if order is not None else None
     fresh = None
-    if fit and fit._fresh_start:
-        if not links or (fresh := linking.first_rows(frame, links, columns)) is None:
+    if estimate and estimate.fresh_start:
+        fresh = linking.first_rows(frame, links, columns) if links else None
+        if fresh is None:
             raise InputError(NO_UNITS)
         # Predictions need these columns, to tell a fitted unit's later row from a first one.
         known = [values for _, values in linking.order.read(frame).iloc[place].items()]
         used = gather(used, [*known, *(values for _, values in used.items())])
         chained = links
-    spans = _chain_of(place, spans, table, fit, chained, fresh)
+    spans = _chain_of(place, spans, table, estimate, chained, fresh)
     units = linking.order.unit
     unit = group_codes(linking.order.read(frame), units)[place] if units else None
 
     response, y = response.learn(used)
-    if y.shape[1] != 1 or any((response.levels or {}).values()):
+    if y.shape[1] != 1 or any((response.categories or {}).values()):
         raise InputError(f"The response must be one numeric column; got {listing(response.names)}.")
     check_response(family, y[:, 0], used.index)
     regressors, x = regressors.learn(used)
     regressors.check_rank(x, used)
     noise_terms, z = _learn_noise(noise_terms, used)
     layout = Layout(
-        regressors.names,
-        env.states,
-        _shared_columns(regression.shared, regressors),
-        noise_terms.names[1:] if noise_terms else (),
-        bool(regression.noise_by_state),
-        family,
-        _inactive(inactive, env.states, spans, measured),
-        parse_jumps(regression.lumps, env.states),
-        columns.varying,
+        terms=regressors.names,
+        states=env.states,
+        shared=_shared_columns(regression.shared, regressors),
+        noise_terms=noise_terms.names[1:] if noise_terms else (),
+        noise_by_state=bool(regression.noise_by_state),
+        family=family,
+        inactive=_inactive(inactive, env.states, spans, measured),
+        lumps=parse_jumps(regression.lumps, env.states),
+        varying=columns.varying,
     )
     centre = z.mean(axis=0)
     level = None
@@ -120,23 +132,45 @@ def build_design(
         level = number_units(used[columns.varying], x, family)
         if len(units) > 1:
             warn_of_merged_units(used[columns.varying], Order(units).read(frame).iloc[place])
-    rows = Rows(layout, y[:, 0], x, z - centre, spans, measured, read_groups(used, columns))
+    rows = Rows(
+        layout=layout,
+        y=y[:, 0],
+        x=x,
+        z=z - centre,
+        spans=spans,
+        measured=measured,
+        group=read_groups(used, columns),
+    )
     rows = replace(rows, offset=_offset(regressors, used, family), level=level)
     if measured is None:
         check_ends(spans, layout, used.index)
     _check_visited(rows, used.index)
     if layout.lumps:
         check_lumps(rows)
-    if fit:
-        error = fit._error_for(spans, rows.group, recorded.take(place))
+    if estimate:
+        error = estimate.error_for(spans, rows.group, recorded.take(place))
         rows = replace(rows, rate_error=error)
         source = "estimated" if error.own else "external"
-    covariates = fit._varying.covariates if fit and fit._varying else None
+    covariates = estimate.varying.covariates if estimate and estimate.varying else None
     return Design(
-        env, source, columns, response, regressors, noise_terms, centre, used, selection.dropped,
-        rows, unit, covariates, fit, links and links.take(place), order,
-        aside=aside, unit_names=units,
-    )  # fmt: skip
+        env=env,
+        rates=source,
+        columns=columns,
+        response=response,
+        regressors=regressors,
+        noise=noise_terms,
+        noise_centre=centre,
+        data=used,
+        dropped=selection.dropped,
+        rows=rows,
+        unit=unit,
+        covariates=covariates,
+        rates_fit=fit,
+        links=links and links.take(place),
+        order=order,
+        aside=aside,
+        unit_names=units,
+    )
 
 
 def _cut_at_dropped_rows(links: Links | None, spans: Spans, selection: Selection) -> Links | None:
@@ -151,7 +185,7 @@ def _chain_of(
     place: Ints,
     spans: Spans,
     table: pd.DataFrame,
-    fit: RatesFit | None,
+    estimate: EstimatedRates | None,
     links: Links | None,
     fresh: Mask | None,
 ) -> Spans:
@@ -161,10 +195,10 @@ def _chain_of(
     if not needed.all():
         spans = spans.take(needed)
         table = keep(table, needed)
-    if fit and fit._varying:
-        w = fit._varying.covariates.on(table, fit._varying.columns)
-        check_covariates(w, fit._slope_table, table.index)
-        scheme = replace(spans.scheme, slopes=fit._slope_table)
+    if estimate and estimate.varying:
+        w = estimate.varying.covariates.on(table, estimate.varying.columns)
+        check_covariates(w, estimate.slope_table, table.index)
+        scheme = replace(spans.scheme, slopes=estimate.slope_table)
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
     if links is not None:
         turn = links.turn[needed]
@@ -176,13 +210,14 @@ def _chain_of(
 def _offset(terms: Terms, frame: pd.DataFrame, family: Family) -> Floats | None:
     """Evaluate any offset, and notice one that is on the wrong scale for the link."""
     offset = terms.offset(frame)
-    if offset is not None and not family.linear and np.abs(offset).max() > 50:
+    if offset is not None and family.link.is_log and np.abs(offset).max() > 50:
         raise InputError(
             f"With ⟦family={family.name!r}⟧ an offset is the logarithm of an exposure, but "
             f"{listing(terms.offsets)} reaches {np.abs(offset).max():g}. Write it as in "
             "offset(np.log(beds))."
         )
-    if family.linear and (logged := [name for name in terms.offsets if "log(" in name]):
+    logged = [name for name in terms.offsets if "log(" in name]
+    if logged and family.normal:
         warn(
             f"In the Gaussian family, {listing(logged)} is added to the drift, and does not "
             "multiply it. For an exposure, use a family with a log link, such as 'gamma', or let "
@@ -236,14 +271,21 @@ def _check_visited(rows: Rows, index: pd.Index) -> None:
             f"No row can visit the state {listing(never)}, so nothing informs its coefficients "
             f"of {listing(layout.terms)}. Remove the state, or check the rates that lead to it."
         )
-    if rows.spans.scheme.period and rows.latent and (impossible := rows.idle & (rows.y != 0)).any():
+    if rows.spans.scheme.period and rows.latent:
+        _check_idle_periods(rows, index)
+    idle = ~visits.any(axis=1)
+    if layout.silent_when_inactive and idle.any():
+        raise InputError(
+            f"All the time is in inactive states at {name_rows(idle, index)}, so this model gives "
+            "the response no mean and no noise there. Remove those rows."
+        )
+
+
+def _check_idle_periods(rows: Rows, index: pd.Index) -> None:
+    impossible = rows.idle & (rows.y != 0)
+    if impossible.any():
         raise InputError(
             f"The response is not zero at {name_rows(impossible, index)}, where all the time is in "
             "inactive states. With ⟦period=⟧, a row's start is the state of its first period. "
             "Correct those rows, or leave out ⟦inactive=⟧."
-        )
-    if (layout.noise_by_state or not layout.family.linear) and (idle := ~visits.any(axis=1)).any():
-        raise InputError(
-            f"All the time is in inactive states at {name_rows(idle, index)}, so this model gives "
-            "the response no mean and no noise there. Remove those rows."
         )

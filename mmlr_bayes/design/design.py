@@ -32,7 +32,8 @@ from mmlr_bayes.observed import Columns, read_sojourns, read_spans, select
 from mmlr_bayes.order.gaps import fill_absorbed, refuse_censored_starts
 from mmlr_bayes.order.links import Links, Order, links_by_position, links_by_time
 from mmlr_bayes.order.turns import firsts, link
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.estimated import EstimatedRates
+from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import (
     FROM_FILE,
     as_frame,
@@ -85,6 +86,11 @@ class Design:
         return self.rows.layout
 
     @property
+    def rates_estimate(self) -> EstimatedRates | None:
+        """What stands behind the `rates_fit`."""
+        return estimate_of(self.rates_fit) if self.rates_fit else None
+
+    @property
     def coords(self) -> dict[str, Any]:
         """Labels for the dimensions of draws."""
         coords = {dim: _coordinate(labels) for dim, labels in self.layout.labels.items() if labels}
@@ -112,6 +118,15 @@ class Design:
         """The rows' labels in xarray: the data's index where that can serve."""
         return row_labels(self.data.index)
 
+    def positions(self, labels: Any) -> Ints:
+        """Find one row, or several, by their labels in `obs`."""
+        obs = self.obs
+        wanted = list(labels) if pd.api.types.is_list_like(labels) else [labels]
+        unknown = [label for label in wanted if label not in obs]
+        if unknown:
+            raise InputError(f"There is no row {listing(unknown)}. The rows are {listing(obs)}.")
+        return np.asarray(obs.get_indexer(pd.Index(wanted)))
+
     @cached_property
     def turn(self) -> Ints | None:
         """Each row's turn, if there are links or the table shows itself to be in order."""
@@ -132,7 +147,7 @@ class Design:
 
     def as_linear(self) -> Design:
         """The same rows under the paper's model."""
-        if self.layout.family.linear:
+        if self.layout.family.normal:
             return self
         rows = replace(self.rows, layout=replace(self.layout, family=Gaussian()), offset=None)
         offset = self.rows.offset
@@ -143,15 +158,15 @@ class Design:
     def describe(self) -> str:
         """Say in a line what was fitted."""
         layout = self.layout
-        family = self.layout.family
+        family = layout.family
         facts = [f"{len(self.rows):,} rows", f"states {listing(layout.states, 12)}"]
         spans = self.rows.spans
-        ends_seen = self.rows.spans.scheme.ends
+        ends_seen = spans.scheme.ends
         starts, ends = np.sum([spans.start == UNSEEN, spans.end == UNSEEN], axis=1)
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         units = 0 if self.rows.level is None else len(self.unit_labels)
         optional = {
-            f"{family.name} family, with coefficients on the log scale": not family.linear,
+            f"{family.name} family, with coefficients on the log scale": family.link.is_log,
             f"power {family.power or 0:g}": family.power,
             f"lumps at {listing(layout.lump_labels, 12)}": layout.lumps,
             f"{starts:,} without a start": starts and self.rows.latent,
@@ -214,7 +229,15 @@ class Design:
         z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
         x, offset = self.regressors_on(used)
         y = np.full(len(used), np.nan)
-        rows = Rows(self.layout, y, x, z - self.noise_centre, spans, measured, offset=offset)
+        rows = Rows(
+            layout=self.layout,
+            y=y,
+            x=x,
+            z=z - self.noise_centre,
+            spans=spans,
+            measured=measured,
+            offset=offset,
+        )
         if self.layout.varying:
             rows = replace(rows, level=read_units([frame], self.unit_labels))
         rows = rows if running.all() else rows.take(running)

@@ -17,6 +17,7 @@ from mmlr_bayes.chain.jumps import Jump, jump_label, jump_marks
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.families.gaussian import Gaussian
+from mmlr_bayes.families.links import Link
 
 # The axes and variables that a PyMC model or a tree of draws may have.
 _TAKEN = (
@@ -64,6 +65,11 @@ class Layout:
     lumps: tuple[Jump, ...] = ()
     varying: str | None = None
 
+    @property
+    def link(self) -> Link:
+        """How xβ becomes a drift."""
+        return self.family.link
+
     @cached_property
     def live(self) -> Mask:
         """The states that are active."""
@@ -73,6 +79,11 @@ class Layout:
     def active(self) -> tuple[State, ...]:
         """Their labels."""
         return tuple(state for state in self.states if state not in self.inactive)
+
+    @property
+    def silent_when_inactive(self) -> bool:
+        """Whether an inactive state has no noise either."""
+        return self.noise_by_state or not self.family.normal
 
     def over_states(self, values: Any) -> Any:
         """Spread the last axis of an array or tensor from the active states to all, with zeros."""
@@ -102,14 +113,32 @@ class Layout:
             for state in self.active
         )
         cells = new.cumsum().reshape(new.shape) - 1
-        meaning = "coefficient" if self.family.linear else "coefficient of log drift"
-        return Block("beta", meaning, ("term", self._axis), cells, [*names], False)
+        meaning = "coefficient of log drift" if self.link.is_log else "coefficient"
+        return Block(
+            name="beta",
+            meaning=meaning,
+            dims=("term", self._axis),
+            cells=cells,
+            names=[*names],
+            positive=False,
+        )
 
     def _lumps(self) -> Block | None:
         names = [f"lump[{label}]" for label in self.lump_labels]
-        meaning = "lump" if self.family.linear else "log of lump"
+        meaning = "log of lump" if self.link.is_log else "lump"
         cells = np.arange(len(names))
-        return Block("lump", meaning, ("jump",), cells, names, False) if names else None
+        return (
+            Block(
+                name="lump",
+                meaning=meaning,
+                dims=("jump",),
+                cells=cells,
+                names=names,
+                positive=False,
+            )
+            if names
+            else None
+        )
 
     @property
     def lump_labels(self) -> tuple[State, ...]:
@@ -125,21 +154,53 @@ class Layout:
         if not self.family.has_sigma:
             return None
         if not self.noise_by_state:
-            return Block("sigma", "σ", (), np.array(0), ["sigma"], True)
+            return Block(
+                name="sigma",
+                meaning="σ",
+                dims=(),
+                cells=np.array(0),
+                names=["sigma"],
+                positive=True,
+            )
         names = [f"sigma[{state}]" for state in self.active]
-        return Block("sigma", "σ", (self._axis,), np.arange(len(names)), names, True)
+        return Block(
+            name="sigma",
+            meaning="σ",
+            dims=(self._axis,),
+            cells=np.arange(len(names)),
+            names=names,
+            positive=True,
+        )
 
     def _noise(self) -> Block | None:
         names = [f"noise[{term}]" for term in self.noise_terms]
         dims = ("noise_term",)
         cells = np.arange(len(names))
-        return Block("noise", "slope of log σ", dims, cells, names, False) if names else None
+        return (
+            Block(
+                name="noise",
+                meaning="slope of log σ",
+                dims=dims,
+                cells=cells,
+                names=names,
+                positive=False,
+            )
+            if names
+            else None
+        )
 
     def _spread(self) -> Block | None:
         if self.varying is None:
             return None
         names = [f"spread[{self.varying}]"]
-        return Block("spread", "spread of the levels", ("varying",), np.arange(1), names, True)
+        return Block(
+            name="spread",
+            meaning="spread of the levels",
+            dims=("varying",),
+            cells=np.arange(1),
+            names=names,
+            positive=True,
+        )
 
     @property
     def unit_axis(self) -> str:

@@ -23,10 +23,10 @@ from mmlr_bayes.design.layout import Layout
 class Rows:
     """Validated rows: response, regressors, centred noise regressors, and the chain's part.
 
-    `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted.
-    `group` numbers the groups of rows that may be dependent, from 0. `offset` is added to each xβ.
-    `level` numbers the rows' units, if those have levels. Every level counts as zero unless they
-    are `drawn`, which means that they follow the parameters in each vector.
+    `measured` holds the sojourns when they are known. `y` is NaN on rows to be predicted. `group`
+    numbers the groups of rows that may be dependent, from 0. `offset` is added to each xβ. `level`
+    numbers the rows' units, if those have levels. A method that takes `levels` wants one for each
+    row, with the leading axes of `theta`. Without them, every level counts as zero.
     """
 
     layout: Layout
@@ -39,19 +39,23 @@ class Rows:
     rate_error: RateError | None = None
     offset: Floats | None = None
     level: Ints | None = None
-    drawn: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
 
     def take(self, rows: Any) -> Rows:
         """Select rows by slice, mask or position. The rates count as known for them."""
-        measured = None if self.measured is None else self.measured[rows]
-        group = None if self.group is None else pd.factorize(self.group[rows])[0]
-        parts = self.y[rows], self.x[rows], self.z[rows], self.spans.take(rows)
-        offset = None if self.offset is None else self.offset[rows]
-        level = None if self.level is None else self.level[rows]
-        return Rows(self.layout, *parts, measured, group, None, offset, level, self.drawn)
+        return Rows(
+            layout=self.layout,
+            y=self.y[rows],
+            x=self.x[rows],
+            z=self.z[rows],
+            spans=self.spans.take(rows),
+            measured=None if self.measured is None else self.measured[rows],
+            group=None if self.group is None else pd.factorize(self.group[rows])[0],
+            offset=None if self.offset is None else self.offset[rows],
+            level=None if self.level is None else self.level[rows],
+        )
 
     def at_levels(self, levels: Floats) -> Rows:
         """Take a level for each row as known."""
@@ -71,9 +75,10 @@ class Rows:
         Under a log link, levels multiply the drifts by exp(spread² / 2) on average.
         """
         layout = self.layout
-        if layout.varying is None or layout.family.linear:
+        if layout.varying is None:
             return theta
-        return theta + sign * theta[..., layout.spread] ** 2 / 2 * self.unit_rise
+        shift = layout.link.mean_shift(theta[..., layout.spread] ** 2)
+        return np.asarray(theta + sign * shift * self.unit_rise)
 
     @property
     def unit_rise(self) -> Floats:
@@ -176,22 +181,22 @@ class Rows:
             product[:, layout.lump] = by_tally[:, m:]
         return np.asarray(product)
 
-    def drift(self, theta: Floats) -> Floats:
+    def drift(self, theta: Floats, levels: Floats | None = None) -> Floats:
         """The rate in each state, shape (..., rows, states)."""
-        linear = self.x @ theta[..., self.layout.cells]
+        predictor = self.x @ theta[..., self.layout.cells]
         if self.offset is not None:
-            linear += self.offset[:, None]
-        if self.drawn and self.level is not None:
-            linear += theta[..., self.layout.size + self.level, None]
-        return np.asarray(self.layout.over_states(self.layout.family.drift(linear)))
+            predictor += self.offset[:, None]
+        if levels is not None:
+            predictor += levels[..., None]
+        return np.asarray(self.layout.over_states(self.layout.link.inverse(predictor)))
 
     def lumps(self, theta: Floats) -> Floats:
         """The amount of each lump, shape (..., lumps)."""
-        return np.asarray(self.layout.family.drift(theta[..., self.layout.lump]))
+        return np.asarray(self.layout.link.inverse(theta[..., self.layout.lump]))
 
-    def amounts(self, theta: Floats) -> Floats:
+    def amounts(self, theta: Floats, levels: Floats | None = None) -> Floats:
         """What a unit of each tally adds to y: the drifts, followed by the lumps."""
-        drift = self.drift(theta)
+        drift = self.drift(theta, levels)
         if not self.layout.lumps:
             return drift
         lumps = self.lumps(theta)[..., None, :] * np.ones((len(self), 1))
@@ -202,45 +207,52 @@ class Rows:
         """The counts that the ends show, for each unit of time; zero for a hidden lump."""
         return np.asarray(self.counts * ~self.hidden / self.sojourn_mean.sum(axis=1, keepdims=True))
 
-    def full_drift(self, theta: Floats) -> Floats:
+    def full_drift(self, theta: Floats, levels: Floats | None = None) -> Floats:
         """The drift, with the lumps that are seen spread over all of a row's time."""
+        drift = self.drift(theta, levels)
         if not self.layout.lumps:
-            return self.drift(theta)
-        return self.drift(theta) + (self.lumps(theta) @ self.seen_counts.T)[..., None]
+            return drift
+        return drift + (self.lumps(theta) @ self.seen_counts.T)[..., None]
 
-    def mean(self, theta: Floats) -> Floats:
+    def mean(self, theta: Floats, levels: Floats | None = None) -> Floats:
         """E[y], shape (..., rows)."""
-        return np.asarray(np.einsum("...nm,nm->...n", self.amounts(theta), self.tally_mean))
+        amounts = self.amounts(theta, levels)
+        return np.asarray(np.einsum("...nm,nm->...n", amounts, self.tally_mean))
 
     @property
     def free_response(self) -> Floats:
         """The response, less what a Gaussian model's offset adds to its mean."""
-        if self.offset is None or not self.layout.family.linear:
+        if self.offset is None or self.layout.link.is_log:
             return self.y
         return np.asarray(self.y - self.offset * (self.sojourn_mean @ self.layout.live))
 
     def mean_slopes(self, theta: Floats) -> Floats:
         """The derivative of E[y] in the coefficients, shape (rows, coefficients)."""
-        link = self.layout.family.drift_slope(self.amounts(theta))
-        return self.by_coefficient(self.tally_mean * link)
+        slope = self.layout.link.slope(self.amounts(theta))
+        return self.by_coefficient(self.tally_mean * slope)
 
     def level_slopes(self, theta: Floats) -> Floats:
         """The derivative of E[y] in something that is added to every xβ, shape (rows,)."""
-        link = self.layout.family.drift_slope(self.drift(theta))
-        return np.asarray((self.sojourn_mean * link) @ self.layout.live)
+        slope = self.layout.link.slope(self.drift(theta))
+        return np.asarray((self.sojourn_mean * slope) @ self.layout.live)
 
     def sigma(self, theta: Floats) -> Floats:
         """The noise over a unit of time, shape (..., rows, 1 or active states)."""
         factor = np.exp(theta[..., self.layout.noise] @ self.z.T)
         return factor[..., None] * theta[..., None, self.layout.sigma]
 
-    def given(self, theta: Floats, tallies: Floats) -> tuple[Floats, Floats, Floats]:
+    def given(
+        self, theta: Floats, tallies: Floats, levels: Floats | None = None
+    ) -> tuple[Floats, Floats, Floats]:
         """Return what the family needs to know of y given the path: its mean, σ and σ's time.
 
         If every count is seen, the sojourns will do for the `tallies`.
         """
         m = self.spans.n_states
-        amounts = self.amounts(theta) if tallies.shape[-1] > m else self.full_drift(theta)
+        if tallies.shape[-1] > m:
+            amounts = self.amounts(theta, levels)
+        else:
+            amounts = self.full_drift(theta, levels)
         mean = np.einsum("...j,...j->...", amounts, tallies)
         return mean, self.sigma(theta), self._noisy(tallies[..., :m])
 
@@ -253,7 +265,7 @@ class Rows:
     def idle(self) -> Mask:
         """The rows whose response can only be 0, as for one period in an inactive state."""
         layout = self.layout
-        if not (layout.inactive and (layout.noise_by_state or not layout.family.linear)):
+        if not (layout.inactive and layout.silent_when_inactive):
             return np.zeros(len(self), dtype=bool)
         amounts = np.append(layout.live, np.ones(len(layout.lumps), dtype=bool))
         return np.asarray(~self.tally_mean[:, amounts].any(axis=1))
@@ -276,7 +288,7 @@ class Rows:
         if layout.noise_by_state:
             return layout.live
         # Measured sojourns may come without rates, and then no state is known to absorb.
-        if not (layout.inactive and layout.family.linear and generator.any()):
+        if not (layout.inactive and layout.family.normal and generator.any()):
             return np.ones(len(generator), dtype=bool)
         return np.asarray(layout.live | (np.diag(generator) < 0))
 

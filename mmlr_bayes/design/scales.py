@@ -25,7 +25,7 @@ def data_scales(rows: Rows) -> Scales:
     """Measure the scales. docs/priors.md gives the formulas."""
     time = rows.duration
     layout = rows.layout
-    if not layout.family.linear:
+    if layout.link.is_log:
         return _log_scales(rows)
     y = rows.free_response
     size = float(np.sqrt(np.average((y / time) ** 2, weights=time))) or 1.0
@@ -42,20 +42,20 @@ def data_scales(rows: Rows) -> Scales:
         centre = np.pad(centre, (0, len(lumps)))
         width = np.append(width, _WIDTH * lumps)
     sigma = sigma if sigma > 1e-12 * whole else whole
-    return Scales(centre, width, sigma, _noise_scales(rows), size)
+    return Scales(centre=centre, width=width, sigma=sigma, noise=_noise_scales(rows), spread=size)
 
 
 def _log_scales(rows: Rows) -> Scales:
     time = rows.duration if rows.offset is None else rows.duration * np.exp(rows.offset)
-    level = (rows.y.sum() or 0.5) / time.sum()
-    centre, width = _coefficients(rows, np.log(level), 1.0)
-    if not centre.any():  # Without an intercept, whatever can stand in for one carries the level.
+    pace = (rows.y.sum() or 0.5) / time.sum()
+    centre, width = _coefficients(rows, np.log(pace), 1.0)
+    if not centre.any():  # Without an intercept, whatever can stand in for one carries the pace.
         unit = np.linalg.lstsq(rows.x, np.ones(len(rows)), rcond=None)[0]
-        centre = np.log(level) * unit[_terms(rows)]
-    relative = np.sqrt(np.average((rows.y / time / level - 1) ** 2, weights=time))
+        centre = np.log(pace) * unit[_terms(rows)]
+    relative = np.sqrt(np.average((rows.y / time / pace - 1) ** 2, weights=time))
     sigma = float(np.clip(relative, 1e-6, 4))
     # That is a coefficient of variation. In some families σ has units, which this gives it.
-    mean = np.array([level * time.mean()])
+    mean = np.array([pace * time.mean()])
     length = np.array([[rows.duration.mean()]])
     if rows.layout.family.power:
         variance = rows.layout.family.variance(mean, np.ones_like(length), length)
@@ -64,7 +64,7 @@ def _log_scales(rows: Rows) -> Scales:
         lumps = _lump_sizes(rows)
         centre = np.append(centre, np.log(lumps / 2))
         width = np.append(width, np.full(len(lumps), _WIDTH))
-    return Scales(centre, width, sigma, _noise_scales(rows))
+    return Scales(centre=centre, width=width, sigma=sigma, noise=_noise_scales(rows))
 
 
 def _lump_sizes(rows: Rows) -> Floats:
@@ -75,18 +75,18 @@ def _lump_sizes(rows: Rows) -> Floats:
 
 
 def _coefficients(rows: Rows, typical: float, size: float) -> tuple[Floats, Floats]:
-    level = rows.x.mean(axis=0)
+    mean = rows.x.mean(axis=0)
     sd = rows.x.std(axis=0)
-    constant = sd <= 1e-12 * np.abs(level)
-    if not constant.any():  # Without an intercept the slopes carry the level too.
-        sd = np.hypot(sd, level)
-    sd = np.where(constant, np.abs(level), sd)
+    constant = sd <= 1e-12 * np.abs(mean)
+    if not constant.any():  # Without an intercept the slopes carry the mean too.
+        sd = np.hypot(sd, mean)
+    sd = np.where(constant, np.abs(mean), sd)
     width = _WIDTH * size / np.where(sd > 0, sd, 1)
-    centre = np.zeros(len(level))
-    intercept = constant & (level != 0)
+    centre = np.zeros(len(mean))
+    intercept = constant & (mean != 0)
     # The intercept is the rate at x = 0, which may be far from the data.
-    width[intercept] = np.linalg.norm(width * level) / np.abs(level[intercept])
-    centre[intercept] = typical / level[intercept]
+    width[intercept] = np.linalg.norm(width * mean) / np.abs(mean[intercept])
+    centre[intercept] = typical / mean[intercept]
     return centre[_terms(rows)], width[_terms(rows)]
 
 

@@ -20,7 +20,7 @@ from mmlr_bayes.options import Observation, RatesModel, Regression
 from mmlr_bayes.order.linking import Linking
 from mmlr_bayes.order.links import Order
 from mmlr_bayes.rates.formulas import Formulas
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import gather, group_codes, lengths_of_time, require_complete
 from mmlr_bayes.tables.ids import warn_of_twins
 from mmlr_bayes.tables.plain import plain_column
@@ -72,7 +72,8 @@ def select_rows(
     family = choose_family(regression.family, regression.power)
     noise = regression.noise
     _check_noise_options(family, noise, regression.noise_by_state)
-    response, regressors = (Terms.parse(regression.formula, side, frame) for side in ("lhs", "rhs"))
+    response = Terms.parse(regression.formula, "lhs", frame)
+    regressors = Terms.parse(regression.formula, "rhs", frame)
     formulas = response, regressors, None if noise is None else Terms.parse(noise, "noise", frame)
     env = None
     of_rates = None
@@ -84,8 +85,9 @@ def select_rows(
         phases = rates.phases
     elif isinstance(rates, RatesFit):
         env = rates.environment
-        inherited = rates._order
-        of_rates = rates._varying.covariates.terms if rates._varying else None
+        estimate = estimate_of(rates)
+        inherited = estimate.order
+        of_rates = estimate.varying.covariates.terms if estimate.varying else None
     else:
         env = rates
     sojourns = regression.sojourns
@@ -106,7 +108,8 @@ def select_rows(
     warn_of_twins([*(values for _, values in units.items()), *(table[name] for name in others)])
     gaps = None
     if regression.dropna:
-        wanted = known = table[required].notna().all(axis=1).to_numpy()
+        wanted = table[required].notna().all(axis=1).to_numpy()
+        known = wanted
         if linking.asked:  # A row without a response still has its ends for its neighbours.
             read = of_rates.columns if of_rates else ()
             needed = table[list(dict.fromkeys([columns.duration, *columns.groups, *read]))]
@@ -125,14 +128,26 @@ def select_rows(
         raise InputError("The data have no complete rows to fit.")
     if columns.varying:
         require_units(table[columns.varying][wanted])
-    rows = frame, table, wanted, len(known) - int(wanted.sum())
     lacks_rates = isinstance(rates, RatesModel)
     period = read_period(regression.period, seen.time_unit, seen.exact_entry)
     if period:  # This is known before the rates are estimated, which may take a while.
         lengths = lengths_of_time(table[columns.duration], columns.time_unit)
         check_durations(f"Column {columns.duration!r}", lengths, table.index)
         check_periods(lengths, period, table.index)
-    return Selection(family, formulas, columns, present, linking, *rows, lacks_rates, period, gaps)
+    return Selection(
+        family=family,
+        formulas=formulas,
+        columns=columns,
+        present=present,
+        linking=linking,
+        frame=frame,
+        table=table,
+        wanted=wanted,
+        dropped=len(known) - int(wanted.sum()),
+        lacks_rates=lacks_rates,
+        period=period,
+        gaps=gaps,
+    )
 
 
 def keep(used: pd.DataFrame, rows: Mask) -> pd.DataFrame:
@@ -149,7 +164,7 @@ def _check_noise_options(family: Family, noise: str | None, by_state: bool) -> N
             f"⟦family={family.name!r}⟧ has no σ for a noise option to act on. Use "
             "⟦family='negative_binomial'⟧ with ⟦noise=⟧."
         )
-    if by_state and not family.linear:
+    if by_state and not family.normal:
         raise InputError(
             f"⟦noise_by_state=True⟧ is not built for ⟦family={family.name!r}⟧, whose noise grows "
             "with the drift already. Use ⟦noise=⟧."

@@ -53,7 +53,7 @@ def number_units(values: pd.Series, x: Floats, family: Family) -> Ints:
             f"The other terms already give each {values.name!r} a coefficient of its own, which "
             f"leaves nothing for {term}. Remove the one or the other."
         )
-    if not family.linear and not _reproduces(x, np.ones((len(x), 1))):
+    if family.link.is_log and not _reproduces(x, np.ones((len(x), 1))):
         raise InputError(f"With ⟦family={family.name!r}⟧, {term} needs the formula's intercept.")
     return codes
 

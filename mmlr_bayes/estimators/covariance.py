@@ -35,7 +35,7 @@ def inverse_information(rows: Rows, root: Floats) -> Uncertainty:
     cov = root @ root.T
     p = layout.beta.stop
     variances = np.diag(cov)[layout.sigma]
-    effective = np.sum(0.5 / variances) if layout.family.linear and variances.all() else len(rows)
+    effective = np.sum(0.5 / variances) if layout.family.normal and variances.all() else len(rows)
     spare = max(effective - p, min(p, len(rows) - p))
     inflation = 1 + p / spare
     bias = np.zeros(len(cov))
@@ -107,4 +107,4 @@ def allow_for_design(
     # The noise rests on rare rows, for which the ungrouped error makes its own allowance.
     wider = np.sqrt(np.maximum(np.diag(error.cov) / np.diag(cov).clip(1e-300), 1))
     wider[beta] = 1
-    return Uncertainty(error.bias, cov * np.outer(wider, wider), dof, slopes)
+    return Uncertainty(bias=error.bias, cov=cov * np.outer(wider, wider), dof=dof, slopes=slopes)

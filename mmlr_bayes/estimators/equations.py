@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.resampling import resample
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.rows import Rows
@@ -60,7 +61,8 @@ class Equations(NamedTuple):
             lacking = terms * (drifts[:, j] * times[:, j]) @ weights - sampled @ in_mean[:, place]
             change = np.linalg.lstsq(sampled * scale, lacking, rcond=1e-10)[0]
             in_mean[:, place] += scale[:, None] * change
-        in_mean, in_variance = (part.reshape(-1, len(whiten)) for part in (in_mean, in_variance))
+        in_mean = in_mean.reshape(-1, len(whiten))
+        in_variance = in_variance.reshape(-1, len(whiten))
         in_mean = np.vstack([in_mean, rows.counts.T @ weights])
         in_variance = np.vstack([in_variance, rows.counts.T @ weights**2 * layout.family.discrete])
         pilot = np.append(drifts[kept][:, layout.live], rows.lumps(linear.coefficients))
@@ -95,10 +97,11 @@ class Equations(NamedTuple):
 
 def _stand_ins(x: Floats, leverage: Floats) -> tuple[Ints, Floats]:
     """Choose rows, and how many each stands for, so that a posterior costs the same at any size."""
-    if len(x) <= (count := max(_LEAST_POINTS, _POINTS_A_TERM * x.shape[1])):
+    count = max(_LEAST_POINTS, _POINTS_A_TERM * x.shape[1])
+    if len(x) <= count:
         return np.arange(len(x)), np.ones(len(x))
     chance = np.mean([h / h.sum() for h in (design_leverage(x), leverage)], axis=0)
     order = np.lexsort(x.T)  # In this order the sample is spread evenly over the values.
-    drawn = order[resample(chance[order], count, np.random.default_rng(0))]
+    drawn = order[resample(chance[order], count, fixed_rng())]
     kept, repeats = np.unique(drawn, return_counts=True)
     return kept, repeats / (count * chance[kept])

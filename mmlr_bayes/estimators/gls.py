@@ -1,4 +1,4 @@
-"""The paper's generalised least squares, and its variance-weighted improvement."""
+"""GLS with its standard errors: under the paper's weights, and under the rows' true variances."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ import numpy as np
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
-from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.estimators.levels import Levels, Scatter
+from mmlr_bayes.estimators.levels import Levels, NoLevels, Scatter
 from mmlr_bayes.estimators.linear import LinearFit, design_leverage, solve
 from mmlr_bayes.estimators.noise import Residuals
+from mmlr_bayes.estimators.paper import paper_solution, paper_variance, require_rows
 from mmlr_bayes.estimators.rate_error import given_rates, rate_slopes
 from mmlr_bayes.likelihood.moments import IDLE_VARIANCE, response_variance
 
@@ -37,57 +37,34 @@ class Reweighted(NamedTuple):
     linear: LinearFit
     noise: Floats
     converged: bool
-    levels: Levels | None = None
+    levels: Levels | NoLevels = NoLevels()
 
     def given(self, rows: Rows) -> Rows:
         """Take any fitted levels as known."""
-        return self.levels.applied_to(rows) if self.levels else rows
+        return self.levels.applied_to(rows)
 
     @property
     def scatter(self) -> Scatter | None:
         """The statistic for any levels' spread."""
-        return self.levels.scatter(self.linear) if self.levels else None
+        return self.levels.scatter(self.linear)
 
     @property
     def leverage(self) -> Floats:
         """Each row's, through any level too."""
-        return self.levels.leverage(self.linear) if self.levels else self.linear.leverage
-
-
-def require_rows(rows: Rows, parameters: int, method: str) -> None:
-    """Refuse a frequentist fit that would have no residual left."""
-    if len(rows) <= parameters:
-        layout = rows.layout
-        raise InputError(
-            f"{method} needs at least {parameters + 1} rows for the terms {listing(layout.terms)} "
-            f"in {len(layout.active)} state(s), and there are {len(rows)}. Remove terms, list "
-            "some in ⟦shared=⟧, or use ⟦fit()⟧, whose priors make up for few rows."
-        )
-
-
-def paper_solution(rows: Rows) -> LinearFit:
-    """Solve the paper's formula (10), which is (7) if measured and (3) with one state."""
-    require_rows(rows, rows.layout.beta.stop + 1, "GLS")
-    names = rows.layout.names[rows.layout.beta]
-    design = rows.by_coefficient(rows.tally_mean)
-    linear = solve(design, rows.free_response, rows.weight_time, names)
-    return replace(linear, group=rows.group)
+        return self.levels.leverage(self.linear)
 
 
 def mean_solution(rows: Rows) -> LinearFit:
     """Fit the mean alone: as the paper does or, with a log link or levels, by the quasi-score."""
     paper = paper_solution(rows)
-    return paper if rows.layout.family.linear and rows.level is None else reweight(rows).linear
+    if rows.layout.link.is_log or rows.level is not None:
+        return reweight(rows).linear
+    return paper
 
 
 def solution(rows: Rows, linear: LinearFit) -> Floats:
     """Solve a fit's linearised equations. That moves a pilot's coefficients, and no others."""
     return linear.coefficients + linear.effect_of(rows.y - rows.mean(linear.coefficients))
-
-
-def paper_variance(linear: LinearFit) -> float:
-    """Return the paper's σ̂², formula (8)."""
-    return linear.rss / (len(linear.residual) - len(linear.coefficients) - 1)
 
 
 def fit_by_duration(rows: Rows) -> Estimate:
@@ -109,17 +86,27 @@ def fit_by_duration(rows: Rows) -> Estimate:
 
 
 def _with_spread(estimate: Estimate, scatter: Scatter | None) -> Estimate:
+    """Append the statistic for the levels' spread, as independent of the rest and of the rates."""
     if scatter is None:
         return estimate
-    (value, root, dof), blur, bias = scatter
-    cov = np.pad(estimate.cov, (0, 1))
+    statistic = scatter.statistic
     slopes = estimate.slopes
-    cov[-1, -1] = root.item() ** 2
     return replace(
-        estimate, free=np.append(estimate.free, np.maximum(value, np.log(blur))), cov=cov,
-        blur=blur, bias=np.append(estimate.bias, -bias), dof=np.append(estimate.dof, dof),
+        estimate,
+        free=np.append(estimate.free, np.maximum(statistic.value, np.log(scatter.blur))),
+        bias=np.append(estimate.bias, -scatter.bias),
+        cov=_side_by_side(estimate.cov, statistic.root**2),
+        dof=np.append(estimate.dof, statistic.dof),
         slopes=None if slopes is None else np.pad(slopes, ((0, 0), (0, 1))),
-    )  # fmt: skip
+        blur=scatter.blur,
+    )
+
+
+def _side_by_side(first: Floats, second: Floats) -> Floats:
+    """Join the covariances of two independent vectors."""
+    cov = np.pad(first, (0, len(second)))
+    cov[len(first) :, len(first) :] = second
+    return cov
 
 
 def shift_in_beta(linear: LinearFit, rows: Rows) -> Floats:
@@ -180,58 +167,69 @@ def reweight(
     layout = rows.layout
     scales = data_scales(rows)
     names = layout.names[layout.beta]
-    straight = layout.family.linear
+    is_log = layout.link.is_log
     design = rows.mean_slopes(scales.centre)
-    prop = None if straight or anchor else _Prop.under(rows)
+    prop = _Prop.under(rows) if is_log and not anchor else None
+    levels: Levels | NoLevels = NoLevels()
 
     def regress(beta: Floats, variance: Floats) -> LinearFit:
-        variance, pooling = levels.working(variance) if levels else (variance, None)
-        if straight:
+        variance, pooling = levels.working(variance)
+        if not is_log:
             return solve(design, rows.free_response, variance, names, anchor, pooling)
         slopes = rows.mean_slopes(beta)  # A step of Gauss and Newton.
         y = rows.y - rows.mean(beta) + slopes @ beta
         return solve(slopes, y, variance, names, anchor, pooling)
 
-    levels: Levels | None = None
-    rough = scales.sigma**2 * (rows.weight_time if straight else rows.mean(scales.centre) ** 2)
+    def joined(beta: Floats, noise: Floats) -> Floats:
+        return layout.constrain(np.append(beta, noise))
+
+    rough = scales.sigma**2 * (rows.mean(scales.centre) ** 2 if is_log else rows.weight_time)
     linear = regress(scales.centre, rough + IDLE_VARIANCE)
-    beta = linear.coefficients if straight else scales.centre
+    beta = scales.centre if is_log else linear.coefficients
     noise = Residuals(rows, beta, linear.leverage, scales).fit()
     if rows.level is not None:
-        levels = Levels(rows, layout.constrain(np.append(beta, noise)))
+        levels = Levels(rows, joined(beta, noise))
+    if is_log or rows.level is not None:
+        rounds = max(rounds, _LEAST_ROUNDS)
+
     damping = 1.0
     step = np.zeros_like(beta)
     size = np.zeros_like(beta)
     unsettled = 0.0
-    for _ in range(rounds if straight and not levels else max(rounds, _LEAST_ROUNDS)):
+    for _ in range(rounds):
         beta = beta + damping * step
-        previous = size
-        given = rows
-        leverage = linear.leverage
-        if levels:
-            moved = replace(levels, theta=layout.constrain(np.append(beta, noise)))
-            given = moved.applied_to(rows)
-            leverage = moved.leverage(linear)
-        noise = Residuals(given, beta, leverage, scales).fit(noise)
-        theta = layout.constrain(np.append(beta, noise))
-        variance = response_variance(rows, theta)
-        if levels:
-            levels, unsettled = levels.refitted(theta, linear)
-        if straight and layout.lumps:  # Real lumps vary, however short their rows are.
-            variance += (rows.sigma(theta) ** 2).mean(axis=1) * (rows.weight_time - rows.duration)
-        linear = regress(beta, variance)
+        moved = levels.at(joined(beta, noise))
+        noise = Residuals(moved.applied_to(rows), beta, moved.leverage(linear), scales).fit(noise)
+        theta = joined(beta, noise)
+        levels, unsettled = levels.refitted(theta, linear)
+        linear = regress(beta, _working_variance(rows, theta))
+
         step = prop.step(linear, rows.y - rows.mean(beta)) if prop else linear.coefficients - beta
+        previous = size
         size = step / np.linalg.norm(linear.root, axis=1)
         if np.abs(size).max() < _TOLERANCE and unsettled < _SPREAD_TOLERANCE:
             break
         # Plain iteration can swing between two answers for ever.
         swinging = size @ previous < -0.5 * (previous @ previous)
         damping = damping / 2 if swinging else min(1.0, 1.1 * damping)
-        if not straight:  # No drift or lump moves by more than a factor of e in a round.
-            step /= max(np.abs(rows.x @ step[layout.cells]).max(), *np.abs(step[layout.lump]), 1)
-    beta = linear.coefficients if straight else beta
-    linear = replace(linear, coefficients=beta, group=rows.group)
-    return Reweighted(linear, noise, bool(max(*np.abs(size), unsettled) < _SETTLED), levels)
+        longest = max([np.abs(rows.x @ step[layout.cells]).max(), *np.abs(step[layout.lump])])
+        step /= max(longest / layout.link.longest_step, 1)
+
+    beta = beta if is_log else linear.coefficients
+    return Reweighted(
+        linear=replace(linear, coefficients=beta, group=rows.group),
+        noise=noise,
+        converged=bool(max(*np.abs(size), unsettled) < _SETTLED),
+        levels=levels,
+    )
+
+
+def _working_variance(rows: Rows, theta: Floats) -> Floats:
+    """Return Var[y], and more for a Gaussian lump, since real ones vary even in a short row."""
+    variance = response_variance(rows, theta)
+    if rows.layout.family.normal and rows.layout.lumps:
+        variance += (rows.sigma(theta) ** 2).mean(axis=1) * (rows.weight_time - rows.duration)
+    return variance
 
 
 class _Prop(NamedTuple):
@@ -264,13 +262,13 @@ def _estimate(
 ) -> Estimate:
     p = len(linear.coefficients)
     q = len(noise)
-    cov = np.zeros((p + q, p + q))
-    cov[:p, :p] = influence.T @ influence
-    cov[p:, p:] = noise_cov
+    cov = _side_by_side(influence.T @ influence, noise_cov)
     spare = len(linear.residual) - p if linear.group is None else linear.group.max()
     dof = np.append(linear.dof, np.full(q, spare))
     free = np.append(linear.coefficients, noise)
-    return Estimate(weights, free, np.zeros(p + q), cov, dof, linear.rss)
+    return Estimate(
+        variant=weights, free=free, bias=np.zeros(p + q), cov=cov, dof=dof, criterion=linear.rss
+    )
 
 
 WEIGHTS = {"duration": fit_by_duration, "variance": fit_by_variance}

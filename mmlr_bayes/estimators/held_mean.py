@@ -11,6 +11,7 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.numerics import derivatives, evenly
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
@@ -34,14 +35,15 @@ class HeldMean:
     """Some evenly spaced rows, as evidence on log σ and the noise slopes."""
 
     def __init__(self, rows: Rows, beta: Floats) -> None:
-        self.rows = rows = rows.take(evenly(len(rows), _MOST_ROWS))
+        rows = rows.take(evenly(len(rows), _MOST_ROWS))
+        self.rows = rows
         self._beta = beta
         self._scales = data_scales(rows)
         self._means = None
         self._unit = np.append(1, self._scales.noise)
         exact = Exact(rows)
         if exact.beyond_kernel or exact.seconds > _SECONDS_A_ROW * len(rows):
-            paths = rows.sample_tallies(np.random.default_rng(0), _PATHS)
+            paths = rows.sample_tallies(fixed_rng(), _PATHS)
             self._means = rows.given(np.append(beta, self._unit), paths)[0].clip(1e-300)
 
     def _noise(self, point: Floats) -> Floats:
@@ -81,13 +83,13 @@ class HeldMean:
     def power(self) -> float:
         """Maximise over a Tweedie family's power too."""
         rows = self.rows
-        start = self.rows.layout.family.power or 0
+        start = rows.layout.family.power or 0
         # This change of σ with the power keeps the variance of a typical row as it is.
-        level = np.log(max(rows.y.sum() / rows.duration.sum(), 1e-300))
+        log_pace = np.log(max(rows.y.sum() / rows.duration.sum(), 1e-300))
 
         def logp(point: Floats) -> Floats:
             noise = self._noise(point[1:])
-            noise[0] -= (point[0] - start) / 2 * level
+            noise[0] -= (point[0] - start) / 2 * log_pace
             return self._logp(noise, Tweedie(float(point[0])))
 
         bounds = [_POWERS, *[(-_REACH, _REACH)] * len(self._unit)]

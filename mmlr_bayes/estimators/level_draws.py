@@ -4,26 +4,57 @@ Only an exact posterior samples its levels. Other fits draw those that are wante
 wanted, so that many units cost no memory.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import special
 
+from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Ints
-from mmlr_bayes.chain.rate_law import Pairs, values_of
+from mmlr_bayes.chain.rate_law import values_of
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.estimators.gls import reweight
 from mmlr_bayes.estimators.levels import Evidence, Levels
 
+_AT_A_TIME = 200  # Units, whose 4,000 draws then take 6 MB.
+
+
+@dataclass(frozen=True, eq=False)
+class NoLevelDraws:
+    """For a model without levels. Each method returns what it was given."""
+
+    rows: Rows
+
+    @property
+    def count(self) -> int:
+        """The number of fitted units."""
+        return 0
+
+    def completed(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Give draws the levels of all the fitted units."""
+        return draws
+
+    def for_rows(self, rows: Rows, draws: Draws, rng: np.random.Generator | None) -> Draws:
+        """Give draws the levels of these rows' units. Without `rng`, give the expected drifts'."""
+        return draws
+
+    def left_out(self, places: Ints, draws: Draws, rng: np.random.Generator) -> tuple[Rows, Draws]:
+        """Select some fitted rows, and give each a level from its unit's other rows."""
+        return self.rows if len(places) == len(self.rows) else self.rows.take(places), draws
+
+    def at_estimates(self, rows: Rows, draws: Draws) -> Rows:
+        """Take the rows' levels as known, at their means over flat draws."""
+        return rows
+
 
 @dataclass(frozen=True, eq=False)
 class LevelDraws:
-    """Draws by what the fitted `rows` say, or from the population alone unless `informed`.
-
-    For a model without levels, each method returns what it was given.
-    """
+    """Draws by what the fitted `rows` say, or from the population alone unless `informed`."""
 
     rows: Rows
     informed: bool = True
@@ -31,14 +62,15 @@ class LevelDraws:
     @property
     def count(self) -> int:
         """The number of fitted units."""
-        return 0 if self.rows.level is None else int(self.rows.level.max()) + 1
+        assert self.rows.level is not None
+        return int(self.rows.level.max()) + 1
 
     @cached_property
     def pilot(self) -> Levels:
         """The levels of a weighted fit, which a vague prior keeps from failing on few rows."""
         scales = data_scales(self.rows)
         levels = reweight(self.rows, (scales.centre, scales.width)).levels
-        assert levels
+        assert isinstance(levels, Levels)
         return levels
 
     @cached_property
@@ -50,26 +82,26 @@ class LevelDraws:
         pilot = np.append(evidence.pilot, values_of(self.rows.spans, law.cells))
         return evidence._replace(slopes=slopes, pilot=pilot)
 
-    def moments(self, pairs: Pairs, units: Ints) -> tuple[Floats, Floats]:
+    def moments(self, draws: Draws, units: Ints) -> tuple[Floats, Floats]:
         """Return the mean and the sd of some levels given each draw, with the units last."""
-        layout = self.rows.layout
-        theta = pairs.theta
-        point = theta[..., layout.beta]
-        spread = theta[..., -1:]  # It is last in the paper's layout too.
         known = (units < self.count) & self.informed
-        if pairs.levels is None and known.any():
-            if pairs.rates is None:
-                return self.pilot.evidence.of_units(units).given(point, spread)
-            point = np.concatenate([point, pairs.rates], axis=-1)
-            return self._with_rates.of_units(units).given(point, spread)
-        mean = np.zeros((*theta.shape[:-1], len(units)))
-        if pairs.levels is not None:
-            mean[..., known] = pairs.levels[..., units[known]]
-        return mean, spread * ~known
+        if draws.has_levels or not known.any():  # Each is either drawn already, or a new unit's.
+            mean = np.zeros((*draws.shape, len(units)))
+            mean[..., known] = draws.levels[..., units[known]]
+            return mean, draws.spread * ~known
+        if draws.rates is None:
+            return self.pilot.evidence.of_units(units).given(draws.coefficients, draws.spread)
+        point = np.concatenate([draws.coefficients, draws.rates], axis=-1)
+        return self._with_rates.of_units(units).given(point, draws.spread)
+
+    def means(self, draws: Draws, units: Ints) -> Floats:
+        """Average some units' levels over flat draws."""
+        parts = (self.moments(draws, units[at])[0] for at in blocks(len(units), _AT_A_TIME))
+        return np.concatenate([np.empty(0), *(part.mean(axis=0) for part in parts)])
 
     def draw(
         self,
-        pairs: Pairs,
+        draws: Draws,
         units: Ints,
         rng: np.random.Generator | None,
         crowds: Floats | None = None,
@@ -78,48 +110,56 @@ class LevelDraws:
 
         A new unit may stand for one of the `crowds`, whose average drift then varies less.
         """
-        mean, sd = self.moments(pairs, units)
-        straight = self.rows.layout.family.linear
+        link = self.rows.layout.link
+        mean, sd = self.moments(draws, units)
         if rng is None:
-            return mean if straight else mean + sd**2 / 2
+            return np.asarray(mean + link.mean_shift(sd**2))
         if crowds is not None and (crowds > 1).any():
-            variance = sd**2 / crowds if straight else np.log1p(np.expm1(sd**2) / crowds)
-            mean = mean if straight else mean + (sd**2 - variance) / 2
+            variance = link.variance_of_average(sd**2, crowds)
+            mean = mean + link.mean_shift(sd**2 - variance)
             sd = np.sqrt(variance)
         return mean + sd * stratified_normals(mean.shape, rng)
 
-    def completed(self, pairs: Pairs, rng: np.random.Generator) -> Pairs:
-        """Give draws the levels of all the fitted units."""
-        if not self.count or pairs.levels is not None:
-            return pairs
-        return pairs._replace(levels=self.draw(pairs, np.arange(self.count), rng))
+    def in_blocks(self, draws: Draws, rng: np.random.Generator) -> Iterator[Floats]:
+        """Draw the levels of all the fitted units, some units at a time."""
+        units = np.arange(self.count)
+        return (self.draw(draws, units[at], rng) for at in blocks(len(units), _AT_A_TIME))
 
-    def joined(
-        self, rows: Rows, pairs: Pairs, rng: np.random.Generator | None
-    ) -> tuple[Rows, Pairs]:
-        """Let the levels of these rows' units follow the parameters, where the rows will look."""
-        if rows.level is None:
-            return rows, pairs
-        units, codes = np.unique(rows.level, return_inverse=True)
-        return followed_by(rows, codes, pairs, self.draw(pairs, units, rng))
+    def completed(self, draws: Draws, rng: np.random.Generator) -> Draws:
+        """Give draws the levels of all the fitted units, unless they have them."""
+        if draws.has_levels:
+            return draws
+        units = np.arange(self.count)
+        return draws.with_levels(units, self.draw(draws, units, rng))
 
-    def left_out(self, places: Ints, pairs: Pairs, rng: np.random.Generator) -> tuple[Rows, Pairs]:
-        """Do the same for some fitted rows, each with a level from its unit's other rows."""
-        rows = self.rows
-        theta = pairs.theta
-        some = rows if len(places) == len(rows) else rows.take(places)
-        if rows.level is None:
-            return some, pairs
+    def for_rows(self, rows: Rows, draws: Draws, rng: np.random.Generator | None) -> Draws:
+        """Give draws the levels of these rows' units. Without `rng`, give the expected drifts'."""
+        assert rows.level is not None
+        units = np.unique(rows.level)
+        return draws.with_levels(units, self.draw(draws, units, rng))
+
+    def left_out(self, places: Ints, draws: Draws, rng: np.random.Generator) -> tuple[Rows, Draws]:
+        """Select some fitted rows, and give each a level from its unit's other rows."""
         evidence = self.pilot.evidence_of_others().of_units(places)
-        mean, sd = evidence.given(theta[..., rows.layout.beta], theta[..., rows.layout.spread])
+        mean, sd = evidence.given(draws.coefficients, draws.spread)
         levels = mean + sd * stratified_normals(mean.shape, rng)
-        return followed_by(some, np.arange(len(places)), pairs, levels)
+        rows = self.rows if len(places) == len(self.rows) else self.rows.take(places)
+        alone = np.arange(len(places))  # Each row is now a unit by itself.
+        return replace(rows, level=alone), draws.with_levels(alone, levels)
+
+    def at_estimates(self, rows: Rows, draws: Draws) -> Rows:
+        """Take the rows' levels as known, at their means over flat draws."""
+        assert rows.level is not None
+        units, codes = np.unique(rows.level, return_inverse=True)
+        return rows.at_levels(self.means(draws, units)[codes])
 
 
-def followed_by(rows: Rows, codes: Ints, pairs: Pairs, levels: Floats) -> tuple[Rows, Pairs]:
-    """Append `levels` to the draws, and point each row at the one of its code."""
-    theta = np.concatenate([pairs.theta, levels], axis=-1)
-    return replace(rows, level=codes, drawn=True), pairs._replace(theta=theta, levels=None)
+LevelSource: TypeAlias = LevelDraws | NoLevelDraws
+
+
+def level_source(rows: Rows, *, informed: bool = True) -> LevelSource:
+    """Return what draws the levels for a fit of these rows, which may have none."""
+    return NoLevelDraws(rows) if rows.level is None else LevelDraws(rows, informed)
 
 
 def stratified_normals(shape: tuple[int, ...], rng: np.random.Generator) -> Floats:

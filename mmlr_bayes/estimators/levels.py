@@ -19,14 +19,13 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.linear import LinearFit, Pooling
 from mmlr_bayes.estimators.rate_error import rate_slopes
 from mmlr_bayes.estimators.statistic import LEAST_DOF, Statistic
+from mmlr_bayes.families.links import Link
 from mmlr_bayes.likelihood.moments import response_variance
 
 # So many points give the moments of a skewed posterior to three digits.
 _NODES, _WEIGHTS = special.roots_hermitenorm(11)
-# Under a log link: a smaller spread would lose a unit's evidence in rounding, and a larger one
-# would put the average unit 3,000 times above the typical one.
+# Under a log link, a smaller spread would lose a unit's evidence in rounding.
 _LEAST_LOG_SPREAD = 0.05
-_MOST_LOG_SPREAD = 4.0
 _STEP = 0.01  # A difference over this much of a level is good to a percent.
 
 
@@ -51,7 +50,7 @@ class Evidence(NamedTuple):
         known = units < len(self.info)
         info, score, slopes = (np.zeros((len(units), *part.shape[1:])) for part in self[:3])
         info[known], score[known], slopes[known] = (part[units[known]] for part in self[:3])
-        return Evidence(info, score, slopes, self.pilot)
+        return Evidence(info=info, score=score, slopes=slopes, pilot=self.pilot)
 
 
 class Scatter(NamedTuple):
@@ -76,6 +75,33 @@ class Scatter(NamedTuple):
         return self.statistic.slope(0.5 * np.log(total) - self.bias) * spread**2 / total
 
 
+class NoLevels:
+    """What stands in for `Levels` in a model that has none. It changes nothing."""
+
+    def at(self, theta: Floats) -> NoLevels:
+        """Stay as it is."""
+        return self
+
+    def refitted(self, theta: Floats, linear: LinearFit) -> tuple[NoLevels, float]:
+        """Take no step."""
+        return self, 0.0
+
+    def applied_to(self, rows: Rows) -> Rows:
+        """Return the rows."""
+        return rows
+
+    def working(self, variance: Floats) -> tuple[Floats, None]:
+        """Leave the rows independent."""
+        return variance, None
+
+    def leverage(self, linear: LinearFit) -> Floats:
+        """Return the leverage through the coefficients."""
+        return linear.leverage
+
+    def scatter(self, linear: LinearFit) -> None:
+        """There is no spread to estimate."""
+
+
 @dataclass(frozen=True, eq=False)
 class Levels:
     """The levels at a pilot `theta`, of coefficients and noise, and at a `spread`.
@@ -97,8 +123,8 @@ class Levels:
         return np.asarray(np.bincount(self._unit, values), dtype=float)
 
     @property
-    def _straight(self) -> bool:
-        return self.rows.layout.family.linear
+    def _link(self) -> Link:
+        return self.rows.layout.link
 
     @cached_property
     def _reach(self) -> Floats:
@@ -108,17 +134,22 @@ class Levels:
     def _variances(self) -> tuple[Floats, Floats]:
         """Under a factor f, a row's variance is about a f + b f². Return a and b."""
         rows = self.rows
-        variance = self.dispersion * response_variance(self.rows, self.theta)
-        if self._straight:
+        variance = self.dispersion * response_variance(rows, self.theta)
+        if not self._link.is_log:
             return variance, np.zeros(len(rows))
         raised = response_variance(rows.at_levels(np.full(len(rows), _STEP)), self.theta)
         power = np.log(self.dispersion * raised / variance) / _STEP
         share = np.clip(power - 1, 1e-6, 1 - 1e-6)
         return variance * (1 - share), variance * share
 
+    @property
+    def row_variance(self) -> Floats:
+        """Each row's variance, for the average unit."""
+        return np.asarray(np.add(*self._variances))
+
     @cached_property
     def _weights(self) -> Floats:
-        return np.asarray(self._reach / np.add(*self._variances))
+        return np.asarray(self._reach / self.row_variance)
 
     def _evidence(self, *, of_others: bool) -> Evidence:
         rows = self.rows
@@ -132,7 +163,7 @@ class Levels:
         sums = sums[self._unit] - by_row if of_others else sums
         info, score, squared = sums[:, :3].T.copy()
         slopes = sums[:, 3:]
-        if not self._straight:
+        if self._link.is_log:
             seen = info > 1e-12 * info.max()
             whole = info[seen]
             share = np.clip(squared[seen] / info[seen], 1e-6, 1 - 1e-6)
@@ -140,7 +171,9 @@ class Levels:
             spread = max(self.spread, _LEAST_LOG_SPREAD)
             info[seen], score[seen] = _of_factors(ratio, (1 - share) / whole, share / whole, spread)
             slopes[seen] *= (info[seen] / whole)[:, None]
-        return Evidence(info.clip(0), score, slopes, self.theta[rows.layout.beta])
+        return Evidence(
+            info=info.clip(0), score=score, slopes=slopes, pilot=self.theta[rows.layout.beta]
+        )
 
     @cached_property
     def evidence(self) -> Evidence:
@@ -163,10 +196,9 @@ class Levels:
     def expected(self, evidence: Evidence) -> Floats:
         """Return the levels whose drifts are the expected ones, given some evidence."""
         variance = self.spread**2 / (1 + self.spread**2 * evidence.info)
-        if self._straight:
-            return variance * evidence.score
-        typical = -(self.spread**2) / 2
-        return typical + variance * (evidence.score - evidence.info * typical + 0.5)
+        typical = -self._link.mean_shift(self.spread**2)
+        pull = evidence.score - evidence.info * typical + self._link.mean_shift(1.0)
+        return np.asarray(typical + variance * pull)
 
     @cached_property
     def fitted(self) -> Floats:
@@ -179,7 +211,7 @@ class Levels:
 
     def working(self, variance: Floats) -> tuple[Floats, Pooling]:
         """Turn the average unit's row variances into the parts of the units' covariance."""
-        between = self.spread**2 if self._straight else np.expm1(self.spread**2)
+        between = self._link.drift_variance(self.spread**2)
         variance = self.dispersion * variance + between * self._variances[1]
         info = self._by_unit(self._reach**2 / variance)
         return variance, Pooling(self._unit, self._reach, (1 + between * info) ** -0.5)
@@ -202,7 +234,7 @@ class Levels:
         whole = self._by_unit(self._weights * self._reach)
         own = (self._by_unit(self._weights * miss) / whole.clip(1e-300))[unit]
         share = self._weights * self._reach / whole.clip(1e-300)[unit]
-        factor = 1.0 if self._straight else 1 + own
+        factor = 1 + own if self._link.is_log else 1.0
         # A row that has all the say in its unit, or a unit of zeros, shows nothing.
         shown = (share < 0.99) & (factor > 1e-6)
         expected = np.where(shown, (a + b * factor) * factor * (1 - share), 1)
@@ -217,34 +249,42 @@ class Levels:
         kept = 1 / (1 + self.spread**2 * info)
         weight = info * kept
         residual = score * kept
-        if not self._straight:  # The typical unit lies below the average one.
+        if self._link.is_log:  # The typical unit lies below the average one.
             residual -= weight * residual.sum() / weight.sum()
         along = self._reach / linear.sd
         leverage = np.sum(totals_by(self._unit, linear.basis * along[:, None]) ** 2, axis=1)
         left = np.maximum(1 - leverage / self._by_unit(along**2).clip(1e-300), 1e-6)
         return np.array([residual**2, weight**2, self._excess * weight * kept, left])
 
-    def _total(self, linear: LinearFit) -> tuple[float, float]:
+    def total_variance(self, linear: LinearFit) -> tuple[float, float]:
         """Return the variance of the units' own estimates, and a typical one's error variance."""
         squares, weights, errors, left = self._moments(linear)
         return squares.sum() / (weights @ left), max(errors @ left / (weights @ left), 1e-300)
 
+    def at(self, theta: Floats) -> Levels:
+        """Move to other coefficients and noise."""
+        return replace(self, theta=theta)
+
     def refitted(self, theta: Floats, linear: LinearFit) -> tuple[Levels, float]:
         """Take a step towards restricted maximum likelihood. Also give its size, in errors."""
-        moved = replace(self, theta=theta)
-        if not self.rows.layout.family.has_sigma:
-            excess = np.average(moved._excess, weights=np.bincount(self._unit) - 1 + 1e-9)
-            moved = replace(moved, dispersion=max(self.dispersion * float(excess), 1))
-        total, blur = moved._total(linear)
-        spread = min(max(total - blur, 0) ** 0.5, np.inf if self._straight else _MOST_LOG_SPREAD)
+        moved = self.at(theta).with_dispersion()
+        total, blur = moved.total_variance(linear)
+        spread = min(max(total - blur, 0) ** 0.5, self._link.most_spread)
         step = abs(np.log((spread**2 + blur) / (self.spread**2 + blur)))
-        step += np.abs(np.log(np.add(*moved._variances) / np.add(*self._variances))).mean()
+        step += np.abs(np.log(moved.row_variance / self.row_variance)).mean()
         return replace(moved, spread=spread), float(step * np.sqrt(len(self.fitted) / 2))
+
+    def with_dispersion(self) -> Levels:
+        """In a family without σ, scale the variances up to those that the units' rows show."""
+        if self.rows.layout.family.has_sigma:
+            return self
+        excess = np.average(self._excess, weights=np.bincount(self._unit) - 1 + 1e-9)
+        return replace(self, dispersion=max(self.dispersion * float(excess), 1))
 
     def scatter(self, linear: LinearFit) -> Scatter:
         """Give the spread its error: a sandwich's, but no less than normal levels would have."""
         squares, weights, errors, left = self._moments(linear)
-        total, blur = self._total(linear)
+        total, blur = self.total_variance(linear)
         total = max(total, 0.01 * blur)  # Units that agree exactly would have no logarithm.
         dof = float(np.maximum((np.sqrt(weights) @ left) ** 2 / (weights @ left), 1))
         lines = (squares - (errors + (total - blur) * weights) * left) / (total * weights @ left)
@@ -252,9 +292,13 @@ class Levels:
         within = max(len(self.rows) - int(np.count_nonzero(weights)), 1)
         normal = special.polygamma(1, dof / 2) + min(blur / total, 1) ** 2 * 2 / within
         sd = np.sqrt(max(lines @ lines * min(total / blur, 1) ** 2, normal)) / 2
-        parts = [np.log(total) / 2], [[sd]], [max(dof, LEAST_DOF)]
+        statistic = Statistic(
+            value=np.array([np.log(total) / 2]),
+            root=np.array([[sd]]),
+            dof=np.array([max(dof, LEAST_DOF)]),
+        )
         bias = (np.log(dof / 2) - special.digamma(dof / 2)) / 2
-        return Scatter(Statistic(*map(np.array, parts)), blur**0.5, float(bias))
+        return Scatter(statistic=statistic, blur=blur**0.5, bias=float(bias))
 
 
 def _of_factors(ratio: Floats, a: Floats, b: Floats, spread: float) -> tuple[Floats, Floats]:

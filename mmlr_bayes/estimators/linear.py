@@ -148,7 +148,8 @@ def solve(
     norms = column_norms(system)
     system /= norms
     factor = triangular_factor(system)
-    if anchor is None and (tied := collinear(factor[:p, :p], names)):
+    tied = collinear(factor[:p, :p], names) if anchor is None else []
+    if tied:
         raise CollinearError(
             f"GLS cannot tell {listing(tied, 10)} apart: given the expected sojourns they are "
             "collinear. The rows' starts, ends and durations vary too little, or a category "
@@ -161,5 +162,11 @@ def solve(
     coefficients = scaled * norms[p] / norms[:p]
     basis = system[:n, :p] @ inverse
     return LinearFit(
-        coefficients, inverse / norms[:p, None], basis, residual, row_sd, None, pooling
+        coefficients=coefficients,
+        root=inverse / norms[:p, None],
+        basis=basis,
+        residual=residual,
+        sd=row_sd,
+        group=None,
+        pooling=pooling,
     )

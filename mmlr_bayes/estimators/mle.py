@@ -14,7 +14,7 @@ from mmlr_bayes.estimators.covariance import (
     sandwich,
 )
 from mmlr_bayes.estimators.estimate import Estimate
-from mmlr_bayes.estimators.gls import require_rows
+from mmlr_bayes.estimators.paper import require_rows
 from mmlr_bayes.estimators.search import (
     BestMode,
     Mode,
@@ -81,7 +81,7 @@ def search_modes(likelihood: Likelihood) -> Search:
         modes = find_modes(objective, whitening, starts, further)
         modes[0] = _settle_boundary(objective, whitening, modes[0])
         best_mode = BestMode.among(modes, *_best_maximum(objective, whitening, modes))
-    return Search(likelihood, best_mode, whitening, modes)
+    return Search(likelihood=likelihood, best_mode=best_mode, whitening=whitening, modes=modes)
 
 
 def estimate_at(search: Search) -> Estimate:

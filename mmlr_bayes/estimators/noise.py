@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import Scales
 from mmlr_bayes.estimators.grouping import widening
@@ -88,8 +90,8 @@ class Residuals:
         draws = int(min(_SIMULATED_ROWS / len(rows), _SIMULATED_EVENTS / events))
         if rows.latent and draws > 1:
             # σ rests on short rows, whose rare jumps most samples lack. The model knows of them.
-            theta = np.tile(self._theta(free), (draws, 1))
-            replicates = simulate_response(rows, theta, np.random.default_rng(0))
+            copies = Draws.of(rows.layout, np.tile(self._theta(free), (draws, 1)))
+            replicates = simulate_response(rows, copies, fixed_rng())
             expected = np.mean(((replicates - self._mean) ** 2 / variance - 1) ** 2, axis=0)
             surprise = np.maximum(surprise, (surprise + expected) / 2)
         # The ridge leaves a σ that the residuals say nothing about uncertain by a factor of e.

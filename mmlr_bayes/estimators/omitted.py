@@ -100,7 +100,9 @@ class MeanTests:
         p_value = 2 * special.stdtr(dof, -np.abs(total) / spread)
         amount = testable * total / squares
         error = np.where(testable, spread / squares, np.inf)
-        return Omitted(amount, error, np.where(testable, p_value, 1), amount * total)
+        return Omitted(
+            amount=amount, error=error, p_value=np.where(testable, p_value, 1), gain=amount * total
+        )
 
     def disagreement(self, other: LinearFit, slopes: Floats) -> float:
         """Test some combinations of the coefficients by `by_time` against another weighting."""

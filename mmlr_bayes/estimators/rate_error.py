@@ -61,7 +61,8 @@ def given_rates(
 
 def with_rate_error(rows: Rows, influence: Floats, slopes: Floats | None) -> Floats:
     """Join the two results of `given_rates` again, to first order."""
-    if slopes is None or not (law := rows.rate_law):
+    law = rows.rate_law
+    if slopes is None or not law:
         return influence
     return np.vstack([influence, np.linalg.cholesky(law.cov).T * law.unit @ slopes])
 
@@ -77,7 +78,7 @@ def shifts(rows: Rows, slopes: Floats, rates: Floats, logged: Mask) -> Floats:
     layout = rows.layout
     moves = (rates - values_of(rows.spans, law.cells)) @ slopes
     moves[:, logged] = np.arcsinh(moves[:, logged])
-    if not layout.family.linear:
+    if layout.link.is_log:
         table = moves[:, layout.cells]
         squares = rows.x.T @ rows.x / len(rows)
         size = np.sqrt(np.einsum("dij,ik,dkj->dj", table, squares, table).max(axis=1).clip(1e-30))

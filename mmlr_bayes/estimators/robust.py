@@ -7,26 +7,21 @@ from typing import Any
 import numpy as np
 
 from mmlr_bayes._helpers.numerics import derivatives
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Ints
-from mmlr_bayes.chain.rate_law import Pairs
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import data_scales
 from mmlr_bayes.errors import InputError, explain
 from mmlr_bayes.estimators.equations import Equations
-from mmlr_bayes.estimators.gls import (
-    Reweighted,
-    paper_solution,
-    require_rows,
-    reweight,
-    shift_in_beta,
-    solution,
-)
+from mmlr_bayes.estimators.gls import Reweighted, reweight, shift_in_beta, solution
 from mmlr_bayes.estimators.grouping import add_by_group, group_sums
 from mmlr_bayes.estimators.held_mean import HeldMean
-from mmlr_bayes.estimators.level_draws import followed_by, stratified_normals
-from mmlr_bayes.estimators.levels import Scatter
+from mmlr_bayes.estimators.level_draws import stratified_normals
+from mmlr_bayes.estimators.levels import Levels, Scatter
 from mmlr_bayes.estimators.linear import LinearFit
+from mmlr_bayes.estimators.paper import paper_solution, require_rows
 from mmlr_bayes.estimators.rate_error import given_rates, with_rate_error
 from mmlr_bayes.estimators.search import Whitening, rough_whitening
 from mmlr_bayes.estimators.statistic import Statistic, covariance_root
@@ -67,7 +62,7 @@ class Robust(Likelihood):
     @property
     def rough(self) -> bool:
         """Under a log link, the slopes of a drift near zero make a funnel with steep walls."""
-        return not self.rows.layout.family.linear
+        return self.rows.layout.link.is_log
 
     @property
     def seconds(self) -> float:
@@ -105,7 +100,7 @@ class Robust(Likelihood):
     @cached_property
     def equations(self) -> Equations | None:
         """The distribution that takes the first statistic's place under a log link."""
-        if self.rows.layout.family.linear:
+        if not self.rows.layout.link.is_log:
             return None
         return Equations.of(self.rows, self.weighted.linear, self.statistics[0])
 
@@ -116,10 +111,11 @@ class Robust(Likelihood):
         shares = rows.noise_time[:, : rows.layout.sigma_count] / rows.duration[:, None]
         weights = np.column_stack([shares, rows.z]) / len(rows)
         levels = self.weighted.levels
-        if levels and not rows.layout.family.linear:
+        if isinstance(levels, Levels) and rows.layout.link.is_log:
             # Or the largest units would have all the say. A row must not set its own weight.
             others = rows.at_levels(levels.expected(levels.evidence_of_others()))
-            plain, given = (response_variance(own, levels.theta) for own in (rows, others))
+            plain = response_variance(rows, levels.theta)
+            given = response_variance(others, levels.theta)
             weights *= (plain / given)[:, None]
         return weights
 
@@ -145,8 +141,8 @@ class Robust(Likelihood):
         linear = self.weighted.linear
         weights = self.instruments
         beta = linear.coefficients
-        p = len(linear.coefficients)
-        plain = self._paper if rows.layout.family.linear else linear
+        p = len(beta)
+        plain = linear if rows.layout.link.is_log else self._paper
         squares = (plain.residual * plain.sd) ** 2 / np.maximum(1 - plain.leverage, 0.05)
         if self.scatter:
             squares = (rows.y - self._given.mean(beta)) ** 2
@@ -155,8 +151,8 @@ class Robust(Likelihood):
         parts = weights * excess[:, None]
         # Each row's part is measured from a fit of the noise to the weights.
         shaped = weights * self._exposure.sum(axis=1, keepdims=True)
-        level = np.linalg.lstsq(weights.T @ shaped, excess @ weights, rcond=None)[0]
-        centred = parts - weights * (shaped @ level)[:, None]
+        fitted = np.linalg.lstsq(weights.T @ shaped, excess @ weights, rcond=None)[0]
+        centred = parts - weights * (shaped @ fitted)[:, None]
 
         def implied(other: Rows, step: Floats | float) -> Floats:
             theta = rows.layout.constrain(np.append(beta + step, self.weighted.noise))
@@ -186,7 +182,7 @@ class Robust(Likelihood):
             root = covariance_root(root.T, linear.reach, 0.5)
         # The error in β adds to r'Cr on average, which would otherwise come off the noise.
         noise = parts.sum(axis=0)
-        if rows.layout.family.linear:
+        if rows.layout.family.normal:
             bare = rows if rows.offset is None else replace(rows, offset=None)
             bias = sum(variance_terms(bare, column)[0] for column in root.T)
             noise += bias / rows.duration @ weights
@@ -264,7 +260,7 @@ class Robust(Likelihood):
         """Return the total, and its gradient with σ on the log scale."""
         estimate, noise = self.statistics
         rows = self.rows
-        cells = self.rows.layout.cells
+        cells = rows.layout.cells
         with np.errstate(all="ignore"):
             if self.equations:
                 table = rows.for_average(theta)[cells]
@@ -294,46 +290,48 @@ class Robust(Likelihood):
         """Whether `density` is normal, with the rows' moments, as the exact one is too slow."""
         return self._exact is None
 
-    def density(self, theta: Floats, *, gradient: bool) -> Density:
+    def density(self, theta: Floats, levels: Floats | None = None, *, gradient: bool) -> Density:
         """Score rows as the model predicts them. This never informs the parameters."""
         if self._exact:
-            return self._exact.density(theta, gradient=False)
+            return self._exact.density(theta, levels, gradient=False)
         rows = self.rows
         none = np.empty(0)
-        logp = normal_logpdf(rows.y - rows.mean(theta), response_variance(rows, theta))
+        logp = normal_logpdf(
+            rows.y - rows.mean(theta, levels), response_variance(rows, theta, levels)
+        )
         return Density(np.where(rows.idle, 0, logp), none, none)
 
-    def left_out(self, draws: Floats) -> Floats:
+    def left_out(self, draws: Draws) -> Floats:
         """Move each row's drifts to those of a fit without its group, as if its unit were new."""
         rows = self.rows
         linear = self.weighted.linear
         own = linear.influence if rows.group is None else linear.influence[rows.group]
         beta = linear.coefficients
         shift = np.einsum("np,np->n", rows.mean_slopes(beta), own)
-        scale = (rows.sojourn_mean * rows.layout.family.drift_slope(rows.drift(beta))).sum(axis=1)
+        scale = (rows.sojourn_mean * rows.layout.link.slope(rows.drift(beta))).sum(axis=1)
         shift = -shift / np.where(scale > 0, scale, 1)
-        if rows.layout.lumps and not rows.layout.family.linear:
-            shift = shift.clip(-1, 1)  # A short row's drifts cannot stand in for its lump.
+        if rows.layout.lumps:  # A short row's drifts cannot stand in for its lump.
+            shift = rows.layout.link.limited(shift)
         moved = replace(rows, offset=shift if rows.offset is None else rows.offset + shift)
         if rows.level is None:
             return self.on(moved).pointwise(draws)
         levels, log_weights = self._new_levels(draws)
-        moved, pairs = followed_by(moved, rows.level, Pairs(draws), levels)
-        return np.asarray(self.on(moved).pointwise(pairs.theta) + log_weights[:, rows.level])
+        draws = draws.with_levels(np.arange(levels.shape[1]), levels)
+        return np.asarray(self.on(moved).pointwise(draws) + log_weights[:, rows.level])
 
-    def _new_levels(self, draws: Floats) -> tuple[Floats, Floats]:
+    def _new_levels(self, draws: Draws) -> tuple[Floats, Floats]:
         """Draw levels, with log weights that make them the population's.
 
         Plain draws would seldom come near a far unit's rows, so half are drawn round its level.
         """
         rows = self.rows
         fitted = self.weighted.levels
-        spread = draws[:, self.rows.layout.spread]
-        assert fitted
+        spread = draws.spread
+        assert isinstance(fitted, Levels)
         assert rows.level is not None
-        mean, sd = fitted.evidence.given(draws[:, rows.layout.beta], spread)
+        mean, sd = fitted.evidence.given(draws.coefficients, spread)
         sd = np.minimum(sd * np.sqrt(np.bincount(rows.level)), spread)
-        steps = stratified_normals(mean.shape, np.random.default_rng(0))
+        steps = stratified_normals(mean.shape, fixed_rng())
         levels = np.where(np.arange(len(draws))[:, None] % 2, mean + sd * steps, spread * steps)
         ratio = normal_logpdf(levels - mean, sd**2) - normal_logpdf(levels, spread**2)
         return levels, np.log(2) - np.logaddexp(0, ratio)
@@ -346,7 +344,7 @@ class Robust(Likelihood):
         """
         rows = self.rows
         noise = self.statistics[1]
-        count = self.rows.layout.sigma_count
+        count = rows.layout.sigma_count
         if not (rows.latent or rows.layout.family.discrete):
             return False
         value = noise.value[:count].sum()
@@ -362,7 +360,7 @@ def _robust_whitening(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Whit
     mean, sd = anchor
     rows = likelihood.rows
     layout = rows.layout
-    count = rows.layout.sigma_count
+    count = layout.sigma_count
     scales = data_scales(rows)
     whitened = estimate.root / sd[:, None]
     inner = np.linalg.inv(np.eye(len(sd)) + whitened.T @ whitened)
@@ -376,4 +374,6 @@ def _robust_whitening(likelihood: Robust, anchor: tuple[Floats, Floats]) -> Whit
     root[layout.beta, layout.beta] = estimate.root @ np.linalg.cholesky(inner)
     centre = np.concatenate([beta, np.full(count, np.log(variance) / 2), np.zeros(rows.z.shape[1])])
     floor = np.where(layout.positive[: len(centre)], centre - 15, -np.inf)
-    return Whitening(layout, centre, root, floor).with_spread(rows, likelihood.scatter)
+    return Whitening(layout=layout, centre=centre, root=root, floor=floor).with_spread(
+        rows, likelihood.scatter
+    )

@@ -13,6 +13,7 @@ import numpy as np
 
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes._helpers.progress import progress
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
@@ -104,7 +105,9 @@ class Whitening:
         root[-1, -1] = min(error * (1 + scatter.blur**2 / variance), 0.8)
         centre = rows.for_average(np.append(self.centre, spread), -1)
         centre[-1] = np.log(spread)
-        return Whitening(self.layout, centre, root, np.append(self.floor, -np.inf))
+        return Whitening(
+            layout=self.layout, centre=centre, root=root, floor=np.append(self.floor, -np.inf)
+        )
 
     def disperse(self, rng: np.random.Generator, count: int) -> Floats:
         """Draw starting points."""
@@ -129,7 +132,7 @@ def pilot_whitening(rows: Rows, anchor: tuple[Floats, Floats] | None = None) -> 
     floor = np.full(len(root), -np.inf)
     floor[layout.sigma] = np.log(_FLOOR * scales.sigma)
     centre = np.maximum(np.append(pilot.linear.coefficients, pilot.noise), floor)
-    whitening = Whitening(layout, centre, root, floor)
+    whitening = Whitening(layout=layout, centre=centre, root=root, floor=floor)
     return whitening.with_spread(rows, pilot.scatter)
 
 
@@ -176,7 +179,8 @@ def climb(
     lower = (whitening.floor - start) / np.abs(np.diag(whitening.root))
     upper = np.full(len(start), np.inf)
     if hold is not None:
-        lower[hold] = upper[hold] = 0
+        lower[hold] = 0
+        upper[hold] = 0
     result = optimize.minimize(
         cost,
         np.zeros(len(start)),
@@ -203,7 +207,7 @@ def find_modes(
     `further` gives more starts, from the best mode of those.
     """
     # The starts are fixed, so that the answer depends on the data alone.
-    points = whitening.disperse(np.random.default_rng(0), starts)
+    points = whitening.disperse(fixed_rng(), starts)
     points[:2] = whitening.centre
     sigma = whitening.layout.sigma
     hold = np.arange(len(whitening.centre)) >= sigma.start

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from mmlr_bayes._helpers.types import Floats, Mask
+from mmlr_bayes.families.links import LOG, Link
 
 
 @dataclass(frozen=True)
@@ -14,13 +15,14 @@ class Family(ABC):
     """The distribution of y given the path, whose mean is the accumulated drift.
 
     `sigma` and `time` end in an axis with an entry for each σ: the noise over a unit of time,
-    and the time for which it acts. `drift`, `variance` and `pymc_form` take tensors too.
+    and the time for which it acts. `variance` and `pymc_form` take tensors too.
     """
 
     name: ClassVar[str]
     has_sigma: ClassVar[bool] = True
-    linear: ClassVar[bool] = False
-    """Whether y given the path is a normal regression on β."""
+    link: ClassVar[Link] = LOG
+    normal: ClassVar[bool] = False
+    """Whether y given the path is a normal regression on β, as in the paper."""
     discrete: ClassVar[bool] = False
     ties: ClassVar[bool] = False
     """Whether some values of y have a probability, and not only a density."""
@@ -57,14 +59,6 @@ class Family(ABC):
         return self.variance(mean, None, time), np.empty((*mean.shape, 0))
 
     @abstractmethod
-    def drift(self, linear: Any) -> Any:
-        """Turn xβ into a state's drift: the inverse of the link."""
-
-    @abstractmethod
-    def drift_slope(self, drift: Floats) -> Floats | float:
-        """Return the derivative of the drift in xβ."""
-
-    @abstractmethod
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:
         """Return Var[y]."""
 
@@ -83,15 +77,3 @@ class Family(ABC):
     @abstractmethod
     def pymc_form(self, mean: Any, sigma: Any, time: Any) -> tuple[str, dict[str, Any]] | None:
         """Return the name of the PyMC distribution and its parameters, if there is one."""
-
-
-class LogLinked(Family):
-    """A family whose drifts are exp(xβ), and whose lumps are exponentials too."""
-
-    def drift(self, linear: Any) -> Any:
-        """Exponentiate an array or a tensor."""
-        return linear.exp() if hasattr(linear, "exp") else np.exp(linear)
-
-    def drift_slope(self, drift: Floats) -> Floats:
-        """The exponential is its own slope."""
-        return drift

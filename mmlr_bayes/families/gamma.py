@@ -6,10 +6,10 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.types import Floats, Mask
-from mmlr_bayes.families.family import LogLinked
+from mmlr_bayes.families.family import Family
 
 
-class Gamma(LogLinked):
+class Gamma(Family):
     """y has the given mean, and the shape 1/σ²."""
 
     name = "gamma"

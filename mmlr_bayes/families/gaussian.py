@@ -6,22 +6,16 @@ import numpy as np
 
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.families.family import Family
+from mmlr_bayes.families.links import IDENTITY
 
 
 class Gaussian(Family):
     """y ~ N(mean, Σ σ² time), with an identity link."""
 
     name = "gaussian"
-    linear = True
+    link = IDENTITY
+    normal = True
     kernel_code = 0
-
-    def drift(self, linear: Any) -> Any:
-        """The drift is xβ itself."""
-        return linear
-
-    def drift_slope(self, drift: Floats) -> float:
-        """So its slope is 1."""
-        return 1.0
 
     def variance(self, mean: Any, sigma: Any, time: Any) -> Any:
         """It does not depend on the mean."""

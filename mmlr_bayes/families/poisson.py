@@ -6,13 +6,13 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.types import Floats, Mask
-from mmlr_bayes.families.family import LogLinked
+from mmlr_bayes.families.family import Family
 
 # NumPy draws no count with a larger mean. Only a wild parameter draw gives one.
 _LARGEST_MEAN = 1e18
 
 
-class Poisson(LogLinked):
+class Poisson(Family):
     """y ~ Poisson(mean)."""
 
     name = "poisson"

@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from mmlr_bayes._helpers.types import Floats, Mask
-from mmlr_bayes.families.family import LogLinked
+from mmlr_bayes.families.family import Family
 
 
 @dataclass(frozen=True)
-class Tweedie(LogLinked):
+class Tweedie(Family):
     """y has the variance σ² mean^power time^(1 - power), so that two rows add up to one."""
 
     name = "tweedie"
     kernel_code = 4
-    ties = noise_by_likelihood = True
+    ties = True
+    noise_by_likelihood = True
     power: float = 1.5
 
     @property

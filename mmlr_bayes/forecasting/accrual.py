@@ -80,8 +80,7 @@ class Futures:
         if self.levels is not None:
             linear += self.levels[level[:, None], self.places][:, None, None]
         # Far outside the data a drift may overflow where nobody is left to pay it.
-        straight = self.layout.family.linear
-        return linear if straight else np.exp(np.minimum(linear, 300, out=linear))
+        return self.layout.link.capped_inverse(linear)
 
 
 class Accrued(NamedTuple):
@@ -129,15 +128,15 @@ def accrue(
         return None
     few = np.arange(min(len(futures), _TRIAL_DRAWS))
     trial = futures.take(few)
-    levels: list[tuple[TermValues, Floats]] = []
+    grids: list[tuple[TermValues, Floats]] = []
     results: list[Accrued] = []
     while edges.shape[1] <= MOST_STEPS + 1:
-        levels = [*levels[-2:], (cohort.at((edges[:, 1:] + edges[:, :-1]) / 2), np.diff(edges))]
-        results = [*results[-2:], _run(cohort, trial, take_draws(chances, few), *levels[-1])]
+        grids = [*grids[-2:], (cohort.at((edges[:, 1:] + edges[:, :-1]) / 2), np.diff(edges))]
+        results = [*results[-2:], _run(cohort, trial, take_draws(chances, few), *grids[-1])]
         if len(results) == 3 and _agree(_joined(*results[:2]), _joined(*results[1:]), before):
             if len(few) == len(futures):
                 return _joined(*results[1:])
-            return _joined(*(_run(cohort, futures, chances, *level) for level in levels[:2]))
+            return _joined(*(_run(cohort, futures, chances, *grid) for grid in grids[:2]))
         edges = halved(edges)
     return None
 
@@ -157,7 +156,7 @@ def take_draws(values: Floats, draws: Ints) -> Floats:
 
 def _joined(coarse: Accrued, fine: Accrued) -> Accrued:
     amount, time, jumps, chances = (b + (b - a) / 3 for a, b in zip(coarse, fine, strict=True))
-    return Accrued(amount, time, jumps, chances.clip(0))
+    return Accrued(amount=amount, time=time, jumps=jumps, chances=chances.clip(0))
 
 
 def _agree(first: Accrued, second: Accrued, before: Accrued) -> bool:
@@ -208,7 +207,7 @@ def _run(
         result.add(sums, lane)
     # Putting the draws back in order once is far quicker than adding them in place.
     amount, time, jumps = (np.take(part, np.argsort(order), axis=-1) for part in result[:3])
-    return Accrued(amount, time, jumps, result.chances)
+    return Accrued(amount=amount, time=time, jumps=jumps, chances=result.chances)
 
 
 def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:
@@ -217,4 +216,4 @@ def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:
     count = len(futures.counted)
     sizes = len(layout.active), len(layout.states), count
     amount, time, jumps = (np.zeros((cohort.line_count, k, len(futures))) for k in sizes)
-    return Accrued(amount, time, jumps, chances)
+    return Accrued(amount=amount, time=time, jumps=jumps, chances=chances)

@@ -109,9 +109,22 @@ class Cohort:
         moving = {name: speed for name, speed in advance.items() if speed}
         held = tuple(name for name in advance if name not in moving)
         return cls(
-            design, table.iloc[kept], start[kept], kind[kept], level[kept], branch[kept], weights,
-            lines, grouping, factors, units, crowds[: level.max() + 1], moving, held, fresh,
-        )  # fmt: skip
+            design=design,
+            table=table.iloc[kept],
+            start=start[kept],
+            kind=kind[kept],
+            level=level[kept],
+            branch=branch[kept],
+            weights=weights,
+            lines=lines,
+            grouping=grouping,
+            factors=factors,
+            units=units,
+            crowds=crowds[: level.max() + 1],
+            advance=moving,
+            held=held,
+            fresh=fresh,
+        )
 
     def __len__(self) -> int:
         return len(self.start)
@@ -208,7 +221,8 @@ def _with_setting(frame: pd.DataFrame, setting: Mapping[Hashable, Any]) -> pd.Da
 def _read(design: Design, frame: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
     """Copy the columns that the forecast depends on, in their training types, and the starts."""
     found = design.regressors.read(frame)
-    found += design.covariates.terms.read(frame, "the rates") if design.covariates else []
+    if design.covariates:
+        found += design.covariates.terms.read(frame, "the rates")
     used = gather(frame, found)
     require_complete(used, "Fill them in or remove those rows.")
     used = design.conformed(used, used.columns)

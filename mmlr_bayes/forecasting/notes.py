@@ -9,7 +9,7 @@ from mmlr_bayes._helpers.display import number, roughly
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.findings import Finding, note
+from mmlr_bayes.findings import Finding, note, parts_of
 from mmlr_bayes.forecasting.cohort import Cohort
 from mmlr_bayes.forecasting.options import can_advance, columns_read
 from mmlr_bayes.order.turns import previous_rows, run_codes
@@ -34,7 +34,7 @@ def bearing_on_forecasts(
     design: Design, findings: Iterable[Finding], unpaired: bool
 ) -> list[Finding]:
     """Keep the warnings, and the notes of what may matter more to a forecast than to the fit."""
-    kept = [f for f in findings if f.status == "warning" or f._parts.for_forecasts]
+    kept = [f for f in findings if f.status == "warning" or parts_of(f).for_forecasts]
     if design.rates in {"estimated", "external"} and (unpaired or not design.rows.rate_error):
         how = "only roughly" if unpaired else "not at all"
         message = (
@@ -77,7 +77,8 @@ def notes(cohort: Cohort, horizon: float, reach: float) -> Iterator[str]:
             f"{100 * share:.3g}% of the rows start in {listing(layout.states[j] for j in over)}, "
             "where nothing accumulates, and count in the average as zeros."
         )
-    if len(layout.states) > 1 and (share := (cohort.weights @ (cohort.start == UNSEEN)).max()):
+    share = (cohort.weights @ (cohort.start == UNSEEN)).max()
+    if len(layout.states) > 1 and share:
         yield (
             f"{100 * share:.3g}% of the rows have no start state, so they start in each state with "
             "the share of time that it has in the long run."
@@ -109,7 +110,7 @@ def _units_in_a_year(time_unit: str | None) -> float | None:
 def _stopped_clocks(cohort: Cohort) -> Iterator[str]:
     """Name the columns that move with time in the fitted rows, but stand still in the forecast."""
     design = cohort.design
-    orders = design.order, design.rates_fit and design.rates_fit._order
+    orders = design.order, design.rates_estimate and design.rates_estimate.order
     clocks = [order.time for order in orders if order]
     for name in columns_read(design):
         if name in cohort.advance or name in cohort.held:

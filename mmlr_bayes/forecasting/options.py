@@ -94,7 +94,8 @@ def read_scenarios(scenarios: Any, design: Design) -> dict[Hashable, Scenario]:
     start = start_column(design)
     read = columns_read(design)
     known = [*read, start] if len(design.layout.states) > 1 else list(read)
-    known += [design.layout.varying] if design.layout.varying else []
+    if design.layout.varying:
+        known.append(design.layout.varying)
     alias: dict[Hashable, Hashable] = {} if "start" in read else {"start": start}
     result = {}
     for name, setting in scenarios.items():
@@ -112,8 +113,8 @@ def _factors(subject: str, pairs: Mapping[tuple[Any, ...], Any], design: Design)
     spans = design.rows.spans
     factors = np.ones((len(states), len(states)))
     exists = spans.generator > 0
-    if design.rates_fit:  # A rate that is estimated at zero is positive in its draws.
-        exists |= design.rates_fit._allowed
+    if design.rates_estimate:  # A rate that is estimated at zero is positive in its draws.
+        exists |= design.rates_estimate.allowed
     for pair, factor in pairs.items():
         place = tuple(find_states(subject, [state], states)[0] for state in pair)
         if len(place) != 2 or not exists[place]:

@@ -183,7 +183,7 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
         if futures.chains.on_grid(stretch[0]) == end:
             continue
         amount, time, jumps = (part[..., left] for part in sums[:3])
-        before = Accrued(amount, time, jumps, chances)
+        before = Accrued(amount=amount, time=time, jumps=jumps, chances=chances)
         more = accrue(cohort, some, before, stretch, end)
         if more is None:
             break
@@ -284,7 +284,7 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
 def _priced(sums: Accrued, futures: Futures) -> Totals:
     """Add the lumps."""
     layout = futures.layout
-    count = len(futures.layout.lumps)
-    lumps = layout.family.drift(futures.theta[:, layout.lump])
+    count = len(layout.lumps)
+    lumps = layout.link.inverse(futures.theta[:, layout.lump])
     total = sums.amount.sum(axis=1) + np.einsum("skd,dk->sd", sums.jumps[:, :count], lumps)
     return Totals(total, sums.time, sums.jumps[:, count:])

@@ -43,7 +43,8 @@ def parse(code: str) -> ast.expr:
     def stand_in(match: re.Match[str]) -> str:
         if match[1] is None:
             return match[0]
-        quoted[name := f"_mmlr_quoted_{len(quoted)}"] = match[0]
+        name = f"_mmlr_quoted_{len(quoted)}"
+        quoted[name] = match[0]
         return f" {name} "
 
     try:
@@ -64,7 +65,9 @@ def parse(code: str) -> ast.expr:
 
 def _unknown_function(name: str) -> InputError:
     hint = next((text for names, text in _ELSEWHERE.items() if name in names), None)
-    if hint is None and callable(function := vars(np).get(last := name.rpartition(".")[2])):
+    last = name.rpartition(".")[2]
+    function = vars(np).get(last)
+    if hint is None and callable(function):
         is_unary = getattr(function, "nin", 0) == 1
         hint = f"Write np.{last}(x)." if is_unary else f"NumPy's is np.{last}()."
     hint = hint or "A formula sees NumPy as np, and none of your own. Compute the term as a column."
@@ -85,7 +88,8 @@ def _function_names(tree: ast.expr, available: Collection[Any]) -> Iterator[ast.
     """Find the names that stand where a function does. No column hides these."""
     for node in ast.walk(tree):
         found: list[ast.expr] = []
-        if isinstance(node, ast.Attribute) and (base := ast.unparse(node.value)) in _MODULES:
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in _MODULES:
+            base = ast.unparse(node.value)
             needed = base not in available or hasattr(TRANSFORMS[base], node.attr)
             found = [node.value] if needed else []
         elif isinstance(node, ast.Call):
@@ -121,7 +125,8 @@ def column_nodes(tree: ast.expr, available: Collection[Any]) -> dict[ast.AST, st
                     columns[node] = name[1:-1]
                 elif name in available or name not in local:
                     columns[node] = name if name in available else spelling.get(name, name)
-            case ast.Attribute() if (dotted := ast.unparse(node)) in available:
+            case ast.Attribute() if ast.unparse(node) in available:
+                dotted = ast.unparse(node)
                 if dotted.partition(".")[0] not in available:
                     raise InputError(
                         f"Inside a call, the column {dotted!r} needs backticks: `{dotted}`."
@@ -207,7 +212,8 @@ class _Rewriter(ast.NodeTransformer):
         self._functions = set(_function_names(tree, data))
 
     def _bind(self, value: Any) -> ast.Name:
-        self.names[name := f"<{len(self.names)}>"] = value
+        name = f"<{len(self.names)}>"
+        self.names[name] = value
         return ast.Name(name, ast.Load())
 
     def _call(self, function: Callable[..., Any], args: list[Any], keywords: Any = ()) -> ast.Call:

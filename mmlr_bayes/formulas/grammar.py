@@ -123,7 +123,13 @@ def _parse(text: str, side: str) -> Side | None:
             "model's own formula, as in 'y ~ x + offset(np.log(beds))'."
         )
     found = doubts[0 if side == "lhs" else -1]
-    return Side(SimpleFormula(kept), trees | offsets, found, tuple(offsets), varying)
+    return Side(
+        terms=SimpleFormula(kept),
+        trees=trees | offsets,
+        doubts=found,
+        offsets=tuple(offsets),
+        varying=varying,
+    )
 
 
 def _without_levels(
@@ -171,7 +177,8 @@ def _skeleton(text: str) -> tuple[str, dict[str, Factor], dict[str, ast.expr], d
             )
         if token.kind is Token.Kind.OPERATOR and "|" in name:
             column = _level_column(words[-2:], name, tokens)
-            levels[name := level_term(column)] = column
+            name = level_term(column)
+            levels[name] = column
             words[-2:] = [stand_ins.setdefault(name, f"_mmlr_{len(stand_ins)}")]
             continue
         if token.kind is Token.Kind.PYTHON:
@@ -231,7 +238,8 @@ def _as_python(terms: list[Term], trees: dict[str, ast.expr]) -> str:
 
 def _subtraction(term: Term, trees: dict[str, ast.expr]) -> str:
     tree = trees.get(str(term.factors[0].expr))
-    if tree and (inner := _offset(tree)):
+    inner = _offset(tree) if tree else None
+    if inner:
         negated = ast.unparse(ast.UnaryOp(ast.USub(), inner))
         return f"To subtract the offset, write + offset({negated})."
     return f"To subtract, write I(... - {_as_python([term], trees)})."
@@ -247,8 +255,10 @@ def _doubts(root: Any, restore: Any, trees: dict[str, ast.expr], response: bool)
             continue
         *others, right = (restore(child.to_terms()) for child in node.args)
         left = others[0] if others else []
-        a, b = (" + ".join(map(str, terms)) for terms in (left, right))
-        x, y = (_as_python(terms, trees) for terms in (left, right))
+        a = " + ".join(map(str, left))
+        b = " + ".join(map(str, right))
+        x = _as_python(left, trees)
+        y = _as_python(right, trees)
         factors = tuple(factor.expr for term in left + right for factor in term.factors)
         if symbol == "-":
             for term in right:
@@ -263,7 +273,8 @@ def _doubts(root: Any, restore: Any, trees: dict[str, ast.expr], response: bool)
                 raise InputError(f"The formula's power {b} makes too many terms. {_ARITHMETIC}")
             if len(left) == 1 and b != "1":
                 power = f"I({x}**{b})"
-                if a in trees and (inner := _offset(trees[a])):
+                inner = _offset(trees[a]) if a in trees else None
+                if inner:
                     power = f"offset(({ast.unparse(inner)})**{b})"
                 yield Doubt(
                     f"'{a}{symbol}{b}' is just {a}.", f"For a power, write {power}.", factors

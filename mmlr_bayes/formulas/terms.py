@@ -53,7 +53,7 @@ class _Materializer(PandasMaterializer):
 class Terms:
     """A recipe for a matrix. Every field is plain data, so it can be stored.
 
-    `names` are the matrix's columns and `origins` the formula term behind each. `levels` has
+    `names` are the matrix's columns and `origins` the formula term behind each. `categories` has
     an entry for every factor: its categories, or None if it is numeric. `real` is false only
     for a stored fit whose terms were computed in the columns' own types.
     """
@@ -64,7 +64,7 @@ class Terms:
     names: tuple[str, ...] = ()
     origins: tuple[str, ...] = ()
     transforms: dict[str, Any] | None = None
-    levels: dict[str, list[Any] | None] | None = None
+    categories: dict[str, list[Any] | None] | None = None
     real: bool = True
 
     @classmethod
@@ -91,7 +91,7 @@ class Terms:
     def labels(self) -> set[str]:
         """The columns that are taken as labels, even if they hold numbers."""
         found = [expression.label_columns(tree, self.columns) for tree in self._side.trees.values()]
-        return {name for name in self.columns if (self.levels or {}).get(name)}.union(*found)
+        return {name for name in self.columns if (self.categories or {}).get(name)}.union(*found)
 
     def read(self, frame: pd.DataFrame, role: str = "the formula") -> list[pd.Series]:
         """Take the formula's columns from a user's table."""
@@ -126,12 +126,12 @@ class Terms:
         """
         state: dict[str, Any] = {}
         values = self._factors(frame, state)
-        listed = self._listed_levels(frame)
+        listed = self._listed_categories(frame)
         _check_categories(listed, values, frame.index)
         widths = {name: _width(value, listed.get(name)) for name, value in values.items()}
         self._check_size(widths, len(frame), most)
         matrix, spec = self._assemble(values, frame.index)
-        levels = {
+        categories = {
             factor: [*map(plain, found["categories"])] if "categories" in found else None
             for factor, (_, found) in spec.encoder_state.items()
         }
@@ -141,9 +141,9 @@ class Terms:
         if twice:
             raise InputError(f"Two terms are called {listing(twice)}. Rename a column or category.")
         learned = replace(
-            self, names=names, origins=tuple(origins), transforms=state, levels=levels
+            self, names=names, origins=tuple(origins), transforms=state, categories=categories
         )
-        for message in learned._doubts():
+        for message in learned.doubts():
             warn(f"In {self.formula!r}, {message}")
         return learned, matrix
 
@@ -180,10 +180,11 @@ class Terms:
                 "⟦groups=⟧, so that rows which share it may be dependent."
             )
 
-    def _doubts(self) -> Iterator[str]:
-        levels = self.levels or {}
+    def doubts(self) -> Iterator[str]:
+        """Word what is doubtful about the formula, now that its categories are known."""
+        categories = self.categories or {}
         for doubt in self._side.doubts:
-            if not any(levels.get(name) or name.startswith("C(") for name in doubt.factors):
+            if not any(categories.get(name) or name.startswith("C(") for name in doubt.factors):
                 yield f"{doubt.message} {doubt.advice}"
             elif not doubt.for_numbers:
                 yield doubt.message
@@ -199,7 +200,7 @@ class Terms:
         if not len(frame):
             return np.empty((0, len(self.names)))
         values = self._factors(frame, copy.deepcopy(self.transforms or {}))
-        _check_categories(self.levels or {}, values, frame.index)
+        _check_categories(self.categories or {}, values, frame.index)
         matrix, spec = self._assemble(values, frame.index)
         if tuple(spec.column_names) != self.names:
             raise InputError(
@@ -247,7 +248,7 @@ class Terms:
                 continue
             labels = _labels(value)
             counts = labels.value_counts().loc[lambda found: found > 0]
-            coded = (self.levels or {}).get(name) or len(counts) == 2
+            coded = (self.categories or {}).get(name) or len(counts) == 2
             if coded and len(counts) > 1 and counts.iloc[-1] < each * len(terms):
                 rows = name_rows(labels == counts.index[-1], frame.index)
                 return (
@@ -282,8 +283,8 @@ class Terms:
 
     def _bare(self, values: pd.Series) -> pd.Series:
         """Read a column that is a term by itself as the user means it."""
-        if self.levels is not None:
-            if self.levels.get(str(values.name)) is not None:
+        if self.categories is not None:
+            if self.categories.get(str(values.name)) is not None:
                 return values.astype(object)
         elif isinstance(values.dtype, pd.CategoricalDtype) and self.side != "lhs":
             return values.cat.remove_unused_categories()
@@ -293,7 +294,7 @@ class Terms:
                 return values
         return values if values.dtype.kind in "bif" else pd.Series(numbers(values), values.index)
 
-    def _listed_levels(self, frame: pd.DataFrame) -> dict[str, Any]:
+    def _listed_categories(self, frame: pd.DataFrame) -> dict[str, Any]:
         """Find each ``C(g, levels=...)``, which may have left a category out."""
         return {
             name: list(found)
@@ -312,7 +313,7 @@ class Terms:
                 factor: (Factor.Kind.NUMERICAL, {})
                 if found is None
                 else (Factor.Kind.CATEGORICAL, {"categories": list(found)})
-                for factor, found in (self.levels or {}).items()
+                for factor, found in (self.categories or {}).items()
             },
         )
         materializer = _Materializer(pd.DataFrame(index=range(len(index))), context={})
@@ -321,7 +322,9 @@ class Terms:
             with np.errstate(all="ignore"):
                 result: Any = materializer.get_model_matrix(spec)
             matrix = np.array(result, dtype=float, order="C")
-        except Exception as error:  # Contrasts and levels are the user's, and can fail in any way.
+        except (
+            Exception
+        ) as error:  # Contrasts and categories are the user's, and can fail in any way.
             raise InputError(f"The formula {self.formula!r} cannot be evaluated: {error}") from None
         for name, term in zip(result.model_spec.column_names, matrix.T, strict=True):
             require_finite(f"The term {name!r}", term, index)
@@ -339,10 +342,13 @@ class Terms:
         return as_real(value) if self.real else value
 
 
-def _check_categories(levels: dict[str, Any], values: dict[str, Any], index: pd.Index) -> None:
-    """Refuse an unseen category, which formulaic would code as the reference level."""
-    for name, known in levels.items():
-        if known is not None and (unseen := ~_labels(values[name]).isin(known)).any():
+def _check_categories(categories: dict[str, Any], values: dict[str, Any], index: pd.Index) -> None:
+    """Refuse an unseen category, which formulaic would code as the reference one."""
+    for name, known in categories.items():
+        if known is None:
+            continue
+        unseen = ~_labels(values[name]).isin(known)
+        if unseen.any():
             raise InputError(
                 f"{name!r} has categories that the model was not given: "
                 f"{listing(_labels(values[name])[unseen].unique())} ({name_rows(unseen, index)}). "
@@ -350,10 +356,10 @@ def _check_categories(levels: dict[str, Any], values: dict[str, Any], index: pd.
             )
 
 
-def _width(value: Any, levels: list[Any] | None) -> int:
+def _width(value: Any, categories: list[Any] | None) -> int:
     """Count a factor's columns. Categories have at least one for each but the reference."""
-    if levels is not None:
-        return max(len(levels) - 1, 1)
+    if categories is not None:
+        return max(len(categories) - 1, 1)
     if isinstance(value, dict):
         return len(value)
     if np.ndim(value) != 1:

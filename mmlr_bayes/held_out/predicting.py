@@ -9,11 +9,11 @@ from mmlr_bayes._helpers.threads import thread_map
 from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.estimators.level_draws import LevelDraws
+from mmlr_bayes.estimators.level_draws import LevelSource
 from mmlr_bayes.held_out.scores import score_draws
 from mmlr_bayes.held_out.split import Stretches
 from mmlr_bayes.likelihood.sojourns import BLOCK_DRAWS, simulate_response
@@ -23,8 +23,8 @@ class Refit(NamedTuple):
     """A fit without some rows, as flat draws with their levels and their chains."""
 
     design: Design
-    pairs: Pairs
-    levels: LevelDraws
+    draws: Draws
+    levels: LevelSource
     chains: ChainDraws
 
 
@@ -89,21 +89,21 @@ def predict_stretches(
     data: pd.DataFrame,
     held: Stretches,
     y: Floats,
-    fresh: Mask,
-    options: tuple[bool, float],
     rng: np.random.Generator,
+    *,
+    fresh: Mask,
+    single: bool,
+    prob: float,
 ) -> tuple[pd.DataFrame, Floats]:
     """Score each stretch's total `y`, and give its chance of ending in each state.
 
-    Those that are `fresh` begin as a stay does. `options` says whether the stretches are single
-    rows, and the probability of the intervals.
+    Those that are `fresh` begin as a stay does. With `single`, each stretch is one row.
     """
-    design, pairs, levels, chains = refit
-    single, prob = options
+    design = refit.design
     rows = _read(design, data, held)
     if rows.latent:
-        check_path_length(rows.spans, len(pairs.theta))
-    block = held.bounds[:-1] // max(BLOCK_DRAWS // len(pairs.theta), 1)
+        check_path_length(rows.spans, len(refit.draws))
+    block = held.bounds[:-1] // max(BLOCK_DRAWS // len(refit.draws), 1)
     heads = np.flatnonzero(np.diff(block, prepend=-1)).tolist()
 
     def work(job: tuple[int, int, np.random.Generator]) -> tuple[pd.DataFrame, Floats]:
@@ -111,13 +111,16 @@ def predict_stretches(
         inside = slice(held.bounds[begin], held.bounds[end])
         bounds = held.bounds[begin : end + 1] - inside.start
         some = Stretches(held.rows[inside], bounds, held.length[inside])
-        part, (theta, *_) = levels.joined(rows.take(inside), pairs, rng)
+        part = rows.take(inside)
+        draws = refit.levels.for_rows(part, refit.draws, rng)
         if design.rates == "none":
-            mean = part.mean(theta)
-            values = simulate_response(part, theta, rng)
+            mean = draws.mean(part)
+            values = simulate_response(part, draws, rng)
             ends = np.full((end - begin, part.spans.n_states), np.nan)
         else:
-            mean, values, ends = _simulate(part, some, theta, chains, single, fresh[begin:end], rng)
+            mean, values, ends = _simulate(
+                part, some, draws, refit.chains, single, fresh[begin:end], rng
+            )
         table = score_draws(y[begin:end], some.total(values), prob, rng)
         return table.assign(mean=some.total(mean.mean(axis=0))), ends
 
@@ -129,7 +132,7 @@ def predict_stretches(
 def _simulate(
     rows: Rows,
     held: Stretches,
-    theta: Floats,
+    draws: Draws,
     chains: ChainDraws,
     single: bool,
     fresh: Mask,
@@ -138,17 +141,22 @@ def _simulate(
     """Return each row's mean given its path and its response, by draw, and the ends' chances."""
     layout = rows.layout
     spans = rows.spans
-    m = rows.spans.n_states
+    m = spans.n_states
     # A single row ends at any exact entry, but a stretch goes on into its next row.
     stops = [j for j in spans.scheme.ends.exact if single or j in spans.scheme.absorbing]
     w = np.empty((len(rows), 0)) if spans.w is None else spans.w
     heads = held.bounds[:-1]
     time, paid, last = chains.walk(
-        chains.first(spans.start[heads], w[heads], fresh), w, held.bounds, held.length,
-        np.isin(np.arange(m), stops), np.tensordot(rows.lumps(theta), layout.marks, 1), rng,
-    )  # fmt: skip
-    mean = np.einsum("dnm,dnm->dn", rows.drift(theta), time) + paid
+        chances=chains.first(spans.start[heads], w[heads], fresh),
+        w=w,
+        bounds=held.bounds,
+        lengths=held.length,
+        stops=np.isin(np.arange(m), stops),
+        lumps=np.tensordot(rows.lumps(draws.theta), layout.marks, 1),
+        rng=rng,
+    )
+    mean = np.einsum("dnm,dnm->dn", draws.drift(rows), time) + paid
     noisy = time[..., rows.noisy]
     noisy = noisy if layout.noise_by_state else noisy.sum(axis=2, keepdims=True)
-    values = layout.family.draw(rng, mean, rows.sigma(theta), noisy)
+    values = layout.family.draw(rng, mean, rows.sigma(draws.theta), noisy)
     return mean, values, (last[..., None] == np.arange(m)).mean(axis=0)

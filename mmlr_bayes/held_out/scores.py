@@ -5,6 +5,7 @@ import pandas as pd
 from scipy import special
 
 from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.estimators.grouping import group_sums
@@ -24,13 +25,15 @@ def score_draws(y: Floats, draws: Floats, prob: float, rng: np.random.Generator)
 
     A count that equals a limit is inside, so for `miss` such ties are broken at random.
     """
-    draws, count, levels = np.sort(draws, axis=0), len(draws), tails(prob)
-    lower, upper = np.quantile(draws, levels, axis=0)
+    draws = np.sort(draws, axis=0)
+    count = len(draws)
+    ends = tails(prob)
+    lower, upper = np.quantile(draws, ends, axis=0)
     # This is half the mean distance between two different draws.
     apart = (2 * np.arange(count) - count + 1) @ draws / (count * (count - 1))
     rank = (draws < y).mean(axis=0) + (draws == y).mean(axis=0) * rng.random(len(y))
     crps = np.abs(draws - y).mean(axis=0) - apart
-    miss = (rank < levels[0]) | (rank > levels[1])
+    miss = (rank < ends[0]) | (rank > ends[1])
     return pd.DataFrame({"lower": lower, "upper": upper, "crps": crps, "miss": miss})
 
 
@@ -44,7 +47,8 @@ def naive_scores(
     fitted = split.fold != fold
     whole = split.stretches
     unit = split.unit if own else np.zeros(len(y), dtype=np.int64)
-    amounts, times = (np.bincount(unit, values * fitted) for values in (y, duration))
+    amounts = np.bincount(unit, y * fitted)
+    times = np.bincount(unit, duration * fitted)
 
     def predicted(part: Stretches) -> tuple[Floats, Floats, Floats]:
         """Leave a fitted stretch out of its own pace. Also give its total, and root length."""
@@ -62,7 +66,7 @@ def naive_scores(
     singles = Stretches(rows, np.arange(len(rows) + 1), duration[rows])
     mean, total, root = predicted(whole.take(past) if past.sum() >= _LEAST_ERRORS else singles)
     errors = np.quantile((total - mean) / root, _QUANTILES)[:, None]
-    rng = np.random.default_rng(0)
+    rng = fixed_rng()
     mean, total, root = predicted(whole.take(~past))
     parts = blocks(len(total), 2000)
     tables = [score_draws(total[at], mean[at] + errors * root[at], prob, rng) for at in parts]

@@ -144,7 +144,15 @@ def split_rows(
         whose = "each unit's" if unit is not group else "each group's"
         whose = whose if unit.any() else "the"
         stretches = _stretches(panel, 2 * unit + fold, fold != NEVER, horizon, rng)
-        return Split(by, horizon, f"the later half of {whose} rows", fold, stretches, unit, block)
+        return Split(
+            by=by,
+            horizon=horizon,
+            what=f"the later half of {whose} rows",
+            fold=fold,
+            stretches=stretches,
+            unit=unit,
+            block=block,
+        )
     whole = np.zeros(len(unit), dtype=np.int64)
     stretches = _stretches(panel, whole if block is None else block, whole == 0, horizon, rng)
     if block is not None:
@@ -164,7 +172,15 @@ def split_rows(
     serial = block is None and panel.linked
     places = np.arange(count) if serial else rng.permutation(count)
     fold = np.where(codes == NEVER, NEVER, places[codes] * folds // count)
-    return Split(by, horizon, f"{folds} folds of {kind}", fold, stretches, unit, block)
+    return Split(
+        by=by,
+        horizon=horizon,
+        what=f"{folds} folds of {kind}",
+        fold=fold,
+        stretches=stretches,
+        unit=unit,
+        block=block,
+    )
 
 
 def _series(panel: Panel) -> Ints:

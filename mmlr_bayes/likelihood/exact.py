@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from mmlr_bayes._helpers.arguments import as_floats, finite_array
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.errors import InputError, name_rows
 from mmlr_bayes.families import check_response, choose_family
 from mmlr_bayes.likelihood.plan import (
@@ -38,12 +39,12 @@ class Exact(Likelihood):
     def beyond_kernel(self) -> Obstacle | None:
         """The kernel has limits, and knows one σ a row."""
         rows = self.rows
-        family = self.rows.layout.family
+        family = rows.layout.family
         if not rows.latent:
             return None
         if rows.hidden.any() or rows.spans.scheme.period:
             return self.unbuilt
-        plain = family.linear and not rows.layout.varying
+        plain = family.normal and not rows.layout.varying
         instead = "Use ⟦likelihood='moments'⟧." if plain else "Use ⟦fit('robust')⟧."
         if family.kernel_code is None:
             cause = f"The {family.name} family has no exact marginal density."
@@ -70,12 +71,12 @@ class Exact(Likelihood):
     def _parts(self) -> int:
         return part_count(make_plan(self.rows.spans))
 
-    def density(self, theta: Floats, *, gradient: bool) -> Density:
+    def density(self, theta: Floats, levels: Floats | None = None, *, gradient: bool) -> Density:
         """Run the kernel. Only gradients are split over threads; values come many at a time."""
         rows = self.rows
-        family = self.rows.layout.family
+        family = rows.layout.family
         if not rows.latent:
-            given = rows.given(theta, rows.sojourn_mean)
+            given = rows.given(theta, rows.sojourn_mean, levels)
             in_mean, in_sigma = family.slopes(rows.y, *given)
             in_drift = in_mean[:, None] * rows.sojourn_mean
             return Density(family.logpdf(rows.y, *given), in_drift, in_sigma)
@@ -83,12 +84,17 @@ class Exact(Likelihood):
         sigma = rows.sigma(theta)
         factor = 1.0 if rows.living is None else np.sqrt(rows.living)
         logp, d_drift, d_sigma = exact_density(
-            make_plan(rows.spans), rows.y, rows.full_drift(theta), factor * sigma.prod(axis=1),
-            gradient=gradient, parts=self._parts if gradient else 1, code=family.code,
-        )  # fmt: skip
+            make_plan(rows.spans),
+            rows.y,
+            rows.full_drift(theta, levels),
+            factor * sigma.prod(axis=1),
+            gradient=gradient,
+            parts=self._parts if gradient else 1,
+            code=family.code,
+        )
         return Density(logp, d_drift, (factor * d_sigma)[:, None][:, : sigma.shape[1]])
 
-    def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
+    def log_densities(self, draws: Draws, rng: np.random.Generator) -> Floats:
         """Without a marginal density, integrate by importance sampling."""
         if self.obstacle:
             return simulated_log_likelihood(self.rows, draws, rng)
@@ -157,7 +163,8 @@ def response_logpdf(
     y = finite_array("y", y, (n,))
     drift = finite_array("drift", drift, (n, m))
     check_response(chosen, y)
-    if not chosen.linear and (bad := (drift < 0).any(axis=1)).any():
+    bad = (drift < chosen.link.least_drift).any(axis=1)
+    if bad.any():
         raise InputError(
             f"⟦family={family!r}⟧ needs drifts of 0 or more, unlike at {name_rows(bad)}."
         )

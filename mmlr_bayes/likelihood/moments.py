@@ -29,16 +29,19 @@ def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
     return np.maximum(np.einsum("...a,...a->...", pull, centred), 0), pull
 
 
-def variance_terms(rows: Rows, beta: Floats) -> tuple[Floats, Floats, Floats]:
+def variance_terms(
+    rows: Rows, beta: Floats, levels: Floats | None = None
+) -> tuple[Floats, Floats, Floats]:
     """Return r'Cr, the noise that no σ scales, and each σ²'s factor in the rest of the noise."""
-    spread = sojourn_variance(rows, rows.amounts(beta))[0]
-    fixed, exposure = rows.layout.family.noise_parts(rows.mean(beta), spread, rows.noise_time)
+    spread = sojourn_variance(rows, rows.amounts(beta, levels))[0]
+    mean = rows.mean(beta, levels)
+    fixed, exposure = rows.layout.family.noise_parts(mean, spread, rows.noise_time)
     return spread, fixed + IDLE_VARIANCE, exposure
 
 
-def response_variance(rows: Rows, theta: Floats) -> Floats:
+def response_variance(rows: Rows, theta: Floats, levels: Floats | None = None) -> Floats:
     """Return Var[y] for each row: the noise plus the sojourn randomness."""
-    spread, fixed, exposure = variance_terms(rows, theta)
+    spread, fixed, exposure = variance_terms(rows, theta, levels)
     return np.asarray(spread + fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=-1))
 
 
@@ -49,7 +52,7 @@ def variance_parts(rows: Rows, draws: Floats) -> Floats:
     them. There is one for each vector or, without a closed form, for as many as is affordable.
     """
     layout = rows.layout
-    if not layout.family.linear or layout.lumps or rows.offset is not None or layout.varying:
+    if not layout.family.normal or layout.lumps or rows.offset is not None or layout.varying:
         draws = draws[evenly(len(draws), int(np.clip(1e7 / len(rows), 100, 1000)))]
         parts = (_by_source(rows, theta) for theta in rows.for_average(draws))
         return np.transpose([np.mean(part / rows.weight_time, axis=1) for part in parts])
@@ -81,9 +84,9 @@ def _by_source(rows: Rows, theta: Floats) -> Floats:
     family = rows.layout.family
     hidden = [sojourn_variance(rows, rows.amounts(theta))[0]]
     if rows.layout.varying:
-        between = theta[rows.layout.spread] ** 2
-        if not family.linear:  # A level multiplies the sojourn randomness too.
-            hidden[0] *= 1 + (between := np.expm1(np.minimum(between, 50)))
+        between = family.link.drift_variance(theta[rows.layout.spread] ** 2)
+        if family.link.is_log:  # A level multiplies the sojourn randomness too.
+            hidden[0] *= 1 + between
         hidden.append(between * rows.level_slopes(theta) ** 2)
     fixed, exposure = family.noise_parts(rows.mean(theta), np.sum(hidden, 0), rows.noise_time)
     return np.array([fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=1), *hidden])
@@ -103,15 +106,15 @@ class Moments(Likelihood):
             return Obstacle(
                 "⟦likelihood='moments'⟧ is not built for levels.", "Use 'exact' or 'robust'."
             )
-        if family.linear or self.unbuilt:
+        if family.normal or self.unbuilt:
             return self.unbuilt
         cause = f"⟦likelihood='moments'⟧ is not built for ⟦family={family.name!r}⟧."
         return Obstacle(cause, "Use 'exact' or 'robust'.")
 
-    def density(self, theta: Floats, *, gradient: bool) -> Density:
+    def density(self, theta: Floats, levels: Floats | None = None, *, gradient: bool) -> Density:
         """Evaluate that normal density."""
         rows = self.rows
-        drift = rows.full_drift(theta)
+        drift = rows.full_drift(theta, levels)
         sigma = rows.sigma(theta)
         spread, pull = sojourn_variance(rows, drift)
         exposure = sigma * rows.noise_time

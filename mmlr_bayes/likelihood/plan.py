@@ -96,7 +96,12 @@ def _lay_out(spans: Spans) -> Plan:
     states = spans.setups.visitable.sum(axis=1)[spans.kind]
     schedule = np.column_stack([np.arange(len(spans)), spans.kind, states, terms])
     by_row = np.column_stack([spans.duration, spans.events, spans.log_prob])
-    return Plan(schedule[np.lexsort((terms, states))].astype(np.int64), by_row, members, chains)
+    return Plan(
+        schedule=schedule[np.lexsort((terms, states))].astype(np.int64),
+        spans=by_row,
+        members=members,
+        chains=chains,
+    )
 
 
 def _longest_detour(route: Route) -> int:
@@ -132,7 +137,9 @@ def exact_density(
     from mmlr_bayes.likelihood.kernels.density import exact_rows  # numba is slow to import.
 
     # One array type means one compilation.
-    y, drift, sigma = (np.require(part, float, ["C", "W"]) for part in (y, drift, sigma))
+    y = np.require(y, float, ["C", "W"])
+    drift = np.require(drift, float, ["C", "W"])
+    sigma = np.require(sigma, float, ["C", "W"])
     result = Density(np.empty(len(y)), np.zeros(drift.shape), np.zeros(len(y)))
 
     def run(part: int) -> None:

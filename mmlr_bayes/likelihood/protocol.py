@@ -1,5 +1,6 @@
 """What every likelihood offers: values and gradients as functions of the parameter vector."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from itertools import compress
@@ -8,7 +9,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from mmlr_bayes._helpers.threads import core_count, thread_map
-from mmlr_bayes._helpers.types import Floats
+from mmlr_bayes._helpers.types import Floats, Ints
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError, listing, warn
 from mmlr_bayes.likelihood.plan import Density
@@ -47,8 +49,8 @@ class Likelihood(ABC):
         return self if rows is self.rows else type(self)(rows)
 
     @abstractmethod
-    def density(self, theta: Floats, *, gradient: bool) -> Density:
-        """Evaluate each row, with the sojourns integrated out."""
+    def density(self, theta: Floats, levels: Floats | None = None, *, gradient: bool) -> Density:
+        """Evaluate each row, with the sojourns integrated out. `levels` are as in `Rows`."""
 
     @property
     def obstacle(self) -> Obstacle | None:
@@ -123,20 +125,20 @@ class Likelihood(ABC):
         with np.errstate(all="ignore"):
             logp, d_drift, d_sigma = self.density(theta, gradient=True)
             sigma = rows.sigma(theta)
-            link = rows.layout.family.drift_slope(rows.amounts(theta))
+            slope = rows.layout.link.slope(rows.amounts(theta))
             if rows.layout.lumps:  # A lump that is seen raises all of a row's drifts alike.
                 d_drift = np.hstack([d_drift, d_drift.sum(axis=1)[:, None] * rows.seen_counts])
-            return Density(logp, d_drift * link, d_sigma.reshape(sigma.shape) * sigma)
+            return Density(logp, d_drift * slope, d_sigma.reshape(sigma.shape) * sigma)
 
-    def log_densities(self, draws: Floats, rng: np.random.Generator) -> Floats:
+    def log_densities(self, draws: Draws, rng: np.random.Generator) -> Floats:
         """Evaluate each row under each draw, for checks and LOO."""
         return self.pointwise(draws)
 
-    def pointwise(self, draws: Floats) -> Floats:
-        """Evaluate `density` at each parameter vector, shape (draws, rows)."""
+    def pointwise(self, draws: Draws) -> Floats:
+        """Evaluate `density` at each of some flat draws, shape (draws, rows)."""
         return self._map(draws, lambda logp: logp)
 
-    def left_out(self, draws: Floats) -> Floats | None:
+    def left_out(self, draws: Draws) -> Floats | None:
         """Evaluate each row as if its group had not been fitted, if that needs no weights."""
         return None
 
@@ -146,14 +148,17 @@ class Likelihood(ABC):
 
     def totals(self, draws: Floats) -> Floats:
         """Return the log-likelihood at each parameter vector."""
-        return self._map(draws, np.sum)
+        return self._map(Draws.of(self.rows.layout, draws), np.sum)
 
-    def _map(self, draws: Floats, reduce: Callable[[Floats], Any]) -> Floats:
-        def run(part: Floats) -> Floats:
+    def _map(self, draws: Draws, reduce: Callable[[Floats], Any]) -> Floats:
+        def logp(one: Draws) -> Floats:
+            return self.density(one.theta, one.levels_of(self.rows), gradient=False).logp
+
+        def run(places: Ints) -> Floats:
             with np.errstate(all="ignore"):
-                return np.array([reduce(self.density(at, gradient=False).logp) for at in part])
+                return np.array([reduce(logp(draws.take(place))) for place in places])
 
-        parts = np.array_split(draws, -(-len(draws) // 25))
+        parts = np.array_split(np.arange(len(draws)), math.ceil(len(draws) / 25))
         return np.concatenate(thread_map(run, parts, "Evaluating the likelihood"))
 
     def value_and_gradient(self, theta: Floats) -> tuple[float, Floats]:
@@ -174,10 +179,11 @@ class Likelihood(ABC):
     def scores(self, theta: Floats) -> Floats:
         """Return each row's share of that gradient, shape (rows, parameters)."""
         key = theta.tobytes()
-        kept = self._scored
-        if key not in kept:  # The estimate and several checks want them at the same point.
+        scores = self._scored.get(key)
+        if scores is None:  # The estimate and several checks want them at the same point.
             _, d_drift, d_log_sigma = self._slopes(theta)
             slopes = d_log_sigma.sum(axis=1, keepdims=True) * self.rows.z
             beta = self.rows.by_coefficient(d_drift)
-            kept = self._scored = {key: np.column_stack([beta, d_log_sigma, slopes])}
-        return kept[key]
+            scores = np.column_stack([beta, d_log_sigma, slopes])
+            self._scored = {key: scores}
+        return scores

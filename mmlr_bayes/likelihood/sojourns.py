@@ -11,8 +11,8 @@ from mmlr_bayes._helpers.resampling import resample
 from mmlr_bayes._helpers.threads import blocks, thread_map
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.chain.rate_law import Pairs
 from mmlr_bayes.chain.redrawn import redrawn_tallies
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.moments import response_variance
 
@@ -45,51 +45,50 @@ def over_blocks(
     return thread_map(lambda job: work(job[0], rows.take(job[0]), job[1]), jobs, "Drawing paths")
 
 
-def simulate_response(rows: Rows, draws: Floats | Pairs, rng: np.random.Generator) -> Floats:
+def simulate_response(rows: Rows, draws: Draws, rng: np.random.Generator) -> Floats:
     """Draw y with a fresh path for each draw, under its own rates if it has any: (draws, rows)."""
-    theta, rates, law, _ = draws if isinstance(draws, Pairs) else Pairs(draws)
-    assert rows.level is None or rows.drawn
-    if rates is None or law is None or not rows.latent:
-        tallies = rows.sample_tallies(rng, len(theta))
+    if draws.rates is None or draws.law is None or not rows.latent:
+        tallies = rows.sample_tallies(rng, len(draws))
     else:
-        tallies = redrawn_tallies(rows.spans, rows.layout.marks, law, rates, rng)
-    return rows.layout.family.draw(rng, *rows.given(theta, tallies))
+        tallies = redrawn_tallies(rows.spans, rows.layout.marks, draws.law, draws.rates, rng)
+    return rows.layout.family.draw(rng, *draws.given(rows, tallies))
 
 
-def predictive_draws(rows: Rows, pairs: Pairs, rng: np.random.Generator) -> Floats:
+def predictive_draws(rows: Rows, draws: Draws, rng: np.random.Generator) -> Floats:
     """Do the same in threads, for draws by (chain, draw): shape (chain, draw, row)."""
-    draws = pairs.flat
-    result = np.empty((len(draws.theta), len(rows)))
+    flat = draws.flat
+    result = np.empty((len(flat), len(rows)))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> None:
-        result[:, where] = simulate_response(part, draws, rng)
+        result[:, where] = simulate_response(part, flat, rng)
 
     over_blocks(rows, len(result), rng, work)
-    return result.reshape(*pairs.theta.shape[:2], len(rows))
+    return result.reshape(*draws.shape, len(rows))
 
 
-def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> tuple[Floats, int]:
-    """Draw T given y and each parameter vector, and count the draws that are approximate."""
+def posterior_sojourns(rows: Rows, draws: Draws, rng: np.random.Generator) -> tuple[Floats, int]:
+    """Draw T given y and each of some flat draws, and count those that are approximate."""
     from mmlr_bayes.likelihood.kernels.conditional import draw_given_response
 
+    theta = draws.theta
     if not rows.latent:
         return rows.sample_sojourns(rng, len(theta)), 0
     if rows.spans.scheme.period:
-        return _among_paths(rows, theta, rng), 0
+        return _among_paths(rows, draws, rng), 0
     result = np.empty((len(theta), len(rows), rows.spans.n_states))
 
     def work(where: slice, part: Rows, rng: np.random.Generator) -> int:
         time = part.duration[:, None]
         family = part.layout.family
         sigma = part.sigma(theta)
-        ends = part.full_drift(theta) * time
+        ends = draws.full_drift(part) * time
         variance: Floats = sigma**2 * time
         shape: Floats = np.ones(ends.shape[:2])
         if part.layout.noise_by_state:
             variance = part.layout.over_states(variance)
         elif part.living is not None:  # As in `Exact.density`.
             variance = variance * part.living[:, None]
-        if not family.linear:
+        if not family.normal:
             most = ends.max(axis=2) + part.lumps(theta) @ part.hidden[:, None]
             near = np.maximum(np.clip(part.y, ends.min(axis=2), most), 1e-3 * np.minimum(most, 1))
             variance = family.variance(near, sigma, time)[..., None]
@@ -115,10 +114,10 @@ def posterior_sojourns(rows: Rows, theta: Floats, rng: np.random.Generator) -> t
     return result, sum(over_blocks(rows, len(theta), rng, work, TRIES * len(theta)))
 
 
-def _among_paths(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+def _among_paths(rows: Rows, draws: Draws, rng: np.random.Generator) -> Floats:
     """With periods a row has few distinct tallies, so each draw chooses one by its likelihood."""
     m = rows.spans.n_states
-    result = np.empty((len(theta), len(rows), m))
+    result = np.empty((len(draws), len(rows), m))
 
     def work(where: slice, row: Rows, rng: np.random.Generator) -> None:
         paths = row.sample_tallies(rng, _PERIOD_PATHS)[:, 0]
@@ -126,10 +125,10 @@ def _among_paths(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
         keys = paths @ np.sqrt(np.arange(paths.shape[1]) + np.pi)
         _, one, counts = np.unique(keys, return_index=True, return_counts=True)
         paths = paths[one]
-        chosen = np.zeros(len(theta), dtype=np.int64)
-        for part in blocks(len(theta) if len(one) > 1 else 0, BLOCK_DRAWS // len(one)):
+        chosen = np.zeros(len(draws), dtype=np.int64)
+        for part in blocks(len(draws) if len(one) > 1 else 0, BLOCK_DRAWS // len(one)):
             with np.errstate(all="ignore"):
-                terms = row.layout.family.logpdf(row.y, *row.given(theta[part], paths))
+                terms = row.layout.family.logpdf(row.y, *draws.take(part).given(row, paths))
             terms = np.nan_to_num(terms, nan=-np.inf, neginf=-1e300) + np.log(counts)
             chosen[part] = np.argmax(terms + rng.gumbel(size=terms.shape), axis=1)
         result[:, where] = paths[chosen, None, :m]
@@ -154,25 +153,25 @@ def seconds_for_sojourns(rows: Rows, theta: Floats) -> float:
     return float(np.minimum(tries * (rows.spans.events + 3), limit).sum() * _SECONDS_AN_EVENT)
 
 
-def simulated_log_likelihood(rows: Rows, theta: Floats, rng: np.random.Generator) -> Floats:
+def simulated_log_likelihood(rows: Rows, draws: Draws, rng: np.random.Generator) -> Floats:
     """Integrate the sojourns out by importance sampling, for when no exact density exists.
 
     Many paths of the chain are resampled down to the few that matter under some of the draws.
     """
-    result = np.empty((len(theta), len(rows)))
-    guides = theta[evenly(len(theta), 8)]
+    result = np.empty((len(draws), len(rows)))
+    guides = draws.take(evenly(len(draws), 8))
 
-    def log_density(row: Rows, draws: Floats, paths: Floats) -> Floats:
-        return row.layout.family.logpdf(row.y, *row.given(draws, paths))
+    def log_density(row: Rows, some: Draws, paths: Floats) -> Floats:
+        return row.layout.family.logpdf(row.y, *some.given(row, paths))
 
     def work(where: slice, row: Rows, rng: np.random.Generator) -> None:
         paths = row.sample_sojourns(rng, _PRIOR_PATHS)[:, 0]
         # A tenth stays with the chain's own paths, which bounds the weights.
         guided = special.softmax(log_density(row, guides, paths), axis=1).mean(axis=0)
         chance = 0.9 * guided + 0.1 / _PRIOR_PATHS
-        ranking = np.argsort(paths @ row.drift(guides[0])[0])
+        ranking = np.argsort(paths @ guides.take(0).drift(row)[0])
         kept = ranking[resample(chance[ranking], _KEPT_PATHS, rng)]
-        terms = log_density(row, theta, paths[kept])
+        terms = log_density(row, draws, paths[kept])
         terms -= np.log(chance[kept] * _PRIOR_PATHS * _KEPT_PATHS)
         top = terms.max(axis=1, keepdims=True)
         result[:, where] = top + np.log(np.exp(terms - top).sum(axis=1, keepdims=True))

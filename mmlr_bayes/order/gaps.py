@@ -71,7 +71,8 @@ def fill_absorbed(spans: Spans, turn: Ints, absorbing: Sequence[int]) -> Spans:
     """Fill in the states that a log leaves empty after a death."""
     origin = origins(spans, turn)
     over = np.isin(origin, absorbing)
-    start, end = (np.where(over & (at == UNSEEN), origin, at) for at in (spans.start, spans.end))
+    start = np.where(over & (spans.start == UNSEEN), origin, spans.start)
+    end = np.where(over & (spans.end == UNSEEN), origin, spans.end)
     return Spans.under(spans.scheme, spans.duration, start, end, spans.w)
 
 

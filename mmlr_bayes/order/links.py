@@ -74,7 +74,8 @@ class Order(NamedTuple):
     def read(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Copy those columns."""
         found = [column(frame, name, "the unit") for name in self.unit]
-        found += [] if self.time is None else [quantity(frame, self.time, "the time")]
+        if self.time is not None:
+            found.append(quantity(frame, self.time, "the time"))
         return gather(frame, found)
 
 
@@ -177,7 +178,10 @@ def adjoining(
     Only the times are asked, so they must be in the durations' unit, or no rows are found.
     """
     none = np.empty(0, dtype=np.int64)
-    if order.time is None or (table := order.read(frame)).isna().any(axis=None):
+    if order.time is None:
+        return none, none
+    table = order.read(frame)
+    if table.isna().any(axis=None):
         return none, none
     try:
         time, dated = _on_one_scale(table[order.time], time_unit)
@@ -214,7 +218,8 @@ def _by_time(
 
     def named(pairs: Mask) -> str:
         marked = np.zeros(len(order), dtype=bool)
-        marked[order[:-1][pairs]] = marked[order[1:][pairs]] = True
+        marked[order[:-1][pairs]] = True
+        marked[order[1:][pairs]] = True
         return name_rows(marked, index)
 
     within = f" for one {listing(names.unit)}" if names.unit else ""

@@ -19,7 +19,11 @@ class _Panel(NamedTuple):
 
 def effect_panel(ticks: dict[str, str]) -> dict[_Panel, dict[str, str]]:
     """Give the states' effects one panel."""
-    return {_Panel("average drift", "per unit of time", "state", False): ticks}
+    return {
+        _Panel(
+            title="average drift", xlabel="per unit of time", ylabel="state", positive=False
+        ): ticks
+    }
 
 
 def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
@@ -37,7 +41,7 @@ def parameter_panels(layouts: list[Layout]) -> dict[_Panel, dict[str, str]]:
             shared = not block.dims or len(set(cells)) < len(cells)
             ticks = ["all"] * len(cells) if shared else map(str, layout.labels[inner])
             ylabel = inner.removeprefix("active_").replace("_", " ")
-            panel = _Panel(title, xlabel, ylabel, logged)
+            panel = _Panel(title=title, xlabel=xlabel, ylabel=ylabel, positive=logged)
             names = (layout.names[k] for k in cells)
             groups.setdefault(panel, {}).update(zip(names, ticks, strict=True))
     return groups

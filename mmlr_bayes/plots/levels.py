@@ -6,15 +6,18 @@ from matplotlib.figure import Figure
 
 from mmlr_bayes._helpers.canvas import BLUE, GREY, ORANGE, legend, literal, panels
 from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes.families.links import Link
 
 # So many names fit on a page, and so many intervals side by side can be told apart.
 _NAMED = 40
 _DRAWN = 150
 
 
-def plot_levels(table: pd.DataFrame, prob: float, linear: bool) -> Figure:
+def plot_levels(table: pd.DataFrame, prob: float, link: Link) -> Figure:
     """Name a few units. Draw many as a curve, with the intervals of evenly spaced ones."""
-    table, count, name = table.sort_values("estimate"), len(table), literal(table.index.name)
+    table = table.sort_values("estimate")
+    count = len(table)
+    name = literal(table.index.name)
     figure, (panel,) = panels(1, 1, 6.5, 1.2 + 0.2 * count if count <= _NAMED else 4.5)
     ranks = np.arange(1, count + 1)
     some = evenly(count, _DRAWN)
@@ -34,7 +37,7 @@ def plot_levels(table: pd.DataFrame, prob: float, linear: bool) -> Figure:
     if count <= _NAMED:
         labels = [text if len(text) <= 40 else f"{text[:39]}…" for text in map(str, table.index)]
         panel.set_yticks(ranks, list(map(literal, labels)))
-    panel.set_xlabel("added to each drift" if linear else "added to the log of each drift")
+    panel.set_xlabel("added to the log of each drift" if link.is_log else "added to each drift")
     panel.set_title(f"The levels of {count:,} units")
     legend(figure, entries)
     return figure

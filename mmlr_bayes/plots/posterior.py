@@ -19,6 +19,7 @@ from mmlr_bayes._helpers.canvas import (
 )
 from mmlr_bayes._helpers.display import number
 from mmlr_bayes._helpers.types import Floats
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
@@ -31,9 +32,9 @@ def plot_sigma(
     count = 1 + layout.family.has_sigma
     figure, axes = panels(count, count, 5.2, 3.2)
     if layout.family.has_sigma:
-        comparable = paper if layout.family.linear else None
+        comparable = paper if layout.family.normal else None
         legend(figure, _draw_sigma(axes[0], layout, draws, comparable, limit))
-    _draw_split(axes[-1], split, paper, limit and layout.family.linear)
+    _draw_split(axes[-1], split, paper, limit and layout.family.normal)
     return figure
 
 
@@ -74,7 +75,7 @@ def _draw_split(right: Any, split: pd.DataFrame, paper: float | None, limit: boo
     right.set_title("Where the paper's σ̂² comes from")
 
 
-def plot_sojourns(row: Rows, draws: Floats, rng: np.random.Generator, name: str) -> Figure:
+def plot_sojourns(row: Rows, draws: Draws, rng: np.random.Generator, name: str) -> Figure:
     """Draw histograms of one row's time in each state."""
     states = row.layout.states
     duration = row.duration[0]
@@ -89,10 +90,8 @@ def plot_sojourns(row: Rows, draws: Floats, rng: np.random.Generator, name: str)
             entries[label] = panel.stairs(shares, edges, fill=True, color=colour, alpha=0.6)
         entries["prior mean"] = panel.axvline(row.sojourn_mean[0, j], color=ORANGE, ls="--")
         panel.set(title=f"state {literal(state)}", xlabel="time in the state", ylabel="probability")
-    start, end = (
-        (*row.spans.scheme.ends.labels(states), "not seen")[code[0]]
-        for code in (row.spans.start, row.spans.end)
-    )
+    start = (*row.spans.scheme.ends.labels(states), "not seen")[row.spans.start[0]]
+    end = (*row.spans.scheme.ends.labels(states), "not seen")[row.spans.end[0]]
     figure.suptitle(literal(f"Row {name}: duration {number(duration)}, start {start}, end {end}"))
     legend(figure, entries)
     return figure

@@ -21,7 +21,7 @@ from mmlr_bayes._helpers.numerics import evenly
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.replicates import GRID, Coverage, Replicates, uniformity_band
 from mmlr_bayes.families.family import Family
-from mmlr_bayes.findings import LEVEL
+from mmlr_bayes.findings import ALPHA
 
 _REPLICATES = 40
 
@@ -29,7 +29,7 @@ _REPLICATES = 40
 def plot_predictive(replicates: Replicates, response: str, family: Family) -> Figure:
     """Draw the densities of data and replicates, and the PIT's distance from uniform."""
     counts = family.discrete
-    zeros = family.ties and not family.discrete
+    zeros = family.ties and not counts
     figure, (*apart, left, right) = panels(2 + zeros, 3, 4.3 if zeros else 5.2, 3.3)
     shown = replicates.draws[evenly(len(replicates.draws), _REPLICATES)]
     if counts:
@@ -67,7 +67,7 @@ def plot_predictive(replicates: Replicates, response: str, family: Family) -> Fi
     # ArviZ 1 replaces its band by another test, so the two stacks would tell different stories.
     name = "PIT" if replicates.swaying is None else "LOO-PIT"
     band = uniformity_band(replicates.pit, replicates.group)
-    entries[f"{1 - LEVEL:.0%} simultaneous band"] = right.fill_between(
+    entries[f"{1 - ALPHA:.0%} simultaneous band"] = right.fill_between(
         GRID, band.lower - GRID, band.upper - GRID, color=GREY, alpha=0.3, lw=0
     )
     (entries[name],) = right.plot(GRID, band.ecdf - GRID, color=ORANGE)

@@ -23,8 +23,8 @@ def plot_residuals(rows: Rows, theta: Floats) -> Figure:
         entries["rows"] = panel.scatter(
             values, residual, 9, BLUE, alpha=min(1, 10 / len(rows) ** 0.5), lw=0
         )
-        for level in (-1, 0, 1):
-            panel.axhline(level, color=GREY, lw=0.8, ls="--" if level else "-")
+        for height in (-1, 0, 1):
+            panel.axhline(height, color=GREY, lw=0.8, ls="--" if height else "-")
         if len(rows) >= 60:
             bins = [(values[part], residual[part]) for part in _bins(values)]
             at, mean, sd = np.transpose([(np.median(v), r.mean(), r.std()) for v, r in bins])
@@ -39,7 +39,7 @@ def _bins(values: Floats) -> list[Mask]:
     """Cut into bins of about equal size that never part equal values, such as whole hours."""
     count = min(len(values) // 30, 10)
     distinct = np.unique(values)
-    levels = np.arange(count) / count
-    edges = distinct if len(distinct) <= 12 else np.quantile(values, levels, method="lower")
+    shares = np.arange(count) / count
+    edges = distinct if len(distinct) <= 12 else np.quantile(values, shares, method="lower")
     codes = np.searchsorted(edges, values, side="right")
     return [codes == code for code in np.unique(codes)]

@@ -76,4 +76,4 @@ def transition_counts(spans: Spans) -> Counts:
         gaps = (observed - expected)[i] @ vectors[:, usable]
         statistic += float(np.sum(gaps**2 / values[usable]))
         dof += int(usable.sum())
-    return Counts(observed, expected, statistic, dof)
+    return Counts(observed=observed, expected=expected, statistic=statistic, dof=dof)

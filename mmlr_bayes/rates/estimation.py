@@ -23,9 +23,11 @@ from mmlr_bayes.order.linking import NO_LINKS, NO_UNITS, Linking
 from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.prior import Prior
+from mmlr_bayes.rates.doubts import all_doubts
+from mmlr_bayes.rates.estimated import EstimatedRates, Varying, informative
 from mmlr_bayes.rates.formulas import Formulas
 from mmlr_bayes.rates.priors import resolve_rate_priors
-from mmlr_bayes.rates.rates_fit import RatesFit, Varying, informative
+from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.solving import Problem, add_phases
 from mmlr_bayes.rates.states import infer_states
@@ -203,8 +205,8 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
 
     possible = spans.with_rates(with_diagonal(1.0 * mask))
     check_possible(linked(possible), labels, used.index)
-    if paths and (bad := (spans.start != spans.end) & ~mask[spans.start, spans.end]).any():
-        raise InputError(f"The jump at {name_rows(bad, used.index)} is not in allowed. Add it.")
+    if paths:
+        _check_jumps(spans, mask, used.index)
     _warn_of_absorbing(every, kept, mask, labels, scheme.ends.exact, inferred=pairs is None)
     # Such rows can drive a rate to infinity, which makes the search slow, so this comes first.
     for finding in doubtful_returns(possible, labels, used.index):
@@ -236,18 +238,29 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         solved = problem.allow_for(solved, spans, group)
         links = links or links_by_position(spans, group)
     left_out = int((~seen).sum()), int((~kept).sum())
-    fit = RatesFit(
-        labels, mask, solved, spans, paths, left_out, scheme.ends, varying, columns.groups,
-        links.turn if links else None, order, None, (observation, model), gain,
-    )  # fmt: skip
+    found = EstimatedRates(
+        states=labels,
+        allowed=mask,
+        solved=solved,
+        spans=spans,
+        paths=paths,
+        left_out=left_out,
+        ends=scheme.ends,
+        varying=varying,
+        groups=columns.groups,
+        turn=links.turn if links else None,
+        order=order,
+        options=(observation, model),
+        gain_by_other_start=gain,
+    )
     if pairs is None and solved.decided is None:
         # An exact entry to a state that is never left is a death, which needs no upper limit.
         closed = ~mask.any(axis=1) & ~np.isin(np.arange(len(labels)), scheme.ends.exact)
-        rates = fit.environment.rates.to_numpy()
-        fit = replace(fit, _unseen_exits=unseen_exits(every, rates, closed, paths=paths))
-    for doubt, remedy in fit._all_doubts:
-        warn(f"{doubt} {remedy}".strip())
-    return fit
+        rates = found.environment.rates.to_numpy()
+        found = replace(found, unseen_exits=unseen_exits(every, rates, closed, paths=paths))
+    for doubt in all_doubts(found):
+        warn(str(doubt))
+    return RatesFit(found)
 
 
 def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
@@ -256,6 +269,12 @@ def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
     if bad:
         raise InputError(f"⟦allowed⟧ must list (from, to) pairs of two states; got {listing(bad)}.")
     return [(source, target) for source, target in pairs]
+
+
+def _check_jumps(stays: Spans, allowed: Mask, index: pd.Index) -> None:
+    bad = (stays.start != stays.end) & ~allowed[stays.start, stays.end]
+    if bad.any():
+        raise InputError(f"The jump at {name_rows(bad, index)} is not in allowed. Add it.")
 
 
 def _allowed_mask(
@@ -290,7 +309,8 @@ def _warn_of_absorbing(
     absorbing = _absorbing(mask) if len(labels) > 1 else []
     started = [j for j in absorbing if (spans.start == j).any()]
     unused = [j for j in absorbing if j not in (*exact, *started)]
-    if inferred and (never := listing(labels[j] for j in unused)):
+    never = listing(labels[j] for j in unused)
+    if inferred and never:
         warn(f"No row starts in {never}, so it is taken as absorbing. ⟦allowed=⟧ overrides that.")
     names = listing(labels[j] for j in started)
     if names:

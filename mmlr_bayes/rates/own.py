@@ -10,7 +10,7 @@ import pandas as pd
 
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.options import Observation, RatesModel, names_of
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import has_column
 
 COLUMN_OPTIONS = ("groups", "unit", "time")
@@ -35,12 +35,13 @@ class OwnRates:
     @classmethod
     def like(cls, fit: RatesFit) -> OwnRates:
         """Take the options of an earlier estimate."""
-        if fit._options is None:
+        options = estimate_of(fit).options
+        if options is None:
             raise InputError(
                 "These rates come from an older file, which lacks the options that they were "
                 "estimated with. Call estimate_rates again, and pass it as environment=."
             )
-        seen, model = fit._options
+        seen, model = options
         named = {name: getattr(seen, name) for name in (*COLUMN_OPTIONS, *END_OPTIONS)}
         kept = {name: value for name, value in named.items() if value is not None}
         return cls(model, adopted=True, kept=kept)

@@ -102,7 +102,9 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
         slope = gradient[free] / size[free]
         step = np.zeros(len(rates))
         if slope @ np.linalg.solve(scaled + 1e-6 * np.eye(len(slope)), slope) < 1e-11:
-            return RateSolution(rates, information, value, True)
+            return RateSolution(
+                rates=rates, information=information, log_likelihood=value, converged=True
+            )
         while damping < 1e8:
             step[free] = np.linalg.solve(scaled + damping * np.eye(len(slope)), slope) / size[free]
             # The likelihood is flat at high rates, so a leap there would never come back.
@@ -112,11 +114,13 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
                 break
             damping *= 10
         else:
-            return RateSolution(rates, information, value, True)
+            return RateSolution(
+                rates=rates, information=information, log_likelihood=value, converged=True
+            )
         rates = trial
         damping = max(damping / 10, 1e-9)
         value, gradient, information = panel.evaluate(rates)
-    return RateSolution(rates, information, value, False)
+    return RateSolution(rates=rates, information=information, log_likelihood=value, converged=False)
 
 
 def at_maximum(spans: Spans) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import LEVELS, RateLaw, are_rates
+from mmlr_bayes.chain.rate_law import NORMAL_GRID, RateLaw, are_rates
 from mmlr_bayes.rates.priors import RatePriors
 
 Evaluate: TypeAlias = Callable[[Floats], tuple[float, Floats, Floats]]
@@ -71,13 +71,15 @@ def fit_posterior(
     sides = np.outer(sd, [1, 1])
     for k in np.flatnonzero(sd > PRECISE).tolist():
         sides[k] = [_reach(objective, mode, top, side * cov[k] / sd[k], k) for side in (-1, 1)]
-    points = mode + LEVELS[:, None] * np.where(LEVELS[:, None] < 0, *sides.T)
+    points = mode + NORMAL_GRID[:, None] * np.where(NORMAL_GRID[:, None] < 0, *sides.T)
     table = priors.values(points)[0].T
     correlation = cov / np.outer(sd, sd)
     table[are_rates(cells)] = np.log(np.maximum(table[are_rates(cells)], 1e-300))
     decided = (sides.mean(axis=1) ** 2 > _SHARE) | (np.abs(cov @ mode) > _PULL * sd)
-    law = RateLaw(cells, table, correlation, correlation)
-    return RatePosterior(law, float(top + mode @ mode / 2), decided, converged)
+    law = RateLaw(cells=cells, table=table, correlation=correlation, cov=correlation)
+    return RatePosterior(
+        law=law, log_likelihood=float(top + mode @ mode / 2), decided=decided, converged=converged
+    )
 
 
 def _climb(

@@ -154,4 +154,6 @@ def refine(
     information[np.ix_(free, free)] = np.linalg.inv(cov[:k, :k][np.ix_(free, free)])
     value = panel.scores(rates, slopes if w.size else None)[0]
     settled = converged and (start.converged or bool(free.all()))
-    return RateSolution(rates, information, value, settled), Slopes(slopes, cov, identified)
+    return RateSolution(
+        rates=rates, information=information, log_likelihood=value, converged=settled
+    ), Slopes(slopes, cov, identified)

@@ -46,7 +46,7 @@ class Scores(NamedTuple):
     """Each row's derivative of its evidence in each log rate, and then in any shapes.
 
     The columns of `terms` multiply those derivatives, and `free` marks the (term, derivative) pairs
-    that are taken as fitted. The rates always are, so a test is blind to their level.
+    that are taken as fitted. The rates always are, so a test is blind to their size.
     """
 
     values: Floats
@@ -81,7 +81,9 @@ class Scores(NamedTuple):
             spread = spans.w.std(axis=0).clip(1e-300)
             terms = np.column_stack([terms, spans.w / spread])
             free = np.vstack([free, sloped])
-        return cls(values, cells, spans.start, group, terms, free)
+        return cls(
+            values=values, cells=cells, start=spans.start, group=group, terms=terms, free=free
+        )
 
     def allowing(self, columns: Floats) -> Scores:
         """Take the rates' dependence on some columns as fitted too."""
@@ -124,7 +126,13 @@ class Scores(NamedTuple):
         _, source, target = self.cells[score[new][z.argmax()]]
         size = total[z.argmax()] / max(information[z.argmax()], _LEAST_INFORMATION)
         error = np.sqrt(inflation / information.max())
-        return Verdict(float(p_value), int(source), int(target), float(size), float(error))
+        return Verdict(
+            p_value=float(p_value),
+            source=int(source),
+            target=int(target),
+            size=float(size),
+            error=float(error),
+        )
 
     def _design_effect(self, whitened: Floats) -> tuple[float, int]:
         """Return the factor by which groups raise the totals' variance, and how many there are."""

@@ -67,8 +67,8 @@ class _Looks(NamedTuple):
     expected: Floats
 
 
-def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list[Curve]:
-    """Follow rows under their estimated rates. `level` is that of the upper limits."""
+def share_curves(spans: Spans, turn: Ints, upper_tail: float, *, paths: bool) -> list[Curve]:
+    """Follow rows under their estimated rates. `upper_tail` of the chance lies below a limit."""
     order, follows = in_turn(turn)
     spans = spans.take(order)
     if paths:
@@ -82,7 +82,7 @@ def share_curves(spans: Spans, turn: Ints, level: float, *, paths: bool) -> list
     for state in sorted(set(range(spans.n_states)) - set(spans.scheme.absorbing)):
         own = _Visits(*(part[spans.start[head] == state] for part in visits))
         own_looks = _Looks(*(part[spans.start[looks.run] == state] for part in looks))
-        curve = _curve(state, own, own_looks, spans.scheme, level)
+        curve = _curve(state, own, own_looks, spans.scheme, upper_tail)
         if curve:
             curves.append(curve)
     if not curves or spans.entered.all():
@@ -149,10 +149,10 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     risk = np.where(dead, np.where(exact, hazard, _as_shares(expected) * ~renewed[:, None]), 0.0)
     elapsed = np.cumsum(spans.duration)
     end = elapsed - (elapsed - spans.duration)[head]
-    visits = _Visits(head, end - spans.duration, end, seen, risk)
+    visits = _Visits(run=head, begin=end - spans.duration, end=end, seen=seen, risk=risk)
     if scheme.recurring:
         return visits, _between(spans, visits, opening)
-    return visits, _Looks(head, end, seen, expected)
+    return visits, _Looks(run=head, time=end, seen=seen, expected=expected)
 
 
 def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
@@ -162,7 +162,8 @@ def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
     with which the row opens.
     """
     step = spans.duration.sum() / min(4 * len(spans), _MOST_LOOKS)
-    first, last = (np.ceil(time / step - 0.5).astype(int) for time in (visits.begin, visits.end))
+    first = np.ceil(visits.begin / step - 0.5).astype(int)
+    last = np.ceil(visits.end / step - 0.5).astype(int)
     counts = (last - first) * (spans.end != UNSEEN)
     row = np.repeat(np.arange(len(spans)), counts)
     time = step * (first[row] + np.arange(len(row)) - (np.cumsum(counts) - counts)[row] + 0.5)
@@ -175,7 +176,12 @@ def _between(spans: Spans, visits: _Visits, opening: Floats) -> _Looks:
     )
     seen = np.einsum("na,nab,nbc,nc->nb", setups.first[kind], since, until, setups.last[kind])
     expected = np.einsum("na,nab->nb", opening[row], since)
-    return _Looks(visits.run[row], time, _as_shares(by_state(seen, m)), by_state(expected, m))
+    return _Looks(
+        run=visits.run[row],
+        time=time,
+        seen=_as_shares(by_state(seen, m)),
+        expected=by_state(expected, m),
+    )
 
 
 def _as_shares(values: Floats) -> Floats:
@@ -183,7 +189,7 @@ def _as_shares(values: Floats) -> Floats:
 
 
 def _curve(
-    state: int, visits: _Visits, looks: _Looks, scheme: Scheme, level: float
+    state: int, visits: _Visits, looks: _Looks, scheme: Scheme, upper_tail: float
 ) -> Curve | None:
     codes = np.arange(len(scheme.generator))
     dead = np.isin(codes, scheme.absorbing)
@@ -217,7 +223,7 @@ def _curve(
     runs = np.bincount(owner)[:, None]
     size = np.where(variance > 1e-12, share * (1 - share) / variance.clip(1e-12), runs).clip(1)
     hoped = feared + (1 - feared.sum(axis=1, keepdims=True)) * totals_by(point, expected) / count
-    limits = _wilson(share, size, special.ndtri(level))
+    limits = _wilson(share, size, special.ndtri(upper_tail))
     return Curve(state, len(np.unique(visits.run)), time[:, 0], share, *limits, hoped)
 
 
@@ -225,8 +231,8 @@ def _points(time: Floats) -> Ints:
     """Gather visits into a few points in time. With many, the early points are closer together."""
     count = int(np.clip(len(time) // _VISITS_A_POINT, 1, _MOST_POINTS))
     time = np.round(time / time.max(), 9)
-    levels = (np.arange(1, count) / count) ** (2 if len(time) > 3000 else 1)
-    place = np.searchsorted(np.quantile(time, levels, method="lower"), time)
+    shares = (np.arange(1, count) / count) ** (2 if len(time) > 3000 else 1)
+    place = np.searchsorted(np.quantile(time, shares, method="lower"), time)
     return np.asarray(np.unique(place, return_inverse=True)[1])
 
 

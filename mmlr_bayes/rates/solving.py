@@ -55,14 +55,13 @@ class Problem:
         pairs = np.argwhere(allowed)
         term, rate = np.nonzero(sloped)
         self._count = len(pairs)
-        self._plain = paths or (spans.scheme.plain and not spans.runs)
         left = np.flatnonzero(allowed.any(axis=1) & (spans.scheme.shapes is not None))
         shapes = shape_cells(left)
         self.cells: Ints = np.vstack(
             [rate_cells(allowed), np.column_stack([term + 1, pairs[rate]]), shapes]
         )
-        seen = spans.duration, spans.start, spans.end
-        self._panel = Panel(*seen, allowed) if self._plain else RowPanel(spans, allowed)
+        self._panel = _panel_of(spans, allowed, paths=paths)
+        self._plain = not isinstance(self._panel, RowPanel)
 
     def _stays(self) -> tuple[Floats, Floats]:
         """For whole paths, return each row's jumps of each kind, and its time at risk of them."""
@@ -105,9 +104,18 @@ class Problem:
     def maximum(self, weak: RatePriors) -> Solved:
         """Maximise the likelihood. The law of the error is the posterior under `weak` priors."""
         if not self._count:
-            nothing = RateSolution(np.empty(0), np.empty((0, 0)), 0, True)
+            nothing = RateSolution(
+                rates=np.empty(0), information=np.empty((0, 0)), log_likelihood=0, converged=True
+            )
             law = RateLaw.normal(self.cells, nothing.rates, nothing.information)
-            return Solved(nothing, [], np.empty(0), None, law, weak)
+            return Solved(
+                solution=nothing,
+                status=[],
+                time_at_risk=np.empty(0),
+                slopes=None,
+                law=law,
+                priors=weak,
+            )
         slopes = None
         if self._paths:
             solution, status, exposure = self._closed_form()
@@ -121,13 +129,27 @@ class Problem:
             cov = slopes.cov[np.ix_(kept, kept)] if slopes else np.linalg.inv(solution.information)
             if (np.sqrt(np.abs(np.diag(cov))) < PRECISE * weak.values(weak.point(values))[1]).all():
                 law = RateLaw.normal(self.cells, values, cov)
-                return Solved(solution, status, exposure, slopes, law, weak)
+                return Solved(
+                    solution=solution,
+                    status=status,
+                    time_at_risk=exposure,
+                    slopes=slopes,
+                    law=law,
+                    priors=weak,
+                )
         start = self.guess()
         trusted = np.append(
             np.array(status) == "ok", slopes.identified[self.sloped] if slopes else []
         )
         law = self._posterior(weak, np.where(trusted, values, start)).law
-        return Solved(solution, status, exposure, slopes, law, weak)
+        return Solved(
+            solution=solution,
+            status=status,
+            time_at_risk=exposure,
+            slopes=slopes,
+            law=law,
+            priors=weak,
+        )
 
     def highest(self, priors: RatePriors, starts: list[Floats]) -> Floats:
         """Climb the posterior from each start, and return the parameters at the highest end."""
@@ -144,13 +166,26 @@ class Problem:
         law, value, decided, converged = posterior
         rates, slopes = self._split(law.centre)
         k = self._count
-        solution = RateSolution(rates, np.linalg.inv(law.first_order[:k, :k]), value, converged)
+        solution = RateSolution(
+            rates=rates,
+            information=np.linalg.inv(law.first_order[:k, :k]),
+            log_likelihood=value,
+            converged=converged,
+        )
         status = np.where(decided[:k], "prior", "ok").tolist()
         kept = np.append(np.ones(k, dtype=bool), self.sloped)
         cov = np.zeros((len(kept), len(kept)))
         cov[np.ix_(kept, kept)] = law.first_order[: kept.sum(), : kept.sum()]
         found = Slopes(slopes, cov, self.sloped) if self.sloped.size else None
-        return Solved(solution, status, np.zeros(k), found, law, priors, decided)
+        return Solved(
+            solution=solution,
+            status=status,
+            time_at_risk=np.zeros(k),
+            slopes=found,
+            law=law,
+            priors=priors,
+            decided=decided,
+        )
 
     def allow_for(self, solved: Solved, spans: Spans, group: Ints) -> Solved:
         """Allow for dependence within the groups of `spans`, which are these rows or most of them.
@@ -167,10 +202,10 @@ class Problem:
             if solved.decided is not None:
                 solved = self._at_mode(solved.priors, posterior)
             law = posterior.law
-            scores = self._scores(posterior.law, spans)
+            scores = self._scores(law, spans)
         # On a flat ridge the sandwich is wild, but groups cannot take away what the prior knows.
-        levels = np.outer([-1, 0, 1], np.ones(len(law.cells)))
-        sides = np.diff([solved.priors.point(values) for values in law.at(levels)], axis=0)
+        normals = np.outer([-1, 0, 1], np.ones(len(law.cells)))
+        sides = np.diff([solved.priors.point(values) for values in law.at(normals)], axis=0)
         most = 1 / sides.max(axis=0).clip(1e-9, 1)
         return solved._replace(law=law.grouped(scores, group, max(scale, 1), most))
 
@@ -202,7 +237,7 @@ class Problem:
             constant = Spans.under(scheme, spans.duration, spans.start, spans.end)
             if spans.runs and spans.place is not None:
                 constant = constant.within(replace(spans.runs, scheme=scheme, w=None), spans.place)
-            panel = Problem(constant, self.allowed, self.sloped[:0], False)._panel
+            panel = _panel_of(constant, self.allowed, paths=False)
         solution = maximise_rates(panel)
         status = classify(panel, solution)
         exposure = zero_slopes(panel, solution)
@@ -215,9 +250,21 @@ class Problem:
         jumps, time = (part.sum(axis=0) for part in self._stays())
         rates = jumps / np.where(time > 0, time, 1)
         value = float(jumps @ np.log(np.where(jumps > 0, rates, 1)) - jumps.sum())
-        solution = RateSolution(rates, np.diag(time**2 / np.maximum(jumps, 1)), value, True)
+        solution = RateSolution(
+            rates=rates,
+            information=np.diag(time**2 / np.maximum(jumps, 1)),
+            log_likelihood=value,
+            converged=True,
+        )
         status = np.where(time == 0, "not identified", np.where(jumps == 0, "at zero", "ok"))
         return solution, status.tolist(), time
+
+
+def _panel_of(spans: Spans, allowed: Mask, *, paths: bool) -> Panel:
+    """Count alike rows together, unless they have special ends, covariates or neighbours."""
+    if paths or (spans.scheme.plain and not spans.runs):
+        return Panel(spans.duration, spans.start, spans.end, allowed)
+    return RowPanel(spans, allowed)
 
 
 def add_phases(

@@ -30,7 +30,8 @@ def unseen_exits(spans: Spans, rates: Floats, closed: Mask, *, paths: bool) -> F
 
     `rates` is the estimated matrix. Every other pair gets NaN.
     """
-    spans, m = spans.take(spans.both_seen), spans.n_states
+    spans = spans.take(spans.both_seen)
+    m = spans.n_states
     time = np.bincount(spans.start, spans.duration, m)
     exits = (closed & (time > 0))[:, None] & ~np.eye(m, dtype=bool)
     exposure = np.where(exits, time[:, None], np.nan)
@@ -41,7 +42,12 @@ def unseen_exits(spans: Spans, rates: Floats, closed: Mask, *, paths: bool) -> F
         else:
             panel = RowPanel(spans, allowed)
         value, _, information = panel.evaluate(rates[allowed], slopes=False)
-        found = zero_slopes(panel, RateSolution(rates[allowed], information, value, True))
+        found = zero_slopes(
+            panel,
+            RateSolution(
+                rates=rates[allowed], information=information, log_likelihood=value, converged=True
+            ),
+        )
         exposure[exits] = found[exits[allowed]]
     return exposure
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -12,13 +12,13 @@ import pandas as pd
 from mmlr_bayes._helpers.arguments import finite_array
 from mmlr_bayes._helpers.display import Displayed, Part, number
 from mmlr_bayes._helpers.types import Seed
-from mmlr_bayes.checks.diagnosis import headlines
+from mmlr_bayes.checks.advice import headlines
 from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn
-from mmlr_bayes.results.arviz import total_error
-from mmlr_bayes.results.bayesian import BayesFit
-from mmlr_bayes.results.fit import NO_ORIGIN, Fit
-from mmlr_bayes.results.holding_out import validate
+from mmlr_bayes.results.fit import Fit, fitted_of
+from mmlr_bayes.results.holding_out import NO_ORIGIN, Holding, validate
+from mmlr_bayes.results.loo import loo, scored_by_mass, total_error
+from mmlr_bayes.results.posterior import Posterior
 from mmlr_bayes.results.validation import Validation
 
 if TYPE_CHECKING:
@@ -47,24 +47,21 @@ class Comparison(Displayed):
     ) -> None:
         self._fits = fits
         self._prob = prob
-        self._given = truth
         self._named = named
-        self._by_effects = len({fit._layout.family.linear for fit in fits.values()}) > 1
-        self._truth: dict[str, float] = {}
+        self._by_effects = differ_in_link(fits.values())
         if self._by_effects:
             self._set_effects()
         else:
             self._set_parameters()
+        self._truth = {} if truth is None else self._true_values(truth)
 
     def _set_parameters(self) -> None:
         fits = self._fits
         self._summaries = {name: fit.summary(self._prob).iloc[:, :4] for name, fit in fits.items()}
-        blocks = [block for fit in fits.values() for block in fit._layout.blocks.values()]
+        blocks = [block for fit in fits.values() for block in fitted_of(fit).layout.blocks.values()]
         kinds = list(dict.fromkeys(block.name for block in blocks))
         ranked = sorted(blocks, key=lambda block: kinds.index(block.name))
         self._parameters = list(dict.fromkeys(name for block in ranked for name in block.names))
-        for fit in () if self._given is None else fits.values():
-            self._truth |= true_values(self._given or {}, fit._layout)
 
     def _set_effects(self) -> None:
         """Coefficients under different links cannot be compared, but average drifts can."""
@@ -73,14 +70,21 @@ class Comparison(Displayed):
             for name, fit in self._fits.items()
         }
         self._parameters = list(pd.concat(self._summaries.values()).index.unique())
-        logged = next(fit for fit in self._fits.values() if not fit._layout.family.linear)
-        layout = logged._layout
-        if self._given is not None and "beta" in self._given:
-            known = true_values(self._given, layout)
-            beta = np.array([[known.get(name, 0) for name in layout.names[layout.beta]]])
-            factor = np.exp(float(self._given.get("spread", 0)) ** 2 / 2)
-            values = (factor * logged._case.survey.drifts.values(beta)[0]).tolist()
-            self._truth = dict(zip(map(_effect, layout.states), values, strict=True))
+
+    def _true_values(self, truth: Mapping[str, Any]) -> dict[str, float]:
+        """Name the true value of each line of the table that the `truth` gives."""
+        behind = [fitted_of(fit) for fit in self._fits.values()]
+        if not self._by_effects:
+            return {k: v for each in behind for k, v in true_values(truth, each.layout).items()}
+        if "beta" not in truth:
+            return {}
+        logged = next(each for each in behind if each.layout.link.is_log)
+        layout = logged.layout
+        known = true_values(truth, layout)
+        beta = np.array([[known.get(name, 0) for name in layout.names[layout.beta]]])
+        factor = np.exp(float(truth.get("spread", 0)) ** 2 / 2)
+        values = (factor * logged.survey.drifts.values(beta)[0]).tolist()
+        return dict(zip(map(_effect, layout.states), values, strict=True))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -113,8 +117,8 @@ class Comparison(Displayed):
         """
         from mmlr_bayes.plots.forest import effect_panel, parameter_panels, plot_forest
 
-        known = self._truth if truth is None else Comparison(self._fits, self._prob, truth)._truth
-        layouts = [fit._layout for fit in self._fits.values()]
+        known = self._truth if truth is None else self._true_values(truth)
+        layouts = [fitted_of(fit).layout for fit in self._fits.values()]
         ticks = {_effect(state): str(state) for layout in layouts for state in layout.states}
         groups = effect_panel(ticks) if self._by_effects else parameter_panels(layouts)
         return plot_forest(self._summaries, groups, known, self._prob)
@@ -144,18 +148,19 @@ class Comparison(Displayed):
         >>> list(mb.compare(*fits).loo().index)
         ['Laplace (exact)', 'Laplace (moments)']
         """
-        fits = {name: fit for name, fit in self._fits.items() if isinstance(fit, BayesFit)}
-        if not fits:
+        behind = {name: fitted_of(fit) for name, fit in self._fits.items()}
+        posteriors = {name: each for name, each in behind.items() if isinstance(each, Posterior)}
+        if not posteriors:
             raise InputError("LOO needs Bayesian fits. Compare others by validate(), or by .aic.")
-        responses = [fit._design.rows.y for fit in fits.values()]
+        responses = [posterior.design.rows.y for posterior in posteriors.values()]
         if not all(np.array_equal(responses[0], y) for y in responses):
             raise InputError("LOO compares fits of the same responses, and these differ.")
-        _warn_of_masses(fits)
-        _warn_of_what_is_left_out(fits)
-        results = [fit.loo() for fit in fits.values()]
+        _warn_of_masses(posteriors)
+        _warn_of_what_is_left_out(posteriors)
+        results = [loo(posterior) for posterior in posteriors.values()]
         pointwise = np.array([result.elpd_i.to_numpy() for result in results])
         gaps = pointwise - pointwise[pointwise.sum(axis=1).argmax()]
-        groupings = [fit._design.rows.group for fit in fits.values()]
+        groupings = [posterior.design.rows.group for posterior in posteriors.values()]
         group = min((found for found in groupings if found is not None), key=np.max, default=None)
         columns = {
             "elpd": pointwise.sum(axis=1),
@@ -164,7 +169,7 @@ class Comparison(Displayed):
             "elpd_diff": gaps.sum(axis=1),
             "dse": [total_error(values, group) for values in gaps],
         }
-        return pd.DataFrame(columns, list(fits)).sort_values("elpd", ascending=False)
+        return pd.DataFrame(columns, list(posteriors)).sort_values("elpd", ascending=False)
 
     def validate(
         self,
@@ -203,11 +208,22 @@ class Comparison(Displayed):
         taken = {"overall pace", "own pace"} & set(fits)
         if taken:
             raise InputError(f"{listing(taken)} is the name of a baseline. Give the fit another.")
-        origins = {name: fit._origin for name, fit in fits.items() if fit._origin}
-        origins = origins or {name: fit._required_origin for name, fit in fits.items()}
+        known = {name: fitted_of(fit).origin for name, fit in fits.items()}
+        origins = {name: origin for name, origin in known.items() if origin}
+        if not origins:
+            raise InputError(NO_ORIGIN)
         lost = [f"[{name}] is left out. {NO_ORIGIN}" for name in fits if name not in origins]
-        options = by, horizon, folds
-        return validate(origins, options, prob, seed, executor, progressbar, True, lost)
+        holding = Holding(by=by, horizon=horizon, folds=folds)
+        return validate(
+            origins,
+            holding,
+            prob=prob,
+            seed=seed,
+            executor=executor,
+            progressbar=progressbar,
+            compared=True,
+            unscored=lost,
+        )
 
     def _tables(self) -> tuple[str, list[Part]]:
         cells = {
@@ -218,13 +234,13 @@ class Comparison(Displayed):
             cells = {"truth": {name: number(value) for name, value in self._truth.items()}} | cells
         parts: list[Part] = [pd.DataFrame(cells).reindex(self._parameters).fillna("")]
         for name, fit in self._fits.items():
-            if fit._sigma_holds_sojourns and not self._by_effects:
+            if fitted_of(fit).sigma_holds_sojourns and not self._by_effects:
                 parts.append(
                     f"{name}: its sigma holds the sojourn randomness as well as the noise."
                 )
         if self._by_effects:
             parts.append("These are the average drifts, as the fits' coefficients differ in scale.")
-        elif not fit._layout.family.linear:
+        elif fitted_of(fit).layout.link.is_log:
             parts.append("The coefficients are on the log scale.")
         return f"Estimates with {100 * self._prob:g}% intervals", parts
 
@@ -232,15 +248,21 @@ class Comparison(Displayed):
         title, parts = self._tables()
         said: dict[str, list[str]] = {}
         for name, fit in self._fits.items():
-            notes = [f for f in fit._findings if f.check in _NOTED and f.status != "warning"]
-            for line in [*headlines(fit._findings), *(finding.headline for finding in notes)]:
+            findings = fitted_of(fit).findings
+            notes = [f for f in findings if f.check in _NOTED and f.status != "warning"]
+            for line in [*headlines(findings), *(finding.headline for finding in notes)]:
                 said.setdefault(line, []).append(name)
         return title, parts + [f"{' and '.join(names)}: {line}" for line, names in said.items()]
 
 
+def differ_in_link(fits: Iterable[Fit]) -> bool:
+    """Tell whether the fits' coefficients are on different scales, so that only effects compare."""
+    return len({fitted_of(fit).layout.link for fit in fits}) > 1
+
+
 def _labels(fits: Sequence[Fit]) -> list[str]:
-    mixed = any(fit._design.rows.latent for fit in fits)
-    measured = [mixed and fit._design.columns.sojourns for fit in fits]
+    mixed = any(fitted_of(fit).design.rows.latent for fit in fits)
+    measured = [mixed and fitted_of(fit).design.columns.sojourns for fit in fits]
     return [
         f"{f.label}, measured paths" if m else f.label for f, m in zip(fits, measured, strict=True)
     ]
@@ -257,7 +279,9 @@ def _told_apart(fits: list[Fit]) -> list[str]:
     """Name each fit by the estimator, the formula and the options in which the others differ."""
     words = []
     for fit, label in zip(fits, _labels(fits), strict=True):
-        traits = fit._origin.traits if fit._origin else {"formula": fit._design.response.formula}
+        fitted = fitted_of(fit)
+        origin = fitted.origin
+        traits = origin.traits if origin else {"formula": fitted.design.response.formula}
         # The label has the family, where that matters, and says if the paths were measured.
         own = {k: v for k, v in traits.items() if k not in {"formula", "family", "sojourns"}}
         words.append([label, traits["formula"], *(f"{k}={v!r}" for k, v in own.items())])
@@ -265,8 +289,8 @@ def _told_apart(fits: list[Fit]) -> list[str]:
     return _numbered([", ".join(w for w in own if w not in common) or own[0] for own in words])
 
 
-def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
-    masses = {name: fit._scored_by_mass for name, fit in fits.items()}
+def _warn_of_masses(fits: dict[str, Posterior]) -> None:
+    masses = {name: scored_by_mass(fit) for name, fit in fits.items()}
     most = max(masses, key=lambda name: masses[name].sum())
     least = min(masses, key=lambda name: masses[name].sum())
     count = np.sum(masses[most] != masses[least])
@@ -279,14 +303,14 @@ def _warn_of_masses(fits: dict[str, BayesFit]) -> None:
         )
 
 
-def _warn_of_what_is_left_out(fits: dict[str, BayesFit]) -> None:
+def _warn_of_what_is_left_out(fits: dict[str, Posterior]) -> None:
     """A row is easier to predict from the rest of its group than without it."""
     ways: dict[bytes, str] = {}
     for name, fit in fits.items():
-        group = fit._design.rows.group
-        what = f"each {listing(fit._design.columns.groups)}"
-        if group is None or fit._likelihood.by_row:
-            group = np.arange(len(fit._design.rows))
+        group = fit.design.rows.group
+        what = f"each {listing(fit.design.columns.groups)}"
+        if group is None or fit.likelihood.by_row:
+            group = np.arange(len(fit.design.rows))
             what = "single rows"
         ways.setdefault(pd.factorize(group)[0].tobytes(), f"{name} leaves out {what}")
     if len(ways) > 1:

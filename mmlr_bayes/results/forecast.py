@@ -11,22 +11,22 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.arguments import tails
-from mmlr_bayes._helpers.display import Displayed, Part, number
+from mmlr_bayes._helpers.display import Displayed, Part, as_text, number
 from mmlr_bayes._helpers.progress import showing_progress
 from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, State
 from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.spelling import did_you_mean
-from mmlr_bayes.checks.diagnosis import PYTHON, Voice, headlines
+from mmlr_bayes.checks.advice import PYTHON, Voice, headlines
 from mmlr_bayes.design.layout import axis_name
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, parts_of
 from mmlr_bayes.forecasting.accrual import Futures
 from mmlr_bayes.forecasting.cohort import Cohort
 from mmlr_bayes.forecasting.notes import notes, steep_discount
 from mmlr_bayes.forecasting.options import read_values
 from mmlr_bayes.forecasting.totals import Totals, course, settling_time, totals, undiscounted_reach
-from mmlr_bayes.results import trees
+from mmlr_bayes.results.trees import dataset
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -203,7 +203,7 @@ class Forecast(Displayed):
             )
             for name, values in found._asdict().items()
         }
-        return trees.dataset(arrays, self._cohort.design.coords | labels)
+        return dataset(arrays, self._cohort.design.coords | labels)
 
     @cached_property
     def _with_entries(self) -> Totals:
@@ -234,7 +234,7 @@ class Forecast(Displayed):
         """
         from mmlr_bayes.plots.forecast import plot_forecast
 
-        levels = tails(prob)
+        ends = tails(prob)
         source = self._source
         end = self._horizon if np.isfinite(self._horizon) else self._reach(0.99)
         if not end:
@@ -248,7 +248,7 @@ class Forecast(Displayed):
             drawn = course(cohort, some, times)
             centres = drawn if source.posterior else course(cohort, source.estimate, times)
         total, shares = (
-            _with_limits(centre.mean(axis=-1), np.quantile(draws, levels, axis=-1))
+            _with_limits(centre.mean(axis=-1), np.quantile(draws, ends, axis=-1))
             for centre, draws in zip(centres, drawn, strict=True)
         )
         response = self._cohort.design.response.names[0]
@@ -260,7 +260,7 @@ class Forecast(Displayed):
     def _table(
         self, estimate: Floats, draws: Floats, baseline: Hashable | None, prob: float
     ) -> pd.DataFrame:
-        levels = tails(prob)
+        ends = tails(prob)
         names = list(self._scenarios)
         lines = self._cohort.lines
         bases = None
@@ -277,7 +277,7 @@ class Forecast(Displayed):
 
         with np.errstate(invalid="ignore"):  # A time without end has no sd and no difference.
             parts = [
-                self._figures(chosen(estimate, part), chosen(draws, part), levels)
+                self._figures(chosen(estimate, part), chosen(draws, part), ends)
                 for part in blocks(lines.size, _LINES_AT_A_TIME)
             ]
         axes = [state_index(names, "scenario"), self._cohort.grouping.labels]
@@ -286,12 +286,12 @@ class Forecast(Displayed):
         index = pd.MultiIndex.from_product([first, *more]) if more else first
         return pd.DataFrame(np.vstack(parts), index, ["estimate", "sd", "lower", "upper"])
 
-    def _figures(self, estimate: Floats, draws: Floats, levels: tuple[float, float]) -> Floats:
+    def _figures(self, estimate: Floats, draws: Floats, ends: tuple[float, float]) -> Floats:
         # Known rates give every draw the same time, which is then reported as exact.
         alike = np.isclose(draws, draws[:, :1], rtol=1e-9, atol=0).all(axis=1)
         centre = draws.mean(axis=1) if self._source.posterior else estimate.ravel()
         exact = alike & np.isclose(centre, draws[:, 0], rtol=1e-9, atol=0)
-        limits = np.where(alike, draws[:, 0], np.quantile(draws, levels, axis=1))
+        limits = np.where(alike, draws[:, 0], np.quantile(draws, ends, axis=1))
         _, lower, upper = _with_limits(centre, np.where(exact, centre, limits))
         sd = np.where(exact & np.isfinite(centre), 0, draws.std(axis=1, ddof=1))
         return np.column_stack([centre, sd, lower, upper])
@@ -324,7 +324,9 @@ class Forecast(Displayed):
             own += steep_discount(discount, length, self._cohort.design.columns.time_unit)
         doubts = source.doubts()
         # Such a note's advice is about forecasts.
-        noted = [f"{f._parts.headline} {f._parts.advice}" for f in doubts if f.status == "note"]
+        noted = [
+            f"{parts_of(f).headline} {parts_of(f).advice}" for f in doubts if f.status == "note"
+        ]
         return [*headlines(doubts, str), *(f"Note: {text}" for text in [*noted, *own])]
 
     @property
@@ -369,7 +371,10 @@ class Forecast(Displayed):
         prob: float = 0.95,
         voice: Voice = PYTHON,
     ) -> tuple[str, list[Part]]:
-        baseline = self._scenarios[0] if baseline is None else baseline
+        if baseline is None:
+            baseline = self._scenarios[0]
+        else:
+            self._place(baseline)  # It is refused even where nothing would be compared with it.
         parts: list[Part] = [self.total(prob=prob)]
         compared = len(self._scenarios) > 1
         if compared:
@@ -404,3 +409,10 @@ def _shortened(table: pd.DataFrame) -> list[Part]:
     if len(table) <= _SHOWN:
         return [table]
     return [table[: _SHOWN // 2], f"These are the first of {len(table):,} lines."]
+
+
+def as_printed(
+    future: Forecast, baseline: Hashable | None, values: Any, prob: float, voice: Voice
+) -> str:
+    """Lay a forecast out as printing does, but with these options and in any voice."""
+    return as_text(*future._parts(baseline, values, prob, voice))  # noqa: SLF001

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._helpers.arguments import resolve_seed, tails
+from mmlr_bayes._helpers.arguments import check_probability, resolve_seed, tails
 from mmlr_bayes._helpers.progress import progress, showing_progress
 from mmlr_bayes._helpers.threads import completed
 from mmlr_bayes._helpers.types import Floats, Ints, Mask, Seed
@@ -24,6 +24,11 @@ from mmlr_bayes.held_out.predicting import Refit, predict_stretches, predictable
 from mmlr_bayes.held_out.scores import blocks_of, naive_scores
 from mmlr_bayes.held_out.split import NEVER, Panel, Split, split_rows
 from mmlr_bayes.results.validation import Scored, Validation
+
+NO_ORIGIN = (
+    "This fit cannot be validated, because its file lacks the options that the model was made "
+    "with. Older versions did not save them. Fit the model again."
+)
 
 
 class Refittable(Protocol):
@@ -46,6 +51,14 @@ class Refittable(Protocol):
 
     def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
         """Fit without the `held` rows."""
+
+
+class Holding(NamedTuple):
+    """The options of `Fit.validate` that say which rows are held out, and in what stretches."""
+
+    by: str
+    horizon: Any
+    folds: int
 
 
 class _Outcome(NamedTuple):
@@ -87,10 +100,15 @@ class _Job:
         held = split.stretches.take(own)
         places = np.flatnonzero(own)
         scores, ends = predict_stretches(
-            refit, design.data, held,
-            held.total(design.rows.y[held.rows]), design.rows.spans.fresh[held.first],
-            (split.horizon is None, self.prob), rng,
-        )  # fmt: skip
+            refit,
+            design.data,
+            held,
+            held.total(design.rows.y[held.rows]),
+            rng,
+            fresh=design.rows.spans.fresh[held.first],
+            single=split.horizon is None,
+            prob=self.prob,
+        )
         problem = (
             f"leaves out {np.sum(~kept):,} of its {len(kept):,} totals, as the other rows lack"
         )
@@ -98,19 +116,24 @@ class _Job:
         return _Outcome(scores.set_axis(places), ends, lacking and f"{problem} {lacking}.")
 
 
-def choose_split(designs: list[Design], by: str, horizon: Any, folds: int, seed: int) -> Split:
+def choose_split(designs: list[Design], holding: Holding, seed: int) -> Split:
     """Split by all that the designs know of the rows' groups, order and ends."""
-    time_unit = max((design.columns.time_unit for design in designs), key=bool)
-    if horizon is not None and not (horizon := read_horizon(horizon, time_unit)):
-        raise InputError("⟦horizon⟧ must be above 0. To score single rows, leave it out.")
+    horizon = None
+    if holding.horizon is not None:
+        time_unit = max((design.columns.time_unit for design in designs), key=bool)
+        horizon = read_horizon(holding.horizon, time_unit)
+        if not horizon:
+            raise InputError("⟦horizon⟧ must be above 0. To score single rows, leave it out.")
     for each in designs:
         check_horizon(horizon or 0, each.rows.spans.scheme.period)
-    return split_rows(Panel.of(designs), by, horizon, folds, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    return split_rows(Panel.of(designs), holding.by, horizon, holding.folds, rng)
 
 
 def validate(
     origins: dict[str, Refittable],
-    options: tuple[str, Any, int],
+    holding: Holding,
+    *,
     prob: float,
     seed: Seed,
     executor: Executor | None,
@@ -118,11 +141,11 @@ def validate(
     compared: bool = False,
     unscored: Sequence[str] = (),
 ) -> Validation:
-    """Do the work of `Fit.validate`, whose first three arguments are the `options`.
+    """Do the work of `Fit.validate`.
 
     `unscored` has a note on each further fit that is known not to be made again.
     """
-    tails(prob)
+    check_probability("prob", prob)
     designs = [origin.design for origin in origins.values()]
     seed = resolve_seed(seed)
     y = designs[0].rows.y
@@ -132,11 +155,15 @@ def validate(
                 "Held-out scores compare fits of the same responses on the same rows, and these "
                 "differ. Validate each fit by itself."
             )
-    split = choose_split(designs, *options, seed)
+    split = choose_split(designs, holding, seed)
     folds = np.setdiff1d(split.fold[split.stretches.first], NEVER).tolist()
     if not folds:
         raise InputError("No held-out row has a start state from which it could be predicted.")
-    jobs = {(n, k): _Job(origins[n], split, k, prob, seed) for n in origins for k in folds}
+    jobs = {
+        (n, k): _Job(origin=origins[n], split=split, fold=k, prob=prob, seed=seed)
+        for n in origins
+        for k in folds
+    }
     done: dict[tuple[str, int], _Outcome] = {}
     with showing_progress(progressbar), progress("Refitting", len(jobs)) as tick:
         for key, future in completed(jobs, executor):
@@ -164,13 +191,18 @@ def validate(
         warn(f"Some held-out rows could not be scored. {notes[0]}", final=True)
     first = split.stretches.first[kept]
     scored = Scored(
-        _describe(list(origins.values()), split, kept),
-        {name: table.loc[kept] for name, table in scores.items()},
-        {name: table.loc[kept] for name, table in _paces(designs[0], split, folds, prob).items()},
-        {n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in origins},
-        blocks_of(split, first),
-        f"{split.what}, in stretches" if split.horizon else split.what,
-        [*notes, *dict.fromkeys(r for o in origins.values() for r in _remarks(o.design, split))],
+        stretches=_describe(list(origins.values()), split, kept),
+        fits={name: table.loc[kept] for name, table in scores.items()},
+        paces={
+            name: table.loc[kept] for name, table in _paces(designs[0], split, folds, prob).items()
+        },
+        shares={n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in origins},
+        block=blocks_of(split, first),
+        what=f"{split.what}, in stretches" if split.horizon else split.what,
+        notes=[
+            *notes,
+            *dict.fromkeys(r for o in origins.values() for r in _remarks(o.design, split)),
+        ],
     )
     return Validation(scored, designs[0].response.names[0], prob, compared)
 
@@ -193,7 +225,8 @@ def _describe(origins: list[Refittable], split: Split, kept: Ints) -> pd.DataFra
     whole = split.stretches
     first = whole.first[kept]
     spans = design.rows.spans
-    units = next((found for o in origins if (found := o.unit_labels) is not None), None)
+    labels = (origin.unit_labels for origin in origins)
+    units = next((found for found in labels if found is not None), None)
     starts = state_index([*spans.scheme.ends.labels(design.layout.states), None])
     columns = {
         "unit": None if units is None else units.iloc[first].array,

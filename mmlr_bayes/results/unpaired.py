@@ -20,13 +20,11 @@ def widen_for_rates(table: pd.DataFrame, rows: Rows, theta: Floats, prob: float)
     error = np.linalg.norm(with_rate_error(rows, slopes[:0], slopes), axis=0)
     centre = table["estimate"].to_numpy()
     extra = special.ndtri(tails(prob)[1]) * error
+    link = rows.layout.link
     limits = {}
     for name, side in (("lower", -1), ("upper", 1)):
-        if rows.layout.family.linear:
-            limit = centre + side * np.hypot(table[name] - centre, extra)
-        else:
-            with np.errstate(all="ignore"):
-                reach = np.hypot(np.log(table[name] / centre), extra / centre)
-                limit = centre * np.exp(side * reach)
-        limits[name] = np.where(extra > 0, limit, table[name])
+        given = table[name].to_numpy()
+        with np.errstate(all="ignore"):
+            reach = np.hypot(link.distance(given, centre), extra / link.slope(centre))
+            limits[name] = np.where(extra > 0, link.interval(centre, side * reach), given)
     return table.assign(**limits)

@@ -174,7 +174,7 @@ class Validation(Displayed):
 
     def _ranking(self) -> str:
         best = self._best
-        values = self._values(self._best, "crps")
+        values = self._values(best, "crps")
         others = [name for name in self._scored.fits if name != best]
         close = [n for n in others if not is_sure(self._values(n, "crps") - values, self._block)]
         if close:
@@ -184,10 +184,15 @@ class Validation(Displayed):
 
     def _parts(self) -> tuple[str, list[Part]]:
         scored = self._scored
-        several = len(self._scored.fits) > 1
+        several = len(scored.fits) > 1
         verdict = [self._against_paces("It" if several else "The model"), self._on_intervals()]
         first, *rest = [self._ranking(), *verdict] if several else verdict
         length = scored.stretches["duration"].mean()
         length = roughly(length) if scored.stretches["duration"].nunique() > 1 else number(length)
         about = f"Held out: {scored.what}. The totals span a time of {length} on average."
         return first, [*rest, self.table, about, *map(worded, scored.notes), _KEY]
+
+
+def reworded(held: Validation, say: Callable[[str], str]) -> Validation:
+    """Copy a result, with its notes in other words than Python's."""
+    return held._worded(say)  # noqa: SLF001

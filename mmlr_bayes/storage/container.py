@@ -9,22 +9,12 @@ import numpy as np
 
 from mmlr_bayes._helpers.atomic import replacing
 from mmlr_bayes._version import __version__
-from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.storage.codec import decode, encode
 from mmlr_bayes.storage.migrate import migrate
-from mmlr_bayes.storage.packing import pack_design
 
 FORMAT = "mmlr_bayes fit"
 FORMAT_VERSION = 4
-
-
-def write_file(
-    path: str | os.PathLike[str], design: Design, settings: dict[str, Any], arrays: dict[str, Any]
-) -> None:
-    """Write a design, and a fit's own settings and arrays."""
-    about, data = pack_design(design)
-    write_container(path, {"design": about, "fit": settings}, data | arrays)
 
 
 def write_container(
@@ -33,7 +23,7 @@ def write_container(
     """Write atomically."""
     import h5netcdf
 
-    text = json.dumps({key: encode(value) for key, value in settings.items()}, allow_nan=False)
+    text = as_json(settings)
     # netCDF has neither booleans nor half precision.
     widths = {"bool": np.int8, "float16": np.float32}
     arrays = {k: a.astype(widths.get(a.dtype.name, a.dtype), copy=False) for k, a in arrays.items()}
@@ -54,18 +44,32 @@ def read_container(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[s
         if str(file.attrs.get("format")) != FORMAT:
             raise InputError("This is a netCDF or HDF5 file, but not a fit saved by mmlr_bayes.")
         version = int(file.attrs["format_version"])
-        if version > FORMAT_VERSION:
-            raise InputError(
-                f"This fit has format version {version}, which is newer than the version "
-                f"{FORMAT_VERSION} that mmlr_bayes {__version__} reads. Upgrade the package."
-            )
+        require_known(version)
         text = str(file.attrs["settings"])
         digest = str(file.attrs["sha256"])
         arrays = {name: np.asarray(variable[...]) for name, variable in file.variables.items()}
     if digest != _digest(text, arrays):
         raise ValueError("the checksum does not match")
-    settings = {key: decode(value) for key, value in json.loads(text).items()}
-    return migrate(version, settings, arrays), arrays
+    return migrate(version, from_json(text), arrays), arrays
+
+
+def as_json(settings: dict[str, Any]) -> str:
+    """Write settings as the text that a file holds."""
+    return json.dumps({key: encode(value) for key, value in settings.items()}, allow_nan=False)
+
+
+def from_json(text: str) -> dict[str, Any]:
+    """Invert `as_json`."""
+    return {key: decode(value) for key, value in json.loads(text).items()}
+
+
+def require_known(version: int) -> None:
+    """Refuse the format of a later release."""
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"This fit has format version {version}, which is newer than the version "
+            f"{FORMAT_VERSION} that mmlr_bayes {__version__} reads. Upgrade the package."
+        )
 
 
 def _digest(text: str, arrays: dict[str, Any]) -> str:

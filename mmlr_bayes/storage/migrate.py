@@ -11,7 +11,7 @@ from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.rate_law import RateLaw, are_slopes
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, warn
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import Finding, parts_of
 from mmlr_bayes.formulas.expression import is_stateful
 from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.formulas.terms import Terms
@@ -80,7 +80,8 @@ def _reproduces(design: Design, terms: Terms) -> bool:
 def _from_version_2(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     """It has only the covariance of estimated rates, which becomes a law with that covariance."""
     about = settings["design"]
-    about["rates_law"] = about["rates_fit"] = None
+    about["rates_law"] = None
+    about["rates_fit"] = None
     if "rates_cov" in arrays:
         cells = arrays["rates_cells"]
         cov = arrays["rates_cov"]
@@ -95,7 +96,7 @@ def _from_version_3(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
     """It has findings as plain text, and 0 or infinity for a Pareto k that it does not know."""
     fit = settings["fit"]
     fit["parts"] = [
-        found._parts._replace(for_forecasts="long forecasts" in found.advice)
+        parts_of(found)._replace(for_forecasts="long forecasts" in found.advice)
         for found in map(Finding._make, fit["findings"])
     ]
     info = fit.get("info", {})

@@ -18,10 +18,16 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.formulas.covariates import Covariates
-from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import Columns
 from mmlr_bayes.storage.codec import decode, decode_column, encode, encode_column
-from mmlr_bayes.storage.rates import checked, pack_law, pack_rates, unpack_law, unpack_rates
+from mmlr_bayes.storage.rates import (
+    pack_law,
+    pack_rates,
+    pack_terms,
+    unpack_law,
+    unpack_rates,
+    unpack_terms,
+)
 from mmlr_bayes.storage.runs import check_codes, pack_links, unpack_links, unpack_order
 from mmlr_bayes.tables.columns import FROM_FILE, gather, group_codes
 from mmlr_bayes.tables.plain import plain_column
@@ -41,22 +47,27 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "start": rows.spans.start,
         "end": rows.spans.end,
     }
-    arrays |= {"z": rows.z} if design.noise else {}
-    arrays |= {} if rows.measured is None else {"measured": rows.measured}
-    arrays |= {} if design.unit is None else {"unit": design.unit}
-    arrays |= {} if rows.offset is None else {"offset": rows.offset}
-    arrays |= {} if rows.level is None else {"level": rows.level}
+    if design.noise:
+        arrays["z"] = rows.z
+    if rows.measured is not None:
+        arrays["measured"] = rows.measured
+    if design.unit is not None:
+        arrays["unit"] = design.unit
+    if rows.offset is not None:
+        arrays["offset"] = rows.offset
+    if rows.level is not None:
+        arrays["level"] = rows.level
     arrays |= pack_links(design)
     about_rates = None
-    if design.rates_fit:
-        about_rates, of_rates = pack_rates(design.rates_fit)
+    if design.rates_estimate:
+        about_rates, of_rates = pack_rates(design.rates_estimate)
         arrays |= of_rates
     if design.covariates:
         arrays |= {"w": rows.spans.w, "rates_slopes": rows.spans.scheme.slopes}
     settings: dict[str, Any] = {
         "ends": tuple(rows.spans.scheme.ends),
         "covariates": design.covariates
-        and (asdict(checked(design.covariates.terms)), design.covariates.centre),
+        and (pack_terms(design.covariates.terms), design.covariates.centre),
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "power": design.layout.family.power,
         "period": rows.spans.scheme.period,
@@ -72,10 +83,10 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     }
     for side in _SIDES:
         terms = getattr(design, side)
-        settings[side] = asdict(checked(terms)) if terms else None
-    tables = {"data": [values for _, values in data.items()], "index": _levels(data.index)}
+        settings[side] = pack_terms(terms) if terms else None
+    tables = {"data": [values for _, values in data.items()], "index": _index_columns(data.index)}
     if design.aside:
-        tables["whole_index"] = _levels(design.aside.fitted.index)
+        tables["whole_index"] = _index_columns(design.aside.fitted.index)
         arrays |= {"fitted": design.aside.fitted.to_numpy(), "aside_y": design.aside.y}
     for kind, columns in tables.items():
         settings[kind] = []
@@ -86,14 +97,14 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
     return settings, arrays
 
 
-def _levels(index: pd.Index) -> list[pd.Series]:
+def _index_columns(index: pd.Index) -> list[pd.Series]:
     return [index.get_level_values(k).to_series() for k in range(index.nlevels)]
 
 
-def _index(levels: list[pd.Series]) -> pd.Index:
-    if len(levels) > 1:
-        return pd.MultiIndex.from_arrays(levels)
-    return pd.Index(levels[0], tupleize_cols=False)
+def _index(columns: list[pd.Series]) -> pd.Index:
+    if len(columns) > 1:
+        return pd.MultiIndex.from_arrays(columns)
+    return pd.Index(columns[0], tupleize_cols=False)
 
 
 def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, Any]) -> None:
@@ -102,7 +113,7 @@ def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, A
     try:
         again = unpack_design(stored, arrays)
         labels = [
-            (d.layout, d.columns, d.regressors.levels, d.rows.spans.scheme.ends)
+            (d.layout, d.columns, d.regressors.categories, d.rows.spans.scheme.ends)
             for d in (design, again)
         ]
         if labels[0] != labels[1]:
@@ -116,8 +127,9 @@ def _check_reopens(design: Design, settings: dict[str, Any], arrays: dict[str, A
 
 def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     """Rebuild a design. Formulas are checked before anything can evaluate them."""
-    response, regressors = (checked(Terms(**settings[side])) for side in _SIDES[:2])
-    noise = checked(Terms(**settings["noise"])) if settings["noise"] else None
+    response = unpack_terms(settings["response"])
+    regressors = unpack_terms(settings["regressors"])
+    noise = unpack_terms(settings["noise"]) if settings["noise"] else None
     family = choose_family(settings["layout"]["family"], settings.get("power"), complete=True)
     layout = Layout(**settings["layout"] | {"family": family})
     env = Environment(arrays["rates"], layout.states)
@@ -129,11 +141,15 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     slopes = arrays.get("rates_slopes")
     shapes = arrays.get("shapes")
     period = settings.get("period")
-    scheme = Scheme(generator_of(env), ends, slopes, shapes, period)
+    scheme = Scheme(
+        generator=generator_of(env), ends=ends, slopes=slopes, shapes=shapes, period=period
+    )
     stored = settings["covariates"]
-    covariates = stored and Covariates(checked(Terms(**stored[0])), stored[1])
+    covariates = stored and Covariates(unpack_terms(stored[0]), stored[1])
     # The kernels do not check bounds, so a damaged file must stop here.
-    duration, start, end = (arrays[name] for name in ("duration", "start", "end"))
+    duration = arrays["duration"]
+    start = arrays["start"]
+    end = arrays["end"]
     check_durations("The stored duration", duration)
     sizes = arrays["x"].shape, z.shape, np.shape([start, end]), duration.shape
     if sizes != ((n, len(layout.terms)), (n, len(layout.noise_terms)), (2, n), (n,)):
@@ -163,9 +179,34 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     rates_fit = settings["rates_fit"] and unpack_rates(settings["rates_fit"], arrays, layout.states)
     offset = arrays.get("offset")
     level = arrays.get("level")
-    rows = Rows(layout, arrays["y"], arrays["x"], z, spans, measured, group, error, offset, level)
+    rows = Rows(
+        layout=layout,
+        y=arrays["y"],
+        x=arrays["x"],
+        z=z,
+        spans=spans,
+        measured=measured,
+        group=group,
+        rate_error=error,
+        offset=offset,
+        level=level,
+    )
     return Design(
-        env, settings["rates"], named, response, regressors, noise, settings["noise_centre"], data,
-        settings["dropped"], rows, arrays.get("unit"), covariates, rates_fit, links,
-        unpack_order(settings), settings.get("multiplies", False), aside,
-    )  # fmt: skip
+        env=env,
+        rates=settings["rates"],
+        columns=named,
+        response=response,
+        regressors=regressors,
+        noise=noise,
+        noise_centre=settings["noise_centre"],
+        data=data,
+        dropped=settings["dropped"],
+        rows=rows,
+        unit=arrays.get("unit"),
+        covariates=covariates,
+        rates_fit=rates_fit,
+        links=links,
+        order=unpack_order(settings),
+        multiplies=settings.get("multiplies", False),
+        aside=aside,
+    )

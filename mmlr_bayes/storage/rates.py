@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.chain.rate_law import LEVELS, RateLaw
+from mmlr_bayes.chain.rate_law import NORMAL_GRID, RateLaw
 from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
@@ -18,9 +18,10 @@ from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.options import Observation, RatesModel
 from mmlr_bayes.order.turns import link
 from mmlr_bayes.prior import Prior
+from mmlr_bayes.rates.estimated import EstimatedRates, Varying
 from mmlr_bayes.rates.panel import RateSolution
 from mmlr_bayes.rates.priors import RatePriors
-from mmlr_bayes.rates.rates_fit import RatesFit, Varying
+from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.rates.row_panel import Slopes
 from mmlr_bayes.rates.solving import Solved
 from mmlr_bayes.storage.codec import decode_column, encode_column
@@ -31,8 +32,18 @@ from mmlr_bayes.tables.plain import plain_column
 _ROWS = ("duration", "start", "end", "w")
 
 
-def checked(terms: Terms) -> Terms:
-    """Refuse a formula that could run code."""
+def pack_terms(terms: Terms) -> dict[str, Any]:
+    """Describe a formula's side. One that could run code is refused."""
+    check_allowed(terms.formula, terms.side, terms.columns)
+    settings = asdict(terms)
+    settings["levels"] = settings.pop("categories")  # That is the format's word.
+    return settings
+
+
+def unpack_terms(settings: dict[str, Any]) -> Terms:
+    """Invert `pack_terms`, with the same refusal."""
+    given = dict(settings)
+    terms = Terms(categories=given.pop("levels"), **given)
     check_allowed(terms.formula, terms.side, terms.columns)
     return terms
 
@@ -45,7 +56,7 @@ def pack_law(law: RateLaw) -> dict[str, Any]:
 def unpack_law(settings: dict[str, Any]) -> RateLaw:
     """Invert `pack_law`."""
     count = len(settings["cells"])
-    shapes = {"cells": 3, "table": len(LEVELS), "correlation": count, "cov": count}
+    shapes = {"cells": 3, "table": len(NORMAL_GRID), "correlation": count, "cov": count}
     arrays = {name: settings[name].reshape(count, size) for name, size in shapes.items()}
     return RateLaw(
         **arrays | {"cells": arrays["cells"].astype(np.int64)},
@@ -55,13 +66,13 @@ def unpack_law(settings: dict[str, Any]) -> RateLaw:
     )
 
 
-def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
+def pack_rates(estimate: EstimatedRates) -> tuple[dict[str, Any], dict[str, Any]]:
     """Flatten the result of `estimate_rates`, with the rows behind it."""
-    solved = fit._solved
-    values = {name: getattr(fit._spans, name) for name in _ROWS}
+    solved = estimate.solved
+    values = {name: getattr(estimate.spans, name) for name in _ROWS}
     arrays = {f"rates_fit_{name}": array for name, array in values.items() if array is not None}
     settings = {
-        "allowed": fit._allowed,
+        "allowed": estimate.allowed,
         "solution": tuple(solved.solution),
         "status": solved.status,
         "time_at_risk": solved.time_at_risk,
@@ -69,29 +80,31 @@ def pack_rates(fit: RatesFit) -> tuple[dict[str, Any], dict[str, Any]]:
         "law": pack_law(solved.law),
         "priors": [(prior.family, prior.parameters) for prior in solved.priors.each],
         "decided": solved.decided,
-        "paths": fit._paths,
-        "left_out": fit._left_out,
-        "ends": tuple(fit._ends),
-        "groups": fit._groups,
+        "paths": estimate.paths,
+        "left_out": estimate.left_out,
+        "ends": tuple(estimate.ends),
+        "groups": estimate.groups,
         "varying": None,
-        "phases": 1 if fit._shapes is None else 2,
-        "order": fit._order and tuple(fit._order),
-        "linked": fit._spans.runs is not None,
-        "gain_by_other_start": fit._gain_by_other_start,
+        "phases": 1 if estimate.shapes is None else 2,
+        "order": estimate.order and tuple(estimate.order),
+        "linked": estimate.spans.runs is not None,
+        "gain_by_other_start": estimate.gain_by_other_start,
     }
     with suppress(InputError):  # Without its options, the estimate can still be used.
-        settings["options"] = fit._options and tuple(map(pack_options, fit._options))
-    arrays |= {} if fit._turn is None else {"rates_fit_turn": fit._turn}
-    arrays |= {"rates_fit_fresh": fit._spans.fresh} if fit._fresh_start else {}
-    if fit._unseen_exits is not None:
-        arrays["rates_fit_unseen_exits"] = fit._unseen_exits
-    if fit._varying:
-        (terms, centre), sloped, frame = fit._varying
+        settings["options"] = estimate.options and tuple(map(pack_options, estimate.options))
+    if estimate.turn is not None:
+        arrays["rates_fit_turn"] = estimate.turn
+    if estimate.fresh_start:
+        arrays["rates_fit_fresh"] = estimate.spans.fresh
+    if estimate.unseen_exits is not None:
+        arrays["rates_fit_unseen_exits"] = estimate.unseen_exits
+    if estimate.varying:
+        (terms, centre), sloped, frame = estimate.varying
         columns = []
         for number, (name, column) in enumerate(frame.items()):
             about, arrays[f"rates_fit_column_{number}"] = encode_column(column)
             columns.append((name, about))
-        settings["varying"] = asdict(checked(terms)), centre, sloped, columns
+        settings["varying"] = pack_terms(terms), centre, sloped, columns
     return settings, arrays
 
 
@@ -115,17 +128,17 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
             name: plain_column(decode_column(about, arrays[f"rates_fit_column_{number}"]))
             for number, (name, about) in enumerate(columns)
         }
-        varying = Varying(Covariates(checked(Terms(**terms)), centre), sloped, pd.DataFrame(frame))
+        varying = Varying(Covariates(unpack_terms(terms), centre), sloped, pd.DataFrame(frame))
         scheme = Scheme(scheme.generator, ends, np.zeros((len(centre), m, m)))
     rates, information, *rest = settings["solution"]
     solved = Solved(
-        RateSolution(rates, information.reshape(len(rates), len(rates)), *rest),
-        settings["status"],
-        settings["time_at_risk"],
-        settings["slopes"] and Slopes(*settings["slopes"]),
-        unpack_law(settings["law"]),
-        RatePriors(tuple(Prior(family, **given) for family, given in settings["priors"])),
-        settings["decided"],
+        solution=RateSolution(rates, information.reshape(len(rates), len(rates)), *rest),
+        status=settings["status"],
+        time_at_risk=settings["time_at_risk"],
+        slopes=settings["slopes"] and Slopes(*settings["slopes"]),
+        law=unpack_law(settings["law"]),
+        priors=RatePriors(tuple(Prior(family, **given) for family, given in settings["priors"])),
+        decided=settings["decided"],
     )
     scheme = replace(scheme, shapes=np.zeros((2, m)) if settings.get("phases") == 2 else None)
     spans = Spans.under(scheme, duration, start, end, w)
@@ -140,8 +153,20 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         options = Observation(**options[0]), RatesModel(**options[1])
         columns = varying.columns if varying else pd.DataFrame()
         check_formulas([(options[1].covariates, "noise")], columns)
-    return RatesFit(
-        states, allowed, solved, spans, settings["paths"], settings["left_out"], ends, varying,
-        settings["groups"], turn, unpack_order(settings), arrays.get("rates_fit_unseen_exits"),
-        options, settings.get("gain_by_other_start", 0.0),
-    )  # fmt: skip
+    estimate = EstimatedRates(
+        states=states,
+        allowed=allowed,
+        solved=solved,
+        spans=spans,
+        paths=settings["paths"],
+        left_out=settings["left_out"],
+        ends=ends,
+        varying=varying,
+        groups=settings["groups"],
+        turn=turn,
+        order=unpack_order(settings),
+        unseen_exits=arrays.get("rates_fit_unseen_exits"),
+        options=options,
+        gain_by_other_start=settings.get("gain_by_other_start", 0.0),
+    )
+    return RatesFit(estimate)

@@ -78,4 +78,9 @@ def unpack_recipe(settings: dict[str, Any], arrays: dict[str, Any], design: Desi
     check_formulas([(formula, "lhs"), (formula, "rhs"), (regression.noise, "noise")], frame)
     rates = (design.rates_fit or design.env) if settings["has_rates"] else None
     seen = Observation(**settings["seen"])
-    return Recipe(frame, described(rates, settings["phases"], settings["own"]), seen, regression)
+    return Recipe(
+        frame=frame,
+        rates=described(rates, settings["phases"], settings["own"]),
+        seen=seen,
+        regression=regression,
+    )

@@ -26,8 +26,10 @@ def pack_links(design: Design) -> dict[str, Any]:
     spans = design.rows.spans
     links = design.links
     arrays: dict[str, Any] = {"shapes": spans.scheme.shapes, "runs_place": spans.place}
-    arrays |= {"links_turn": links.turn, "links_time": links.time} if links else {}
-    arrays |= {f"runs_{name}": getattr(spans.runs, name) for name in _RUNS} if spans.runs else {}
+    if links:
+        arrays |= {"links_turn": links.turn, "links_time": links.time}
+    if spans.runs:
+        arrays |= {f"runs_{name}": getattr(spans.runs, name) for name in _RUNS}
     return {name: array for name, array in arrays.items() if array is not None}
 
 
@@ -53,7 +55,16 @@ def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | N
     check_durations("The stored duration", parts[0])
     check_codes(parts[1], parts[2], m + len(scheme.ends.censored))
     fresh = None if fresh is None else fresh.astype(bool)
-    runs = Runs(scheme, parts[0], parts[1], parts[2], w, parts[3].astype(bool), opening, fresh)
+    runs = Runs(
+        scheme=scheme,
+        duration=parts[0],
+        start=parts[1],
+        end=parts[2],
+        w=w,
+        follows=parts[3].astype(bool),
+        opening=opening,
+        fresh=fresh,
+    )
     return spans.within(runs, arrays["runs_place"]), links
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from mmlr_bayes._helpers.arguments import check_choice, check_count, check_probability, resolve_seed
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.threads import completed
 from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.chain.environment import Environment
@@ -19,7 +20,7 @@ from mmlr_bayes.errors import InputError, collect_warnings, listing, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.model import Model
 from mmlr_bayes.results.comparison import true_values
-from mmlr_bayes.results.fit import Fit
+from mmlr_bayes.results.fit import Fit, fitted_of
 from mmlr_bayes.simulate import default_formula, simulate
 from mmlr_bayes.study.outcome import Study
 from mmlr_bayes.tables.columns import as_frame
@@ -85,9 +86,10 @@ class _Job:
                 with collect_warnings() as messages:
                     fit = (estimator or _BUILT_IN[name])(model, seed)
                 seconds = time.perf_counter() - began
-                if fit._layout.family.linear != choose_family(self.family).linear:
+                layout = fitted_of(fit).layout
+                if layout.link is not choose_family(self.family).link:
                     raise InputError(_OTHER_LINK)
-                truth = pd.Series(true_values(self.truth, fit._layout), dtype=float)
+                truth = pd.Series(true_values(self.truth, layout), dtype=float)
                 table = fit.summary(self.prob).assign(truth=truth).reset_index()
             except Exception as error:
                 outcomes += self.failed(n, replicate, error, [name])
@@ -178,7 +180,7 @@ def study(
     check_count("replicates", replicates)
     check_probability("prob", prob)
     named = _named(estimators)
-    if not choose_family(family).linear:
+    if not choose_family(family).normal:
         linear = [k for k in ("gls", "gls_variance", "mle_moments") if named.get(k, 0) is None]
         if linear and estimators is not _DEFAULT:
             raise InputError(
@@ -187,18 +189,18 @@ def study(
             )
         named = {name: function for name, function in named.items() if name not in linear}
     job = _Job(
-        env,
-        {"beta": beta, "sigma": sigma},
-        data if data is None or callable(data) else as_frame(data),
-        formula,
-        dict(model_options or {}),
-        named,
-        prob,
-        resolve_seed(seed),
-        family,
+        env=env,
+        truth={"beta": beta, "sigma": sigma},
+        data=data if data is None or callable(data) else as_frame(data),
+        formula=formula,
+        options=dict(model_options or {}),
+        estimators=named,
+        prob=prob,
+        seed=resolve_seed(seed),
+        family=family,
     )
     with collect_warnings():  # A mistake in the arguments should stop the study, not fill it.
-        job.make_model(max(*sizes, 1000), np.random.default_rng(0))
+        job.make_model(max(*sizes, 1000), fixed_rng())
 
     tasks = [(n, replicate) for n in sizes for replicate in range(replicates)]
     done: dict[tuple[int, int], list[_Outcome]] = {}

@@ -86,11 +86,13 @@ def column(frame: pd.DataFrame, name: Hashable, role: str, remedy: str = "") -> 
     """Return the one column of that name, in a plain type; `role` says what it is wanted for."""
     if not pd.api.types.is_hashable(name):
         raise InputError(f"Give {role} as the name of a column, not a {type(name).__name__}.")
-    if name not in frame.columns and len(alike := respellings(frame, name, frame.columns)) == 1:
+    alike = respellings(frame, name, frame.columns) if name not in frame.columns else []
+    if len(alike) == 1:
         return column(frame, alike[0], role).rename(name)
     if name not in frame.columns and name is not None and frame.index.names.count(name) == 1:
         return plain_column(frame.index.get_level_values(name).to_series(frame.index, name))
-    if name not in frame.columns and (parts := _joined_parts(frame, name)):
+    parts = _joined_parts(frame, name) if name not in frame.columns else None
+    if parts:
         return _joined([column(frame, part, role) for part in parts]).rename(name)
     if name not in frame.columns:
         spelled = {str(label).casefold(): label for label in frame.columns}
@@ -293,7 +295,8 @@ def row_of_units(frame: pd.DataFrame) -> str:
 
 def _heads_numbers(values: pd.Series) -> bool:
     """Tell whether a column has a word in its first cell, and numbers in all the others."""
-    if len(values) < 3 or not isinstance(first := values.iloc[0], str) or NUMERIC.fullmatch(first):
+    first = values.iloc[0] if len(values) >= 3 else None
+    if not isinstance(first, str) or NUMERIC.fullmatch(first):
         return False
     rest = values.iloc[1:].dropna()
     return len(rest) > 0 and all(NUMERIC.fullmatch(str(cell)) for cell in rest)
@@ -306,7 +309,8 @@ def require_complete(frame: pd.DataFrame, remedy: str) -> None:
         for name, values in frame.items()
         if values.hasnans
     ]
-    if gaps and (units := row_of_units(frame)):
+    units = row_of_units(frame) if gaps else None
+    if units:
         raise InputError(
             f"The first row is missing values, and seems to hold units and not data: {units}. "
             "Remove it from the file, and read that again."

@@ -80,10 +80,10 @@ def plain_index(index: pd.Index, taken: Collection[Hashable] = ()) -> pd.Index:
     if isinstance(index, pd.RangeIndex):
         return index.set_names(names)
     each = map(index.get_level_values, range(len(names)))
-    levels = [plain_column(pd.Series(level, copy=False)) for level in each]
+    columns = [plain_column(pd.Series(values, copy=False)) for values in each]
     if isinstance(index, pd.MultiIndex):
-        return pd.MultiIndex.from_arrays(levels, names=names)
-    return pd.Index(levels[0].array, levels[0].dtype, name=names[0], tupleize_cols=False)
+        return pd.MultiIndex.from_arrays(columns, names=names)
+    return pd.Index(columns[0].array, columns[0].dtype, name=names[0], tupleize_cols=False)
 
 
 def named_zone(text: str) -> Any:

@@ -8,6 +8,7 @@ from numpy.testing import assert_equal
 from mmlr_bayes._helpers import threads
 from mmlr_bayes.bayes.samplers import budget, engines, independence, route
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.helpers import quietly, small_model
 from tests.support.marks import nuts, slow
 
@@ -23,7 +24,7 @@ def test_a_fit_that_overruns_stops_with_its_best_run(options, monkeypatch):
     with collect_warnings() as messages:
         fit = model.fit(draws=50, seed=1, progressbar=False, **options)
     assert sum("Trying harder was stopped" in message for message in messages) == 1
-    assert fit._fixed_rate_draws.shape == (4, 50, 5)
+    assert fitted_of(fit).fixed_rate_draws.theta.shape == (4, 50, 5)
 
 
 def test_a_repeat_is_cut_off_when_its_gradients_are_spent(monkeypatch):
@@ -48,6 +49,8 @@ def test_neither_the_clock_nor_the_cores_change_the_draws(options, monkeypatch):
             monkeypatch.setattr(module, "core_count", lambda cores=cores: cores)
         fits.append(quietly(model.fit, draws=50, chains=2, seed=1, progressbar=False, **options))
         monkeypatch.setattr(time, "perf_counter", count(0, 1000).__next__)
-    assert "stopped_after" in fits[0]._info
-    assert_equal(fits[0]._info, fits[1]._info)
-    assert_equal(fits[0]._fixed_rate_draws, fits[1]._fixed_rate_draws)
+    assert "stopped_after" in fitted_of(fits[0]).info
+    assert_equal(fitted_of(fits[0]).info, fitted_of(fits[1]).info)
+    assert_equal(
+        fitted_of(fits[0]).fixed_rate_draws.theta, fitted_of(fits[1]).fixed_rate_draws.theta
+    )

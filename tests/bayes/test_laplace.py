@@ -6,6 +6,7 @@ from scipy import stats
 
 import mmlr_bayes as mb
 from mmlr_bayes._helpers.resampling import smooth_weights, too_uneven
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_same_posterior
 from tests.support.helpers import TABLE, WEATHER, laplace, paper_model, short_fit, small_model
 from tests.support.marks import nuts, statistical, stops_at
@@ -41,14 +42,14 @@ def test_nearly_equal_weights_pass_whatever_their_tail():
     cases = ("robust", 1, 1000, "ok"), ("robust", 2, 1000, "ok"), ("exact", 1, 200, "note")
     for likelihood, seed, draws, status in cases:
         fit = laplace(model, likelihood=likelihood, draws=draws, seed=seed)
-        assert ("sampler", status) in [finding[:2] for finding in fit._findings]
+        assert ("sampler", status) in [finding[:2] for finding in fitted_of(fit).findings]
 
 
 @statistical
 def test_arviz_sees_that_a_laplace_fit_repeats_its_draws():
     times = {state: f"sojourn_{state}" for state in WEATHER.states}
     fit = laplace(mb.Model("y ~ x1", TABLE[:8], WEATHER, sojourns=times), draws=1000)
-    distinct = len(np.unique(fit._fixed_rate_draws[0], axis=0))
+    distinct = len(np.unique(fitted_of(fit).fixed_rate_draws.theta[0], axis=0))
     assert distinct < 700
     assert azs.ess(fit.idata, var_names=["sigma"], method="mean")["sigma"] < distinct
 

@@ -5,6 +5,7 @@ import pytest
 from scipy import special, stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_recovers, assert_usually
 from tests.support.helpers import quietly
 from tests.support.levels import NAMED, NEW, ROWS, assert_levels_recovered, exact, named
@@ -16,7 +17,7 @@ from tests.support.panels import LEVELLED, SHOPS, shops
 @nuts
 def test_the_exact_posterior():
     fit = exact()
-    assert not fit._draws.divergences
+    assert not fitted_of(fit).sample.divergences
     assert_recovers(fit, [8, 5, 1, 0.5, 1, 2], 4.5)
     assert_levels_recovered(fit, NAMED)
     ours, theirs = fit.levels(), named().levels()
@@ -53,6 +54,6 @@ def test_units_of_two_rows_and_of_two_hundred_give_no_divergences():
         data = pd.concat([shops(seed, 20, 2), shops(seed + 1, 2, 200).eval("id = id + 20")])
         model = mb.Model(LEVELLED, data, SHOPS)
         fit = quietly(model.fit, draws=300, chains=2, tune=300, seed=seed, progressbar=False)
-        return fit._draws.divergences
+        return fitted_of(fit).sample.divergences
 
     assert_usually(divergences, 0)

@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
-from mmlr_bayes.bayes.samplers.draws import Draws
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.checks.mixing import sampler_findings
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.estimators.choice import choose_likelihood
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_recovers, assert_same_posterior, assert_usually
 from tests.support.helpers import (
     BETA,
@@ -19,6 +20,7 @@ from tests.support.helpers import (
     FORMULA,
     REFERENCE_PRIORS,
     by_state,
+    design_of,
     laplace,
     paper_model,
     quietly,
@@ -98,7 +100,7 @@ def test_arviz_gets_the_energies_their_e_bfmi_and_every_divergence(post600, tmp_
     every, second = (fit.idata["sample_stats"] for fit in (every, mb.load(tmp_path / "fit.nc")))
     assert_allclose(second["energy"], every["energy"][:, ::2])
     assert_allclose(second.attrs["e_bfmi"], every.attrs["e_bfmi"])
-    draws = post600._draws
+    draws = fitted_of(post600).sample
     assert replace(draws, info=draws.info | {"marginalize": False}).e_bfmi is None
     diverging = np.arange(4000).reshape(4, 1000) == 999
     assert replace(draws, stats={"diverging": diverging}).statistics(7)["diverging"].sum() == 1
@@ -215,7 +217,7 @@ def test_a_poor_run_says_so():
     for word in ("divergent", "R-hat", "ESS"):
         assert word in " ".join(messages)
         assert word in repr(fit)
-    healthy = Draws(np.random.default_rng(1).normal(size=(4, 1000, 1)), {}, {"marginalize": True})
+    healthy = Sample(np.random.default_rng(1).normal(size=(4, 1000, 1)), {}, {"marginalize": True})
     assert [finding.status for finding in sampler_findings(healthy, ["a"])] == ["ok"]
 
 
@@ -226,7 +228,7 @@ def test_the_built_model(likelihood):
     assert built.named_vars_to_dims["beta"] == ("term", "state")
     assert_allclose(built["sojourn_mean"].get_value()[0], [1.797, 1.989, 1.214], atol=5e-4)
     point = {"beta": BETA, "sigma_log__": np.log(2), "noise": np.array([0.1])}
-    value, gradient = choose_likelihood(likelihood, model._design.rows).value_and_gradient(
+    value, gradient = choose_likelihood(likelihood, design_of(model).rows).value_and_gradient(
         np.r_[BETA.ravel(), 2, 0.1]
     )
     logp = built.logp(built["y"])

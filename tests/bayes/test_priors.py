@@ -3,8 +3,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.bayes.graph import marginal_graph
 from mmlr_bayes.bayes.priors.space import Space
-from tests.support.helpers import ENV, FORMULA, laplace, paper_model, simulated
+from mmlr_bayes.model import fitter_of
+from tests.support.helpers import ENV, FORMULA, design_of, laplace, paper_model, simulated
 from tests.support.marks import statistical
 
 Prior = mb.Prior
@@ -65,7 +67,6 @@ def test_bad_priors(make, message):
 
 
 def test_every_family_agrees_with_pymc_in_density_and_coordinates():
-    from mmlr_bayes.bayes.graph import build_graph
 
     families = [
         Prior("Normal", mu=1, sigma=2),
@@ -85,10 +86,10 @@ def test_every_family_agrees_with_pymc_in_density_and_coordinates():
     options = {"noise": "~ x1", "noise_by_state": True}
     names = paper_model(**options).priors
     model = paper_model(priors=dict(zip(names, families, strict=True)), **options)
-    graph, slots, _ = build_graph(
-        model._design, model._fitter.priors, model._fitter.choose("moments", True), True
+    graph, slots, _ = marginal_graph(
+        design_of(model), fitter_of(model).priors, fitter_of(model).choose("moments", True)
     )
-    space, free = Space(model._fitter.priors), np.random.default_rng(1).normal(size=13)
+    space, free = Space(fitter_of(model).priors), np.random.default_rng(1).normal(size=13)
     point = {graph.rvs_to_values[variable]: free[where] for variable, where in slots.items()}
     theirs = graph.logp(graph.free_RVs).eval(point, mode="FAST_COMPILE")
     assert_allclose(space.log_prior(free).sum(), theirs, rtol=1e-6)

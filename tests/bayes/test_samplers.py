@@ -10,22 +10,25 @@ from scipy import special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes._helpers import progress
-from mmlr_bayes.bayes.graph import build_graph
+from mmlr_bayes.bayes.latent import latent_graph
 from mmlr_bayes.bayes.path_step import PathStep
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers import independence, route
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.replacing import in_place_of
 from mmlr_bayes.bayes.samplers.rivals import find_rivals
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.checks import mixing
 from mmlr_bayes.estimators.search import BestMode, Mode
 from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.model import fitter_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_same_posterior
 from tests.support.helpers import (
     BETA,
     REFERENCE_PRIORS,
     TABLE,
     WEATHER,
+    design_of,
     laplace,
     paper_model,
     short_fit,
@@ -93,7 +96,8 @@ def test_noise_by_state_matches_quadrature():
         sd = np.sqrt(np.exp(2 * grid) @ [2 - paths, paths])
         log_posterior += special.logsumexp(stats.norm.logpdf(row.y, 3 * paths, sd), axis=1)
     assert_expectations(
-        np.log(fit._fixed_rate_draws[..., 2:]), special.softmax(log_posterior) @ grid
+        np.log(fitted_of(fit).fixed_rate_draws.theta[..., 2:]),
+        special.softmax(log_posterior) @ grid,
     )
 
 
@@ -101,8 +105,8 @@ def test_noise_by_state_matches_quadrature():
 @nuts
 def test_the_step_runs_in_pymcs_own_loop(post15):
     model = paper_model(priors=REFERENCE_PRIORS)
-    rows, space = model._design.rows, Space(model._fitter.priors)
-    graph = build_graph(model._design, model._fitter.priors, Exact(rows), False)
+    rows, space = design_of(model).rows, Space(fitter_of(model).priors)
+    graph = latent_graph(design_of(model), fitter_of(model).priors)
     with graph.model:
         step = PathStep(graph.model.free_RVs, graph, rows, space, space.whitening(Exact(rows)), 40)
         options = {"progressbar": False, "compute_convergence_checks": False}
@@ -119,7 +123,11 @@ def like_states(drifts, n, **options):
 
 
 def sampler_says(fit):
-    return [(found.status, found.message) for found in fit._findings if found.check == "sampler"]
+    return [
+        (found.status, found.message)
+        for found in fitted_of(fit).findings
+        if found.check == "sampler"
+    ]
 
 
 @statistical
@@ -132,18 +140,20 @@ def test_the_mixture_weighs_modes_that_the_first_run_did_not(monkeypatch):
     model = like_states([-3, 3], 40, priors={"beta": mb.Prior("Normal", mu=[-1, 0], sigma=2.5)})
     stuck = [3, -3, 0.3] + 0.05 * np.random.default_rng(1).standard_normal((4, 1000, 3))
     monkeypatch.setattr(route, "_FEW", 100)
-    monkeypatch.setattr(route, "sample_gibbs", lambda *_: Draws(stuck, {}, PLAIN))
+    monkeypatch.setattr(route, "sample_gibbs", lambda *_: Sample(stuck, {}, PLAIN))
     monkeypatch.setattr(independence, "_BATCH", 3000)
     monkeypatch.setattr(independence, "_THIN", 3)
     with pytest.warns(mb.MMLRWarning, match="states 0, 1 cannot be told apart"):
         fit = model.fit(seed=1, progressbar=False)
-    folded = np.sort(fit._fixed_rate_draws[..., :2], axis=2)
+    folded = np.sort(fitted_of(fit).fixed_rate_draws.theta[..., :2], axis=2)
     odds = np.subtract(
         *(stats.norm.logpdf(b, [-1, 0], 2.5).sum(axis=2) for b in (folded, folded[..., ::-1]))
     )
     assert special.expit(odds).mean() > 0.7
-    assert_expectations(fit._fixed_rate_draws[..., :1] < 0, [special.expit(odds).mean()])
-    assert set(fit._draws.statistics(1)) == {"lp", "diverging"}
+    assert_expectations(
+        fitted_of(fit).fixed_rate_draws.theta[..., :1] < 0, [special.expit(odds).mean()]
+    )
+    assert set(fitted_of(fit).sample.statistics(1)) == {"lp", "diverging"}
     assert fit.plot_trace().axes
 
 
@@ -163,21 +173,21 @@ def test_few_rows_with_seen_ends_are_warned_only_of_a_mode_that_is_missed():
     theta = [-9, 9, 0.3] + 0.05 * rng.standard_normal((2, 200, 3))
     for flipped, expected in ((slice(0), [()]), (slice(None, None, 2), [])):
         theta[:, flipped, :2] = theta[:, flipped, 1::-1]
-        problem = Exact(model._design.rows), Space(model._fitter.priors), None
+        problem = Exact(design_of(model).rows), Space(fitter_of(model).priors), None
         assert [
-            rival.states for rival in find_rivals(Draws(theta, {}, PLAIN), *problem)
+            rival.states for rival in find_rivals(Sample(theta, {}, PLAIN), *problem)
         ] == expected
 
 
 def test_a_mode_that_the_search_found_must_be_visited():
     model, rng = paper_model(600), np.random.default_rng(1)
-    space, centre = Space(model._fitter.priors), np.append(BETA, 0)
+    space, centre = Space(fitter_of(model).priors), np.append(BETA, 0)
     modes = [Mode(centre + shift, 0, np.zeros(10, bool)) for shift in (0, np.eye(10)[9])]
     best_mode = BestMode(modes[0], 0.01 * np.eye(10), modes[1:])
     for visited, expected in (([0, 0], 1), ([1, 1], 1), ([0, 1], 0)):
         free = [modes[k].point + 0.01 * rng.standard_normal((100, 10)) for k in visited]
-        draws = Draws(space.constrain(np.array(free))[0], {}, PLAIN)
-        assert len(find_rivals(draws, Exact(model._design.rows), space, best_mode)) == expected
+        draws = Sample(space.constrain(np.array(free))[0], {}, PLAIN)
+        assert len(find_rivals(draws, Exact(design_of(model).rows), space, best_mode)) == expected
 
 
 @statistical
@@ -187,13 +197,15 @@ def test_a_mode_that_the_search_found_must_be_visited():
 )
 def test_a_later_run_answers_for_the_one_that_it_replaces(post600, shift, depth, status):
     """One chain lags behind, or sits in a mode of its own, which has mass or has none."""
-    later = post600._draws
+    later = fitted_of(post600).sample
     theta, lp = later.theta[:, ::-2].copy(), later.stats["lp"][:, ::-2].copy()
     theta += 1e-2 * (theta[::-1] - theta)  # Other draws than the later run's own.
-    theta[0] += shift * (later.theta[0, np.argmax(later.theta[0, :, 0])] - post600._estimates) / 3
+    theta[0] += (
+        shift * (later.theta[0, np.argmax(later.theta[0, :, 0])] - fitted_of(post600).estimates) / 3
+    )
     lp[0] -= depth
-    draws = in_place_of(later, Draws(theta, {"lp": lp}, PLAIN), Space(post600._priors))
-    found = mixing.check(draws, post600._likelihood, None)
+    draws = in_place_of(later, Sample(theta, {"lp": lp}, PLAIN), Space(fitted_of(post600).priors))
+    found = mixing.check(replace(fitted_of(post600).case(), sample=draws))
     assert "disagreed" in found[0].message
     assert [finding.status for finding in found] == [status] + ["ok"] * (status == "note")
 
@@ -201,7 +213,7 @@ def test_a_later_run_answers_for_the_one_that_it_replaces(post600, shift, depth,
 @statistical
 @nuts
 def test_a_repeat_that_loses_a_mode_warns(post600, monkeypatch):
-    sound = post600._draws
+    sound = fitted_of(post600).sample
     split = replace(sound, theta=sound.theta * np.array([1, 1, 1, 2])[:, None, None])
     runs = iter([split, sound])
     monkeypatch.setattr(route.Nuts, "_run", lambda *_: next(runs))

@@ -6,18 +6,19 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
-from mmlr_bayes.bayes.graph import build_graph
+from mmlr_bayes.bayes.graph import marginal_graph
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers import whitened
 from mmlr_bayes.likelihood.exact import Exact
-from tests.support.helpers import TABLE, WEATHER, paper_model, small_model
+from mmlr_bayes.model import fitter_of
+from tests.support.helpers import TABLE, WEATHER, design_of, paper_model, small_model
 from tests.support.marks import slow
 
 
 def compiled(model):
-    likelihood = Exact(model._design.rows)
+    likelihood = Exact(design_of(model).rows)
     return whitened.compile_density(
-        build_graph(model._design, model._fitter.priors, likelihood, True)
+        marginal_graph(design_of(model), fitter_of(model).priors, likelihood)
     )
 
 
@@ -34,9 +35,9 @@ def test_the_compiled_gradient_is_in_the_order_of_the_parameters():
 @pytest.mark.parametrize("likelihood", ["exact", "robust"])
 def test_a_compiled_model_serves_other_terms_and_states(likelihood, monkeypatch):
     for model in (paper_model(100), small_model(), mb.Model("y ~ x1 + g", TABLE, WEATHER)):
-        chosen, space = model._fitter.choose(likelihood, True), Space(model._fitter.priors)
+        chosen, space = fitter_of(model).choose(likelihood, True), Space(fitter_of(model).priors)
         point = space.whitening(chosen).centre
-        graph = build_graph(model._design, model._fitter.priors, chosen, True)
+        graph = marginal_graph(design_of(model), fitter_of(model).priors, chosen)
         expected = chosen.objective(point)[0] + space.log_prior(point).sum()
         assert_allclose(whitened.compile_density(graph)(point)[0], expected)
         monkeypatch.setattr(whitened, "cached_by_key", None)
@@ -49,8 +50,8 @@ def test_a_compiled_model_serves_other_data_and_priors_and_later_processes():
     for n, sd in ((100, 5), (70, 9)):
         model = paper_model(n, priors={"beta": mb.Prior("Normal", mu=2, sigma=sd)})
         expected = (
-            Exact(model._design.rows).objective(point)[0]
-            + Space(model._fitter.priors).log_prior(point).sum()
+            Exact(design_of(model).rows).objective(point)[0]
+            + Space(fitter_of(model).priors).log_prior(point).sum()
         )
         assert_allclose(compiled(model)(point)[0], expected)
     script = (

@@ -6,6 +6,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.chain.rate_law import with_values
 from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from tests.support.assertions import assert_mean
+from tests.support.helpers import design_of
 from tests.support.marks import statistical
 from tests.support.rates import cohort
 
@@ -13,7 +14,7 @@ from tests.support.rates import cohort
 @statistical
 def test_each_draw_has_the_sojourns_of_its_own_rates():
     data, rates = cohort()
-    design, rng = mb.Model("y ~ 1", data, rates)._design, np.random.default_rng(1)
+    design, rng = design_of(mb.Model("y ~ 1", data, rates)), np.random.default_rng(1)
     some = data.groupby(["start", "end"], observed=True).head(1)
     some = pd.concat([some, some.assign(end=None)])
     spans, law = design.new_rows(some)[0].spans, design.rows.rate_law

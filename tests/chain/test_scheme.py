@@ -13,6 +13,7 @@ from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.likelihood.exact import Exact
 from tests.support import reference
 from tests.support.assertions import assert_mean
+from tests.support.helpers import design_of
 from tests.support.marks import statistical
 from tests.support.schemes import DEAD, LIFE, REPAIRED, UNSURE, patients
 
@@ -47,9 +48,9 @@ def test_moments_paths_and_densities_match_brute_force(env, start, end):
     y = np.linspace(1, 8, 5)
     data = {"y": y, "duration": time, "start": env.states[start], "end": end}
     inactive = None if start == 2 else ["dead"]
-    rows = mb.Model(
-        "y ~ 1", pd.DataFrame(data), env, **DEAD, **UNSURE, inactive=inactive
-    )._design.rows
+    rows = design_of(
+        mb.Model("y ~ 1", pd.DataFrame(data), env, **DEAD, **UNSURE, inactive=inactive)
+    ).rows
     mean, cov = rows.spans.mean[0], rows.spans.cov[0]
     for draws in (
         paths,
@@ -59,7 +60,7 @@ def test_moments_paths_and_densities_match_brute_force(env, start, end):
         assert_mean((draws - mean)[:, :, None] * (draws - mean)[:, None], cov)
     theta = np.append([1, 4, 2][: rows.layout.beta.stop], 0.5)
     densities = stats.norm.pdf(y, (paths @ [1, 4, 2])[:, None], 0.5 * time**0.5)
-    assert_mean(densities, np.exp(Exact(rows).pointwise(theta[None])[0]))
+    assert_mean(densities, np.exp(Exact(rows).density(theta, gradient=False).logp))
 
 
 @statistical

@@ -11,7 +11,7 @@ from mmlr_bayes.chain.jumps import ANY, jump_marks
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.tallies import sample_tallies, tally_cov, tally_mean
 from tests.support.assertions import assert_mean
-from tests.support.helpers import true_sojourns
+from tests.support.helpers import design_of, true_sojourns
 from tests.support.lumps import CHAIN, ENDS
 from tests.support.marks import statistical
 from tests.support.phases import FACTOR, MOVING, STAY, true_spans
@@ -64,16 +64,18 @@ def test_every_route_gives_the_same_counts():
     """A chain in a line has no eigenvectors to use, and covariates give each row its own."""
     env = mb.Environment({(0, 1): 0.5, (1, 2): 0.5, (2, 3): 0.5})
     rows = mb.simulate(env, [[1, 2, 3, 4]], 1, n=200, start=0, duration=3, seed=1)
-    counts = mb.Model(
-        "y ~ 1",
-        rows.assign(end=rows["end"].mask(rows.index < 100)),
-        env,
-        lumps=[(1, 2)],
-        shared="Intercept",
-    )._design.rows.counts
+    counts = design_of(
+        mb.Model(
+            "y ~ 1",
+            rows.assign(end=rows["end"].mask(rows.index < 100)),
+            env,
+            lumps=[(1, 2)],
+            shared="Intercept",
+        )
+    ).rows.counts
     assert_allclose(counts[:100, 0], special.gammainc(2, 1.5))
     assert_allclose(counts[100:, 0], rows["end"][100:] >= 2, atol=1e-9)
-    spans = mb.Model("y ~ 1", patients(1, 40), CHAIN, **ENDS)._design.rows.spans
+    spans = design_of(mb.Model("y ~ 1", patients(1, 40), CHAIN, **ENDS)).rows.spans
     apart = replace(spans.scheme, slopes=np.zeros((1, 4, 4)))
     each = Spans.under(
         apart, spans.duration, spans.start, spans.end, np.arange(len(spans))[:, None] * 1.0

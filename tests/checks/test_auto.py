@@ -1,6 +1,7 @@
 import pytest
 
 import mmlr_bayes as mb
+from mmlr_bayes.model import fitter_of
 from tests.support.assertions import assert_usually
 from tests.support.helpers import TABLE, WEATHER, paper_model, shocked
 from tests.support.marks import statistical
@@ -17,7 +18,7 @@ from tests.support.marks import statistical
     ],
 )
 def test_auto_says_which_and_why(make, choice, reason):
-    chosen, (finding,) = make()._fitter.decide("auto", True, 45_000)
+    chosen, (finding,) = fitter_of(make()).decide("auto", True, 45_000)
     assert chosen.name == choice
     assert f"{choice} likelihood was chosen" in finding.message
     assert reason in finding.message
@@ -26,7 +27,7 @@ def test_auto_says_which_and_why(make, choice, reason):
 @statistical
 def test_auto_keeps_the_exact_likelihood_for_sound_rows():
     def choice(seed):
-        chosen, (finding,) = paper_model(600, seed)._fitter.decide("auto", True, 45_000)
+        chosen, (finding,) = fitter_of(paper_model(600, seed)).decide("auto", True, 45_000)
         return chosen.name, "exact likelihood was chosen, because it passed its" in finding.message
 
     assert_usually(choice, ("exact", True))

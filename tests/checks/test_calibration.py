@@ -11,7 +11,8 @@ import mmlr_bayes as mb
 from mmlr_bayes.checks import replicates
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.checks.replicates import Replicates
-from mmlr_bayes.findings import LEVEL
+from mmlr_bayes.findings import ALPHA
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
 from tests.support.families import BETA, model_of, sample
 from tests.support.findings import finding, plain_rows
@@ -23,7 +24,7 @@ from tests.support.marks import statistical
 def test_the_ranks_of_small_counts_are_uniform():
     fit = model_of("poisson", sample("poisson", 1000, beta=BETA - [[3], [0]])).fit_mle()
     assert (fit.data["y"] == 0).mean() > 0.5
-    assert stats.kstest(fit._replicates.pit, "uniform").pvalue > 1e-3
+    assert stats.kstest(fitted_of(fit).replicates.pit, "uniform").pvalue > 1e-3
 
 
 @statistical
@@ -61,7 +62,7 @@ def test_no_log_link_is_advised_for_counts_in_proportion_to_a_term():
 
 def test_a_slight_misfit_is_a_note():
     pit = ((np.arange(4000) + 0.5) / 4000) ** 1.1
-    case = model_of("gamma").fit_mle()._finished_case()
+    case = fitted_of(model_of("gamma").fit_mle()).case()
     case = replace(case, replicates=lambda: Replicates(pit, pit[None], pit, None, None))
     assert run_named(case, "calibration")[0].status == "note"
 
@@ -175,6 +176,6 @@ def test_the_band_and_the_test_agree_and_hold_their_level(n):
         replicates.uniformity_band(rng.random(n) ** power) for power in [1] * 100 + [1.3, 4] * 10
     ]
     outside = [((b.ecdf < b.lower) | (b.ecdf > b.upper)).any() for b in bands]
-    assert outside == [band.p_value < LEVEL for band in bands]
-    assert sum(outside[:100]) <= stats.binom.isf(1e-3, 100, LEVEL)
+    assert outside == [band.p_value < ALPHA for band in bands]
+    assert sum(outside[:100]) <= stats.binom.isf(1e-3, 100, ALPHA)
     assert sum(outside[100:]) >= 8

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.model import fitter_of
 from tests.support.assertions import assert_mean
 from tests.support.findings import finding
 from tests.support.helpers import quietly
@@ -42,7 +43,7 @@ def test_an_exact_fit_says_when_it_approximates_hidden_deaths():
     assert finding(quietly(few.fit_mle), "deaths").status == "note"
     with pytest.warns(mb.MMLRWarning, match="unseen entry to 'dead'"):
         many.fit_mle()
-    assert many._fitter.decide("auto", True, 1000)[0].name == "robust"
+    assert fitter_of(many).decide("auto", True, 1000)[0].name == "robust"
     seen = mb.Model("y ~ 1", cohort(900, 2, 1, exact_entry=["dead"]), LIFE, exact_entry=["dead"])
     assert "deaths" not in [found.check for found in seen.fit_mle().diagnose()]
 
@@ -50,7 +51,7 @@ def test_an_exact_fit_says_when_it_approximates_hidden_deaths():
 @pytest.mark.parametrize("likelihood", ["exact", "moments"])
 def test_the_built_model_stops_the_noise_as_the_likelihood_does(likelihood):
     model = mb.Model("y ~ 1", cohort(40, 2, 1, inactive=["dead"]), LIFE, inactive=["dead"])
-    built, chosen = model.build(likelihood), model._fitter.choose(likelihood, True)
+    built, chosen = model.build(likelihood), fitter_of(model).choose(likelihood, True)
     logp = built.compile_logp(built["y"], mode="FAST_COMPILE")
     point = np.array([1.0, 2, 1])
     value, gradient = chosen.objective(point)

@@ -9,12 +9,14 @@ import pandas as pd
 import pytest
 
 import mmlr_bayes as mb
-from mmlr_bayes.checks.diagnosis import ORDER, Diagnosis
+from mmlr_bayes.checks.advice import ORDER
+from mmlr_bayes.checks.diagnosis import Diagnosis
 from mmlr_bayes.checks.registry import CHECKS
 from mmlr_bayes.cli import main
 from mmlr_bayes.cli.arguments import make_parser
 from mmlr_bayes.cli.wording import Flags
-from mmlr_bayes.findings import note, ok, warning
+from mmlr_bayes.findings import note, ok, parts_of, warning
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
 from tests.support.helpers import TABLE, WEATHER, alarms, laplace, one_line, quietly
 from tests.support.marks import statistical
@@ -145,7 +147,8 @@ def test_a_saved_fit_keeps_its_remedies(tmp_path):
     post = laplace(mb.Model("y ~ 1", lumpy(1), WEATHER), likelihood="robust")
     post.save(tmp_path / "fit.nc")
     ours, loaded = (
-        [f._parts for f in fit._findings] for fit in (post, mb.load(tmp_path / "fit.nc"))
+        [parts_of(f) for f in fitted_of(fit).findings]
+        for fit in (post, mb.load(tmp_path / "fit.nc"))
     )
     assert loaded == ours
     assert any(parts.remedy for parts in loaded)

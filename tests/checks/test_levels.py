@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import mmlr_bayes as mb
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_recovers, assert_usually
 from tests.support.helpers import alarms, laplace, quietly
 from tests.support.levels import NEW, ROWS, finding, robust, weighted
@@ -15,7 +16,7 @@ def test_levels_remove_the_bias_that_the_check_warns_of():
     data = shops(1, 200, tie=1)
     model = mb.Model("y ~ x", data, groups="id")
     pooled = laplace(model, likelihood="robust")
-    found = next(f for f in pooled._findings if f.check == "levels")
+    found = next(f for f in fitted_of(pooled).findings if f.check == "levels")
     assert (found.status, found.remedy) == ("warning", {"formula": LEVELLED})
     assert "'busy' by -" in found.evidence
     mended = laplace(model.update(**found.remedy), likelihood="robust")
@@ -43,7 +44,7 @@ def test_the_check(formula, options, status):
     def verdict(seed):
         data, family = shops(seed, **options), options.get("family", "gaussian")
         fit = robust(data, formula, groups="id", family=family)
-        return next(found.status for found in fit._findings if found.check == "levels")
+        return next(found.status for found in fitted_of(fit).findings if found.check == "levels")
 
     assert_usually(verdict, status)
 

@@ -4,6 +4,7 @@ import pytest
 import mmlr_bayes as mb
 from mmlr_bayes.checks.maximum import competitors
 from mmlr_bayes.estimators.search import BestMode, Mode
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_recovers
 from tests.support.helpers import ENV, FORMULA, laplace, quietly, simulated
 from tests.support.marks import statistical, strict
@@ -38,7 +39,9 @@ def unlabelled(rates, drifts, n, **options):
 
 
 def said(fit, check="maximum"):
-    return " ".join(finding.message for finding in fit._findings if finding.check == check)
+    return " ".join(
+        finding.message for finding in fitted_of(fit).findings if finding.check == check
+    )
 
 
 @statistical
@@ -57,7 +60,7 @@ def test_states_that_can_trade_places_are_named(rates, drifts, n, likelihood, st
     model = unlabelled(rates, drifts, n)
     for fit in quietly(model.fit_mle, likelihood), laplace(model, likelihood=likelihood):
         assert f"The states {states} cannot be told apart" in said(fit)
-    assert ("sampler", "ok") not in [finding[:2] for finding in fit._findings]
+    assert ("sampler", "ok") not in [finding[:2] for finding in fitted_of(fit).findings]
 
 
 def test_a_posterior_finds_both_modes_where_the_likelihoods_have_no_noise():

@@ -9,9 +9,10 @@ from mmlr_bayes.checks.calibration import _bearing
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.findings import Finding
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
 from tests.support.findings import finding
-from tests.support.helpers import WEATHER, gls, quietly
+from tests.support.helpers import WEATHER, design_of, gls, quietly
 from tests.support.lumps import ENDS, LUMPS
 from tests.support.marks import statistical
 from tests.support.stays import STATES, patients
@@ -32,7 +33,7 @@ def test_a_few_short_rows_that_differ_are_named_and_prove_no_fixed_amount():
 
 def mean_finding(data, formula="y ~ 1", env=None, **options):
     fit = quietly(lambda: mb.Model(formula, data, env, **ENDS | options).fit_gls())
-    (finding,) = run_named(fit._finished_case(), "mean")
+    (finding,) = run_named(fitted_of(fit).case(), "mean")
     return finding, fit
 
 
@@ -61,7 +62,7 @@ def test_a_posterior_warns_of_a_lump_and_does_not_call_its_coefficients_safe():
     with collect_warnings() as said:
         model.fit("robust", method="laplace", draws=100, seed=1)
     assert any("at each entry to 'dead'" in message for message in said)
-    rows = model._design.rows
+    rows = design_of(model).rows
     found = {
         status: [Finding("mean", status, ""), Finding("memory", "ok", "")]
         for status in ("ok", "note")

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
 from tests.support.findings import found, statuses
 from tests.support.helpers import flights
@@ -22,7 +23,7 @@ def test_memory_is_found_with_every_posterior_and_its_moves_are_those_of_a_refit
     rows = series(1, 60, 30, lognormal(1.5), lengths=(2, 4))
     model = mb.Model("y ~ 1", rows, groups="unit")
     gls = model.fit_gls()
-    assert not [f for f in gls._findings if f.check == "memory"]
+    assert not [f for f in fitted_of(gls).findings if f.check == "memory"]
     with pytest.warns(mb.MMLRWarning, match="stays seem to have memory.*phases=2"):
         post = model.fit("robust", method="laplace", draws=100, seed=1)
     assert "memory" in str(post)
@@ -32,7 +33,7 @@ def test_memory_is_found_with_every_posterior_and_its_moves_are_those_of_a_refit
     moves = (refit.effects() - gls.effects())["estimate"]
     said = {state: float(move) for state, move in re.findall(r"'(\w+)' by (\S+)", finding.message)}
     assert_allclose(pd.Series(said)[moves.index], moves, rtol=0.1, atol=0.005)
-    (left,) = run_named(refit._finished_case(), "memory")
+    (left,) = run_named(fitted_of(refit).case(), "memory")
     assert left.status != "warning"
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import mmlr_bayes as mb
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.helpers import WEATHER, laplace, quietly
 from tests.support.marks import statistical
 
@@ -23,7 +24,9 @@ def wards(family, duration=None):
 def assert_offset_finding(family, duration, offset, status, phrase):
     model = mb.Model(f"y ~ offset({offset})", wards(family, duration), WEATHER, family=family)
     for fit in (quietly(model.fit_gls), laplace(model, likelihood="robust", draws=100)):
-        table = pd.DataFrame(fit._findings, columns=["check", "status", "message", "advice"])
+        table = pd.DataFrame(
+            fitted_of(fit).findings, columns=["check", "status", "message", "advice"]
+        )
         found = table.query("check == 'offset'")
         assert found["status"].to_list() == ([status] if status else [])
         assert found["message"].str.contains(phrase or "").all()

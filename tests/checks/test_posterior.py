@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
 from tests.support.helpers import ENV, FORMULA, laplace, paper_model, simulated
 from tests.support.marks import nuts, statistical
@@ -23,9 +24,9 @@ def test_checks_pass_on_the_right_model_and_flag_faster_rates(post600):
     assert_usually(lambda seed: warned(paper_model(600, seed).fit_gls("variance")), set())
     data = simulated(600, 1, env=mb.Environment(ENV.rates * 10))
     seen, blind = (laplace(mb.Model(FORMULA, data, ENV, end=end)) for end in ("end", None))
-    found = run_named(seen._finished_case(), "rates", "speed")
+    found = run_named(fitted_of(seen).case(), "rates", "speed")
     assert {"rates", "speed"} == {f.check for f in found if f.status == "warning"}
-    assert "ran faster" in str(run_named(blind._finished_case(), "speed"))
+    assert "ran faster" in str(run_named(fitted_of(blind).case(), "speed"))
 
 
 @statistical

@@ -2,16 +2,22 @@ import numpy as np
 import pytest
 
 import mmlr_bayes as mb
-from mmlr_bayes.checks.registry import BEFORE_FIT, run_checks
+from mmlr_bayes.checks.case import Stage
+from mmlr_bayes.checks.registry import run_checks
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.model import fitter_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.counts import by_category, counts
 from tests.support.families import SIGMA, TIMES, model_of
 from tests.support.helpers import WEATHER, laplace, short_fit
 from tests.support.marks import nuts, statistical
 
 
-def before_fit(model, likelihood, priors):
-    run_checks(model._fitter._case(model._fitter.choose(likelihood, True), priors), BEFORE_FIT)
+def before_fit(model, likelihood, bayesian):
+    run_checks(
+        fitter_of(model).case(fitter_of(model).choose(likelihood, True), bayesian=bayesian),
+        Stage.BEFORE_FIT,
+    )
 
 
 @statistical
@@ -23,10 +29,10 @@ def test_a_drift_of_zero_keeps_the_totals_and_is_told_to_be_inactive():
     error = np.linalg.norm(fit.residuals)
     assert abs(fit.residuals.sum()) < 4 * error < 0.08 * data["y"].sum()
     assert fit.effects().loc["dry", "upper"] < 0.1
-    (finding,) = (f for f in fit._findings if f.check == "silent")
+    (finding,) = (f for f in fitted_of(fit).findings if f.check == "silent")
     assert "inactive=['dry']" in finding.advice
     with pytest.warns(mb.MMLRWarning, match="cannot be told from zero"):
-        before_fit(model, "exact", None)  # Maximum likelihood's intervals would mislead.
+        before_fit(model, "exact", bayesian=False)  # Maximum likelihood's intervals would mislead.
     mended = mb.Model("y ~ x1", data, WEATHER, family="negative_binomial", inactive=["dry"])
     summary = laplace(mended, likelihood="robust", max_memory=1e-9).summary()
     assert (abs(summary["estimate"] - [np.log(2), 0.3, 0.4]) < 4 * summary["sd"]).all()
@@ -36,7 +42,9 @@ def test_a_drift_of_zero_keeps_the_totals_and_is_told_to_be_inactive():
 @pytest.mark.parametrize("drift", [0.3, 2])
 def test_a_drift_that_is_there_is_not_called_zero(drift):
     model = mb.Model("y ~ 1", counts(drift, 1000, 1), WEATHER, family="poisson")
-    assert not [f for f in laplace(model, likelihood="robust")._findings if f.check == "silent"]
+    assert not [
+        f for f in fitted_of(laplace(model, likelihood="robust")).findings if f.check == "silent"
+    ]
 
 
 @pytest.mark.parametrize(
@@ -53,7 +61,7 @@ def test_a_category_without_events_is_named(formula, change, named):
     data = change(by_category("z")[20:])
     model = mb.Model(formula, data, WEATHER, family="poisson")
     with collect_warnings() as messages:
-        before_fit(model, "robust", model._fitter.priors)
+        before_fit(model, "robust", bayesian=True)
     silent = [message for message in messages if "all zero" in message]
     assert [named in message for message in silent] == [True] * bool(named)
 

@@ -5,6 +5,7 @@ import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.findings import BETA, ROWS
 from tests.support.helpers import TABLE, WEATHER, gls, laplace, quietly
 from tests.support.marks import statistical
@@ -31,7 +32,9 @@ def test_rows_that_are_truly_long_or_short_are_not():
     for beta, sigma in [(BETA, 1), (BETA, 30), ([[-1, 1.67], [1, 0]], 1)] * 10:
         duration = rng.lognormal(0, 2, 300)
         data = mb.simulate(WEATHER, beta, sigma, n=300, duration=duration, seed=rng)
-        assert "units" not in [found.check for found in quietly(gls, "y ~ x1", data)._findings]
+        assert "units" not in [
+            found.check for found in fitted_of(quietly(gls, "y ~ x1", data)).findings
+        ]
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from tests.support.awkward import ALLOWED, P, cohort, going_on
-from tests.support.helpers import laplace, quietly, said
+from tests.support.helpers import design_of, laplace, quietly, said
 from tests.support.schemes import DEAD, LIFE, RATES
 
 YEARS = pd.DataFrame({"duration": [40], "start": "well", "age": 1})
@@ -74,7 +74,7 @@ def test_an_exactly_entered_state_that_is_left_keeps_its_rows():
     options = {"n": 300, "start": list(env.states) * 100, "seed": 1, **DEAD}
     data = mb.simulate(env, [[1, 3, 0]], 1, duration=[2, 2, 4] * 100, **options)
     model, text = said(mb.Model, "y ~ 1", data, **DEAD)
-    assert len(model._design.rows) == 300
+    assert len(design_of(model).rows) == 300
     assert model.environment.rates.loc["dead"].any()
     assert "absorbing" not in text
 

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.model import fitter_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
 from tests.support.helpers import (
     ENV,
@@ -47,7 +49,7 @@ def test_club_sandwichs_errors_and_degrees_of_freedom(groups):
         fit = model.fit_gls()
     table = fit.summary()[:9]
     assert_allclose(table["sd"], sd, atol=1e-6)
-    assert_allclose(fit._estimate.dof[:9], dof, atol=0.051 if groups == "day" else 0.0051)
+    assert_allclose(fitted_of(fit).estimate.dof[:9], dof, atol=0.051 if groups == "day" else 0.0051)
     assert_allclose(table["upper"] - table["estimate"], stats.t.ppf(0.975, dof) * sd, rtol=1e-3)
     (message,) = messages
     assert ("only 12 groups" if groups == "month" else "2.3 times too narrow") in message
@@ -73,7 +75,7 @@ def test_cr2_against_its_definition(sizes):
     projected = weights - weights @ x @ bread @ x.T
     inner = projected @ projected.swapaxes(1, 2)
     dof = np.trace(inner, axis1=1, axis2=2) ** 2 / (inner**2).sum(axis=(1, 2))
-    assert_allclose(fit._estimate.dof[:3], dof, rtol=5e-3)
+    assert_allclose(fitted_of(fit).estimate.dof[:3], dof, rtol=5e-3)
 
 
 @statistical
@@ -99,7 +101,7 @@ def test_the_error_of_what_one_group_fixes_ignores_the_order_of_rows(how):
     def sd(data):
         model = mb.Model("y ~ I(day == 3)", data, groups="day")
         if how == "robust":
-            return model._fitter.choose("robust", True).statistics[0].sd
+            return fitter_of(model).choose("robust", True).statistics[0].sd
         return getattr(model, f"fit_{how}")().summary()["sd"]
 
     data = TABLE.assign(day=TABLE.index // 8)
@@ -122,7 +124,7 @@ def test_grouped_intervals_cover_with_estimated_rates():
                 laplace(model, likelihood="robust", max_memory=1e-9),
             )
             plain = mb.Model("y ~ x1", data, model.environment).fit_gls()
-        assert plain._findings[0][:2] == ("dependence", "warning")
+        assert fitted_of(plain).findings[0][:2] == ("dependence", "warning")
         for name, fit in zip(covered, (*fits, plain), strict=True):
             table = fit.summary()[:4]
             covered[name].append(

@@ -11,7 +11,7 @@ import mmlr_bayes as mb
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes.estimators.levels import _of_factors
 from mmlr_bayes.estimators.robust import Robust
-from tests.support.helpers import alarms, laplace, quietly
+from tests.support.helpers import alarms, design_of, laplace, quietly
 from tests.support.levels import (
     MEASURED,
     NAMED,
@@ -97,7 +97,7 @@ def test_every_family_recovers_the_truth(family):
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "gamma"])
 def test_the_robust_gradient_and_graph_match_its_density(family):
     model = mb.Model(LEVELLED, shops(1, 30, 6, family=family, spread=0.6), SHOPS, family=family)
-    likelihood, layout = Robust(model._design.rows), model._design.layout
+    likelihood, layout = Robust(design_of(model).rows), design_of(model).layout
     free = np.append(COEFFICIENTS[family].ravel(), np.full(layout.size - 4, -0.5))
     numeric = derivatives(lambda at: likelihood.objective(at)[0], free, 1e-5, central=True)
     assert_allclose(likelihood.objective(free)[1], numeric, rtol=1e-5, atol=1e-6)

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_mean, assert_usually
-from tests.support.helpers import laplace, quietly, true_sojourns
+from tests.support.helpers import design_of, laplace, quietly, true_sojourns
 from tests.support.lumps import AMOUNTS, CHAIN, ENDS, LUMPS, assert_near
 from tests.support.marks import statistical
 from tests.support.stays import DRIFTS, STATES, patients
@@ -34,7 +35,7 @@ def test_drifts_and_lumps_are_recovered_and_saved(family, tmp_path):
         if seed != 1:
             other = mb.Model("y ~ 1", patients(seed), lumps=LUMPS, family=family, **ENDS)
             fit = laplace(other, likelihood="robust", draws=200)
-        return [f.status for f in fit._findings if f.check == "mean"]
+        return [f.status for f in fitted_of(fit).findings if f.check == "mean"]
 
     assert_usually(mean_check, ["ok"])
     truth = mb.simulate(
@@ -56,8 +57,8 @@ def test_drifts_and_lumps_are_recovered_and_saved(family, tmp_path):
 def test_the_variance_split_counts_the_randomness_of_the_lumps():
     data = patients(2, noise="gaussian")
     fit = mb.Model("y ~ 1", data, CHAIN, lumps=LUMPS, **ENDS).fit_gls("variance")
-    time = fit._design.rows.weight_time
-    split, squares = fit._split(0.9999), fit.residuals**2 / time
+    time = design_of(fit).rows.weight_time
+    split, squares = fitted_of(fit).variance_split(0.9999), fit.residuals**2 / time
     noise = np.mean(data["duration"] / time)
     assert split.loc["noise", "lower"] < noise < split.loc["noise", "upper"]
     assert_mean(squares.to_numpy(), split.loc["total", "estimate"])
@@ -80,14 +81,14 @@ def test_the_exact_likelihood_takes_a_lump_that_is_seen(family):
     model = mb.Model("y ~ 1", data, CHAIN, lumps=["dead"], family=family, exact_entry=["dead"])
     fit = quietly(model.fit_mle)
     assert_near(fit.lumps(), 15)
-    exact, point = Exact(model._design.rows), fit._estimate.free + 0.05
+    exact, point = Exact(design_of(model).rows), fitted_of(fit).estimate.free + 0.05
     assert_allclose(
         exact.objective(point)[1],
         central_differences(lambda p: exact.objective(p)[0], point),
         rtol=2e-3,
         atol=2e-2,
     )
-    built, theta = model.build(), model._design.layout.constrain(point)
+    built, theta = model.build(), design_of(model).layout.constrain(point)
     values = {"beta": theta[:3][None], "lump": theta[3:4], "sigma_log__": point[4]}
     logp = built.compile_logp(built["y"], mode="FAST_COMPILE")(values)
     assert_allclose(logp, exact.objective(point)[0])

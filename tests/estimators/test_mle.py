@@ -10,6 +10,7 @@ from tests.support.helpers import (
     BETA,
     ENV,
     FORMULA,
+    design_of,
     flights,
     laplace,
     paper_model,
@@ -65,7 +66,7 @@ def test_the_search_does_as_well_as_a_start_at_the_truth(seed):
 
 @statistical
 def test_ordinary_rows_cost_no_further_search():
-    rows = paper_model(600)._design.rows
+    rows = design_of(paper_model(600)).rows
     assert relabellings(rows, pilot_whitening(rows), np.append(BETA, 0)[None]) == []
 
 

@@ -6,6 +6,7 @@ from scipy import linalg, special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import generator_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_intervals_hold, assert_mean
 from tests.support.helpers import laplace, quietly
 from tests.support.marks import statistical
@@ -50,7 +51,7 @@ def test_sojourn_draws():
     moves, hidden = linalg.expm(generator_of(ACCOUNTS)), np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
     start, end = ((rows[name] == "high").to_numpy(int)[:, None] for name in ("start", "end"))
     time = start + hidden.sum(axis=0)
-    low, top, sigma = (v[:, None, None] for v in fit._paired.flat.theta.T)
+    low, top, sigma = (v[:, None, None] for v in fitted_of(fit).paired.flat.theta.T)
     chance = moves[start, hidden[0]] * moves[hidden[0], hidden[1]] * moves[hidden[1], end]
     logs = stats.norm.logpdf(rows[["y"]].to_numpy(), 3 * low + (top - low) * time, sigma * 3**0.5)
     expected = (special.softmax(np.log(chance) + logs, axis=2) * time).sum(axis=2)
@@ -125,7 +126,7 @@ def test_rows_of_one_period_in_an_inactive_state_change_nothing(formula):
         laplace(mb.Model(formula, part, ACCOUNTS, **options), likelihood="robust", draws=100)
         for part in (rows, rows[rows["start"] == "high"])
     )
-    ours, theirs = (fit._likelihood.weighted for fit in (whole, active))
+    ours, theirs = (fitted_of(fit).likelihood.weighted for fit in (whole, active))
     assert_allclose(ours.linear.coefficients, theirs.linear.coefficients, atol=0.01)
     assert not whole.predict()[rows["start"] == "low"].any(axis=None)
     assert np.isfinite(whole.loo().elpd)

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.rates.rates_fit import estimate_of
 from tests.support.assertions import assert_mean
 from tests.support.helpers import WEATHER, laplace, quietly, short_fit
 from tests.support.marks import nuts, statistical
@@ -39,7 +40,7 @@ def test_the_rates_error_is_what_refitting_gives(method):
         other = mb.Environment(dict(zip(rates.summary().index, point + step, strict=True)))
         return fit(other).beta.to_numpy()[0]
 
-    root = np.linalg.cholesky(np.linalg.inv(rates._solved.solution.information))
+    root = np.linalg.cholesky(np.linalg.inv(estimate_of(rates).solved.solution.information))
     shifts = np.array([(refit(column) - refit(-column)) / 2 for column in root.T])
     known, estimated = (fit(given).summary()["sd"][:2] for given in (rates.environment, rates))
     assert_allclose(estimated, np.sqrt(known**2 + (shifts**2).sum(axis=0)), rtol=0.1)

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.model import fitter_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_recovers, assert_usually
 from tests.support.helpers import (
     BETA,
@@ -81,7 +83,7 @@ def test_an_exact_fit_warns_before_it_samples():
 def test_the_priors_multiply_it():
     data = shocked(1)
     table = mb.Model("y ~ 1", data, WEATHER, shared="Intercept", groups="day").fit_gls("variance")
-    (centre, sd), dof = table.summary().iloc[0, :2], table._estimate.dof[0]
+    (centre, sd), dof = table.summary().iloc[0, :2], fitted_of(table).estimate.dof[0]
     priors = {"beta": mb.Prior("Normal", mu=centre + 2 * sd, sigma=sd)}
     model = mb.Model("y ~ 1", data, WEATHER, shared="Intercept", groups="day", priors=priors)
     row = laplace(model, likelihood="robust", draws=4000, max_memory=1e-9).summary().iloc[0]
@@ -96,7 +98,7 @@ def test_the_built_model_is_the_likelihood(options):
     import pytensor
 
     model = paper_model(300, **options)
-    built, likelihood = model.build("robust"), model._fitter.choose("robust", True)
+    built, likelihood = model.build("robust"), fitter_of(model).choose("robust", True)
     layout = likelihood.rows.layout
     theta = layout.constrain(np.linspace(3, 0.1, layout.size))
     point = {

@@ -9,8 +9,10 @@ from scipy import special, stats
 import mmlr_bayes as mb
 from mmlr_bayes.estimators import equations
 from mmlr_bayes.estimators.robust import Robust
+from mmlr_bayes.model import fitter_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.counts import by_category, counts
-from tests.support.helpers import WEATHER, laplace, quietly, short_fit
+from tests.support.helpers import WEATHER, design_of, laplace, quietly, short_fit
 from tests.support.marks import nuts, statistical
 
 TIMES = {state: f"sojourn_{state}" for state in WEATHER.states}
@@ -20,9 +22,9 @@ def limits_on_a_grid(model):
     """Integrate a Poisson posterior of two intercepts, for the first drift's 95% interval."""
     quiet, busy = np.linspace(-14, 1.5, 160), np.linspace(0.1, 1.3, 25)
     grid = np.stack(np.meshgrid(quiet, busy, indexing="ij"), axis=2).reshape(-1, 2)
-    log_posterior = Robust(model._design.rows).totals(grid) + model._fitter.priors.logpdf(grid).sum(
-        axis=1
-    )
+    log_posterior = Robust(design_of(model).rows).totals(grid) + fitter_of(model).priors.logpdf(
+        grid
+    ).sum(axis=1)
     mass = special.softmax(log_posterior).reshape(len(quiet), -1).sum(axis=1)
     return np.exp(np.interp([0.025, 0.975], np.cumsum(mass) - mass / 2, quiet))
 
@@ -73,12 +75,12 @@ def test_a_sample_of_the_rows_stands_in_for_all(family, monkeypatch):
     data["g"] = np.where(data.index % 150, "usual", "rare")
     model = mb.Model("y ~ x1 + g", data, WEATHER, family=family, shared="g")
     fit = laplace(model, likelihood="robust", max_memory=1e-9)
-    sampled = fit._likelihood.totals(fit._fixed_rate_draws[0])
+    sampled = fitted_of(fit).likelihood.totals(fitted_of(fit).fixed_rate_draws.theta[0])
     monkeypatch.setattr(equations, "_LEAST_POINTS", len(data))
-    whole = Robust(model._design.rows)
-    assert len(fit._likelihood.equations.points) < len(whole.equations.points) / 9
+    whole = Robust(design_of(model).rows)
+    assert len(fitted_of(fit).likelihood.equations.points) < len(whole.equations.points) / 9
     # An error of this sd in the log-density moves no mean by more than this share of its sd.
-    assert np.std(whole.totals(fit._fixed_rate_draws[0]) - sampled) < 0.1
+    assert np.std(whole.totals(fitted_of(fit).fixed_rate_draws.theta[0]) - sampled) < 0.1
 
 
 def test_the_built_model_is_the_likelihood_with_shared_terms_and_an_inactive_state():
@@ -93,7 +95,7 @@ def test_the_built_model_is_the_likelihood_with_shared_terms_and_an_inactive_sta
     outputs = [logp, *pytensor.grad(logp, built.value_vars)]
     point = {"beta_0": theta[:3], "sigma_log__": np.log(theta[3])}
     theirs = built.compile_fn(outputs, inputs=built.value_vars, mode="FAST_COMPILE")(point)
-    value, gradient = Robust(model._design.rows).value_and_gradient(theta)
+    value, gradient = Robust(design_of(model).rows).value_and_gradient(theta)
     assert_allclose(np.concatenate([np.ravel(p) for p in theirs]), [value, *gradient], rtol=1e-7)
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
 from tests.support.assertions import assert_recovers, assert_same_posterior, assert_usually
-from tests.support.helpers import alarms, laplace, quietly, short_fit
+from tests.support.helpers import alarms, design_of, laplace, quietly, short_fit
 from tests.support.marks import nuts, statistical
 from tests.support.schemes import BETA, DEAD, LIFE, RATES, UNSURE, patients, rates_of
 
@@ -35,7 +35,7 @@ def test_a_mean_without_an_end_carries_the_rates_error():
     known = mb.Model("y ~ x1", data, rates.environment, family="gamma", **DEAD, **UNSURE)
     known = quietly(known.fit_mle)
     wide, narrow = (np.ptp(np.log(f.predict(new, interval="mean"))) / 3.92 for f in (fit, known))
-    law = fit._design.rows.rate_law
+    law = design_of(fit).rows.rate_law
     draws = np.random.default_rng(1).multivariate_normal(
         rates.summary()["estimate"], law.first_order, 400
     )

@@ -7,24 +7,20 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.bayes.graph import marginal_graph
 from mmlr_bayes.bayes.priors.joint import resolve_priors
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.likelihood.sojourns import simulate_response
 from mmlr_bayes.results.trees import parameter_arrays
 from tests.support.assertions import assert_mean
-from tests.support.helpers import TABLE, WEATHER
+from tests.support.helpers import TABLE, WEATHER, design_of
 from tests.support.marks import statistical
 
 
 class Counts(Family):
     name, has_sigma = "counts", False
-
-    def drift(self, linear):
-        return np.e**linear
-
-    def drift_slope(self, drift):
-        return drift
 
     def variance(self, mean, sigma, time):
         return mean
@@ -44,16 +40,20 @@ class Counts(Family):
 
 @statistical
 def test_a_family_without_sigma_needs_no_other_code():
-    from mmlr_bayes.bayes.graph import build_graph
 
     data = TABLE[:30].assign(y=TABLE["k"])
     times = {state: f"sojourn_{state}" for state in WEATHER.states}
-    design = mb.Model("y ~ x1", data, WEATHER, sojourns=times)._design
+    design = design_of(mb.Model("y ~ x1", data, WEATHER, sojourns=times))
     rows = replace(design.rows, layout=replace(design.layout, family=Counts()))
     theta = np.array([0.1, 0.5, 0.2, -0.3])
     mean = (np.exp(rows.x @ theta.reshape(2, 2)) * data[list(times.values())]).sum(axis=1)
     assert list(parameter_arrays(rows.layout, theta)) == ["beta"]
-    assert_mean(simulate_response(rows, np.tile(theta, (4000, 1)), np.random.default_rng(1)), mean)
+    assert_mean(
+        simulate_response(
+            rows, Draws.of(rows.layout, np.tile(theta, (4000, 1))), np.random.default_rng(1)
+        ),
+        mean,
+    )
 
     likelihood = choose_likelihood("exact", rows)
     value, gradient = likelihood.objective(theta)
@@ -61,7 +61,7 @@ def test_a_family_without_sigma_needs_no_other_code():
     steps = [likelihood.objective(theta + step)[0] - value for step in 1e-7 * np.eye(4)]
     assert_allclose(gradient, np.array(steps) / 1e-7, rtol=1e-4)
     priors = resolve_priors(rows, None)
-    model = build_graph(replace(design, rows=rows), priors, likelihood, True).model
+    model = marginal_graph(replace(design, rows=rows), priors, likelihood).model
     logp = model.compile_logp(model["y"], mode="FAST_COMPILE")({"beta": theta.reshape(2, 2)})
     assert_allclose(logp, value)
     assert (

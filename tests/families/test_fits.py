@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.likelihood.exact import Exact
+from mmlr_bayes.model import fitter_of
 from tests.support.assertions import (
     assert_mean,
     assert_recovers,
@@ -18,7 +19,17 @@ from tests.support.assertions import (
     assert_usually,
 )
 from tests.support.families import BETA, SIGMA, TIMES, model_of, sample
-from tests.support.helpers import ROOT, TABLE, WEATHER, alarms, flights, laplace, quietly, short_fit
+from tests.support.helpers import (
+    ROOT,
+    TABLE,
+    WEATHER,
+    alarms,
+    design_of,
+    flights,
+    laplace,
+    quietly,
+    short_fit,
+)
 from tests.support.marks import nuts, slow, statistical
 from tests.support.stays import STATES, series
 
@@ -58,8 +69,8 @@ def test_the_truth_is_recovered_and_the_checks_pass(family, sojourns, tmp_path):
 def test_gradients_and_the_built_model(family, sojourns):
     noise = None if family == "poisson" else "~ x1"
     model = model_of(family, sample(family, 40), sojourns=sojourns, shared="x1", noise=noise)
-    likelihood = Exact(model._design.rows)
-    free = np.array([0.4, 1.8, 0.1, -1, 0.2])[: model._design.layout.size]
+    likelihood = Exact(design_of(model).rows)
+    free = np.array([0.4, 1.8, 0.1, -1, 0.2])[: design_of(model).layout.size]
     value, gradient = likelihood.objective(free)
     steps = [
         likelihood.objective(free + h)[0] - likelihood.objective(free - h)[0]
@@ -79,7 +90,7 @@ def test_one_state_is_a_generalised_linear_model():
     )
     assert_allclose(model.fit_mle().beta[0], glm.fit().params, rtol=1e-6)
     assert_allclose(model.fit_mle().log_likelihood, glm.fit().llf)
-    estimate = model._fitter.choose("robust", True).statistics[0]
+    estimate = fitter_of(model).choose("robust", True).statistics[0]
     assert_allclose(estimate.value, glm.fit().params, rtol=1e-4)
     assert_allclose(estimate.sd, glm.fit(cov_type="HC0").bse, rtol=0.05)
 

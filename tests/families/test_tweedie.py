@@ -11,7 +11,7 @@ from mmlr_bayes.estimators.robust import Robust
 from mmlr_bayes.families.tweedie import Tweedie
 from mmlr_bayes.likelihood.exact import Exact
 from tests.support.assertions import assert_mean, assert_recovers, assert_usually
-from tests.support.helpers import WEATHER, alarms, laplace, quietly
+from tests.support.helpers import WEATHER, alarms, design_of, laplace, quietly
 from tests.support.marks import statistical
 
 ONE = mb.Environment([[0]])
@@ -92,7 +92,7 @@ def data():
 @pytest.mark.parametrize("options", [{}, {"sojourns": {s: f"sojourn_{s}" for s in WEATHER.states}}])
 def test_gradients_and_the_built_model(data, options):
     model = mb.Model("y ~ x1", data[:60], WEATHER, family="tweedie", power=1.4, **options)
-    exact, point = Exact(model._design.rows), np.append(BETA, 0.3)
+    exact, point = Exact(design_of(model).rows), np.append(BETA, 0.3)
     rises = [
         exact.objective(point + h)[0] - exact.objective(point - h)[0] for h in 1e-4 * np.eye(5)
     ]
@@ -128,7 +128,7 @@ def test_every_fit_recovers_the_truth_and_the_zeros(data, tmp_path):
 @statistical
 def test_a_few_huge_amounts_move_a_robust_sigma_less_than_their_squares_would(data, monkeypatch):
     heavy = data.assign(y=data["y"] * np.where(data.index % 100 == 3, 12, 1))
-    rows = mb.Model("y ~ x1", heavy, WEATHER, family="tweedie", power=1.4)._design.rows
+    rows = design_of(mb.Model("y ~ x1", heavy, WEATHER, family="tweedie", power=1.4)).rows
     by_likelihood = Robust(rows).statistics[1]
     monkeypatch.setattr(Tweedie, "noise_by_likelihood", False)
     assert by_likelihood.value[0] < Robust(rows).statistics[1].value[0] / 3

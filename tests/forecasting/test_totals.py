@@ -9,6 +9,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.forecasting.totals import totals
+from mmlr_bayes.rates.rates_fit import estimate_of
 from tests.support.assertions import assert_mean
 from tests.support.forecasts import PATIENTS, transplants, trial_fit
 from tests.support.helpers import TABLE, WEATHER, gls, laplace, quietly
@@ -31,7 +32,7 @@ def fitted_truth(fit):
     return Truth(
         table(), log_ratio(age=66), log_ratio(treated=1),
         lambda age, treated: np.column_stack([1 + 0 * age, treated, age - 65]) @ beta,
-        fit.lumps()["estimate"].to_numpy(), rates._shapes,
+        fit.lumps()["estimate"].to_numpy(), estimate_of(rates).shapes,
     )  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from mmlr_bayes.likelihood.exact import Exact
 from tests.support.assertions import assert_recovers
-from tests.support.helpers import WEATHER, laplace, quietly
+from tests.support.helpers import WEATHER, design_of, laplace, quietly
 from tests.support.marks import statistical
 
 WARD_BETA = np.array([[-1, 0.5], [-0.7, -1.2]])
@@ -49,7 +49,7 @@ def test_an_exposure_multiplies_the_drifts_of_every_fit(wards, tmp_path):
         assert_allclose(2 * again.effects(new[:1]), again.effects(new[1:]))
         assert_allclose(again.residuals, fit.residuals)
         assert not [f for f in fit.diagnose() if "could not be run" in f.message]
-    built, exact = model.build(), Exact(model._design.rows)
+    built, exact = model.build(), Exact(design_of(model).rows)
     logp = built.compile_logp(built["y"], mode="FAST_COMPILE")({"beta": WARD_BETA})
     assert_allclose(logp, exact.objective(WARD_BETA.ravel())[0])
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
-from tests.support.helpers import TABLE, WEATHER, gls
+from tests.support.helpers import TABLE, WEATHER, design_of, gls
 from tests.support.marks import stops_at
 
 WIDE = TABLE.assign(
@@ -18,7 +18,7 @@ P, Q, A, B, K, X = (WIDE[name].to_numpy(float) for name in ("p", "q", "a", "b", 
 
 
 def columns(terms, data=WIDE):
-    return mb.Model(f"y ~ {terms}", data, WEATHER)._design.rows.x[:, 1:]
+    return design_of(mb.Model(f"y ~ {terms}", data, WEATHER)).rows.x[:, 1:]
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,9 @@ def test_columns_equal_a_plain_evaluation_in_floats(code, dtype):
         with pytest.raises(mb.InputError, match=r"infinite|by zero"):
             mb.Model(formula, data, WEATHER)
     elif expected.any():
-        assert_allclose(mb.Model(formula, data, WEATHER)._design.rows.x[:, 0], expected, rtol=1e-12)
+        assert_allclose(
+            design_of(mb.Model(formula, data, WEATHER)).rows.x[:, 0], expected, rtol=1e-12
+        )
 
 
 @pytest.mark.parametrize(
@@ -275,7 +277,7 @@ def test_advice_on_an_offset_can_be_followed(terms, expected):
         columns(terms)
     advice = re.search(r"write (.*)\.$", str(caught[0].message))[1]
     model = mb.Model(f"y ~ 1 + {advice.lstrip('+')}", WIDE, WEATHER)
-    assert_allclose(model._design.rows.offset, expected)
+    assert_allclose(design_of(model).rows.offset, expected)
 
 
 def test_other_advice_can_be_followed():

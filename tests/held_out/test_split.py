@@ -1,13 +1,15 @@
 """Which rows are held out, and which are scored together."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
 import pytest
 
 import mmlr_bayes as mb
-from mmlr_bayes.results.holding_out import choose_split
-from tests.support.helpers import gls, laplace, one_line, quietly, said
+from mmlr_bayes.results.fit import fitted_of
+from mmlr_bayes.results.holding_out import Holding, choose_split
+from tests.support.helpers import design_of, gls, laplace, one_line, quietly, said
 from tests.support.marks import slow
 from tests.support.panels import LEVELLED, SHOPS, shops
 from tests.support.stays import LINKS, patients
@@ -16,7 +18,7 @@ ROWS = shops(1, 24, 8).assign(site=lambda rows: rows["id"] // 4)
 
 
 def split_of(model, by="groups", horizon=None):
-    return choose_split([model._design], by, horizon, 2, 1)
+    return choose_split([design_of(model)], Holding(by, horizon, 2), 1)
 
 
 def models_of_deaths():
@@ -29,10 +31,10 @@ def models_of_deaths():
 
 
 def test_the_order_of_the_fits_does_not_change_the_split():
-    designs = [model._design for model in models_of_deaths().values()]
+    designs = [design_of(model) for model in models_of_deaths().values()]
     for options in (("groups", 4), ("time", None)):
         first, *others = (
-            choose_split(list(order), *options, 2, 1) for order in permutations(designs)
+            choose_split(list(order), Holding(*options, 2), 1) for order in permutations(designs)
         )
         for split in others:
             np.testing.assert_equal(tuple(split), tuple(first))
@@ -86,7 +88,7 @@ def test_a_fit_that_cannot_be_made_again_costs_the_others_nothing():
     rows = ROWS.assign(late=np.where(ROWS.index % 8 >= 4, ROWS["x"], 0))
     model = mb.Model("y ~ x", rows, SHOPS, unit="id", time="time")
     sound, unsound, older = (quietly(m.fit_gls) for m in (model, model.update("y ~ late"), model))
-    older._origin = None
+    older = mb.GLSFit(replace(fitted_of(older), origin=None))
     for other, cause in ((unsound, "collinear"), (older, "Older versions")):
         with pytest.warns(mb.MMLRWarning, match=rf"\[b\] is left out.*{cause}"):
             held = mb.compare(other, sound, names=["b", "a"]).validate("time")

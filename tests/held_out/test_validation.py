@@ -17,6 +17,7 @@ from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.held_out.scores import score_draws
 from mmlr_bayes.held_out.split import planned
 from mmlr_bayes.refitting import Origin
+from mmlr_bayes.results.fit import fitted_of
 from mmlr_bayes.storage import container
 from tests.support.assertions import assert_mean, assert_usually
 from tests.support.helpers import DATA, TABLE, WEATHER, gls, laplace, one_line, quietly
@@ -60,7 +61,7 @@ def test_a_single_row_is_predicted_as_predict_does_from_its_start():
     held = fit.validate(by="time").rows
     later = rows.index.isin(held.index)
     new = rows.loc[held.index, ["x", "duration", "start"]]
-    draws = fit._origin.without(later, 1).predict_draws(new)[0].to_numpy()
+    draws = fitted_of(fit).origin.without(later, 1).predict_draws(new)[0].to_numpy()
     assert_mean((held["mean"] - draws.mean(axis=0)).to_numpy(), 0)
     assert (abs(held["mean"] - draws.mean(axis=0)) < 6 * draws.std(axis=0) / 1000**0.5).all()
     assert_mean(((draws < held["upper"].to_numpy()).mean(axis=0)), 0.949, sds=6)

@@ -8,7 +8,7 @@ from mmlr_bayes.chain.environment import spans_of
 from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.likelihood.plan import exact_density, make_plan
 from tests.support import reference
-from tests.support.helpers import BETA, ENV, each_chain, paper_model
+from tests.support.helpers import BETA, ENV, design_of, each_chain, paper_model
 
 
 def columns(chain, *names):
@@ -124,7 +124,7 @@ def test_bad_arguments(y, drift, sigma):
     [("exact", {}), ("moments", {}), ("moments", {"noise_by_state": True})],
 )
 def test_parameter_gradients(kind, options):
-    rows = paper_model(40, shared=["x2"], noise="~ x1", **options)._design.rows
+    rows = design_of(paper_model(40, shared=["x2"], noise="~ x1", **options)).rows
     likelihood, layout = choose_likelihood(kind, rows), rows.layout
     free = np.r_[0, 2, 4, 1, 3, 6, 5, np.linspace(1, 0.1, layout.size - 7)]
 

@@ -10,12 +10,13 @@ from scipy import linalg, special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.environment import spans_of
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.families import FAMILIES
 from mmlr_bayes.likelihood.exact import Exact
 from mmlr_bayes.likelihood.plan import exact_density, make_plan
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 from tests.support import reference
-from tests.support.helpers import ENV, WEATHER, each_chain
+from tests.support.helpers import ENV, WEATHER, design_of, each_chain
 from tests.support.marks import statistical
 
 NEW = ["poisson", "negative_binomial", "gamma"]
@@ -165,11 +166,11 @@ def test_a_known_path_gives_the_familys_own_law(family):
 def test_sojourns_given_the_response_match_the_score(family, y):
     """The derivative in drift j is E[T_j ∂ log p(y | u) / ∂u | y]. The last rows are outliers."""
     data = {"y": [y], "duration": [5.0], "start": [0], "end": [1]}
-    rows = mb.Model("y ~ 1", data, ENV, family=family)._design.rows
+    rows = design_of(mb.Model("y ~ 1", data, ENV, family=family)).rows
     drift = np.array([0.4, 100, 600])
     theta = np.append(np.log(drift), 0.03)[: rows.layout.size]
     draws, approximate = posterior_sojourns(
-        rows, np.tile(theta, (2000, 1)), np.random.default_rng(1)
+        rows, Draws.of(rows.layout, np.tile(theta, (2000, 1))), np.random.default_rng(1)
     )
     assert approximate == 0
     slope = FAMILIES[family].slopes(y, draws[:, 0] @ drift, theta[None, 3:], None)[0]
@@ -184,7 +185,7 @@ def test_the_wildest_steps_of_a_search_end(family):
     """At such parameters the quadrature could stand still, as lengths underflow, or overflow."""
     rows = mb.simulate(ENV, np.ones((2, len(ENV.states))), 0.5, n=100, family=family, seed=1)
     options = {"power": 1.5} if family == "tweedie" else {}
-    exact = Exact(mb.Model("y ~ x1", rows, ENV, family=family, **options)._design.rows)
+    exact = Exact(design_of(mb.Model("y ~ x1", rows, ENV, family=family, **options)).rows)
     rng, layout = np.random.default_rng(1), exact.rows.layout
     steps = rng.normal(0, 100, (30, layout.size))
     steps[:, layout.sigma] /= 10

@@ -6,19 +6,24 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import mmlr_bayes as mb
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.estimators.choice import choose_likelihood
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns, simulated_log_likelihood
 from tests.support import reference
 from tests.support.assertions import assert_mean
-from tests.support.helpers import ENV
+from tests.support.helpers import ENV, design_of
 from tests.support.lumps import AMOUNTS, CHAIN, ENDS
 from tests.support.marks import statistical
 from tests.support.stays import DRIFTS, patients
 
 
+def at_vectors(function, rows, theta, rng):
+    return function(rows, Draws.of(rows.layout, theta), rng)
+
+
 def one_row(y, **options):
     data = {"y": [y], "duration": [5.0], "start": [0], "end": [1]}
-    return mb.Model("y ~ 1", data, ENV, **options)._design.rows
+    return design_of(mb.Model("y ~ 1", data, ENV, **options)).rows
 
 
 @statistical
@@ -26,8 +31,8 @@ def one_row(y, **options):
 def test_sojourns_given_the_response_match_the_score(y):
     """The derivative in drift j is E[T_j (y - r·T) | y] / (σ²t). The last rows are outliers."""
     rows, theta = one_row(y), np.array([0, 10, 30, 1.0])
-    draws, approximate = posterior_sojourns(
-        rows, np.tile(theta, (4000, 1)), np.random.default_rng(1)
+    draws, approximate = at_vectors(
+        posterior_sojourns, rows, np.tile(theta, (4000, 1)), np.random.default_rng(1)
     )
     assert approximate == 0
     scores = draws[:, 0] * (y - draws[:, 0] @ theta[:3])[:, None] / 5
@@ -36,7 +41,9 @@ def test_sojourns_given_the_response_match_the_score(y):
 
 def test_hopeless_outliers_still_get_valid_sojourns():
     theta = np.tile([0, 10, 30, 1e-3], (5, 1))
-    draws, approximate = posterior_sojourns(one_row(1e4), theta, np.random.default_rng(1))
+    draws, approximate = at_vectors(
+        posterior_sojourns, one_row(1e4), theta, np.random.default_rng(1)
+    )
     assert approximate == 5
     assert_allclose(draws.sum(axis=2), 5)
     assert (draws[..., 2] > 4.9).all()
@@ -47,7 +54,9 @@ def test_hopeless_outliers_still_get_valid_sojourns():
 def test_sojourns_under_noise_by_state_match_weighted_paths(y):
     theta = np.array([0, 10, 30, 1.0, 3, 6])
     rng = np.random.default_rng(1)
-    draws = posterior_sojourns(one_row(y, noise_by_state=True), np.tile(theta, (2000, 1)), rng)[0]
+    draws = at_vectors(
+        posterior_sojourns, one_row(y, noise_by_state=True), np.tile(theta, (2000, 1)), rng
+    )[0]
     paths = ENV.sample_sojourns(np.full(2_000_000, 5.0), 0, 1, seed=2)
     weights = stats.norm.pdf(y, paths @ theta[:3], np.sqrt(paths @ theta[3:] ** 2))
     error = np.hypot(2000**-0.5, np.linalg.norm(weights) / weights.sum()) * draws[:, 0].std(axis=0)
@@ -57,8 +66,11 @@ def test_sojourns_under_noise_by_state_match_weighted_paths(y):
 @statistical
 def test_simulated_likelihood_under_noise_by_state_matches_fourier():
     theta = np.array([0, 10, 30, 1.0, 3, 6]) * np.linspace(0.95, 1.05, 9)[:, None]
-    ours = simulated_log_likelihood(
-        one_row(60.0, noise_by_state=True), theta, np.random.default_rng(1)
+    ours = at_vectors(
+        simulated_log_likelihood,
+        one_row(60.0, noise_by_state=True),
+        theta,
+        np.random.default_rng(1),
     )
     expected = [reference.fourier_density(60, draw[:3], draw[3:], ENV, 5, 0, 1) for draw in theta]
     # About a tenth of the 32,768 paths carry weight, which gives an error near 0.02.
@@ -71,13 +83,13 @@ def test_sojourns_given_the_response_allow_for_hidden_lumps(family):
     rows = patients(1)
     lumps, power = [("mid", "high"), ("high", "dead")], 1.4 if family == "tweedie" else None
     model = mb.Model("y ~ 1", rows, CHAIN, lumps=lumps, family=family, power=power, **ENDS)
-    every = model._design.rows
+    every = design_of(model).rows
     few = every.take([np.flatnonzero(rows["end"] == end)[0] for end in ("mid", "dead")])
     few = replace(few, y=np.array([12.0, 22.0]))
     means = np.append(DRIFTS, AMOUNTS)
     theta = np.append(means, 1.0) if family == "gaussian" else np.append(np.log(means), 0.2)
     rng = np.random.default_rng(1)
-    drawn, approximate = posterior_sojourns(few, np.tile(theta, (1500, 1)), rng)
+    drawn, approximate = at_vectors(posterior_sojourns, few, np.tile(theta, (1500, 1)), rng)
     assert not approximate
     paths = few.sample_tallies(rng, 400_000)
     weights = special.softmax(few.layout.family.logpdf(few.y, *few.given(theta, paths)), axis=0)

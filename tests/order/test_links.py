@@ -11,7 +11,7 @@ from scipy import linalg, optimize
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.order.turns import previous_rows
-from tests.support.helpers import quietly
+from tests.support.helpers import design_of, quietly
 from tests.support.stays import JUMPS, LINKS, MEANS, MORTAL, STATES, hide, series
 
 CHAIN = mb.Environment(JUMPS / MEANS[:, None], STATES)
@@ -21,7 +21,7 @@ TRUE = np.where(ROWS.index % 20, ROWS.index - 1, -1)
 
 def before(rows, **options):
     """Return the label of the row that each one follows, in the order of the labels."""
-    design = mb.Model("y ~ 1", rows, CHAIN, **options)._design
+    design = design_of(mb.Model("y ~ 1", rows, CHAIN, **options))
     previous = previous_rows(design.links.turn)
     found = np.where(previous < 0, -1, design.data.index[previous])
     return pd.Series(found, design.data.index).sort_index().to_numpy()
@@ -120,7 +120,7 @@ def test_doubtful_links_get_one_warning(rows, message, env):
 
 def test_links_that_nobody_asked_for_raise_no_error():
     twice = pd.concat([cut(ROWS)] * 2)
-    assert mb.Model("y ~ 1", twice, CHAIN)._design.links is None
+    assert design_of(mb.Model("y ~ 1", twice, CHAIN)).links is None
 
 
 def merged(rows):
@@ -137,8 +137,8 @@ def test_a_missing_visit_is_as_good_as_one_that_was_left_out(jumps):
     theirs = mb.estimate_rates(merged(rows), **options)
     assert_allclose(ours.log_likelihood, theirs.log_likelihood, atol=1e-4)
     assert_allclose(ours.summary()["estimate"], theirs.summary()["estimate"], atol=1e-4)
-    parts = mb.Model("y ~ 1", rows, ours)._design.rows.sojourn_mean
-    wholes = mb.Model("y ~ 1", merged(rows), ours)._design.rows.sojourn_mean
+    parts = design_of(mb.Model("y ~ 1", rows, ours)).rows.sojourn_mean
+    wholes = design_of(mb.Model("y ~ 1", merged(rows), ours)).rows.sojourn_mean
     summed = pd.DataFrame(parts).groupby(rows["start"].notna().cumsum()).sum()
     assert_allclose(summed, wholes, atol=1e-8)
 
@@ -184,7 +184,7 @@ def test_a_row_without_a_response_still_informs_its_neighbours():
         for table in (rows, rows.assign(y=rows["y"].mask(lost)))
     )
     assert part.n_dropped == lost.sum()
-    assert_allclose(part._design.rows.sojourn_mean, whole._design.rows.sojourn_mean[~lost])
+    assert_allclose(design_of(part).rows.sojourn_mean, design_of(whole).rows.sojourn_mean[~lost])
 
 
 def test_a_log_may_be_empty_at_its_first_visit_and_after_a_death():
@@ -196,9 +196,9 @@ def test_a_log_may_be_empty_at_its_first_visit_and_after_a_death():
     table.loc[0, "start"] = None
     with collect_warnings() as said:
         model = mb.Model("y ~ 1", table, exact_entry=["dead"], **LINKS)
-    assert len(model._design.rows) == len(rows)
+    assert len(design_of(model).rows) == len(rows)
     assert any("uncertain at row 0, and no earlier row" in message for message in said)
-    spans = model._design.rows.spans
+    spans = design_of(model).rows.spans
     assert spans.setups.first[spans.kind[0], model.environment.states.index("low")] > 0.9
     plain = quietly(mb.estimate_rates, rows[1:], exact_entry=["dead"])
     assert_allclose(model.rates_fit.log_likelihood, plain.log_likelihood, atol=1e-5)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from tests.support.assertions import assert_mean, assert_usually
-from tests.support.helpers import quietly, said
+from tests.support.helpers import design_of, quietly, said
 from tests.support.levels import finding, weighted
 from tests.support.marks import statistical
 from tests.support.panels import LEVELLED, SHOPS, shops
@@ -51,13 +51,13 @@ def test_a_death_is_not_moved_to_the_next_visit():
     after = deaths.assign(time=deaths["time"] + deaths["duration"], start="dead", y=0.0)
     rows = pd.concat([rows.assign(end=rows["end"].mask(rows["end"] == "dead")), after])
     model = quietly(mb.Model, "y ~ 1", rows, env, exact_entry=["dead"], **LINKS)
-    assert not model._design.rows.spans.entered.any()
+    assert not design_of(model).rows.spans.entered.any()
 
 
 def test_rates_are_still_the_rows_own():
     rows = ROWS.assign(end=ROWS["end"].mask(ROWS.index % 4 == 0))
     for rates in (None, mb.estimate_rates(rows)):
-        assert quietly(mb.Model, "y ~ x", rows, rates, **ORDER)._design.rates == "estimated"
+        assert design_of(quietly(mb.Model, "y ~ x", rows, rates, **ORDER)).rates == "estimated"
 
 
 @pytest.mark.parametrize("side", ["start", "end"])

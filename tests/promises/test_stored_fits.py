@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.results.fit import fitted_of
 from mmlr_bayes.storage.container import read_container, write_container
-from tests.support.helpers import DATA, paper_model, quietly, short_fit
+from tests.support.helpers import DATA, design_of, paper_model, quietly, short_fit
 from tests.support.storage import assert_same_fit
 
 ALL_FITS = sorted(DATA.glob("fits-v*/*.nc"))
@@ -17,7 +18,7 @@ ALL_FITS = sorted(DATA.glob("fits-v*/*.nc"))
 @pytest.mark.parametrize("path", ALL_FITS, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_stored_fits_forecast_as_they_predict(path):
     fit = quietly(mb.load, path)
-    names = fit._design.columns
+    names = design_of(fit).columns
     new = fit.data.drop(columns=[names.end, *names.sojourns], errors="ignore")
     new = new[new[names.start].isin(fit.environment.states)][:5].assign(**{names.duration: 2.0})
     found = fit.forecast(new, 2).total().iloc[0]
@@ -52,7 +53,9 @@ def test_version_one_files_still_open(kind):
     assert_allclose(fit.predict(fit.data[:3]), expected["prediction"], rtol=1e-7)
     # Findings made with the fit are stored. Of those made now, an "ok" may have become a note that
     # so few rows cannot tell, and some checks are newer.
-    stored, found = ([list(f[:2]) for f in part] for part in (fit._findings, fit.diagnose()))
+    stored, found = (
+        [list(f[:2]) for f in part] for part in (fitted_of(fit).findings, fit.diagnose())
+    )
     assert all(pair in expected["findings"] for pair in stored)
     unsure = [f.check for f in fit.diagnose() if re.search("cannot tell|too few to", f.message)]
     then = [[c, "note" if c in unsure and s == "ok" else s] for c, s in expected["findings"]]

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import mmlr_bayes as mb
+from mmlr_bayes.rates.rates_fit import estimate_of
 from tests.support.helpers import ENV, FORMULA, TABLE, quietly, simulated
 from tests.support.marks import statistical
 from tests.support.rates import PAIRS, ROWS, copied
@@ -183,7 +184,7 @@ def test_a_state_that_no_row_leaves_absorbs_and_has_its_exits_listed_at_zero(pat
     free = mb.estimate_rates(one_way, allowed=[(0, 1), (1, 0)], paths=paths)
     pd.testing.assert_frame_equal(fit.summary(0.9), free.summary(0.9), rtol=1e-5)
     assert fit.summary().loc[(1, 0), "upper"] == pytest.approx(upper, abs=5e-4)
-    assert fit._solved.law.cells.tolist() == [[0, 0, 1]]
+    assert estimate_of(fit).solved.law.cells.tolist() == [[0, 0, 1]]
 
 
 def test_those_exits_are_in_the_slopes_too_but_not_where_the_user_ruled_them_out():

@@ -9,6 +9,7 @@ from scipy import linalg
 
 import mmlr_bayes as mb
 from mmlr_bayes.chain.phases import split
+from mmlr_bayes.rates.rates_fit import estimate_of
 from tests.support.assertions import assert_mean, assert_usually
 from tests.support.helpers import quietly
 from tests.support.marks import statistical
@@ -45,7 +46,7 @@ def test_a_forecast_from_new(kind):
 
 def test_the_likelihood_is_that_of_the_first_phase():
     rates = fitted(units=FEW).rates_fit
-    generator = split(rates._fitted.generator[None], rates._shapes)[0]
+    generator = split(estimate_of(rates).fitted.generator[None], estimate_of(rates).shapes)[0]
     survival = np.array([linalg.expm(generator * time)[0, [0, 2]].sum() for time in range(7)])
     years = (newcomers(1, "machines", FEW)["end"] == "first").to_numpy().reshape(-1, 6).sum(axis=1)
     chances = np.append(-np.diff(survival), survival[-1])[years]
@@ -96,7 +97,9 @@ def test_update_saving_and_held_out_rows(tmp_path):
     fit.save(tmp_path / "fit.nc")
     again = mb.load(tmp_path / "fit.nc")
     assert again.rates_fit.log_likelihood == pytest.approx(
-        again.rates_fit._fitted.evidence(again.rates_fit._fitted.scheme).sum()
+        estimate_of(again.rates_fit)
+        .fitted.evidence(estimate_of(again.rates_fit).fitted.scheme)
+        .sum()
     )
     assert_allclose(again.predict(NEW), fit.predict(NEW))
     assert_allclose(again.forecast(NEW, 3).total(), fit.forecast(NEW, 3).total())

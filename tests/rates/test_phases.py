@@ -11,8 +11,10 @@ from mmlr_bayes.chain.phases import stay_cv
 from mmlr_bayes.chain.rate_law import with_values
 from mmlr_bayes.chain.redrawn import mean_tallies, redrawn_tallies
 from mmlr_bayes.chain.spans import Spans
+from mmlr_bayes.rates.rates_fit import estimate_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_mean
-from tests.support.helpers import flights, laplace, quietly
+from tests.support.helpers import design_of, flights, laplace, quietly
 from tests.support.marks import slow, statistical
 from tests.support.phases import FACTOR, MOVING, STAY
 from tests.support.stays import DRIFTS, JUMPS, LINKS, MEANS, MORTAL, STATES, hide, lognormal, series
@@ -33,7 +35,11 @@ def test_the_rates_and_the_stays_are_recovered(rates):
     assert ((summary["lower"] < truth) & (truth < summary["upper"])).all()
     stays = summary.groupby("from")[["mean_stay", "stay_cv"]].first().loc[STATES]
     assert_allclose(stays["mean_stay"], 1 / summary["estimate"].groupby("from").sum()[STATES])
-    drawn = rates[0]._solved.law.draw(np.random.default_rng(1), 1000)[:, 6:].reshape(-1, 3, 2)
+    drawn = (
+        estimate_of(rates[0])
+        .solved.law.draw(np.random.default_rng(1), 1000)[:, 6:]
+        .reshape(-1, 3, 2)
+    )
     error = np.log(stay_cv(drawn.T)).std(axis=1)[[1, 2, 0]]
     miss = np.log(stays["stay_cv"] / stay_cv(np.log([MOVING, FACTOR])))
     assert (miss.abs() < 4 * error).all()
@@ -53,23 +59,23 @@ def test_phases_remove_the_bias_and_carry_their_error(rates):
     assert z[0]["low"] - z[0]["high"] > 3  # Over data sets this is about 8, give or take 1.5.
     assert (z[1].abs() < 4).all()
     # The shapes are among the parameters that the estimate moves with.
-    shapes = fitted._solved.law.cells[:, 0] < 0
+    shapes = estimate_of(fitted).solved.law.cells[:, 0] < 0
     assert shapes.sum() == 6
-    assert np.abs(phased._estimate.slopes[shapes, :3]).max() > 0.01
+    assert np.abs(fitted_of(phased).estimate.slopes[shapes, :3]).max() > 0.01
 
 
 @statistical
 def test_each_draw_has_its_own_phases(rates):
     fitted, _ = rates
-    law, rng = fitted._solved.law, np.random.default_rng(1)
+    law, rng = estimate_of(fitted).solved.law, np.random.default_rng(1)
     codes = np.arange(3)
-    lone = Spans.under(fitted._fitted.scheme, np.full(3, 10.0), codes, np.full(3, -1))
+    lone = Spans.under(estimate_of(fitted).fitted.scheme, np.full(3, 10.0), codes, np.full(3, -1))
     drawn = law.draw(rng, 2)
     means = mean_tallies(lone, NO_MARKS, law, drawn)
     for values, mean in zip(drawn, means, strict=True):
         assert_allclose(mean, with_values(lone, law.cells, values).mean, atol=1e-8)
     assert_mean(redrawn_tallies(lone, NO_MARKS, law, drawn[:1].repeat(4000, axis=0), rng), means[0])
-    linked = fitted._fitted.take(slice(5))
+    linked = estimate_of(fitted).fitted.take(slice(5))
     assert_allclose(
         mean_tallies(linked, NO_MARKS, law, law.centre[None])[0], linked.mean, atol=1e-8
     )
@@ -107,7 +113,7 @@ def test_phases_work_with_everything_else(patients, tmp_path):
     model = mb.Model("y ~ 1", table, fitted, groups="unit", family="gamma", dropna=True)
     post = laplace(model, likelihood="auto", draws=100)
     assert post.likelihood == "robust"
-    assert model._design.rates == "estimated"
+    assert design_of(model).rates == "estimated"
     assert list(fitted.rate_ratios().index) == [("age", "low", "mid")]
     tree = quietly(post.to_datatree, 20)["posterior"]
     assert list(tree["state"]) == ["dead", "high", "low", "mid"]
@@ -165,7 +171,9 @@ def test_groups_leave_no_shape_less_certain_than_its_prior_does():
     """These rows have a flat ridge, on which a plain sandwich doubles the prior's sd of 1.5."""
     rows, spreads = series([28, 11], 50, 30, lognormal(1), lengths=(1, 6)), []
     for groups in (None, "unit"):
-        law = quietly(mb.estimate_rates, rows, phases=2, groups=groups, **LINKS)._solved.law
+        law = estimate_of(
+            quietly(mb.estimate_rates, rows, phases=2, groups=groups, **LINKS)
+        ).solved.law
         spreads.append(law.draw(np.random.default_rng(1), 20_000)[:, law.cells[:, 0] < 0].std(0))
     alone, grouped = spreads
     # The t law of 50 groups adds 2%, and the Monte Carlo error is under 1%.

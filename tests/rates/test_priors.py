@@ -8,6 +8,8 @@ from scipy import special, stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.rates.rates_fit import estimate_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.helpers import WEATHER, laplace, quietly, simulated, weather_rows
 from tests.support.marks import statistical
 from tests.support.rates import LIFE, PAIRS, ROWS
@@ -152,7 +154,7 @@ def test_a_rate_at_zero_is_positive_in_every_draw():
 def test_no_draw_of_the_rates_is_wild_for_the_rows_and_the_others_stay():
     rows = weather_rows(1, 30).assign(size=np.exp(np.linspace(0, 6, 30)), day=np.arange(30) % 3)
     rates = quietly(mb.estimate_rates, rows, covariates="~ size", priors="weak", groups="day")
-    law, spans = rates._solved.law, rates._fitted
+    law, spans = estimate_of(rates).solved.law, estimate_of(rates).fitted
 
     def stays(values):
         """The most in a typical row, from the draws of two rates and their two slopes."""
@@ -165,4 +167,4 @@ def test_no_draw_of_the_rates_is_wild_for_the_rows_and_the_others_stay():
     assert stays(kept).max() <= most
     assert np.array_equal(raw[stays(raw) < 100], kept[stays(raw) < 100])
     post = laplace(mb.Model("y ~ 1", rows, rates), likelihood="robust")
-    assert stays(post._paired_draws.flat.rates).max() <= most
+    assert stays(fitted_of(post).paired_draws.flat.rates).max() <= most

@@ -8,9 +8,11 @@ from numpy.testing import assert_allclose
 import mmlr_bayes as mb
 from mmlr_bayes.checks import units
 from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.rates.rates_fit import estimate_of
 from mmlr_bayes.rates.shares import share_curves
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_usually
-from tests.support.helpers import quietly, said
+from tests.support.helpers import design_of, quietly, said
 from tests.support.marks import statistical
 from tests.support.stays import LINKS
 
@@ -95,7 +97,7 @@ def test_the_rates_check_passes_those_rows_and_fails_a_wrong_repair_rate(calenda
     def warns(seed, env=None):
         rows = machines(seed, (0.5, 4), calendar=calendar, units=80)
         fit = quietly(lambda: mb.Model("y ~ 1", rows, env, **STILL).fit_gls())
-        return any(f.status == "warning" for f in run_named(fit._finished_case(), "rates"))
+        return any(f.status == "warning" for f in run_named(fitted_of(fit).case(), "rates"))
 
     assert_usually(warns, False)
     assert_usually(lambda seed: warns(seed, MACHINE), False)
@@ -106,11 +108,11 @@ def test_the_rates_check_passes_those_rows_and_fails_a_wrong_repair_rate(calenda
 def test_frequent_visits_are_not_taken_for_another_unit_of_time():
     rows = machines(1, (0.2, 0.2), fail=0.5).query("start == 'down'")
     env = mb.Environment({("up", "down"): 0.01, ("down", "up"): REPAIR})
-    assert not units.check(mb.Model("y ~ 1", rows, env, **STILL)._design.rows)
+    assert not units.check_lengths(design_of(mb.Model("y ~ 1", rows, env, **STILL)).rows)
 
 
 def curve_from_up(rates):
-    curves = share_curves(rates._fitted, rates._turn, 0.99995, paths=False)
+    curves = share_curves(estimate_of(rates).fitted, estimate_of(rates).turn, 0.99995, paths=False)
     return next(c for c in curves if rates.environment.states[c.start] == "up")
 
 

@@ -8,7 +8,7 @@ import mmlr_bayes as mb
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.errors import collect_warnings
 from mmlr_bayes.likelihood.exact import Exact
-from tests.support.helpers import quietly
+from tests.support.helpers import design_of, quietly
 from tests.support.marks import statistical
 from tests.support.schemes import BETA, DEAD, LIFE, RATES, REPAIRED, UNSURE, patients, rates_of
 
@@ -86,14 +86,14 @@ def test_each_row_has_its_own_generator():
     data.loc[0, "duration"] = 400  # Past the series' limit.
     rates = rates_of(data[1:], covariates="~ age")
     model = mb.Model("y ~ x1", data, rates)
-    rows, theta = model._design.rows, np.append(BETA, 0.5)
-    fit, logp = quietly(model.fit_gls), Exact(rows).pointwise(theta[None])[0]
+    rows, theta = design_of(model).rows, np.append(BETA, 0.5)
+    fit, logp = quietly(model.fit_gls), Exact(rows).density(theta, gradient=False).logp
     for k in range(8):
         env = rates.at(age=data["age"][k])
-        one = mb.Model("y ~ x1", data[k : k + 1], env, **DEAD, **UNSURE)._design.rows
+        one = design_of(mb.Model("y ~ x1", data[k : k + 1], env, **DEAD, **UNSURE)).rows
         assert_allclose(rows.spans.mean[k], one.spans.mean[0], 1e-9, 1e-12)
         assert_allclose(rows.spans.cov[k], one.spans.cov[0], 1e-7, 1e-10)
-        assert_allclose(logp[k], Exact(one).pointwise(theta[None])[0], rtol=1e-6)
+        assert_allclose(logp[k], Exact(one).density(theta, gradient=False).logp, rtol=1e-6)
     new = pd.DataFrame({"x1": 0, "age": [-1, 2], "duration": 5, "start": "well"})
     times = [rates.at(age=age).sojourn_mean(5, "well")[0, :2] for age in new["age"]]
     assert_allclose(fit.predict(new)["mean"], times @ fit.beta.loc["Intercept"].to_numpy())
@@ -108,7 +108,7 @@ def test_each_rows_paths_follow_its_own_generator():
     data = patients(300, 1, slope=0.6)
     data["age"] += np.random.default_rng(1).normal(0, 0.3, 300)
     model = mb.Model("y ~ x1", data, rates_of(data, covariates="~ age"))
-    some = model._design.rows.spans.take(np.arange(1, 9))
+    some = design_of(model).rows.spans.take(np.arange(1, 9))
     gap = sample_paths(some, np.random.default_rng(1), 4000)[0].mean(axis=0) - some.mean
     # A very short row may change state in no draw, so the error is the exact one, plus one draw.
     error = np.sqrt(np.einsum("njj->nj", some.cov).clip(0) / 4000) + some.duration[:, None] / 4000

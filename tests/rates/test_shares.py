@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
+from mmlr_bayes.rates.rates_fit import estimate_of
 from mmlr_bayes.rates.shares import share_curves
 from tests.support.helpers import quietly
 from tests.support.marks import statistical
@@ -11,7 +12,9 @@ from tests.support.stays import LINKS, MORTAL, lognormal, series
 
 
 def curves_of(rates):
-    return share_curves(rates._fitted, rates._turn, 0.9995, paths=rates._paths)
+    return share_curves(
+        estimate_of(rates).fitted, estimate_of(rates).turn, 0.9995, paths=estimate_of(rates).paths
+    )
 
 
 def strays(curves):

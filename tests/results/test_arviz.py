@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.results import export, row_draws
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.helpers import (
     ENV,
     TABLE,
@@ -81,7 +82,7 @@ def test_the_summary_has_the_parameters_under_their_own_labels(name):
     assert "obs" not in tree["posterior"].dims
     theirs = assert_labelled(fit, tree)
     if isinstance(fit, mb.BayesFit):  # Repeated draws must not pass for new ones.
-        assert (theirs["ess_bulk"] < 1.5 * len(fit._paired.flat.theta)).all()
+        assert (theirs["ess_bulk"] < 1.5 * len(fitted_of(fit).paired.flat.theta)).all()
         assert {"prior", "prior_predictive", "sample_stats"} <= groups(tree)
     valid = name in ("laplace", "estimated")
     assert ("log_likelihood" in groups(tree), "log_prior" in groups(tree)) == (
@@ -228,11 +229,11 @@ def test_reading_the_parameters_makes_no_draws_for_the_rows(max_memory, tmp_path
     arviz_stats.summary(tree, var_names=["beta", "sigma"])
     assert "beta" in repr(tree) + tree._repr_html_()
     assert tree["posterior"]["beta"].mean() == pytest.approx(post.beta.mean(axis=None))
-    assert not post._by_row._made
+    assert not fitted_of(post).by_row._made
     assert tree.attrs["sampler"] == "laplace"
-    expected = twin._by_row["sojourn"]
+    expected = fitted_of(twin).by_row["sojourn"]
     assert_allclose(tree[group]["sojourn"].isel(obs=[3, 1]), expected[:, :, [3, 1]])
-    assert list(post._by_row._made) == ["sojourn"]
+    assert list(fitted_of(post).by_row._made) == ["sojourn"]
     # Copies, pickles and files hold the values, and an edit reaches none of the others.
     tree.copy(deep=True)[group]["sojourn"].values[:] = 0
     pickled = pickle.dumps(tree)
@@ -242,7 +243,7 @@ def test_reading_the_parameters_makes_no_draws_for_the_rows(max_memory, tmp_path
         assert_allclose(other[group]["sojourn"], expected)
     tree[group]["sojourn"][0, 0] = 0
     assert not tree[group]["sojourn"][0, 0].any()
-    assert_allclose(post._by_row["sojourn"], expected)
+    assert_allclose(fitted_of(post).by_row["sojourn"], expected)
 
 
 def test_a_posterior_whose_paths_are_too_long_still_has_its_parameters(monkeypatch):
@@ -273,7 +274,9 @@ def test_a_laplace_fit_has_no_false_r_hat_and_no_flattered_ess():
         table = az.summary(post.to_arviz(), round_to="none").astype(float)
         assert (table["r_hat"] < 1.01).all()
         # An estimate of the ESS has an error of about a tenth.
-        assert table["ess_bulk"].mean() < 1.3 * len(np.unique(post._fixed_rate_draws[0], axis=0))
+        assert table["ess_bulk"].mean() < 1.3 * len(
+            np.unique(fitted_of(post).fixed_rate_draws.theta[0], axis=0)
+        )
 
 
 @pytest.mark.parametrize("name", ["group", "model", "label", "variable", "column"])

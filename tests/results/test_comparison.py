@@ -3,7 +3,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
-from mmlr_bayes.findings import LEVEL
+from mmlr_bayes.findings import ALPHA
 from tests.support.families import BETA, model_of, sample
 from tests.support.helpers import TRUTH, WEATHER, laplace, paper_model, quietly
 from tests.support.marks import nuts, statistical
@@ -30,7 +30,7 @@ def test_comparison_table(post600):
         "GLS (paper) 2",
     ]
     assert comparison.table["GLS (paper) 2"].equals(gls.summary(0.9))
-    assert ("agrees with GLS" in repr(comparison)) == (post600.agreement.p_value >= LEVEL)
+    assert ("agrees with GLS" in repr(comparison)) == (post600.agreement.p_value >= ALPHA)
     for bad in ((), (gls, "fit")):
         with pytest.raises(mb.InputError, match="takes fits"):
             mb.compare(*bad)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import mmlr_bayes as mb
 from mmlr_bayes.results import export
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.assertions import assert_intervals_hold
 from tests.support.helpers import quietly
 from tests.support.levels import MEASURED, NAMED, NEW, ROWS, exact, named, robust, weighted
@@ -72,7 +73,7 @@ def test_no_row_is_checked_or_scored_by_its_own_level():
     data = shops(1, 100, 2)
     data.loc[0, "y"] += 12 * data.loc[0, "duration"]
     fit = robust(data)
-    lifted, other = fit._replicates.draws.mean(axis=0)[:2] / data["duration"][:2]
+    lifted, other = fitted_of(fit).replicates.draws.mean(axis=0)[:2] / data["duration"][:2]
     assert other - lifted > 4
 
     # LOO takes each row for a new unit's, whose Gaussian density is known.

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from xarray.core import indexing
 
 import mmlr_bayes as mb
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.helpers import (
     TABLE,
     WEATHER,
@@ -36,7 +37,7 @@ def test_arviz_reads_the_tree():
     post = short_fit(small_model(), draws=500)
     tree = post.idata
     assert_allclose(azs.loo(tree).elpd, quietly(post.loo).elpd, atol=0.05)
-    assert_allclose(azs.loo_pit(tree)["y"], post._replicates.pit, atol=0.01)
+    assert_allclose(azs.loo_pit(tree)["y"], fitted_of(post).replicates.pit, atol=0.01)
     r_hat = post.summary().loc["sigma", "r_hat"]
     assert_allclose(azs.rhat(tree, var_names="sigma")["sigma"], r_hat)
 

@@ -2,13 +2,14 @@ import numpy as np
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks.registry import run_named
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.helpers import WEATHER, quietly
 
 
 def found(name, rows, formula="y ~ x", env=None, **options):
     """Return one check's verdicts on a GLS fit, without the note of where the rates came from."""
     fit = quietly(lambda: mb.Model(formula, rows, env, **options).fit_gls())
-    return [f for f in run_named(fit._finished_case(), name) if "were estimated" not in f.message]
+    return [f for f in run_named(fitted_of(fit).case(), name) if "were estimated" not in f.message]
 
 
 def statuses(*args, **options):

@@ -9,6 +9,8 @@ import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.errors import collect_warnings
+from mmlr_bayes.model import fitter_of
+from mmlr_bayes.results.fit import fitted_of
 from tests.support.marks import only_if_statistical
 
 ROOT = Path(__file__).parents[2]
@@ -128,3 +130,9 @@ def shocked(seed):
     return data.assign(
         y=data["y"] + 2 * noise + data["duration"] * rng.normal(0, 1.5, 50)[data["day"]]
     )
+
+
+def design_of(model_or_fit):
+    if isinstance(model_or_fit, mb.Model):
+        return fitter_of(model_or_fit).design
+    return fitted_of(model_or_fit).design

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
 from tests.support.awkward import TWO, D, run
-from tests.support.helpers import quietly, said
+from tests.support.helpers import design_of, quietly, said
 
 
 def read(text, **options):
@@ -90,7 +90,7 @@ def test_numbers_that_were_kept_as_text_still_serve_as_numbers():
     log = table.assign(time=table.index, state=table["start"])
     rows = mb.intervals(log, amount="cost", regressors=["dose"], keep=["site"], steps=2)
     assert_allclose(rows.loc[0, ["y", "dose"]].astype(float), [3.6, (3.75 + 1.1) / 2])
-    assert quietly(mb.Model, "y ~ site", rows, TWO)._design.layout.terms == ("Intercept", "site")
+    assert design_of(quietly(mb.Model, "y ~ site", rows, TWO)).layout.terms == ("Intercept", "site")
 
 
 def test_lookalike_categories_and_states():
@@ -190,13 +190,13 @@ def test_a_merge_changes_no_meaning(terms):
     assert not merged.attrs
     model, text = said(mb.Model, f"y ~ {terms}", merged, TWO)
     assert ("are one value" in text) == (terms != "C(site)")
-    assert_allclose(model._design.rows.x, mb.Model(f"y ~ {terms}", table, TWO)._design.rows.x)
+    assert_allclose(design_of(model).rows.x, design_of(mb.Model(f"y ~ {terms}", table, TWO)).rows.x)
 
 
 def test_text_that_a_term_takes_as_text_stays_so():
     data = D.assign(a=["1.1", "1.10"] * 200, b="1.1")
-    assert mb.Model("y ~ I(a == b)", data, TWO)._design.rows.x[:, 1].sum() == 200
-    assert mb.Model("y ~ C(a + b)", data, TWO)._design.rows.x[:, 1].sum() == 200
+    assert design_of(mb.Model("y ~ I(a == b)", data, TWO)).rows.x[:, 1].sum() == 200
+    assert design_of(mb.Model("y ~ C(a + b)", data, TWO)).rows.x[:, 1].sum() == 200
 
 
 @pytest.mark.parametrize("units", ["EUR,h,,", "[EUR],(1/h),-,-", ",days,,"])

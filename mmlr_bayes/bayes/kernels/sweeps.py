@@ -74,8 +74,8 @@ def run_sweeps(
     regressors = np.empty((n, p))
     rest = np.empty(n)
     before = np.empty((n, m))
-    level = np.empty((n, m))
-    trial_level = np.empty((n, m))
+    variances = np.empty((n, m))
+    trial_variances = np.empty((n, m))
     factor = np.empty((p + 1, p))
     trial_factor = np.empty((p + 1, p))
     cov = np.empty((p, p))
@@ -88,18 +88,19 @@ def run_sweeps(
         for j in range(m):
             before[i, j] = pool[i, j, own[i]]
         _regress(model, i, pool, own[i], regressors, rest)
-    _set_level(model, noise, level)
+    _set_variances(model, noise, variances)
     for sweep in range(sweeps + 1):
-        value = _collapse(model, pool, own, regressors, rest, level, factor)
+        value = _collapse(model, pool, own, regressors, rest, variances, factor)
         for k in range(len(noise)):
             kept = noise[k]
             # Sizes a factor of e either way serve a noise that few rows inform, too.
             noise[k] += model.reach[k] * math.exp(2 * rng.random() - 1) * rng.standard_normal()
-            _set_level(model, noise, trial_level)
-            trial = _collapse(model, pool, own, regressors, rest, trial_level, trial_factor)
+            _set_variances(model, noise, trial_variances)
+            trial = _collapse(model, pool, own, regressors, rest, trial_variances, trial_factor)
             gain = trial - value + _log_prior(model, k, noise[k]) - _log_prior(model, k, kept)
             if gain > -rng.standard_exponential():
-                value, level, trial_level = trial, trial_level, level
+                value = trial
+                variances, trial_variances = trial_variances, variances
                 factor, trial_factor = trial_factor, factor
             else:
                 noise[k] = kept
@@ -109,8 +110,8 @@ def run_sweeps(
         for i in range(n):
             _refresh(rng, bridges, i, pool, own[i], shares)
             _visit(
-                rng.random(), model, i, pool, own, regressors, rest, level, cov, w, reach, spread,
-                mean, shares, weights,
+                rng.random(), model, i, pool, own, regressors, rest, variances, cov, w, reach,
+                spread, mean, shares, weights,
             )  # fmt: skip
     for a in range(p - 1, -1, -1):
         w[a] = factor[p, a] + rng.standard_normal()
@@ -125,7 +126,7 @@ def run_sweeps(
         miss = rest[i]
         for j in range(m):
             same &= before[i, j] == pool[i, j, own[i]]
-            variance += level[i, j] * pool[i, j, own[i]]
+            variance += variances[i, j] * pool[i, j, own[i]]
         for a in range(p):
             miss -= regressors[i, a] * w[a]
         moved += not same
@@ -150,19 +151,19 @@ def _regress(
 
 
 @leaf
-def _set_level(model: Regression, noise: Floats, level: Floats) -> None:
+def _set_variances(model: Regression, noise: Floats, variances: Floats) -> None:
     """Fill in σ² by row and state."""
     last = np.nan
     value = 0.0
-    for i in range(level.shape[0]):
-        for j in range(level.shape[1]):
+    for i in range(variances.shape[0]):
+        for j in range(variances.shape[1]):
             log_sigma = 0.0
             for k in range(len(noise)):
                 log_sigma += model.noise_design[i, j, k] * noise[k]
             if log_sigma != last:
                 last = log_sigma
                 value = math.exp(2 * log_sigma)
-            level[i, j] = value * model.noisy[j]
+            variances[i, j] = value * model.noisy[j]
 
 
 @leaf
@@ -185,7 +186,7 @@ def _collapse(
     own: Ints,
     regressors: Floats,
     rest: Floats,
-    level: Floats,
+    variances: Floats,
     factor: Floats,
 ) -> float:
     """Return log p(y | paths, noise), up to a constant.
@@ -201,7 +202,7 @@ def _collapse(
     for i in range(n):
         variance = 0.0
         for j in range(m):
-            variance += level[i, j] * pool[i, j, own[i]]
+            variance += variances[i, j] * pool[i, j, own[i]]
         weight = 1 / variance
         value -= 0.5 * (math.log(variance) + rest[i] * rest[i] * weight)
         for a in range(p):
@@ -268,7 +269,7 @@ def _visit(
     own: Ints,
     regressors: Floats,
     rest: Floats,
-    level: Floats,
+    variances: Floats,
     cov: Floats,
     w: Floats,
     reach: Floats,
@@ -290,7 +291,7 @@ def _visit(
             for b in range(p):
                 entry += cov[a, b] * model.design[i, j, b]
             reach[j, a] = entry
-        variance += level[i, j] * pool[i, j, old]
+        variance += variances[i, j] * pool[i, j, old]
         miss -= mean[j] * pool[i, j, old]
     free = variance
     for j in range(m):
@@ -309,7 +310,7 @@ def _visit(
         mean[j] -= lean[j] * miss * out
         for k in range(m):
             spread[j, k] += lean[j] * lean[k] * out
-    new = _choose(uniform, model.y[i], pool[i], level[i], mean, spread, weights)
+    new = _choose(uniform, model.y[i], pool[i], variances[i], mean, spread, weights)
     if new == old:
         return
     own[i] = new
@@ -341,7 +342,7 @@ def _choose(
     uniform: float,
     y: float,
     paths: Floats,
-    level: Floats,
+    variances: Floats,
     mean: Floats,
     spread: Floats,
     weights: Floats,
@@ -353,7 +354,7 @@ def _choose(
         variance = splat(0.0)
         for j in range(m):
             time = load(paths, j * _VECTORS + v)
-            inner = splat(level[j])
+            inner = splat(variances[j])
             for k in range(m):
                 inner += load(paths, k * _VECTORS + v) * spread[j, k]
             miss = miss - time * mean[j]

@@ -13,7 +13,7 @@ from mmlr_bayes.design.layout import Block, Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.scales import Scales, data_scales
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.estimators.gls import paper_solution
+from mmlr_bayes.estimators.paper import paper_solution
 from mmlr_bayes.prior import Prior, support, to_scipy
 
 # The most, in standard errors, that a default prior may pull a coefficient that the data place.
@@ -65,9 +65,9 @@ class Priors:
         """Evaluate each parameter's own prior; the shape is kept."""
         return self._apply("logpdf", theta)
 
-    def quantile(self, level: Floats | float) -> Floats:
+    def quantile(self, share: Floats | float) -> Floats:
         """Invert each parameter's distribution function."""
-        return self._apply("ppf", level * np.ones(len(self.each)))
+        return self._apply("ppf", share * np.ones(len(self.each)))
 
     def _apply(self, method: str, values: Floats) -> Floats:
         result = np.empty(values.shape)
@@ -150,7 +150,7 @@ def prior_scales(rows: Rows) -> Scales:
     """Return the scales for the default priors. docs/priors.md gives the formulas."""
     scales = data_scales(rows)
     layout = rows.layout
-    if not layout.family.linear:
+    if layout.link.is_log:
         return scales
     sigma: Any = scales.sigma
     if layout.noise_by_state:

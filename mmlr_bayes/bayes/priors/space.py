@@ -27,7 +27,8 @@ class Space:
         unit = np.array(free)
         slope = np.ones(free.shape)
         with np.errstate(over="ignore"):
-            unit[..., self._one] = slope[..., self._one] = np.exp(free[..., self._one])
+            unit[..., self._one] = np.exp(free[..., self._one])
+        slope[..., self._one] = unit[..., self._one]
         unit[..., self._two] = special.expit(free[..., self._two])
         slope[..., self._two] = unit[..., self._two] * special.expit(-free[..., self._two])
         return self._edge + self._span * unit, self._span * slope

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mmlr_bayes.bayes.samplers.draws import MAX_RHAT, Draws
+from mmlr_bayes.bayes.samplers.sample import MAX_RHAT, Sample
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.protocol import Likelihood
 
@@ -34,7 +34,7 @@ def sweep_price(rows: Rows) -> float:
     return float(np.sum(1e-6 + 2.5e-7 * rows.spans.events + 1e-8 * rows.layout.size**2))
 
 
-def shortfall(draws: Draws, share: float = 0.1) -> float:
+def shortfall(draws: Sample, share: float = 0.1) -> float:
     """Estimate how many times longer the chains should be; 1 or less is long enough.
 
     They should agree, and their ESS should be this `share` of the draws.
@@ -46,7 +46,7 @@ def shortfall(draws: Draws, share: float = 0.1) -> float:
     return float(max(disagreement, share * total / np.nan_to_num(draws.ess, nan=1).min()))
 
 
-def fault(draws: Draws) -> float:
+def fault(draws: Sample) -> float:
     """Rank runs: 0 is sound, and poor mixing is worse than a few divergences."""
     lacking = shortfall(draws)
     return float(lacking * (lacking > 1) + 100 * np.mean(draws.diverging))
@@ -68,6 +68,6 @@ class Budget:
         """Set the limit from the price of a healthy run."""
         self._allowed = max(min(_FACTOR * healthy, _MOST_SECONDS), 3 * healthy, _LEAST_SECONDS)
 
-    def give_up(self, best: Draws) -> Draws:
+    def give_up(self, best: Sample) -> Sample:
         """Record in the best run that more were wanted."""
         return replace(best, info=best.info | {"stopped_after": round(self.spent, 1)})

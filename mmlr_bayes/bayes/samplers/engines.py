@@ -18,7 +18,7 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from mmlr_bayes._helpers.threads import core_count
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.compat import group_arrays, low_rank_option
-from mmlr_bayes.bayes.samplers.draws import Draws, e_bfmi
+from mmlr_bayes.bayes.samplers.sample import Sample, e_bfmi
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.estimators.search import Whitening
 
@@ -90,7 +90,7 @@ def run_nutpie(
     """Sample `z` of the whitening, from among the `starts`, for as long as the `meter` allows."""
     centre = whitening.centre
     root = whitening.root
-    transposed = whitening.root.T
+    transposed = root.T
 
     def whitened(z: Floats) -> tuple[float, Floats]:
         meter.add(1)
@@ -173,7 +173,7 @@ def run_pymc(
 def _quiet_pymc() -> Iterator[None]:
     """Hold back PyMC's notes, which speak of the whitened model and of unthinned draws."""
     logger = logging.getLogger("pymc")
-    level = logger.level
+    threshold = logger.level
     logger.setLevel(logging.ERROR)
     try:
         with warnings.catch_warnings():
@@ -182,10 +182,10 @@ def _quiet_pymc() -> Iterator[None]:
             warnings.filterwarnings("ignore", "overflow encountered", RuntimeWarning)
             yield
     finally:
-        logger.setLevel(level)
+        logger.setLevel(threshold)
 
 
-def collect(theta: Floats, trace: Any, effort: Effort, sampler: str) -> Draws:
+def collect(theta: Floats, trace: Any, effort: Effort, sampler: str) -> Sample:
     """Pair thinned draws with the sampler's statistics. No divergence is thinned away."""
     found = group_arrays(trace, "sample_stats")
     stats = {_STATS[name]: found[name][:, :: effort.thin] for name in _STATS if name in found}
@@ -193,7 +193,7 @@ def collect(theta: Floats, trace: Any, effort: Effort, sampler: str) -> Draws:
     stats["e_bfmi"] = e_bfmi(found["energy"])
     info = {"method": "nuts", "marginalize": True, "sampler": sampler}
     info |= {"target_accept": effort.target_accept, "tune": effort.tune, "thin": effort.thin}
-    return Draws(theta, stats, info | {"divergences": int(found["diverging"].sum())})
+    return Sample(theta, stats, info | {"divergences": int(found["diverging"].sum())})
 
 
 def process_count(chains: int) -> int:

@@ -6,16 +6,19 @@ import numpy as np
 import pymc as pm
 from scipy import linalg
 
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.bayes.compat import group_arrays
-from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
+from mmlr_bayes.bayes.latent import latent_graph
+from mmlr_bayes.bayes.pieces import PYTENSOR_LOCK
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.engines import Effort, Meter, collect, run_pymc
 from mmlr_bayes.bayes.samplers.paths import check_work
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.bayes.step import SojournStep
+from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.likelihood.sojourns import posterior_sojourns
 
@@ -24,7 +27,7 @@ _EFFORT = Effort(0.9, 1000, 3)
 _PROPOSALS = 20  # Twice `SojournStep`'s default, as each is followed by a step of NUTS.
 
 
-def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
+def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator) -> Sample:
     """Sample with `sojourn` as a free variable. Its draws are kept if they fit in memory."""
     rows = target.design.rows
     space = target.space
@@ -34,10 +37,11 @@ def sample_explicit(target: Target, settings: Settings, rng: np.random.Generator
     keep = 8e-6 * iterations * rows.sojourn_mean.size <= settings.max_memory
     whitening = target.whitening
     free = whitening.disperse(rng, settings.chains)
-    sojourns = posterior_sojourns(rows, space.constrain(free)[0], rng)[0]
+    first = Draws.of(rows.layout, space.constrain(free)[0])
+    sojourns = posterior_sojourns(rows, first, rng)[0]
     cov = _conditional_cov(rows, space, whitening.centre, whitening.root)
     with PYTENSOR_LOCK:
-        model, slots, _ = build_graph(target.design, space.priors, target.likelihood, False)
+        model, slots, _ = latent_graph(target.design, space.priors)
         names = {model.rvs_to_values[variable].name: where for variable, where in slots.items()}
         starts = [
             {name: point[where] for name, where in names.items()} | {"sojourn": paths}
@@ -69,7 +73,7 @@ def _conditional_cov(rows: Rows, space: Space, centre: Floats, root: Floats) -> 
     beta = rows.layout.beta
     theta, slope = space.constrain(centre)
     sd = np.sqrt(rows.layout.family.variance(*rows.given(theta, rows.sojourn_mean)))[:, None]
-    paths = rows.sample_sojourns(np.random.default_rng(0), 1)[0]
+    paths = rows.sample_sojourns(fixed_rng(), 1)[0]
     design = rows.by_coefficient(np.hstack([paths, rows.counts]) / sd)
     whitened = design * slope[beta] @ root[beta, beta]
     precision = whitened.T @ whitened + np.eye(beta.stop)

@@ -11,9 +11,9 @@ from scipy import special
 
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.bayes.samplers.budget import Budget, fault, shortfall, value_price
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
 from mmlr_bayes.bayes.samplers.replacing import in_place_of
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.bayes.samplers.target import Target
 
 MOST_PARAMETERS = 20  # Independent proposals are seldom accepted in more dimensions.
@@ -29,7 +29,9 @@ _THIN = 15  # At the least ESS that begins a run, about one proposal in so many 
 _WEIGHED = 1e-3
 
 
-def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budget: Budget) -> Draws:
+def sample_mixture(
+    first: Sample, target: Target, rng: np.random.Generator, budget: Budget
+) -> Sample:
     """Adapt the mixture and sample from it in turn, until a run is sound or the budget is spent.
 
     It starts from the first run's draws and from that run's rivals.
@@ -74,7 +76,7 @@ def sample_mixture(first: Draws, target: Target, rng: np.random.Generator, budge
             kept = _metropolis(ratios.reshape(chains, -1), rng)[:, 10 * thin :: thin]
             info = {"method": "metropolis", "sampler": "mixture", "target_accept": np.nan}
             info = first.info | info | {"tune": rounds, "thin": thin, "divergences": 0}
-            latest = Draws(space.constrain(points[kept])[0], {"lp": lp[kept]}, info)
+            latest = Sample(space.constrain(points[kept])[0], {"lp": lp[kept]}, info)
             given_due = partial(weighed, proposal, special.logsumexp(ratios))
             draws = in_place_of(latest, first, space, given_due)
             if shortfall(draws, 0.25) <= 1:

@@ -7,8 +7,8 @@ from scipy import special
 
 from mmlr_bayes._helpers.resampling import nearly_equal, resample, smooth_weights
 from mmlr_bayes._helpers.types import Floats, Ints
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.mixture import Mixture
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.bayes.samplers.target import Target, posterior_mode
 from mmlr_bayes.errors import InputError
 
@@ -27,7 +27,7 @@ _PROPOSALS_A_DRAW = 6
 _WIDER = 0.125
 
 
-def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draws:
+def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Sample:
     """Return one chain of equally weighted draws."""
     likelihood = target.likelihood
     likelihood.warn_if_slow(200 + draws, "⟦likelihood='moments'⟧ is far quicker.")
@@ -68,7 +68,7 @@ def sample_laplace(target: Target, draws: int, rng: np.random.Generator) -> Draw
     info |= {"pareto_k": float(pareto_k), "importance_ess": float(1 / (weights @ weights))}
     info |= {"equal_weights": bool(nearly_equal(ratios))}
     theta = target.space.constrain(free[None, kept])[0]
-    return Draws(theta, {"lp": lp[None, kept]}, info, best_mode=best_mode)
+    return Sample(theta, {"lp": lp[None, kept]}, info, best_mode=best_mode)
 
 
 def _standard(count: int, size: int, dof: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -108,7 +108,8 @@ def _adapted(
     free = np.tile(mode, (_BATCH + 3 * size**2, 1))
     for _ in range(_ROUNDS):
         proposal = mixture.joined(wide, 0.1)
-        free[:, part] = points = proposal.draw(rng, len(free))
+        points = proposal.draw(rng, len(free))
+        free[:, part] = points
         weights = special.softmax(power * log_posterior(free) - proposal.log_density(points))
         mixture = mixture.adapted(points, weights)
     return mixture.joined(Mixture(*mixture[:2], 2 * mixture.roots), 0.1)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from mmlr_bayes.bayes.compat import group_arrays
-from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
+from mmlr_bayes.bayes.graph import marginal_graph
+from mmlr_bayes.bayes.pieces import PYTENSOR_LOCK
 from mmlr_bayes.bayes.samplers.budget import Budget, fault, gradient_price, shortfall
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.engines import (
     Effort,
     Meter,
@@ -18,6 +18,7 @@ from mmlr_bayes.bayes.samplers.engines import (
     run_pymc,
 )
 from mmlr_bayes.bayes.samplers.replacing import in_place_of
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.target import Target, many_rows, posterior_mode
 from mmlr_bayes.bayes.samplers.whitened import compile_density, whitened_model
@@ -38,7 +39,7 @@ class Nuts:
 
     def __init__(self, target: Target, settings: Settings) -> None:
         likelihood = target.likelihood
-        rows = target.likelihood.rows
+        rows = likelihood.rows
         quicker = "⟦method='laplace'⟧ or ⟦likelihood='moments'⟧"
         quicker = "⟦fit('robust')⟧" if rows.layout.varying else quicker
         likelihood.warn_if_slow(
@@ -52,28 +53,35 @@ class Nuts:
         self._price = gradient_price(likelihood)
         self.best_mode: BestMode | None = None
         if many_rows(likelihood):
-            self.best_mode = best = posterior_mode(target)
+            best = posterior_mode(target)
+            self.best_mode = best
             if best.root is not None and best.lead > _SOLE_MODE:
                 self._fitted = replace(self._rough, centre=best.mode.point, root=best.root)
         with PYTENSOR_LOCK:
-            self._graph = build_graph(target.design, target.space.priors, likelihood, True)
+            self._graph = marginal_graph(target.design, target.space.priors, likelihood)
             self._density = None if settings.sampler == "pymc" else compile_density(self._graph)
         # Few rows for each parameter make a rough posterior, but also cheap gradients.
         few = likelihood.by_row and rows.latent and len(rows) < ROWS_A_PARAMETER * rows.layout.size
-        effort = Effort(0.9 if few else 0.8, 300, 1, 6)
+        effort = Effort(target_accept=0.9 if few else 0.8, tune=300, thin=1, depth=6)
         if self._fitted:
-            effort = Effort(0.8, 120, 1, 2 if rows.layout.size <= _SHORT_TRIPS else 6)
+            effort = Effort(
+                target_accept=0.8,
+                tune=120,
+                thin=1,
+                depth=2 if rows.layout.size <= _SHORT_TRIPS else 6,
+            )
         self._effort = effort.overridden_by(settings)
 
-    def first_run(self, rng: np.random.Generator, budget: Budget) -> Draws:
+    def first_run(self, rng: np.random.Generator, budget: Budget) -> Sample:
         """Sample once, and set the budget by the gradients that it takes."""
         meter = Meter()
         draws = self._run(self._fitted, rng, meter)
-        budget.spent = self._seconds = meter.count * self._price
+        self._seconds = meter.count * self._price
+        budget.spent = self._seconds
         budget.allow_for(self._seconds * min(_HEALTHY_STEPS / draws.stats["n_steps"].mean(), 1))
         return draws
 
-    def improve(self, draws: Draws, rng: np.random.Generator, budget: Budget) -> Draws:
+    def improve(self, draws: Sample, rng: np.random.Generator, budget: Budget) -> Sample:
         """Answer divergences with shorter steps, and poor mixing with more, within the limit."""
         runs = [draws]
         stopped = False
@@ -88,7 +96,7 @@ class Nuts:
             best = in_place_of(best, other, self._space)
         return budget.give_up(best) if stopped else best
 
-    def _repeat(self, draws: Draws, rng: np.random.Generator, budget: Budget) -> Draws:
+    def _repeat(self, draws: Sample, rng: np.random.Generator, budget: Budget) -> Sample:
         before = self._effort
         self._effort = _harder(self._effort, draws)
         left = budget.left
@@ -101,7 +109,7 @@ class Nuts:
             self._seconds = min(meter.count * self._price, left)
             budget.spent += self._seconds
 
-    def _run(self, fitted: Whitening | None, rng: np.random.Generator, meter: Meter) -> Draws:
+    def _run(self, fitted: Whitening | None, rng: np.random.Generator, meter: Meter) -> Sample:
         whitening = fitted or self._rough
         settings = self._settings
         effort = self._effort
@@ -144,10 +152,12 @@ def _with_levels(whitening: Whitening, count: int) -> Whitening:
     return replace(whitening, centre=np.pad(whitening.centre, (0, count)), root=root)
 
 
-def _harder(effort: Effort, draws: Draws) -> Effort:
+def _harder(effort: Effort, draws: Sample) -> Effort:
     shrink = 8 if draws.divergences > 2 else 4 if draws.divergences else 1
     rejection = (1 - effort.target_accept) / shrink
     lacking = shortfall(draws)
     longer = int(np.clip(np.ceil(1.5 * lacking), 2, 4)) if lacking > 1 and effort.depth > 2 else 1
     accept = round(1 - max(rejection, 0.002), 4)
-    return Effort(accept, max(effort.tune + 200, 300), effort.thin * longer, 8)
+    return Effort(
+        target_accept=accept, tune=max(effort.tune + 200, 300), thin=effort.thin * longer, depth=8
+    )

@@ -10,11 +10,12 @@ import numpy as np
 
 from mmlr_bayes._helpers.progress import progress
 from mmlr_bayes._helpers.threads import thread_map
-from mmlr_bayes.bayes.graph import PYTENSOR_LOCK, build_graph
+from mmlr_bayes.bayes.latent import latent_graph
 from mmlr_bayes.bayes.path_step import PathStep
+from mmlr_bayes.bayes.pieces import PYTENSOR_LOCK
 from mmlr_bayes.bayes.priors.space import Space
 from mmlr_bayes.bayes.samplers.budget import Budget, shortfall, sweep_price
-from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
+from mmlr_bayes.bayes.samplers.sample import Replaced, Sample
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.target import Target
 from mmlr_bayes.chain.paths import check_path_length
@@ -62,7 +63,7 @@ def ess_share(rows: Rows) -> float:
 
 def sample_gibbs(
     target: Target, settings: Settings, rng: np.random.Generator, budget: Budget, rescuable: bool
-) -> Draws:
+) -> Sample:
     """Sample, and double the chains' length while they mix poorly and the budget lasts.
 
     A `rescuable` run is left to the caller, still poor, if doubling once does not do.
@@ -79,7 +80,7 @@ def sample_gibbs(
     keep = not settings.marginalize and size <= settings.max_memory
     whitening = target.whitening
     with PYTENSOR_LOCK:
-        graph = build_graph(target.design, space.priors, target.likelihood, False)
+        graph = latent_graph(target.design, space.priors)
         model = graph.model
         step = PathStep(model.free_RVs, graph, rows, space, whitening, sweeps, model=model)
     chains = []
@@ -91,7 +92,7 @@ def sample_gibbs(
 
     price = settings.chains * sweeps * sweep_price(rows)
 
-    def extend(warm_up: int, draws: int) -> Draws:
+    def extend(warm_up: int, draws: int) -> Sample:
         _advance(chains, warm_up, draws, thin, keep)
         budget.spent += (warm_up + draws * thin) * price
         return _collect(chains, space, settings, tune, thin)
@@ -130,7 +131,9 @@ def _advance(chains: list[_Chain], warm_up: int, draws: int, thin: int, keep: bo
         thread_map(work, chains, interrupted=stop.set)
 
 
-def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, thin: int) -> Draws:
+def _collect(
+    chains: list[_Chain], space: Space, settings: Settings, tune: int, thin: int
+) -> Sample:
     found = {
         name: np.array([[record[name] for record in chain.records] for chain in chains])
         for name in chains[0].records[0]
@@ -140,4 +143,9 @@ def _collect(chains: list[_Chain], space: Space, settings: Settings, tune: int, 
     stats = {"lp": lp} | ({} if settings.marginalize else {"moved": found["moved"]})
     info = {"method": "gibbs", "marginalize": settings.marginalize, "sampler": step.name}
     info |= {"target_accept": np.nan, "tune": tune, "thin": thin, "divergences": 0}
-    return Draws(space.constrain(found["free"])[0], stats, info, found.get("sojourn"))
+    return Sample(
+        theta=space.constrain(found["free"])[0],
+        stats=stats,
+        info=info,
+        sojourns=found.get("sojourn"),
+    )

@@ -8,7 +8,7 @@ import numpy as np
 from mmlr_bayes._helpers.numerics import evenly
 from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws, Replaced
+from mmlr_bayes.bayes.samplers.sample import Replaced, Sample
 
 # Two of the probes lie beyond their 99% point.
 _PROBES = 200
@@ -20,8 +20,8 @@ _NEGLIGIBLE = 10.0
 
 
 def in_place_of(
-    later: Draws, earlier: Draws, space: Space, weighed: Callable[[Floats], bool] | None = None
-) -> Draws:
+    later: Sample, earlier: Sample, space: Space, weighed: Callable[[Floats], bool] | None = None
+) -> Sample:
     """Record how a replaced run mixed, and whether `later` accounts for all that it found.
 
     It does if it goes where each earlier chain went, or if the places that it leaves out hold no

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import special
 
 from mmlr_bayes._helpers.numerics import evenly
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats, State
 from mmlr_bayes.bayes.priors.space import Space
-from mmlr_bayes.bayes.samplers.draws import Draws, Rival
 from mmlr_bayes.bayes.samplers.replacing import straying
+from mmlr_bayes.bayes.samplers.sample import Rival, Sample
 from mmlr_bayes.bayes.samplers.target import many_rows
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.rows import Rows
@@ -33,7 +34,7 @@ _SEEDS = 1000
 
 
 def find_rivals(
-    draws: Draws, likelihood: Likelihood, space: Space, best_mode: BestMode | None
+    draws: Sample, likelihood: Likelihood, space: Space, best_mode: BestMode | None
 ) -> list[Rival]:
     """Find modes in which states trade places, and those of a search that the draws neglect."""
     if not (likelihood.by_row and likelihood.rows.latent):
@@ -70,7 +71,7 @@ def traded_states(rows: Rows, first: Floats, second: Floats) -> tuple[State, ...
     return tuple(rows.layout.active[j] for j in own[own != other])
 
 
-def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[Rival]:
+def _relabelled(draws: Sample, likelihood: Likelihood, space: Space) -> Iterator[Rival]:
     """Find the relabellings that take draws across a valley, to points about as probable."""
     theta = np.concatenate(draws.theta)
     rows = likelihood.rows
@@ -101,8 +102,8 @@ def _relabelled(draws: Draws, likelihood: Likelihood, space: Space) -> Iterator[
             if np.mean(halfway > np.minimum(here, there) - _VALLEY) > _BRIDGE:
                 continue
             # If the images are far better, the states do differ, and the draws are wrong.
-            level = np.quantile((there - here)[probable], _QUORUM) < 2 * _LOG_ODDS
-            alike = level and states_to_blame(likelihood)
+            as_high = np.quantile((there - here)[probable], _QUORUM) < 2 * _LOG_ODDS
+            alike = as_high and states_to_blame(likelihood)
             if alike or missed(images[probable]):
                 seeds = _spaced(theta, _SEEDS) @ matrix.T
                 seeds = seeds[np.isfinite(space.priors.logpdf(seeds)).all(axis=1)]
@@ -117,7 +118,7 @@ def _searched(theta: Floats, rows: Rows, space: Space, best_mode: BestMode) -> I
     free = space.unconstrain(theta)
     centres = np.array([mode.point for mode in modes])
     nearest = np.argmin([(((free - at) @ whiten) ** 2).sum(axis=1) for at in centres], axis=0)
-    cloud = np.random.default_rng(0).standard_normal((_SEEDS, len(whiten))) @ best_mode.root.T
+    cloud = fixed_rng().standard_normal((_SEEDS, len(whiten))) @ best_mode.root.T
     tops = space.constrain(centres)[0]
     for number, share in enumerate(special.softmax([mode.value for mode in modes])):
         states = traded_states(rows, tops[0], tops[number]) if number else ()

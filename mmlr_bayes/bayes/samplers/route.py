@@ -6,12 +6,12 @@ import numpy as np
 
 from mmlr_bayes.bayes.path_step import serves
 from mmlr_bayes.bayes.samplers.budget import Budget, fault, shortfall
-from mmlr_bayes.bayes.samplers.draws import Draws
 from mmlr_bayes.bayes.samplers.explicit import sample_explicit
 from mmlr_bayes.bayes.samplers.independence import MOST_PARAMETERS, sample_mixture
 from mmlr_bayes.bayes.samplers.nuts import Nuts
 from mmlr_bayes.bayes.samplers.paths import ess_share, sample_gibbs
 from mmlr_bayes.bayes.samplers.rivals import find_rivals
+from mmlr_bayes.bayes.samplers.sample import Sample
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.bayes.samplers.target import Target
 
@@ -19,7 +19,7 @@ from mmlr_bayes.bayes.samplers.target import Target
 _FEW = 4
 
 
-def sample_chains(target: Target, settings: Settings, rng: np.random.Generator) -> Draws:
+def sample_chains(target: Target, settings: Settings, rng: np.random.Generator) -> Sample:
     """Sample by the route that the user asked for, or else by the best."""
     likelihood = target.likelihood
     space = target.space
@@ -36,7 +36,7 @@ def sample_chains(target: Target, settings: Settings, rng: np.random.Generator) 
     free_hand = not (settings.sampler or settings.target_accept or explicit)
     rescuable = free_hand and likelihood.rough and rows.layout.size <= MOST_PARAMETERS
 
-    def examined(draws: Draws) -> Draws:
+    def examined(draws: Sample) -> Sample:
         rivals = find_rivals(draws, likelihood, space, nuts.best_mode if nuts else None)
         return replace(draws, rivals=tuple(rivals), fixed=settings.fixed)
 

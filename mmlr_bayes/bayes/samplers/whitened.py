@@ -24,8 +24,8 @@ from pytensor.scalar import ScalarOp
 
 from mmlr_bayes._helpers.jit import cached_by_key
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.bayes.graph import Graph
 from mmlr_bayes.bayes.ops import SOURCE_HASH, publish_kernels
+from mmlr_bayes.bayes.pieces import Graph
 from mmlr_bayes.estimators.search import Whitening
 
 _KEPT = 16

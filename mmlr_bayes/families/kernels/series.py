@@ -16,7 +16,9 @@ def stirling(x: float) -> tuple[float, float]:
     product = 1.0
     harmonic = 0.0
     while far < 8:
-        far, product, harmonic = far + 1, product * far, harmonic + 1 / far
+        product *= far
+        harmonic += 1 / far
+        far += 1
     r = 1 / (far * far)
     error = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / far
     slope = -r * (1 / 12 - r * (1 / 120 - r * (1 / 252 - r * (1 / 240 - r / 132))))

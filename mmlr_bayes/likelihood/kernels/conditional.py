@@ -108,8 +108,8 @@ def _reject(
     y, shape, tilt = curve
     shift = tilt if family is None else 0.0
     low = np.inf
-    high = -np.inf
-    narrowest = np.inf
+    high = -low
+    narrowest = low
     widest = 0.0
     for j in range(m):
         miss = offset[j] + shift * spread[j]

@@ -99,7 +99,8 @@ def _check_quotes(text: str, separator: str, spread: dict[int, int], width: int)
                 f"Line {first} opens a quotation that runs on to line {last}, and would swallow "
                 "the rows between. Close or remove the quotation mark."
             )
-        doubtful += [first] if sum(full) > 1 else []
+        if sum(full) > 1:
+            doubtful.append(first)
     if doubtful:
         warn(
             f"A quoted cell runs over several lines from line {listing(doubtful)}. If those lines "
@@ -196,7 +197,7 @@ def workbook_cells(raw: bytes, sheet: str | None) -> Grid:
                 f"There is no sheet {sheet!r}. The sheets are {listing(book.sheet_names)}."
             )
         names = book.sheet_names if sheet is None else [sheet]
-        filled = [page for name in names if (page := book.get_sheet_by_name(name)).height]
+        filled = [page for page in map(book.get_sheet_by_name, names) if page.height]
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"This is not a readable workbook ({error}). Save it again.") from None
     if len(filled) > 1:

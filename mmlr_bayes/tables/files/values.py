@@ -52,10 +52,9 @@ def type_columns(
     for (typed, text), found in zip(columns, marks, strict=True):
         if found:
             converted = _read_numbers(typed, text, found, proven, separator)
-        elif (amounts := _amounts(typed, text, decimal, proven)) is not None:
-            converted = amounts
         else:
-            converted = _not_numbers(typed, text, dayfirst)
+            amounts = _amounts(typed, text, decimal, proven)
+            converted = _not_numbers(typed, text, dayfirst) if amounts is None else amounts
         if len(converted) < len(frame) and converted.dtype.kind in "ib":
             converted = converted.convert_dtypes()
         result.append(converted.reindex(frame.index))
@@ -93,7 +92,8 @@ def _amounts(
 ) -> pd.Series | None:
     """Read a column in one currency. An unclear one stays text, as it may not be needed."""
     bare = without_currency(text)
-    if bare is None or not (marks := _marks(typed, bare, decimal)):
+    marks = _marks(typed, bare, decimal) if bare is not None else None
+    if bare is None or not marks:
         return None
     try:
         # A separator says nothing here: "1.234 €" has no comma, and is still likely a thousand.
@@ -138,7 +138,8 @@ def _not_numbers(typed: pd.Series, text: pd.Series, dayfirst: bool | None) -> pd
     values = pd.concat([typed, text]).rename(text.name)
     if values.str.lower().isin(["true", "false"]).all():
         return (values.str.lower() == "true").astype(bool)
-    if _means_spans(values) and (spans := parse_spans(values)) is not None:
+    spans = parse_spans(values) if _means_spans(values) else None
+    if spans is not None:
         return spans
     parts = [_dates(part, dayfirst) for part in (typed, text) if len(part)]
     if all(part is not None and not part.hasnans for part in parts):
@@ -156,11 +157,10 @@ def _means_spans(values: pd.Series) -> bool:
 
 
 def _dates(values: pd.Series, dayfirst: bool | None) -> pd.Series | None:
-    if (
-        values.str.fullmatch(r"\d{4}-\d\d-\d\d" + _CLOCK).all()
-        and not (iso := parse_iso(values)).hasnans
-    ):
-        return iso
+    if values.str.fullmatch(r"\d{4}-\d\d-\d\d" + _CLOCK).all():
+        iso = parse_iso(values)
+        if not iso.hasnans:
+            return iso
     if values.str.fullmatch(r"\d{4}[-/.]\d\d?[-/.]\d\d?" + _CLOCK).all():
         return _parse_loosely(values, dayfirst=False)
     if values.str.fullmatch(_NAMED_MONTH).all():

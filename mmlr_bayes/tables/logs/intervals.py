@@ -271,6 +271,8 @@ def _windows(usable: Mask, steps: int | Sequence[int]) -> tuple[Ints, Ints]:
     upcoming = cycle(sizes)
     for position, stop in edges.tolist():
         while position < stop:
-            bounds.append((position, position := min(position + next(upcoming), stop)))
+            end = min(position + next(upcoming), stop)
+            bounds.append((position, end))
+            position = end
     first, last = np.array(bounds).T
     return first, last

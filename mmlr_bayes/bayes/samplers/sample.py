@@ -27,7 +27,7 @@ class Replaced(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Draws:
+class Sample:
     """Parameter vectors of shape (chain, draw, parameter), and how they were made.
 
     `stats` are the sampler's statistics by (chain, draw), and `e_bfmi` by chain. `info` holds
