@@ -118,6 +118,7 @@ def _bridges(spans: Spans) -> Bridges:
 
 
 def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
+    """Lay the model out for the kernel, with the coefficients in whitened coordinates."""
     layout = rows.layout
     priors = space.priors
     n, m = rows.sojourn_mean.shape
@@ -150,9 +151,16 @@ def _regression(rows: Rows, space: Space, whitening: Whitening) -> Regression:
     at_centre = rows.full_drift(centre) * scale[:, None]
     slopes = layout.over_states(np.einsum("nk,kjp->npj", rows.x, root[layout.cells]))
     slopes = (slopes + (rows.seen_counts @ root[layout.lump])[..., None]) * scale[:, None, None]
-    parts = (
-        rows.y * scale, at_centre, slopes.swapaxes(1, 2),
-        whitened.T @ whitened, ((mean - centre) / sd) @ whitened, noise_design,
-        1.0 * (layout.live | (not layout.noise_by_state)), grid.T, log_prior.T.clip(-1e300), reach,
-    )  # fmt: skip
-    return Regression(*(np.array(part, order="C") for part in parts))
+    model = Regression(
+        y=rows.y * scale,
+        offset=at_centre,
+        design=slopes.swapaxes(1, 2),
+        precision=whitened.T @ whitened,
+        pull=((mean - centre) / sd) @ whitened,
+        noise_design=noise_design,
+        noisy=1.0 * (layout.live | (not layout.noise_by_state)),
+        grid=grid.T,
+        log_prior=log_prior.T.clip(-1e300),
+        reach=reach,
+    )
+    return Regression._make(np.array(part, order="C") for part in model)

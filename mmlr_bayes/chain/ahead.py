@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,15 +47,16 @@ class ChainDraws:
     ) -> ChainDraws:
         """Take a scheme's own rates, or `draws` from their `law`."""
         if law is None or draws is None:
-            own = np.maximum(scheme.generator, 0), scheme.slopes, scheme.shapes
-            parts: Any = [None if part is None else part[None] for part in own]
+            rates = np.maximum(scheme.generator, 0)[None]
+            slopes = None if scheme.slopes is None else scheme.slopes[None]
+            shapes = None if scheme.shapes is None else scheme.shapes[None]
         else:
-            parts = tables(scheme, law.cells, draws)
+            rates, slopes, shapes = tables(scheme, law.cells, draws)
         return cls(
-            transitions=np.argwhere(parts[0].any(axis=0)),
-            rates=parts[0],
-            slopes=parts[1],
-            shapes=parts[2],
+            transitions=np.argwhere(rates.any(axis=0)),
+            rates=rates,
+            slopes=slopes,
+            shapes=shapes,
             period=scheme.period,
         )
 

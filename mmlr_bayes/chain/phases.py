@@ -26,7 +26,10 @@ def time_shares(shapes: Floats) -> Floats:
 
 
 def split(generators: Floats, shapes: Floats) -> Floats:
-    """Turn generators of the states into generators of their phases."""
+    """Turn generators of the states into generators of their phases.
+
+    Each stay is then a Coxian distribution with two phases, and keeps its mean.
+    """
     m = generators.shape[-1]
     moving, factor = np.exp(np.moveaxis(shapes, -2, 0))
     leaving = np.maximum(generators, 0) * ((1 + moving / factor) / (1 + moving))[..., None]
@@ -40,7 +43,10 @@ def split(generators: Floats, shapes: Floats) -> Floats:
 
 
 def stay_cv(shapes: Floats) -> Floats:
-    """Return the coefficient of variation of each state's stays. An exponential stay has 1."""
+    """Return the coefficient of variation of each state's stays. An exponential stay has 1.
+
+    A stay is X + B Y, for exponential times X and Y in the two phases, and B = 1 if it moves on.
+    """
     moving, factor = np.exp(shapes)
     first = 1 / (1 + moving)
     second = 1 / factor

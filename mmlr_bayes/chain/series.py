@@ -32,7 +32,11 @@ class Integrals(NamedTuple):
 def integrate(
     rate: float, jump: Floats, duration: Floats, directions: Floats, *, twice: bool = False
 ) -> Integrals:
-    """Integrate the uniformized chain through each of the matrices `directions`."""
+    """Integrate the uniformized chain through each of the matrices `directions`.
+
+    For a direction D, that is ∫ P(u) D P(t - u) du / t (Van Loan, 1978). A short step comes from
+    the Taylor series, and is doubled until it is the row's length.
+    """
     events = rate * duration
     squarings = np.ceil(np.log2(np.maximum(events, 1))).astype(int)
     step = np.ldexp(events, -squarings)
@@ -57,6 +61,7 @@ def integrate(
 
 
 def _taylor_terms(jump: Floats, directions: Floats, twice: bool) -> list[Floats]:
+    """Return the coefficients of (Λt)^n in exp(Λt) P(t), and in the integrals likewise."""
     m = len(jump)
     kinds = len(directions)
     count = _TERMS + 2 * m - 1

@@ -39,9 +39,14 @@ class Setups:
 
     def take(self, kinds: Ints) -> Setups:
         """Keep some setups, and only the generators that they need."""
-        parts = self.first[kinds], self.last[kinds], self.visitable[kinds]
         used, chain = np.unique(self.chain[kinds], return_inverse=True)
-        return Setups(self.generators[used], chain, *parts)
+        return Setups(
+            generators=self.generators[used],
+            chain=chain,
+            first=self.first[kinds],
+            last=self.last[kinds],
+            known_visitable=self.visitable[kinds],
+        )
 
     def __len__(self) -> int:
         return len(self.chain)

@@ -95,11 +95,18 @@ class Spans:
         if self.w is not None or self.runs:  # There may be a setup for every row.
             used, kind = np.unique(kind, return_inverse=True)
             setups = setups.take(used)
-        w = None if self.w is None else self.w[rows]
-        place = None if self.place is None else self.place[rows]
-        parts = self.duration[rows], self.start[rows], self.end[rows], self.scheme, w
-        context = self.context and self.context.take(rows)
-        return Spans(setups, kind, *parts, self.runs, place, context)
+        return Spans(
+            setups=setups,
+            kind=kind,
+            duration=self.duration[rows],
+            start=self.start[rows],
+            end=self.end[rows],
+            scheme=self.scheme,
+            w=None if self.w is None else self.w[rows],
+            runs=self.runs,
+            place=None if self.place is None else self.place[rows],
+            context=self.context and self.context.take(rows),
+        )
 
     def with_rates(self, generator: Floats, slopes: Floats | None = None) -> Spans:
         """Put the same rows on another chain. Without `slopes`, its own stay."""

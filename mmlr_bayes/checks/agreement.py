@@ -138,6 +138,10 @@ def enough_rows(rows: Rows) -> bool:
 def _test(
     survey: Survey, find: Callable[[], Search] | None, point: Floats | None
 ) -> Finding | None:
+    """Hold the exact fit's β against GLS's by Hausman's (1978) statistic, if the rows allow that.
+
+    The covariance of their difference is a sandwich of both estimators' influences.
+    """
     rows = survey.rows
     layout = rows.layout
     p = layout.beta.stop
@@ -177,10 +181,17 @@ def _test(
     size = np.full(p, 1 if layout.link.is_log else 1 / rows.duration.mean())
     size[layout.cells] = by_term[:, None]
     worst = _most_important(gaps, influence, size)
-    values = float(beta[worst]), float(solution(rows, gls)[worst])
-    test = Agreement(statistic, p, p_value, layout.names[worst], *values)
+    test = Agreement(
+        statistic=statistic,
+        dof=p,
+        p_value=p_value,
+        parameter=layout.names[worst],
+        exact=float(beta[worst]),
+        gls=float(solution(rows, gls)[worst]),
+    )
     said = f"F = {ratio:.2f} on {p} and {spare:.1f} degrees of freedom"
-    return _finding(test, said, *_gap_in_drift(survey, beta, influence), layout.family)
+    gap, unseen = _gap_in_drift(survey, beta, influence)
+    return _finding(test, said, gap, unseen, layout.family)
 
 
 def _most_important(gaps: Floats, influence: Floats, size: Floats) -> int:

@@ -93,6 +93,7 @@ def _bearing(rows: Rows, findings: Sequence[Finding]) -> str:
 
 
 def _widest_gap(band: Band) -> tuple[float, str]:
+    """Find the largest |ECDF(p) - p| / √(p (1 - p)) outside the band, and say where it is."""
     gaps = band.outside * np.abs(band.ecdf - GRID) / np.sqrt((GRID * (1 - GRID)).clip(1e-3))
     at = int(np.argmax(gaps))
     where = f"{band.ecdf[at]:.1%} of the rows lie below their predicted {GRID[at]:.0%} point"

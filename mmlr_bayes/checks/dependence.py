@@ -155,11 +155,16 @@ def _cells(unit: Ints, group: Ints | None) -> tuple[Ints | None, Ints]:
 
 
 def _pooled(residual: Floats, group: Ints | None) -> Floats:
+    """Add the residuals in each group, over the root of its size, which keeps their variance."""
     return residual if group is None else np.bincount(group, residual) / np.bincount(group) ** 0.5
 
 
 def _widening(influence: Floats, wider: Ints, group: Ints | None) -> float:
-    """Return the most that dependence within `wider` adds to an error that allows for `group`."""
+    """Return the most that dependence within `wider` adds to an error that allows for `group`.
+
+    The variance under both groupings is V_group + V_wider - V_both, as in the two-way clustering of
+    Cameron, Gelbach and Miller (2011).
+    """
     centred = influence - influence.mean(axis=0)
     own = np.sum(group_sums(centred, group) ** 2, axis=0)
     joined = np.sum(group_sums(centred, wider) ** 2, axis=0)

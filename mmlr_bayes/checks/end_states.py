@@ -122,7 +122,11 @@ def _design_effect(spans: Spans, group: Ints | None) -> float:
 
 
 def _blind(spans: Spans, counts: Counts, inflation: float) -> bool:
-    """Tell whether a chain that is twice as fast or as slow would probably pass too."""
+    """Tell whether a chain that is twice as fast or as slow would probably pass too.
+
+    Its chance of passing comes from the noncentral χ² distribution that it would give the
+    statistic.
+    """
     critical = special.chdtri(counts.dof, ALPHA)
     for factor in (0.5, 2):
         other = transition_counts(spans.faster(factor)).expected

@@ -46,6 +46,10 @@ CHECK = Check("entries", when, check)
 
 
 def _p_value(spans: Spans, code: int) -> float:
+    """Test whether short rows end in a state more often than the rates say, by a one-sided score.
+
+    The score is Σ_i (ended_i - chance_i) × the rank of the row's length.
+    """
     rows = np.flatnonzero(spans.both_seen & (spans.start != code))
     if not (spans.end[rows] == code).any():
         return 1.0

@@ -137,8 +137,8 @@ def _suspects(survey: Survey) -> Iterator[_Suspect]:
         terms = _terms(data[name])
         if terms.size:
             again = "It is in ⟦covariates=⟧ already, so let it bend, or act on more transitions."
-            what_to_do = (again, None) if name in used else _as_covariate(design, name)
-            yield _Suspect(repr(name), terms, *what_to_do)
+            advice, remedy = (again, None) if name in used else _as_covariate(design, name)
+            yield _Suspect(repr(name), terms, advice, remedy=remedy)
     time = _times(survey)
     if time is None:
         return

@@ -135,6 +135,8 @@ def uniformity_band(pit: Floats, group: Ints | None = None) -> Band:
     """Test by the smallest binomial tail over the grid, against that of uniform values.
 
     Dependent rows count as the number of independent ones that would be as precise.
+
+    This is the simultaneous band of Säilynoja, Bürkner and Vehtari (2022).
     """
     wider = widening((pit[:, None] <= GRID[10:-1:10]).astype(float), group)
     n = max(round(len(pit) / np.mean(wider**2)), 1)

@@ -14,7 +14,11 @@ LIMIT = 0.05
 
 
 def power_sensitivity(theta: Floats, log_density: Floats) -> Floats:
-    """Measure how far each parameter moves as a density's power goes from 0.99 to 1.01."""
+    """Measure how far each parameter moves as a density's power goes from 0.99 to 1.01.
+
+    The measure is the cumulative Jensen-Shannon distance of Kallioinen, Paananen, Bürkner and
+    Vehtari (2023), with the draws reweighted by Pareto-smoothed importance sampling.
+    """
     from arviz_stats.base import array_stats
 
     total = log_density.ravel()

@@ -44,6 +44,9 @@ def tied_lumps(rows: Rows, least: float) -> Iterator[tuple[object, str, float]]:
     """Find the lumps of whose column the others leave a share below `least`.
 
     Each comes with what it is tied to, and the factor by which that raises its standard error.
+
+    The share is 1 - R² of the lump's column on the others, and the factor is the root of its
+    variance inflation factor.
     """
     layout = rows.layout
     if len(rows) <= layout.beta.stop:  # The priors must then do the work in any case.

@@ -44,7 +44,11 @@ def inverse_information(rows: Rows, root: Floats) -> Uncertainty:
 
 
 def sandwich(rows: Rows, free: Floats, root: Floats, scores: Floats) -> Uncertainty:
-    """Make the covariance robust, with each row's score enlarged for its leverage."""
+    """Make the covariance robust, with each row's score enlarged for its leverage.
+
+    That is H⁻¹ (Σ s_i s_i' / (1 - h_i)²) H⁻¹, the HC3 form of the sandwich (MacKinnon and White,
+    1985). `root` times its transpose is H⁻¹.
+    """
     beta = rows.layout.beta
     theta = rows.layout.constrain(free)
     noise = slice(beta.stop, None)
@@ -83,7 +87,11 @@ def borrowed_slopes(error: Uncertainty, rows: Rows) -> Uncertainty:
 def allow_for_design(
     error: Uncertainty, likelihood: Likelihood, theta: Floats, root: Floats
 ) -> Uncertainty:
-    """Widen an error that took the rows as independent and the rates as known."""
+    """Widen an error that took the rows as independent and the rates as known.
+
+    Groups get the CR2 sandwich of `grouping`. The slope in the rates is H⁻¹ times the score's
+    derivative in them, by the implicit function theorem.
+    """
     rows = likelihood.rows
     inverse = root @ root.T
 

@@ -57,7 +57,10 @@ class Derived(NamedTuple):
 def average_drifts(
     layout: Layout, x: Floats, weights: Floats | None, offset: Floats | None = None
 ) -> Derived:
-    """Average each state's drift over rows of regressors."""
+    """Average each state's drift over rows of regressors.
+
+    That is Σ_i w_i inverse(x_i β_j + offset_i) / Σ_i w_i for the state j, with the link's inverse.
+    """
     link = layout.link
     shares = np.ones(len(x)) if weights is None else weights
     shares = shares / shares.sum()

@@ -68,8 +68,16 @@ class Equations(NamedTuple):
         pilot = np.append(drifts[kept][:, layout.live], rows.lumps(linear.coefficients))
         fixed = np.maximum(1 - pilot @ in_variance, _LEAST_VARIANCE)
         offset = np.zeros(len(kept)) if rows.offset is None else rows.offset[kept]
-        parts = rows.x[kept], offset[:, None], in_mean, in_variance, fixed
-        return cls(rows.y @ weights, estimate.dof, *parts, len(layout.lumps))
+        return cls(
+            seen=rows.y @ weights,
+            dof=estimate.dof,
+            points=rows.x[kept],
+            offset=offset[:, None],
+            in_mean=in_mean,
+            in_variance=in_variance,
+            fixed=fixed,
+            lumps=len(layout.lumps),
+        )
 
     def log_density(self, table: Any, lumps: Any, exp: Any = np.exp, log1p: Any = np.log1p) -> Any:
         """Evaluate at term × active state tables of coefficients and log lumps, or at tensors."""
@@ -96,7 +104,11 @@ class Equations(NamedTuple):
 
 
 def _stand_ins(x: Floats, leverage: Floats) -> tuple[Ints, Floats]:
-    """Choose rows, and how many each stands for, so that a posterior costs the same at any size."""
+    """Choose rows, and how many each stands for, so that a posterior costs the same at any size.
+
+    This is leverage sampling: a row is drawn with a chance in proportion to its leverage, and is
+    weighted by one over that chance.
+    """
     count = max(_LEAST_POINTS, _POINTS_A_TERM * x.shape[1])
     if len(x) <= count:
         return np.arange(len(x)), np.ones(len(x))

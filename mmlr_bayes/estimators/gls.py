@@ -68,7 +68,11 @@ def solution(rows: Rows, linear: LinearFit) -> Floats:
 
 
 def fit_by_duration(rows: Rows) -> Estimate:
-    """Fit the paper's estimator."""
+    """Fit the paper's estimator, and give it standard errors.
+
+    Those of β are a sandwich's, as σ²t is not the rows' true variance. That of log σ̂ comes from
+    the variance of the squared residuals, by the delta method.
+    """
     linear = paper_solution(rows)
     squares = linear.residual**2
     tiny = float(np.finfo(float).tiny)
@@ -110,7 +114,10 @@ def _side_by_side(first: Floats, second: Floats) -> Floats:
 
 
 def shift_in_beta(linear: LinearFit, rows: Rows) -> Floats:
-    """Return how the coefficients move, up to a constant, when other rates move the means."""
+    """Return how the coefficients move, up to a constant, when other rates move the means.
+
+    That is -(D'WD)⁻¹ D'W μ, where μ holds the means of these `rows` at the fit's coefficients.
+    """
     return -linear.effect_of(rows.mean(linear.coefficients))
 
 
@@ -158,11 +165,12 @@ def with_noise(rows: Rows, linear: LinearFit, weighted: Reweighted | None = None
 def reweight(
     rows: Rows, anchor: tuple[Floats, Floats] | None = None, rounds: int = _MOST_ROUNDS
 ) -> Reweighted:
-    """Alternate between the coefficients and the variances that they imply.
+    """Fit the mean by iteratively reweighted least squares, with the weights 1 / Var[y].
 
-    Under a log link the solution is the regression that is linearised at its coefficients. With
-    no `anchor`, those are a pilot whose drifts are kept from zero. With levels they are the average
-    unit's.
+    This solves the quasi-score equations Σ_i (∂μ_i/∂β) (y_i - μ_i) / Var[y_i] = 0 (Wedderburn,
+    1974), in turn with those of the noise and of any levels. Under a log link the solution is the
+    regression that is linearised at its coefficients. With no `anchor`, those are a pilot whose
+    drifts are kept from zero. With levels they are the average unit's.
     """
     layout = rows.layout
     scales = data_scales(rows)
@@ -252,6 +260,7 @@ class _Prop(NamedTuple):
         return cls(weighted.sum(axis=1) @ by_state.sum(axis=0) + lumps, curvature + np.diag(lumps))
 
     def step(self, linear: LinearFit, residual: Floats) -> Floats:
+        """Return a step of Fisher scoring, (D'WD + curvature)⁻¹ (D'W residual + score)."""
         root = linear.root
         score = linear.pooled(residual / linear.sd) @ linear.basis + self.score @ root
         return root @ np.linalg.solve(np.eye(len(root)) + root.T @ self.curvature @ root, score)

@@ -42,7 +42,10 @@ def add_by_group(influence: Floats, values: Floats, group: Ints | None) -> Float
 
 
 def widening(scores: Floats, group: Ints | None) -> Floats:
-    """Return the factor, at least 1, by which groups raise the sd of each column's total."""
+    """Return the factor, at least 1, by which groups raise the sd of each column's total.
+
+    It is the root of the design effect: Σ_groups (Σ_i s_i)² / Σ_i s_i², for the centred scores s.
+    """
     centred = scores - scores.mean(axis=0)
     alone, together = (np.sum(group_sums(centred, g) ** 2, axis=0) for g in (None, group))
     return np.asarray(np.sqrt(np.maximum(together / np.where(alone > 0, alone, 1), 1)))
@@ -51,8 +54,10 @@ def widening(scores: Floats, group: Ints | None) -> Floats:
 def cr2(basis: Floats, scores: Floats, root: Floats, group: Ints) -> Sandwich:
     """Return Bell and McCaffrey's CR2 sandwich, with Satterthwaite's degrees of freedom.
 
-    `basis` is the orthonormal Q of a regression whose coefficients are ``root @ Q'y``.
-    `scores` is Q times each row's residual, or a likelihood's scores in the same coordinates.
+    `basis` is the orthonormal Q of a regression whose coefficients are ``root @ Q'y``. `scores` is
+    Q times each row's residual, or a likelihood's scores in the same coordinates.
+
+    Each group's total score is multiplied by (I - M)^(-1/2) (Bell and McCaffrey, 2002).
     """
     n, p = basis.shape
     summing = _summing(group)

@@ -41,7 +41,11 @@ class Evidence(NamedTuple):
     pilot: Floats
 
     def given(self, point: Any, spread: Any) -> tuple[Any, Any]:
-        """Return the levels' means and sds, for arrays or tensors. `spread` keeps its axis."""
+        """Return the levels' means and sds, for arrays or tensors. `spread` keeps its axis.
+
+        With the prior N(0, spread²), a level's posterior has the precision info + 1 / spread², and
+        its mean is the score over that precision.
+        """
         sd = spread * (1 + spread**2 * self.info) ** -0.5
         return sd**2 * (self.score - (point - self.pilot) @ self.slopes.T), sd
 
@@ -152,6 +156,11 @@ class Levels:
         return np.asarray(self._reach / self.row_variance)
 
     def _evidence(self, *, of_others: bool) -> Evidence:
+        """Add up each unit's quasi-score, Σ g (y - μ) / Var[y], and its information, Σ g² / Var[y].
+
+        Here g is the derivative of a row's mean μ in its level. With `of_others`, each row gets the
+        sums over the other rows of its unit.
+        """
         rows = self.rows
         weights = self._weights
         by_row = np.column_stack([self._reach, rows.y - rows.mean(self.theta)])
@@ -194,7 +203,11 @@ class Levels:
         return np.asarray((rate_slopes(self.rows, sums) * self.evidence.info / whole).T)
 
     def expected(self, evidence: Evidence) -> Floats:
-        """Return the levels whose drifts are the expected ones, given some evidence."""
+        """Return the levels whose drifts are the expected ones, given some evidence.
+
+        Under the identity link these are the best linear unbiased predictors of a mixed model.
+        Under a log link each is the log of its factor's posterior mean.
+        """
         variance = self.spread**2 / (1 + self.spread**2 * evidence.info)
         typical = -self._link.mean_shift(self.spread**2)
         pull = evidence.score - evidence.info * typical + self._link.mean_shift(1.0)
@@ -210,7 +223,11 @@ class Levels:
         return rows.at_levels(self.fitted[self._unit])
 
     def working(self, variance: Floats) -> tuple[Floats, Pooling]:
-        """Turn the average unit's row variances into the parts of the units' covariance."""
+        """Turn the average unit's row variances into the parts of the units' covariance.
+
+        That covariance is diag(variance) + between × g g', for the derivatives g of the means in
+        the level.
+        """
         between = self._link.drift_variance(self.spread**2)
         variance = self.dispersion * variance + between * self._variances[1]
         info = self._by_unit(self._reach**2 / variance)
@@ -226,7 +243,11 @@ class Levels:
 
     @cached_property
     def _excess(self) -> Floats:
-        """Each unit's variance as its own rows show it, over the model's, which may be wrong."""
+        """Each unit's Pearson dispersion: its squared residuals over the model's variances.
+
+        The residuals are taken from the unit's own level, and the rows are weighted by their
+        information.
+        """
         rows = self.rows
         unit = self._unit
         a, b = self._variances
@@ -241,9 +262,12 @@ class Levels:
         return self._by_unit(share * np.where(shown, (miss - own * self._reach) ** 2 / expected, 1))
 
     def _moments(self, linear: LinearFit) -> Floats:
-        """Return each unit's weighted residual squared, and what the spread and its errors give it.
+        """Return the terms of the estimating equation for spread², with a column for each unit.
 
-        The last line is the share of those that fitting the coefficients leaves.
+        A unit's own estimate u of its level has the variance spread² + 1 / info, and the weight w
+        that is one over that. The four lines are (w u)², w², w² times the variance of u's error,
+        and one less the unit's leverage. The equation sets Σ (w u)² to its expectation, as
+        restricted maximum likelihood does (Patterson and Thompson, 1971).
         """
         info, score, *_ = self.evidence
         kept = 1 / (1 + self.spread**2 * info)
@@ -257,7 +281,10 @@ class Levels:
         return np.array([residual**2, weight**2, self._excess * weight * kept, left])
 
     def total_variance(self, linear: LinearFit) -> tuple[float, float]:
-        """Return the variance of the units' own estimates, and a typical one's error variance."""
+        """Solve that equation for the variance of the units' own estimates.
+
+        The second result is the part of it that is their error, so spread² is the difference.
+        """
         squares, weights, errors, left = self._moments(linear)
         return squares.sum() / (weights @ left), max(errors @ left / (weights @ left), 1e-300)
 
@@ -282,7 +309,11 @@ class Levels:
         return replace(self, dispersion=max(self.dispersion * float(excess), 1))
 
     def scatter(self, linear: LinearFit) -> Scatter:
-        """Give the spread its error: a sandwich's, but no less than normal levels would have."""
+        """Give the spread its error: a sandwich's, but no less than normal levels would have.
+
+        A variance with ν degrees of freedom has a log whose variance is ψ'(ν/2), and whose mean is
+        too low by log(ν/2) - ψ(ν/2). Here ψ is the digamma function, and ν is Satterthwaite's.
+        """
         squares, weights, errors, left = self._moments(linear)
         total, blur = self.total_variance(linear)
         total = max(total, 0.01 * blur)  # Units that agree exactly would have no logarithm.
@@ -306,6 +337,8 @@ def _of_factors(ratio: Floats, a: Floats, b: Floats, spread: float) -> tuple[Flo
 
     Its unit's `ratio` of seen to expected has the mean f and the variance a f + b f², and is given
     the negative binomial's likelihood for those. That is exact for counts and for gamma amounts.
+
+    Newton's method finds the posterior's mode, and Gauss-Hermite quadrature round it the moments.
     """
     precision = spread**-2
     typical = -(spread**2) / 2

@@ -107,7 +107,11 @@ class LinearFit:
 
     @property
     def dof(self) -> Floats:
-        """Bell and McCaffrey's degrees of freedom for each coefficient's variance."""
+        """Bell and McCaffrey's degrees of freedom for each coefficient's variance.
+
+        This is Satterthwaite's (trace G)² / trace(G²), where G is the matrix of the HC2 estimate as
+        a quadratic form in the errors (Bell and McCaffrey, 2002).
+        """
         if self.group is not None:
             return self._grouped.dof
         free = np.maximum(1 - self.leverage, 1e-4)
@@ -134,7 +138,10 @@ def solve(
     anchor: tuple[Floats, Floats] | None = None,
     pooling: Pooling | None = None,
 ) -> LinearFit:
-    """Solve with weights 1/`variance`. `anchor` is the mean and sd of a normal prior."""
+    """Solve weighted least squares, β = (D'WD)⁻¹ D'Wy with W = diag(1 / `variance`), by QR.
+
+    `anchor` is the mean and sd of a normal prior, which enters as further rows.
+    """
     n, p = design.shape
     system = np.empty((n, p + 1))
     system[:, :p] = design

@@ -103,7 +103,15 @@ def estimate_at(search: Search) -> Estimate:
         if likelihood.pinned_without_noise and best.collapsed.any():
             error = borrowed_slopes(error, rows)
     dof = np.full(len(best.point), error.dof, dtype=float)
-    return Estimate(likelihood.name, best.point, *error[:2], dof, best.value, error.slopes)
+    return Estimate(
+        variant=likelihood.name,
+        free=best.point,
+        bias=error.bias,
+        cov=error.cov,
+        dof=dof,
+        criterion=best.value,
+        slopes=error.slopes,
+    )
 
 
 def _settle_boundary(objective: Objective, whitening: Whitening, mode: Mode) -> Mode:

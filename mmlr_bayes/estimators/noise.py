@@ -47,8 +47,11 @@ class Residuals:
     def fit(self, start: Floats | None = None) -> Floats:
         """Maximise the Gaussian likelihood, corrected for leverage, times σ.
 
-        The factor σ keeps the estimate off zero, where the shortest rows would take all the
-        weight.
+        The factor σ keeps the estimate off zero, where the shortest rows would take all the weight.
+
+        The objective is log σ - Σ_i ((1 - h_i) log v_i + r_i² / v_i) / 2, for the residuals r,
+        their leverages h and their variances v. The steps are Fisher scoring's, halved until they
+        gain.
         """
         unit = self._unit
         kept = self._kept
@@ -81,7 +84,11 @@ class Residuals:
         return origin + unit * point
 
     def uncertainty(self, free: Floats) -> tuple[Floats, Floats]:
-        """Return a robust covariance, and the bias of an estimate that ignores leverage."""
+        """Return a robust covariance, and the bias of an estimate that ignores leverage.
+
+        The covariance is the sandwich of the estimating equations Σ_i (r_i² / v_i - (1 - h_i)) d_i
+        = 0, where d_i is the derivative of the row's log sd.
+        """
         rows = self._rows
         unit = self._unit
         variance, ratio, slopes = self._evaluate(free)

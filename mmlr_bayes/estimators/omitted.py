@@ -79,7 +79,11 @@ class MeanTests:
         return self._solve(self.by_time.sd**2, np.full(self._rows.level.max() + 1, _BETWEEN))
 
     def omitted(self, columns: Floats, given: Floats) -> Omitted:
-        """Score each of some `columns`, once those that are `given` are in the mean."""
+        """Score each of some `columns`, once those that are `given` are in the mean.
+
+        This is a score test with a sandwich variance. By the Frisch-Waugh-Lovell theorem, a
+        column's amount is the regression of the residuals on what the other columns leave of it.
+        """
         fit = self.by_variance
         group = self._rows.group
         basis = np.linalg.qr(np.hstack([fit.basis, fit.pooled(given / fit.sd[:, None])]))[0]
@@ -105,7 +109,10 @@ class MeanTests:
         )
 
     def disagreement(self, other: LinearFit, slopes: Floats) -> float:
-        """Test some combinations of the coefficients by `by_time` against another weighting."""
+        """Test some combinations of the coefficients by `by_time` against another weighting.
+
+        This is Hausman's (1978) test, with a sandwich for the covariance of the difference.
+        """
         own = self.by_time
         group = self._rows.group
         reach = (own.reach / own.sd[:, None] - other.reach / other.sd[:, None]) @ slopes.T

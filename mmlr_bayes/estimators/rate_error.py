@@ -60,7 +60,11 @@ def given_rates(
 
 
 def with_rate_error(rows: Rows, influence: Floats, slopes: Floats | None) -> Floats:
-    """Join the two results of `given_rates` again, to first order."""
+    """Join the two results of `given_rates` again, to first order.
+
+    The covariance is V + S' C S, for the covariance V given the rates, the `slopes` S and the
+    rates' covariance C. That is the two-step variance of Murphy and Topel (1985).
+    """
     law = rows.rate_law
     if slopes is None or not law:
         return influence

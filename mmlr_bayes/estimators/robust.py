@@ -136,7 +136,12 @@ class Robust(Likelihood):
 
     @cached_property
     def _analysis(self) -> tuple[Statistic, Statistic, Floats | None]:
-        """Those two, and the first one's derivative in any estimated rates."""
+        """Those two, and the first one's derivative in any estimated rates.
+
+        The second is Σ_i w_i (r_i² / (1 - h_i) - the variance that no σ scales) / t_i, for the
+        residuals r, their leverages h and the `instruments` w. Both get their covariances from a
+        sandwich.
+        """
         rows = self.rows
         linear = self.weighted.linear
         weights = self.instruments
@@ -302,7 +307,11 @@ class Robust(Likelihood):
         return Density(np.where(rows.idle, 0, logp), none, none)
 
     def left_out(self, draws: Draws) -> Floats:
-        """Move each row's drifts to those of a fit without its group, as if its unit were new."""
+        """Move each row's drifts to those of a fit without its group, as if its unit were new.
+
+        The move is a single step of the jackknife: the group's influence is taken off the
+        coefficients.
+        """
         rows = self.rows
         linear = self.weighted.linear
         own = linear.influence if rows.group is None else linear.influence[rows.group]
@@ -323,6 +332,8 @@ class Robust(Likelihood):
         """Draw levels, with log weights that make them the population's.
 
         Plain draws would seldom come near a far unit's rows, so half are drawn round its level.
+
+        The weights are those of importance sampling from a mixture of the two (Hesterberg, 1995).
         """
         rows = self.rows
         fitted = self.weighted.levels

@@ -302,6 +302,8 @@ def curvature_root(objective: Objective, point: Floats, root: Floats) -> Floats 
     """Return R with R R' the inverse of minus the Hessian, or None if this is no maximum.
 
     The columns of `root` span the directions to be examined, at roughly their scales.
+
+    The Hessian comes from central differences of the gradient.
     """
     for _ in range(3):
         rises = derivatives(lambda at: objective(at)[1], point, 1e-3, along=root.T, central=True)

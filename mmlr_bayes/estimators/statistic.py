@@ -64,7 +64,10 @@ class Statistic(NamedTuple):
 
 
 def log_t(squares: Any, dof: Floats, log1p: Any) -> Any:
-    """Add up, along the last axis, the log-densities of t variables with these squares."""
+    """Add up, along the last axis, the log-densities of t variables with these squares.
+
+    Each is -(dof + 1) / 2 × log(1 + square / dof), without its constant.
+    """
     return (-0.5 * (dof + 1) * log1p(squares / dof)).sum(axis=-1)
 
 
@@ -72,6 +75,8 @@ def ridged_wald(gap: Floats, lines: Floats, own: Floats) -> tuple[float, int]:
     """Return the Wald statistic of a gap between two estimates, and the rank of its covariance.
 
     The cross-product of `lines` is that covariance, and the one of `own` is either estimate's.
+
+    The statistic is gap' V⁺ gap, with the pseudo-inverse of that covariance V.
     """
     lines = np.vstack([lines, np.sqrt(_RIDGE) * own])
     size = column_norms(lines)
@@ -80,7 +85,11 @@ def ridged_wald(gap: Floats, lines: Floats, own: Floats) -> tuple[float, int]:
 
 
 def covariance_root(influence: Floats, floor: Floats, share: float) -> Floats:
-    """Return a root of the lines' cross-product, raised to a `share` of that of `floor`."""
+    """Return a root of the lines' cross-product, raised to a `share` of that of `floor`.
+
+    In the coordinates in which `floor` has the covariance I, every eigenvalue is raised to the
+    share.
+    """
     size = np.linalg.norm(floor, axis=0).clip(1e-150)
     base = np.linalg.cholesky((floor / size).T @ (floor / size) + 1e-12 * np.eye(len(size)))
     whitened = np.linalg.solve(base, (influence / size).T)

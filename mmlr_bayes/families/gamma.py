@@ -35,7 +35,10 @@ class Gamma(Family):
         return np.asarray(mean * np.maximum(rng.gamma(1 / square, square, mean.shape), 1e-300))
 
     def logpdf(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> Floats:
-        """Evaluate the log-density, without the cancellation that a small σ would bring."""
+        """Evaluate k log(k y / μ) - k y / μ - log y - log Γ(k), for the shape k and the mean μ.
+
+        Stirling's series takes the place of log Γ where a small σ would bring cancellation.
+        """
         shape = sigma[..., 0] ** -2.0
         stirling = special.gammaln(shape) - (shape - 0.5) * np.log(shape) + shape
         stirling = np.where(shape > 1e4, 0.5 * np.log(2 * np.pi) + 1 / (12 * shape), stirling)

@@ -30,7 +30,7 @@ class NegativeBinomial(Poisson):
         return super().draw(rng, Gamma().draw(rng, mean, sigma, time), sigma, time)
 
     def logpdf(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> Floats:
-        """Evaluate the log-probability."""
+        """Evaluate the log of C(y + k - 1, y) (k / (k + μ))^k (μ / (k + μ))^y, for the shape k."""
         shape = sigma[..., 0] ** -2.0
         ways = -special.betaln(y + 1, shape) - np.log(y + shape)
         counted = special.xlogy(y, mean / (mean + shape))

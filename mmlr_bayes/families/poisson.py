@@ -37,7 +37,7 @@ class Poisson(Family):
         return np.asarray(rng.poisson(np.fmin(mean, _LARGEST_MEAN)), dtype=float)
 
     def logpdf(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> Floats:
-        """Evaluate the log-probability."""
+        """Evaluate y log μ - μ - log y!, for the mean μ."""
         return np.asarray(special.xlogy(y, mean) - mean - special.gammaln(y + 1))
 
     def slopes(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> tuple[Floats, Floats]:

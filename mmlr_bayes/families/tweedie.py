@@ -52,7 +52,11 @@ class Tweedie(Family):
         return np.asarray(mean * rng.gamma(each * rng.poisson(expected)) / (each * expected))
 
     def logpdf(self, y: Floats, mean: Floats, sigma: Floats, time: Floats) -> Floats:
-        """Evaluate the log-density, which at zero is a log-probability."""
+        """Evaluate the log-density, which at zero is a log-probability.
+
+        It is that of y at a mean of y, from the series of Dunn and Smyth (2005), less the deviance
+        over twice the dispersion.
+        """
         shape = self.shape(sigma, time)
         return np.asarray(self._peaks(y, shape)[0] - shape * self._misfit(y, mean))
 

@@ -24,6 +24,9 @@ def score_draws(y: Floats, draws: Floats, prob: float, rng: np.random.Generator)
     """Give each total its limits, its CRPS and whether it is a `miss`, from (draw, total).
 
     A count that equals a limit is inside, so for `miss` such ties are broken at random.
+
+    The CRPS is E|X - y| - E|X - X'| / 2, for two independent draws X and X' (Gneiting and Raftery,
+    2007).
     """
     draws = np.sort(draws, axis=0)
     count = len(draws)
@@ -82,7 +85,10 @@ def blocks_of(split: Split, first: Ints) -> Ints:
 
 
 def mean_error(values: Floats, block: Ints) -> float:
-    """Return the standard error of a mean, allowing for dependence within blocks."""
+    """Return the standard error of a mean, allowing for dependence within blocks.
+
+    This is the cluster-robust error, with the usual factor G / (G - 1) for G blocks.
+    """
     spare = block.max()
     if not spare:
         return np.nan

@@ -19,6 +19,8 @@ def sojourn_variance(rows: Rows, drift: Floats) -> tuple[Floats, Floats]:
     """Return r'Cr for each row, and Cr. Leading axes of `drift` are kept.
 
     If some lumps are hidden, `drift` must be the rows' whole `amounts`.
+
+    Here r holds the row's drifts and C = Cov[T], so r'Cr is the variance of the accumulated drift.
     """
     m = rows.spans.n_states
     if not rows.latent:
@@ -40,7 +42,10 @@ def variance_terms(
 
 
 def response_variance(rows: Rows, theta: Floats, levels: Floats | None = None) -> Floats:
-    """Return Var[y] for each row: the noise plus the sojourn randomness."""
+    """Return Var[y] for each row: the noise plus the sojourn randomness.
+
+    By the law of total variance it is E[Var[y | T]] + r'Cr, which for Gaussian noise is σ²t + r'Cr.
+    """
     spread, fixed, exposure = variance_terms(rows, theta, levels)
     return np.asarray(spread + fixed + (rows.sigma(theta) ** 2 * exposure).sum(axis=-1))
 
@@ -50,6 +55,8 @@ def variance_parts(rows: Rows, draws: Floats) -> Floats:
 
     They are per unit of the time by which GLS weights a row, or a day that ends in death would rule
     them. There is one for each vector or, without a closed form, for as many as is affordable.
+
+    For a plain Gaussian model the mean of r'Cr / t is a quadratic form in β, which is set up once.
     """
     layout = rows.layout
     if not layout.family.normal or layout.lumps or rows.offset is not None or layout.varying:
@@ -81,6 +88,7 @@ def variance_parts(rows: Rows, draws: Floats) -> Floats:
 
 
 def _by_source(rows: Rows, theta: Floats) -> Floats:
+    """Return each row's variance from the noise, from the sojourns and from any levels."""
     family = rows.layout.family
     hidden = [sojourn_variance(rows, rows.amounts(theta))[0]]
     if rows.layout.varying:

@@ -52,6 +52,14 @@ def link(
     fresh = fresh[order] if phased and fresh is not None else None
     if spans.start_seen.all() and fresh is None and not (phased and follows.any()):
         return spans
-    parts = spans.duration[order], spans.start[order], spans.end[order]
-    w = None if spans.w is None else spans.w[order]
-    return spans.within(Runs(spans.scheme, *parts, w, follows, opening, fresh), np.argsort(order))
+    runs = Runs(
+        scheme=spans.scheme,
+        duration=spans.duration[order],
+        start=spans.start[order],
+        end=spans.end[order],
+        w=None if spans.w is None else spans.w[order],
+        follows=follows,
+        opening=opening,
+        fresh=fresh,
+    )
+    return spans.within(runs, np.argsort(order))

@@ -50,8 +50,11 @@ def _found_at_visits(spans: Spans) -> Mask:
 def transition_counts(spans: Spans) -> Counts:
     """Count the rows whose two ends were seen, and what the rates expect of them.
 
-    An exact entry had no planned length to expect it in, so it is taken as given. A censored end
-    is shared among its states as the rates expect.
+    An exact entry had no planned length to expect it in, so it is taken as given. A censored end is
+    shared among its states as the rates expect.
+
+    The statistic is Σ (O - E)' V⁺ (O - E) over the starts, for the multinomial covariance V. Where
+    all rows have one length, that is Pearson's χ².
     """
     spans = spans.take(spans.both_seen)
     m = spans.n_states

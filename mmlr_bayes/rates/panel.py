@@ -52,7 +52,10 @@ class Panel:
         return np.reshape(units, (-1, *self.allowed.shape))
 
     def evaluate(self, rates: Floats, *, slopes: bool = True) -> tuple[float, Floats, Floats]:
-        """Return the log-likelihood and, if asked, its gradient and the Fisher information."""
+        """Return the log-likelihood and, if asked, its gradient and the Fisher information.
+
+        The likelihood is Σ_i log P(t_i)[start_i, end_i], as in Kalbfleisch and Lawless (1985).
+        """
         m = len(self.allowed)
         size = len(rates) if slopes else 0
         rate, jump = uniformize(self.generator(rates))

@@ -61,7 +61,11 @@ def highest_mode(evaluate: Evaluate, priors: RatePriors, starts: list[Floats]) -
 def fit_posterior(
     evaluate: Evaluate, priors: RatePriors, cells: Ints, start: Floats, *, observed: bool
 ) -> RatePosterior:
-    """Climb from `start`. With `observed`, the curvature is measured by differences."""
+    """Climb from `start`. With `observed`, the curvature is measured by differences.
+
+    This is a Laplace approximation in the priors' normal coordinates. Each side of a parameter has
+    an sd of its own, from the profile of the posterior, as in Geweke's (1989) split normal.
+    """
     objective = _objective(evaluate, priors)
     mode, (top, _, curvature), converged = _climb(objective, priors.point(start))
     if observed:

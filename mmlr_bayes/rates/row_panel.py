@@ -136,9 +136,13 @@ def refine(
     converged = True
     if len(point):
         result = optimize.minimize(
-            evaluate, point, jac=True, hess=hessian, method="trust-exact",
+            evaluate,
+            point,
+            jac=True,
+            hess=hessian,
+            method="trust-exact",
             options={"gtol": 1e-7 * np.sqrt(n), "maxiter": 100, "max_trust_radius": 5},
-        )  # fmt: skip
+        )
         point = result.x
         converged = bool(np.abs(result.jac).max() < 1e-3)
     values, vectors = np.linalg.eigh(hessian(point))

@@ -92,7 +92,11 @@ class Scores(NamedTuple):
         return self._replace(terms=terms, free=np.vstack([self.free, free]))
 
     def test(self, columns: Floats) -> Verdict | None:
-        """Test every rate against columns whose scale is about one, if the rows allow it."""
+        """Test every rate against columns whose scale is about one, if the rows allow it.
+
+        This is Rao's score test. The new scores are first freed of what the fitted ones explain,
+        and their statistic is divided by the groups' design effect.
+        """
         both = self.allowing(columns)
         term, score = np.nonzero(both.free)
         new = term >= self.terms.shape[1]
@@ -167,7 +171,11 @@ class Scores(NamedTuple):
 
 
 def _spread(speeds: Floats, heads: Ints) -> Heterogeneity | None:
-    """Test the products of scores within the cells, which begin at `heads`."""
+    """Test the products of scores within the cells, which begin at `heads`.
+
+    The statistic is Σ_cells ((Σ_i s_i)² - Σ_i s_i²), as in the score test of a variance component
+    (Commenges and Jacqmin-Gadda, 1997).
+    """
     sums, squares, fourth = (np.add.reduceat(speeds**k, heads) for k in (1, 2, 4))
     excess = float(np.sum(sums**2 - squares))
     pairs = float(np.sum(squares**2 - fourth))

@@ -223,8 +223,16 @@ def _curve(
     runs = np.bincount(owner)[:, None]
     size = np.where(variance > 1e-12, share * (1 - share) / variance.clip(1e-12), runs).clip(1)
     hoped = feared + (1 - feared.sum(axis=1, keepdims=True)) * totals_by(point, expected) / count
-    limits = _wilson(share, size, special.ndtri(upper_tail))
-    return Curve(state, len(np.unique(visits.run)), time[:, 0], share, *limits, hoped)
+    lower, upper = _wilson(share, size, special.ndtri(upper_tail))
+    return Curve(
+        start=state,
+        runs=len(np.unique(visits.run)),
+        time=time[:, 0],
+        seen=share,
+        lower=lower,
+        upper=upper,
+        expected=hoped,
+    )
 
 
 def _points(time: Floats) -> Ints:
@@ -266,7 +274,7 @@ def _life_table(visits: _Visits, dead: Mask, exact: Mask, time: Floats) -> tuple
 
 
 def _wilson(share: Floats, size: Floats, z: float) -> tuple[Floats, Floats]:
-    """Return limits that keep their width where a share is 0 or 1."""
+    """Return Wilson's (1927) score interval, which keeps its width where a share is 0 or 1."""
     centre = share + z**2 / (2 * size)
     extra = z**2 / (4 * size**2)
     half = z * np.sqrt((share * (1 - share)).clip(0) / size + extra)

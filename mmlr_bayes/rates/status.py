@@ -12,7 +12,11 @@ _PROFILE_DROP = 1.92
 
 
 def zero_slopes(panel: Panel, solution: RateSolution) -> Floats:
-    """For a rate at zero, the time at risk that would make the likelihood fall as it does."""
+    """For a rate at zero, the time at risk that would make the likelihood fall as it does.
+
+    With no jumps in a time T at risk, the log-likelihood is -rate × T. So T follows from the rate
+    at which it has fallen to the limit of a 95% interval.
+    """
     exposure = np.zeros(len(solution.rates))
     for place in np.flatnonzero(solution.rates == 0):
         trial = solution.rates.copy()

@@ -15,9 +15,10 @@ from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.checks.advice import headlines
 from mmlr_bayes.design.layout import Layout, active_table
 from mmlr_bayes.errors import InputError, listing, warn
+from mmlr_bayes.results.arviz import total_error
 from mmlr_bayes.results.fit import Fit, fitted_of
 from mmlr_bayes.results.holding_out import NO_ORIGIN, Holding, validate
-from mmlr_bayes.results.loo import loo, scored_by_mass, total_error
+from mmlr_bayes.results.loo import loo, scored_by_mass
 from mmlr_bayes.results.posterior import Posterior
 from mmlr_bayes.results.validation import Validation
 

@@ -130,9 +130,14 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         }
         varying = Varying(Covariates(unpack_terms(terms), centre), sloped, pd.DataFrame(frame))
         scheme = Scheme(scheme.generator, ends, np.zeros((len(centre), m, m)))
-    rates, information, *rest = settings["solution"]
+    rates, information, log_likelihood, converged = settings["solution"]
     solved = Solved(
-        solution=RateSolution(rates, information.reshape(len(rates), len(rates)), *rest),
+        solution=RateSolution(
+            rates=rates,
+            information=information.reshape(len(rates), len(rates)),
+            log_likelihood=log_likelihood,
+            converged=converged,
+        ),
         status=settings["status"],
         time_at_risk=settings["time_at_risk"],
         slopes=settings["slopes"] and Slopes(*settings["slopes"]),

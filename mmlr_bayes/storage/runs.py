@@ -45,26 +45,26 @@ def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | N
         raise ValueError("the links do not fit the rows")
     if "runs_place" not in arrays:
         return spans, links
-    duration, start, end, w, follows, opening, fresh = (arrays.get(f"runs_{n}") for n in _RUNS)
-    parts: list[Any] = [duration, start, end, follows, start if spans.w is None else w]
-    # The kernels do not check bounds, so a damaged file must stop here.
-    if len(set(map(len, parts))) > 1 or not np.array_equal(
-        parts[1][arrays["runs_place"]], spans.start
-    ):
-        raise ValueError("the runs do not fit the rows")
-    check_durations("The stored duration", parts[0])
-    check_codes(parts[1], parts[2], m + len(scheme.ends.censored))
-    fresh = None if fresh is None else fresh.astype(bool)
+    fresh = arrays.get("runs_fresh")
     runs = Runs(
         scheme=scheme,
-        duration=parts[0],
-        start=parts[1],
-        end=parts[2],
-        w=w,
-        follows=parts[3].astype(bool),
-        opening=opening,
-        fresh=fresh,
+        duration=arrays["runs_duration"],
+        start=arrays["runs_start"],
+        end=arrays["runs_end"],
+        w=arrays.get("runs_w"),
+        follows=arrays["runs_follows"].astype(bool),
+        opening=arrays.get("runs_opening"),
+        fresh=None if fresh is None else fresh.astype(bool),
     )
+    # The kernels do not check bounds, so a damaged file must stop here.
+    by_row = [runs.duration, runs.start, runs.end, runs.follows]
+    if spans.w is not None:
+        by_row.append(arrays["runs_w"])
+    same_lengths = len(set(map(len, by_row))) == 1
+    if not (same_lengths and np.array_equal(runs.start[arrays["runs_place"]], spans.start)):
+        raise ValueError("the runs do not fit the rows")
+    check_durations("The stored duration", runs.duration)
+    check_codes(runs.start, runs.end, m + len(scheme.ends.censored))
     return spans.within(runs, arrays["runs_place"]), links
 
 

@@ -1,7 +1,12 @@
+import importlib
+import pkgutil
+from collections import Counter
+
 import pytest
 
 import mmlr_bayes as mb
 from mmlr_bayes.checks import registry
+from mmlr_bayes.checks.case import Check, Stage
 from mmlr_bayes.checks.registry import crashed
 from mmlr_bayes.findings import Finding
 from tests.support.findings import ROWS, finding
@@ -10,7 +15,7 @@ from tests.support.helpers import TABLE, WEATHER, gls, laplace
 
 @pytest.mark.parametrize("check", ["agreement", "noise"])
 def test_a_check_that_crashes_is_a_warning(check, monkeypatch):
-    def crash():
+    def crash(case):
         raise AttributeError("broken")
 
     broken = [each._replace(run=crash) if each.name == check else each for each in registry.CHECKS]
@@ -28,10 +33,16 @@ def test_a_check_that_crashes_is_a_warning(check, monkeypatch):
         assert "could not be run" in finding(chosen, "auto").message
 
 
-@pytest.mark.parametrize("stage", registry.Stage)
+@pytest.mark.parametrize("stage", Stage)
 def test_a_check_is_one_line(stage, monkeypatch):
     finding = Finding("mine", "note", "Seen.")
-    check = registry.Check("mine", lambda rows: [finding], stage, lambda case: len(case.rows) > 99)
+    check = Check("mine", lambda case: stage if len(case.rows) > 99 else None, lambda _: [finding])
     monkeypatch.setattr(registry, "CHECKS", [*registry.CHECKS, check])
     assert list(gls("y ~ x1").diagnose()).count(finding) == 1
     assert finding not in gls("y ~ x1", TABLE[:99]).diagnose()
+
+
+def test_each_check_is_listed_once():
+    modules = pkgutil.iter_modules(mb.checks.__path__, "mmlr_bayes.checks.")
+    found = [vars(importlib.import_module(module.name)).get("CHECK") for module in modules]
+    assert Counter(registry.CHECKS) == Counter(filter(None, found))

@@ -88,7 +88,7 @@ def fail(*args, **options):
         "mmlr_bayes.results.row_draws.predictive_draws",
         "mmlr_bayes.checks.replicates.smooth_weights",
         "mmlr_bayes.plots.forest.plot_forest",
-        "mmlr_bayes.results.fit.split_variance",
+        "mmlr_bayes.results.fitted.split_variance",
     ],
 )
 @pytest.mark.crashing

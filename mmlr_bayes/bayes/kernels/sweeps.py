@@ -168,6 +168,7 @@ def _set_variances(model: Regression, noise: Floats, variances: Floats) -> None:
 
 @leaf
 def _log_prior(model: Regression, k: int, value: float) -> float:
+    """Interpolate noise parameter k's log prior linearly on its grid."""
     low = 0
     high = model.grid.shape[1] - 1
     if not model.grid[k, low] < value < model.grid[k, high]:
@@ -278,7 +279,10 @@ def _visit(
     lean: Floats,
     weights: Floats,
 ) -> None:
-    """Take row i out of w's posterior, choose its path given the other rows, and put it back."""
+    """Take row i out of w's posterior, choose its path given the other rows, and put it back.
+
+    Both changes are of rank one, by the formula of Sherman and Morrison.
+    """
     _, m, p = model.design.shape
     old = own[i]
     variance = 0.0

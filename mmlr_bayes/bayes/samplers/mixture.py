@@ -46,6 +46,7 @@ class Mixture(NamedTuple):
         return points
 
     def _terms(self, points: Floats) -> tuple[Floats, Floats]:
+        """Return each component's weighted t log-density, and the squared Mahalanobis distances."""
         pairs = zip(self.centres, np.linalg.inv(self.roots), strict=True)
         distance = np.array([(((points - c) @ whiten.T) ** 2).sum(axis=1) for c, whiten in pairs])
         height = np.log(self.shares) - np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)

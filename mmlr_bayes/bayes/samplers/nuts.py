@@ -125,16 +125,26 @@ class Nuts:
         if self._density is None:
             with PYTENSOR_LOCK:
                 trace = run_pymc(
-                    whitened_model(self._graph, whitening), settings, effort, rng,
-                    [{"z": start} for start in rng.choice(starts, settings.chains)], meter,
+                    whitened_model(self._graph, whitening),
+                    settings,
+                    effort,
+                    rng,
+                    [{"z": start} for start in rng.choice(starts, settings.chains)],
+                    meter,
                     init="adapt_diag" if fitted else "adapt_full",
                     target_accept=effort.target_accept,
-                )  # fmt: skip
+                )
         else:
             trace = run_nutpie(
-                self._density, whitening, starts, settings, effort, rng, low_rank=not fitted,
+                self._density,
+                whitening,
+                starts,
+                settings,
+                effort,
+                rng,
+                low_rank=not fitted,
                 meter=meter,
-            )  # fmt: skip
+            )
         z = group_arrays(trace, "posterior")["z"][:, :: effort.thin]
         root = (fitted or self._rough).root
         theta = self._space.constrain(whitening.centre[:size] + z[..., :size] @ root.T)[0]

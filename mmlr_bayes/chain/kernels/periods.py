@@ -26,7 +26,11 @@ def sum_periods(
     means: Floats,
     products: Floats,
 ) -> None:
-    """Fill each row's `log_prob`, its tallies' `means` and, if it has rows, their `products`."""
+    """Fill each row's `log_prob`, its tallies' `means` and, if it has rows, their `products`.
+
+    A forward recursion over the periods carries, for each phase, the chance of being in it, and
+    that chance times the tallies and times their products.
+    """
     generators, chain, first, last = setups
     m = first.shape[1]
     q = len(gains)

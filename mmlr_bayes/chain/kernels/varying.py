@@ -93,6 +93,7 @@ def _look_back(
 def _add_squares(
     jump: Floats, ahead: Floats, behind: Floats, terms: int, carried: Floats, squares: Floats
 ) -> None:
+    """Add to E[T T'] the paths through each ordered pair of states."""
     m = len(jump)
     for k in range(terms):
         for a in range(m):

@@ -137,6 +137,7 @@ def _bernstein_weights(terms: int, s: Floats, rest: Floats, scratch: Floats) -> 
 
 @leaf
 def _evaluate(polynomials: Floats, offset: int, terms: int, scratch: Floats) -> Floats:
+    """Evaluate a polynomial in Bernstein form, by a scheme like Horner's."""
     value: Floats = splat(polynomials[offset])
     for k in range(1, terms):
         new = load(scratch, 2 * k) * polynomials[offset + k * LANES]
