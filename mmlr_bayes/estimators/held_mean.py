@@ -62,7 +62,7 @@ class HeldMean:
         return np.asarray(np.nan_to_num(logp, nan=-1e12).clip(-1e12))
 
     def fit(self) -> tuple[Floats, Floats]:
-        """Maximise the likelihood. Also return each row's influence, which is H⁻¹ times its score."""
+        """Maximise the likelihood. Also return each row's influence: H⁻¹ times its score."""
         family = self.rows.layout.family
         count = len(self._unit)
 

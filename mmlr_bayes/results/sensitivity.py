@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.checks.sensitivity import LIMIT, power_sensitivity
+from mmlr_bayes.checks import sensitivity
 from mmlr_bayes.results.posterior import Posterior
 from mmlr_bayes.results.trees import flat
 
@@ -11,18 +11,19 @@ from mmlr_bayes.results.trees import flat
 def prior_sensitivity(posterior: Posterior) -> pd.DataFrame:
     """Power-scale each in turn, as Kallioinen, Paananen, Bürkner and Vehtari (2023) do."""
     theta = posterior.sample.theta
-    prior = power_sensitivity(theta, posterior.priors.logpdf(theta).sum(axis=2))
+    prior = sensitivity.power_sensitivity(theta, posterior.priors.logpdf(theta).sum(axis=2))
     if posterior.likelihood.by_row:
         theta = posterior.checked_draws.theta
         totals = posterior.log_likelihood().sum(axis=2)
     else:
         totals = posterior.likelihood.totals(flat(theta))
-    likelihood = power_sensitivity(theta, totals)
+    likelihood = sensitivity.power_sensitivity(theta, totals)
 
+    limit = sensitivity.LIMIT
     cases = {
-        "ok": prior <= LIMIT,
-        "prior and data both matter": (prior > LIMIT) & (likelihood > LIMIT),
-        "the prior dominates": (prior > LIMIT) & (likelihood <= LIMIT),
+        "ok": prior <= limit,
+        "prior and data both matter": (prior > limit) & (likelihood > limit),
+        "the prior dominates": (prior > limit) & (likelihood <= limit),
     }
     columns = {
         "prior": prior,

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("unrendered")
 
 
 def test_a_log_that_goes_on_after_death_on_the_command_line(capsys, monkeypatch):
-    monkeypatch.setattr("mmlr_bayes.cli.commands.render_report", lambda *parts: str(parts[3]))
+    monkeypatch.setattr("mmlr_bayes.cli.commands.render_report", lambda *parts: str(parts[2]))
     data = P.assign(y=P["y"].abs())
     visits = [
         data.assign(time=0, state=data["start"], y=0),

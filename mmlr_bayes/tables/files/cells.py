@@ -197,7 +197,8 @@ def workbook_cells(raw: bytes, sheet: str | None) -> Grid:
                 f"There is no sheet {sheet!r}. The sheets are {listing(book.sheet_names)}."
             )
         names = book.sheet_names if sheet is None else [sheet]
-        filled = [page for page in map(book.get_sheet_by_name, names) if page.height]
+        pages = (book.get_sheet_by_name(name, load_merged_cells=False) for name in names)
+        filled = [page for page in pages if page.height]
     except (CalamineError, zipfile.BadZipFile) as error:
         raise InputError(f"This is not a readable workbook ({error}). Save it again.") from None
     if len(filled) > 1:
