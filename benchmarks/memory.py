@@ -84,7 +84,7 @@ def check_trial(case, number):
         # Doubts about the estimate itself are no verdict of these tests.
         said = {f.status for f in found if f.check == name and "be trusted" not in f.message}
         row |= {f"{name} warns": "warning" in said, f"{name} ok": "ok" in said}
-    return row | {"names x": any("depend on 'x' in" in f.message for f in found)}
+    return row | {"names x": any("depend on 'x'" in f.message for f in found)}
 
 
 def time_rates():

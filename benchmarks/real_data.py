@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 import mmlr_bayes as mb
-from mmlr_bayes.checks.advice import to_mend
 
 from common import in_parallel, show, timed
 
@@ -28,8 +27,12 @@ FILES = {
     "credit": ("y ~ limit", {"groups": "ID", "unit": "ID", "time": "month"}),
     "cheese": ("y ~ 1", PANEL),
     "crises": ("y ~ 1", PANEL),
+    "wage": ("y ~ educ + exper", PANEL),
+    "sectors": ("y ~ 1", PANEL | {"groups": "time"}),
+    "robod": ("y ~ unit", PANEL | {"groups": "day"}),
+    "fridge": ("y ~ 1", {"time": "time"}),
+    "channel": ("y ~ 1", {"time": "time"}),
 }
-FOLLOWED = "fitbit", "cheese", "crises"  # Their units have enough rows to hold out the later half.
 MOST_STEPS = 6
 
 
@@ -39,16 +42,17 @@ def read(folder, name):
     return pd.read_csv(folder / f"{name}.csv")
 
 
-def fitted(model, likelihood=None):
+def fitted(model, likelihood=None, method="laplace"):
     if likelihood is None:
         return model.fit_gls()
-    return model.fit(likelihood, method="laplace", seed=1, progressbar=False)
+    return model.fit(likelihood, method=method, seed=1, progressbar=False)
 
 
 def with_paths(model, data, likelihood=None):
     """Fit the same terms and family, told the true time in each state."""
     columns = {c.removeprefix("sojourn_"): c for c in data if c.startswith("sojourn_")}
-    bare = dict.fromkeys(["environment", "phases", "lumps", "period", "inactive"])
+    bare = dict.fromkeys(["environment", "phases", "lumps", "period", "inactive", "covariates"])
+    bare["priors"] = None
     return fitted(model.update(sojourns=columns, **bare), likelihood)
 
 
@@ -72,47 +76,48 @@ def known_paths(folder, name):
 
 
 def advice(folder, name):
-    """Follow the diagnosis while it names a next step, and then try the remedy of each note."""
-    (formula, options), data = FILES[name], read(folder, name)
-    holding = {"by": "time"} if name in FOLLOWED else {"folds": 2}
-    holding, lines, tried = holding | {"seed": 1, "progressbar": False}, [], []
-
-    def attempt(model, likelihood, before=None, cause="none", remedy=None, refit=None):
-        tried.append((remedy, refit))
-        model = model.update(**remedy) if remedy else model
-        likelihood = (refit or {}).get("likelihood", likelihood)
-        fit, truth = fitted(model, likelihood), effects(with_paths(model, data, likelihood))
-        fits = {"before": before, "after": fit} if before else {"after": fit}
-        held = mb.compare(*fits.values(), names=list(fits)).validate(**holding)
-        table, diagnosis = held.table[: len(fits)], fit.diagnose()
-        gaps = {
-            k: np.linalg.norm(effects(f) - truth) / np.linalg.norm(truth) for k, f in fits.items()
-        }
+    """Follow `next_step` to its end, and hold each fit against the same with the paths known."""
+    formula, options = FILES[name]
+    data = read(folder, name)
+    model = mb.Model(formula, data, **options)
+    way = {}
+    change = "none"
+    lines = []
+    for _ in range(MOST_STEPS + 1):
+        fit = fitted(model, **way)
+        diagnosis = fit.diagnose()
+        table = fit.effects()
+        truth = effects(with_paths(model, data, way.get("likelihood")))
+        gaps = (table["estimate"] - truth).abs()
+        far = (gaps > 0.1 * truth.abs()) & (gaps > 2 * table["sd"])
+        warned = [f.check for f in diagnosis if f.status == "warning" and "effects" in f.affects]
         lines.append(
             {
-                "step": f"{cause}: {remedy} {refit}",
-                **table.loc["after", ["crps", "coverage"]],
-                "change": table["crps"]["after"] - table["crps"].iloc[0],
-                "its error": table["dse"].max(),
-                "gap before": gaps.get("before"),
-                "gap after": gaps["after"],
-                "warnings": " ".join(f.check for f in diagnosis if f.status == "warning"),
+                "file": name,
+                "change": change,
+                "sound": diagnosis.ok_for("effects"),
+                "gap": np.linalg.norm(gaps) / np.linalg.norm(truth),
+                "errors": (gaps / table["sd"]).max(),
+                "far": " ".join(map(str, far.index[far])),
+                "warnings": " ".join(dict.fromkeys(warned)),
             }
         )
-        return model, likelihood, fit, diagnosis
+        step = diagnosis.next_step
+        if step is None:
+            break
+        change = f"{step.check}: {step.remedy or step.refit}"
+        model = model.update(**step.remedy)
+        way |= step.refit
+    return pd.DataFrame(lines).rename_axis("step")
 
-    def untried(findings):
-        steps = [(f"{f.check} {f.status}", f.remedy, f.refit) for f in findings]
-        return [step for step in steps if any(step[1:]) and step[1:] not in tried]
 
-    *state, diagnosis = attempt(mb.Model(formula, data, **options), None)
-    while (steps := untried(to_mend(diagnosis))) and len(lines) <= MOST_STEPS:
-        *state, diagnosis = attempt(*state, *steps[0])
-    for step in untried(f for f in diagnosis if f.status == "note"):
-        attempt(*state, *step)
-    if any("pass period=1." in f.advice and not f.remedy for f in diagnosis):
-        attempt(*state, "mean advice", {"period": 1})  # All these files have a state for each step.
-    show(name, pd.DataFrame(lines).set_index("step"))
+def all_advice(folder, names):
+    tables = in_parallel(advice, [(folder, name) for name in names])
+    whole = pd.concat(tables)
+    show("A state is far if it is both 10% and two standard errors from the known paths'", whole)
+    sound = sum(table["sound"][:4].iloc[-1] for table in tables)
+    print(f"Sound after three steps, or where the advice ends: {sound} of {len(tables)}")
+    print(f"Called sound with a state that is far: {whole.query('sound')['far'].ne('').sum()}")
 
 
 def zeros(folder):
@@ -175,7 +180,13 @@ def msm(folder):
         print(f"\nYears in each state, to {horizon} with a discount of {discount}\n{time.round(5)}")
 
 
-PARTS = {"known_paths": known_paths, "advice": advice, "zeros": zeros, "levels": levels, "msm": msm}
+PARTS = {
+    "known_paths": known_paths,
+    "advice": all_advice,
+    "zeros": zeros,
+    "levels": levels,
+    "msm": msm,
+}
 NEEDS = {"zeros": "credit", "levels": "cheese", "msm": "cav"}
 
 if __name__ == "__main__":
@@ -183,8 +194,11 @@ if __name__ == "__main__":
     folder, asked = Path(sys.argv[1]), sys.argv[2:]
     present = {"flights", *(path.stem for path in folder.glob("*.csv"))}
     names = [name for name in FILES if name in asked] or list(FILES)
+    names = [name for name in names if name in present]
     for part in [part for part in PARTS if part in asked] or PARTS:
-        if part not in NEEDS:
-            in_parallel(PARTS[part], [(folder, name) for name in names if name in present])
+        if part == "advice":
+            all_advice(folder, names)
+        elif part == "known_paths":
+            in_parallel(known_paths, [(folder, name) for name in names])
         elif NEEDS[part] in present:
             PARTS[part](folder)

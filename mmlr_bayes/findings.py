@@ -24,6 +24,12 @@ BOUND = 1.645
 ROWS_A_PARAMETER = 10
 """The usual rule for the rows that a large-sample test needs."""
 
+USES = ("effects", "predictions", "forecasts")
+"""What people come for. The diagnosis has a verdict on each."""
+
+FIRST = float("inf")
+"""The `size` of a fault in how the rows were recorded, which is mended before any other."""
+
 ROBUST = {"likelihood": "robust"}
 Status: TypeAlias = Literal["ok", "note", "warning"]
 
@@ -32,7 +38,9 @@ class Parts(NamedTuple):
     """What a finding is made of. Its texts keep their marks, as in `errors`.
 
     A note that is `for_forecasts` matters more to those than to the fit. `test` has any statistics
-    that the fit makes public.
+    that the fit makes public. `affects` has some of the `USES`; without it they are the check's. A
+    `size` is how far the fault moves an effect or a limit of its interval, in standard errors. A
+    `limit` is a fault for which the package has no remedy.
     """
 
     headline: str
@@ -42,6 +50,9 @@ class Parts(NamedTuple):
     refit: Mapping[str, Any] | None = None
     for_forecasts: bool = False
     test: Any = None
+    affects: tuple[str, ...] | None = None
+    size: float = 0.0
+    limit: bool = False
 
     @property
     def texts(self) -> tuple[str, str, str]:
@@ -67,6 +78,8 @@ class Finding(_Fields):
     >>> finding = next(found for found in model.fit_gls().diagnose() if found.check == "mean")
     >>> finding.remedy
     {'lumps': [('dry', 'wet')]}
+    >>> finding.affects
+    ('effects', 'predictions', 'forecasts')
     >>> better = model.update(**finding.remedy)
     """
 
@@ -85,6 +98,11 @@ class Finding(_Fields):
     def evidence(self) -> str:
         """The rest of the `message`."""
         return worded(self._parts.evidence)
+
+    @property
+    def affects(self) -> tuple[str, ...]:
+        """The uses that it bears on: some of "effects", "predictions" and "forecasts"."""
+        return self._parts.affects or USES
 
     @property
     def remedy(self) -> dict[str, Any]:
@@ -109,6 +127,11 @@ def with_parts(finding: Finding, parts: Parts) -> Finding:
     """Give a new finding its parts."""
     finding._parts = parts  # noqa: SLF001
     return finding
+
+
+def amended(finding: Finding, **changes: Any) -> Finding:
+    """Copy a finding, with some of its parts changed."""
+    return found(finding.status, finding.check, *parts_of(finding)._replace(**changes))
 
 
 def found(status: Status, check: str, *parts: Any, **named: Any) -> Finding:

@@ -63,6 +63,10 @@ class Model(Displayed):
         Rows that share a value may be dependent, such as those of one day or one patient. GLS,
         maximum likelihood and the robust posterior then allow for that, and so does the error of
         rates that come from these rows.
+    blocks : int, optional
+        Join the groups that are neighbours in time into so many larger ones, such as 30, if the
+        dependence reaches from one group to the next. Without `groups`, it joins the rows. The
+        order is that of `time`, or else that of the table.
     family : {"gaussian", "poisson", "negative_binomial", "gamma", "tweedie"}
         The distribution of y given the path. All but the first are for responses that cannot be
         negative, and have the drifts ``exp(x β_j)``. "tweedie" is for amounts that may be zero.
@@ -130,6 +134,7 @@ class Model(Displayed):
         lumps: Iterable[State | tuple[State, State]] | None = None,
         power: float | None = None,
         period: float | None = None,
+        blocks: int | None = None,
     ) -> None:
         given = locals()
         self._follow(Recipe.of(data, environment, RatesModel(phases=phases), given), adopt=True)

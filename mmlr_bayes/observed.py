@@ -43,6 +43,7 @@ class Columns(NamedTuple):
     time_unit: str | None = None
     groups: tuple[Hashable, ...] = ()
     varying: str | None = None
+    blocks: int | None = None
 
     @classmethod
     def of(cls, seen: Observation) -> Columns:
@@ -54,6 +55,7 @@ class Columns(NamedTuple):
             sojourns=(),
             time_unit=seen.time_unit,
             groups=names_of(seen.groups),
+            blocks=seen.blocks,
         )
 
     def present_in(self, frame: pd.DataFrame) -> Columns:

@@ -45,7 +45,7 @@ class _Options:
 
 @dataclass(frozen=True, eq=False)
 class Observation(_Options):
-    """How the chain was seen. `estimate_rates` and `Model` share these."""
+    """How the chain was seen. `estimate_rates` and `Model` share these, but for the `blocks`."""
 
     duration: Hashable
     start: Hashable | None
@@ -56,6 +56,7 @@ class Observation(_Options):
     censored: Mapping[State, Iterable[State]] | None
     unit: Hashable | list[Hashable] | None
     time: Hashable | None
+    blocks: int | None = None
 
     def __post_init__(self) -> None:
         if not all(map(pd.api.types.is_hashable, [*names_of(self.unit), self.time])):

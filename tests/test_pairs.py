@@ -37,6 +37,7 @@ OPTIONS = {
     "dropna": {"dropna": True},
     "sojourns": {},
     "dates": {"time_unit": "days", **LINKS},
+    "blocks": {"blocks": 10},
 }
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(FAMILIES)]
 # So that a refusal cannot pass for success, only these pairs may be refused.

@@ -127,7 +127,7 @@ def check(case: Case) -> list[Finding]:
     return [_test(case.survey, case.search, point) or note("agreement", headline, evidence)]
 
 
-CHECK = Check("agreement", when, check)
+CHECK = Check("agreement", when, check, affects=("effects", "forecasts"))
 
 
 def enough_rows(rows: Rows) -> bool:

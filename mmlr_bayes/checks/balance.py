@@ -53,16 +53,15 @@ def check(case: FittedCase) -> list[Finding]:
     robust = likelihood and not likelihood.by_row
     by_likelihood = survey.rows.layout.family.noise_by_likelihood
     if abs(gap) < max(-special.ndtri(ALPHA / 2) * sd, SLIGHT):
-        if robust and not by_likelihood:
-            headline = "A robust fit is made to give a variance split that adds up."
-            evidence = f"It does, within its error, but that is no test. Its total is {figures}."
-            return [note("balance", headline, evidence)]
+        if robust and not by_likelihood:  # It is made to add up, so that is no test.
+            return []
         if abs(gap) + BOUND * sd < np.log(GROSS):
             return [ok("balance", f"The variance split adds up ({figures}).")]
         headline = "The rows cannot tell whether the variance split adds up."
         ratio = f"their ratio is uncertain by a factor of {np.exp(2 * sd):.1f}"
         return [note("balance", headline, f"Its total is {figures}, and {ratio}.")]
-    headline = "Do not trust the split of the variance into noise and sojourn randomness."
+    share = totals.mean() / paper
+    headline = f"Do not trust the split of the variance, whose parts add up to {share:.0%} of it."
     evidence = f"It does not add up to the spread of the data: its total is {figures}."
     if parts[1].mean() > paper:
         advice = (
@@ -79,7 +78,7 @@ def check(case: FittedCase) -> list[Finding]:
     else:
         advice = "⟦fit('robust')⟧ estimates the noise so that it does."
         return [warning("balance", headline, evidence, advice, refit=ROBUST)]
-    return [warning("balance", headline, evidence, advice)]
+    return [warning("balance", headline, evidence, advice, limit=True)]
 
 
-CHECK = Check("balance", when, check)
+CHECK = Check("balance", when, check, affects=("predictions",))

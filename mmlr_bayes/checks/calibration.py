@@ -8,7 +8,7 @@ from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.checks.noise_options import likely_options
 from mmlr_bayes.checks.replicates import GRID, Band, Coverage, uniformity_band
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.findings import ALPHA, ROBUST, Finding, note, ok, warning
+from mmlr_bayes.findings import ALPHA, ROBUST, USES, Finding, note, ok, warning
 
 # With this many independent rows, limits that are twice too narrow or too wide are sure to fail.
 _ENOUGH = 50
@@ -35,7 +35,9 @@ def check(case: FittedCase) -> list[Finding]:
     warns = True
     evidence = f"{held}, but {where}."
     if coverage.miss > 1:
-        headline = "The predictions misstate their uncertainty."
+        headline = (
+            f"The predictions misstate their uncertainty: 50% and 90% intervals hold {coverage}."
+        )
         below, above = coverage.shares[2:]
         evidence = (
             f"{held}; {below:.0%} of the rows lie below the 90% interval, and {above:.0%} above it."
@@ -75,10 +77,17 @@ def check(case: FittedCase) -> list[Finding]:
         advice = f"For the coefficients use ⟦fit('robust')⟧, which trusts only the mean. {advice}"
     elif robust or likelihood is None:
         advice += f" {_bearing(survey.rows, case.findings)}"
-    return [warning("calibration", headline, evidence, advice, remedy, refit)]
+    # Only a fit that trusts the noise passes its faults on to the coefficients.
+    affects = USES if trusts_shape else ("predictions",)
+    limit = not (remedy or refit)
+    return [
+        warning(
+            "calibration", headline, evidence, advice, remedy, refit, affects=affects, limit=limit
+        )
+    ]
 
 
-CHECK = Check("calibration", when, check)
+CHECK = Check("calibration", when, check, affects=("predictions",))
 
 
 def _bearing(rows: Rows, findings: Sequence[Finding]) -> str:

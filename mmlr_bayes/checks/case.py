@@ -15,7 +15,7 @@ from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.mle import Search
 from mmlr_bayes.estimators.search import BestMode
-from mmlr_bayes.findings import Finding
+from mmlr_bayes.findings import USES, Finding
 from mmlr_bayes.likelihood.protocol import Likelihood
 
 
@@ -108,10 +108,11 @@ class Check(NamedTuple):
 
     Before the fit, `run` is given a `Case`. Later it is given a `FittedCase`, which for a posterior
     is a `PosteriorCase`. A check that `catches_up` also runs in `diagnose()` for a fit that lacks
-    its finding, as one from an older file may.
+    its finding, as one from an older file may. `affects` is for findings that do not say.
     """
 
     name: str
     when: Callable[[Case], Stage | None]
     run: Callable[[Any], list[Finding]]
     catches_up: bool = False
+    affects: tuple[str, ...] = USES

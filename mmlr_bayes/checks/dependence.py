@@ -1,5 +1,8 @@
 """Whether rows that were taken as independent move together."""
 
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -7,10 +10,21 @@ from scipy import special
 from mmlr_bayes._helpers.display import number
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
+from mmlr_bayes.checks.grouped import (
+    FEW_GROUPS,
+    MATTERS,
+    mostly_alone,
+    tamed,
+    within_groups,
+    within_p_value,
+)
+from mmlr_bayes.checks.levels import adding_levels
+from mmlr_bayes.checks.moves import widening_size
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import GROSS, RARE, ROBUST, Finding, note, ok, warning
+from mmlr_bayes.order.blocks import in_time, join_neighbours
 from mmlr_bayes.order.turns import previous_rows
 from mmlr_bayes.tables.columns import group_codes
 
@@ -18,11 +32,24 @@ from mmlr_bayes.tables.columns import group_codes
 _REACH = 15
 # With this many rows in a series, a dependence that widens a mean's error by half would be found.
 _ENOUGH = 100
+_HANDFUL = 10  # So few units can be neither groups nor levels.
+# So many blocks measure a standard error to an eighth. Fewer and longer ones would hold more.
+_BLOCKS = 30
 FAR_LONGER = 2.0
 """Over so many times a row's length, a level that lasts doubles its share of the variance."""
 
-MATTERS = 1.15
-"""The factor on a standard error that is worth a warning: 95% intervals then hold 91%."""
+
+class _Sign(NamedTuple):
+    """Evidence of dependence within `wider` groups. That may be a `unit`, which `columns` name."""
+
+    text: str
+    wider: Ints
+    unit: Ints | None = None
+    columns: tuple[Hashable, ...] = ()
+
+    @property
+    def handful(self) -> bool:
+        return self.unit is not None and self.unit.max() < _HANDFUL
 
 
 def when(case: Case) -> Stage | None:
@@ -33,61 +60,128 @@ def when(case: Case) -> Stage | None:
 def check(case: FittedCase) -> list[Finding]:
     """Look at neighbouring rows, and within the log's units. With groups, look between them."""
     survey = case.survey
-    rows = survey.rows
-    group = rows.group
+    group = _groups_in_time(survey)
     what = "row" if group is None or mostly_alone(group) else "group"
     by_row = _residuals(survey, case.point)
     residual = _pooled(by_row, group)
     products = residual[1:] * residual[:-1]
     if len(residual) < 2 * _REACH or not products.any():
         return []
-    tests: dict[str, Ints] = {}
+
+    signs = []
     correlation = products.sum() / (residual @ residual)
-    runs = (np.arange(len(rows)) if group is None else group) // int(np.sqrt(len(residual)))
+    runs = (np.arange(len(by_row)) if group is None else group) // int(np.sqrt(len(residual)))
     # A weak dependence over many rows shows best against the sum of those before.
     before = np.convolve(residual, np.arange(_REACH, 0, -1))[: len(residual) - 1]
     z = max(part.sum() / np.linalg.norm(part) for part in (products, residual[1:] * before))
     serial = 2 * special.ndtr(-z) < RARE
     if serial:
-        tests[f"Neighbouring {what}s' residuals correlate at {correlation:.2f}"] = runs
-    # Against groups that the user chose, neighbours or a handful of units need a gross factor.
-    sure = what == "row"
-    handful = False
-    remedy = {}
-    for name, unit in _units(survey).items():
+        text = f"Neighbouring {what}s' residuals correlate at {correlation:.2f}"
+        signs.append(_Sign(text=text, wider=runs))
+    for name, (columns, unit) in _units(survey).items():
         cell, owner = _cells(unit, group)
         if within_p_value(_pooled(by_row, cell), owner) < RARE:
             # A handful of units gives too rough a factor to set beside that of the runs.
-            few = unit.max() < 10
-            tests[f"Rows of one {name} have like residuals"] = runs if serial and few else unit
-            sure = sure or not few
-            handful = handful or few
-            names = survey.design.unit_names
-            if name == "unit" and not few and names:
-                remedy = {"groups": names[0] if len(names) == 1 else list(names)}
-    if not tests and what == "row":
+            wider = runs if serial and unit.max() < _HANDFUL else unit
+            text = f"Rows of one {name} have like residuals"
+            signs.append(_Sign(text=text, wider=wider, unit=unit, columns=columns))
+    if not signs and what == "row":
         return [_nothing_seen(len(residual))]
-    if not tests or survey.gls is None:
+    if not signs or survey.gls is None:
         return []
-    factor = max(_widening(survey.influence, wider, group) for wider in tests.values())
+
+    factor = max(_widening(survey.influence, sign.wider, group) for sign in signs)
     # That figure is noisy, and the next row alone widens a plain mean by this much.
     factor = max(factor, np.sqrt(1 + 2 * max(correlation, 0)))
     headline = (
         f"Intervals are up to about {factor:.1f} times too narrow, because rows move together."
     )
-    evidence = f"{'. '.join(reversed(tests))}. The fit takes them as independent."
-    advice = "Use larger groups, which hold the rows that move together."
-    if group is None:
-        advice = "Name the rows that may move together with ⟦groups=⟧, such as a day or a patient."
-    if handful:
-        advice += " Units that are too few to be groups can be a term of the formula instead."
-    advice += " Sorted rows and a missing term can do this too."
+    evidence = (
+        f"{'. '.join(sign.text for sign in reversed(signs))}. The fit takes them as independent."
+    )
+    # Against groups that the user chose, neighbours or a handful of units need a gross factor.
+    sure = what == "row" or any(sign.unit is not None and not sign.handful for sign in signs)
     say = warning if factor > (MATTERS if sure else GROSS) else note
-    refit = ROBUST if remedy and case.ignores_groups else None
-    return [say("dependence", headline, evidence, advice, remedy, refit)]
+    advice, remedy, refit = _mending(case, signs, group)
+    limit = group is not None and not remedy and not any(sign.handful for sign in signs)
+    return [
+        say(
+            "dependence",
+            headline,
+            evidence,
+            advice,
+            remedy,
+            refit,
+            size=widening_size(factor),
+            limit=limit,
+        )
+    ]
 
 
-CHECK = Check("dependence", when, check)
+CHECK = Check("dependence", when, check, affects=("effects", "forecasts"))
+
+
+def _groups_in_time(survey: Survey) -> Ints | None:
+    """Number any groups in the order in which blocks would join them."""
+    group = survey.rows.group
+    return None if group is None else in_time(group, _time(survey), len(group))
+
+
+def _time(survey: Survey) -> Floats | None:
+    return survey.design.links.time if survey.design.links else None
+
+
+def _mending(
+    case: Case, signs: list[_Sign], group: Ints | None
+) -> tuple[str, dict[str, Any], dict[str, Any] | None]:
+    """Return the advice, the remedy and the way of fitting. Groups only ever grow."""
+    survey = case.survey
+    refit = ROBUST if case.ignores_groups else None
+    others = "Sorted rows and a missing term can do this too."
+    if any(sign.handful for sign in signs):
+        others = (
+            f"Units that are too few to be groups can be a term of the formula instead. {others}"
+        )
+
+    for sign in signs:
+        if sign.unit is None or sign.handful or not sign.columns:
+            continue
+        named = sign.columns[0] if len(sign.columns) == 1 else list(sign.columns)
+        if group is None or (within_groups(group, sign.unit) and sign.unit.max() + 1 >= FEW_GROUPS):
+            advice = (
+                f"Use larger groups, which hold the rows that move together: ⟦groups={named!r}⟧."
+            )
+            return f"{advice} {others}", {"groups": named}, refit
+        if survey.rows.level is None:  # The user's groups cut across the units, and must stay.
+            return adding_levels(survey, sign.columns, case.likelihood)
+
+    advice = "Name the rows that may move together with ⟦groups=⟧, such as a day or a patient."
+    count = _block_count(survey, group) if signs[0].unit is None else None
+    if count:
+        joining = f"join neighbours into larger groups with ⟦blocks={count}⟧."
+        advice = (
+            f"{advice[:-1]}, or {joining}"
+            if group is None
+            else f"{joining[0].upper()}{joining[1:]}"
+        )
+        return f"{advice} {others}", {"blocks": count}, refit
+    if group is not None:
+        advice = "Larger groups would hold the rows that move together, but would be too few."
+    return f"{advice} {others}", {}, None
+
+
+def _block_count(survey: Survey, group: Ints | None) -> int | None:
+    """Choose a number of blocks, if there is one that would widen the intervals as they need."""
+    place = in_time(None, _time(survey), len(survey.rows)) if group is None else group
+    count = _BLOCKS if place.max() + 1 >= 2 * _BLOCKS else FEW_GROUPS
+    if place.max() + 1 <= count:
+        return None
+    # The table may be in another order than the times.
+    return (
+        count
+        if _widening(survey.influence, join_neighbours(place, count), group) > MATTERS
+        else None
+    )
 
 
 def check_long_rows(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
@@ -98,7 +192,9 @@ def check_long_rows(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
     if not count:
         return []
     residual = _residuals(survey, point)
-    p_values = [within_p_value(residual, at) for at in (rows.group, design.unit) if at is not None]
+    p_values = [
+        within_p_value(residual, at) for at in (design.named_groups, design.unit) if at is not None
+    ]
     before = np.arange(len(rows)) - 1 if design.turn is None else previous_rows(design.turn)
     products = (residual * residual[before])[before >= 0]
     if products.any():
@@ -133,17 +229,14 @@ def _nothing_seen(count: int) -> Finding:
     return ok("dependence", "Rows that stand next to each other in the table show no dependence.")
 
 
-def mostly_alone(group: Ints) -> bool:
-    """Tell whether nearly every row is a group by itself."""
-    return bool(np.sum(np.bincount(group) == 1) > 0.9 * len(group))
-
-
-def _units(survey: Survey) -> dict[str, Ints]:
+def _units(survey: Survey) -> dict[str, tuple[tuple[Hashable, ...], Ints]]:
     """Gather what else may join rows: the log's units, and each column of compound groups."""
     design = survey.design
     names = design.columns.groups
-    units = {} if design.unit is None else {"unit": design.unit}
-    return units | {repr(n): group_codes(design.data, [n]) for n in names if len(names) > 1}
+    units = {} if design.unit is None else {"unit": (design.unit_names, design.unit)}
+    if len(names) > 1:
+        units |= {repr(name): ((name,), group_codes(design.data, [name])) for name in names}
+    return units
 
 
 def _cells(unit: Ints, group: Ints | None) -> tuple[Ints | None, Ints]:
@@ -170,22 +263,3 @@ def _widening(influence: Floats, wider: Ints, group: Ints | None) -> float:
     joined = np.sum(group_sums(centred, wider) ** 2, axis=0)
     both = np.sum(group_sums(centred, _cells(wider, group)[0]) ** 2, axis=0)
     return float(np.sqrt(1 + np.max((joined - both) / np.where(own > 0, own, np.inf), initial=0)))
-
-
-def tamed(residual: Floats) -> Floats:
-    """Clip and centre, so that a few outliers do not drown the rest."""
-    limit = 3 * residual.std()
-    clipped = np.clip(residual - residual.mean(), -limit, limit)
-    return np.asarray(clipped - clipped.mean())
-
-
-def within_p_value(residual: Floats, group: Ints) -> float:
-    """Test for a level shared within groups. Each group's sum is scaled by its own spread."""
-    sizes, sums, squares = (np.bincount(group, part) for part in (None, residual, residual**2))
-    used = (sizes > 1) & (squares > 0)
-    if used.sum() < 2:
-        return 1.0
-    # Under independence each term has mean 1, and a variance of at most 2 - 2 / size.
-    scale = float(np.mean(1 - 1 / sizes[used]))
-    statistic = np.sum(sums[used] ** 2 / squares[used])
-    return float(special.chdtrc(used.sum() / scale, statistic / scale))

@@ -6,38 +6,52 @@ from scipy import special
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case, Check, Stage
+from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.checks.rate_columns import examine
 from mmlr_bayes.checks.rate_doubts import estimating
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.estimators.grouping import widening
-from mmlr_bayes.findings import ALPHA, SLIGHT, Finding, found, note, ok, p_text, parts_of, warning
+from mmlr_bayes.findings import (
+    ALPHA,
+    FIRST,
+    SLIGHT,
+    Finding,
+    amended,
+    note,
+    ok,
+    p_text,
+    parts_of,
+    warning,
+)
 from mmlr_bayes.rates.counts import Counts, end_probabilities, transition_counts
 from mmlr_bayes.rates.panel import at_maximum
+from mmlr_bayes.rates.refitting import refitted
 
 _CANNOT_TELL = "The end states cannot tell whether the rates are right."
+_SLIGHT = "The end states miss the rates, but by too little to matter."
 
 
 def when(case: Case) -> Stage | None:
-    """Any fit can say where its rates come from."""
-    return Stage.IN_DIAGNOSE
+    """It needs hidden sojourns."""
+    return Stage.IN_DIAGNOSE if case.rows.latent else None
 
 
 def check(case: Case) -> list[Finding]:
-    """Say where the rates come from, and hold the rows' end states against them."""
+    """Hold the rows' end states against the rates."""
     survey = case.survey
     design = survey.design
     earlier = {finding.check for finding in case.findings}
     source = [] if "rates" in earlier else _source(design, case.ignores_groups)
     if not case.shows_chain:
-        return source if design.rows.latent else []
+        return source
     fitted = design.rates == "estimated" or at_maximum(design.rows.spans)
-    counts = _counts(design, fitted, "entries" in earlier)
+    counts = _counts(survey, fitted, "entries" in earlier)
     # Under rates that are wrong altogether, the ends would seem to depend on the duration too.
     wrong = counts and counts.status == "warning" and not fitted
     causes, clear = ([], "") if wrong else examine(survey)
     if counts and not (causes and counts.status == "ok"):
-        parts = parts_of(counts)._replace(evidence=f"{parts_of(counts).evidence} {clear}".strip())
-        causes.append(found(counts.status, "rates", *parts))
+        causes.append(amended(counts, evidence=f"{parts_of(counts).evidence} {clear}".strip()))
     elif fitted and not causes:
         evidence = (
             "Those were fitted to the same rows, which are too few or too alike to test them "
@@ -51,18 +65,19 @@ CHECK = Check("rates", when, check)
 
 
 def _source(design: Design, ignores_groups: bool) -> list[Finding]:
+    """Say so if the fit is from an older file, whose intervals lack the rates' error."""
     if design.rates not in {"estimated", "external"}:
         return []
-    source = f"The rates were estimated from {'these' if design.rates == 'estimated' else 'other'}"
-    # Only a fit from an older file lacks the estimate.
     if design.rates_fit or (design.rows.rate_error and not ignores_groups):
-        return [note("rates", f"{source} rows; the intervals include their error.")]
-    advice = "Fit it again to have their error in the intervals."
-    return [note("rates", f"{source} rows, and are treated as known.", "", advice)]
+        return []
+    rows = "these" if design.rates == "estimated" else "other"
+    headline = f"The rates were estimated from {rows} rows, and are treated as known."
+    return [note("rates", headline, "", "Fit it again to have their error in the intervals.")]
 
 
-def _counts(design: Design, fitted: bool, doubted_entries: bool) -> Finding | None:
+def _counts(survey: Survey, fitted: bool, doubted_entries: bool) -> Finding | None:
     """Hold the counts of rows by start and end against what the rates expect."""
+    design = survey.design
     spans = design.rows.spans
     counts = transition_counts(spans)
     if not counts.dof:
@@ -86,27 +101,58 @@ def _counts(design: Design, fitted: bool, doubted_entries: bool) -> Finding | No
         return note("rates", _CANNOT_TELL, f"{doubt} ({figures}).")
     gaps = np.abs(counts.observed - counts.expected)
     evidence = f"{figures}."
-    if (gaps <= np.maximum(SLIGHT * counts.expected, 2 * np.sqrt(counts.expected))).all():
-        return note(
-            "rates", "The end states miss the rates, but by too little to matter.", evidence
-        )
+    slight = (gaps <= np.maximum(SLIGHT * counts.expected, 2 * np.sqrt(counts.expected))).all()
+    if fitted:
+        finding = _misfit_of_best(counts, evidence, doubted_entries)
+    else:
+        finding = _misfit(survey, evidence, doubted_entries)
+    if slight and not parts_of(finding).size:
+        return note("rates", _SLIGHT, parts_of(finding).evidence)
+    return finding
+
+
+def _misfit_of_best(counts: Counts, evidence: str, doubted_entries: bool) -> Finding:
+    """No other rates fit better, so what this does to the effects cannot be measured."""
+    gap = np.abs(counts.observed - counts.expected).sum() / 2 / counts.observed.sum()
+    headline = (
+        f"Every effect may be biased, as even the best rates get {gap:.0%} of the ends wrong."
+    )
+    advice = (
+        "They are already the best fit to these rows, so no constant rates will do. They may "
+        "change with time or between units (see ⟦covariates=⟧), or a transition may be missing."
+    )
+    return warning("rates", headline, evidence, _after_entries(advice, doubted_entries), limit=True)
+
+
+def _misfit(survey: Survey, evidence: str, doubted_entries: bool) -> Finding:
+    """Measure what the rates that these rows would give do to the effects."""
+    design = survey.design
     advice = (
         "Check the rates and their unit of time, or ⟦estimate them with environment=None¦leave "
         "out --rates to estimate them⟧."
     )
-    if fitted:
-        advice = (
-            "They are already the best fit to these rows, so no constant rates will do. They may "
-            "change with time or between units (see ⟦covariates=⟧), or a transition may be missing."
-        )
-    elif design.rates == "external":
+    if design.rates == "external":
         advice = "These rows follow other rates than the rows that the estimate came from."
-    if doubted_entries:
-        advice = (
-            f"Rows that stop at an entry do this; see ⟦exact_entry=⟧. If these did not: {advice}"
-        )
-    headline = "Every effect may be biased, because the end states do not fit the rates."
-    return warning("rates", headline, evidence, advice, {} if fitted else estimating(design))
+    mending = _after_entries(advice, doubted_entries), estimating(design)
+    if survey.gls is None:
+        headline = "Every effect may be biased, because the end states do not fit the rates."
+        return warning("rates", headline, evidence, *mending)
+
+    spans = survey.chain_rows.spans
+    moves = Moves.under(survey, refitted(spans, np.empty((len(spans), 0))))
+    evidence += f" With rates that fit these rows, the effects move: {moves.text}."
+    if moves.matter:
+        headline = f"{moves.claim}, because the end states do not fit the rates."
+        # Wrong rates set off most other checks, so they are mended first.
+        return warning("rates", headline, evidence, *mending, size=FIRST)
+    headline = "Predictions and forecasts may be off, because the end states do not fit the rates."
+    return warning("rates", headline, evidence, *mending, affects=("predictions", "forecasts"))
+
+
+def _after_entries(advice: str, doubted: bool) -> str:
+    if not doubted:
+        return advice
+    return f"Rows that stop at an entry do this; see ⟦exact_entry=⟧. If these did not: {advice}"
 
 
 def _design_effect(spans: Spans, group: Ints | None) -> float:

@@ -4,15 +4,14 @@ import numpy as np
 
 from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
-from mmlr_bayes.checks.dependence import MATTERS, mostly_alone, tamed, within_p_value
+from mmlr_bayes.checks.grouped import FEW_GROUPS, MATTERS, mostly_alone, tamed, within_p_value
+from mmlr_bayes.checks.moves import widening_size
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.estimate import Estimate
 from mmlr_bayes.estimators.grouping import widening
 from mmlr_bayes.findings import ALPHA, GROSS, ROBUST, Finding, note, ok, warning
 
-# With fewer groups, a standard error is itself uncertain by a sixth or more.
-_FEW = 20
 # A t distribution with fewer has no variance to speak of.
 _FEW_DOF = 3
 
@@ -34,7 +33,7 @@ def check(case: Case) -> list[Finding]:
     if mostly_alone(group):
         headline = "The intervals may be too narrow, as nearly every row is a group by itself."
         evidence = (
-            f"The groups by {listing(names)} allow for next to no dependence: there are "
+            f"The {survey.design.groups_in_words} allow for next to no dependence: there are "
             f"{group.max() + 1:,} of them for {len(group):,} rows."
         )
         advice = "Name a column that the dependent rows share, such as a patient or a day."
@@ -47,15 +46,18 @@ def check(case: Case) -> list[Finding]:
     return [_few(survey, group, estimate)]
 
 
-CHECK = Check("groups", when, check)
+CHECK = Check("groups", when, check, affects=("effects", "forecasts"))
 
 
 def _few(survey: Survey, group: Ints, estimate: Estimate | None) -> Finding:
     count = group.max() + 1
-    if count < _FEW:
+    if count < FEW_GROUPS:
         headline = f"The intervals are wide and rough, because there are only {count} groups."
+        evidence = (
+            f"Their widths are themselves uncertain by about {(2 * (count - 1)) ** -0.5:.0%}."
+        )
         advice = "Use more and smaller groups, if rows of different ones are still independent."
-        return warning("groups", headline, "", advice)
+        return warning("groups", headline, evidence, advice)
     if estimate is not None:
         dof = estimate.dof[survey.rows.layout.beta]
     else:
@@ -82,7 +84,7 @@ def _ignored(survey: Survey, group: Ints, name: str) -> Finding:
     # Groups matter through a shared level, or through a slope that they share.
     columns = [gls.residual, *gls.row_influence.T]
     p_value = len(columns) * min(within_p_value(tamed(column), group) for column in columns)
-    if p_value >= ALPHA and (factor > GROSS or group.max() + 1 < _FEW):
+    if p_value >= ALPHA and (factor > GROSS or group.max() + 1 < FEW_GROUPS):
         return note("groups", f"{message}; the groups cannot tell if that matters.")
     if p_value >= ALPHA or factor <= MATTERS:
         return ok("groups", f"{message}, and the groups show little dependence.")
@@ -90,4 +92,11 @@ def _ignored(survey: Survey, group: Ints, name: str) -> Finding:
         f"The intervals are up to about {factor:.1f} times too narrow, as they ignore the groups."
     )
     advice = "Use ⟦fit('robust')⟧, which allows for them."
-    return warning("groups", headline, f"{message}, but the groups matter.", advice, refit=ROBUST)
+    return warning(
+        "groups",
+        headline,
+        f"{message}, but the groups matter.",
+        advice,
+        refit=ROBUST,
+        size=widening_size(factor),
+    )

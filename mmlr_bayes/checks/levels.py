@@ -10,7 +10,7 @@ import pandas as pd
 from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.checks.case import Case, Check, Stage
-from mmlr_bayes.checks.dependence import mostly_alone, tamed, within_p_value
+from mmlr_bayes.checks.grouped import mostly_alone, tamed, within_groups, within_p_value
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
@@ -47,7 +47,7 @@ def when(case: Case) -> Stage | None:
     if level is not None and _loose_ends(design, level) > _LOOSE:
         return Stage.BEFORE_FIT
     named = design.unit is not None and design.unit.any() and design.unit_names
-    if not named and case.rows.group is None:
+    if not named and design.named_groups is None:
         return None
     return Stage.BEFORE_FIT if case.bayesian else Stage.IN_DIAGNOSE
 
@@ -64,14 +64,14 @@ def check(case: Case) -> list[Finding]:
     if survey.gls is None or len(np.unique(unit)) < _LEAST_UNITS or mostly_alone(unit):
         return [note("levels", "The units are too few or too small to tell whether they differ.")]
     fitted = rows.level is not None
-    whole = _within_groups(unit, rows.group)
+    whole = within_groups(unit, rows.group)
     if fitted and survey.by_duration and not whole:
         headline = "The intervals may be too narrow, as the groups divide the units."
         evidence = (
             "The paper's GLS ignores the levels, and allows for them only through the groups."
         )
-        advice = "Leave out ⟦groups=⟧, or use ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
-        return [warning("levels", headline, evidence, advice)]
+        advice = "Use ⟦fit('robust')⟧, or ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
+        return [warning("levels", headline, evidence, advice, refit=ROBUST)]
     rows = replace(rows, level=unit, rate_error=survey.rows.rate_error)
     rows = rows if whole else replace(rows, group=np.unique(unit, return_inverse=True)[1])
     pooling = None if survey.by_duration else survey.gls.pooling
@@ -84,7 +84,9 @@ def check(case: Case) -> list[Finding]:
     testable = errors[0] < _BETWEEN * errors[1]
     gaps = np.abs(slopes @ (within.coefficients - own.coefficients)) * testable
     sampled = len(rows) / len(survey.rows)
-    sure = gaps > np.linalg.norm(own.influence @ slopes.T, axis=0) * np.sqrt(sampled)
+    own_errors = np.linalg.norm(own.influence @ slopes.T, axis=0) * np.sqrt(sampled)
+    sizes = gaps / own_errors.clip(1e-300)
+    sure = sizes > 1
     differ = fitted or within_p_value(tamed(own.residual), unit) < ALPHA
     of_states = np.array([term is None for term in terms], dtype=bool)
     for kind in (of_states, ~of_states) if differ else ():
@@ -92,8 +94,9 @@ def check(case: Case) -> list[Finding]:
             continue
         p_value = tests.disagreement(within, slopes[kind & testable])
         if p_value < ALPHA / 2:
-            moves = _moves(survey, own, within, terms[np.argmax(gaps * kind * sure)])
-            return [_tied(survey, names, f"{moves} ({p_text(p_value)})", likelihood)]
+            worst = int(np.argmax(gaps * kind * sure))
+            moves = _moves(survey, own, within, terms[worst], float(sizes[worst]))
+            return [_tied(survey, names, moves, p_value, likelihood)]
 
     share = 1 - (within.rss / (len(rows) - len(np.unique(unit)))) / (own.rss / len(rows))
     if not fitted and differ and share > SLIGHT:
@@ -102,14 +105,15 @@ def check(case: Case) -> list[Finding]:
             f"They hold about {share:.0%} of the variance that the model leaves. The effects do "
             "not clearly depend on them."
         )
-        return [note("levels", headline, evidence, *_adding(survey, names, likelihood))]
+        adding = adding_levels(survey, names, likelihood)
+        return [note("levels", headline, evidence, *adding, affects=("predictions",))]
     unseen = gaps + BOUND * errors[0] * np.sqrt(within.rss / len(rows))
     if not testable.any() or unseen[of_states if of_states.any() else testable].max() > SHOWN:
         return [note("levels", "The rows cannot tell whether units that differ bias the effects.")]
     return [ok("levels", f"The effects within each {listing(names)} agree with the fitted ones.")]
 
 
-CHECK = Check("levels", when, check, catches_up=True)
+CHECK = Check("levels", when, check, catches_up=True, affects=("effects", "forecasts"))
 
 
 def _loose_ends(design: Design, unit: Ints) -> float:
@@ -160,14 +164,8 @@ def _units(survey: Survey) -> tuple[tuple[Hashable, ...], Ints]:
         return (rows.layout.varying,), rows.level
     if design.unit is not None and design.unit.any() and design.unit_names:
         return design.unit_names, design.unit
-    assert rows.group is not None
-    return design.columns.groups, rows.group
-
-
-def _within_groups(unit: Ints, group: Ints | None) -> bool:
-    if group is None:
-        return False
-    return len(np.unique(unit * (group.max() + 1) + group)) == len(np.unique(unit))
+    assert design.named_groups is not None
+    return design.columns.groups, design.named_groups
 
 
 def _quantities(survey: Survey) -> tuple[list[int | None], Floats]:
@@ -202,20 +200,28 @@ def _shares(survey: Survey) -> Floats:
     return np.asarray(time / time.sum())
 
 
-def _moves(survey: Survey, own: LinearFit, within: LinearFit, term: int | None) -> str:
+def _moves(
+    survey: Survey, own: LinearFit, within: LinearFit, term: int | None, size: float
+) -> Moves:
+    """Describe the move of the effects, or of one `term`'s slope averaged over the states."""
     assert survey.gls
-    pilot = survey.gls.coefficients
+    if term is None:
+        moves = Moves.of_steps(survey, own, within)
+        return moves._replace(text=f"the effects: {moves.text}")
     layout = survey.rows.layout
-    if term is not None:
-        before, after = (
-            roughly((pilot + fit.coefficients)[layout.cells[term]] @ _shares(survey))
-            for fit in (own, within)
-        )
-        return f"the average slope of {layout.terms[term]!r} from {before} to {after}"
-    return f"the effects: {Moves.of_steps(survey, own, within).text}"
+    pilot = survey.gls.coefficients
+    before = (pilot + own.coefficients)[layout.cells[term]] @ _shares(survey)
+    after = (pilot + within.coefficients)[layout.cells[term]] @ _shares(survey)
+    name = layout.terms[term]
+    return Moves(
+        text=f"the average slope of {name!r} from {roughly(before)} to {roughly(after)}",
+        claim=f"The slope of {name!r} is biased by about {roughly(before - after)}",
+        size=size,
+        matter=True,
+    )
 
 
-def _adding(
+def adding_levels(
     survey: Survey, names: tuple[Hashable, ...], likelihood: Likelihood | None
 ) -> tuple[str, dict[str, Any], dict[str, Any] | None]:
     """Return the advice, the remedy and the way of fitting that add levels."""
@@ -233,19 +239,26 @@ def _adding(
 
 
 def _tied(
-    survey: Survey, names: tuple[Hashable, ...], moves: str, likelihood: Likelihood | None
+    survey: Survey,
+    names: tuple[Hashable, ...],
+    moves: Moves,
+    p_value: float,
+    likelihood: Likelihood | None,
 ) -> Finding:
-    evidence = f"Comparing only rows of the same {listing(names)} moves {moves}."
+    evidence = (
+        f"Comparing only rows of the same {listing(names)} moves {moves.text} ({p_text(p_value)})."
+    )
     if survey.rows.level is None:
-        headline = f"The effects are probably biased, as each {listing(names)} has its own level."
-        return warning("levels", headline, evidence, *_adding(survey, names, likelihood))
+        headline = f"{moves.claim}, as each {listing(names)} has its own level."
+        adding = adding_levels(survey, names, likelihood)
+        return warning("levels", headline, evidence, *adding, size=moves.size)
     if survey.by_duration:
-        headline = "The effects are probably biased, because the paper's GLS ignores the levels."
+        headline = f"{moves.claim}, because the paper's GLS ignores the levels."
         advice = "Use ⟦fit('robust')⟧, or ⟦fit_gls()⟧ with ⟦weights='variance'⟧."
-        return warning("levels", headline, evidence, advice, refit=ROBUST)
-    headline = "The effects may keep some bias, as the levels are tied to the states or the terms."
+        return warning("levels", headline, evidence, advice, refit=ROBUST, size=moves.size)
+    headline = f"{moves.claim}, as the levels are tied to the states or the terms."
     advice = (
         "The truth is probably nearer the figures within units. Add a term that explains why the "
         "units differ, such as their size, or follow each unit for longer."
     )
-    return warning("levels", headline, evidence, advice)
+    return warning("levels", headline, evidence, advice, size=moves.size, limit=True)

@@ -6,7 +6,7 @@ from mmlr_bayes.design.lumps import tied_lumps
 from mmlr_bayes.findings import Finding, warning
 
 # Such a factor on a lump's standard error would take 400 times the rows to make up.
-_MATTERS = 20
+HARDLY = 20
 
 
 def when(case: Case) -> Stage | None:
@@ -19,7 +19,7 @@ def check(case: Case) -> list[Finding]:
     rows = case.rows
     layout = rows.layout
     findings = []
-    for label, partner, factor in tied_lumps(rows, _MATTERS**-2):
+    for label, partner, factor in tied_lumps(rows, HARDLY**-2):
         headline = f"The rows can hardly tell the lump {label!r} from {partner}."
         evidence = (
             f"So the intervals of both are wide. The lump's standard error is {factor:,.0f} times "
@@ -34,4 +34,4 @@ def check(case: Case) -> list[Finding]:
     return findings
 
 
-CHECK = Check("lumps", when, check)
+CHECK = Check("lumps", when, check, affects=("effects", "forecasts"))

@@ -12,10 +12,11 @@ from mmlr_bayes.checks.case import Case, Check, FittedCase, PosteriorCase, Stage
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import listing
 from mmlr_bayes.estimators.search import BestMode, Mode
-from mmlr_bayes.findings import Finding, warning
+from mmlr_bayes.findings import USES, Finding, warning
 
 # A second mode competes within this much log-density of the best, where it has 5% of its height.
 _CLOSE = 3.0
+_NOISE = ("predictions",)  # What a fault in σ alone affects.
 
 
 def when(case: Case) -> Stage | None:
@@ -79,6 +80,7 @@ def competitors(best_mode: BestMode) -> list[Mode]:
 
 def _improper(best_mode: BestMode, rows: Rows, call: str, refit: dict[str, str]) -> list[Finding]:
     best, root, _ = best_mode
+    affects: tuple[str, ...] = USES
     advice = f"{call} gives sigma a posterior."
     collapsed = f"{listing(np.array(rows.layout.names)[best.collapsed])} collapsed to 0"
     headline = "Do not trust this fit, whose standard errors are borrowed from GLS."
@@ -93,12 +95,14 @@ def _improper(best_mode: BestMode, rows: Rows, call: str, refit: dict[str, str])
     elif rows.layout.family.discrete:
         headline = "The coefficients stand, but the counts vary no more than Poisson ones."
         remedy = {"family": "poisson"} | ({"noise": None} if rows.layout.noise_terms else {})
-        return [warning("maximum", headline, f"{collapsed}.", "Use ⟦family='poisson'⟧.", remedy)]
+        advice = "Use ⟦family='poisson'⟧."
+        return [warning("maximum", headline, f"{collapsed}.", advice, remedy, affects=_NOISE)]
     else:
         stand = "" if competitors(best_mode) else ", although the coefficients still stand"
+        affects = _NOISE if stand else USES
         headline = f"Sigma has no interval{stand}."
         evidence = f"{collapsed}: sojourn randomness alone explains the spread."
-    return [warning("maximum", headline, evidence, advice, refit=refit)]
+    return [warning("maximum", headline, evidence, advice, refit=refit, affects=affects)]
 
 
 def alike_states(

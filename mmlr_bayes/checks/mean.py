@@ -4,25 +4,30 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.chain.jumps import ANY, Jump, jump_marks, jump_option
 from mmlr_bayes.chain.tallies import count_mean
 from mmlr_bayes.checks.case import Case, Check, Stage
+from mmlr_bayes.checks.lumps import HARDLY
 from mmlr_bayes.checks.moves import HARMFUL, SHOWN, Moves
 from mmlr_bayes.checks.periods import Periodic, likelier_period, possible_period
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.lumps import tied_lumps
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.errors import name_rows, typed_out
 from mmlr_bayes.estimators.omitted import MeanTests, Omitted
 from mmlr_bayes.findings import (
     ALPHA,
     BOUND,
+    FIRST,
     ROBUST,
     ROWS_A_PARAMETER,
     Finding,
+    amended,
     note,
     ok,
     p_text,
@@ -38,7 +43,6 @@ _PLAINER = 2.0
 # Lengths within this factor are alike, as months are. Rows that differ are few up to this share.
 _ALIKE = 1.15
 _FEW = 0.1
-_BIASED = "The effects are probably biased, because the model's mean lacks something."
 _SLIGHT = "The mean seems to be slightly off, by too little to matter."
 
 
@@ -94,6 +98,15 @@ def check(case: Case) -> list[Finding]:
 CHECK = Check("mean", when, check, catches_up=True)
 
 
+def _lacking(moves: Moves, *parts: Any) -> Finding:
+    """Warn of a mean that lacks something. `parts` are the finding's, after its headline."""
+    if moves.matter:
+        headline = f"{moves.claim}, because the model's mean lacks something."
+        return warning("mean", headline, *parts, size=moves.size)
+    headline = "The model's mean lacks something, which hardly moves the effects."
+    return warning("mean", headline, *parts, affects=("predictions", "forecasts"))
+
+
 def _of_period(survey: Survey, found: Periodic, by_row: bool) -> Finding:
     moves = Moves.to(survey, found.rows)
     cause = "the states change within the periods"
@@ -109,9 +122,9 @@ def _of_period(survey: Survey, found: Periodic, by_row: bool) -> Finding:
         f"The misfit is beyond chance ({p_text(found.p_value)})."
     )
     mending = advice, {"period": found.period}, ROBUST if by_row and found.period else None
-    if np.abs(found.change).sum() < HARMFUL * np.abs(found.rows.y).sum() and not _matter(moves):
+    if np.abs(found.change).sum() < HARMFUL * np.abs(found.rows.y).sum() and not moves.matter:
         return note("mean", _SLIGHT, facts, *mending)
-    return warning("mean", _BIASED, facts, *mending)
+    return amended(_lacking(moves, facts, *mending), size=FIRST)
 
 
 def _candidates(rows: Rows) -> tuple[list[Jump | None], Floats]:
@@ -211,10 +224,11 @@ def _omission(
         f"misfit is beyond chance ({p_text(min(each.p_value[0] for each in found))})."
     )
     share = abs(amounts @ columns.sum(axis=0)) / np.abs(rows.y).sum()
-    if share < HARMFUL and not _matter(moves):
+    if share < HARMFUL and not moves.matter:
         return note("mean", _SLIGHT, facts)
     advice, remedy = _without_fixed_amount(survey.design) if None in causes else ([], {})
-    if lumps and not unfit:
+    # The check of the lumps would only ask for one that the rows cannot tell apart to go again.
+    if lumps and not unfit and not any(tied_lumps(mended, HARDLY**-2)):
         remedy["lumps"] = [jump_option(jump, states) for jump in layout.lumps]
         advice.insert(0, f"Pass ⟦lumps={typed_out(remedy['lumps'])!r}⟧.")
     others = "A term that is missing from the formula can do this too."
@@ -228,9 +242,9 @@ def _omission(
         if step:
             seldom += f" If each state was recorded for a whole period, pass ⟦period={step:g}⟧."
         real = f" If the amounts are real: {' '.join(advice)}" if advice else ""
-        return warning("mean", _BIASED, facts, seldom + real)
+        return amended(_lacking(moves, facts, seldom + real), limit=True)
     refit = ROBUST if by_row and mended.hidden.any() else None
-    return warning("mean", _BIASED, facts, " ".join([*advice, others]), remedy, refit)
+    return _lacking(moves, facts, " ".join([*advice, others]), remedy, refit)
 
 
 def _bend(
@@ -257,13 +271,22 @@ def _bend(
     if not found:
         return None
     name = min(found, key=found.__getitem__)
+    moves = Moves.to(survey, _with_square(rows, survey.design.data[name].iloc[survey.chained]))
     evidence = (
         f"The likeliest cause is that the drifts bend with {name!r} more than the formula allows "
-        f"({p_text(found[name])})."
+        f"({p_text(found[name])}). Allowing for that moves the effects: {moves.text}."
     )
     term = f"I({quoted(name)}**2)"
     remedy = {"formula": f"{survey.design.response.formula} + {term}"}
-    return warning("mean", _BIASED, evidence, f"Add {term} to the formula.", remedy)
+    return _lacking(moves, evidence, f"Add {term} to the formula.", remedy)
+
+
+def _with_square(rows: Rows, values: pd.Series) -> Rows:
+    """Add a column's square as a term. It is freed of the others, so their slopes still compare."""
+    square = (values - values.mean()).to_numpy(float) ** 2
+    square -= rows.x @ np.linalg.lstsq(rows.x, square, rcond=None)[0]
+    layout = replace(rows.layout, terms=(*rows.layout.terms, "the square"))
+    return replace(rows, layout=layout, x=np.column_stack([rows.x, square / square.std()]))
 
 
 def _describe(jump: Jump | None, amount: float, states: tuple[object, ...]) -> str:
@@ -291,10 +314,6 @@ def _without_fixed_amount(design: Design) -> tuple[list[str], dict[str, Any]]:
     return [known, estimated], remedy
 
 
-def _matter(moves: Moves) -> bool:
-    return moves.errors > 1 and moves.share > HARMFUL
-
-
 def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
     """If the mean is right, every weighting of the rows estimates the same effects."""
     assert survey.gls
@@ -308,12 +327,12 @@ def _disagreement(survey: Survey, tests: MeanTests) -> Finding | None:
         f"Weighting the rows by their variance, and not by their length, moves the effects: "
         f"{moves.text}. That is beyond chance ({p_text(p_value)})."
     )
-    if not _matter(moves):
+    if not moves.matter:
         return note("mean", _SLIGHT, facts)
     link = "⟦family='gaussian'⟧" if layout.link.is_log else "a family with a log link"
     advice = (
         "No lump explains it, so the likeliest cause is the formula: a term that is missing or "
         f"that should bend. To see which, look at ⟦plot_residuals()⟧. Or try {link}."
     )
-    headline = "The effects depend on how the rows are weighted, so the mean is wrong."
-    return warning("mean", headline, facts, advice)
+    headline = f"{moves.claim}, to judge by another weighting of the rows."
+    return warning("mean", headline, facts, advice, size=moves.size, limit=True)

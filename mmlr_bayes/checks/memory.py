@@ -1,27 +1,27 @@
 """Whether the stays have memory, and how far allowing for it would move the effects."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from mmlr_bayes._helpers.types import Ints
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.rate_law import scheme_at
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.checks.rate_doubts import estimating
+from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.findings import ALPHA, BOUND, GROSS, ROBUST, Finding, note, ok, p_text, warning
 from mmlr_bayes.order.gaps import bridged
 from mmlr_bayes.order.links import NAME_THEM
 from mmlr_bayes.order.turns import link, previous_rows
 from mmlr_bayes.rates.estimated import informative
 from mmlr_bayes.rates.priors import resolve_rate_priors
+from mmlr_bayes.rates.refitting import refitted
 from mmlr_bayes.rates.solving import Problem, add_phases
 
 _LONG = "It may matter more to long forecasts, so look at ⟦rates.plot()⟧."
-# A bias of so many standard errors brings a 95% interval's coverage down to 83%.
-_MATTERS = 1.0
+_OTHERS = "Daily cycles, units that differ and wrongly recorded states do this too"
 # A p-value below this is too small for an "ok", even if it is too large for a finding.
 _DOUBTFUL = 0.03
 # The share of rows that follow another. On real rows, phases did harm at 0.5 and helped at 0.66.
@@ -62,32 +62,41 @@ def check(case: Case) -> list[Finding]:
     if verdict.p_value >= ALPHA:
         return [ok("memory", f"The rows show no sign that the stays have {memory} ({figures}).")]
     seen = f"a row's end depends on where the row before it started ({figures})"
-    others = "Daily cycles, units that differ and wrongly recorded states do this too"
     if phased:
-        headline = "Some bias may remain in the effects, even with two phases."
-        advice = f"{others}, and phases do not cure them. {_LONG}"
-        return [note("memory", headline, f"The sign is that {seen}.", advice, for_forecasts=True)]
-    moves = Moves.to(survey, replace(survey.chain_rows, spans=_with_phases(spans, turn)))
+        return [_left_by_phases(survey, np.column_stack([known, stayed]) * 1.0, seen)]
+    moves = Moves.under(survey, _with_phases(spans, turn))
     evidence = f"With ⟦phases=2⟧ the effects move: {moves.text}. The sign is that {seen}."
-    if moves.errors <= _MATTERS:
+    if not moves.matter:
         headline = "The stays seem to have memory, but it matters little to the effects."
         return [note("memory", headline, evidence, _LONG, for_forecasts=True)]
-    headline = "The effects are probably biased, because the stays seem to have memory."
+    headline = f"{moves.claim}, because the stays seem to have memory."
     evidence = f"The chance of leaving a state changes as a stay goes on. {evidence}"
     route = ", and use ⟦fit('robust')⟧ or ⟦fit_gls()⟧" if by_row else ""
     if known.mean() < _SHORT_RUNS:
         advice = (
-            f"Use ⟦phases=2⟧ only if you can rule out other causes{route}. {others}. "
+            f"Use ⟦phases=2⟧ only if you can rule out other causes{route}. {_OTHERS}. "
             "Runs as short as these cannot tell those from memory, and phases may add bias."
         )
-        return [warning("memory", headline, evidence, advice)]
-    advice = f"Estimate the rates with ⟦phases=2⟧{route}. {others}."
+        return [warning("memory", headline, evidence, advice, size=moves.size, limit=True)]
+    advice = f"Estimate the rates with ⟦phases=2⟧{route}. {_OTHERS}."
     remedy = estimating(survey.design, phases=2)
     refit = ROBUST if by_row and remedy else None
-    return [warning("memory", headline, evidence, advice, remedy, refit)]
+    return [warning("memory", headline, evidence, advice, remedy, refit, size=moves.size)]
 
 
 CHECK = Check("memory", when, check, catches_up=True)
+
+
+def _left_by_phases(survey: Survey, history: Floats, seen: str) -> Finding:
+    """Measure the memory that is left, by letting the rates depend on each row's `history`."""
+    moves = Moves.under(survey, refitted(survey.chain_rows.spans, history))
+    evidence = f"The sign is that {seen}. Allowing for that moves the effects: {moves.text}."
+    advice = f"{_OTHERS}, and phases do not cure them. {_LONG}"
+    if moves.matter:
+        headline = f"{moves.claim}, as the stays have more memory than two phases."
+        return warning("memory", headline, evidence, advice, size=moves.size, limit=True)
+    headline = "Some bias may remain in the effects, even with two phases."
+    return note("memory", headline, evidence, advice, for_forecasts=True)
 
 
 def _with_phases(spans: Spans, turn: Ints) -> Spans:

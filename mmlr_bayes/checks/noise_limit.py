@@ -36,4 +36,4 @@ def check(case: PosteriorCase) -> list[Finding]:
     return [note("noise", headline, evidence, advice)]
 
 
-CHECK = Check("noise", when, check)
+CHECK = Check("noise", when, check, affects=("predictions",))

@@ -3,44 +3,46 @@
 Unlike the counts of end states, this can fail for rates that were fitted to the same rows.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._helpers.types import Floats, Ints
+from mmlr_bayes._helpers.types import Ints
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.checks.rate_doubts import estimating
+from mmlr_bayes.checks import rate_suspects
+from mmlr_bayes.checks.moves import Moves
+from mmlr_bayes.checks.rate_suspects import Suspect
 from mmlr_bayes.checks.survey import Survey
-from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import listing
 from mmlr_bayes.findings import ALPHA, BOUND, GROSS, Finding, note, p_text, warning
-from mmlr_bayes.formulas.grammar import quoted
-from mmlr_bayes.order.turns import in_turn, latest, run_codes
+from mmlr_bayes.order.turns import run_codes
+from mmlr_bayes.rates.refitting import refitted
 from mmlr_bayes.rates.score_test import Heterogeneity, Scores, Verdict
-from mmlr_bayes.tables.columns import group_codes, holds_numbers
+from mmlr_bayes.tables.columns import group_codes
 
 # A smaller factor on a rate, between a low and a high value of a column, is not worth a warning.
 _MATTERS = 1.25
 # The groups are cleared only if such a factor between them would have shown.
 _UNLIKE = 2.0
-# As many categories as there are months, and as many causes as a reader will follow up.
-_MOST_CATEGORIES = 12
+# As many causes as a reader will follow up.
 _MOST_NAMED = 3
-_BIASED = "The effects may be biased, as the rates seem to depend on {}."
-_GIVE = "⟦Give estimate_rates¦Pass⟧"
 _SLIGHT = "The rates are slightly off, by too little to matter."
 
 
-class _Suspect(NamedTuple):
-    """What the rates may depend on: its name in a sentence, its terms, and what to do."""
+class _Cause(NamedTuple):
+    """Something that the rates depend on, by a `factor` that may be `slight`, and what was `seen`.
 
-    name: str
-    terms: Floats
-    advice: str
-    remedy: dict[str, Any] | None = None
-    is_duration: bool = False
+    `allowing` puts rows under rates that allow for it. It is None if that cannot be done.
+    """
+
+    suspect: Suspect
+    factor: float
+    slight: bool
+    seen: str
+    allowing: Callable[[Spans], Spans] | None
 
 
 def examine(survey: Survey) -> tuple[list[Finding], str]:
@@ -50,12 +52,12 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
     """
     rows = survey.chain_rows
     scores = survey.rate_scores
-    suspects = list(_suspects(survey))
+    suspects = rate_suspects.suspects(survey)
     # The length of a row that ends by an entry is itself an outcome.
     surviving = scores
     if rows.spans.scheme.ends.exact and any(suspect.is_duration for suspect in suspects):
         surviving = Scores.of(rows.spans, rows.group, surviving=True)
-    found: list[Finding] = []
+    found: list[_Cause] = []
     alpha = ALPHA / (len(suspects) + 1)
     tested = {}
     while len(found) < _MOST_NAMED:
@@ -76,9 +78,9 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
     cells = _cells(survey)
     spread = cells and scores.alike_within(cells[1])
     if cells and spread and spread.p_value < alpha:
-        found.append(_difference(survey, cells[0], spread))
+        found.append(_difference(scores, cells[0], cells[1], spread))
     if found:
-        return found, ""
+        return _findings(survey, found), ""
     clear = [suspects[k].name for k in tested if BOUND * 2 * tested[k].error < np.log(GROSS)]
     if cells and spread and 2 * np.sqrt(BOUND * spread.error) < np.log(_UNLIKE):
         clear.append(cells[0])
@@ -86,117 +88,89 @@ def examine(survey: Survey) -> tuple[list[Finding], str]:
     return [], sentence if clear else ""
 
 
-def _dependence(survey: Survey, suspect: _Suspect, verdict: Verdict) -> Finding:
+def _dependence(survey: Survey, suspect: Suspect, verdict: Verdict) -> _Cause:
     states = survey.rows.layout.states
-    factor = np.exp(2 * min(abs(verdict.size), 5))
-    # The estimate is one step from no dependence, which is too rough for a large factor.
-    size = f"about {factor:.1f}" if factor < 3 else "3 or more"
+    factor = float(np.exp(2 * min(abs(verdict.size), 5)))
     seen = (
         f"It is clearest for the rate from {states[verdict.source]!r} to "
-        f"{states[verdict.target]!r}, which changes by a factor of {size} "
+        f"{states[verdict.target]!r}, which changes by a factor of {_about(factor)} "
         f"({p_text(verdict.p_value)})."
     )
-    if factor < _MATTERS:
-        return note("rates", _SLIGHT, f"They seem to depend on {suspect.name}. {seen}")
-    evidence = f"The model lacks that dependence, so forecasts may be biased too. {seen}"
-    return warning("rates", _BIASED.format(suspect.name), evidence, suspect.advice, suspect.remedy)
+    # The length of a row that ends by an entry is an outcome, and so can be no covariate.
+    is_outcome = suspect.is_duration and survey.rows.spans.scheme.ends.exact
+    allowing = None if is_outcome else partial(refitted, columns=suspect.terms)
+    return _Cause(
+        suspect=suspect, factor=factor, slight=factor < _MATTERS, seen=seen, allowing=allowing
+    )
 
 
-def _difference(survey: Survey, name: str, spread: Heterogeneity) -> Finding:
-    factor = np.exp(2 * np.sqrt(np.clip(spread.variance, 0, 25)))
+def _difference(scores: Scores, name: str, cell: Ints, spread: Heterogeneity) -> _Cause:
+    variance = float(np.clip(spread.variance, 0, 25))
+    factor = float(np.exp(2 * np.sqrt(variance)))
     seen = (
         f"The faster ones leave a state about {factor:.1f} times as fast as the slower ones "
         f"({p_text(spread.p_value)})."
     )
-    if factor < GROSS:
-        return note("rates", _SLIGHT, f"They seem to depend on {name}. {seen}")
-    advice = f"{_GIVE} the columns that explain the difference, as ⟦covariates=⟧."
-    if survey.rows.spans.scheme.shapes is None:
-        advice += " Stays with memory can look like this too, and ⟦phases=2⟧ allows for those."
-    return warning("rates", _BIASED.format(name), f"{seen} Forecasts may be biased too.", advice)
+    advice = (
+        "If some columns explain the difference, name them in ⟦covariates=⟧. Stays with memory "
+        "can look like this too."
+    )
+    speeds = scores.others_speed(cell, variance)[:, None]
+    suspect = Suspect(name=name, terms=speeds / (speeds.std() or 1), advice=advice, limit=True)
+    allowing = partial(refitted, columns=suspect.terms)
+    return _Cause(
+        suspect=suspect, factor=factor, slight=factor < GROSS, seen=seen, allowing=allowing
+    )
 
 
-def _suspects(survey: Survey) -> Iterator[_Suspect]:
-    design = survey.design
+def _about(factor: float) -> str:
+    """The estimate is one step from no dependence, which is too rough for a large factor."""
+    return f"about {factor:.1f}" if factor < 3 else "3 or more"
+
+
+def _findings(survey: Survey, causes: list[_Cause]) -> list[Finding]:
+    """Measure what each cause does to the effects. Several may matter only together."""
     spans = survey.chain_rows.spans
-    data = design.data.iloc[survey.chained]
-    duration = design.columns.duration
-    terms = _terms(pd.Series(spans.duration), ~spans.entered)
-    if terms.size:
+    measured = {
+        k: cause.allowing for k, cause in enumerate(causes) if cause.allowing and survey.gls
+    }
+    moves = {k: Moves.under(survey, allowing(spans)) for k, allowing in measured.items()}
+    if len(moves) > 1 and not any(each.matter for each in moves.values()):
+        for allowing in measured.values():
+            spans = allowing(spans)
+        together = Moves.under(survey, spans)
+        if together.matter:
+            moves[max(moves, key=lambda k: moves[k].size)] = together
+    return [_finding(cause, moves.get(k)) for k, cause in enumerate(causes)]
+
+
+def _finding(cause: _Cause, moves: Moves | None) -> Finding:
+    suspect = cause.suspect
+    depend = f"the rates seem to depend on {suspect.name}"
+    evidence = cause.seen
+    if moves:
+        evidence += f" Allowing for that moves the effects: {moves.text}."
+    found = partial(
+        warning,
+        "rates",
+        evidence=evidence,
+        advice=suspect.advice,
+        remedy=suspect.remedy,
+        limit=suspect.limit,
+    )
+    if moves and moves.matter:
+        return found(f"{moves.claim}, as {depend}.", size=moves.size)
+    if cause.slight:
+        return note("rates", _SLIGHT, f"They seem to depend on {suspect.name}. {evidence}")
+    if not moves:
+        return found(f"The effects may be biased, as {depend}.")
+    headline = f"Forecasts may be off, as {depend}, by a factor of {_about(cause.factor)}."
+    if suspect.for_effects:
         advice = (
-            "Stays with memory do this, and so do wrongly recorded states and rows whose length "
-            "was chosen by what happened in them."
+            "A curve in the rates would fit these rows, but it could not be trusted beyond them."
         )
-        if spans.scheme.shapes is None:
-            advice += " Try ⟦phases=2⟧."
-        yield _Suspect(f"the rows' length ({duration!r})", terms, advice, is_duration=True)
-    used = design.covariates.terms.columns if design.covariates else ()
-    for name in dict.fromkeys([*design.regressors.columns, *used]):
-        if name == duration:
-            continue
-        terms = _terms(data[name])
-        if terms.size:
-            again = "It is in ⟦covariates=⟧ already, so let it bend, or act on more transitions."
-            advice, remedy = (again, None) if name in used else _as_covariate(design, name)
-            yield _Suspect(repr(name), terms, advice, remedy=remedy)
-    time = _times(survey)
-    if time is None:
-        return
-    terms = _terms(pd.Series(time))
-    if terms.size:
-        known = design.links and design.links.time is not None
-        name = "time" if known else "the time since a run began"
-        advice = f"{_GIVE} a column for the time, the season or the age, as ⟦covariates=⟧."
-        yield _Suspect(name, terms, advice)
-
-
-def _as_covariate(design: Design, name: str) -> tuple[str, dict[str, Any]]:
-    """Return the advice to let the rates depend on a column, and that remedy."""
-    estimate = design.rates_estimate
-    formula = f"~ {quoted(name)}"
-    weak = {}
-    advice = f"{_GIVE} ⟦covariates={formula!r}⟧, with any that it has already."
-    if not (estimate and estimate.solved.decided is not None):
-        advice += f" {_GIVE} ⟦priors='weak'⟧ too, or a rare jump's slope can run away."
-        weak = {"priors": "weak"}
-    if estimate and estimate.varying:
-        if (
-            not estimate.varying.sloped.all()
-        ):  # Each transition has a formula, which the user knows.
-            return advice, {}
-        formula = f"{estimate.varying.covariates.terms.formula} + {quoted(name)}"
-    return advice, estimating(design, covariates=formula, **weak)
-
-
-def _times(survey: Survey) -> Floats | None:
-    """Return when each row starts: by the clock, or else since its run began."""
-    links = survey.design.links
-    if links and links.time is not None:
-        return links.time[survey.chained]
-    if survey.design.turn is None:
-        return None
-    order, follows = in_turn(survey.design.turn)
-    duration = survey.rows.duration[order]
-    time = np.empty(len(order))
-    begin = np.cumsum(duration) - duration
-    time[order] = begin - begin[latest(~follows, follows)]
-    return time[survey.chained]
-
-
-def _terms(values: pd.Series, counted: np.ndarray | None = None) -> Floats:
-    """Code a column by its ranks and their squares, or by its categories, about one either way."""
-    ordered = holds_numbers(values) or values.dtype.kind in "mM"
-    if values.dtype.kind == "f":  # Differences of times leave rounding error.
-        values = (values / max(values.abs().max(), 1e-300)).round(9)
-    distinct = (values if counted is None else values[counted]).nunique()
-    if distinct < 2:
-        return np.empty((len(values), 0))
-    if not ordered or distinct == 2:
-        common = values.value_counts().index[1:_MOST_CATEGORIES]
-        return np.transpose([2.0 * (values == label).to_numpy(float) for label in common])
-    rank = values.rank().to_numpy(float)
-    rank = (rank - rank.mean()) / rank.std()
-    return np.column_stack([rank, rank**2 - 1])
+        return found(headline, advice=advice, remedy=None, limit=True, affects=("forecasts",))
+    return found(headline, affects=("forecasts",))
 
 
 def _cells(survey: Survey) -> tuple[str, Ints] | None:
@@ -204,7 +178,7 @@ def _cells(survey: Survey) -> tuple[str, Ints] | None:
     design = survey.design
     spans = survey.chain_rows.spans
     name = f"the group ({listing(design.columns.groups)})"
-    codes = design.rows.group
+    codes = design.named_groups
     if codes is None:
         name = "the unit"
         codes = design.unit

@@ -6,7 +6,7 @@ import numpy as np
 
 from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.findings import Finding, warning
+from mmlr_bayes.findings import FIRST, Finding, warning
 from mmlr_bayes.rates.doubts import doubt_of_start, undetermined
 
 
@@ -25,7 +25,7 @@ def check(case: Case) -> list[Finding]:
     if doubt:
         headline = "The rates are probably wrong about how each unit's first stay begins."
         remedy = estimating(design, fresh_start=not estimate.fresh_start)
-        return [warning("rates", headline, doubt.text, doubt.remedy, remedy)]
+        return [warning("rates", headline, doubt.text, doubt.remedy, remedy, size=FIRST)]
     doubts = undetermined(estimate)
     if not doubts:
         return []
@@ -34,7 +34,8 @@ def check(case: Case) -> list[Finding]:
     if estimate.solved.decided is not None:
         return [warning("rates", headline, evidence, "Give the rates narrower priors.")]
     advice = "⟦Give the model the result of estimate_rates with¦Pass⟧ ⟦priors='weak'⟧."
-    return [warning("rates", headline, evidence, advice, estimating(design, priors="weak"))]
+    remedy = estimating(design, priors="weak")
+    return [warning("rates", headline, evidence, advice, remedy, size=FIRST)]
 
 
 CHECK = Check("rates", when, check)

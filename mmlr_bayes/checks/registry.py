@@ -24,16 +24,18 @@ from mmlr_bayes.checks import (
     mixing,
     noise_limit,
     offset,
+    outliers,
     rate_doubts,
     row_units,
     sensitivity,
     silent,
     speed,
+    stays,
     units,
 )
 from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
 from mmlr_bayes.errors import InputError, MMLRWarning, explain, warn
-from mmlr_bayes.findings import Finding, in_full, note, warning
+from mmlr_bayes.findings import Finding, amended, in_full, note, parts_of, warning
 
 _CaseT = TypeVar("_CaseT", bound=Case)
 
@@ -58,6 +60,8 @@ CHECKS = [
     memory.CHECK,
     levels.CHECK,
     mean.CHECK,
+    stays.CHECK,
+    outliers.CHECK,
     calibration.CHECK,
     balance.CHECK,
     sensitivity.CHECK,
@@ -99,6 +103,11 @@ def announce(findings: Collection[Finding], *, final: bool = False) -> None:
 
 
 def _attempt(check: Check, case: Case) -> list[Finding]:
+    findings = _guarded(check, case)
+    return [f if parts_of(f).affects else amended(f, affects=check.affects) for f in findings]
+
+
+def _guarded(check: Check, case: Case) -> list[Finding]:
     """A check's failure is a finding, and never costs the fit that it was checking."""
     try:
         return check.run(case)

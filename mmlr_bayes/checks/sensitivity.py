@@ -7,7 +7,7 @@ from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks import noise_limit
 from mmlr_bayes.checks.case import Case, Check, PosteriorCase, Stage
 from mmlr_bayes.errors import listing
-from mmlr_bayes.findings import Finding, note, ok, warning
+from mmlr_bayes.findings import USES, Finding, note, ok, warning
 
 # The limit that Kallioinen and others give for power-scaling.
 LIMIT = 0.05
@@ -56,7 +56,8 @@ def check(case: PosteriorCase) -> list[Finding]:
     headline = "The priors shape the posterior, so others would change it."
     advice = "⟦See prior_sensitivity(), and set priors= from what you know¦Set priors in Python⟧"
     evidence = f"That is so for {listing(names, 4)}."
-    return [warning("priors", headline, evidence, f"{advice}, or add rows.")]
+    affects = USES if (moves[layout.beta] > LIMIT).any() else ("predictions",)
+    return [warning("priors", headline, evidence, f"{advice}, or add rows.", affects=affects)]
 
 
 CHECK = Check("priors", when, check)

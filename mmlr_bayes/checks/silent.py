@@ -32,7 +32,7 @@ def check(case: Case) -> list[Finding]:
     return [*_states(case.survey, case.bayesian), *_categories(case.survey)]
 
 
-CHECK = Check("silent", when, check)
+CHECK = Check("silent", when, check, affects=("effects", "forecasts"))
 
 
 def _states(survey: Survey, bayesian: bool) -> Iterator[Finding]:

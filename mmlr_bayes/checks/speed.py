@@ -8,6 +8,7 @@ from scipy import special
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.checks.case import Case, Check, FittedCase, Stage
+from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import (
@@ -53,6 +54,9 @@ def check(case: FittedCase) -> list[Finding]:
         f"The responses look as if the chain ran {'faster' if gap > 0 else 'slower'} than its "
         f"rates say ({p_text(p_value)})."
     )
+    if case.survey.gls:
+        faster = case.survey.chain_rows.spans.faster(np.exp(np.clip(gap, -1, 1)))
+        evidence += f" At that speed the effects move: {Moves.under(case.survey, faster).text}."
     advice = "Check the rates and their unit of time. Noise of another shape can do this too."
     return [warning("speed", "The estimates may be biased by wrong rates.", evidence, advice)]
 

@@ -268,6 +268,7 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--end", default="end", type=_column_or_none, metavar="NAME", help="or 'none' (end)")
     add("--time-unit", metavar="UNIT", help="the rates' unit, if durations are time spans")
     add("--groups", action="append", metavar="NAME", help="rows with one value may be dependent")
+    add("--blocks", type=int, metavar="N", help="join neighbours in time into N larger groups")
     add("--dropna", action="store_true", help="leave out rows with missing values")
     add = parser.add_argument_group("the chain").add_argument
     _state_options(add)

@@ -23,8 +23,9 @@ from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import check_response
 from mmlr_bayes.families.family import Family
 from mmlr_bayes.formulas.terms import Terms
-from mmlr_bayes.observed import check_covariates, read_groups, read_sojourns, read_spans
+from mmlr_bayes.observed import Columns, check_covariates, read_groups, read_sojourns, read_spans
 from mmlr_bayes.options import Observation, Regression
+from mmlr_bayes.order.blocks import read_blocks, renumbered
 from mmlr_bayes.order.gaps import fill_absorbed, fill_from_neighbours, opening_shares
 from mmlr_bayes.order.linking import NO_UNITS
 from mmlr_bayes.order.links import Links, Order, adjoining, links_by_position
@@ -127,6 +128,9 @@ def build_design(
         varying=columns.varying,
     )
     centre = z.mean(axis=0)
+    group = read_groups(used, columns)
+    if columns.blocks is not None:
+        group = _blocks(table, columns, links, place)
     level = None
     if columns.varying:
         level = number_units(used[columns.varying], x, family)
@@ -139,7 +143,7 @@ def build_design(
         z=z - centre,
         spans=spans,
         measured=measured,
-        group=read_groups(used, columns),
+        group=group,
     )
     rows = replace(rows, offset=_offset(regressors, used, family), level=level)
     if measured is None:
@@ -171,6 +175,21 @@ def build_design(
         aside=aside,
         unit_names=units,
     )
+
+
+def _blocks(table: pd.DataFrame, columns: Columns, links: Links | None, place: Ints) -> Ints:
+    """Number the blocks of the rows at `place`. As for the rates, the whole table is cut."""
+    assert columns.blocks is not None
+    of_table = read_blocks(read_groups(table, columns), links, len(table), columns.blocks)
+    block = renumbered(of_table[place])
+    if not block.any():
+        raise InputError("All the rows that can be fitted lie in one block. Raise ⟦blocks=⟧.")
+    if block.max() + 1 < columns.blocks:
+        warn(
+            f"⟦blocks={columns.blocks}⟧ asks for more blocks than these rows give, so there are "
+            f"{block.max() + 1:,}."
+        )
+    return block
 
 
 def _cut_at_dropped_rows(links: Links | None, spans: Spans, selection: Selection) -> Links | None:

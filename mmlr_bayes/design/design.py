@@ -131,13 +131,40 @@ class Design:
     def turn(self) -> Ints | None:
         """Each row's turn, if there are links or the table shows itself to be in order."""
         rows = self.rows
-        links = self.links or links_by_position(rows.spans, self.unit, rows.level, rows.group)
+        links = self.links or links_by_position(
+            rows.spans, self.unit, rows.level, self.named_groups
+        )
         return links.turn if links and links.pairs else None
+
+    @cached_property
+    def named_groups(self) -> Ints | None:
+        """Number the groups that the user's columns name, before any are joined into blocks."""
+        if self.columns.blocks is None:
+            return self.rows.group
+        return group_codes(self.data, self.columns.groups) if self.columns.groups else None
+
+    @property
+    def sides(self) -> list[Terms]:
+        """The terms of the drifts, and those of the rates if they have any."""
+        return [self.regressors, *([self.covariates.terms] if self.covariates else [])]
+
+    @property
+    def dated(self) -> list[str]:
+        """The columns that those terms take as dates."""
+        return sorted({name for side in self.sides for name in side.dated})
+
+    @property
+    def groups_in_words(self) -> str:
+        """What the rows' groups are, as a plural noun."""
+        names = listing(self.columns.groups)
+        if self.columns.blocks is None:
+            return f"groups by {names}"
+        return f"blocks of {names}" if names else "blocks of rows"
 
     @property
     def grouped_by_level(self) -> bool:
         """Whether the groups are the units that have levels, as they are by default."""
-        return self.columns.groups == (self.layout.varying,)
+        return self.columns.groups == (self.layout.varying,) and self.columns.blocks is None
 
     @property
     def fresh_start(self) -> bool:
@@ -173,8 +200,7 @@ class Design:
             f"{ends:,} without an end": ends and self.rows.latent,
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
             f"levels for {units:,} units by {layout.varying!r}": units,
-            f"{groups:,} groups by {listing(self.columns.groups)}": groups
-            and not self.grouped_by_level,
+            f"{groups:,} {self.groups_in_words}": groups and not self.grouped_by_level,
             "rates estimated from these rows": self.rates == "estimated",
             "rates estimated from other rows": self.rates == "external",
             f"periods of {spans.scheme.period or 0:g}": spans.scheme.period,

@@ -17,7 +17,7 @@ from mmlr_bayes.design.design import Design, check_ends
 from mmlr_bayes.design.units import read_units
 from mmlr_bayes.errors import InputError, explain, listing, name_rows
 from mmlr_bayes.forecasting.lines import Grouping
-from mmlr_bayes.forecasting.options import AS_GIVEN, Scenario, start_column
+from mmlr_bayes.forecasting.options import AS_GIVEN, Scenario, start_column, time_span
 from mmlr_bayes.observed import Columns, read_spans
 from mmlr_bayes.tables.columns import (
     column,
@@ -174,7 +174,7 @@ class Cohort:
         rows = np.arange(len(self)) if rows is None else rows
         table = self.table.iloc[rows.repeat(times.shape[1])].copy()
         for name, speed in self.advance.items():
-            table[name] = numbers(table[name]) + speed * times.ravel()
+            table[name] = self._advanced(table[name], speed * times.ravel())
         try:
             return self._values(table, len(rows))
         except InputError as error:
@@ -183,6 +183,15 @@ class Cohort:
                 f"{times.max():.3g}. {error} A shorter horizon may do, or a term that is defined "
                 "beyond the data."
             ) from None
+
+    def _advanced(self, values: pd.Series, by: Floats) -> Any:
+        if values.dtype.kind != "M":
+            return numbers(values) + by
+        # A fitted row's date stood for all of it, and so for a moment half a row later.
+        rows = self.design.rows
+        lag = (np.median(rows.duration) - (rows.spans.scheme.period or 0)) / 2
+        seconds = (by - lag) * time_span(self.design).total_seconds()
+        return values.array + pd.to_timedelta(seconds, unit="s")
 
     def _values(self, table: pd.DataFrame, rows: int) -> TermValues:
         design = self.design

@@ -151,7 +151,7 @@ def _followed(design: Design) -> float:
     """Return the longest time for which the data follow one unit, as far as they show that."""
     duration = design.rows.duration
     links = design.links
-    units = [design.rows.group if design.unit is None else design.unit]
+    units = [design.named_groups if design.unit is None else design.unit]
     if design.unit is None and links and links.time is not None:  # All the rows are one series.
         units = [np.zeros(len(duration), dtype=np.int64)]
     if design.turn is not None:

@@ -14,6 +14,7 @@ from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.errors import InputError, listing, plain
+from mmlr_bayes.order.turns import previous_rows
 from mmlr_bayes.tables.times import unit_length
 
 AS_GIVEN = "as given"
@@ -69,8 +70,7 @@ def start_column(design: Design) -> Hashable:
 
 def columns_read(design: Design) -> list[Hashable]:
     """List the columns on which the drifts or the rates depend."""
-    of_rates = design.covariates.terms.columns if design.covariates else ()
-    return list(dict.fromkeys([*design.regressors.columns, *of_rates]))
+    return list(dict.fromkeys(name for side in design.sides for name in side.columns))
 
 
 class Scenario(NamedTuple):
@@ -130,9 +130,8 @@ def _factors(subject: str, pairs: Mapping[tuple[Any, ...], Any], design: Design)
 
 
 def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
-    """Return how fast each column that moves with time does so."""
-    if advance is None:
-        return {}
+    """Return how fast each column that moves with time does so. A cycle's dates do by default."""
+    advance = {} if advance is None else advance
     if not isinstance(advance, Mapping) or not all(
         _is_number(speed) and np.isfinite(float(speed)) for speed in advance.values()
     ):
@@ -142,18 +141,34 @@ def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
         )
     _require_used("⟦advance⟧ names", advance, columns_read(design), design)
     for name in advance:
-        if not can_advance(name, design):
+        if name not in design.dated and not can_advance(name, design):
             raise InputError(
                 f"The column {name!r} cannot advance, as the model takes its values as labels or "
                 "dates, and not as numbers. Fit the model to a column of numbers."
             )
-    return {name: float(speed) for name, speed in advance.items()}
+    speeds: dict[Hashable, float] = dict.fromkeys(design.dated, 1.0)
+    return speeds | {name: float(speed) for name, speed in advance.items()}
+
+
+def time_span(design: Design) -> pd.Timedelta:
+    """Return the length of a unit of time: as it was named, or as the rows' dates show it."""
+    if design.columns.time_unit:
+        return unit_length(design.columns.time_unit, design.columns.duration)
+    links = design.links
+    if not (links and links.pairs and links.clock is not None):
+        raise InputError(
+            "A forecast must move the dates in cycle(), but does not know how long a unit of the "
+            "durations is. Fit the model with ⟦time_unit=⟧, such as 'hours'."
+        )
+    previous = previous_rows(links.turn)
+    paces = (links.clock - links.clock[previous]) / design.rows.duration[previous]
+    return pd.Timedelta(hours=np.median(paces[previous >= 0]))
 
 
 def can_advance(name: Hashable, design: Design) -> bool:
     """Tell whether the formulas take a column's values as numbers."""
-    sides = [design.regressors, *([design.covariates.terms] if design.covariates else [])]
-    return design.data[name].dtype.kind in "iuf" and not any(name in s.labels for s in sides)
+    is_label = any(name in side.labels for side in design.sides)
+    return design.data[name].dtype.kind in "iuf" and not is_label
 
 
 def _require_used(

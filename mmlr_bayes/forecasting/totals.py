@@ -6,6 +6,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mmlr_bayes._helpers.numerics import evenly
 from mmlr_bayes._helpers.progress import progress
@@ -16,6 +17,7 @@ from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.errors import InputError, listing, typed_out
 from mmlr_bayes.forecasting.accrual import Accrued, Futures, accrue, nothing, pace_at, take_draws
 from mmlr_bayes.forecasting.cohort import Cohort
+from mmlr_bayes.forecasting.options import time_span
 
 # The rows × draws whose chances are held at once, and the rows whose terms are, at all their steps.
 _HELD = 250_000
@@ -237,10 +239,16 @@ def _stretches(first: float, last: float) -> Iterator[tuple[float, float]]:
 
 
 def _first_stretch(cohort: Cohort, most: float) -> float:
-    """No column goes further in it than the data range."""
-    data = cohort.design.data
-    times = [np.ptp(data[name].to_numpy(float)) / abs(v) for name, v in cohort.advance.items()]
-    return float(min([most, *filter(None, times)]))
+    """No column goes further in it than the data range, and no date further than a day."""
+    design = cohort.design
+    times = [most]
+    for name, speed in cohort.advance.items():
+        values = design.data[name]
+        if values.dtype.kind == "M":
+            times.append(pd.Timedelta(days=1) / time_span(design) / abs(speed))
+        else:
+            times.append(np.ptp(values.to_numpy(float)) / abs(speed))
+    return float(min(filter(None, times)))
 
 
 def _matters(futures: Futures) -> Mask:

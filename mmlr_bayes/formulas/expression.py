@@ -15,10 +15,11 @@ from formulaic.transforms import TRANSFORMS
 
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.formulas.arithmetic import OPERATIONS, as_real, on_reals
+from mmlr_bayes.formulas.cycles import cycle
 
 _QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
 # formulaic's own exp10(x) is x**10.
-_FUNCTIONS = vars(builtins) | TRANSFORMS | {"exp10": partial(np.power, 10.0)}
+_FUNCTIONS = vars(builtins) | TRANSFORMS | {"exp10": partial(np.power, 10.0), "cycle": cycle}
 _MODULES = ("np", "contr")
 _LABELLING = ("C", "hashed")
 _ELSEWHERE = {
@@ -154,6 +155,15 @@ def label_columns(tree: ast.expr, available: Collection[Any]) -> set[str]:
             case ast.Call(func=ast.Attribute(value=owner)) if _has_text(node, columns):
                 found += [owner, *node.args[:1]]
     return {columns[node] for node in found if node in columns}
+
+
+def dated_columns(tree: ast.expr, available: Collection[Any]) -> set[str]:
+    """Find the columns that a term takes as dates."""
+    columns = column_nodes(tree, available)
+    calls = (
+        node for node in ast.walk(tree) if isinstance(node, ast.Call) and _called(node) == "cycle"
+    )
+    return {columns[first] for call in calls for first in call.args[:1] if first in columns}
 
 
 def matched(tree: ast.expr, available: Collection[Any]) -> Iterator[set[str]]:

@@ -8,7 +8,7 @@ from mmlr_bayes.formulas.expression import column_nodes
 from mmlr_bayes.formulas.grammar import parse_side
 
 _TRANSFORMS = (
-    "C I Q center scale standardize poly bs cr cs cc log log2 log10 exp exp2 exp10 abs "
+    "C I Q center scale standardize poly bs cr cs cc cycle log log2 log10 exp exp2 exp10 abs "
     "Treatment Sum Helmert Diff Poly"
 )
 _CONTRASTS = "treatment sum helmert diff poly SAS"

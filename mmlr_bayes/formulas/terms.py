@@ -32,6 +32,7 @@ from mmlr_bayes.tables.columns import (
     require_finite,
 )
 from mmlr_bayes.tables.money import split_amount
+from mmlr_bayes.tables.times import parse_iso
 
 _MANY = 20  # Real categories are seldom more.
 # Past these, one copy of a two-state fit's covariance takes 0.8 GB, and one of the matrix 8 GB.
@@ -93,6 +94,12 @@ class Terms:
         found = [expression.label_columns(tree, self.columns) for tree in self._side.trees.values()]
         return {name for name in self.columns if (self.categories or {}).get(name)}.union(*found)
 
+    @property
+    def dated(self) -> set[str]:
+        """The columns that are taken as dates, even if they hold text."""
+        trees = self._side.trees.values()
+        return {name for tree in trees for name in expression.dated_columns(tree, self.columns)}
+
     def read(self, frame: pd.DataFrame, role: str = "the formula") -> list[pd.Series]:
         """Take the formula's columns from a user's table."""
         labels = self.labels
@@ -101,7 +108,9 @@ class Terms:
             unlisted = is_text and is_numeral(frame, name) and not is_listed(frame, name)
             if unlisted and self._needs_text(name, frame, role):
                 labels.add(name)
-        return [(column if n in labels else quantity)(frame, n, role) for n in self.columns]
+        found = [(column if n in labels else quantity)(frame, n, role) for n in self.columns]
+        dated = self.dated
+        return [_as_dates(values) if values.name in dated else values for values in found]
 
     def _needs_text(self, name: str, frame: pd.DataFrame, role: str) -> bool:
         """Tell whether a term matches a column with other text, or fails on it as numbers."""
@@ -408,3 +417,17 @@ def _refuse_disguised_numbers(values: pd.Series, *, response: bool) -> None:
                 raise
             hint = f" For categories, write C({quoted(values.name)}) in the formula."
             raise InputError(f"{explain(error)}{hint}") from None
+
+
+def _as_dates(values: pd.Series) -> pd.Series:
+    """Read dates that are text. Their gaps stay, for whoever requires the rows to be complete."""
+    if values.dtype.kind != "O":
+        return values
+    dates = parse_iso(values)
+    unread = dates.isna() & values.notna()
+    if unread.any():
+        raise InputError(
+            f"Column {values.name!r} must hold dates such as 2024-03-31 14:00, but has "
+            f"{listing(values[unread].unique(), 3)} at {name_rows(unread, values.index)}."
+        )
+    return dates

@@ -29,7 +29,7 @@ from mmlr_bayes.tables.columns import (
     respellings,
 )
 from mmlr_bayes.tables.logs.clock import read_times
-from mmlr_bayes.tables.times import unit_length
+from mmlr_bayes.tables.times import clock_hours, unit_length
 
 # The share of neighbours that truly follow each other: in an ordered table, and in a clean one.
 _ORDERED = 0.3
@@ -80,11 +80,18 @@ class Order(NamedTuple):
 
 
 class Links(NamedTuple):
-    """Each row's turn, as in `order.turns`, its time if that is known, and any doubt about them."""
+    """Each row's turn, as in `order.turns`, its time if that is known, and any doubt about them.
+
+    The times come from a `column`, which may be `numeric`. If it holds dates, `clock` has their
+    `clock_hours`.
+    """
 
     turn: Ints
     time: Floats | None = None
     doubt: str = ""
+    column: Hashable | None = None
+    numeric: bool = False
+    clock: Floats | None = None
 
     @property
     def pairs(self) -> int:
@@ -103,7 +110,11 @@ class Links(NamedTuple):
 
     def take(self, rows: Ints | Mask) -> Links:
         """Select rows."""
-        return Links(self.turn[rows], None if self.time is None else self.time[rows], self.doubt)
+        return self._replace(
+            turn=self.turn[rows],
+            time=None if self.time is None else self.time[rows],
+            clock=None if self.clock is None else self.clock[rows],
+        )
 
 
 def find_links(
@@ -114,7 +125,11 @@ def find_links(
     require_complete(table, "They say which row follows which. Fill them in or remove those rows.")
     unit = group_codes(table, order.unit)
     if order.time is not None:
-        return _by_time(table[order.time], unit, spans, time_unit, order)
+        values = table[order.time]
+        links = _by_time(values, unit, spans, time_unit, order)
+        times = read_times(values, None)
+        clock = clock_hours(times) if times.dtype.kind == "M" else None
+        return links._replace(column=order.time, numeric=values.dtype.kind in "iuf", clock=clock)
     for together in [unit] if order.unit or group is None else [group, unit]:
         links, share, _ = _by_position(spans, together)
         if share >= _ORDERED:

@@ -102,6 +102,18 @@ class EstimatedRates:
         return bool(self.spans.runs and self.spans.runs.fresh is not None)
 
     @property
+    def has_priors(self) -> bool:
+        """Whether priors were asked for. Those that two phases bring do not count."""
+        return (
+            self.options[1].priors is not None if self.options else self.solved.decided is not None
+        )
+
+    @property
+    def blocks(self) -> int | None:
+        """The number of blocks that the groups were joined into, if they were."""
+        return self.options[0].blocks if self.options else None
+
+    @property
     def table_length(self) -> int:
         """The number of rows that the estimate was given, whether or not they informed it."""
         return len(self.spans) + sum(self.left_out)
@@ -120,7 +132,7 @@ class EstimatedRates:
         """
         law = self.solved.law
         own = not self.paths and self._is_from(recorded)
-        if own and group is not None and not self.groups and len(law.cells):
+        if own and group is not None and not (self.groups or self.blocks) and len(law.cells):
             sloped = self.varying.sloped if self.varying else np.empty((0, len(law.cells)), bool)
             problem = Problem(self.spans, self.allowed, sloped, paths=False)
             law = problem.allow_for(self.solved, spans, group).law

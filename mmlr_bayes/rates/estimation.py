@@ -18,6 +18,7 @@ from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.findings import in_full
 from mmlr_bayes.observed import Columns, read_groups, read_spans, select
 from mmlr_bayes.options import Observation, RatesModel, names_of
+from mmlr_bayes.order.blocks import read_blocks, renumbered
 from mmlr_bayes.order.gaps import bridged, fill_absorbed, origins
 from mmlr_bayes.order.linking import NO_LINKS, NO_UNITS, Linking
 from mmlr_bayes.order.links import NAME_THEM, Order, links_by_position
@@ -173,6 +174,9 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     mask = _allowed_mask(pairs, labels, spans.start, spans)
     linking = Linking.of(table, observation, phases, None)
     links, order = linking.find(table, spans, columns, _absorbing(mask))
+    block = None
+    if columns.blocks is not None:
+        block = read_blocks(read_groups(frame, columns), links, len(frame), columns.blocks)
     follow = order is not None and not paths
     seen = spans.both_seen
     if links and follow:
@@ -221,6 +225,8 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         varying = Varying(learned, sloped, frame[list(formulas.terms.columns)].drop_duplicates())
     problem = Problem(linked(spans), mask, sloped, paths)
     group = read_groups(used, columns)
+    if block is not None and np.ptp(block[place[kept]]):
+        group = renumbered(block[place[kept]])
     priors_for = partial(resolve_rate_priors, priors, spans, labels)
     gain = 0.0
     if links and phases == 2:
@@ -236,7 +242,7 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     spans = problem.spans
     if group is not None and mask.any():
         solved = problem.allow_for(solved, spans, group)
-        links = links or links_by_position(spans, group)
+        links = links or links_by_position(spans, read_groups(used, columns))
     left_out = int((~seen).sum()), int((~kept).sum())
     found = EstimatedRates(
         states=labels,

@@ -225,7 +225,9 @@ class RatesFit(Displayed):
         counts = " and ".join(f"{count:,} {reason}" for count, reason in reasons if count)
         left_out = f" ({counts} left out)" if counts else ""
         title = f"Rates estimated from {len(estimate.spans):,} rows{left_out}"
-        if estimate.groups and len(estimate.pairs):
+        if estimate.blocks and np.isfinite(estimate.solved.law.dof):
+            title += f", in {estimate.solved.law.dof + 1:,.0f} blocks"
+        elif estimate.groups and len(estimate.pairs):
             title += f", in {estimate.solved.law.dof + 1:,.0f} groups by {listing(estimate.groups)}"
         if estimate.solved.decided is not None:
             title += ", with priors" if estimate.shapes is None else ", with two phases and priors"

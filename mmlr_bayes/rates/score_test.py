@@ -169,6 +169,17 @@ class Scores(NamedTuple):
         error = min(each.error for each in tested)
         return Heterogeneity(2 * surest.p_value, surest.variance, error)
 
+    def others_speed(self, cell: Ints, variance: float) -> Floats:
+        """Estimate the log of a factor on each row's rates from the other rows of its `cell`.
+
+        With that `variance` between the cells, it is score / (information + 1 / variance). The
+        row's own end stays out, or it would seem to be foretold.
+        """
+        own = self.values[:, are_rates(self.cells)].sum(axis=1)
+        score = np.bincount(cell, own)[cell] - own
+        information = (np.bincount(cell)[cell] - 1) * np.mean(own**2)
+        return np.asarray(variance * score / (1 + variance * information))
+
 
 def _spread(speeds: Floats, heads: Ints) -> Heterogeneity | None:
     """Test the products of scores within the cells, which begin at `heads`.

@@ -251,7 +251,7 @@ class Comparison(Displayed):
         for name, fit in self._fits.items():
             findings = fitted_of(fit).findings
             notes = [f for f in findings if f.check in _NOTED and f.status != "warning"]
-            for line in [*headlines(findings), *(finding.headline for finding in notes)]:
+            for line in [*headlines(findings, "effects"), *(finding.headline for finding in notes)]:
                 said.setdefault(line, []).append(name)
         return title, parts + [f"{' and '.join(names)}: {line}" for line, names in said.items()]
 
@@ -310,6 +310,8 @@ def _warn_of_what_is_left_out(fits: dict[str, Posterior]) -> None:
     for name, fit in fits.items():
         group = fit.design.rows.group
         what = f"each {listing(fit.design.columns.groups)}"
+        if fit.design.columns.blocks is not None:
+            what = f"each of {fit.design.columns.blocks} blocks"
         if group is None or fit.likelihood.by_row:
             group = np.arange(len(fit.design.rows))
             what = "single rows"

@@ -18,9 +18,8 @@ from mmlr_bayes._helpers.types import Seed, State
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.checks.advice import headlines
 from mmlr_bayes.checks.agreement import Agreement
-from mmlr_bayes.checks.case import Stage
 from mmlr_bayes.checks.diagnosis import Diagnosis
-from mmlr_bayes.checks.registry import announce, run_checks, run_named
+from mmlr_bayes.checks.registry import announce, run_named
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.rates.rates_fit import RatesFit
 from mmlr_bayes.results import export, prediction
@@ -400,6 +399,7 @@ class Fit(Displayed):
             A pair of states multiplies that rate, as in ``{("well", "ill"): 0.5}``.
         advance : dict, optional
             The columns that grow with time, and by how much in a unit of it, as in ``{"age": 1}``.
+            The dates in a ``cycle()`` do so by themselves.
         draws : int, optional
             By default 4,000 for a few distinct rows, and 1,000 for many. A posterior gives no
             more than it has.
@@ -549,7 +549,7 @@ class Fit(Displayed):
         return self._fitted.variance_split(prob)
 
     def diagnose(self) -> Diagnosis:
-        """Run the checks, and say in plain words what they found and what to do next.
+        """Run the checks, and say in plain words which uses are sound and what to do next.
 
         Returns
         -------
@@ -557,17 +557,19 @@ class Fit(Displayed):
 
         Examples
         --------
-        A model that leaves out an amount at each change to wet weather:
+        Neighbouring flights move together, which this model does not allow for:
 
         >>> import mmlr_bayes as mb
         >>> model = mb.Model("y ~ scheduled + hour", mb.datasets.load_flights())
         >>> model.fit_gls().diagnose()  # doctest: +ELLIPSIS
-        Diagnosis: 2 warnings, so this fit may mislead.
-        Next, for the warning on mean, fit this model:
-            model.update(formula='y ~ scheduled + hour + I(scheduled**2)')
+        Diagnosis: the effects may mislead (dependence).
+        Predictions may mislead (mean).
+        Forecasts may mislead (dependence, mean, rates).
+        Next, for the warning on dependence, fit this model:
+            model.update(blocks=30)
         ...
         """
-        return Diagnosis(run_checks(self._fitted.case(), Stage.IN_DIAGNOSE).findings)
+        return Diagnosis(self._fitted.diagnose())
 
     def plot_predictive(self) -> Figure:
         """Plot the response's density against replicates, and the (LOO-)PIT's uniformity.
@@ -686,10 +688,12 @@ class Fit(Displayed):
         parts: list[Part] = [design.describe(), fitted.shown()]
         if design.layout.lumps and design.layout.link.is_log:
             parts += ["The lumps, in the units of the response:", self.lumps()]
-        warnings = headlines(fitted.findings)
+        warnings = headlines(fitted.findings, "effects")
         parts += [*fitted.details(), *warnings]
         if warnings:
             parts.append("diagnose() says what to do.")
+        elif any(finding.status == "warning" for finding in fitted.findings):
+            parts.append("diagnose() has a warning that does not concern the effects.")
         return f"{self.label}: {design.response.formula}", parts
 
 

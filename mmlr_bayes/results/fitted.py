@@ -1,7 +1,7 @@
 """What stands behind every `Fit`: a design, what was estimated from it, and draws of that."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property, partial
 from typing import Any
@@ -26,7 +26,7 @@ from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.estimators.derived import Derived
 from mmlr_bayes.estimators.level_draws import LevelSource, level_source
-from mmlr_bayes.findings import Finding, parts_of
+from mmlr_bayes.findings import Finding, amended, parts_of
 from mmlr_bayes.forecasting.notes import bearing_on_forecasts
 from mmlr_bayes.likelihood.protocol import Likelihood
 from mmlr_bayes.results.holding_out import Refittable
@@ -204,9 +204,27 @@ class Fitted(ABC):
             replicates=lambda: self.replicates,
         )
 
+    def diagnose(self, only: Collection[str] = ()) -> list[Finding]:
+        """Run the checks that are left, or `only` some, and return all the findings.
+
+        A remedy loses the options that the model has already. GLS knows nothing of the model's
+        family, for one, and so may ask for it.
+        """
+        known = self.origin.traits if self.origin else {}
+        findings = []
+        for finding in run_checks(self.case(), Stage.IN_DIAGNOSE, only).findings:
+            new = {
+                name: value
+                for name, value in finding.remedy.items()
+                if not (isinstance(value, str) and known.get(name) == value)
+            }
+            findings.append(
+                finding if len(new) == len(finding.remedy) else amended(finding, remedy=new)
+            )
+        return findings
+
     @cached_property
     def doubts(self) -> list[Finding]:
         """The findings that bear on a forecast, some of which a fit leaves to `diagnose`."""
-        only = ("memory", "levels", "mean", "rates")
-        findings = run_checks(self.case(), Stage.IN_DIAGNOSE, only).findings
-        return bearing_on_forecasts(self.design, findings, self.unpaired)
+        only = ("memory", "levels", "mean", "stays", "outliers", "rates")
+        return bearing_on_forecasts(self.design, self.diagnose(only), self.unpaired)

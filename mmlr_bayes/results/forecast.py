@@ -327,7 +327,7 @@ class Forecast(Displayed):
         noted = [
             f"{parts_of(f).headline} {parts_of(f).advice}" for f in doubts if f.status == "note"
         ]
-        return [*headlines(doubts, str), *(f"Note: {text}" for text in [*noted, *own])]
+        return [*headlines(doubts, "forecasts", str), *(f"Note: {text}" for text in [*noted, *own])]
 
     @property
     def _unit(self) -> str:

@@ -14,7 +14,7 @@ from mmlr_bayes.storage.codec import decode, encode
 from mmlr_bayes.storage.migrate import migrate
 
 FORMAT = "mmlr_bayes fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def write_container(

@@ -104,4 +104,8 @@ def _from_version_3(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
         info["pareto_k"] = np.nan
 
 
-_STEPS = [_from_version_1, _from_version_2, _from_version_3]
+def _from_version_4(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """All that it lacks is optional. Its findings name no uses, and so affect them all."""
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]

@@ -57,6 +57,8 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         arrays["offset"] = rows.offset
     if rows.level is not None:
         arrays["level"] = rows.level
+    if design.columns.blocks is not None:
+        arrays["block"] = rows.group
     arrays |= pack_links(design)
     about_rates = None
     if design.rates_estimate:
@@ -76,6 +78,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "rates_law": rows.rate_error and pack_law(rows.rate_error.law),
         "rates_fit": about_rates,
         "columns": design.columns._asdict(),
+        "time_column": design.links and (design.links.column, design.links.numeric),
         "order": design.order and tuple(design.order),
         "noise_centre": design.noise_centre,
         "dropped": design.dropped,
@@ -156,6 +159,9 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
         raise ValueError("the arrays differ in shape")
     check_codes(start, end, m + len(ends.censored))
     spans, links = unpack_links(Spans.under(scheme, duration, start, end, arrays.get("w")), arrays)
+    if links and settings.get("time_column"):
+        column, numeric = settings["time_column"]
+        links = links._replace(column=column, numeric=numeric)
     if not (measured is not None or spans.visitable.any(axis=1).all()):
         raise ValueError("the states do not fit the rates")
 
@@ -173,7 +179,7 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     data.attrs[FROM_FILE] = settings["from_file"]
     named = Columns(**settings["columns"])
     law = settings["rates_law"]
-    group = group_codes(data, named.groups) if named.groups else None
+    group = arrays.get("block", group_codes(data, named.groups) if named.groups else None)
     own = settings["rates"] == "estimated"
     error = law and RateError(unpack_law(law), own)
     rates_fit = settings["rates_fit"] and unpack_rates(settings["rates_fit"], arrays, layout.states)

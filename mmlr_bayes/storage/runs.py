@@ -27,7 +27,7 @@ def pack_links(design: Design) -> dict[str, Any]:
     links = design.links
     arrays: dict[str, Any] = {"shapes": spans.scheme.shapes, "runs_place": spans.place}
     if links:
-        arrays |= {"links_turn": links.turn, "links_time": links.time}
+        arrays |= {"links_turn": links.turn, "links_time": links.time, "links_clock": links.clock}
     if spans.runs:
         arrays |= {f"runs_{name}": getattr(spans.runs, name) for name in _RUNS}
     return {name: array for name, array in arrays.items() if array is not None}
@@ -38,7 +38,11 @@ def unpack_links(spans: Spans, arrays: dict[str, Any]) -> tuple[Spans, Links | N
     scheme = spans.scheme
     m = spans.n_states
     turn = arrays.get("links_turn")
-    links = None if turn is None else Links(turn, arrays.get("links_time"))
+    links = (
+        None
+        if turn is None
+        else Links(turn, arrays.get("links_time"), clock=arrays.get("links_clock"))
+    )
     if (scheme.shapes is not None and scheme.shapes.shape != (2, m)) or (
         links and links.turn.shape != spans.start.shape
     ):

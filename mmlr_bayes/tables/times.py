@@ -2,8 +2,10 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 
+from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, name_rows
 
 _OFFSET = r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
@@ -73,3 +75,9 @@ def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
         f"⟦time_unit={time_unit!r}⟧ is not a fixed length of time. Use 'seconds', 'minutes', "
         "'hours', 'days', 'weeks', 'years' (365.25 days), or a multiple such as '15min'."
     )
+
+
+def clock_hours(dates: pd.Series) -> Floats:
+    """Count the hours since a Monday's midnight, by the clock of the dates' own time zone."""
+    local = dates.dt.tz_localize(None)
+    return np.asarray((local - pd.Timestamp("2001-01-01")) / pd.Timedelta(hours=1), dtype=float)

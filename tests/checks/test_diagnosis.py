@@ -44,7 +44,7 @@ def with_memory(seed):
 def test_the_printed_step_runs_and_mends_its_warning(rows, options, check):
     def mended(seed):
         model = quietly(mb.Model, "y ~ 1", rows(seed), **options)
-        _, instruction, code, *_ = repr(quietly(model.fit_gls).diagnose()).splitlines()
+        instruction, code = repr(quietly(model.fit_gls).diagnose()).splitlines()[3:5]
         if check not in instruction:
             return False
         better = quietly(eval, code.strip(), {"model": model})
@@ -76,6 +76,7 @@ def test_the_commands_step_runs_too(capsys):
         {"lumps": [("dry", "wet"), "dead"], "exact_entry": ["dead", "it's gone"]},
         {"formula": "y ~ x + I(1 / t)", "shared": ["x", "I(1 / t)"], "noise": "~ x"},
         {"allowed": [("a", "b"), ("b", "a")], "phases": 2, "priors": "weak", "covariates": "~ x"},
+        {"blocks": 30, "covariates": "~ cycle(time, 'day')"},
         {"groups": ["site", "day"], "family": "gamma", "noise_by_state": True, "inactive": ["a"]},
     ],
 )
@@ -109,12 +110,12 @@ def many_findings():
     return Diagnosis([*warned, *(note(c, long, long) for c in ORDER[:6]), ok("priors", long)])
 
 
-def test_many_findings_take_sixteen_lines_and_details_has_them_all():
+def test_many_findings_take_eighteen_lines_and_details_has_them_all():
     diagnosis = many_findings()
     lines = repr(diagnosis).splitlines()
-    assert (len(lines), max(map(len, lines)) <= 100) == (16, True)
-    assert lines[0] == "Diagnosis: 8 warnings, so this fit may mislead."
-    assert lines[2] == "    model.update(lumps=['a'])"
+    assert (len(lines), max(map(len, lines)) <= 100) == (18, True)
+    assert lines[0].startswith("Diagnosis: the effects may mislead (")
+    assert "    model.update(lumps=['a'])" in lines
     assert all(f"[{f.status}] {f.check}: {f}" in one_line(diagnosis.details()) for f in diagnosis)
 
 

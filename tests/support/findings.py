@@ -7,9 +7,9 @@ from tests.support.helpers import WEATHER, quietly
 
 
 def found(name, rows, formula="y ~ x", env=None, **options):
-    """Return one check's verdicts on a GLS fit, without the note of where the rates came from."""
+    """Return one check's verdicts on a GLS fit."""
     fit = quietly(lambda: mb.Model(formula, rows, env, **options).fit_gls())
-    return [f for f in run_named(fitted_of(fit).case(), name) if "were estimated" not in f.message]
+    return run_named(fitted_of(fit).case(), name)
 
 
 def statuses(*args, **options):
