@@ -59,7 +59,7 @@ def _effects(fit: Fit, prob: float) -> list[str]:
     first, *others = design.layout.states
     parts = [
         f"<p>Each state's drift per unit of time, averaged over the rows, with {100 * prob:g}% "
-        "intervals. Read them with the findings below.</p>",
+        "intervals. Read them with the findings above.</p>",
         _table(fit.effects(prob=prob)),
     ]
     if others:
@@ -89,8 +89,8 @@ def render_report(
     comparison = compare(*fits, prob=prob)
     split = _table(fitted.variance_split(0.95))
     sections = {
-        "Effects": _effects(fit, prob),
         "Findings": [findings],
+        "Effects": _effects(fit, prob),
         "Levels": [_image(partial(fit.plot_levels, prob=prob), "The units' levels")]
         if fitted.layout.varying
         else [],

@@ -23,7 +23,7 @@ ORDER = [
 ]  # fmt: skip
 # So many lines are seen at once below a notebook's cell.
 _LINES = 18
-_LIMITS = "Limits, for which the package has no remedy:"
+_LIMITS = "Limits, which have no remedy of their own:"
 # White text is legible on each, whatever the page's own colours are.
 _COLOURS = {"warning": "#b34700", "note": "#5b6773", "ok": "#007a59"}
 

@@ -171,17 +171,19 @@ def _mending(
 
 
 def _block_count(survey: Survey, group: Ints | None) -> int | None:
-    """Choose a number of blocks, if there is one that would widen the intervals as they need."""
-    place = in_time(None, _time(survey), len(survey.rows)) if group is None else group
-    count = _BLOCKS if place.max() + 1 >= 2 * _BLOCKS else FEW_GROUPS
-    if place.max() + 1 <= count:
-        return None
+    """Choose a number of blocks, if there is one that would widen the intervals as they need.
+
+    It is the larger of two, unless the dependence reaches across those blocks too.
+    """
     # The table may be in another order than the times.
-    return (
-        count
-        if _widening(survey.influence, join_neighbours(place, count), group) > MATTERS
-        else None
-    )
+    place = in_time(None, _time(survey), len(survey.rows)) if group is None else group
+    chosen = None
+    for count in (_BLOCKS, FEW_GROUPS):
+        blocks = join_neighbours(place, count)
+        if place.max() + 1 > count and _widening(survey.influence, blocks, group) > MATTERS:
+            chosen = count
+            group = blocks
+    return chosen
 
 
 def check_long_rows(survey: Survey, point: Floats, new: Rows) -> list[Finding]:

@@ -566,7 +566,7 @@ class Fit(Displayed):
         Predictions may mislead (mean).
         Forecasts may mislead (dependence, mean, rates).
         Next, for the warning on dependence, fit this model:
-            model.update(blocks=30)
+            model.update(blocks=20)
         ...
         """
         return Diagnosis(self._fitted.diagnose())

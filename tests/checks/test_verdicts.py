@@ -55,7 +55,7 @@ def test_a_limit_is_stated_once_and_is_never_the_step():
     mendable = warned("calibration", ("predictions",), {"family": "gamma"})
     diagnosis = Diagnosis([limit, mendable])
     assert diagnosis.next_step is mendable
-    assert "no remedy:\n- rates: Of rates." in str(diagnosis)
+    assert "no remedy of their own:\n- rates: Of rates." in str(diagnosis)
     assert str(diagnosis).count("Of rates.") == 1
     assert Diagnosis([limit]).next_step is None
     assert "Next" not in str(Diagnosis([limit]))
