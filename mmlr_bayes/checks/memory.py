@@ -26,6 +26,8 @@ _OTHERS = "Daily cycles, units that differ and wrongly recorded states do this t
 _DOUBTFUL = 0.03
 # The share of rows that follow another. On real rows, phases did harm at 0.5 and helped at 0.66.
 _SHORT_RUNS = 0.6
+# With lognormal stays, two phases remove a half to three quarters of the bias.
+_CAUGHT = 0.5
 
 
 def when(case: Case) -> Stage | None:
@@ -64,7 +66,7 @@ def check(case: Case) -> list[Finding]:
     seen = f"a row's end depends on where the row before it started ({figures})"
     if phased:
         return [_left_by_phases(survey, np.column_stack([known, stayed]) * 1.0, seen)]
-    moves = Moves.under(survey, _with_phases(spans, turn))
+    moves = Moves.under(survey, _with_phases(spans, turn), _CAUGHT)
     evidence = f"With ⟦phases=2⟧ the effects move: {moves.text}. The sign is that {seen}."
     if not moves.matter:
         headline = "The stays seem to have memory, but it matters little to the effects."

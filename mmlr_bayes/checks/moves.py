@@ -87,15 +87,19 @@ class Moves(NamedTuple):
     matter: bool
 
     @classmethod
-    def to(cls, survey: Survey, other: Rows) -> Moves:
-        """Compare the survey's `chain_rows` with the same rows under another model."""
+    def to(cls, survey: Survey, other: Rows, caught: float = 1.0) -> Moves:
+        """Compare the survey's `chain_rows` with the same rows under another model.
+
+        If that model has `caught` only some share of the bias, a smaller move matters.
+        """
         before = _for_all_rows(survey, Quantities.of_fit(survey, survey.chain_rows))
+        before = before._replace(least=caught * before.least)
         return cls.between(before, Quantities.of_fit(survey, other).values)
 
     @classmethod
-    def under(cls, survey: Survey, spans: Spans) -> Moves:
+    def under(cls, survey: Survey, spans: Spans, caught: float = 1.0) -> Moves:
         """Do the same for those rows under other rates."""
-        return cls.to(survey, replace(survey.chain_rows, spans=spans))
+        return cls.to(survey, replace(survey.chain_rows, spans=spans), caught)
 
     @classmethod
     def of_steps(cls, survey: Survey, own: LinearFit, other: LinearFit) -> Moves:

@@ -108,7 +108,7 @@ def test_two_weightings_disagree_under_a_wrong_form():
         return mean_finding(data, formula, mb.Environment([[0]]), exact_entry=None, groups=None)[0]
 
     finding = judged("y ~ x", 1)
-    assert (finding.status, "how the rows are weighted" in finding.message) == ("warning", True)
+    assert (finding.status, "another weighting" in finding.message) == ("warning", True)
     assert_usually(lambda seed: judged("y ~ I(x**3)", seed).status != "warning")
 
 
