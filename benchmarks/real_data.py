@@ -33,6 +33,7 @@ FILES = {
     "fridge": ("y ~ 1", {"time": "time"}),
     "channel": ("y ~ 1", {"time": "time"}),
 }
+POSITIVE = {"flights": "negative_binomial", "beijing": "gamma"}
 MOST_STEPS = 6
 
 
@@ -120,6 +121,34 @@ def all_advice(folder, names):
     print(f"Called sound with a state that is far: {whole.query('sound')['far'].ne('').sum()}")
 
 
+def next_rows(folder, name):
+    """Score the next row, and totals of twelve in long runs, with and without the option."""
+    formula, options = FILES[name]
+    data = read(folder, name)
+    family = POSITIVE.get(name, "gaussian")
+    model = mb.Model(formula, data, family=family, **options)
+    if name in {"sectors", "fridge"}:
+        model = model.update(priors="weak")
+    likelihood = None if family == "gaussian" else "robust"
+    fits = [fitted(model.update(autocorrelation=on), likelihood) for on in (False, True)]
+    both = mb.compare(*fits, names=["without", "with"])
+    crps = both.validate("next", progressbar=False).table["crps"]
+    line = {"file": name, **crps, "change": crps["with"] / crps["without"] - 1}
+    if name in {"beijing", "fitbit"}:
+        held = both.validate("next", 12 * data["duration"].mean(), progressbar=False).table
+        line |= held["coverage"][:2].add_prefix("twelve, ").to_dict()
+    return line
+
+
+def all_next_rows(folder, names):
+    lines = in_parallel(next_rows, [(folder, name) for name in names])
+    show("The next row's CRPS, and the coverage of totals", pd.DataFrame(lines).set_index("file"))
+
+
+def all_known_paths(folder, names):
+    in_parallel(known_paths, [(folder, name) for name in names])
+
+
 def zeros(folder):
     data = read(folder, "credit")
     model = mb.Model("y ~ limit", data, groups="ID", family="tweedie")
@@ -180,13 +209,8 @@ def msm(folder):
         print(f"\nYears in each state, to {horizon} with a discount of {discount}\n{time.round(5)}")
 
 
-PARTS = {
-    "known_paths": known_paths,
-    "advice": all_advice,
-    "zeros": zeros,
-    "levels": levels,
-    "msm": msm,
-}
+PARTS = {"known_paths": all_known_paths, "advice": all_advice, "next_rows": all_next_rows}
+PARTS |= {"zeros": zeros, "levels": levels, "msm": msm}
 NEEDS = {"zeros": "credit", "levels": "cheese", "msm": "cav"}
 
 if __name__ == "__main__":
@@ -196,9 +220,7 @@ if __name__ == "__main__":
     names = [name for name in FILES if name in asked] or list(FILES)
     names = [name for name in names if name in present]
     for part in [part for part in PARTS if part in asked] or PARTS:
-        if part == "advice":
-            all_advice(folder, names)
-        elif part == "known_paths":
-            in_parallel(known_paths, [(folder, name) for name in names])
+        if part not in NEEDS:
+            PARTS[part](folder, names)
         elif NEEDS[part] in present:
             PARTS[part](folder)

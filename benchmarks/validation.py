@@ -23,13 +23,10 @@ FITS = {
 
 def panel(seed, units=60, rows=40):
     """Follow each unit along one Markov path, in rows of length 2."""
-    rng, found = np.random.default_rng(seed), []
-    start = rng.choice(3, units)
-    for visit in range(rows):
-        design = mb.datasets.paper_design(units, rng).assign(duration=2.0, start=start)
-        found.append(mb.simulate(ENV, BETA, 5, data=design, seed=rng).assign(time=2.0 * visit))
-        start = found[-1]["end"].to_numpy()
-    return pd.concat(found).rename_axis("unit").reset_index()
+    rng = np.random.default_rng(seed)
+    design = mb.datasets.paper_design(units * rows, rng)
+    design = design.assign(duration=2.0, unit=np.arange(units).repeat(rows))
+    return mb.simulate(ENV, BETA, 5, data=design, unit="unit", seed=rng)
 
 
 def model_of(data):

@@ -91,6 +91,9 @@ class Model(Displayed):
         Say that a state holds for a whole period of this length, as in monthly accounts. A row's
         start is then the state of its first period, and its end that of the period after it. Use
         `fit_gls`, or `fit` with "robust" or "auto".
+    autocorrelation : bool
+        Let what a row leaves unexplained linger into its unit's next rows. Predictions then learn
+        from the earlier fitted rows, and totals get the right width. The fit itself stays the same.
 
     Examples
     --------
@@ -135,6 +138,7 @@ class Model(Displayed):
         power: float | None = None,
         period: float | None = None,
         blocks: int | None = None,
+        autocorrelation: bool = False,
     ) -> None:
         given = locals()
         self._follow(Recipe.of(data, environment, RatesModel(phases=phases), given), adopt=True)

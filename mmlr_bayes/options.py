@@ -109,6 +109,14 @@ class Regression(_Options):
     inactive: Iterable[State] | None
     lumps: Iterable[State | tuple[State, State]] | None
     period: Any = None
+    autocorrelation: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.autocorrelation, bool | np.bool_ | None):
+            raise InputError(
+                f"⟦autocorrelation⟧ must be True or False; got {self.autocorrelation!r}. Its share "
+                "and its time scale are estimated."
+            )
 
 
 def names_of(columns: Hashable | list[Hashable] | None) -> tuple[Hashable, ...]:

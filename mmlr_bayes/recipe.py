@@ -100,6 +100,11 @@ class Recipe:
             rows = complete_rows(rows, seen, own.model)
         return estimate(rows, seen, own.model)
 
+    def selected(self) -> pd.DataFrame:
+        """Return all the user's columns, on the rows that `trimmed` keeps."""
+        with collect_warnings():  # These were given when the model was made.
+            return self._select()[0].frame
+
     def trimmed(self, design: Design) -> tuple[Recipe, Ints]:
         """Keep only what the `design` was made from, and find its rows among those left."""
         with collect_warnings():  # These were given when the model was made.

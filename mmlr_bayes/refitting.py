@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,7 @@ import pandas as pd
 from mmlr_bayes._helpers.arguments import resolve_seed
 from mmlr_bayes._helpers.types import Ints, Mask
 from mmlr_bayes.bayes.samplers.settings import Settings
+from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.checks.registry import run_named
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError
@@ -21,7 +23,7 @@ from mmlr_bayes.recipe import Recipe
 from mmlr_bayes.results.bayesian import BayesFit
 from mmlr_bayes.results.fit import Fit, fitted_of
 from mmlr_bayes.storage.recipes import pack_recipe, unpack_recipe
-from mmlr_bayes.tables.columns import group_codes
+from mmlr_bayes.tables.columns import column, group_codes
 
 # As many as a default Laplace fit has.
 _DRAWS = 1000
@@ -97,16 +99,32 @@ class Origin:
         table = recipe.frame[names].iloc[place]
         return table[names[0]] if len(names) == 1 else table.apply(tuple, axis=1)
 
+    def column(self, name: Hashable, role: str) -> pd.Series:
+        """Read any column of the user's table, on the design's rows."""
+        remedy = "A fit that was saved has only the columns that its model reads."
+        values = column(self.recipe.selected(), name, role, remedy)
+        return values.iloc[self.trimmed[1]].set_axis(self.design.data.index)
+
+    def stateless(self) -> Origin:
+        """Make the same model of the same rows with one state: its formula, family and levels."""
+        recipe, place = self.trimmed
+        unset = dict.fromkeys(["sojourns", "shared", "priors", "inactive", "lumps", "period"])
+        flags = dict.fromkeys(["noise_by_state", "dropna", "autocorrelation"], False)
+        recipe = Recipe(
+            frame=recipe.frame.iloc[place],
+            rates=Environment([[0.0]]),
+            seen=recipe.seen.changed(dict.fromkeys(["exact_entry", "censored"])),
+            regression=recipe.regression.changed(unset | flags),
+        )
+        # The robust posterior takes every model, and needs no sampler.
+        variant = "robust" if self.estimator == "bayes" else self.variant
+        return replace(self, recipe=recipe, design=recipe.followed()[1], variant=variant)
+
     def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
         """Fit without the `held` rows, and return what predictions need."""
         fitted = fitted_of(self.without(held, resolve_seed(rng)))
         drawn = fitted.paired_draws.flat.spread_to(draws)
-        return Refit(
-            design=fitted.design,
-            draws=drawn,
-            levels=fitted.levels,
-            chains=fitted.chains(drawn, rng),
-        )
+        return Refit(design=fitted.design, predictor=fitted.predictor(drawn, rng))
 
     def without(self, held: Mask, seed: int) -> Fit:
         """Estimate everything again from the design's other rows, and run no checks."""
@@ -116,7 +134,8 @@ class Origin:
         codes = group_codes(recipe.frame, design.columns.groups or design.unit_names)
         kept = ~np.isin(codes, codes[place[held]])
         kept[place] = ~held
-        changes = {"data": recipe.frame[kept]}
+        # Any autocorrelation is no part of the fit, and is learned on the whole design's timeline.
+        changes = {"data": recipe.frame[kept], "autocorrelation": False}
         if design.rates == "estimated":  # Given rates too, if they have seen the held rows.
             changes["environment"] = None
         recipe, smaller = recipe.updated(changes).followed()

@@ -38,6 +38,10 @@ tbody tr { border-top: 1px solid #e6eaee; }
 code { background: #f0f3f6; padding: 0.1rem 0.3rem; }
 footer { color: #5b6773; font-size: 0.85rem; margin-top: 2rem; }
 """
+_LINGERS = (
+    "<p>The share of what a row leaves unexplained that lingers into its unit's next rows, and the "
+    "time over which it fades. Only the predictions use them.</p>"
+)
 
 
 def _image(draw: Callable[[], Figure], description: str) -> str:
@@ -59,7 +63,7 @@ def _effects(fit: Fit, prob: float) -> list[str]:
     first, *others = design.layout.states
     parts = [
         f"<p>Each state's drift per unit of time, averaged over the rows, with {100 * prob:g}% "
-        "intervals. Read them with the findings above.</p>",
+        "intervals. Read them with the findings below.</p>",
         _table(fit.effects(prob=prob)),
     ]
     if others:
@@ -89,10 +93,13 @@ def render_report(
     comparison = compare(*fits, prob=prob)
     split = _table(fitted.variance_split(0.95))
     sections = {
-        "Findings": [findings],
         "Effects": _effects(fit, prob),
+        "Findings": [findings],
         "Levels": [_image(partial(fit.plot_levels, prob=prob), "The units' levels")]
         if fitted.layout.varying
+        else [],
+        "Autocorrelation": [_LINGERS, _table(fit.autocorrelation(prob))]
+        if fitted.design.autocorrelated
         else [],
         "Held-out scores": [held._repr_html_(), _image(held.plot, "Held-out totals")]
         if held

@@ -1,6 +1,7 @@
 """Simulate data from the model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,24 @@ from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.periods import check_periods
-from mmlr_bayes.chain.scheme import Scheme
+from mmlr_bayes.chain.scheme import Ends, Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.tallies import sample_tallies
 from mmlr_bayes.design.layout import active_table
+from mmlr_bayes.design.timeline import Timeline
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families import choose_family
 from mmlr_bayes.families.links import Link
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.observed import read_period
+from mmlr_bayes.panels import (
+    as_panel,
+    at_ranks,
+    chained,
+    lingering_scores,
+    read_process,
+    read_series,
+)
 from mmlr_bayes.tables.columns import (
     as_frame,
     column,
@@ -53,6 +63,8 @@ def simulate(
     power: float | None = None,
     spread: float | None = None,
     period: float | None = None,
+    unit: Hashable | None = None,
+    autocorrelation: tuple[float, float] | None = None,
 ) -> pd.DataFrame:
     """Simulate rows, with their true sojourns.
 
@@ -94,12 +106,18 @@ def simulate(
         The standard deviation of the levels, for a `formula` that has ``(1 | id)``.
     period : float, optional
         As for `Model`. Default durations are rounded up to whole periods.
+    unit : column name, optional
+        Each unit's rows follow each other along one path, in the order of `data`. Only the start of
+        its first row is read, and any rows after an exact entry that ends everything are left out.
+    autocorrelation : (share, time_scale), optional
+        With `unit`, let what a row leaves unexplained linger, as in `Fit.autocorrelation`.
 
     Returns
     -------
     DataFrame
         The response, the regressors, ``duration``, ``start``, ``end``, and ``sojourn_<state>``
-        for each state. With a `spread`, ``level_<id>`` has each row's true level.
+        for each state. With a `spread`, ``level_<id>`` has each row's true level. With a `unit`,
+        ``time`` has the time at which each row starts, unless `data` has that column.
 
     Examples
     --------
@@ -108,6 +126,9 @@ def simulate(
     >>> rows = mb.simulate(env, [[1, 6]], 0.5, n=2, duration=4, start="dry", seed=1)
     >>> list(rows)
     ['y', 'duration', 'start', 'end', 'sojourn_dry', 'sojourn_wet']
+    >>> panel = mb.simulate(env, [[1, 6]], 0.5, {"id": [1, 1, 2, 2]}, duration=3, unit="id")
+    >>> panel["time"].tolist(), panel["start"][1] == panel["end"][0]
+    ([0.0, 3.0, 0.0, 3.0], True)
     """
     generator = generator_of(env)
     rng = make_rng(seed)
@@ -116,7 +137,11 @@ def simulate(
     period = read_period(period, None, exact_entry)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
-    formula = default_formula(frame, env) if formula is None else formula
+    series = read_series(frame, unit)
+    process = read_process(autocorrelation, unit)
+    if formula is None:
+        unread = [] if unit is None else [unit, "time"]
+        formula = default_formula(frame.drop(columns=unread, errors="ignore"), env)
     response = Terms.parse(formula, "lhs", frame).columns
     if len(response) != 1 or formula.partition("~")[0].strip(" `") != response[0]:
         raise InputError("To simulate, the formula's response must be a plain name, such as y.")
@@ -162,34 +187,58 @@ def simulate(
         if shares[exact].sum() < 1 - 1e-9 and len(exact):  # Rows begin in the other states.
             shares[exact] = 0
         first[unseen] = rng.choice(len(generator), unseen.sum(), p=shares / shares.sum())
-    over = np.isin(first, exact) & (generator[first, first] == 0)
+    ended = np.isin(np.arange(len(generator)), exact) & (np.diag(generator) == 0)
+    over = ended[first] & ~pd.Series(series).duplicated().to_numpy()
     if over.any():
         raise InputError(
             f"The start is an absorbing state of ⟦exact_entry⟧ at {name_rows(over, frame.index)}. "
             "Give ⟦start=⟧ the states in which rows can begin."
         )
-    sojourns, counts, last = _walk(generator, spans.duration, first, exact, marks, period, rng)
+    walk = partial(
+        _walk, generator, spans.duration, exact=exact, marks=marks, period=period, rng=rng
+    )
+    if unit is None:
+        sojourns, counts, last = walk(first)
+    else:
+        first, sojourns, counts, last = chained(walk, first, series, len(generator))
+    kept = ~ended[first]
     duration = np.where(np.isin(last, exact), sojourns.sum(axis=1), spans.duration)
-    stayed = np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))
+    stayed = kept & np.isin(last, exact) & (duration >= spans.duration * (1 - 1e-12))
     if stayed.any():
         warn(
             f"The chain never left its ⟦exact_entry⟧ start at {name_rows(stayed, frame.index)}. A "
             "model would take that end for a new entry. Make those rows longer, or give their ends "
             "a label of their own and name it in ⟦censored=⟧."
         )
-    mean = (drift * sojourns).sum(axis=1) + counts @ amounts
     noise = _noise(sigma if chosen.has_sigma else 0, env, len(frame), live)
     if not chosen.normal and np.ptp(noise, axis=1).any():
         raise InputError(f"⟦family={family!r}⟧ has one sigma for all states.")
-    noisy = sojourns * (live | (np.diag(generator) < 0)) if chosen.normal else duration[:, None]
-    y = chosen.draw(rng, mean, noise, noisy)
+
+    def respond(rows: Any, tallies: Floats) -> Floats:
+        time = tallies[..., : len(generator)]
+        mean = (drift[rows] * time).sum(axis=-1) + tallies[..., len(generator) :] @ amounts
+        noisy = time * (live | (np.diag(generator) < 0)) if chosen.normal else duration[rows, None]
+        return chosen.draw(rng, mean, noise[rows], noisy)
+
+    tallies = np.hstack([sojourns, counts])
+    y = respond(slice(None), tallies)
+    timeline = Timeline.in_table_order(series, duration)
+    if process.share:
+        scheme = Scheme(generator, Ends(exact=tuple(exact.tolist())), period=period)
+        scores = lingering_scores(timeline, process, rng)
+        for rows in np.array_split(np.flatnonzero(kept & ~stayed), 1 + len(frame) // 1000):
+            part = Spans.under(scheme, duration[rows], first[rows], last[rows])
+            y[rows], tallies[rows] = at_ranks(
+                part, marks, partial(respond, rows), scores[rows], rng
+            )
     y = y.astype(np.int64) if chosen.discrete else y
 
     labels = state_index(env.states)
-    values = [duration, labels[first].array, labels[last].array, *sojourns.T]
+    values = [duration, labels[first].array, labels[last].array, *tallies.T[: len(generator)]]
     result = frame.drop(columns=[response[0], *outputs], errors="ignore")
     result.insert(0, response[0], y)
-    return result.assign(**dict(zip(outputs, values, strict=True)), **levels)
+    result = result.assign(**dict(zip(outputs, values, strict=True)), **levels)
+    return result if unit is None else as_panel(result, unit, timeline.begin)[kept]
 
 
 def _levels(

@@ -38,6 +38,7 @@ OPTIONS = {
     "sojourns": {},
     "dates": {"time_unit": "days", **LINKS},
     "blocks": {"blocks": 10},
+    "autocorrelation": {"autocorrelation": True, **LINKS},
 }
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(FAMILIES)]
 # So that a refusal cannot pass for success, only these pairs may be refused.
@@ -80,6 +81,8 @@ def rows_for(pair, rng):
         rows[times] = 1.0 * (rows[["start"]].to_numpy() == STATES)
         rows["duration"] = 1.0
     rows["y"] = response(rows, pair, rng)
+    if "autocorrelation" in pair:  # Some units begin with a high spell.
+        rows["y"] *= 1 + 2 * (rows["site"] % 2) * (rows.index % 6 < 3)
     if "gamma" in pair:  # It has no zeros, which a row in an inactive state would be.
         rows = rows[rows["y"] > 0]
     some = rng.random((3, len(rows))) < 0.1
@@ -137,8 +140,11 @@ def take_through(pair, path):
     assert "Diagnosis" in str(fit.diagnose())
     new = rows.drop(columns=["y", "end"])[:5].assign(sojourn_dead=0 * rows["duration"])
     assert_finite(fit.predict(new))
+    assert_finite(fit.predict(new.assign(start=new["start"][:1]), by="unit"))
     assert_finite(fit.forecast(new, 4, draws=20).total())
     assert_finite(fit.validate(horizon=4, folds=2).table)
+    if "autocorrelation" in pair:
+        assert_finite(fit.validate("next").table)
     fit.save(path)
     again = mb.load(path)
     assert_allclose(again.effects(), fit.effects())

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mmlr_bayes as mb
-from tests.support.helpers import BETA, ENV, simulated
+from tests.support.helpers import BETA, ENV, WEATHER, design_of, simulated
 from tests.support.marks import statistical
 from tests.support.panels import LEVELLED, SHOPS
 
@@ -51,3 +51,34 @@ def test_simulated_levels_have_their_spread():
     ids = {"id": np.arange(4000) // 2, "x": 0.0}
     rows = mb.simulate(SHOPS, [[1, 1], [0, 0]], 0, ids, formula=LEVELLED, spread=2, seed=1)
     assert rows.groupby("id")["level_id"].first().std() == pytest.approx(2, rel=0.08)
+
+
+def test_a_units_rows_follow_each_other():
+    data = pd.DataFrame({"id": np.arange(300) % 30, "duration": 2.0})
+    env = mb.Environment({("a", "b"): 0.5, ("b", "a"): 0.5, ("b", "dead"): 0.2})
+    options = {"start": "a", "exact_entry": ["dead"], "inactive": ["dead"], "lumps": {"dead": 7}}
+    rows = mb.simulate(
+        env, [[1, 5]], 0, data, unit="id", autocorrelation=(0.5, 3), seed=1, **options
+    )
+    before = rows.groupby("id").shift()
+    assert rows["start"].tolist() == before["end"].astype(object).fillna("a").tolist()
+    assert_allclose(rows["time"], (before["time"] + before["duration"]).fillna(0), atol=1e-9)
+    assert ("dead" in set(rows["end"]), "dead" in set(rows["start"])) == (True, False)
+    assert_allclose(rows["y"], rows.eval("sojourn_a + 5 * sojourn_b") + 7 * (rows["end"] == "dead"))
+    assert (
+        design_of(mb.Model("y ~ 1", rows, env, exact_entry=["dead"])).links.pairs == len(rows) - 30
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"unit": "id"}, "no column 'id'"),
+        ({"autocorrelation": (0.5, 3)}, "unit="),
+        ({"unit": "x1", "autocorrelation": True}, "a share from 0 to 1"),
+        ({"unit": "x1", "autocorrelation": (70, 3)}, "a share from 0 to 1"),
+    ],
+)
+def test_bad_panels(options, words):
+    with pytest.raises(mb.InputError, match=words):
+        mb.simulate(WEATHER, [[1, 6], [0, 0]], 1, **options)

@@ -19,6 +19,8 @@ class Stream(IntEnum):
     FORECASTS = 5
     ARVIZ = 6
     LEVELS = 7
+    SCORES = 8
+    """The replicates among which the fitted rows are ranked, for their autocorrelation."""
 
 
 def stream_rng(seed: int, stream: Stream, *further: int) -> np.random.Generator:

@@ -15,6 +15,7 @@ from mmlr_bayes.chain.phases import by_state, split, time_shares
 from mmlr_bayes.chain.rate_law import RateLaw, tables
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.structure import reachable, stationary_shares
+from mmlr_bayes.errors import InputError
 
 # Covariates that grow without end would make a rate overflow. By now it means "at once".
 _MOST_LOG_FACTOR = 50.0
@@ -26,6 +27,25 @@ class Passage(NamedTuple):
     time: Floats
     jumps: Floats
     chances: Floats
+
+
+class Course(NamedTuple):
+    """Rows with covariates `w`, to be walked along some paths. See `kernels.walk` for the rest."""
+
+    w: Floats
+    bounds: Ints
+    lengths: Floats
+    stops: Mask
+    keeping: Floats
+    entered: Ints
+
+
+class Walk(NamedTuple):
+    """By draw and row: the `time` in each state, the lumps `paid`, and start × states + end."""
+
+    time: Floats
+    paid: Floats
+    ends: Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,35 +207,25 @@ class ChainDraws:
         return self._passage(times[:, None], times[:, edges[:, 0]] * rates, nobody)
 
     def walk(
-        self,
-        chances: Floats,
-        w: Floats,
-        bounds: Ints,
-        lengths: Floats,
-        stops: Mask,
-        lumps: Floats,
-        rng: np.random.Generator,
-    ) -> tuple[Floats, Floats, Ints]:
-        """Draw a path through each stretch of rows, for each draw of `lumps` (draw, from, to).
-
-        The other arguments and the results are those of `kernels.walk`.
-        """
+        self, chances: Floats, course: Course, lumps: Floats, rng: np.random.Generator
+    ) -> Walk:
+        """Draw the paths of a course, for each draw of `lumps` (draw, from, to)."""
         from mmlr_bayes.chain.kernels.walk import walk  # numba is slow to import.
 
-        edges, base = self._edges
-        m = len(stops)
-        draws = len(lumps)
-        prices = np.array(lumps, order="C")
+        m = len(course.stops)
+        lengths = np.array(course.lengths, order="C")
         periods = np.zeros(len(lengths), dtype=np.int64)
         periods = count_periods(lengths, self.period).clip(1) if self.period else periods
-        time = np.zeros((draws, len(w), m))
-        paid = np.zeros((draws, len(w)))
-        last = np.zeros((draws, len(chances)), np.int64)
-        chain = (edges, base, self._factors(w))
-        first = np.array(chances, order="C")
-        rows = (np.array(lengths, order="C"), periods)
-        walk(rng, chain, first, bounds.astype(np.int64), rows, stops, prices, time, paid, last)
-        return time, paid, last
+        shape = len(lumps), len(lengths)
+        found = np.zeros((*shape, m)), np.zeros(shape), np.zeros(shape, dtype=np.int64)
+        chain = (*self._edges, self._factors(course.w), course.stops, np.array(lumps, order="C"))
+        rows = lengths, periods, np.array(course.keeping, order="C"), course.entered
+        if not walk(rng, chain, np.array(chances, order="C"), course.bounds, rows, found):
+            raise InputError(
+                "Some rows that follow each other lead to an end which the rates make next to "
+                "impossible. Check that end, or give the states in between."
+            )
+        return Walk(*found)
 
     def speed(self, w: Floats) -> Floats:
         """Return each draw's fastest rate at one line of covariates."""

@@ -19,7 +19,7 @@ _INPUT = [*_RECORDING, "categories", "lumps", "silent"]
 ORDER = [
     *_INPUT, "outliers", "dependence", "levels", "memory", "rates", "stays", "speed", "mean",
     "groups", "agreement", "auto", "deaths", "maximum", "sampler", "convergence", "calibration",
-    "balance", "priors", "influence",
+    "autocorrelation", "balance", "priors", "influence",
 ]  # fmt: skip
 # So many lines are seen at once below a notebook's cell.
 _LINES = 18

@@ -26,6 +26,7 @@ from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import GROSS, RARE, ROBUST, Finding, note, ok, warning
 from mmlr_bayes.order.blocks import in_time, join_neighbours
 from mmlr_bayes.order.turns import previous_rows
+from mmlr_bayes.predicting.plan import FAR_LONGER
 from mmlr_bayes.tables.columns import group_codes
 
 # The rows over which a weak dependence is added up: half of the fewest that are tested.
@@ -35,8 +36,6 @@ _ENOUGH = 100
 _HANDFUL = 10  # So few units can be neither groups nor levels.
 # So many blocks measure a standard error to an eighth. Fewer and longer ones would hold more.
 _BLOCKS = 30
-FAR_LONGER = 2.0
-"""Over so many times a row's length, a level that lasts doubles its share of the variance."""
 
 
 class _Sign(NamedTuple):
@@ -191,7 +190,7 @@ def check_long_rows(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
     rows = survey.rows
     design = survey.design
     count = np.sum(new.duration > FAR_LONGER * rows.duration.max())
-    if not count:
+    if not count or (design.autocorrelated and new.measured is None):
         return []
     residual = _residuals(survey, point)
     p_values = [
@@ -214,7 +213,11 @@ def check_long_rows(survey: Survey, point: Floats, new: Rows) -> list[Finding]:
         f"To see how well such intervals hold, use ⟦validate(horizon={horizon})¦'fit --validate "
         f"--horizon {horizon}'⟧, or the longest horizon that the rows allow."
     )
-    return [warning("dependence", headline, evidence, advice)]
+    remedy = {}
+    if design.timeline is not None and new.measured is None:
+        advice = f"Fit the model with ⟦autocorrelation=True⟧, which allows for that. {advice}"
+        remedy["autocorrelation"] = True
+    return [warning("dependence", headline, evidence, advice, remedy, affects=("predictions",))]
 
 
 def _residuals(survey: Survey, point: Floats) -> Floats:

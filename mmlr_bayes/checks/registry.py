@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from mmlr_bayes.checks import (
     agreement,
+    autocorrelation,
     balance,
     calibration,
     categories,
@@ -63,6 +64,7 @@ CHECKS = [
     stays.CHECK,
     outliers.CHECK,
     calibration.CHECK,
+    autocorrelation.CHECK,
     balance.CHECK,
     sensitivity.CHECK,
     influence.CHECK,

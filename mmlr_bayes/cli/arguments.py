@@ -94,6 +94,13 @@ def _number_or_text(text: str) -> float | str:
         return text
 
 
+def _count_or_text(text: str) -> int | str:
+    try:
+        return int(text)
+    except ValueError:
+        return text
+
+
 def by_name(flag: str, pairs: Iterable[tuple[Any, _T]] | None) -> dict[Any, _T]:
     """Gather a flag's named values. A name may be repeated only with the same value."""
     found: dict[Any, _T] = {}
@@ -204,6 +211,9 @@ def make_parser() -> ArgumentParser:
         default="response",
         help="for the response itself, or for its expected value (response)",
     )
+    predict.add_argument(
+        "--by", action="append", metavar="NAME", help="give each value's total; repeatable"
+    )
     predict.add_argument("--seed", type=int, help="by default, the fit's own")
     predict.add_argument("--out", type=Path, metavar="FILE", help="a CSV; by default, print")
     _file_options(predict)
@@ -229,6 +239,12 @@ def make_parser() -> ArgumentParser:
     )
     _state_options(simulate.add_argument)
     simulate.add_argument("--start", metavar="STATE", help="by default, drawn from the long run")
+    simulate.add_argument(
+        "--unit", metavar="NAME", help="a column of --data; each unit's rows share one path"
+    )
+    simulate.add_argument(
+        "--autocorrelation", type=float, nargs=2, metavar=("SHARE", "SCALE"), help="needs --unit"
+    )
     simulate.add_argument("--rows", type=int, help="the number of rows (600)")
     simulate.add_argument("--data", type=Path, metavar="FILE", help="regressors and durations")
     simulate.add_argument("--formula", help="by default, y on every column of --data")
@@ -269,6 +285,7 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--time-unit", metavar="UNIT", help="the rates' unit, if durations are time spans")
     add("--groups", action="append", metavar="NAME", help="rows with one value may be dependent")
     add("--blocks", type=int, metavar="N", help="join neighbours in time into N larger groups")
+    add("--autocorrelation", action="store_true", help="for predictions; needs rows in order")
     add("--dropna", action="store_true", help="leave out rows with missing values")
     add = parser.add_argument_group("the chain").add_argument
     _state_options(add)
@@ -324,10 +341,10 @@ def _fit_options(parser: ArgumentParser) -> None:
     add("--seed", type=int, help="makes the fit reproducible")
     add("--prob", type=float, default=0.95, help="interval probability (0.95)")
     add = parser.add_argument_group("scores on held-out rows").add_argument
-    by: dict[str, Any] = {"nargs": "?", "const": "groups", "choices": ["groups", "time"]}
+    by: dict[str, Any] = {"nargs": "?", "const": "groups", "choices": ["groups", "time", "next"]}
     add("--validate", help="hold out whole groups (the default), or the later rows", **by)
     add("--horizon", type=float, help="predict stretches of about this length, and not single rows")
-    add("--folds", type=int, help="when groups are held out (5)")
+    add("--folds", type=_count_or_text, help="their number (5), or a column that names them")
     _file_options(parser)
 
 

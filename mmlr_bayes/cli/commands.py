@@ -30,6 +30,7 @@ from mmlr_bayes.findings import in_full, warning
 from mmlr_bayes.loading import load
 from mmlr_bayes.model import Model, fitter_of, model_following
 from mmlr_bayes.recipe import Recipe
+from mmlr_bayes.refitting import Origin
 from mmlr_bayes.report import render_report
 from mmlr_bayes.results.comparison import compare, differ_in_link
 from mmlr_bayes.results.fit import Fit, fitted_of
@@ -54,7 +55,8 @@ def fit(options: Namespace, voice: Flags) -> None:
     data, spellings = streams.read_data(options)
     # --priors is for the rates.
     given = vars(options) | {"censored": censored, "priors": None, "sojourns": None}
-    model = model_following(Recipe.of(data, *read_rates(options), given))
+    recipe = Recipe.of(data, *read_rates(options), given)
+    model = model_following(recipe)
     fitter = fitter_of(model)
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
@@ -64,7 +66,9 @@ def fit(options: Namespace, voice: Flags) -> None:
     folds = 5 if options.folds is None else options.folds
     holding = Holding(by=options.validate, horizon=options.horizon, folds=folds)
     if options.validate:
-        choose_split([fitter.prepared], holding, 1)
+        choose_split(
+            [fitter.prepared], holding, 1, Origin(recipe, fitter.prepared, "gls", "duration").column
+        )
     elif options.horizon is not None or options.folds is not None:
         raise InputError("--horizon and --folds are for held-out scores, so they need --validate.")
     result = _estimate(model, options)
@@ -93,6 +97,8 @@ def fit(options: Namespace, voice: Flags) -> None:
     shown.append(as_text(f"Average drift in each state, by {result.label}", [effects]))
     if options.lumps:
         shown.append(as_text("Lumps", [result.lumps(options.prob)]))
+    if options.autocorrelation:
+        shown.append(as_text("Autocorrelation", [result.autocorrelation(options.prob)]))
     shown.append(as_text(*tables_of(comparison)))
     if differ_in_link(fits):
         shown.append(as_text(*tables_of(compare(result, prob=options.prob))))
@@ -167,11 +173,14 @@ def intervals(options: Namespace, voice: Flags) -> None:
 
 
 def predict(options: Namespace, voice: Flags) -> None:
-    """Write the new rows with their predictions."""
+    """Write the new rows with their predictions, or their totals."""
     streams.protect_inputs([options.out], [options.fit, options.data])
     result = load(options.fit)
     data, spellings = streams.read_data(options)
-    table = result.predict(data, options.prob, seed=options.seed, interval=options.interval)
+    how = {name: getattr(options, name) for name in ("prob", "seed", "interval", "by")}
+    table = result.predict(data, **how)
+    if options.by:
+        data = table.index.to_frame()
     while set(table) & set(data):
         table = table.add_prefix("predicted_")
     streams.emit(pd.concat([streams.respelt(data, spellings), table], axis=1), options.out)
@@ -208,10 +217,8 @@ def simulate(options: Namespace, voice: Flags) -> None:
             beta = beta.set_index(beta.columns[0])
     n = rows if data is None else None
     start = options.start and env.states[find_states("start", options.start, env.states)[0]]
-    given = {
-        name: getattr(options, name)
-        for name in ("formula", "family", "exact_entry", "inactive", "power", "spread", "period")
-    }
+    names = "formula family exact_entry inactive power spread period unit autocorrelation"
+    given = {name: getattr(options, name) for name in names.split()}
     given["lumps"] = by_name("--lumps", options.lumps) or None
     table = simulate_rows(env, beta, options.sigma, data, n=n, start=start, seed=rng, **given)
     streams.emit(streams.respelt(table, spellings), options.out)

@@ -16,6 +16,7 @@ from mmlr_bayes.design.absorbed import absorbed, rows_to_set_aside
 from mmlr_bayes.design.design import Design, check_ends
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.design.lumps import check_lumps
+from mmlr_bayes.design.placing import check_series
 from mmlr_bayes.design.rows import Rows
 from mmlr_bayes.design.selection import Selection, keep, with_sojourns
 from mmlr_bayes.design.units import number_units, warn_of_merged_units
@@ -101,10 +102,11 @@ def build_design(
         fresh = linking.first_rows(frame, links, columns) if links else None
         if fresh is None:
             raise InputError(NO_UNITS)
-        # Predictions need these columns, to tell a fitted unit's later row from a first one.
+        chained = links
+    if fresh is not None or regression.autocorrelation:
+        # Predictions need these columns, to find the fitted rows that came before a new one.
         known = [values for _, values in linking.order.read(frame).iloc[place].items()]
         used = gather(used, [*known, *(values for _, values in used.items())])
-        chained = links
     spans = _chain_of(place, spans, table, estimate, chained, fresh)
     units = linking.order.unit
     unit = group_codes(linking.order.read(frame), units)[place] if units else None
@@ -156,7 +158,7 @@ def build_design(
         rows = replace(rows, rate_error=error)
         source = "estimated" if error.own else "external"
     covariates = estimate.varying.covariates if estimate and estimate.varying else None
-    return Design(
+    design = Design(
         env=env,
         rates=source,
         columns=columns,
@@ -174,7 +176,11 @@ def build_design(
         order=order,
         aside=aside,
         unit_names=units,
+        autocorrelated=bool(regression.autocorrelation),
     )
+    if design.autocorrelated:
+        check_series(design)
+    return design
 
 
 def _blocks(table: pd.DataFrame, columns: Columns, links: Links | None, place: Ints) -> Ints:

@@ -12,30 +12,26 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.numerics import one_of_each
-from mmlr_bayes._helpers.types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.rate_law import are_rates, are_slopes
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import FIND_START, check_durations, check_possible, missing_start
-from mmlr_bayes.design.absorbed import Aside, absorbed
+from mmlr_bayes.design.absorbed import Aside
 from mmlr_bayes.design.layout import Layout
-from mmlr_bayes.design.lumps import require_seen
 from mmlr_bayes.design.rows import Rows
-from mmlr_bayes.design.units import read_units
+from mmlr_bayes.design.timeline import Timeline
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.families.gaussian import Gaussian
 from mmlr_bayes.formulas.covariates import Covariates
 from mmlr_bayes.formulas.rowwise import why_not_rowwise
 from mmlr_bayes.formulas.terms import Terms
-from mmlr_bayes.observed import Columns, read_sojourns, read_spans, select
-from mmlr_bayes.order.gaps import fill_absorbed, refuse_censored_starts
-from mmlr_bayes.order.links import Links, Order, links_by_position, links_by_time
-from mmlr_bayes.order.turns import firsts, link
+from mmlr_bayes.observed import Columns
+from mmlr_bayes.order.links import Links, Order, links_by_position
 from mmlr_bayes.rates.estimated import EstimatedRates
 from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import (
-    FROM_FILE,
     as_frame,
     gather,
     group_codes,
@@ -44,9 +40,7 @@ from mmlr_bayes.tables.columns import (
     quantity,
     require_complete,
 )
-from mmlr_bayes.tables.conforming import conform, warn_of_unused_states
-from mmlr_bayes.tables.ids import find_ids
-from mmlr_bayes.tables.logs.clock import read_times
+from mmlr_bayes.tables.conforming import conform
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +53,7 @@ class Design:
     which, if those are known. `order` is None unless the fit lets rows inform their neighbours.
     With `multiplies`, the formula's offset is the log of a factor on a linear drift, and is part of
     the rows' `x`. `aside` has any rows after a death, which are not among the `rows` or in `data`.
+    If it is `autocorrelated`, `data` also has the columns of the units and the times.
     """
 
     env: Environment
@@ -79,6 +74,7 @@ class Design:
     multiplies: bool = False
     aside: Aside | None = None
     unit_names: tuple[Hashable, ...] = ()
+    autocorrelated: bool = False
 
     @property
     def layout(self) -> Layout:
@@ -135,6 +131,34 @@ class Design:
             rows.spans, self.unit, rows.level, self.named_groups
         )
         return links.turn if links and links.pairs else None
+
+    @property
+    def series_columns(self) -> tuple[Hashable, ...]:
+        """The units' columns. Levels or groups stand in, unless times put all rows in one order."""
+        if self.unit is not None:
+            return self.unit_names
+        if self.links and self.links.time is not None:
+            return ()
+        return (self.layout.varying,) if self.layout.varying else self.columns.groups
+
+    @cached_property
+    def pace(self) -> float:
+        """How far the links' times advance in a unit of the durations."""
+        if not self.links:
+            return 1.0
+        in_seconds = self.links.clock is not None and not self.columns.time_unit
+        return self.links.pace(self.rows.duration, across_gaps=in_seconds)
+
+    @cached_property
+    def timeline(self) -> Timeline | None:
+        """When each row happens, if the rows' order is known."""
+        if self.links is None and self.turn is None:
+            return None
+        duration = self.rows.duration
+        series = group_codes(self.data, self.series_columns) if self.unit is None else self.unit
+        if self.links is None or self.links.time is None:
+            return Timeline.in_table_order(series, duration)
+        return Timeline(series=series, begin=self.links.time / self.pace, duration=duration)
 
     @cached_property
     def named_groups(self) -> Ints | None:
@@ -214,6 +238,7 @@ class Design:
             f"shared: {', '.join(layout.shared)}": layout.shared,
             f"log sigma {self.noise.formula if self.noise else ''}": self.noise,
             "sigma by state": layout.noise_by_state,
+            "autocorrelation in the predictions": self.autocorrelated,
         }
         return "; ".join(facts + [text for text, applies in optional.items() if applies]) + "."
 
@@ -225,94 +250,7 @@ class Design:
         found = self.regressors.rare_category(self.data, own, len(layout.active))
         return found and f"{found} A term listed in ⟦shared=⟧ needs one coefficient for all states."
 
-    def new_rows(self, data: Any) -> tuple[Rows, pd.Series]:
-        """Validate rows to be predicted. They need no response, start or end.
-
-        Returns those in which something can accumulate, and a mask of them with `data`'s index.
-        The others last no time, or follow an entry that ended everything.
-        """
-        if data is None:
-            return self.rows, self.aside.fitted if self.aside else pd.Series(True, self.data.index)
-        frame = as_frame(data)
-        columns = self.columns.present_in(frame)._replace(groups=(), varying=None)
-        if self.rates != "none" and not any(has_column(frame, name) for name in columns.sojourns):
-            columns = columns._replace(sojourns=())
-        used, required = select(frame, columns, [self.regressors, self.noise], named=False)
-        require_complete(used[required], "Fill them in or remove those rows.")
-        self._check_time_unit(used[columns.duration])
-        if not columns.sojourns:
-            absent = {self.columns.start, self.columns.end} - {columns.start, columns.end, None}
-            warn_of_unused_states(frame, absent, self.env.states)
-        w = self.covariates and self.covariates.on(frame, self.data)
-        scheme = self.rows.spans.scheme
-        spans = read_spans(used, columns, self.env.states, scheme, w, new=True)
-        spans = self._linked(frame, spans)
-        measured = read_sojourns(used, columns, spans.duration)
-        over = absorbed(spans, measured) & np.isin(spans.start, scheme.ends.exact)
-        if measured is None:
-            check_ends(spans.take(~over), self.layout, frame.index[~over])
-        running = (spans.duration > 0) & ~over
-        z = self.matrix(self.noise, used)[:, 1:] if self.noise else np.empty((len(used), 0))
-        x, offset = self.regressors_on(used)
-        y = np.full(len(used), np.nan)
-        rows = Rows(
-            layout=self.layout,
-            y=y,
-            x=x,
-            z=z - self.noise_centre,
-            spans=spans,
-            measured=measured,
-            offset=offset,
-        )
-        if self.layout.varying:
-            rows = replace(rows, level=read_units([frame], self.unit_labels))
-        rows = rows if running.all() else rows.take(running)
-        require_seen(rows)
-        return rows, pd.Series(running, frame.index)
-
-    def _linked(self, frame: pd.DataFrame, spans: Spans) -> Spans:
-        """Link new rows as the fitted ones were, if they have their times or are those rows."""
-        own = self.rows.spans
-        links = None
-        fitted = False
-        if self.order is not None:
-            links = links_by_time(frame, self.order.found_in(frame), spans, self.columns.time_unit)
-            names = "duration", "start", "end"
-            if not links and all(np.array_equal(getattr(spans, n), getattr(own, n)) for n in names):
-                links = self.links
-                fitted = True
-        fresh = None
-        if self.fresh_start and len(spans):
-            fresh = own.fresh if fitted else self._first_rows(frame, links)
-        if not (links and links.pairs):
-            refuse_censored_starts(spans, frame.index)
-            return spans if fresh is None else link(spans, 2 * np.arange(len(spans)), None, fresh)
-        spans = fill_absorbed(spans, links.turn, spans.scheme.absorbing)
-        return link(spans, links.turn, own.runs.opening if own.runs else None, fresh)
-
-    def _first_rows(self, frame: pd.DataFrame, links: Links | None) -> Mask:
-        """Mark the new rows before which their unit has none, here or among the fitted ones."""
-        order = (self.order or Order()).found_in(frame)
-        if not order.unit:
-            return np.ones(len(frame), dtype=bool)
-        table = order.read(frame)
-        fitted = len(self.data)
-        from_file = bool(frame.attrs.get(FROM_FILE))
-        both = {name: _numbered(self.data[name], table[name], from_file) for name in order.unit}
-        unit = group_codes(pd.DataFrame(both), order.unit)
-        first = firsts(links.turn if links else np.arange(len(frame)), unit[fitted:])
-        if order.time is None:  # A fitted unit's new rows come after its fitted ones.
-            return first & ~np.isin(unit[fitted:], unit[:fitted])
-        times = [read_times(rows[order.time], None) for rows in (self.data, table)]
-        if (times[0].dtype.kind in "mM") != (times[1].dtype.kind in "mM"):
-            raise InputError(
-                f"Column {order.time!r} held values such as {listing(times[0][:1])} when the model "
-                f"was fitted, but has {listing(times[1][:1])} here. Give it the same type."
-            )
-        joined = pd.concat(times, ignore_index=True)
-        return first & (joined == joined.groupby(unit).transform("min")).to_numpy()[fitted:]
-
-    def _check_time_unit(self, durations: pd.Series) -> None:
+    def check_time_unit(self, durations: pd.Series) -> None:
         """The usual remedy, `time_unit`, is an option of the model and not of a prediction."""
         if self.columns.time_unit is None and durations.dtype.kind == "m":
             raise InputError(
@@ -333,7 +271,7 @@ class Design:
             raise InputError("There are no rows to average over.")
         if has_column(frame, name):
             durations = quantity(frame, name, "the duration")
-            self._check_time_unit(durations)
+            self.check_time_unit(durations)
             weights = lengths_of_time(durations, self.columns.time_unit)
             check_durations(f"Column {name!r}", weights, frame.index, zero=bool(weights.any()))
         x, offset = self.regressors_on(used)
@@ -377,13 +315,6 @@ def row_labels(index: pd.Index) -> pd.Index:
 def _coordinate(labels: Iterable[Hashable]) -> list[Any]:
     labels = list(labels)
     return labels if all(type(label) is int for label in labels) else list(map(str, labels))
-
-
-def _numbered(fitted: pd.Series, new: pd.Series, from_file: bool) -> Ints:
-    """Number the ids of the fitted rows, and then those of new ones."""
-    codes, labels = pd.factorize(fitted.astype(object))
-    known = pd.Index(labels, dtype=object, tupleize_cols=False)
-    return np.append(codes, find_ids(new, known, from_file))
 
 
 def check_ends(spans: Spans, layout: Layout, index: pd.Index) -> None:

@@ -43,6 +43,10 @@ class NoLevelDraws:
         """Give draws the levels of these rows' units. Without `rng`, give the expected drifts'."""
         return draws
 
+    def by_seed(self, rows: Rows, draws: Draws, seed: int) -> Draws:
+        """Give flat draws those levels. A unit gets the same ones in each call with one seed."""
+        return draws
+
     def left_out(self, places: Ints, draws: Draws, rng: np.random.Generator) -> tuple[Rows, Draws]:
         """Select some fitted rows, and give each a level from its unit's other rows."""
         return self.rows if len(places) == len(self.rows) else self.rows.take(places), draws
@@ -137,6 +141,15 @@ class LevelDraws:
         assert rows.level is not None
         units = np.unique(rows.level)
         return draws.with_levels(units, self.draw(draws, units, rng))
+
+    def by_seed(self, rows: Rows, draws: Draws, seed: int) -> Draws:
+        """Give flat draws those levels. A unit gets the same ones in each call with one seed."""
+        assert rows.level is not None
+        units = np.unique(rows.level)
+        mean, sd = self.moments(draws, units)
+        rngs = (np.random.default_rng([seed, unit]) for unit in units.tolist())
+        normals = np.hstack([stratified_normals((len(draws), 1), rng) for rng in rngs])
+        return draws.with_levels(units, mean + sd * normals)
 
     def left_out(self, places: Ints, draws: Draws, rng: np.random.Generator) -> tuple[Rows, Draws]:
         """Select some fitted rows, and give each a level from its unit's other rows."""

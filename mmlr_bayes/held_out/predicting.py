@@ -1,31 +1,30 @@
 """Predict stretches from their first starts alone, by a fit that has not seen them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._helpers.threads import thread_map
-from mmlr_bayes._helpers.types import Floats, Mask
-from mmlr_bayes.chain.ahead import ChainDraws
-from mmlr_bayes.chain.paths import check_path_length
+from mmlr_bayes._helpers.arguments import resolve_seed
+from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.design.draws import Draws
+from mmlr_bayes.design.new_rows import read_new_rows
 from mmlr_bayes.design.rows import Rows
+from mmlr_bayes.design.timeline import Timeline
 from mmlr_bayes.errors import InputError, listing
-from mmlr_bayes.estimators.level_draws import LevelSource
-from mmlr_bayes.held_out.scores import score_draws
+from mmlr_bayes.held_out.scores import SCORES, score_draws
 from mmlr_bayes.held_out.split import Stretches
-from mmlr_bayes.likelihood.sojourns import BLOCK_DRAWS, simulate_response
+from mmlr_bayes.predicting.lingering import History
+from mmlr_bayes.predicting.plan import Plan, stopping
+from mmlr_bayes.predicting.totals import Predictor, draw_totals
 
 
 class Refit(NamedTuple):
-    """A fit without some rows, as flat draws with their levels and their chains."""
+    """A fit without some rows."""
 
     design: Design
-    draws: Draws
-    levels: LevelSource
-    chains: ChainDraws
+    predictor: Predictor
 
 
 def predictable(design: Design, data: pd.DataFrame, held: Stretches) -> tuple[Mask, str]:
@@ -81,82 +80,81 @@ def _read(design: Design, data: pd.DataFrame, held: Stretches) -> Rows:
         if columns.start in frame and columns.start not in read:
             firsts = held.first.repeat(np.diff(held.bounds))
             frame[columns.start] = data[columns.start].iloc[firsts].array
-    return design.new_rows(frame)[0]
+    rows = read_new_rows(design, frame).rows
+    return replace(rows, spans=rows.spans.alone(rows.spans.scheme)) if rows.spans.runs else rows
+
+
+def history_of(
+    refit: Refit,
+    whole: Design,
+    timeline: Timeline,
+    fitted: Mask,
+    seen: Mask,
+    rng: np.random.Generator,
+) -> History:
+    """Let a refit learn from some rows of the `whole` design, which has this `timeline`."""
+
+    def rows_at(places: Ints) -> Rows:
+        frame = whole.data.iloc[places]
+        try:
+            rows = read_new_rows(refit.design, frame).rows
+        except InputError:  # A newer row may have an end that the refit has never seen.
+            rows = read_new_rows(refit.design, frame.drop(columns=[whole.columns.end])).rows
+        return replace(rows, y=whole.rows.y[places])
+
+    return History(
+        timeline=timeline,
+        fitted=fitted,
+        seen=seen,
+        rows_at=rows_at,
+        draws=refit.predictor.draws,
+        levels=refit.predictor.levels,
+        seed=resolve_seed(rng),
+    )
 
 
 def predict_stretches(
     refit: Refit,
-    data: pd.DataFrame,
+    whole: Design,
     held: Stretches,
-    y: Floats,
+    history: History | None,
     rng: np.random.Generator,
     *,
-    fresh: Mask,
     single: bool,
     prob: float,
 ) -> tuple[pd.DataFrame, Floats]:
-    """Score each stretch's total `y`, and give its chance of ending in each state.
+    """Score each stretch of the `whole` design's rows, and give its chance of each end.
 
-    Those that are `fresh` begin as a stay does. With `single`, each stretch is one row.
+    With `single`, each stretch is one row.
     """
-    design = refit.design
-    rows = _read(design, data, held)
-    if rows.latent:
-        check_path_length(rows.spans, len(refit.draws))
-    block = held.bounds[:-1] // max(BLOCK_DRAWS // len(refit.draws), 1)
-    heads = np.flatnonzero(np.diff(block, prepend=-1)).tolist()
-
-    def work(job: tuple[int, int, np.random.Generator]) -> tuple[pd.DataFrame, Floats]:
-        begin, end, rng = job
-        inside = slice(held.bounds[begin], held.bounds[end])
-        bounds = held.bounds[begin : end + 1] - inside.start
-        some = Stretches(held.rows[inside], bounds, held.length[inside])
-        part = rows.take(inside)
-        draws = refit.levels.for_rows(part, refit.draws, rng)
-        if design.rates == "none":
-            mean = draws.mean(part)
-            values = simulate_response(part, draws, rng)
-            ends = np.full((end - begin, part.spans.n_states), np.nan)
-        else:
-            mean, values, ends = _simulate(
-                part, some, draws, refit.chains, single, fresh[begin:end], rng
-            )
-        table = score_draws(y[begin:end], some.total(values), prob, rng)
-        return table.assign(mean=some.total(mean.mean(axis=0))), ends
-
-    jobs = zip(heads, [*heads[1:], len(block)], rng.spawn(len(heads)), strict=True)
-    tables, ends = zip(*thread_map(work, jobs), strict=True)
-    return pd.concat(tables, ignore_index=True), np.concatenate(ends)
-
-
-def _simulate(
-    rows: Rows,
-    held: Stretches,
-    draws: Draws,
-    chains: ChainDraws,
-    single: bool,
-    fresh: Mask,
-    rng: np.random.Generator,
-) -> tuple[Floats, Floats, Floats]:
-    """Return each row's mean given its path and its response, by draw, and the ends' chances."""
-    layout = rows.layout
-    spans = rows.spans
-    m = spans.n_states
-    # A single row ends at any exact entry, but a stretch goes on into its next row.
-    stops = [j for j in spans.scheme.ends.exact if single or j in spans.scheme.absorbing]
-    w = np.empty((len(rows), 0)) if spans.w is None else spans.w
-    heads = held.bounds[:-1]
-    time, paid, last = chains.walk(
-        chances=chains.first(spans.start[heads], w[heads], fresh),
-        w=w,
-        bounds=held.bounds,
-        lengths=held.length,
-        stops=np.isin(np.arange(m), stops),
-        lumps=np.tensordot(rows.lumps(draws.theta), layout.marks, 1),
-        rng=rng,
+    rows = _read(refit.design, whole.data, held)
+    total = np.arange(len(held.first)).repeat(np.diff(held.bounds))
+    joined = np.diff(total, prepend=-1) == 0
+    steps = None
+    if history:
+        steps = history.steps(
+            history.timeline.take(held.rows)._replace(duration=held.length), joined
+        )
+    walked = np.full(len(rows), refit.design.rates != "none")
+    plan = Plan(
+        row=np.arange(len(rows)),
+        length=held.length,
+        walked=walked,
+        follows=joined & walked,
+        fresh=whole.rows.spans.fresh[held.rows],
+        # A single row ends at any exact entry, but a stretch goes on into its next row.
+        stops=stopping(rows.spans, at_any_entry=single),
+        steps=steps,
     )
-    mean = np.einsum("dnm,dnm->dn", draws.drift(rows), time) + paid
-    noisy = time[..., rows.noisy]
-    noisy = noisy if layout.noise_by_state else noisy.sum(axis=2, keepdims=True)
-    values = layout.family.draw(rng, mean, rows.sigma(draws.theta), noisy)
-    return mean, values, (last[..., None] == np.arange(m)).mean(axis=0)
+    y = held.total(whole.rows.y[held.rows])
+    tie_rng, rng = rng.spawn(2)
+
+    def scored(numbers: Ints, draws: Floats) -> Floats:
+        return score_draws(y[numbers], draws.T, prob, tie_rng).to_numpy(float)
+
+    drawn = draw_totals(refit.predictor, rows, plan, total, scored, rng)
+    table = pd.DataFrame(drawn.kept, columns=SCORES).assign(
+        mean=held.total(drawn.mean + drawn.shift)
+    )
+    ends = np.where(walked[:, None], drawn.ends, np.nan)
+    return table, ends[held.bounds[1:] - 1]

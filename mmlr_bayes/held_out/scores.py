@@ -1,23 +1,18 @@
-"""Scores of held-out totals, the naive forecasts to beat, and what the scores allow one to say."""
+"""Scores of held-out totals, and what the scores allow one to say."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from mmlr_bayes._helpers.arguments import tails
-from mmlr_bayes._helpers.randomness import fixed_rng
-from mmlr_bayes._helpers.threads import blocks
-from mmlr_bayes._helpers.types import Floats, Ints, Mask
+from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.estimators.grouping import group_sums
 from mmlr_bayes.findings import BOUND, GROSS
-from mmlr_bayes.held_out.split import Split, Stretches
+from mmlr_bayes.held_out.split import Split
 
-# Of so many errors, one lies beyond each limit of a 90% interval.
-_LEAST_ERRORS = 20
-# So many of their quantiles give a CRPS to a few parts in a thousand.
-_QUANTILES = (np.arange(400) + 0.5) / 400
 # With fewer, the t distribution of an error is too wide to say anything.
 _LEAST_BLOCKS = 5
+SCORES = ["lower", "upper", "crps", "miss"]
 
 
 def score_draws(y: Floats, draws: Floats, prob: float, rng: np.random.Generator) -> pd.DataFrame:
@@ -37,43 +32,7 @@ def score_draws(y: Floats, draws: Floats, prob: float, rng: np.random.Generator)
     rank = (draws < y).mean(axis=0) + (draws == y).mean(axis=0) * rng.random(len(y))
     crps = np.abs(draws - y).mean(axis=0) - apart
     miss = (rank < ends[0]) | (rank > ends[1])
-    return pd.DataFrame({"lower": lower, "upper": upper, "crps": crps, "miss": miss})
-
-
-def naive_scores(
-    split: Split, y: Floats, duration: Floats, fold: int, own: bool, prob: float
-) -> pd.DataFrame:
-    """Predict a fold's stretches by the fitted rows' total over their time, or the unit's `own`.
-
-    The spread is that of the same rule's errors on the fitted stretches, or rows if those are few.
-    """
-    fitted = split.fold != fold
-    whole = split.stretches
-    unit = split.unit if own else np.zeros(len(y), dtype=np.int64)
-    amounts = np.bincount(unit, y * fitted)
-    times = np.bincount(unit, duration * fitted)
-
-    def predicted(part: Stretches) -> tuple[Floats, Floats, Floats]:
-        """Leave a fitted stretch out of its own pace. Also give its total, and root length."""
-        total = part.total(y[part.rows])
-        length = part.total(part.length)
-        k = unit[part.first]
-        counted = fitted[part.first]
-        left = times[k] - counted * part.total(duration[part.rows])
-        enough = left > 1e-9 * times.sum()
-        pace = (amounts[k] - counted * total) / np.where(enough, left, 1)
-        return np.where(enough, pace, amounts.sum() / times.sum()) * length, total, np.sqrt(length)
-
-    past: Mask = fitted[whole.first]
-    rows = np.flatnonzero(fitted)
-    singles = Stretches(rows, np.arange(len(rows) + 1), duration[rows])
-    mean, total, root = predicted(whole.take(past) if past.sum() >= _LEAST_ERRORS else singles)
-    errors = np.quantile((total - mean) / root, _QUANTILES)[:, None]
-    rng = fixed_rng()
-    mean, total, root = predicted(whole.take(~past))
-    parts = blocks(len(total), 2000)
-    tables = [score_draws(total[at], mean[at] + errors * root[at], prob, rng) for at in parts]
-    return pd.concat(tables, ignore_index=True).assign(mean=mean).set_axis(np.flatnonzero(~past))
+    return pd.DataFrame(np.column_stack([lower, upper, crps, miss]), columns=SCORES)
 
 
 def blocks_of(split: Split, first: Ints) -> Ints:

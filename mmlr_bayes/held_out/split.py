@@ -6,6 +6,7 @@ A *stretch* is what is predicted as a whole: some rows in a run, or without a ho
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from mmlr_bayes.design.design import Design
 from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.order.links import NAME_THEM
 from mmlr_bayes.order.turns import in_turn, latest
+from mmlr_bayes.tables.columns import require_complete, sorted_codes
 
 NEVER = -1
 """The fold of a row that every refit keeps."""
@@ -55,7 +57,8 @@ class Stretches(NamedTuple):
 class Split(NamedTuple):
     """Each row's `fold`, and the `stretches`. `what` says in words what the folds hold.
 
-    The rows of one `unit` share a pace of their own. Those of one `block` may be dependent.
+    The rows of one `unit` share a pace of their own. Those of one `block` may be dependent. `order`
+    puts the rows in turn, as far as that is known.
     """
 
     by: str
@@ -65,6 +68,7 @@ class Split(NamedTuple):
     stretches: Stretches
     unit: Ints
     block: Ints | None
+    order: Ints
 
 
 class Panel(NamedTuple):
@@ -85,6 +89,11 @@ class Panel(NamedTuple):
     entered: Mask
     died: Mask
     known: Mask
+
+    @property
+    def order(self) -> Ints:
+        """The rows in turn, or else as they are in the table."""
+        return np.arange(len(self.duration)) if self.turn is None else in_turn(self.turn)[0]
 
     @classmethod
     def of(cls, designs: Sequence[Design]) -> Panel:
@@ -130,36 +139,39 @@ def _known_starts(design: Design) -> Mask:
 
 
 def split_rows(
-    panel: Panel, by: str, horizon: float | None, folds: int, rng: np.random.Generator
+    panel: Panel, by: str, horizon: float | None, folds: int | pd.Series, rng: np.random.Generator
 ) -> Split:
-    """Check the options against the rows, and apply them."""
-    check_choice("by", by, ("groups", "time"))
-    check_count("folds", folds, 2)
+    """Check the options against the rows, and apply them. `folds` may be each row's own."""
+    check_choice("by", by, ("groups", "time", "next"))
     unit = _series(panel)
     group = panel.group
     block = group if group is not None else panel.unit
     block = block if block is not None and block.any() else None
-    if by == "time":
+    split = partial(Split, by=by, horizon=horizon, unit=unit, block=block, order=panel.order)
+    everything = np.ones(len(unit), dtype=bool)
+    if isinstance(folds, pd.Series):
+        fold = _named_folds(folds, by)
+        stretches = _stretches(panel, fold, everything, horizon, rng)
+        what = f"{fold.max() + 1} folds, one for each {folds.name!r}"
+        return split(what=what, fold=fold, stretches=stretches)
+
+    check_count("folds", folds, 2)
+    if by != "groups":
         fold = _later_halves(panel, unit, rng)
         whose = "each unit's" if unit is not group else "each group's"
-        whose = whose if unit.any() else "the"
+        what = f"the later half of {whose if unit.any() else 'the'} rows"
+        if by == "next":
+            what += ", each predicted once those before it are seen"
         stretches = _stretches(panel, 2 * unit + fold, fold != NEVER, horizon, rng)
-        return Split(
-            by=by,
-            horizon=horizon,
-            what=f"the later half of {whose} rows",
-            fold=fold,
-            stretches=stretches,
-            unit=unit,
-            block=block,
-        )
-    whole = np.zeros(len(unit), dtype=np.int64)
-    stretches = _stretches(panel, whole if block is None else block, whole == 0, horizon, rng)
+        return split(what=what, fold=fold, stretches=stretches)
+
+    cell = np.zeros(len(unit), dtype=np.int64) if block is None else block
+    stretches = _stretches(panel, cell, everything, horizon, rng)
     if block is not None:
         codes = pd.factorize(block)[0]
         kind = "groups" if group is not None else "units"
     else:
-        codes = whole + NEVER
+        codes = np.full(len(unit), NEVER)
         kind = "stretches" if horizon else "rows"
         codes[stretches.rows] = np.arange(len(stretches.first)).repeat(np.diff(stretches.bounds))
     count = codes.max() + 1
@@ -172,15 +184,23 @@ def split_rows(
     serial = block is None and panel.linked
     places = np.arange(count) if serial else rng.permutation(count)
     fold = np.where(codes == NEVER, NEVER, places[codes] * folds // count)
-    return Split(
-        by=by,
-        horizon=horizon,
-        what=f"{folds} folds of {kind}",
-        fold=fold,
-        stretches=stretches,
-        unit=unit,
-        block=block,
-    )
+    return split(what=f"{folds} folds of {kind}", fold=fold, stretches=stretches)
+
+
+def _named_folds(values: pd.Series, by: str) -> Ints:
+    if by != "groups":
+        raise InputError(
+            f"⟦folds={values.name!r}⟧ says which rows are held out, and so does ⟦by={by!r}¦"
+            f"--validate {by}⟧. Give only one of them."
+        )
+    require_complete(values.to_frame(), "Each row needs a fold. Fill them in.")
+    fold, labels = sorted_codes(values)
+    if len(labels) < 2:
+        raise InputError(
+            f"⟦folds={values.name!r}⟧ needs a column with several values, but every row has "
+            f"{listing(labels)}."
+        )
+    return fold
 
 
 def _series(panel: Panel) -> Ints:
@@ -205,8 +225,7 @@ def _later_halves(panel: Panel, unit: Ints, rng: np.random.Generator) -> Ints:
     turn = panel.turn
     if turn is None:
         raise InputError(
-            "⟦by='time'¦--validate time⟧ holds out the later rows, but the rows' order is not "
-            f"known. {NAME_THEM}"
+            f"The later rows cannot be held out, as the rows' order is not known. {NAME_THEM}"
         )
     unit = pd.factorize(unit)[0]
     place = pd.Series(turn).groupby(unit).rank().to_numpy()
@@ -229,9 +248,7 @@ def _stretches(
     if horizon is not None:
         found = _joined(panel, cell, held, horizon, length, rng)
     else:
-        order: Ints = np.arange(len(length))
-        if panel.linked and panel.turn is not None:
-            order = in_turn(panel.turn)[0]
+        order = panel.order
         found = Stretches(order, np.arange(len(order) + 1), length[order])
     return found.take(panel.known[found.first])
 

@@ -98,6 +98,18 @@ class Links(NamedTuple):
         """The number of rows that follow another."""
         return int(np.sum(np.diff(np.sort(self.turn)) == 1))
 
+    def pace(self, duration: Floats, *, across_gaps: bool) -> float:
+        """Return how far the times advance in a unit of duration, from rows that follow each other.
+
+        If none do, it is 1, unless rows may be compared `across_gaps`.
+        """
+        if self.time is None:
+            return 1.0
+        order, follows = in_turn(self.turn)
+        paces = np.diff(self.time[order]) / duration[order[:-1]]
+        paces = paces[follows[1:] if follows.any() or not across_gaps else paces > 0]
+        return float(np.median(paces)) if len(paces) else 1.0
+
     def cut(self, dropped: Ints, dropped_in_series: Ints) -> Links:
         """Break links by position across rows that were dropped from the table.
 
@@ -106,7 +118,7 @@ class Links(NamedTuple):
         order, follows = in_turn(self.turn)
         next_line = np.diff(order) == 1
         between = np.where(next_line, np.diff(dropped[order]), np.diff(dropped_in_series[order]))
-        return self._replace(turn=_turns(order, follows[1:] & (between == 0)))
+        return self._replace(turn=turns_of(order, follows[1:] & (between == 0)))
 
     def take(self, rows: Ints | Mask) -> Links:
         """Select rows."""
@@ -179,7 +191,7 @@ def _by_position(spans: Spans, unit: Ints) -> tuple[Links, float, float]:
     moved = same & (start != end)[:-1] & (chance > 0) & (chance < 1)
     excess = np.sum(agree[moved] - chance[moved])
     chance = chance[moved]
-    links = Links(_turns(order, same & agree))
+    links = Links(turns_of(order, same & agree))
     if not moved.any():
         return links, 1.0, 0.0
     return links, excess / np.sum(1 - chance), excess / np.sqrt(chance @ (1 - chance))
@@ -199,7 +211,7 @@ def adjoining(
     if table.isna().any(axis=None):
         return none, none
     try:
-        time, dated = _on_one_scale(table[order.time], time_unit)
+        time, dated = on_one_scale(table[order.time], time_unit)
     except InputError:  # `find_links` says why, if the times are needed.
         return none, none
     unit = group_codes(table, order.unit)
@@ -208,13 +220,13 @@ def adjoining(
     after = rows[1:]
     same = unit[before] == unit[after]
     late = time[after] - time[before] - duration[before]
-    slack = _slack(duration)[before]
+    slack = slack_of(duration)[before]
     if (dated and not time_unit) or (same & (late < -slack)).any():
         return none, none
     return before[same & (late <= slack)], after[same & (late <= slack)]
 
 
-def _on_one_scale(values: pd.Series, time_unit: str | None) -> tuple[Floats, bool]:
+def on_one_scale(values: pd.Series, time_unit: str | None) -> tuple[Floats, bool]:
     """Return the times since the first, and whether they are dates or time spans."""
     times = read_times(values, None)
     dated = times.dtype.kind in "mM"
@@ -225,7 +237,7 @@ def _on_one_scale(values: pd.Series, time_unit: str | None) -> tuple[Floats, boo
 def _by_time(
     values: pd.Series, unit: Ints, spans: Spans, time_unit: str | None, names: Order
 ) -> Links:
-    time, dated = _on_one_scale(values, time_unit)
+    time, dated = on_one_scale(values, time_unit)
     index = values.index
     order = np.lexsort((time, unit))
     same = np.diff(unit[order]) == 0
@@ -249,7 +261,7 @@ def _by_time(
     length = spans.duration[order[:-1]]
     agree = start[1:] == end[:-1]
     if not same.any():
-        return Links(_turns(order, same), time)
+        return Links(turns_of(order, same), time)
     pace = 1.0 if dated and time_unit else _pace(gap[same], length[same], agree[same], dated)
     doubt = ""
     early = same & (gap < 0.9 * length)
@@ -260,9 +272,9 @@ def _by_time(
             f"start in the durations' unit, then {named(early)} overlap: correct them."
         )
     if pace is None:
-        return Links(_turns(order, same & agree), time, doubt)
+        return Links(turns_of(order, same & agree), time, doubt)
     late = gap / pace - length
-    slack = _slack(length)
+    slack = slack_of(length)
     close = same & (np.abs(late) <= slack)
     if close.any():  # Times that are not rounded are held to more.
         least = 0.01 * np.median(length)
@@ -274,7 +286,7 @@ def _by_time(
             f"ended. Column {values.name!r} must hold the time at which each row starts. Correct "
             f"or remove those rows.{hint}"
         )
-    return Links(_turns(order, same & agree & (late <= slack)), time, doubt)
+    return Links(turns_of(order, same & agree & (late <= slack)), time, doubt)
 
 
 def _states(spans: Spans, order: Ints) -> list[Ints]:
@@ -283,7 +295,7 @@ def _states(spans: Spans, order: Ints) -> list[Ints]:
     return [ends.as_states(codes[order], spans.n_states) for codes in (spans.start, spans.end)]
 
 
-def _slack(length: Floats) -> Floats:
+def slack_of(length: Floats) -> Floats:
     """Allow for rounding, and for months of unequal length."""
     return np.asarray(0.05 * (length + np.median(length)))
 
@@ -297,13 +309,14 @@ def _pace(gap: Floats, length: Floats, agree: Mask, dated: bool) -> float | None
     # Gaps between rows only raise a ratio, so a low quantile is tried too.
     paces = np.quantile(ratios, [0.5, 0.1]).tolist() if len(ratios) else []
     for pace in paces if dated else [1.0, *paces]:
-        fits = np.abs(gap / pace - length) <= _slack(length)
+        fits = np.abs(gap / pace - length) <= slack_of(length)
         if fits.sum() > 0.4 * agree.sum() and agree[fits].mean() > 0.9:
             return float(pace)
     return None if dated or agree.mean() > 0.9 else 1.0
 
 
-def _turns(order: Ints, follows: Mask) -> Ints:
+def turns_of(order: Ints, follows: Mask) -> Ints:
+    """Number rows in this `order`, given which of those after the first follow the one before."""
     turn = np.empty(len(order), dtype=np.int64)
     turn[order] = np.append(0, np.cumsum(2 - follows))
     return turn

@@ -1,5 +1,6 @@
 """Held-out totals against their predictions, and the states in which they ended."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from mmlr_bayes._helpers.numerics import evenly
 
 # More points only hide each other.
 _MOST_POINTS = 3000
+# So many fit above one panel.
+_TITLE_LETTERS = 50
 
 
 def plot_held_out(
@@ -26,11 +29,17 @@ def plot_held_out(
         entries |= _draw_totals(axes[each * k], rows, response, prob)
         held = rows["y"].between(rows["lower"], rows["upper"]).mean()
         title = f"{100 * prob:g}% intervals hold {held:.0%} of {len(rows):,} totals"
-        axes[each * k].set_title(literal(f"{name}\n{title}" if len(fits) > 1 else title))
+        label = f"{textwrap.fill(name, _TITLE_LETTERS)}\n" if len(fits) > 1 else ""
+        axes[each * k].set_title(literal(label + title), fontsize="medium")
+        if k:  # Fits are compared by eye only if their scales are the same.
+            axes[each * k].sharex(axes[0])
+            axes[each * k].sharey(axes[0])
         if each == 2 and len(shares):
             entries |= _draw_shares(axes[2 * k + 1], shares)
         elif each == 2:
             axes[2 * k + 1].set_axis_off()
+    axes[0].autoscale()
+    figure.set_layout_engine("constrained", h_pad=0.12)
     legend(figure, entries)
     return figure
 
@@ -57,6 +66,10 @@ def _draw_shares(panel: Any, shares: pd.DataFrame) -> dict[str, Any]:
     panel.barh(places, shares["seen"], 0.7, color=GREY, alpha=0.6)
     marks = panel.vlines(shares["expected"], places - 0.4, places + 0.4, color="#009E73", lw=2.5)
     panel.set_yticks(places, [literal(f"{start} → {state}") for start, state in shares.index])
-    panel.set(xlabel="share of those with that start", xlim=(0, 1.01), title="The state at the end")
+    panel.set(
+        xlabel="share of those with that start",
+        xlim=(0, 1.01),
+    )
+    panel.set_title("The state at the end", fontsize="medium")
     panel.invert_yaxis()
     return {"share seen": Patch(color=GREY, alpha=0.6, lw=0), "share expected": marks}

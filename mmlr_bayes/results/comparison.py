@@ -176,7 +176,7 @@ class Comparison(Displayed):
         self,
         by: str = "groups",
         horizon: float | None = None,
-        folds: int = 5,
+        folds: int | str = 5,
         prob: float = 0.9,
         seed: Seed = 1,
         *,

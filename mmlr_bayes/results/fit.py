@@ -301,7 +301,13 @@ class Fit(Displayed):
         return plot_drifts(values, table, design.layout.states, design.response.names[0], prob)
 
     def predict(
-        self, new: Any = None, prob: float = 0.95, *, seed: Seed = None, interval: str = "response"
+        self,
+        new: Any = None,
+        prob: float = 0.95,
+        *,
+        seed: Seed = None,
+        interval: str = "response",
+        by: Hashable | list[Hashable] | None = None,
     ) -> pd.DataFrame:
         """Predict the response, allowing for noise and for unknown sojourns, parameters and rates.
 
@@ -311,17 +317,21 @@ class Fit(Displayed):
             The regressors and the duration; by default the training rows. Start and end states
             are used where present. A response is ignored. A duration of 0 gives 0. With levels, a
             unit that was not fitted, or a row without one, draws its level from the population.
+            If a row follows another of its unit, a missing start is that row's end.
         prob : float
             The probability of the central intervals.
         seed : int or numpy.random.Generator, optional
         interval : {"response", "mean"}
             "mean" gives an interval for the row's expected response, which allows for the error
-            in the coefficients and in estimated rates.
+            in the coefficients and in estimated rates. It leaves out any autocorrelation.
+        by : column name or list of them, optional
+            Predict the total over the rows of each value, such as each unit or each ward. Rows that
+            follow each other then share one path.
 
         Returns
         -------
         DataFrame
-            ``mean``, ``lower`` and ``upper``, with the index of `new`.
+            ``mean``, ``lower`` and ``upper``, with the index of `new`, or by the values of `by`.
 
         Examples
         --------
@@ -334,11 +344,18 @@ class Fit(Displayed):
         >>> fit.predict(new, interval="mean").round()
             mean  lower  upper
         0  123.0   43.0  203.0
+        >>> two = {"id": ["a", "a", "b"], "x1": 4, "x2": 2, "duration": 5, "start": [0, None, 1]}
+        >>> fit.predict(two, by="id").index.tolist()
+        ['a', 'b']
         """
+        if by is not None:
+            return prediction.predict_totals(self._fitted, new, by, prob, seed, interval)
         return prediction.predict(self._fitted, new, prob, seed, interval)
 
     def predict_draws(self, new: Any = None, *, seed: Seed = None) -> xr.DataArray:
         """Draw the response, with a fresh path for each draw.
+
+        A unit's rows that follow each other share that path, so their draws may be added up.
 
         Parameters
         ----------
@@ -364,6 +381,38 @@ class Fit(Displayed):
         ('chain', 'draw', 'obs')
         """
         return prediction.predict_draws(self._fitted, new, seed)
+
+    def autocorrelation(self, prob: float = 0.95) -> pd.DataFrame:
+        """Estimate how much of what a row leaves unexplained lingers, and for how long.
+
+        Two rows of a unit correlate at ``share * exp(-gap / time_scale)``, where the gap is the
+        time between their midpoints. Both are 0 if the rows show no autocorrelation.
+
+        Parameters
+        ----------
+        prob : float
+            The probability of the intervals, which come from the profile likelihood.
+
+        Returns
+        -------
+        DataFrame
+            Rows "share" and "time_scale"; columns ``estimate``, ``sd``, ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> import mmlr_bayes as mb
+        >>> model = mb.Model("y ~ scheduled + hour", mb.datasets.load_flights(), blocks=20)
+        >>> table = model.update(autocorrelation=True).fit_gls().autocorrelation()
+        >>> table.index.tolist()
+        ['share', 'time_scale']
+        """
+        check_probability("prob", prob)
+        history = self._fitted.history
+        if history is None:
+            raise InputError(
+                "This model has no autocorrelation. Fit it with ⟦autocorrelation=True⟧."
+            )
+        return history.series.table(prob)
 
     def forecast(
         self,
@@ -452,28 +501,30 @@ class Fit(Displayed):
         self,
         by: str = "groups",
         horizon: float | None = None,
-        folds: int = 5,
+        folds: int | str = 5,
         prob: float = 0.9,
         seed: Seed = 1,
         *,
         executor: Executor | None = None,
         progressbar: bool = True,
     ) -> Validation:
-        """Score the model on rows that it was not fitted to, beside naive baselines.
+        """Score the model on rows that it was not fitted to, beside simpler rivals.
 
         Everything that the fit estimated is estimated again without those rows, a posterior by the
         Laplace method where that holds. They are then predicted from their start state alone.
 
         Parameters
         ----------
-        by : {"groups", "time"}
+        by : {"groups", "time", "next"}
             "groups" holds out whole groups, or units if there are no groups, or else rows. "time"
-            holds out the later half of each unit's rows, in a single fold.
+            holds out the later half of each unit's rows, in a single fold. "next" fits the earlier
+            half too, but predicts each later row or stretch having seen the rows before it. Only
+            the autocorrelation and the last pace learn from those.
         horizon : float, optional
             Join rows that follow each other into stretches of about this length, and predict each
             one's total. By default single rows are predicted.
-        folds : int
-            The number of refits, with ``by="groups"``.
+        folds : int or column name
+            The number of refits, with ``by="groups"``. Or a column, whose values are the folds.
         prob : float
             The probability of the intervals.
         seed : int or numpy.random.Generator, optional
@@ -497,8 +548,8 @@ class Fit(Displayed):
         >>> import mmlr_bayes as mb
         >>> model = mb.Model("y ~ x1 + x2", mb.datasets.simulate_paper(600, seed=1))
         >>> table = model.fit_gls().validate().table
-        >>> table["crps"].sort_values().index.tolist()  # The best comes first.
-        ['model', 'overall pace']
+        >>> table["crps"].idxmin(), table.index.tolist()
+        ('model', ['model', 'overall pace', 'no states'])
         """
         origin = self._fitted.origin
         if origin is None:
@@ -563,7 +614,7 @@ class Fit(Displayed):
         >>> model = mb.Model("y ~ scheduled + hour", mb.datasets.load_flights())
         >>> model.fit_gls().diagnose()  # doctest: +ELLIPSIS
         Diagnosis: the effects may mislead (dependence).
-        Predictions may mislead (mean).
+        Predictions may mislead (mean, autocorrelation).
         Forecasts may mislead (dependence, mean, rates).
         Next, for the warning on dependence, fit this model:
             model.update(blocks=20)

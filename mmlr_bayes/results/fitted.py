@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._helpers.arguments import check_probability, make_rng
+from mmlr_bayes._helpers.arguments import check_probability, make_rng, resolve_seed
 from mmlr_bayes._helpers.display import Part
 from mmlr_bayes._helpers.randomness import Stream, stream_rng
 from mmlr_bayes._helpers.threads import thread_map
@@ -29,6 +29,8 @@ from mmlr_bayes.estimators.level_draws import LevelSource, level_source
 from mmlr_bayes.findings import Finding, amended, parts_of
 from mmlr_bayes.forecasting.notes import bearing_on_forecasts
 from mmlr_bayes.likelihood.protocol import Likelihood
+from mmlr_bayes.predicting.lingering import History
+from mmlr_bayes.predicting.totals import Predictor
 from mmlr_bayes.results.holding_out import Refittable
 from mmlr_bayes.results.summaries import split_variance
 from mmlr_bayes.results.trees import flat
@@ -179,6 +181,28 @@ class Fitted(ABC):
             rates = error.law.draw(rng, len(draws), rows.spans)
             return ChainDraws.of(rows.spans.scheme, error.law, rates)
         return ChainDraws.of(rows.spans.scheme, draws.law, draws.rates)
+
+    def predictor(self, draws: Draws, rng: np.random.Generator) -> Predictor:
+        """Gather what predictions need of some flat draws."""
+        return Predictor(draws=draws, levels=self.levels, chains=self.chains(draws, rng))
+
+    @cached_property
+    def history(self) -> History | None:
+        """The fitted rows, as a model with autocorrelation learns from them."""
+        design = self.design
+        if not design.autocorrelated:
+            return None
+        assert design.timeline
+        everything = np.ones(len(design.rows), dtype=bool)
+        return History(
+            timeline=design.timeline,
+            fitted=everything,
+            seen=everything,
+            rows_at=design.rows.take,
+            draws=self.paired_draws.flat,
+            levels=self.levels,
+            seed=resolve_seed(self.rng(Stream.SCORES)),
+        )
 
     @cached_property
     def replicates(self) -> Replicates:

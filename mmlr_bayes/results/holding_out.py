@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -18,16 +19,22 @@ from mmlr_bayes.chain.environment import state_index
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.periods import check_horizon
 from mmlr_bayes.design.design import Design
+from mmlr_bayes.design.timeline import Timeline
 from mmlr_bayes.errors import InputError, collect_warnings, explain, warn
 from mmlr_bayes.forecasting.options import read_horizon
-from mmlr_bayes.held_out.predicting import Refit, predict_stretches, predictable
-from mmlr_bayes.held_out.scores import blocks_of, naive_scores
+from mmlr_bayes.held_out.paces import pace_scores
+from mmlr_bayes.held_out.predicting import Refit, history_of, predict_stretches, predictable
+from mmlr_bayes.held_out.scores import blocks_of
 from mmlr_bayes.held_out.split import NEVER, Panel, Split, split_rows
-from mmlr_bayes.results.validation import Scored, Validation
+from mmlr_bayes.results.validation import NO_STATES, Scored, Validation
 
 NO_ORIGIN = (
     "This fit cannot be validated, because its file lacks the options that the model was made "
     "with. Older versions did not save them. Fit the model again."
+)
+_LINGERING = (
+    "What a row leaves unexplained probably lingers into the next ones, which "
+    "⟦autocorrelation=True⟧ allows for."
 )
 
 
@@ -49,6 +56,12 @@ class Refittable(Protocol):
     def stored(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """Flatten it for a file."""
 
+    def column(self, name: Hashable, role: str) -> pd.Series:
+        """Read any column of the user's table, on the design's rows."""
+
+    def stateless(self) -> Refittable:
+        """Make the same model with one state."""
+
     def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
         """Fit without the `held` rows."""
 
@@ -58,7 +71,7 @@ class Holding(NamedTuple):
 
     by: str
     horizon: Any
-    folds: int
+    folds: int | str
 
 
 class _Outcome(NamedTuple):
@@ -71,9 +84,10 @@ class _Outcome(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Job:
-    """All that a worker needs."""
+    """All that a worker needs. It has the rows' `timeline` if they are autocorrelated."""
 
     origin: Refittable
+    timeline: Timeline | None
     split: Split
     fold: int
     prob: float
@@ -99,15 +113,15 @@ class _Job:
         own[own] = kept
         held = split.stretches.take(own)
         places = np.flatnonzero(own)
+        history = None
+        if self.timeline is not None:
+            fitted = split.fold != self.fold
+            seen = fitted.copy()
+            seen[held.rows] = split.by == "next"
+            history = history_of(refit, design, self.timeline, fitted, seen, rng)
+        single = split.horizon is None
         scores, ends = predict_stretches(
-            refit,
-            design.data,
-            held,
-            held.total(design.rows.y[held.rows]),
-            rng,
-            fresh=design.rows.spans.fresh[held.first],
-            single=split.horizon is None,
-            prob=self.prob,
+            refit, design, held, history, rng, single=single, prob=self.prob
         )
         problem = (
             f"leaves out {np.sum(~kept):,} of its {len(kept):,} totals, as the other rows lack"
@@ -116,8 +130,13 @@ class _Job:
         return _Outcome(scores.set_axis(places), ends, lacking and f"{problem} {lacking}.")
 
 
-def choose_split(designs: list[Design], holding: Holding, seed: int) -> Split:
-    """Split by all that the designs know of the rows' groups, order and ends."""
+def choose_split(
+    designs: list[Design],
+    holding: Holding,
+    seed: int,
+    column: Callable[[Hashable, str], pd.Series] | None = None,
+) -> Split:
+    """Split by all that the designs know of the rows, or by a `column` of the user's table."""
     horizon = None
     if holding.horizon is not None:
         time_unit = max((design.columns.time_unit for design in designs), key=bool)
@@ -127,7 +146,10 @@ def choose_split(designs: list[Design], holding: Holding, seed: int) -> Split:
     for each in designs:
         check_horizon(horizon or 0, each.rows.spans.scheme.period)
     rng = np.random.default_rng(seed)
-    return split_rows(Panel.of(designs), holding.by, horizon, holding.folds, rng)
+    folds: Any = holding.folds
+    if column and isinstance(folds, str):
+        folds = column(folds, "the folds")
+    return split_rows(Panel.of(designs), holding.by, horizon, folds, rng)
 
 
 def validate(
@@ -155,20 +177,21 @@ def validate(
                 "Held-out scores compare fits of the same responses on the same rows, and these "
                 "differ. Validate each fit by itself."
             )
-    split = choose_split(designs, holding, seed)
+    split = choose_split(designs, holding, seed, next(iter(origins.values())).column)
     folds = np.setdiff1d(split.fold[split.stretches.first], NEVER).tolist()
     if not folds:
         raise InputError("No held-out row has a start state from which it could be predicted.")
-    jobs = {
-        (n, k): _Job(origin=origins[n], split=split, fold=k, prob=prob, seed=seed)
-        for n in origins
-        for k in folds
-    }
-    done: dict[tuple[str, int], _Outcome] = {}
-    with showing_progress(progressbar), progress("Refitting", len(jobs)) as tick:
-        for key, future in completed(jobs, executor):
-            done[key] = future.result()
-            tick()
+
+    def refitted(models: dict[str, tuple[Refittable, Design]]) -> dict[tuple[str, int], _Outcome]:
+        """Each model takes its autocorrelation from the design that comes with it."""
+        jobs: dict[tuple[str, int], _Job] = {}
+        for name, (origin, design) in models.items():
+            timeline = design.timeline if design.autocorrelated else None
+            job = partial(_Job, origin=origin, timeline=timeline, split=split, prob=prob, seed=seed)
+            jobs |= {(name, k): job(fold=k) for k in folds}
+        return _run_all(jobs, executor, progressbar)
+
+    done = refitted({name: (origin, origin.design) for name, origin in origins.items()})
     scores = {name: pd.concat([done[name, k].scores for k in folds]) for name in origins}
     ends = {name: pd.concat([done[name, k].ends for k in folds]) for name in origins}
     notes = list(unscored)
@@ -189,22 +212,51 @@ def validate(
         raise InputError(f"No held-out row could be predicted. {notes[0]}")
     if notes:
         warn(f"Some held-out rows could not be scored. {notes[0]}", final=True)
-    first = split.stretches.first[kept]
+
+    fits = {name: table.loc[kept] for name, table in scores.items()}
+    best = origins[min(fits, key=lambda name: fits[name]["crps"].mean())]
+    rivals = _paces(designs[0], split, folds, prob)
+    if len(best.design.layout.states) > 1 and NO_STATES not in fits:
+        try:
+            with collect_warnings():  # The model itself has had its say.
+                stateless = best.stateless()
+            rivals[NO_STATES] = _complete(refitted({NO_STATES: (stateless, best.design)}), kept)
+        except InputError as error:
+            notes.append(f"The model without states could not be scored. {explain(error)}")
     scored = Scored(
         stretches=_describe(list(origins.values()), split, kept),
-        fits={name: table.loc[kept] for name, table in scores.items()},
-        paces={
-            name: table.loc[kept] for name, table in _paces(designs[0], split, folds, prob).items()
-        },
+        fits=fits,
+        rivals={name: table.loc[kept] for name, table in rivals.items() if name not in fits},
         shares={n: _shares(origins[n].design, split, kept, ends[n].loc[kept]) for n in origins},
-        block=blocks_of(split, first),
+        block=blocks_of(split, split.stretches.first[kept]),
         what=f"{split.what}, in stretches" if split.horizon else split.what,
         notes=[
             *notes,
             *dict.fromkeys(r for o in origins.values() for r in _remarks(o.design, split)),
         ],
+        if_narrow=_LINGERING if split.horizon and not best.design.autocorrelated else "",
     )
     return Validation(scored, designs[0].response.names[0], prob, compared)
+
+
+def _run_all(
+    jobs: dict[tuple[str, int], _Job], executor: Executor | None, progressbar: bool
+) -> dict[tuple[str, int], _Outcome]:
+    done = {}
+    with showing_progress(progressbar), progress("Refitting", len(jobs)) as tick:
+        for key, future in completed(jobs, executor):
+            done[key] = future.result()
+            tick()
+    return {key: done[key] for key in jobs}
+
+
+def _complete(done: dict[tuple[str, int], _Outcome], kept: Ints) -> pd.DataFrame:
+    """Join a rival's folds. It must not cost the fits any of their stretches."""
+    scores = pd.concat([outcome.scores for outcome in done.values()])
+    if not np.isin(kept, scores.index).all():
+        problem = next(outcome.problem for outcome in done.values() if outcome.problem)
+        raise InputError(f"One of its folds {problem}")
+    return scores
 
 
 def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[str, pd.DataFrame]:
@@ -212,10 +264,10 @@ def _paces(design: Design, split: Split, folds: list[int], prob: float) -> dict[
     duration = design.rows.duration.copy()
     if split.horizon is None:  # A row that an entry cut short counts as it does when held out.
         duration[split.stretches.rows] = split.stretches.length
-    kinds = {"overall pace": False} | ({"own pace": True} if split.by == "time" else {})
+    names = ["overall pace"] if split.by == "groups" else ["overall pace", "own pace", "last pace"]
     return {
-        name: pd.concat([naive_scores(split, y, duration, fold, own, prob) for fold in folds])
-        for name, own in kinds.items()
+        name: pd.concat([pace_scores(name, split, y, duration, fold, prob) for fold in folds])
+        for name in names
     }
 
 
@@ -263,7 +315,11 @@ def _remarks(design: Design, split: Split) -> Iterator[str]:
         yield "A model without rates is given the held-out rows' measured sojourns."
     if design.rates in {"given", "external"} and len(design.layout.states) > 1:
         yield "Rates that were given to a model stay as they are in every fold."
-    if design.grouped_by_level and split.by == "groups":
+    folds_of_groups = None if split.block is None else pd.Series(split.fold).groupby(split.block)
+    divided = folds_of_groups is not None and (folds_of_groups.nunique() > 1).any()
+    if split.by == "groups" and divided:
+        yield "These folds divide some groups or units, so the scores may be too good for new ones."
+    elif design.grouped_by_level and split.by == "groups":
         yield (
             "These units are new to each refit, so their levels are unknown. To see what levels "
             "gain for units that you already follow, use ⟦by='time'¦--validate time⟧."

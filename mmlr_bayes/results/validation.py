@@ -16,26 +16,35 @@ from mmlr_bayes.held_out.scores import is_sure, judge_intervals, mean_error
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+NO_STATES = "no states"
+_RIVALS = {
+    "overall pace": "the overall pace",
+    "own pace": "each unit's own pace",
+    "last pace": "the last pace",
+    NO_STATES: "the same model with no states",
+}
 _KEY = (
     "Lower is better for rmse, the error of the mean, and for crps, which scores the whole "
-    "prediction. ratio is the predicted total over the real one. A pace predicts by the fitted "
+    "prediction. ratio is the predicted total over the real one. A pace predicts by some earlier "
     "rows' total over their time alone."
 )
 
 
 class Scored(NamedTuple):
-    """The same `stretches` under each of some `fits` and `paces`, and each fit's `shares`.
+    """The same `stretches` under each of some `fits` and `rivals`, and each fit's `shares`.
 
     `block` numbers the stretches that may be dependent, and `what` says what was held out.
+    `if_narrow` is the advice for intervals that prove too narrow.
     """
 
     stretches: pd.DataFrame
     fits: dict[str, pd.DataFrame]
-    paces: dict[str, pd.DataFrame]
+    rivals: dict[str, pd.DataFrame]
     shares: dict[str, pd.DataFrame]
     block: Ints
     what: str
     notes: list[str]
+    if_narrow: str
 
 
 class Validation(Displayed):
@@ -57,12 +66,12 @@ class Validation(Displayed):
         self._response = response
         self._prob = prob
         self._compared = compared
-        self._lines = scored.fits | scored.paces
+        self._lines = scored.fits | scored.rivals
         self._y = scored.stretches["y"].to_numpy()
 
     @property
     def table(self) -> pd.DataFrame:
-        """A line for the model or for each fit, and one for each naive baseline.
+        """A line for the model or for each fit, and one for each simpler rival.
 
         ``rmse`` and ``crps`` are in the response's unit, and lower is better. ``coverage`` is the
         share inside the intervals, ``ratio`` the predicted total over the real one, and ``n`` the
@@ -121,7 +130,10 @@ class Validation(Displayed):
         return plot_held_out(fits, self._response, self._prob)
 
     def _worded(self, say: Callable[[str], str]) -> Validation:
-        scored = self._scored._replace(notes=list(map(say, self._scored.notes)))
+        scored = self._scored
+        scored = scored._replace(
+            notes=list(map(say, scored.notes)), if_narrow=say(scored.if_narrow)
+        )
         return Validation(scored, self._response, self._prob, self._compared)
 
     def _rows(self, name: str) -> pd.DataFrame:
@@ -145,21 +157,37 @@ class Validation(Displayed):
     def _best(self) -> str:
         return min(self._scored.fits, key=lambda name: self._values(name, "crps").mean())
 
-    def _against_paces(self, subject: str) -> str:
-        """Hold the best fit's squared errors against each baseline's."""
+    def _against(self, rival: str) -> tuple[float, bool]:
+        """Return the share by which the best fit's error exceeds a rival's, and if that is sure."""
         ours = self._squares(self._best)
-        said = []
-        for name in self._scored.paces:
-            theirs = self._squares(name)
-            change = np.sqrt(ours.mean() / max(theirs.mean(), 1e-300)) - 1
-            size = f"its error is {abs(change):.0%} {'smaller' if change < 0 else 'larger'}"
-            size = size if abs(change) >= 0.005 else "its error differs by under 1%"
-            pace = "each unit's own pace" if name == "own pace" else f"the {name}"
-            if is_sure(ours - theirs, self._block):
-                said.append(f"{'beats' if change < 0 else 'loses to'} {pace} ({size})")
-            else:
-                said.append(f"does not clearly beat {pace} ({size}, which may be chance)")
-        return f"{subject} {', and '.join(said)}."
+        theirs = self._squares(rival)
+        change = np.sqrt(ours.mean() / max(theirs.mean(), 1e-300)) - 1
+        return change, is_sure(ours - theirs, self._block)
+
+    def _against_rivals(self, subject: str) -> list[str]:
+        """Name the rival with the least error, and say if the states gain nothing."""
+        rivals = self._scored.rivals
+        best = min(rivals, key=lambda name: self._squares(name).mean())
+        change, sure = self._against(best)
+        size = f"its error is {abs(change):.0%} {'smaller' if change < 0 else 'larger'}"
+        size = size if abs(change) >= 0.005 else "its error differs by under 1%"
+        verb = "beats" if change < 0 else "loses to"
+        if not sure:
+            verb = "does not clearly beat"
+            size += ", which may be chance"
+        said = [f"{subject} {verb} {_RIVALS[best]}, which is its best rival ({size})."]
+        if NO_STATES in rivals and not self._states_gain():
+            said.append(
+                "The states add nothing to prediction here that can be told from chance, since the "
+                "same model with no states does about as well or better."
+            )
+        return said
+
+    def _states_gain(self) -> bool:
+        """They may sharpen the mean, or only the spread."""
+        change, sure = self._against(NO_STATES)
+        gaps = self._values(self._best, "crps") - self._values(NO_STATES, "crps")
+        return (sure and change < 0) or (gaps.mean() < 0 and is_sure(gaps, self._block))
 
     def _on_intervals(self) -> str:
         verdict = judge_intervals(self._values(self._best, "miss"), self._block, self._prob)
@@ -170,7 +198,8 @@ class Validation(Displayed):
             return f"The held-out rows cannot tell whether its {intervals} are right: {share}."
         if verdict == "right":
             return f"Its {intervals} hold what they claim: {share}."
-        return f"Its {intervals} are {verdict}: {share}."
+        advice = worded(self._scored.if_narrow) if verdict == "too narrow" else ""
+        return f"Its {intervals} are {verdict}: {share}. {advice}".strip()
 
     def _ranking(self) -> str:
         best = self._best
@@ -185,7 +214,7 @@ class Validation(Displayed):
     def _parts(self) -> tuple[str, list[Part]]:
         scored = self._scored
         several = len(scored.fits) > 1
-        verdict = [self._against_paces("It" if several else "The model"), self._on_intervals()]
+        verdict = [*self._against_rivals("It" if several else "The model"), self._on_intervals()]
         first, *rest = [self._ranking(), *verdict] if several else verdict
         length = scored.stretches["duration"].mean()
         length = roughly(length) if scored.stretches["duration"].nunique() > 1 else number(length)

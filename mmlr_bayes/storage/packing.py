@@ -74,6 +74,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "power": design.layout.family.power,
         "period": rows.spans.scheme.period,
         "multiplies": design.multiplies,
+        "autocorrelated": design.autocorrelated,
         "rates": design.rates,
         "rates_law": rows.rate_error and pack_law(rows.rate_error.law),
         "rates_fit": about_rates,
@@ -214,5 +215,6 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
         links=links,
         order=unpack_order(settings),
         multiplies=settings.get("multiplies", False),
+        autocorrelated=settings.get("autocorrelated", False),
         aside=aside,
     )

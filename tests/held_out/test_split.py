@@ -94,7 +94,7 @@ def test_a_fit_that_cannot_be_made_again_costs_the_others_nothing():
             held = mb.compare(other, sound, names=["b", "a"]).validate("time")
         assert held.rows.loc["a"].equals(sound.validate("time").rows)
         assert "[b] is left out" in one_line(held)
-    assert len(quietly(mb.compare(older, sound).validate, "time").table) == 3
+    assert len(quietly(mb.compare(older, sound).validate, "time").table) == 5
 
 
 def test_an_executor_must_be_one():

@@ -3,14 +3,13 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import signal
 
 import mmlr_bayes as mb
 from mmlr_bayes.cli import main
 from tests.support.assertions import assert_usually
 from tests.support.helpers import one_line, quietly, said
 from tests.support.marks import statistical
-from tests.support.rooms import ROOMS, rooms
+from tests.support.rooms import ROOMS, lingering, rooms
 
 ROWS = rooms(1, units=3, rows=160).assign(day=lambda rows: rows["time"].dt.strftime("%a %d"))
 # There are 20 days, whose labels do not sort by time.
@@ -53,14 +52,10 @@ def test_they_are_saved_and_come_from_the_command(capsys):
     assert_allclose(fit.summary(), summary(BY_HAND, groups="block", **ROOMS), rtol=1e-4)
 
 
-def lingering(rng, count):
-    return signal.lfilter([0.3], [1, -0.98], rng.standard_normal(count))
-
-
 @statistical
 def test_they_are_the_remedy_for_neighbouring_days():
     def widened(seed):
-        rows = rooms(seed, units=1, rows=4000, noise=lingering)
+        rows = rooms(seed, units=1, rows=4000, noise=lingering(1, 150, 4000))
         model = mb.Model("y ~ 1", rows.assign(day=rows["time"].dt.date), groups="day", time="time")
         before = quietly(model.fit_gls)
         step = before.diagnose().next_step

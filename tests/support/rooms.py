@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 ROOMS = {"unit": "unit", "time": "time"}
 USE = pd.Series({"busy": 6.0, "empty": 1.0})
@@ -53,3 +54,34 @@ def rooms(seed, rates=steady, *, units=30, rows=80, hours=3, noise=None):
     errors = (noise or np.random.Generator.standard_normal)(rng, len(table))
     mean = table[["sojourn_busy", "sojourn_empty"]].to_numpy() @ USE.to_numpy()
     return table.assign(y=mean + np.sqrt(hours) * errors)
+
+
+def lingering(share, time_scale, rows, hours=3):
+    """Make the noise of rooms with so many `rows` each, in which a `share` lingers."""
+    carry = np.exp(-hours / time_scale)
+
+    def draw(rng, count):
+        shocks = rng.standard_normal((count // rows, rows))
+        shocks[:, 1:] *= np.sqrt(1 - carry**2)
+        slow = signal.lfilter([1], [1, -carry], shocks).ravel()
+        return np.sqrt(share) * slow + np.sqrt(1 - share) * rng.standard_normal(count)
+
+    return draw
+
+
+def lingering_rooms(seed, family, share, *, units=20, rows=160):
+    """Return rows whose noise is large. Counts have a lognormal factor that lingers."""
+    table = rooms(seed, units=units, rows=rows)
+    rng = np.random.default_rng([*np.atleast_1d(seed), 1])
+    mean = table[["sojourn_busy", "sojourn_empty"]].to_numpy() @ USE.to_numpy()
+    noise = lingering(share, 24, rows)(rng, len(table))
+    if family == "gaussian":
+        return table.assign(y=mean + 6 * noise)
+    return table.assign(y=rng.poisson(mean * np.exp(0.6 * noise - 0.18)))
+
+
+def ahead(table, fitted, count):
+    """Split off each unit's next rows after the `fitted` ones, with only their first start."""
+    place = table.groupby("unit").cumcount()
+    later = table[place.between(fitted, fitted + count - 1)].drop(columns="end")
+    return table[place < fitted], later.assign(start=later["start"].where(place == fitted))
