@@ -13,12 +13,9 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.tallies import sample_tallies
 from mmlr_bayes.design.timeline import Timeline
 from mmlr_bayes.errors import InputError
-from mmlr_bayes.predicting.lingering import Steps
+from mmlr_bayes.predicting.lingering import RANK_SHOWS, REPLICATES, Steps
 from mmlr_bayes.predicting.process import Process
 from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, group_codes, require_complete
-
-# A choice among so many replicates keeps 99% of a score's variance.
-_REPLICATES = 200
 
 
 def read_series(frame: pd.DataFrame, unit: Hashable | None) -> Ints:
@@ -67,14 +64,15 @@ def chained(
 
 
 def lingering_scores(timeline: Timeline, process: Process, rng: np.random.Generator) -> Floats:
-    """Draw a score for each row."""
+    """Draw a score for each row. A little more must linger in those than in the responses."""
+    share = min(process.share / RANK_SHOWS, 1)
     order = timeline.order
     carry = process.carry(timeline.take(order).gaps)
     steps = Steps(
         carry=carry,
         mean=np.zeros(len(order)),
-        sd=np.sqrt(process.share * (1 - carry**2)),
-        noise=(1 - process.share) ** 0.5,
+        sd=np.sqrt(share * (1 - carry**2)),
+        noise=(1 - share) ** 0.5,
     )
     return steps.draw(slice(0, len(order)), np.zeros(1), rng)[np.argsort(order), 0]
 
@@ -87,10 +85,10 @@ def at_ranks(
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats]:
     """Replicate rows between their ends, and keep the response and tallies at each one's score."""
-    tallies = sample_tallies(spans, marks, rng, _REPLICATES)[0]
+    tallies = sample_tallies(spans, marks, rng, REPLICATES)[0]
     y = respond(tallies)
     rows = np.arange(len(spans))
-    rank = np.minimum(special.ndtr(scores) * _REPLICATES, _REPLICATES - 1).astype(np.int64)
+    rank = np.minimum(special.ndtr(scores) * REPLICATES, REPLICATES - 1).astype(np.int64)
     chosen = np.argsort(y, axis=0)[rank, rows]
     return y[chosen, rows], tallies[chosen, rows]
 

@@ -17,7 +17,7 @@ from mmlr_bayes._helpers.display import number
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.design.design import Design
-from mmlr_bayes.errors import InputError, listing
+from mmlr_bayes.errors import InputError, explain, listing
 from mmlr_bayes.order.links import NAME_THEM
 from mmlr_bayes.order.turns import in_turn, latest
 from mmlr_bayes.tables.columns import require_complete, sorted_codes
@@ -142,7 +142,11 @@ def split_rows(
     panel: Panel, by: str, horizon: float | None, folds: int | pd.Series, rng: np.random.Generator
 ) -> Split:
     """Check the options against the rows, and apply them. `folds` may be each row's own."""
-    check_choice("by", by, ("groups", "time", "next"))
+    try:
+        check_choice("by", by, ("groups", "time", "next"))
+    except InputError as error:
+        hint = "To hold out each value of a column, name it in ⟦folds=⟧."
+        raise InputError(f"{explain(error)} {hint}") from None
     unit = _series(panel)
     group = panel.group
     block = group if group is not None else panel.unit

@@ -22,8 +22,12 @@ from mmlr_bayes.estimators.level_draws import LevelSource
 from mmlr_bayes.likelihood.sojourns import over_blocks, simulate_response
 from mmlr_bayes.predicting.process import Process, Series, rows_to_learn_from
 
-# A rank among so many replicates adds about 1% of noise to a score.
-_REPLICATES = 200
+REPLICATES = 200
+"""The replicates among which a row is ranked."""
+
+RANK_SHOWS = 0.985
+"""The share of a score's variance that such a rank shows: the mean of E[z | rank]²."""
+
 # So many rows tell what lingers to within a tenth of a score's sd, however long it lasts.
 _REMEMBERED = 100
 
@@ -42,12 +46,18 @@ class Steps(NamedTuple):
 
     def draw(self, where: slice, lingering: Floats, rng: np.random.Generator) -> Floats:
         """Draw the scores (row, draw) of the next rows, and move `lingering` on to the last."""
-        scores = rng.standard_normal((where.stop - where.start, len(lingering)))
+        scores = _mirrored(where.stop - where.start, len(lingering), rng)
         for row, k in enumerate(range(where.start, where.stop)):
             lingering *= self.carry[k]
             lingering += self.mean[k] + self.sd[k] * scores[row]
             scores[row] = lingering
-        return scores + self.noise * rng.standard_normal(scores.shape)
+        return scores + self.noise * _mirrored(len(scores), len(lingering), rng)
+
+
+def _mirrored(rows: int, draws: int, rng: np.random.Generator) -> Floats:
+    """Draw normals in pairs of opposite sign, so that a mean over the draws has little error."""
+    half = rng.standard_normal((rows, -(-draws // 2)))
+    return np.hstack([half, -half])[:, :draws]
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +119,7 @@ class History:
         following = lasts[np.searchsorted(lasts, counted)]
         series = self.timeline.series[order]
         near = counted[(following - counted < _REMEMBERED) & (series[counted] == series[following])]
-        _, known = self._standardised(order[near], *self._scores(order[near])).filtered(process)
+        *_, known = self._standardised(order[near], *self._scores(order[near])).filtered(process)
         known = known[:, np.searchsorted(near, last)]
 
         carry = process.carry((new.middle[informed] - self.timeline.middle[order[last]]).clip(0))
@@ -125,20 +135,20 @@ class History:
     def _scores(self, places: Ints) -> tuple[Floats, Floats]:
         """Return some rows' scores and their loadings. The rates' error hardly moves a rank."""
         rows = self.rows_at(places)
-        draws = replace(self.draws.spread_to(_REPLICATES), rates=None)
+        draws = replace(self.draws.spread_to(REPLICATES), rates=None)
 
         def work(where: slice, part: Rows, rng: np.random.Generator) -> Floats:
             place_in_tie = rng.uniform(1e-6, 1 - 1e-6, len(part))
             replicates = simulate_response(part, self.levels.for_rows(part, draws, rng), rng)
             below = (replicates < part.y).sum(axis=0)
             ties = (replicates == part.y).sum(axis=0)
-            rank = (below + place_in_tie * (ties + 1)) / (_REPLICATES + 1)
-            scores = special.ndtri(rank.clip(0.5 / _REPLICATES, 1 - 0.5 / _REPLICATES))
+            rank = (below + place_in_tie * (ties + 1)) / (REPLICATES + 1)
+            scores = special.ndtri(rank.clip(0.5 / REPLICATES, 1 - 0.5 / REPLICATES))
             loadings = _loadings(replicates) if part.layout.family.ties else np.ones(len(part))
-            return np.array([scores, loadings])
+            return np.array([scores, np.sqrt(RANK_SHOWS) * loadings])
 
         scores, loadings = np.hstack(
-            over_blocks(rows, _REPLICATES, np.random.default_rng(self.seed), work)
+            over_blocks(rows, REPLICATES, np.random.default_rng(self.seed), work)
         )
         return scores, loadings
 

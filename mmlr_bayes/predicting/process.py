@@ -63,18 +63,22 @@ class Series:
     loadings: Floats
     gaps: Floats
 
-    def filtered(self, process: Process) -> tuple[float, Floats]:
-        """Return the log-likelihood, and the mean and variance of what lingers after each row."""
+    def filtered(self, process: Process) -> tuple[float, float, Floats]:
+        """Return the sums of `kalman`, and the mean and variance of what lingers in each row."""
         from mmlr_bayes.likelihood.kernels.kalman import kalman  # numba is slow to import.
 
         known = np.empty((2, len(self.scores)))
         parts = self.scores, self.loadings, self.gaps
-        return kalman(*parts, float(process.share), float(process.time_scale), known), known
+        return *kalman(*parts, float(process.share), float(process.time_scale), known), known
 
     def gain(self, share: float, log_scale: float) -> float:
-        """Return the log-likelihood, less that of independent scores."""
-        height = self.filtered(Process(share, np.exp(log_scale)))[0]
-        return height + float(self.scores @ self.scores) / 2
+        """Return the log-likelihood, less that of independent scores.
+
+        Each is at its own best scale, since the scores were standardised by an estimate.
+        """
+        log_det, squares, _ = self.filtered(Process(share, np.exp(log_scale)))
+        ratio = (squares + 1e-9) / (self.scores @ self.scores + 1e-9)
+        return float(-(log_det + len(self.scores) * np.log(ratio)) / 2)
 
     @cached_property
     def usual_gap(self) -> float:

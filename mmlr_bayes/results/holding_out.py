@@ -147,6 +147,8 @@ def choose_split(
         check_horizon(horizon or 0, each.rows.spans.scheme.period)
     rng = np.random.default_rng(seed)
     folds: Any = holding.folds
+    if pd.api.types.is_list_like(folds):
+        raise InputError("⟦folds⟧ is a number, or the name of a column that has each row's fold.")
     if column and isinstance(folds, str):
         folds = column(folds, "the folds")
     return split_rows(Panel.of(designs), holding.by, horizon, folds, rng)

@@ -51,6 +51,8 @@ def test_a_column_names_the_folds():
     ("options", "words"),
     [
         ({"folds": "sites"}, "Did you mean 'site'"),
+        ({"folds": ROWS["site"]}, "name of a column"),
+        ({"by": "site"}, "name it in folds="),
         ({"folds": "duration"}, "several values"),
         ({"folds": "site", "by": "next"}, "only one of them"),
     ],

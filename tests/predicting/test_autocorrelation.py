@@ -32,9 +32,9 @@ def test_the_filter_agrees_with_the_joint_normal():
     cov = slow * np.outer(loadings, loadings)
     np.fill_diagonal(cov, 1)
     gaps = np.where(np.diff(series, prepend=-1), -1, np.diff(times, prepend=0))
-    height, known = Series(scores, loadings, gaps).filtered(Process(0.6, 2.5))
-    expected = stats.multivariate_normal(cov=cov).logpdf(scores)
-    assert height - 6 * np.log(2 * np.pi) == pytest.approx(expected)
+    log_det, squares, known = Series(scores, loadings, gaps).filtered(Process(0.6, 2.5))
+    assert log_det == pytest.approx(np.linalg.slogdet(cov)[1])
+    assert squares == pytest.approx(scores @ np.linalg.solve(cov, scores))
     weights = np.linalg.solve(cov, slow[-1] * loadings)
     assert_allclose(known[:, -1], [weights @ scores, 0.6 - weights @ (slow[-1] * loadings)])
 
@@ -113,8 +113,7 @@ def test_it_finds_what_was_simulated(family):
     options = {"unit": "unit", "autocorrelation": (0.6, 5), "family": family}
     table = fit_to(mb.simulate(WEATHER, [[-1, 1]], 1, units, seed=1, **options), family)
     table = table.autocorrelation()
-    # The ranks' own noise takes about 2% off the share.
-    assert (abs(table["estimate"] - [0.59, 5]) < 4 * table["sd"]).all()
+    assert (abs(table["estimate"] - [0.6, 5]) < 4 * table["sd"]).all()
 
 
 @statistical

@@ -9,16 +9,17 @@ from mmlr_bayes._helpers.types import Floats
 @kernel
 def kalman(
     scores: Floats, loadings: Floats, gaps: Floats, share: float, time_scale: float, known: Floats
-) -> float:
-    """Return the scores' log-likelihood, and fill in what is `known` after each: (2, scores).
+) -> tuple[float, float]:
+    """Return log det C and s'C⁻¹s for scores s with the covariance C, and fill in what is `known`.
 
     A score has the variance 1, and is its loading times a, plus noise. That a has the variance
     `share`, and correlates at exp(-gap / time_scale) with the one before. A negative gap begins a
-    new series. `known` gets a's mean and variance, given the scores so far.
+    new series. `known` (2, scores) gets a's mean and variance, given the scores so far.
     """
     mean = 0.0
     variance = share
-    total = 0.0
+    log_det = 0.0
+    squares = 0.0
     for i in range(len(scores)):
         carry = np.exp(-gaps[i] / time_scale) if gaps[i] >= 0 else 0.0
         mean *= carry
@@ -26,11 +27,11 @@ def kalman(
 
         miss = scores[i] - loadings[i] * mean
         spread = 1 + loadings[i] ** 2 * (variance - share)
-        total -= (np.log(spread) + miss**2 / spread) / 2
-
+        log_det += np.log(spread)
+        squares += miss**2 / spread
         gain = loadings[i] * variance / spread
         mean += gain * miss
         variance -= gain * loadings[i] * variance
         known[0, i] = mean
         known[1, i] = variance
-    return total
+    return log_det, squares
