@@ -118,7 +118,9 @@ def all_advice(folder, names):
     show("A state is far if it is both 10% and two standard errors from the known paths'", whole)
     sound = sum(table["sound"][:4].iloc[-1] for table in tables)
     print(f"Sound after three steps, or where the advice ends: {sound} of {len(tables)}")
-    print(f"Called sound with a state that is far: {whole.query('sound')['far'].ne('').sum()}")
+    called = whole.query("sound")
+    print(f"Called sound, but far as a whole: {len(called.query('gap > 0.1 and errors > 2'))}")
+    print(f"Called sound, with one state far: {sorted(set(called['file'][called['far'] != '']))}")
 
 
 def next_rows(folder, name):

@@ -39,7 +39,7 @@ class Parts(NamedTuple):
 
     A note that is `for_forecasts` matters more to those than to the fit. `test` has any statistics
     that the fit makes public. `affects` has some of the `USES`; without it they are the check's. A
-    `size` is how far the fault moves an effect or a limit of its interval, in standard errors. A
+    `size` is how far the fault moves an effect, in standard errors, or a move as harmful as it. A
     `limit` is a fault for which the package has no remedy.
     """
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.types import Floats
@@ -145,5 +146,9 @@ def _for_all_rows(survey: Survey, quantities: Quantities) -> Quantities:
 
 
 def widening_size(factor: float) -> float:
-    """Return how many standard errors a 95% limit moves if its interval is so much wider."""
-    return 1.96 * (factor - 1)
+    """Return the bias that would cost an interval as much coverage as being so much too narrow.
+
+    It is in the fit's own standard errors, as a move is, and those are too small by that factor.
+    """
+    coverage = 2 * special.ndtr(1.96 / factor) - 1
+    return float(factor * (1.96 - special.ndtri(coverage)))
