@@ -53,7 +53,7 @@ def with_paths(model, data, likelihood=None):
     """Fit the same terms and family, told the true time in each state."""
     columns = {c.removeprefix("sojourn_"): c for c in data if c.startswith("sojourn_")}
     bare = dict.fromkeys(["environment", "phases", "lumps", "period", "inactive", "covariates"])
-    bare["priors"] = None
+    bare |= {"priors": None, "autocorrelation": False}
     return fitted(model.update(sojourns=columns, **bare), likelihood)
 
 

@@ -10,6 +10,7 @@ from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.checks.rate_doubts import estimating
+from mmlr_bayes.checks.rate_suspects import suspects
 from mmlr_bayes.checks.survey import Survey
 from mmlr_bayes.findings import ALPHA, BOUND, GROSS, ROBUST, Finding, note, ok, p_text, warning
 from mmlr_bayes.order.gaps import bridged
@@ -28,6 +29,8 @@ _DOUBTFUL = 0.03
 _SHORT_RUNS = 0.6
 # With lognormal stays, two phases remove a half to three quarters of the bias.
 _CAUGHT = 0.5
+# Phases would mend the wrong thing if a cause in the rates leaves less than this share of the sign.
+_EXPLAINED = 0.5
 
 
 def when(case: Case) -> Stage | None:
@@ -51,7 +54,8 @@ def check(case: Case) -> list[Finding]:
     known = (previous >= 0) & spans.start_seen & spans.start_seen[previous]
     stayed = known & (spans.start[previous] == spans.start)
     # Rows that follow none are like neither kind, so the test compares only the others.
-    verdict = survey.rate_scores.allowing(1.0 * known[:, None]).test(1.0 * stayed[:, None])
+    scores = survey.rate_scores.allowing(1.0 * known[:, None])
+    verdict = scores.test(1.0 * stayed[:, None])
     phased = spans.scheme.shapes is not None
     memory = "more memory than the two phases allow for" if phased else "memory"
     if verdict is None or (
@@ -64,6 +68,12 @@ def check(case: Case) -> list[Finding]:
     if verdict.p_value >= ALPHA:
         return [ok("memory", f"The rows show no sign that the stays have {memory} ({figures}).")]
     seen = f"a row's end depends on where the row before it started ({figures})"
+    for suspect in suspects(survey):
+        left = scores.allowing(suspect.terms).test(1.0 * stayed[:, None])
+        if suspect.remedy and left and abs(left.size) < _EXPLAINED * abs(verdict.size):
+            headline = f"The stays seem to have memory, but {suspect.name} explains most of that."
+            evidence = f"The sign is that {seen}. The check of the rates says what it does."
+            return [note("memory", headline, evidence)]
     if phased:
         return [_left_by_phases(survey, np.column_stack([known, stayed]) * 1.0, seen)]
     moves = Moves.under(survey, _with_phases(spans, turn), _CAUGHT)

@@ -20,7 +20,7 @@ from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.timeline import Timeline
 
 # So many rows, in stretches of neighbours, measure a correlation to about 0.01.
-_MOST_ROWS = 20_000
+_MOST_ROWS = 10_000
 _STRETCH = 500
 _MOST_SHARE = 0.99
 # Half the 95% point of χ² on two degrees of freedom. A smaller gain is taken for chance.

@@ -123,7 +123,8 @@ def test_a_daily_cycle_is_named_and_its_remedy_mends_the_forecasts():
     model = mb.Model("y ~ 1", rows, groups="unit", **ROOMS)
     finding = about_rates(quietly(model.fit_gls), "the time of day")
     assert finding.remedy["covariates"] == "~ cycle(time, 'day')"
-
+    # The cycle passes for memory, which phases would be the wrong cure for.
+    assert not any("phases" in found.remedy for found in quietly(model.fit_gls).diagnose())
     mended = quietly(model.update(**finding.remedy).fit_gls)
     totals = sum(rows["y"].shift(-k) for k in range(4))
     for hour in (0, 6, 15):
