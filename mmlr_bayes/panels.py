@@ -15,7 +15,16 @@ from mmlr_bayes.design.timeline import Timeline
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.predicting.lingering import RANK_SHOWS, REPLICATES, Steps
 from mmlr_bayes.predicting.process import Process
-from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, group_codes, require_complete
+from mmlr_bayes.tables.columns import (
+    TIME,
+    UNITS,
+    column,
+    gather,
+    group_codes,
+    quantity,
+    require_complete,
+)
+from mmlr_bayes.tables.logs.clock import read_times
 
 
 def read_series(frame: pd.DataFrame, unit: Hashable | None) -> Ints:
@@ -25,7 +34,15 @@ def read_series(frame: pd.DataFrame, unit: Hashable | None) -> Ints:
     remedy = "Pass data with a row for each interval, and its unit in that column."
     used = gather(frame, [column(frame, unit, "the units", remedy)])
     require_complete(used, "Fill them in.")
-    return group_codes(used, [unit])
+    series = group_codes(used, [unit])
+    if "time" in frame:
+        times = read_times(quantity(frame, "time"), None)
+        if not times.groupby(series).is_monotonic_increasing.all():
+            raise InputError(
+                "Each unit's rows follow each other in the order of the table, but its column "
+                "'time' has them in another. Sort the table by it."
+            )
+    return series
 
 
 def read_process(autocorrelation: Any, unit: Hashable | None) -> Process:

@@ -118,7 +118,9 @@ class Origin:
         )
         # The robust posterior takes every model, and needs no sampler.
         variant = "robust" if self.estimator == "bayes" else self.variant
-        return replace(self, recipe=recipe, design=recipe.followed()[1], variant=variant)
+        settings = self.settings and replace(self.settings, method="laplace")
+        design = recipe.followed()[1]
+        return replace(self, recipe=recipe, design=design, variant=variant, settings=settings)
 
     def refit(self, held: Mask, draws: int, rng: np.random.Generator) -> Refit:
         """Fit without the `held` rows, and return what predictions need."""

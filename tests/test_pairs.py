@@ -140,7 +140,8 @@ def take_through(pair, path):
     assert "Diagnosis" in str(fit.diagnose())
     new = rows.drop(columns=["y", "end"])[:5].assign(sojourn_dead=0 * rows["duration"])
     assert_finite(fit.predict(new))
-    assert_finite(fit.predict(new.assign(start=new["start"][:1]), by="unit"))
+    run = new[new["unit"] == new["unit"].iloc[0]]
+    assert_finite(fit.predict(run.assign(start=run["start"][:1]), by="unit"))
     assert_finite(fit.forecast(new, 4, draws=20).total())
     assert_finite(fit.validate(horizon=4, folds=2).table)
     if "autocorrelation" in pair:

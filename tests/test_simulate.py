@@ -74,6 +74,7 @@ def test_a_units_rows_follow_each_other():
     ("options", "words"),
     [
         ({"unit": "id"}, "no column 'id'"),
+        ({"unit": "id", "data": {"id": 1, "time": [2, 1], "x": [0, 1]}}, "Sort the table"),
         ({"autocorrelation": (0.5, 3)}, "unit="),
         ({"unit": "x1", "autocorrelation": True}, "a share from 0 to 1"),
         ({"unit": "x1", "autocorrelation": (70, 3)}, "a share from 0 to 1"),

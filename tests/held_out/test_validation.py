@@ -189,6 +189,7 @@ def test_a_ranking_of_families_does_not_depend_on_the_unit():
         "Laplace (robust)",
         "Laplace (robust, tweedie), power=1.5",
         "overall pace",
+        "no states",
     ]
     assert_allclose(large["crps"], 1000 * small["crps"], rtol=0.01)
     assert small["crps"].rank().equals(large["crps"].rank())
@@ -202,7 +203,13 @@ def test_a_comparison_shares_its_folds_and_names_what_differs():
     fits = [quietly(m.fit_gls) for m in (model, model.update("y ~ x"), model.update(lumps=["mid"]))]
     comparison = mb.compare(*fits)
     held = comparison.validate(folds=2)
-    assert list(held.table.index) == ["y ~ 1", "y ~ x", "y ~ 1, lumps=['mid']", "overall pace"]
+    assert list(held.table.index) == [
+        "y ~ 1",
+        "y ~ x",
+        "y ~ 1, lumps=['mid']",
+        "overall pace",
+        "no states",
+    ]
     assert comparison.table.columns[0][0] == "GLS (paper) 1"
     assert held.rows.loc["y ~ x"].equals(fits[1].validate(folds=2).rows)
     assert list(mb.compare(*fits, names=list("abc")).validate(folds=2).table.index[:3]) == list(
