@@ -91,7 +91,12 @@ def in_order(findings: Iterable[Finding]) -> list[Finding]:
 
 def next_step(findings: Iterable[Finding]) -> Finding | None:
     """Choose the first warning that options can mend, unless the input must be mended by hand."""
+    has_wild_rows = False
     for found in in_order(findings):
+        # Wild rows upset the checks of the predictions, so they are looked at before those.
+        if has_wild_rows and "effects" not in found.affects:
+            return None
+        has_wild_rows |= found.check == "outliers"
         if found.remedy or found.refit:
             return found
         if found.check in _RECORDING:

@@ -94,6 +94,8 @@ def _value(value: Any) -> str:
         return ",".join(f"{_value(key)}={_value(item)}" for key, item in value.items())
     if isinstance(value, list | tuple):
         return ("," if isinstance(value, list) else ":").join(map(_value, value))
+    if isinstance(value, str) and "'" in value and not set(value) & set('"$`\\!'):
+        return f'"{value}"'
     if isinstance(value, str):
         return shlex.quote(value) if "'" in value else f"'{value}'"
     return "none" if value is None else str(value)

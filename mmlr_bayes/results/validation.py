@@ -23,6 +23,9 @@ _RIVALS = {
     "last pace": "the last pace",
     NO_STATES: "the same model with no states",
 }
+# A gain that may be chance is called nothing if it is below this share of the error.
+_NOTHING = 0.05
+
 _KEY = (
     "Lower is better for rmse, the error of the mean, and for crps, which scores the whole "
     "prediction. ratio is the predicted total over the real one. A pace predicts by some earlier "
@@ -176,18 +179,21 @@ class Validation(Displayed):
             verb = "does not clearly beat"
             size += ", which may be chance"
         said = [f"{subject} {verb} {_RIVALS[best]}, which is its best rival ({size})."]
-        if NO_STATES in rivals and not self._states_gain():
-            said.append(
-                "The states add nothing to prediction here that can be told from chance, since the "
-                "same model with no states does about as well or better."
-            )
-        return said
+        return said + self._on_states() if NO_STATES in rivals else said
 
-    def _states_gain(self) -> bool:
-        """They may sharpen the mean, or only the spread."""
+    def _on_states(self) -> list[str]:
+        """Speak unless they surely gain. They may sharpen the mean, or only the spread."""
         change, sure = self._against(NO_STATES)
-        gaps = self._values(self._best, "crps") - self._values(NO_STATES, "crps")
-        return (sure and change < 0) or (gaps.mean() < 0 and is_sure(gaps, self._block))
+        theirs = self._values(NO_STATES, "crps")
+        gaps = self._values(self._best, "crps") - theirs
+        if (sure and change < 0) or (gaps.mean() < 0 and is_sure(gaps, self._block)):
+            return []
+        if change < -_NOTHING or gaps.mean() < -_NOTHING * theirs.mean():
+            return ["The held-out rows cannot tell whether the states add to prediction."]
+        return [
+            "The states add nothing to prediction here, since the same model with no states does "
+            "about as well or better."
+        ]
 
     def _on_intervals(self) -> str:
         verdict = judge_intervals(self._values(self._best, "miss"), self._block, self._prob)

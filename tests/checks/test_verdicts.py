@@ -63,6 +63,8 @@ def test_a_limit_is_stated_once_and_is_never_the_step():
 
 def test_wrong_input_stops_the_advice():
     assert Diagnosis([warned("units"), warned("memory", remedy={"phases": 2})]).next_step is None
+    noise = warned("calibration", ("predictions",), {"family": "gamma"})
+    assert Diagnosis([warned("outliers"), noise]).next_step is None
 
 
 def test_a_check_is_named_once_in_a_list():
