@@ -29,6 +29,8 @@ from mmlr_bayes.rates.panel import at_maximum
 from mmlr_bayes.rates.refitting import refitted
 
 _CANNOT_TELL = "The end states cannot tell whether the rates are right."
+# Below this, a count is too far from normal for its tail to be trusted.
+_LEAST_VARIANCE = 10.0
 _SLIGHT = "The end states miss the rates, but by too little to matter."
 
 
@@ -88,6 +90,8 @@ def _counts(survey: Survey, fitted: bool, doubted_entries: bool) -> Finding | No
         theirs = len(design.rates_estimate.spans) / np.mean(design.rows.rate_law.widening**2)
         inflation += spans.both_seen.sum() / theirs
     p_value = special.chdtrc(counts.dof, counts.statistic / inflation)
+    if not fitted:  # One wrong factor on all the rates is common, and would be diluted.
+        p_value = min(p_value, 2 * special.chdtrc(1, _speed_statistic(counts) / inflation))
     figures = (
         f"{_moves(counts.observed):,.0f} rows end in another state, "
         f"against {_moves(counts.expected):,.0f} expected; {p_text(p_value)}"
@@ -109,6 +113,16 @@ def _counts(survey: Survey, fitted: bool, doubted_entries: bool) -> Finding | No
     if slight and not parts_of(finding).size:
         return note("rates", _SLIGHT, parts_of(finding).evidence)
     return finding
+
+
+def _speed_statistic(counts: Counts) -> float:
+    """Return the χ², on one degree of freedom, of the number of rows that end in another state."""
+    rows = counts.expected.sum(axis=1)
+    staying = np.diag(counts.expected)
+    variance = np.sum(staying * (1 - staying / rows.clip(1e-300)))
+    return float(
+        (_moves(counts.observed) - _moves(counts.expected)) ** 2 / max(variance, _LEAST_VARIANCE)
+    )
 
 
 def _misfit_of_best(counts: Counts, evidence: str, doubted_entries: bool) -> Finding:

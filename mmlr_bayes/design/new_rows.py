@@ -113,7 +113,8 @@ def _joined(spans: Spans, timeline: Timeline, one_path: bool) -> tuple[Spans, Li
     """Let adjoining rows share the state between them, if some of those are uncertain."""
     before, after = timeline.adjoining()
     open_ends = one_path and not spans.end_seen[before].all()
-    if spans.start_seen[after].all() and not open_ends:
+    has_states = (spans.start != UNSEEN).any() or (spans.end != UNSEEN).any()
+    if (spans.start_seen[after].all() and not open_ends) or not (one_path or has_states):
         return None
     if one_path:
         spans = fill_from_neighbours(spans, before, after)
