@@ -40,7 +40,8 @@ class Parts(NamedTuple):
     A note that is `for_forecasts` matters more to those than to the fit. `test` has any statistics
     that the fit makes public. `affects` has some of the `USES`; without it they are the check's. A
     `size` is how far the fault moves an effect, in standard errors, or a move as harmful as it. A
-    `limit` is a fault for which the package has no remedy.
+    `limit` is a fault for which the package has no remedy. A `routine` note says nothing of these
+    rows, so summaries leave it out; programs may still look for it.
     """
 
     headline: str
@@ -53,6 +54,7 @@ class Parts(NamedTuple):
     affects: tuple[str, ...] | None = None
     size: float = 0.0
     limit: bool = False
+    routine: bool = False
 
     @property
     def texts(self) -> tuple[str, str, str]:

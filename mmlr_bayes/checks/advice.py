@@ -149,7 +149,9 @@ def as_page(findings: Sequence[Finding], voice: Voice) -> str:
     parts += [_folded(found, voice) for found in mendable]
     if limits:
         parts += [f"<p>{_LIMITS}</p>", *(_folded(found, voice) for found in limits)]
-    rest = [_folded(found, voice) for found in findings if found.status != "warning"]
+    rest = [
+        _folded(found, voice) for found in _worth_showing(findings) if found.status != "warning"
+    ]
     if rest and (mendable or limits):
         parts.append("<p>The other findings:</p>")
     return titled(title, "".join(parts + rest))
@@ -230,10 +232,14 @@ def _listed(
     return [line for entry in entries for line in entry.lines] + closing
 
 
+def _worth_showing(findings: Iterable[Finding]) -> list[Finding]:
+    return [found for found in findings if not parts_of(found).routine]
+
+
 def _named_only(findings: Sequence[Finding]) -> list[str]:
     """Name the checks that gave no warning, each under the worst that it found."""
     worst: dict[str, str] = {}
-    for found in by_status(findings):
+    for found in by_status(_worth_showing(findings)):
         worst.setdefault(found.check, found.status)
     lines = []
     for status, heading in (("note", "Notes"), ("ok", "Passed")):

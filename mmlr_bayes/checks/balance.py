@@ -53,8 +53,10 @@ def check(case: FittedCase) -> list[Finding]:
     robust = likelihood and not likelihood.by_row
     by_likelihood = survey.rows.layout.family.noise_by_likelihood
     if abs(gap) < max(-special.ndtri(ALPHA / 2) * sd, SLIGHT):
-        if robust and not by_likelihood:  # It is made to add up, so that is no test.
-            return []
+        if robust and not by_likelihood:
+            headline = "A robust fit is made to give a variance split that adds up."
+            evidence = f"It does, within its error, but that is no test. Its total is {figures}."
+            return [note("balance", headline, evidence, routine=True)]
         if abs(gap) + BOUND * sd < np.log(GROSS):
             return [ok("balance", f"The variance split adds up ({figures}).")]
         headline = "The rows cannot tell whether the variance split adds up."

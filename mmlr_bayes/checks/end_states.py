@@ -67,14 +67,14 @@ CHECK = Check("rates", when, check)
 
 
 def _source(design: Design, ignores_groups: bool) -> list[Finding]:
-    """Say so if the fit is from an older file, whose intervals lack the rates' error."""
+    """Say where estimated rates come from. Only a fit from an older file lacks their error."""
     if design.rates not in {"estimated", "external"}:
         return []
+    source = f"The rates were estimated from {'these' if design.rates == 'estimated' else 'other'}"
     if design.rates_fit or (design.rows.rate_error and not ignores_groups):
-        return []
-    rows = "these" if design.rates == "estimated" else "other"
-    headline = f"The rates were estimated from {rows} rows, and are treated as known."
-    return [note("rates", headline, "", "Fit it again to have their error in the intervals.")]
+        return [note("rates", f"{source} rows; the intervals include their error.", routine=True)]
+    advice = "Fit it again to have their error in the intervals."
+    return [note("rates", f"{source} rows, and are treated as known.", "", advice)]
 
 
 def _counts(survey: Survey, fitted: bool, doubted_entries: bool) -> Finding | None:

@@ -114,8 +114,9 @@ def test_many_findings_take_eighteen_lines_and_details_has_them_all():
     diagnosis = many_findings()
     lines = repr(diagnosis).splitlines()
     assert (len(lines), max(map(len, lines)) <= 100) == (18, True)
-    assert lines[0].startswith("Diagnosis: the effects may mislead (")
-    assert "    model.update(lumps=['a'])" in lines
+    checks = "outliers, dependence, memory, rates, stays, speed, mean, levels"
+    assert one_line("\n".join(lines[:2])) == f"Diagnosis: the effects may mislead ({checks})."
+    assert lines[5] == "    model.update(lumps=['a'])"
     assert all(f"[{f.status}] {f.check}: {f}" in one_line(diagnosis.details()) for f in diagnosis)
 
 

@@ -55,6 +55,8 @@ def test_what_was_fitted_to_pass_is_not_ok():
         found = [f for f in mb.Model("y ~ 1", data, env).fit_gls().diagnose() if f.check == "rates"]
         assert {f.status for f in found} == {"note"}
         assert "fitted to the same rows" in found[-1].message
+    robust = laplace(mb.Model("y ~ 1", data, WEATHER), likelihood="robust", max_memory=1e-9)
+    assert finding(robust, "balance").status == "note"
 
 
 def test_a_sensitivity_that_was_not_measured_is_not_ok(monkeypatch):

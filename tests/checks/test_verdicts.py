@@ -72,9 +72,13 @@ def test_a_check_is_named_once_in_a_list():
     assert str(Diagnosis(twice)).count("rates") == 1
 
 
-def test_a_robust_fit_has_no_note_on_the_balance():
-    fit = laplace(mb.Model("y ~ 1", rooms(1, units=5)), likelihood="robust")
-    assert "balance" not in {finding.check for finding in fit.diagnose()}
+def test_routine_notes_are_kept_for_programs_but_not_shown():
+    diagnosis = laplace(mb.Model("y ~ 1", rooms(1, units=5)), likelihood="robust").diagnose()
+    assert "balance" in {finding.check for finding in diagnosis}
+    assert "The rates were estimated" in diagnosis.details()
+    for shown in (str(diagnosis), diagnosis._repr_html_()):
+        assert "balance" not in shown
+        assert "The rates were estimated" not in shown
 
 
 def about_rates(fit, words):

@@ -172,7 +172,7 @@ def test_a_model_estimates_its_own_rates_and_says_so():
     assert (
         abs(summary["estimate"] - [ENV.rates.loc[pair] for pair in ALLOWED]) < 4 * summary["sd"]
     ).all()
-    for item in (model, model.fit_gls()):
+    for item in (model, model.fit_gls(), model.fit_gls().diagnose().details()):
         assert "estimated from these rows" in " ".join(repr(item).split())
 
 

@@ -7,9 +7,10 @@ from tests.support.helpers import WEATHER, quietly
 
 
 def found(name, rows, formula="y ~ x", env=None, **options):
-    """Return one check's verdicts on a GLS fit."""
+    """Return one check's verdicts on a GLS fit, without the note of where the rates came from."""
     fit = quietly(lambda: mb.Model(formula, rows, env, **options).fit_gls())
-    return run_named(fitted_of(fit).case(), name)
+    findings = run_named(fitted_of(fit).case(), name)
+    return [f for f in findings if "were estimated" not in f.message]
 
 
 def statuses(*args, **options):
