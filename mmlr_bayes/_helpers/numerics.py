@@ -15,6 +15,10 @@ _SINGULAR = 1e-10
 _BLOCK_ROWS = 2048
 
 
+# A stretch of so many neighbours loses only its first one's link.
+_STRETCH = 500
+
+
 def triangular_factor(matrix: Floats) -> Floats:
     """Return R of a tall matrix's QR, block by block so that the work stays in cache."""
     pieces = [np.linalg.qr(matrix[rows], mode="r") for rows in blocks(len(matrix), _BLOCK_ROWS)]
@@ -51,6 +55,14 @@ def totals_by(codes: Ints, values: Floats) -> Floats:
 def evenly(count: int, most: int) -> slice:
     """Pick at most so many of `count` items, at even steps."""
     return slice(None, None, math.ceil(count / most))
+
+
+def in_stretches(count: int, most: int) -> Ints:
+    """Pick at most so many of `count` places, in evenly spread stretches of neighbours."""
+    if count <= most:
+        return np.arange(count)
+    firsts = np.linspace(0, count - _STRETCH, most // _STRETCH).astype(int)
+    return np.unique(firsts[:, None] + np.arange(_STRETCH))
 
 
 def derivatives(

@@ -68,9 +68,9 @@ def check(case: Case) -> list[Finding]:
     if verdict.p_value >= ALPHA:
         return [ok("memory", f"The rows show no sign that the stays have {memory} ({figures}).")]
     seen = f"a row's end depends on where the row before it started ({figures})"
-    for suspect in suspects(survey):
+    for suspect in (each for each in suspects(survey) if each.remedy):
         left = scores.allowing(suspect.terms).test(1.0 * stayed[:, None])
-        if suspect.remedy and left and abs(left.size) < _EXPLAINED * abs(verdict.size):
+        if left and abs(left.size) < _EXPLAINED * abs(verdict.size):
             headline = f"The stays seem to have memory, but {suspect.name} explains most of that."
             evidence = f"The sign is that {seen}. The check of the rates says what it does."
             return [note("memory", headline, evidence)]

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from mmlr_bayes._helpers.numerics import in_stretches
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.rows import Rows
@@ -16,9 +17,8 @@ from mmlr_bayes.rates.score_test import Scores
 
 # So many rows measure the coverage of a 90% interval to half a point.
 _CHECKED_ROWS = 4000
-# So many measure a common rate to a few percent. A stretch loses only its first row's link.
+# So many measure a common rate to a few percent.
 _CHAINED_ROWS = 20_000
-_STRETCH = 500
 
 
 def solved_drifts(rows: Rows, linear: LinearFit) -> tuple[Floats, Floats]:
@@ -91,8 +91,7 @@ class Survey:
             return np.arange(n)
         key = self.rows.group if self.design.turn is None else self.design.turn
         order = np.arange(n) if key is None else np.argsort(key, kind="stable")
-        firsts = np.linspace(0, n - _STRETCH, _CHAINED_ROWS // _STRETCH).astype(int)
-        return np.unique(order[firsts[:, None] + np.arange(_STRETCH)])
+        return np.sort(order[in_stretches(n, _CHAINED_ROWS)])
 
     @cached_property
     def chain_rows(self) -> Rows:

@@ -117,7 +117,7 @@ def _new_times(design: Design, frame: pd.DataFrame) -> Floats | None:
     """Read when the new rows begin, if they say so."""
     fitted = design.timeline
     name = Order(time=_time_column(design)).found_in(frame).time
-    if fitted is None or name is None or not len(frame):
+    if fitted is None or name is None:
         return None
     pace = design.pace
     time_unit = design.columns.time_unit

@@ -14,7 +14,6 @@ from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.errors import InputError, listing, plain
-from mmlr_bayes.order.turns import previous_rows
 from mmlr_bayes.tables.times import unit_length
 
 AS_GIVEN = "as given"
@@ -160,9 +159,7 @@ def time_span(design: Design) -> pd.Timedelta:
             "A forecast must move the dates in cycle(), but does not know how long a unit of the "
             "durations is. Fit the model with ⟦time_unit=⟧, such as 'hours'."
         )
-    previous = previous_rows(links.turn)
-    paces = (links.clock - links.clock[previous]) / design.rows.duration[previous]
-    return pd.Timedelta(hours=np.median(paces[previous >= 0]))
+    return pd.Timedelta(seconds=design.pace)  # Without a unit, the links count dates in seconds.
 
 
 def can_advance(name: Hashable, design: Design) -> bool:

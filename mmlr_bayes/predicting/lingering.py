@@ -86,15 +86,20 @@ class History:
         """The scores of the fitted rows, or of some of them, from which the process comes."""
         return self._standardised(*self._sample)
 
+    @property
+    def lingers(self) -> bool:
+        """Whether the fitted rows show any autocorrelation."""
+        return self.series.process.share > 0
+
     def steps(self, timeline: Timeline, joined: Mask) -> Steps | None:
         """Plan the scores of new rows in order. None are needed if nothing lingers.
 
         A row that is `joined` to the one before goes on from that one's score. Any other learns
         from the seen rows that were over when it began.
         """
-        process = self.series.process
-        if not process.share:
+        if not self.lingers:
             return None
+        process = self.series.process
         carry = process.carry(timeline.gaps) * joined
         mean = np.zeros(len(joined))
         variance = process.share * (1 - carry**2)

@@ -54,7 +54,7 @@ def plan_rows(rows: Rows, timeline: Timeline, history: History | None, total: In
     """Plan new rows. Those of one `total` must have scores that go together."""
     spans = rows.spans
     order = timeline.order
-    lingers = history is not None and history.series.process.share > 0
+    lingers = history is not None and history.lingers
     counts = _piece_counts(rows, history)[order] if history and lingers else np.ones_like(order)
     row = order.repeat(counts)
     place = np.arange(len(row)) - (np.cumsum(counts) - counts).repeat(counts)

@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from mmlr_bayes._helpers.numerics import in_stretches
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.design.timeline import Timeline
 
 # So many rows, in stretches of neighbours, measure a correlation to about 0.01.
 _MOST_ROWS = 10_000
-_STRETCH = 500
 _MOST_SHARE = 0.99
 # Half the 95% point of χ² on two degrees of freedom. A smaller gain is taken for chance.
 _LEAST_GAIN = 3.0
@@ -45,11 +45,7 @@ class Process(NamedTuple):
 
 def rows_to_learn_from(timeline: Timeline) -> Ints:
     """Choose stretches of neighbours, and return their positions in order."""
-    order = timeline.order
-    if len(order) <= _MOST_ROWS:
-        return order
-    firsts = np.linspace(0, len(order) - _STRETCH, _MOST_ROWS // _STRETCH).astype(int)
-    return order[np.unique(firsts[:, None] + np.arange(_STRETCH))]
+    return timeline.order[in_stretches(len(timeline.series), _MOST_ROWS)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -165,7 +165,8 @@ def _draw(
         pieces = np.arange(where.start, where.stop)[walked]
         course = _course(part.spans, plan, pieces, closes[walked])
         heads = course.bounds[:-1]
-        chances = _first(predictor.chains, part.spans.take(heads), plan.fresh[pieces[heads]])
+        fresh = plan.fresh[pieces[heads]]
+        chances = _first(predictor.chains, part.spans.take(heads), course.w[heads], fresh)
         for whole, found in zip(drawn, _walk(predictor, part, chances, course, rng), strict=True):
             whole[:, walked] = found
     return drawn
@@ -189,9 +190,8 @@ def _course(spans: Spans, plan: Plan, pieces: Ints, closes: Mask) -> Course:
     )
 
 
-def _first(chains: ChainDraws, spans: Spans, fresh: Mask) -> Floats:
+def _first(chains: ChainDraws, spans: Spans, w: Floats, fresh: Mask) -> Floats:
     """Return the chances (path, phase, draw) in which paths begin with these rows."""
-    w = np.empty((len(spans), 0)) if spans.w is None else spans.w
     chances = chains.first(np.where(spans.start_seen, spans.start, UNSEEN), w, fresh)
     if spans.runs is not None:
         # The rows before tell of the phase, or of a start that the long run cannot stand in for.

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -125,31 +125,25 @@ class Problem:
         kept = np.append(np.ones(self._count, dtype=bool), self.sloped)
         if slopes:
             values = np.append(values, slopes.values[self.sloped])
+        solved = partial(
+            Solved,
+            solution=solution,
+            status=status,
+            time_at_risk=exposure,
+            slopes=slopes,
+            priors=weak,
+        )
         if set(status) == {"ok"}:
             cov = slopes.cov[np.ix_(kept, kept)] if slopes else np.linalg.inv(solution.information)
             if (np.sqrt(np.abs(np.diag(cov))) < PRECISE * weak.values(weak.point(values))[1]).all():
                 law = RateLaw.normal(self.cells, values, cov)
-                return Solved(
-                    solution=solution,
-                    status=status,
-                    time_at_risk=exposure,
-                    slopes=slopes,
-                    law=law,
-                    priors=weak,
-                )
+                return solved(law=law)
         start = self.guess()
         trusted = np.append(
             np.array(status) == "ok", slopes.identified[self.sloped] if slopes else []
         )
         law = self._posterior(weak, np.where(trusted, values, start)).law
-        return Solved(
-            solution=solution,
-            status=status,
-            time_at_risk=exposure,
-            slopes=slopes,
-            law=law,
-            priors=weak,
-        )
+        return solved(law=law)
 
     def highest(self, priors: RatePriors, starts: list[Floats]) -> Floats:
         """Climb the posterior from each start, and return the parameters at the highest end."""

@@ -52,19 +52,11 @@ def predict(fitted: Fitted, new: Any, prob: float, seed: Seed, interval: str) ->
     found = _new_rows(fitted, new, Following(one_path=False), of_response=interval == "response")
     rows = found.rows
     rng = fitted.rng(Stream.PREDICTIONS, seed)
-    mean = fitted.mean(rows)
-    if interval == "mean" and rows.level is not None:
-        limits = _limits_of_mean_with_levels(fitted, rows, prob, rng)
-    elif interval == "mean":
-        limits = _limits_of_mean(fitted, rows, prob)
-    elif fitted.history and fitted.history.series.process.share:
-        each = _totals(fitted, found, np.arange(len(rows)), prob, rng)
-        mean = each[0]
-        limits = each[1:]
+    if interval == "response" and fitted.history and fitted.history.lingers:
+        values = _totals(fitted, found, np.arange(len(rows)), prob, rng)
     else:
-        limits = _limits_of_response(fitted, rows, prob, rng)
-    values = _with_zeros(np.vstack([mean, limits]), found.running)
-    return pd.DataFrame(values.T, found.running.index, _COLUMNS)
+        values = np.vstack([fitted.mean(rows), _limits(fitted, rows, interval, prob, rng)])
+    return pd.DataFrame(_with_zeros(values, found.running).T, found.running.index, _COLUMNS)
 
 
 def predict_totals(
@@ -183,6 +175,17 @@ def _expected_totals(
     return np.vstack(
         [np.bincount(total, fitted.mean(rows)), np.quantile(sums, tails(prob), axis=1)]
     )
+
+
+def _limits(
+    fitted: Fitted, rows: Rows, interval: str, prob: float, rng: np.random.Generator
+) -> Floats:
+    """Return the limits of rows that are each taken alone."""
+    if interval == "response":
+        return _limits_of_response(fitted, rows, prob, rng)
+    if rows.level is not None:
+        return _limits_of_mean_with_levels(fitted, rows, prob, rng)
+    return _limits_of_mean(fitted, rows, prob)
 
 
 def _limits_of_response(
