@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from mmlr_bayes._helpers.arguments import check_count, check_draws, make_rng
-from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.display import Displayed, Part, tables_of
 from mmlr_bayes._helpers.types import Seed, State
 from mmlr_bayes.bayes.samplers.settings import Settings
 from mmlr_bayes.chain.environment import Environment
@@ -91,6 +91,9 @@ class Model(Displayed):
         Say that a state holds for a whole period of this length, as in monthly accounts. A row's
         start is then the state of its first period, and its end that of the period after it. Use
         `fit_gls`, or `fit` with "robust" or "auto".
+    discrete : bool, optional
+        With `period`, estimate one period's probabilities freely, and not through rates, as in
+        `estimate_rates`. A chain of probabilities that is given brings this and its period along.
     autocorrelation : bool
         Let what a row leaves unexplained linger into its unit's next rows. Predictions then learn
         from the earlier fitted rows, and totals get the right width. The fit itself stays the same.
@@ -139,9 +142,11 @@ class Model(Displayed):
         period: float | None = None,
         blocks: int | None = None,
         autocorrelation: bool = False,
+        discrete: bool | None = None,
     ) -> None:
         given = locals()
-        self._follow(Recipe.of(data, environment, RatesModel(phases=phases), given), adopt=True)
+        of_rates = RatesModel(phases=phases, discrete=discrete)
+        self._follow(Recipe.of(data, environment, of_rates, given), adopt=True)
 
     def _follow(self, recipe: Recipe, *, adopt: bool) -> None:
         self._recipe, design = recipe.followed(adopt=adopt)
@@ -411,7 +416,9 @@ class Model(Displayed):
     def _parts(self) -> tuple[str, list[Part]]:
         design = self._fitter.design
         priors = pd.DataFrame({"prior": {name: repr(p) for name, p in self.priors.items()}})
-        rates = [] if design.rates == "none" else ["Rates:", design.env.rates]
+        heading, chain = tables_of(design.env)
+        heading = f"{heading}:" if design.rows.spans.scheme.discrete else "Rates:"
+        rates = [] if design.rates == "none" else [heading, *chain]
         return f"Model: {design.response.formula}", [design.describe(), *rates, priors]
 
 

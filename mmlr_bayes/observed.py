@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Hashable, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.types import Floats, Ints, State
+from mmlr_bayes.chain.environment import Environment, scheme_of
 from mmlr_bayes.chain.labels import UNSEEN, as_list, encode_states
-from mmlr_bayes.chain.periods import check_periods
+from mmlr_bayes.chain.periods import check_periods, period_length
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
-from mmlr_bayes.errors import InputError, listing, name_rows, plain
+from mmlr_bayes.errors import InputError, listing, name_rows
 from mmlr_bayes.formulas.terms import Terms
 from mmlr_bayes.options import Observation, names_of
 from mmlr_bayes.tables.columns import (
@@ -102,17 +102,21 @@ def read_groups(frame: pd.DataFrame, columns: Columns) -> Ints | None:
     return codes
 
 
-def read_period(period: Any, time_unit: str | None, exact_entry: Any) -> float | None:
-    """Return a user's period in the rates' unit of time."""
+def read_period(
+    period: Any, time_unit: str | None, exact_entry: Any, env: Environment | None = None
+) -> float | None:
+    """Return a user's period in the rates' unit of time. A discrete `env` has its own."""
+    own = None if env is None else scheme_of(env).period
+    period = own if period is None else period
     if period is None:
         return None
     if isinstance(period, datetime.timedelta | np.timedelta64) and time_unit is not None:
         period = pd.Timedelta(period) / unit_length(time_unit, "period")
-    is_number = isinstance(period, Real) and not isinstance(period, bool | np.timedelta64)
-    if not (is_number and 0 < float(period) < np.inf):
+    length = period_length(period)
+    if own and not np.isclose(length, own, rtol=1e-9, atol=0):
         raise InputError(
-            "⟦period⟧ must be the length of one period, as a positive number in the unit of the "
-            f"durations, such as 1 for months or 30.44 for days; got {plain(period)!r}."
+            f"⟦period={length:g}⟧ is not the period of the probabilities, which is {own:g}. Leave "
+            "it out, or give them that period."
         )
     if exact_entry is not None and len(as_list(exact_entry)):
         raise InputError(
@@ -120,7 +124,7 @@ def read_period(period: Any, time_unit: str | None, exact_entry: Any) -> float |
             "periods. Name a death in ⟦inactive=⟧ instead, and let its row last to the end of the "
             "last period that counts."
         )
-    return float(period)
+    return own or length
 
 
 def read_spans(

@@ -73,6 +73,9 @@ def _rates(state: _State) -> _State:
 def _recipe(state: _State) -> _State:
     if "rates" not in state:
         state["rates"] = described(state.pop("environment"), state.pop("phases"), state.pop("own"))
+    period = state["regression"].__dict__.pop("period", None)
+    if period is not None:
+        state["seen"] = state["seen"].changed({"period": period})
     return state
 
 

@@ -57,6 +57,7 @@ class Observation(_Options):
     unit: Hashable | list[Hashable] | None
     time: Hashable | None
     blocks: int | None = None
+    period: Any = None
 
     def __post_init__(self) -> None:
         if not all(map(pd.api.types.is_hashable, [*names_of(self.unit), self.time])):
@@ -67,7 +68,7 @@ class Observation(_Options):
 
 @dataclass(frozen=True, eq=False)
 class RatesModel(_Options):
-    """The rest of the options of `estimate_rates`. Of these, `Model` takes `phases` alone."""
+    """The rest of the options of `estimate_rates`. `Model` takes `phases` and `discrete`."""
 
     allowed: Iterable[tuple[State, State]] | None = None
     states: Iterable[State] | None = None
@@ -76,20 +77,43 @@ class RatesModel(_Options):
     priors: str | Mapping[Any, Prior] | None = None
     phases: int | None = None
     fresh_start: bool = False
+    discrete: bool | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.fresh_start, bool | np.bool_):
             raise InputError(f"⟦fresh_start⟧ must be True or False; got {self.fresh_start!r}.")
+        if not isinstance(self.discrete, bool | np.bool_ | None):
+            raise InputError(f"⟦discrete⟧ must be True or False; got {self.discrete!r}.")
         if isinstance(self.phases, bool) or self.phases not in (None, 1, 2):
             raise InputError(
                 "⟦phases⟧ must be 1, for exponential stays, or 2, for stays with memory; got "
                 f"{self.phases!r}."
             )
 
+    def check_discrete(self, period: float | None) -> None:
+        """Require what a discrete chain needs."""
+        if not self.discrete:
+            return
+        if not period:
+            raise InputError(
+                "⟦discrete=True⟧ estimates the probabilities for one period, so it needs that "
+                "period's length, in the unit of the durations. Pass ⟦period=1⟧ if they count "
+                "periods."
+            )
+        if self.phases == 2:
+            raise InputError(
+                "⟦discrete=True⟧ is not built for ⟦phases=2⟧. Give a stay's first period a state "
+                "of its own, or leave out ⟦discrete=True⟧, since ⟦period=⟧ alone works with phases."
+            )
+        if self.paths:
+            raise InputError(
+                "⟦discrete=True⟧ is not built for paths=True. Give a row for each period instead."
+            )
+
     @property
-    def beyond_phases(self) -> list[str]:
+    def beyond_model(self) -> list[str]:
         """The options that are set, and that only `estimate_rates` takes."""
-        unset = vars(RatesModel()) | {"phases": self.phases}
+        unset = vars(RatesModel()) | {"phases": self.phases, "discrete": self.discrete}
         return [name for name, value in vars(self).items() if value is not unset[name]]
 
 
@@ -108,7 +132,6 @@ class Regression(_Options):
     power: float | None
     inactive: Iterable[State] | None
     lumps: Iterable[State | tuple[State, State]] | None
-    period: Any = None
     autocorrelation: bool = False
 
     def __post_init__(self) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from mmlr_bayes._helpers.types import Floats, State
-from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.environment import Environment, environment_of, scheme_of
 from mmlr_bayes.errors import InputError, collect_warnings
 from mmlr_bayes.loading import rebuild
 from mmlr_bayes.model import Model, model_following, recipe_of
@@ -68,9 +68,11 @@ def model_from(
         return model_following(recipe)
 
 
-def environment_from(rates: Floats, states: tuple[State, ...]) -> Environment:
-    """Make an environment."""
-    return Environment(rates, states)
+def environment_from(
+    rates: Floats, states: tuple[State, ...], period: float | None = None
+) -> Environment:
+    """Make an environment. With a `period`, it is discrete."""
+    return environment_of(rates, states, period)
 
 
 def prior_from(family: str, parameters: dict[str, Floats]) -> Prior:
@@ -138,7 +140,7 @@ def _pickles(values: pd.Series) -> bool:
 
 
 def _reduce_environment(env: Environment) -> Any:
-    return environment_from, (env.rates.to_numpy(), env.states)
+    return environment_from, (env.rates.to_numpy(), env.states, scheme_of(env).period)
 
 
 def _reduce_prior(prior: Prior) -> Any:

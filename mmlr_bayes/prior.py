@@ -89,6 +89,12 @@ _FAMILIES = {
         scipy_name="gamma",
         scipy_arguments=lambda alpha, beta: (alpha, 0, 1 / beta),
     ),
+    "Beta": _Family(
+        defaults=_ALPHA_BETA,
+        positive=("alpha", "beta"),
+        scipy_name="beta",
+        scipy_arguments=lambda alpha, beta: (alpha, beta),
+    ),
     "InverseGamma": _Family(
         defaults=_ALPHA_BETA,
         positive=("alpha", "beta"),
@@ -111,7 +117,7 @@ class Prior:
     ----------
     family : str
         Normal, StudentT, Cauchy, Laplace, Uniform, TruncatedNormal, HalfNormal, HalfCauchy,
-        Exponential, Gamma, InverseGamma or LogNormal.
+        Exponential, Gamma, InverseGamma, LogNormal or Beta.
     **parameters : float, list, tuple or array
         For ``"beta"``, arrays broadcast against the term × state table.
 
@@ -179,6 +185,8 @@ def support(prior: Prior) -> tuple[float, float]:
     parameters = prior.parameters
     if "lower" in parameters:
         return float(parameters["lower"]), float(parameters["upper"])
+    if prior.family == "Beta":
+        return 0, 1
     return (-np.inf if prior.family in {"Normal", "StudentT", "Cauchy", "Laplace"} else 0), np.inf
 
 

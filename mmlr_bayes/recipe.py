@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.types import Ints
-from mmlr_bayes.chain.environment import Environment
+from mmlr_bayes.chain.environment import Environment, scheme_of
 from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.building import build_design
 from mmlr_bayes.design.design import Design
@@ -20,7 +20,7 @@ from mmlr_bayes.formulas.dots import with_dots
 from mmlr_bayes.formulas.grammar import parse_side
 from mmlr_bayes.options import Observation, RatesModel, Regression, names_of
 from mmlr_bayes.rates.estimation import complete_rows, estimate
-from mmlr_bayes.rates.own import COLUMN_OPTIONS, END_OPTIONS, OwnRates
+from mmlr_bayes.rates.own import CHAIN_OPTIONS, COLUMN_OPTIONS, OwnRates
 from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import TIME, UNITS, column, gather, snapshot
 
@@ -137,7 +137,7 @@ class Recipe:
         new = Recipe(
             frame=snapshot(changes["data"]) if "data" in changes else self.frame,
             rates=self.rates,
-            seen=self._with_ends_of_rates(changes).changed(changes),
+            seen=self._with_options_of_rates(changes).changed(changes),
             regression=self.regression.changed(of_regression),
         )
         if not of_rates and self._reads_as(new):
@@ -152,13 +152,18 @@ class Recipe:
             return False
         return self.seen.groups is not None or self.observed.groups == other.observed.groups
 
-    def _with_ends_of_rates(self, changes: Mapping[str, Any]) -> Observation:
+    def _with_options_of_rates(self, changes: Mapping[str, Any]) -> Observation:
         """A plain environment cannot say how rows end, so what the old rates said is kept."""
-        if not isinstance(changes.get("environment"), Environment):
+        if "environment" not in changes:
+            return self.seen
+        new = changes["environment"]
+        if new is None and not isinstance(self.rates, OwnRates):
+            return self.seen.otherwise(period=_period_of(self.rates))
+        if not isinstance(new, Environment):
             return self.seen
         if isinstance(self.rates, OwnRates):
             kept = self.rates.kept
-            return self.seen.otherwise(**{k: kept.get(k) for k in END_OPTIONS})
+            return self.seen.otherwise(**{k: kept.get(k) for k in CHAIN_OPTIONS})
         if isinstance(self.rates, RatesFit):
             return estimate_of(self.rates).handed_on(self.seen)
         return self.seen
@@ -171,7 +176,8 @@ class Recipe:
         if isinstance(old, OwnRates):
             return old.changed(changes)
         if "environment" in changes:
-            own = OwnRates.like(old) if isinstance(old, RatesFit) else OwnRates(RatesModel())
+            fresh = OwnRates(RatesModel(discrete=_period_of(old) is not None))
+            own = OwnRates.like(old) if isinstance(old, RatesFit) else fresh
             return own.changed({"paths": False, **changes})
         if isinstance(old, RatesFit) and _asks_for_another(old, model) and self._shares_rows():
             warn(
@@ -222,20 +228,34 @@ def _divided(changes: Mapping[str, Any], old: Regression) -> tuple[dict[str, Any
     return of_regression, of_rates
 
 
+def _period_of(rates: Environment | RatesFit) -> float | None:
+    """Return a discrete chain's period."""
+    return scheme_of(rates.environment if isinstance(rates, RatesFit) else rates).period
+
+
 def _asks_for_another(rates: Environment | RatesFit, model: RatesModel) -> bool:
     phased = isinstance(rates, RatesFit) and estimate_of(rates).shapes is not None
-    return bool(model.beyond_phases) or model.phases == (1 if phased else 2)
+    other_kind = model.discrete not in (None, _period_of(rates) is not None)
+    return bool(model.beyond_model) or model.phases == (1 if phased else 2) or other_kind
 
 
 def _given(rates: Environment | RatesFit, model: RatesModel) -> Environment | RatesFit:
     """Refuse the options of an estimate beside rates that are given."""
     if not _asks_for_another(rates, model):
         return rates
-    named = model.beyond_phases
+    named = model.beyond_model
     if named:
         raise InputError(
             f"{named[0]}= is for estimating the rates, but this model's were given. To "
             "estimate them from its rows instead, pass environment=None too."
+        )
+    is_discrete = _period_of(rates) is not None
+    if model.discrete not in (None, is_discrete):
+        given = "probabilities" if is_discrete else "rates"
+        raise InputError(
+            f"⟦discrete={model.discrete}⟧ is for estimating the chain, but this model was given "
+            f"{given}. To estimate it from the rows, pass environment=None too. To give one "
+            "period's probabilities, use Environment.from_probabilities."
         )
     raise InputError(
         f"⟦phases={model.phases}⟧ cannot be applied to these rates, as the phases are estimated "

@@ -108,12 +108,12 @@ class Origin:
     def stateless(self) -> Origin:
         """Make the same model of the same rows with one state: its formula, family and levels."""
         recipe, place = self.trimmed
-        unset = dict.fromkeys(["sojourns", "shared", "priors", "inactive", "lumps", "period"])
+        unset = dict.fromkeys(["sojourns", "shared", "priors", "inactive", "lumps"])
         flags = dict.fromkeys(["noise_by_state", "dropna", "autocorrelation"], False)
         recipe = Recipe(
             frame=recipe.frame.iloc[place],
             rates=Environment([[0.0]]),
-            seen=recipe.seen.changed(dict.fromkeys(["exact_entry", "censored"])),
+            seen=recipe.seen.changed(dict.fromkeys(["exact_entry", "censored", "period"])),
             regression=recipe.regression.changed(unset | flags),
         )
         # The robust posterior takes every model, and needs no sampler.

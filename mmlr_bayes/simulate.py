@@ -1,6 +1,7 @@
 """Simulate data from the model."""
 
 from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mmlr_bayes._helpers.arguments import as_floats, check_count, finite_array, make_rng
 from mmlr_bayes._helpers.types import Floats, Ints, Mask, Seed, State
-from mmlr_bayes.chain.environment import Environment, generator_of, spans_of, state_index
+from mmlr_bayes.chain.environment import Environment, generator_of, scheme_of, spans_of, state_index
 from mmlr_bayes.chain.jumps import jump_marks, parse_jumps
 from mmlr_bayes.chain.labels import UNSEEN, find_states
 from mmlr_bayes.chain.paths import sample_paths
@@ -105,7 +106,8 @@ def simulate(
     spread : float, optional
         The standard deviation of the levels, for a `formula` that has ``(1 | id)``.
     period : float, optional
-        As for `Model`. Default durations are rounded up to whole periods.
+        As for `Model`. Default durations are rounded up to whole periods. A chain of
+        probabilities has its own.
     unit : column name, optional
         Each unit's rows follow each other along one path, in the order of `data`. Only the start of
         its first row is read, and any rows after an exact entry that ends everything are left out.
@@ -134,7 +136,8 @@ def simulate(
     rng = make_rng(seed)
     chosen = choose_family(family, power)
     marks, amounts = _lumps(lumps, env, chosen.link)
-    period = read_period(period, None, exact_entry)
+    period = read_period(period, None, exact_entry, env)
+    scheme = replace(scheme_of(env), period=period)
     frame = _regressors(data, n, beta, rng)
     outputs = _outputs(env)
     series = read_series(frame, unit)
@@ -194,9 +197,7 @@ def simulate(
             f"The start is an absorbing state of ⟦exact_entry⟧ at {name_rows(over, frame.index)}. "
             "Give ⟦start=⟧ the states in which rows can begin."
         )
-    walk = partial(
-        _walk, generator, spans.duration, exact=exact, marks=marks, period=period, rng=rng
-    )
+    walk = partial(_walk, scheme, spans.duration, exact=exact, marks=marks, rng=rng)
     if unit is None:
         sojourns, counts, last = walk(first)
     else:
@@ -224,7 +225,7 @@ def simulate(
     y = respond(slice(None), tallies)
     timeline = Timeline.in_table_order(series, duration)
     if process.share:
-        scheme = Scheme(generator, Ends(exact=tuple(exact.tolist())), period=period)
+        scheme = replace(scheme, ends=Ends(exact=tuple(exact.tolist())))
         scores = lingering_scores(timeline, process, rng)
         for rows in np.array_split(np.flatnonzero(kept & ~stayed), 1 + len(frame) // 1000):
             part = Spans.under(scheme, duration[rows], first[rows], last[rows])
@@ -261,24 +262,24 @@ def _levels(
 
 
 def _walk(
-    generator: Floats,
+    scheme: Scheme,
     duration: Floats,
     first: Ints,
     exact: Ints,
     marks: Floats,
-    period: float | None,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, Ints]:
     """Draw sojourns, counts and ends. An exact entry leads to a copy of its state."""
+    generator = scheme.generator
     m = len(generator)
     stopped = np.pad(generator, (0, len(exact)))
     stopped[:m, m:] = np.maximum(generator[:, exact], 0)
     stopped[:m, exact] = np.minimum(generator[:, exact], 0)
     spans = Spans.under(
-        Scheme(stopped, period=period), duration, first, np.full(len(first), UNSEEN)
+        replace(scheme, generator=stopped), duration, first, np.full(len(first), UNSEEN)
     )
     states = np.append(np.arange(m), exact)
-    if len(marks) or period:
+    if len(marks) or scheme.period:
         tallies, last = sample_tallies(spans, marks[:, states][:, :, states], rng)
     else:
         tallies, last = sample_paths(spans, rng)

@@ -39,6 +39,7 @@ OPTIONS = {
     "dates": {"time_unit": "days", **LINKS},
     "blocks": {"blocks": 10},
     "autocorrelation": {"autocorrelation": True, **LINKS},
+    "discrete": {"period": 1, "discrete": True},
 }
 PAIRS = [pair for pair in combinations(OPTIONS, 2) if not set(pair) <= set(FAMILIES)]
 # So that a refusal cannot pass for success, only these pairs may be refused.
@@ -47,6 +48,7 @@ REFUSED = [
     *({family, "noise_by_state"} for family in FAMILIES),
     *({"given rates", other} for other in ("priors", "covariates", "phases", "fresh_start")),
     {"period", "deaths"},
+    *({"discrete", other} for other in ("deaths", "phases", "fresh_start")),
     {"lumps", "sojourns"},
 ]
 FITS = [
@@ -73,11 +75,12 @@ def response(rows, pair, rng):
 
 
 def rows_for(pair, rng):
-    lengths = (1, 1) if "period" in pair else (1, 3)
+    periodic = "period" in pair or "discrete" in pair
+    lengths = (1, 1) if periodic else (1, 3)
     rows = series(rng, 40, 6, jumps=MORTAL if "deaths" in pair else JUMPS, lengths=lengths)
     rows = rows.assign(site=rows["unit"] // 2, treated=rows["unit"] % 2, size=1 + rows["unit"] / 40)
     times = [f"sojourn_{state}" for state in STATES]
-    if "period" in pair:
+    if periodic:
         rows[times] = 1.0 * (rows[["start"]].to_numpy() == STATES)
         rows["duration"] = 1.0
     rows["y"] = response(rows, pair, rng)
@@ -112,6 +115,9 @@ def model_for(pair, rows):
         )
         if "given rates" in pair:
             options["environment"] = mb.Environment(rates, states)
+            if "discrete" in pair:
+                steps = options["environment"].transition_matrix(1)
+                options["environment"] = mb.Environment.from_probabilities(steps, states=states)
         if "sojourns" in pair:
             options["sojourns"] = {state: f"sojourn_{state}" for state in states}
             options["data"] = rows.assign(sojourn_dead=0 * rows["duration"])

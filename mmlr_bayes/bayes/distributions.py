@@ -13,7 +13,7 @@ from mmlr_bayes.bayes.compat import draw_from
 from mmlr_bayes.bayes.ops import ExactDensity, PathDensity
 from mmlr_bayes.bayes.step import SojournStep
 from mmlr_bayes.bayes.variables import ResponseVariable, SojournVariable, check_size
-from mmlr_bayes.chain.environment import Environment, spans_of
+from mmlr_bayes.chain.environment import Environment, continuous_spans_of
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.families import check_response, choose_family
@@ -195,7 +195,7 @@ def _as_spans(env: Environment | Spans, duration: Any, start: Any, end: Any) -> 
         return env
     if any(isinstance(value, pt.Variable) for value in (duration, start, end)):
         raise InputError("duration, start and end must be fixed arrays, not PyMC variables.")
-    return spans_of(env, duration, start, end)
+    return continuous_spans_of(env, duration, start, end)
 
 
 def _fit_shape(name: str, value: Any, shape: tuple[int, ...]) -> Any:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
+from mmlr_bayes.chain.discrete import total_weight, with_staying
 from mmlr_bayes.chain.labels import UNSEEN
 from mmlr_bayes.chain.periods import count_periods
 from mmlr_bayes.chain.phases import by_state, split, time_shares
@@ -52,7 +53,8 @@ class Walk(NamedTuple):
 class ChainDraws:
     """The parts of a `Scheme`, with a first axis of draws. Known rates are a single draw.
 
-    `transitions` lists the (from, to) pairs that any draw allows.
+    `transitions` lists the (from, to) pairs that any draw allows. For a discrete chain, `rates`
+    has the moves' probabilities, and `steps` keeps the whole matrices as no scenario changed them.
     """
 
     transitions: Ints
@@ -60,6 +62,7 @@ class ChainDraws:
     slopes: Floats | None
     shapes: Floats | None
     period: float | None = None
+    steps: Floats | None = None
 
     @classmethod
     def of(
@@ -72,12 +75,16 @@ class ChainDraws:
             shapes = None if scheme.shapes is None else scheme.shapes[None]
         else:
             rates, slopes, shapes = tables(scheme, law.cells, draws)
+        steps = scheme.steps(rates) if scheme.discrete else None
+        if steps is not None:
+            rates = steps * (1 - np.eye(len(scheme.generator)))
         return cls(
             transitions=np.argwhere(rates.any(axis=0)),
             rates=rates,
             slopes=slopes,
             shapes=shapes,
             period=scheme.period,
+            steps=steps,
         )
 
     def __len__(self) -> int:
@@ -89,7 +96,8 @@ class ChainDraws:
             return self
         slopes = self.slopes if self.slopes is None else self.slopes[draws]
         shapes = self.shapes if self.shapes is None else self.shapes[draws]
-        return replace(self, rates=self.rates[draws], slopes=slopes, shapes=shapes)
+        steps = self.steps if self.steps is None else self.steps[draws]
+        return replace(self, rates=self.rates[draws], slopes=slopes, shapes=shapes, steps=steps)
 
     @cached_property
     def changes(self) -> Ints:
@@ -135,10 +143,7 @@ class ChainDraws:
         unseen = start == UNSEEN
         if unseen.any():
             kinds, kind = np.unique(w[unseen], axis=0, return_inverse=True)
-            rates = np.zeros((len(kinds), len(self), m, m))
-            factors = self._factors(kinds)[:, self._slopes[0]]
-            rates[..., *self.transitions.T] = factors.swapaxes(1, 2)
-            chances[unseen] = stationary_shares(rates * self.rates).swapaxes(1, 2)[kind.ravel()]
+            chances[unseen] = stationary_shares(self._rates_at(kinds)).swapaxes(1, 2)[kind.ravel()]
         if self.shapes is None:
             return chances
         beginning = (np.arange(2 * m) < m)[:, None]
@@ -167,10 +172,13 @@ class ChainDraws:
     def _one_period(self, w: Floats, phases: int, discount: float) -> tuple[Floats, float]:
         """Return the discounted transition matrices (row, from, to, draw), and a period's time."""
         assert self.period
+        time = -np.expm1(-discount * self.period) / discount if discount else self.period
+        if self.steps is not None:
+            moves = np.moveaxis(with_staying(self._rates_at(w)), 1, -1)
+            return moves * np.exp(-discount * self.period), time
         starts = np.tile(np.eye(phases)[:, :, None], (len(w), 1, len(self)))
         lengths = np.full((len(starts), 1), self.period)
         moves = self._carry(starts, w.repeat(phases, axis=0)[:, None], lengths, discount)[2]
-        time = -np.expm1(-discount * self.period) / discount if discount else self.period
         return moves.reshape(len(w), phases, phases, -1), time
 
     def _by_periods(self, chances: Floats, w: Floats, counts: Ints, discount: float) -> Passage:
@@ -218,7 +226,9 @@ class ChainDraws:
         periods = count_periods(lengths, self.period).clip(1) if self.period else periods
         shape = len(lumps), len(lengths)
         found = np.zeros((*shape, m)), np.zeros(shape), np.zeros(shape, dtype=np.int64)
-        chain = (*self._edges, self._factors(course.w), course.stops, np.array(lumps, order="C"))
+        prices = np.array(lumps, order="C")
+        discrete = self.steps is not None
+        chain = (*self._edges, self._factors(course.w), course.stops, prices, discrete)
         rows = lengths, periods, np.array(course.keeping, order="C"), course.entered
         if not walk(rng, chain, np.array(chances, order="C"), course.bounds, rows, found):
             raise InputError(
@@ -232,15 +242,36 @@ class ChainDraws:
         edges, base = self._edges
         return np.asarray((base * self._factors(w)[edges[:, 2]]).max(axis=0, initial=0))
 
+    def most_leaving(self, w: Floats) -> Floats:
+        """Add up each state's probabilities of moving, and take the most over lines of covariates.
+
+        A scenario can take that past one. It is zero for rates, which have no such limit.
+        """
+        if self.steps is None:
+            return np.zeros(self.rates.shape[1])
+        return np.asarray(self._rates_at(w).sum(axis=3).max(axis=(0, 1)))
+
     def _passage(self, time: Floats, flow: Floats, chances: Floats) -> Passage:
         count = len(self.transitions)
         jumps = flow if self.shapes is None else flow[:, :count] + flow[:, count : 2 * count]
         return Passage(by_state(time, self.rates.shape[1], axis=2), jumps, chances)
 
+    def _rates_at(self, w: Floats) -> Floats:
+        """Return the rates (line, draw, from, to) at some lines of covariates."""
+        factors = np.zeros((len(w), *self.rates.shape))
+        factors[..., *self.transitions.T] = self._factors(w)[:, self._slopes[0]].swapaxes(1, 2)
+        return factors * self.rates
+
     def _factors(self, w: Floats) -> Floats:
         """Return what the covariates multiply the rates by, for each distinct line of slopes."""
         logs = np.tensordot(w, self._slopes[1], 1)
-        return np.exp(np.minimum(logs, _MOST_LOG_FACTOR, out=logs), out=logs)
+        factors = np.exp(np.minimum(logs, _MOST_LOG_FACTOR, out=logs), out=logs)
+        if self.steps is None or self.slopes is None:
+            return factors
+        table = np.ones((*w.shape[:-1], *self.steps.shape))
+        table[..., *self.transitions.T] = factors.swapaxes(-1, -2)
+        weights = total_weight(self.steps, table)[..., self.transitions[:, 0], 0]
+        return np.ascontiguousarray(factors / weights.swapaxes(-1, -2))
 
     @cached_property
     def _slopes(self) -> tuple[Ints, Floats]:
@@ -248,7 +279,8 @@ class ChainDraws:
         if self.slopes is None:
             return np.zeros(len(self.transitions), dtype=np.int64), np.zeros((0, 1, len(self)))
         slopes = self.slopes[:, :, *self.transitions.T].transpose(1, 2, 0)
-        varies = slopes.any(axis=(0, 2))
+        # One slope moves all of a state's probabilities.
+        varies = slopes.any(axis=(0, 2)) | (self.steps is not None)
         keys = varies * (1 + np.arange(slopes.shape[1]))
         _, one, line = np.unique(keys, return_index=True, return_inverse=True)
         return line, np.array(slopes[:, one], order="C")

@@ -19,27 +19,40 @@ _ROUNDING = 0.01
 
 def parse_rates(rates: Any, states: Iterable[State] | None) -> tuple[Floats, tuple[State, ...]]:
     """Return the generator and the state labels."""
+    matrix, labels = read_matrix("rates", rates, states)
+    _check_rates(matrix, labels)
+    return with_diagonal(matrix), labels
+
+
+def read_matrix(
+    name: str, rates: Any, states: Iterable[State] | None
+) -> tuple[Floats, tuple[State, ...]]:
+    """Read the argument `name` as finite numbers by (from, to), with the states' labels."""
     if _is_symbolic(rates):
         raise InputError(
-            "rates holds a PyMC or PyTensor variable, but random rates are not supported: paths "
+            f"{name} holds a PyMC or PyTensor variable, but random rates are not supported: paths "
             "are drawn for fixed rates. Give numbers, for example from estimate_rates."
         )
     labels = None if states is None else check_states(states)
     if isinstance(rates, Mapping):
-        matrix, labels = _from_mapping(rates, labels)
+        matrix, labels = _from_mapping(name, rates, labels)
     elif isinstance(rates, pd.DataFrame):
-        matrix, labels = _from_frame(rates, labels)
+        matrix, labels = _from_frame(name, rates, labels)
     else:
-        matrix = as_floats("rates", rates)
+        matrix = as_floats(name, rates)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise InputError(
-            f"rates must be a square matrix with a row for each state; got shape {matrix.shape}."
+            f"{name} must be a square matrix with a row for each state; got shape {matrix.shape}."
         )
     labels = tuple(range(len(matrix))) if labels is None else labels
     if len(labels) != len(matrix):
-        raise InputError(f"⟦states⟧ has {len(labels)} labels, but rates has {len(matrix)} rows.")
-    _check_entries(matrix, labels)
-    return with_diagonal(matrix), labels
+        raise InputError(f"⟦states⟧ has {len(labels)} labels, but {name} has {len(matrix)} rows.")
+    if not np.isfinite(matrix).all():
+        raise InputError(
+            f"{name} is missing or not finite at (from, to) = "
+            f"{pairs_at(~np.isfinite(matrix), labels)}. Use 0 where there is no transition."
+        )
+    return matrix, labels
 
 
 def with_diagonal(rates: Floats) -> Floats:
@@ -55,45 +68,45 @@ def _is_symbolic(value: Any) -> bool:
 
 
 def _from_mapping(
-    rates: Mapping[Any, Any], labels: tuple[State, ...] | None
+    name: str, rates: Mapping[Any, Any], labels: tuple[State, ...] | None
 ) -> tuple[Floats, tuple[State, ...]]:
     bad = [key for key in rates if not isinstance(key, tuple) or len(key) != 2]
     if bad:
-        raise InputError(f"The keys of rates must be (from, to) pairs; got {listing(bad)}.")
+        raise InputError(f"The keys of {name} must be (from, to) pairs; got {listing(bad)}.")
     named = check_states(dict.fromkeys(state for pair in rates for state in pair))
     if labels is None:
         # Numbers keep their natural order; other labels keep the order of first mention.
         numbered = all(isinstance(state, int) for state in named)
         labels = tuple(sorted(named)) if numbered else named  # type: ignore[type-var]
-        _warn_of_slips(named, list(rates))
+        _warn_of_slips(name, named, list(rates))
     unknown = [state for state in named if state not in labels]
     if unknown:
         raise InputError(
-            f"rates names {listing(unknown)}, which states lacks."
+            f"{name} names {listing(unknown)}, which states lacks."
             f"{did_you_mean(unknown[0], labels)} Add or correct it."
         )
     rows = [[rates.get((source, target), 0.0) for target in labels] for source in labels]
-    return as_floats("rates", rows), labels
+    return as_floats(name, rows), labels
 
 
-def _warn_of_slips(named: tuple[State, ...], pairs: list[tuple[State, State]]) -> None:
+def _warn_of_slips(name: str, named: tuple[State, ...], pairs: list[tuple[State, State]]) -> None:
     """A mapping names each state several times, and one slip would make a new state."""
     whole = passed_through(pairs)
     for first, second in combinations([state for state in named if isinstance(state, str)], 2):
         suspect = same_word(first, second) or not {first, second} <= whole
         if suspect and is_slip(first, second) and not {(first, second), (second, first)} & {*pairs}:
             warn(
-                f"rates names both {first!r} and {second!r}, which are taken as two states. Did "
+                f"{name} names both {first!r} and {second!r}, which are taken as two states. Did "
                 "you mean one? If they differ, list all the states in ⟦states=⟧."
             )
 
 
 def _from_frame(
-    rates: pd.DataFrame, labels: tuple[State, ...] | None
+    name: str, rates: pd.DataFrame, labels: tuple[State, ...] | None
 ) -> tuple[Floats, tuple[State, ...] | None]:
     if rates.shape[0] != rates.shape[1]:
         raise InputError(
-            f"rates must be a square matrix, but has {len(rates)} rows and the columns "
+            f"{name} must be a square matrix, but has {len(rates)} rows and the columns "
             f"{listing(rates.columns, 12)}. {_why_not_square(rates)}"
         )
     rows = check_states(rates.index)
@@ -104,23 +117,25 @@ def _from_frame(
     unread = rates.astype(object).apply(pd.to_numeric, errors="coerce").isna() & rates.notna()
     for i, j in np.argwhere(unread.to_numpy(bool))[:1]:
         raise InputError(
-            f"rates must hold numbers, but has {rates.iat[i, j]!r} in row {rows[i]!r}, column "
+            f"{name} must hold numbers, but has {rates.iat[i, j]!r} in row {rows[i]!r}, column "
             f"{columns[j]!r}."
         )
-    matrix = as_floats("rates", rates)
+    if rates.isna().any(axis=None):  # An empty cell is then named, whatever marks it.
+        rates = rates.astype(object).where(rates.notna(), np.nan)
+    matrix = as_floats(name, rates)
     if set(map(str, rows)) == set(position):
         matrix = matrix[:, [position[str(label)] for label in rows]]
     elif rows == default:
         rows = columns
     elif columns != default:
         raise InputError(
-            f"The rows of rates are {listing(rows)} but its columns are {listing(columns)}. "
+            f"The rows of {name} are {listing(rows)} but its columns are {listing(columns)}. "
             f"{_unmatched(rates)} Label both with the same states."
         )
     if labels is None or (rows == default and set(labels) != set(rows)):
         return matrix, labels or rows
     if set(labels) != set(rows):
-        raise InputError(f"states is {listing(labels)} but rates is labelled {listing(rows)}.")
+        raise InputError(f"states is {listing(labels)} but {name} is labelled {listing(rows)}.")
     order = [rows.index(label) for label in labels]
     return matrix[np.ix_(order, order)], labels
 
@@ -148,33 +163,31 @@ def _why_not_square(rates: pd.DataFrame) -> str:
     return "Keep one row and one column for each state."
 
 
-def _check_entries(matrix: Floats, labels: tuple[State, ...]) -> None:
-    def pairs(bad: Mask) -> str:
-        return listing((labels[i], labels[j]) for i, j in np.argwhere(bad))
+def pairs_at(cells: Mask, labels: tuple[State, ...]) -> str:
+    """List the marked (from, to) pairs."""
+    return listing((labels[i], labels[j]) for i, j in np.argwhere(cells))
 
-    if not np.isfinite(matrix).all():
-        raise InputError(
-            f"rates is missing or not finite at (from, to) = {pairs(~np.isfinite(matrix))}. "
-            "Use 0 where there is no transition."
-        )
+
+def _check_rates(matrix: Floats, labels: tuple[State, ...]) -> None:
     diagonal = np.diag(matrix)
     off_diagonal = matrix - np.diag(diagonal)
     if (off_diagonal < 0).any():
         raise InputError(
-            f"rates is negative at (from, to) = {pairs(off_diagonal < 0)}. "
+            f"rates is negative at (from, to) = {pairs_at(off_diagonal < 0, labels)}. "
             "A rate counts jumps per unit of time, so it is 0 or more."
         )
     if (diagonal > 0).any() and np.allclose(matrix.sum(axis=1), 1, atol=2 * _ROUNDING):
         raise InputError(
-            "rates looks like a probability matrix: its rows sum to 1. Give jumps per unit of "
-            "time. ⟦For a matrix P over a step h these are scipy.linalg.logm(P) / h; "
-            "estimate_rates finds them from data¦Or leave out --rates to estimate them⟧."
+            "rates looks like a probability matrix: its rows sum to 1. Rates are jumps per unit of "
+            "time. If these are the probabilities for one period, ⟦use "
+            "Environment.from_probabilities¦name the file with --probabilities, or leave out "
+            "--rates to estimate the rates⟧."
         )
     exits = off_diagonal.sum(axis=1)
     wrong = np.abs(diagonal + exits) > _ROUNDING * exits
     if diagonal.any() and wrong.any():
         raise InputError(
             f"The diagonal of rates is neither zero nor minus the rest of its row, at "
-            f"{pairs(np.diag(wrong))}. Rows are the 'from' states: transpose the matrix if "
-            "needed, or set the diagonal to 0."
+            f"{pairs_at(np.diag(wrong), labels)}. Rows are the 'from' states: transpose the "
+            "matrix if needed, or set the diagonal to 0."
         )

@@ -1,11 +1,12 @@
 """Rows in which a state holds for a whole period.
 
-The chain runs on as ever, but is read only as each period begins. A row's end is the state of the
-period after it, and a jump is a change from one reading to the next. A row of n periods gives each
-an nth of its duration, so months need not be equal.
+The chain is read only as each period begins, whether it runs on in between or is discrete. A row's
+end is the state of the period after it, and a jump is a change from one reading to the next. A row
+of n periods gives each an nth of its duration, so months need not be equal.
 """
 
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ import pandas as pd
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments
 from mmlr_bayes.chain.setups import Setups
-from mmlr_bayes.errors import InputError, listing, name_rows
+from mmlr_bayes.errors import InputError, listing, name_rows, plain
 
 # With so many periods in a row, the first one's share is far below any estimate's error.
 _MOST_PERIODS = 10_000
@@ -23,6 +24,17 @@ _LONGEST_HORIZON = 1_000_000
 _SLACK = 0.095
 _SLACK_A_PERIOD = 0.015
 _MOST_SLACK = 0.25
+
+
+def period_length(period: Any) -> float:
+    """Require a positive number."""
+    is_number = isinstance(period, Real) and not isinstance(period, bool | np.timedelta64)
+    if not (is_number and 0 < float(period) < np.inf):
+        raise InputError(
+            "⟦period⟧ must be the length of one period, as a positive number in the unit of the "
+            f"durations, such as 1 for months or 30.44 for days; got {plain(period)!r}."
+        )
+    return float(period)
 
 
 def count_periods(duration: Any, period: float) -> Any:
@@ -74,35 +86,40 @@ def stay_gains(phases: int) -> Floats:
     return np.eye(phases)[:, :, None] * np.ones(phases)
 
 
-def _arguments(
-    setups: Setups, kind: Ints, duration: Floats, period: float, gains: Floats
-) -> tuple[Any, Any, Any, Ints, Floats]:
-    parts = setups.generators, setups.chain, setups.first, setups.last, kind, duration
+class ByPeriod(NamedTuple):
+    """Rows with their `counts` of periods. `steps` has a discrete chain's matrices, or is empty."""
+
+    setups: Setups
+    steps: Floats
+    kind: Ints
+    duration: Floats
+    counts: Ints
+
+
+def _arguments(rows: ByPeriod, gains: Floats) -> tuple[Any, Any, Any, Ints, Floats]:
+    setups = rows.setups
+    parts = setups.generators, rows.steps, setups.chain, setups.first, setups.last
     arrays = [np.require(part, requirements=["C", "W"]) for part in parts]
-    periods = count_periods(duration, period).clip(1)
-    return tuple(arrays[:4]), arrays[4], arrays[5], periods, np.array(gains, dtype=float, order="C")
+    kind = np.require(rows.kind, requirements=["C", "W"])
+    duration = np.require(rows.duration, requirements=["C", "W"])
+    return tuple(arrays), kind, duration, rows.counts, np.array(gains, dtype=float, order="C")
 
 
-def period_moments(
-    setups: Setups, kind: Ints, duration: Floats, period: float, gains: Floats, order: int
-) -> SojournMoments:
+def period_moments(rows: ByPeriod, gains: Floats, order: int) -> SojournMoments:
     """Return the moments of the rows' sums of `gains`, which are by (tally, from, to)."""
     from mmlr_bayes.chain.kernels.periods import sum_periods  # numba is slow to import.
 
-    n = len(kind)
+    n = len(rows.kind)
     count = len(gains)
     log_prob = np.zeros(n)
     means = np.zeros((n, count))
     products = np.zeros((n if order == 2 else 0, count, count))
-    sum_periods(*_arguments(setups, kind, duration, period, gains), log_prob, means, products)
+    sum_periods(*_arguments(rows, gains), log_prob, means, products)
     return SojournMoments(log_prob, means, products)
 
 
 def period_draws(
-    setups: Setups,
-    kind: Ints,
-    duration: Floats,
-    period: float,
+    rows: ByPeriod,
     marks: Floats,
     rng: np.random.Generator,
     draws: int,
@@ -110,11 +127,11 @@ def period_draws(
     """Draw the time in each phase and the counts of `marks` (draw, row, tally), and the ends."""
     from mmlr_bayes.chain.kernels.periods import draw_periods  # numba is slow to import.
 
-    phases = setups.first.shape[1]
+    phases = rows.setups.first.shape[1]
     gains = np.concatenate([stay_gains(phases), marks])
-    tallies = np.zeros((draws, len(kind), len(gains)))
-    ends = np.zeros((draws, len(kind)), np.int64)
-    if len(kind):
-        draw_periods(rng, *_arguments(setups, kind, duration, period, gains), tallies, ends)
-    tallies[..., :phases] *= (duration / count_periods(duration, period).clip(1))[:, None]
+    tallies = np.zeros((draws, len(rows.kind), len(gains)))
+    ends = np.zeros((draws, len(rows.kind)), np.int64)
+    if len(rows.kind):
+        draw_periods(rng, *_arguments(rows, gains), tallies, ends)
+    tallies[..., :phases] *= (rows.duration / rows.counts)[:, None]
     return tallies, ends

@@ -25,6 +25,8 @@ STEP = 0.01
 # A cell's term is its layer in the table of `tables`: the rates, the slopes, and last the shapes.
 _RATE = 0
 _SHAPE = (-2, -1)
+# The least that is left for the destination which takes the rest of a row, so that it stays known.
+_LEAST_REST = 1e-9
 # However the rows of a group offset each other, each direction keeps this share of its variance.
 _LEAST_SHARE = 0.5
 # A draw is wild if a typical row would hold more stays than this, where its ends are long
@@ -38,6 +40,9 @@ class RateLaw:
     """Each parameter is an increasing function of one entry of a normal or t vector.
 
     The parameters are the allowed rates, the slopes of their logs, and any shapes of the stays.
+    For a discrete chain, one period's probabilities stand in for the rates. Each state's commonest
+    destination has none, and takes the rest of its row, so staying may be a parameter too.
+
     `cells` holds (term, from, to) for each. `table` has each function's values on `NORMAL_GRID`,
     with the log of a rate. `correlation` is the vector's covariance if `inflation` rows count as
     one independent row. `cov` and `dof` allow for what else the groups do. A law from an older file
@@ -192,6 +197,15 @@ def rate_cells(allowed: Mask) -> Ints:
     return np.insert(np.argwhere(allowed), 0, _RATE, axis=1)
 
 
+def free_cells(scheme: Scheme) -> Ints:
+    """Return the cells of a scheme's positive rates, less any that the others determine."""
+    free = scheme.generator > 0
+    if scheme.discrete:
+        always_left = np.flatnonzero(np.diag(scheme.steps(scheme.generator)) == 0)
+        free[always_left, scheme.generator[always_left].argmax(axis=1)] = False
+    return rate_cells(free)
+
+
 def shape_cells(states: Ints) -> Ints:
     """Return the cells of some states' shapes."""
     return np.array([(part, j, j) for j in states for part in _SHAPE], dtype=int).reshape(-1, 3)
@@ -200,7 +214,7 @@ def shape_cells(states: Ints) -> Ints:
 def values_of(spans: Spans, cells: Ints) -> Floats:
     """Read the parameters off some rows' chain."""
     scheme = spans.scheme
-    parts = [spans.generator[None]]
+    parts = [(scheme.steps(spans.generator) if scheme.discrete else spans.generator)[None]]
     if scheme.slopes is not None:
         parts.append(scheme.slopes)
     if scheme.shapes is not None:
@@ -215,19 +229,38 @@ def tables(scheme: Scheme, cells: Ints, values: Floats) -> tuple[Floats, Any, An
     table[..., cells[:, 0], cells[:, 1], cells[:, 2]] = values
     slopes = table[..., 1:-2, :, :] if terms else None
     shapes = None if scheme.shapes is None else np.einsum("...aa->...a", table[..., -2:, :, :])
-    return table[..., 0, :, :], slopes, shapes
+    rates = table[..., 0, :, :]
+    if scheme.discrete and scheme.period:
+        rates = _completed(scheme, cells, rates) * (1 - np.eye(rates.shape[-1])) / scheme.period
+    return rates, slopes, shapes
+
+
+def _completed(scheme: Scheme, cells: Ints, probabilities: Floats) -> Floats:
+    rest = np.maximum(1 - probabilities.sum(axis=-1, keepdims=True), _LEAST_REST)
+    whole = probabilities + rest * taking_rest(scheme, cells)
+    return np.asarray(whole / whole.sum(axis=-1, keepdims=True))
+
+
+def taking_rest(scheme: Scheme, cells: Ints) -> Mask:
+    """Mark in each row of a discrete chain the destination that is possible, but has no cell."""
+    others = scheme.steps(scheme.generator)
+    others[*cells[are_rates(cells), 1:].T] = 0
+    return np.asarray(np.eye(len(others), dtype=bool)[others.argmax(axis=1)])
+
+
+def listed_rates(scheme: Scheme, law: RateLaw, values: Floats) -> tuple[Ints, Floats]:
+    """Return the (from, to) pairs that users see, and their rates or probabilities."""
+    if not scheme.discrete:
+        return law.cells[are_rates(law.cells), 1:], values[..., are_rates(law.cells)]
+    centre = scheme.steps(tables(scheme, law.cells, law.centre)[0])
+    pairs = np.argwhere((centre > 0) & (np.diag(centre) < 1)[:, None])
+    return pairs, scheme.steps(tables(scheme, law.cells, values)[0])[..., *pairs.T]
 
 
 def scheme_at(scheme: Scheme, cells: Ints, values: Floats) -> Scheme:
     """Give a scheme these parameters."""
     rates, slopes, shapes = tables(scheme, cells, values)
-    return Scheme(
-        generator=with_diagonal(rates),
-        ends=scheme.ends,
-        slopes=slopes,
-        shapes=shapes,
-        period=scheme.period,
-    )
+    return replace(scheme, generator=with_diagonal(rates), slopes=slopes, shapes=shapes)
 
 
 def with_values(spans: Spans, cells: Ints, values: Floats) -> Spans:

@@ -24,7 +24,8 @@ def redrawn(spans: Spans, law: RateLaw, rates: Floats) -> Spans:
         chain = np.arange(count).repeat(len(one))
     else:
         factors = np.exp(spans.w[one] @ slopes.reshape(count, -1, m * m))
-        generators = (factors * table.reshape(count, 1, -1)).reshape(-1, m, m)
+        generators = spans.scheme.scaled(table[:, None], factors.reshape(count, -1, m, m))
+        generators = generators.reshape(-1, m, m)
         chain = np.arange(len(generators))
         shapes = None if shapes is None else shapes.repeat(len(one), axis=0)
     generators[:, range(m), range(m)] = -np.einsum("nab->na", generators)

@@ -139,6 +139,9 @@ class Runs:
             setups = replace(setups, first=first)
         kind = on.kind[on.cell_row]
         duration = self.duration[on.cell_row]
+        if scheme.discrete:
+            matrices = scheme.matrices(setups.generators, setups.chain[kind], duration)
+            return setups, matrices[on.opens[kind]]
         lines = np.zeros((on.cell_offset[-1], on.opens.shape[1]))
         filled = np.zeros(len(kind), bool)
         chains = setups.generators, setups.chain

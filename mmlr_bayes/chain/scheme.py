@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Ints, State
+from mmlr_bayes.chain.discrete import powers, total_weight, with_staying
+from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.labels import UNSEEN, as_list, check_states, find_states
+from mmlr_bayes.chain.periods import count_periods
 from mmlr_bayes.chain.phases import split, time_shares
+from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.errors import InputError, listing
 
@@ -76,7 +80,8 @@ class Scheme:
     """Row i's rates are those of `generator`, times ``exp(w[i] @ slopes)`` entry by entry.
 
     With `shapes`, each state has two phases; see `chain.phases`. With a `period`, a state holds
-    for the whole of one; see `chain.periods`.
+    for the whole of one; see `chain.periods`. If the chain is `discrete` too, it moves only from
+    one period to the next, and the factors multiply odds; see `chain.discrete`.
     """
 
     generator: Floats
@@ -84,11 +89,18 @@ class Scheme:
     slopes: Floats | None = None
     shapes: Floats | None = None
     period: float | None = None
+    discrete: bool = False
+
+    @property
+    def discrete_period(self) -> float | None:
+        """The period, if the chain itself has one."""
+        return self.period if self.discrete else None
 
     @property
     def plain(self) -> bool:
-        """Whether every row is a snapshot of one chain."""
-        return self.slopes is None and self.shapes is None and self.ends == Ends()
+        """Whether every row is a snapshot of one chain, in continuous time."""
+        alike = self.slopes is None and self.shapes is None
+        return alike and self.ends == Ends() and not self.discrete
 
     @property
     def shares(self) -> Floats:
@@ -109,6 +121,34 @@ class Scheme:
         """The exactly entered states that can be left. No row passes through an entry to them."""
         return [state for state in self.ends.exact if self.generator[state, state] < 0]
 
+    def steps(self, generators: Floats) -> Floats:
+        """Return one period's matrix I + hG, for each of a discrete chain's generators."""
+        assert self.discrete
+        assert self.period
+        return with_staying(generators * self.period)
+
+    def stepping(self, weights: Floats) -> Scheme:
+        """Make the discrete chain whose probabilities are in proportion to each row's `weights`."""
+        assert self.period
+        steps = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
+        return replace(self, generator=with_diagonal(steps / self.period), discrete=True)
+
+    def matrices(self, generators: Floats, chain: Ints, duration: Floats) -> Floats:
+        """Return P(t) for rows that run on ``generators[chain]``."""
+        if not (self.discrete and self.period):
+            return row_matrices(generators, chain, duration)
+        return powers(self.steps(generators), chain, count_periods(duration, self.period))
+
+    def scaled(self, rates: Floats, factors: Floats) -> Floats:
+        """Multiply rates by factors, or a discrete chain's odds. The diagonal is left at zero."""
+        result = np.maximum(rates, 0) * factors
+        return result / total_weight(self.steps(rates), factors) if self.discrete else result
+
+    def times(self, factors: Floats | float) -> Scheme:
+        """Do that to the scheme's own rates."""
+        rates = self.scaled(self.generator, np.asarray(factors))
+        return replace(self, generator=with_diagonal(rates))
+
     def generators(self, w: Floats) -> Floats:
         """Return a generator for each line of centred covariates."""
         assert self.slopes is not None
@@ -117,7 +157,7 @@ class Scheme:
         slopes = self.slopes.reshape(-1, m * m)
         for rows in blocks(len(w), _IN_CACHE // m**2):
             part = np.exp(np.dot(w[rows], slopes), out=rates[rows])
-            part *= np.maximum(self.generator, 0).ravel()
+            part[:] = self.scaled(self.generator, part.reshape(-1, m, m)).reshape(part.shape)
             part[:, :: m + 1] = -np.einsum("nab->na", part.reshape(-1, m, m))
         return rates.reshape(-1, m, m)
 

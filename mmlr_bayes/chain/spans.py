@@ -15,7 +15,7 @@ from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.eigen import SojournMoments, eigen_moments
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.periods import count_periods, period_moments, stay_gains
+from mmlr_bayes.chain.periods import ByPeriod, count_periods, period_moments, stay_gains
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.runs import Context, Runs
 from mmlr_bayes.chain.scheme import Scheme
@@ -121,7 +121,7 @@ class Spans:
 
     def faster(self, factor: float) -> Spans:
         """Multiply every rate."""
-        return self.with_rates(self.generator * factor)
+        return self.on(self.scheme.times(factor))
 
     @property
     def generator(self) -> Floats:
@@ -176,6 +176,19 @@ class Spans:
     def visitable(self) -> Mask:
         """For each row, the states on some path from its start to its end."""
         return by_state(self.setups.visitable, self.n_states)[self.kind]
+
+    def ahead(self) -> Floats:
+        """Return each row's chance of each phase at its end, given its start alone."""
+        setups = self.setups
+        matrices = self.scheme.matrices(setups.generators, setups.chain[self.kind], self.duration)
+        return np.asarray(np.einsum("na,nab->nb", setups.first[self.kind], matrices))
+
+    @property
+    def out_of_step(self) -> Mask:
+        """The rows whose end a discrete chain cannot reach in just so many periods."""
+        if not self.scheme.discrete:
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(~(self.ahead() * self.setups.last[self.kind]).any(axis=1))
 
     def end_weights(self, states: Mask) -> tuple[Floats, Floats]:
         """Return each row's chance of starting in some states, and their weight at its end."""
@@ -246,12 +259,25 @@ class Spans:
             )
         return result
 
+    @property
+    def by_period(self) -> ByPeriod:
+        """The rows as the kernels of periods take them."""
+        scheme = self.scheme
+        assert scheme.period
+        generators = self.setups.generators
+        return ByPeriod(
+            setups=self.setups,
+            steps=scheme.steps(generators) if scheme.discrete else generators[:0],
+            kind=self.kind,
+            duration=self.duration,
+            counts=count_periods(self.duration, scheme.period).clip(1),
+        )
+
     def _by_periods(self, order: int, marks: Floats | None) -> SojournMoments:
-        period = self.scheme.period
-        assert period
+        rows = self.by_period
         gains = stay_gains(self.setups.first.shape[1]) if marks is None else marks
-        found = period_moments(self.setups, self.kind, self.duration, period, gains, order)
-        size = count_periods(self.duration, period).clip(1) if marks is None else self.duration
+        found = period_moments(rows, gains, order)
+        size = rows.counts if marks is None else self.duration
         second = found.second / size[: len(found.second), None, None] ** 2
         return SojournMoments(found.log_prob, found.first / size[:, None], second)
 

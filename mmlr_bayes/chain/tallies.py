@@ -11,8 +11,8 @@ import numpy as np
 
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
-from mmlr_bayes.chain.paths import check_path_length
-from mmlr_bayes.chain.periods import count_periods, period_draws, period_moments, stay_gains
+from mmlr_bayes.chain.paths import check_path_length, sample_paths
+from mmlr_bayes.chain.periods import period_draws, period_moments, stay_gains
 from mmlr_bayes.chain.phases import by_state
 from mmlr_bayes.chain.setups import Setups
 from mmlr_bayes.chain.spans import Spans
@@ -83,7 +83,7 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     if not len(marks):
         return spans.cov
     if spans.scheme.period:
-        return _cov_by_periods(spans, spans.scheme.period, marks)
+        return _cov_by_periods(spans, marks)
     m = spans.n_states
     setups = spans.setups
     mean = tally_mean(spans, marks)
@@ -115,16 +115,25 @@ def tally_cov(spans: Spans, marks: Floats) -> Floats:
     return cov
 
 
-def _cov_by_periods(spans: Spans, period: float, marks: Floats) -> Floats:
+def _cov_by_periods(spans: Spans, marks: Floats) -> Floats:
     m = spans.n_states
     stays = stay_gains(spans.setups.first.shape[1])
     gains = np.concatenate([by_state(stays, m, axis=0), _over_phases(spans, marks)])
-    _, mean, cov = period_moments(spans.setups, spans.kind, spans.duration, period, gains, 2)
+    rows = spans.by_period
+    _, mean, cov = period_moments(rows, gains, 2)
     size = np.ones(mean.shape)
-    size[:, :m] = (spans.duration / count_periods(spans.duration, period))[:, None]
+    size[:, :m] = (spans.duration / rows.counts)[:, None]
     cov = (cov - mean[:, :, None] * mean[:, None]) * size[:, :, None] * size[:, None]
     cov[:, :m, :m] = spans.cov
     return cov
+
+
+def sample_sojourns(spans: Spans, rng: np.random.Generator, draws: int = 1) -> Floats:
+    """Draw the time in each state, shape (draw, row, state)."""
+    if spans.scheme.period:
+        no_marks = np.empty((0, *spans.generator.shape))
+        return sample_tallies(spans, no_marks, rng, draws)[0]
+    return sample_paths(spans, rng, draws)[0]
 
 
 def sample_tallies(
@@ -135,9 +144,8 @@ def sample_tallies(
     setups = spans.setups
     counted = np.array(_over_phases(spans, marks), dtype=float, order="C")
     width = setups.first.shape[1]
-    period = spans.scheme.period
-    if period:
-        found, last = period_draws(setups, spans.kind, spans.duration, period, counted, rng, draws)
+    if spans.scheme.period:
+        found, last = period_draws(spans.by_period, counted, rng, draws)
     else:
         from mmlr_bayes.chain.kernels.bridge import draw_setups  # numba is slow to import.
 

@@ -8,7 +8,9 @@ import numpy as np
 from mmlr_bayes._helpers.arguments import as_floats
 from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.chain.labels import as_labels, encode_states
+from mmlr_bayes.chain.periods import check_periods
 from mmlr_bayes.chain.phases import by_state
+from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.errors import InputError, listing, name_rows
 
@@ -51,6 +53,9 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
             f"{missing_start(spans, lost, states, index)}, from where it cannot end as recorded. "
             f"{FIND_START}"
         )
+    out_of_step = spans.out_of_step
+    if out_of_step.any():
+        _refuse_out_of_step(spans, out_of_step, states, index)
     if bad.any():
         over = bad & (spans.start == spans.end)
         if over.any():
@@ -70,6 +75,21 @@ def check_possible(spans: Spans, states: Sequence[State], index: Any = None) -> 
         )
 
 
+def _refuse_out_of_step(spans: Spans, bad: Mask, states: Sequence[State], index: Any) -> None:
+    names = [*spans.scheme.ends.labels(states), None]
+    counts = spans.by_period.counts
+    kinds = dict.fromkeys(zip(spans.start[bad], spans.end[bad], counts[bad], strict=True))
+    moves = "; ".join(
+        f"from {names[i]!r} to {names[j]!r} in {count} period{'s' * (int(count) != 1)}"
+        for i, j, count in list(kinds)[:5]
+    )
+    raise InputError(
+        f"The probabilities cannot produce {name_rows(bad, index)}: no path leads {moves}. Correct "
+        "those rows, or let that move happen: in the matrix, whose rows are the 'from' states, or "
+        "in ⟦allowed=⟧ if it is estimated. A row's end is the state of the period after its last."
+    )
+
+
 def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any) -> str:
     """Begin a message on `rows` whose missing start the long run cannot stand in for."""
     shares = by_state(spans.setups.first[spans.kind[rows][0]], len(states))
@@ -81,13 +101,15 @@ def missing_start(spans: Spans, rows: Mask, states: Sequence[State], index: Any)
 
 
 def make_spans(
-    generator: Floats, states: Sequence[State], duration: Any, start: Any, end: Any, rows: int = 1
+    scheme: Scheme, states: Sequence[State], duration: Any, start: Any, end: Any, rows: int = 1
 ) -> Spans:
     """Validate scalars or sequences and broadcast them together, and against `rows`."""
     times = np.atleast_1d(as_floats("duration", duration))
     if times.ndim > 1:
         raise InputError(f"duration must have one value for each row; got shape {times.shape}.")
     check_durations("duration", times)
+    if scheme.period:
+        check_periods(times, scheme.period)
     first = encode_states("start", as_labels(start, states), states)
     last = encode_states("end", as_labels(end, states), states)
     try:
@@ -99,6 +121,6 @@ def make_spans(
         ) from None
     first = np.resize(first, shape)
     last = np.resize(last, shape)
-    spans = Spans.on_chain(generator, np.resize(times, shape), first, last)
+    spans = Spans.under(scheme, np.resize(times, shape), first, last)
     check_possible(spans, states)
     return spans

@@ -17,9 +17,9 @@ _RECORDING = ("units", "offset", "entries")
 _INPUT = [*_RECORDING, "categories", "lumps", "silent"]
 # The order among faults of one size. An earlier one can cause a later warning.
 ORDER = [
-    *_INPUT, "outliers", "dependence", "levels", "memory", "rates", "stays", "speed", "mean",
-    "groups", "agreement", "auto", "deaths", "maximum", "sampler", "convergence", "calibration",
-    "autocorrelation", "balance", "priors", "influence",
+    *_INPUT, "discrete", "outliers", "dependence", "levels", "memory", "rates", "stays", "speed",
+    "mean", "groups", "agreement", "auto", "deaths", "maximum", "sampler", "convergence",
+    "calibration", "autocorrelation", "balance", "priors", "influence",
 ]  # fmt: skip
 # So many lines are seen at once below a notebook's cell.
 _LINES = 18

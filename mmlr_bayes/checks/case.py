@@ -68,6 +68,11 @@ class Case:
         spans = self.rows.spans
         return self.rows.latent and bool(spans.both_seen.any() and spans.generator.any())
 
+    def has_warning(self, check: str, use: str) -> bool:
+        """Tell whether an earlier check has warned of some use."""
+        warnings = (found for found in self.findings if found.status == "warning")
+        return any(found.check == check and use in found.affects for found in warnings)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FittedCase(Case):

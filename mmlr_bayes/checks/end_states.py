@@ -25,8 +25,9 @@ from mmlr_bayes.findings import (
     warning,
 )
 from mmlr_bayes.rates.counts import Counts, end_probabilities, transition_counts
-from mmlr_bayes.rates.panel import at_maximum
+from mmlr_bayes.rates.panel import Panel, at_maximum
 from mmlr_bayes.rates.refitting import refitted
+from mmlr_bayes.rates.step_panel import StepPanel
 
 _CANNOT_TELL = "The end states cannot tell whether the rates are right."
 # Below this, a count is too far from normal for its tail to be trusted.
@@ -45,9 +46,10 @@ def check(case: Case) -> list[Finding]:
     design = survey.design
     earlier = {finding.check for finding in case.findings}
     source = [] if "rates" in earlier else _source(design, case.ignores_groups)
-    if not case.shows_chain:
+    # Rates that cannot fit would seem to depend on the time, and on much else.
+    if not case.shows_chain or case.has_warning("discrete", "forecasts"):
         return source
-    fitted = design.rates == "estimated" or at_maximum(design.rows.spans)
+    fitted = design.rates == "estimated" or _fitted_by_user(design.rows.spans)
     counts = _counts(survey, fitted, "entries" in earlier)
     # Under rates that are wrong altogether, the ends would seem to depend on the duration too.
     wrong = counts and counts.status == "warning" and not fitted
@@ -77,6 +79,20 @@ def _source(design: Design, ignores_groups: bool) -> list[Finding]:
     return [note("rates", f"{source} rows, and are treated as known.", "", advice)]
 
 
+def _fitted_by_user(spans: Spans) -> bool:
+    """Tell whether a chain that was given is the one that these rows would give."""
+    scheme = spans.scheme
+    spans = spans.take(spans.both_seen)
+    if scheme.discrete and scheme.slopes is None:
+        steps = scheme.steps(scheme.generator)
+        return at_maximum(StepPanel(spans, steps > 0), steps[steps > 0])
+    if not scheme.plain:
+        return False
+    allowed = scheme.generator > 0
+    panel = Panel(spans.duration, spans.start, spans.end, allowed)
+    return at_maximum(panel, scheme.generator[allowed])
+
+
 def _counts(survey: Survey, fitted: bool, doubted_entries: bool) -> Finding | None:
     """Hold the counts of rows by start and end against what the rates expect."""
     design = survey.design
@@ -84,7 +100,7 @@ def _counts(survey: Survey, fitted: bool, doubted_entries: bool) -> Finding | No
     counts = transition_counts(spans)
     if not counts.dof:
         return None
-    inflation = _design_effect(spans, design.rows.group)
+    inflation = design_effect(spans, design.rows.group)
     if design.rates == "external" and design.rates_estimate and design.rows.rate_law:
         # The expected counts have an error too, from the rows behind the rates.
         theirs = len(design.rates_estimate.spans) / np.mean(design.rows.rate_law.widening**2)
@@ -169,7 +185,7 @@ def _after_entries(advice: str, doubted: bool) -> str:
     return f"Rows that stop at an entry do this; see ⟦exact_entry=⟧. If these did not: {advice}"
 
 
-def _design_effect(spans: Spans, group: Ints | None) -> float:
+def design_effect(spans: Spans, group: Ints | None) -> float:
     """Return the factor by which dependence within groups raises the variance of the counts."""
     if group is None or not spans.snapshots.any():
         return 1.0

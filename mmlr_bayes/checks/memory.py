@@ -23,6 +23,7 @@ from mmlr_bayes.rates.solving import Problem, add_phases
 
 _LONG = "It may matter more to long forecasts, so look at ⟦rates.plot()⟧."
 _OTHERS = "Daily cycles, units that differ and wrongly recorded states do this too"
+_SLIGHT = "The stays seem to have memory, but it matters little to the effects."
 # A p-value below this is too small for an "ok", even if it is too large for a finding.
 _DOUBTFUL = 0.03
 # The share of rows that follow another. On real rows, phases did harm at 0.5 and helped at 0.66.
@@ -35,7 +36,7 @@ _EXPLAINED = 0.5
 
 def when(case: Case) -> Stage | None:
     """It needs ends that show the chain. A posterior is checked before the wait for its draws."""
-    if not case.shows_chain:
+    if not case.shows_chain or case.has_warning("discrete", "effects"):
         return None
     return Stage.BEFORE_FIT if case.bayesian else Stage.IN_DIAGNOSE
 
@@ -74,13 +75,12 @@ def check(case: Case) -> list[Finding]:
             headline = f"The stays seem to have memory, but {suspect.name} explains most of that."
             evidence = f"The sign is that {seen}. The check of the rates says what it does."
             return [note("memory", headline, evidence)]
-    if phased:
-        return [_left_by_phases(survey, np.column_stack([known, stayed]) * 1.0, seen)]
+    if phased or spans.scheme.discrete:
+        return [_without_remedy(survey, np.column_stack([known, stayed]) * 1.0, seen)]
     moves = Moves.under(survey, _with_phases(spans, turn), _CAUGHT)
     evidence = f"With ⟦phases=2⟧ the effects move: {moves.text}. The sign is that {seen}."
     if not moves.matter:
-        headline = "The stays seem to have memory, but it matters little to the effects."
-        return [note("memory", headline, evidence, _LONG, for_forecasts=True)]
+        return [note("memory", _SLIGHT, evidence, _LONG, for_forecasts=True)]
     headline = f"{moves.claim}, because the stays seem to have memory."
     evidence = f"The chance of leaving a state changes as a stay goes on. {evidence}"
     route = ", and use ⟦fit('robust')⟧ or ⟦fit_gls()⟧" if by_row else ""
@@ -99,16 +99,22 @@ def check(case: Case) -> list[Finding]:
 CHECK = Check("memory", when, check, catches_up=True)
 
 
-def _left_by_phases(survey: Survey, history: Floats, seen: str) -> Finding:
-    """Measure the memory that is left, by letting the rates depend on each row's `history`."""
-    moves = Moves.under(survey, refitted(survey.chain_rows.spans, history))
+def _without_remedy(survey: Survey, history: Floats, seen: str) -> Finding:
+    """Measure memory that phases cannot take, by letting the rates depend on a row's `history`."""
+    spans = survey.chain_rows.spans
+    moves = Moves.under(survey, refitted(spans, history))
     evidence = f"The sign is that {seen}. Allowing for that moves the effects: {moves.text}."
     advice = f"{_OTHERS}, and phases do not cure them. {_LONG}"
+    cause = "the stays have more memory than two phases"
+    slight = "Some bias may remain in the effects, even with two phases."
+    if spans.scheme.discrete:
+        advice = f"{_OTHERS}. A state of its own for a stay's first period can hold memory. {_LONG}"
+        cause = "the stays seem to have memory"
+        slight = _SLIGHT
     if moves.matter:
-        headline = f"{moves.claim}, as the stays have more memory than two phases."
+        headline = f"{moves.claim}, as {cause}."
         return warning("memory", headline, evidence, advice, size=moves.size, limit=True)
-    headline = "Some bias may remain in the effects, even with two phases."
-    return note("memory", headline, evidence, advice, for_forecasts=True)
+    return note("memory", slight, evidence, advice, for_forecasts=True)
 
 
 def _with_phases(spans: Spans, turn: Ints) -> Spans:

@@ -36,7 +36,7 @@ def likelier_period(
     """Find another `period` that explains a misfit, and leaves little for the columns `lumps`."""
     spans = rows.spans
     step = possible_period(rows)
-    if not (step or (rows.latent and spans.scheme.period)):
+    if spans.scheme.discrete or not (step or (rows.latent and spans.scheme.period)):
         return None
 
     def tried(period: float | None) -> tuple[Periodic, float, float, float]:

@@ -19,7 +19,7 @@ def check(case: Case) -> list[Finding]:
     """Warn if it is not. The model is fitted at that estimate, and only moved from there."""
     design = case.design
     estimate = design.rates_estimate
-    if not estimate:
+    if not estimate or case.has_warning("discrete", "forecasts"):
         return []
     doubt = doubt_of_start(estimate)
     if doubt:

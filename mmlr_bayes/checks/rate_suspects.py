@@ -142,7 +142,8 @@ def _mended_by(design: Design, suspect: Suspect, term: str) -> Suspect:
         weak = {"priors": "weak"}
     if estimate and estimate.varying:
         # Each transition may have a formula of its own, which only the user knows.
-        if not estimate.varying.sloped.all():
+        one_formula = estimate.options and isinstance(estimate.options[1].covariates, str)
+        if not (one_formula or estimate.varying.sloped.all()):
             return suspect._replace(advice=advice)
         formula = f"{estimate.varying.covariates.terms.formula} + {term}"
     return suspect._replace(advice=advice, remedy=estimating(design, covariates=formula, **weak))

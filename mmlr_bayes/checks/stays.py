@@ -1,21 +1,17 @@
 """Whether the rows are so long, beside the stays, that the effects lean on the estimated rates."""
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 import numpy as np
 
 from mmlr_bayes._helpers.display import roughly
 from mmlr_bayes._helpers.numerics import evenly
 from mmlr_bayes._helpers.types import Floats, State
-from mmlr_bayes.chain.generator import with_diagonal
-from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.checks.case import Case, Check, Stage
 from mmlr_bayes.checks.moves import Moves
 from mmlr_bayes.errors import typed_out
 from mmlr_bayes.findings import GROSS, Finding, note, warning
 from mmlr_bayes.rates.estimated import EstimatedRates
+from mmlr_bayes.rates.priors import named_pairs
 
 # A row as long as this share of a mean stay holds a hidden visit often enough to count.
 _LONG = 0.5
@@ -31,6 +27,9 @@ def when(case: Case) -> Stage | None:
     """It needs rates that were estimated from ends. A posterior is checked before its draws."""
     estimate = case.design.rates_estimate
     if not (case.rows.rate_law and estimate and not estimate.paths):
+        return None
+    # No stay of a discrete chain is shorter than a period.
+    if case.rows.spans.scheme.discrete or case.has_warning("discrete", "effects"):
         return None
     return Stage.BEFORE_FIT if case.bayesian else Stage.IN_DIAGNOSE
 
@@ -78,8 +77,7 @@ CHECK = Check("stays", when, check, catches_up=True)
 def _quicker(scheme: Scheme, code: int, factor: float) -> Scheme:
     """Multiply the rates into and out of a state, which leaves its share of the time as it is."""
     own = np.arange(len(scheme.generator)) == code
-    rates = np.maximum(scheme.generator, 0) * np.where(own[:, None] | own, factor, 1)
-    return replace(scheme, generator=with_diagonal(rates))
+    return scheme.times(np.where(own[:, None] | own, factor, 1))
 
 
 def _is_bounded(estimate: EstimatedRates, code: int) -> bool:
@@ -97,11 +95,8 @@ def _is_bounded(estimate: EstimatedRates, code: int) -> bool:
 
 def _has_prior(estimate: EstimatedRates, code: int) -> bool:
     """Tell whether the user has said what they know of a rate into or out of a state."""
-    priors = estimate.options[1].priors if estimate.options else None
-    pairs = [key for key in priors if isinstance(key, tuple)] if isinstance(priors, Mapping) else []
-    return any(
-        code in find_states("priors", [state], estimate.states) for pair in pairs for state in pair
-    )
+    named = named_pairs(estimate.options and estimate.options[1].priors, estimate.states)
+    return bool(named[code].any() or named[:, code].any())
 
 
 def _giving_a_stay(generator: Floats, states: tuple[State, ...], code: int) -> str:

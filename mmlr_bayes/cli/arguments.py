@@ -311,6 +311,9 @@ def _fit_options(parser: ArgumentParser) -> None:
         '"slopes=Normal(sigma=1)"; repeatable',
     )
     add("--phases", type=int, choices=[1, 2], help="2 lets stays have memory; needs gls or robust")
+    add(
+        "--discrete", action="store_true", help="estimate probabilities for one --period, not rates"
+    )
     add("--fresh-start", action="store_true", help="each unit is first seen as a stay begins")
     add("--unit", action="append", metavar="NAME", help="a row's patient or machine; repeatable")
     add("--time", metavar="NAME", help="when a row starts; with --unit, it links the rows")
@@ -422,7 +425,10 @@ def _interval_options(parser: ArgumentParser) -> None:
 
 
 def _rate_options(parser: ArgumentParser, rates: str, states: str) -> None:
-    parser.add_argument("--rates", type=Path, metavar="FILE", help=rates)
+    add = parser.add_mutually_exclusive_group().add_argument
+    add("--rates", type=Path, metavar="FILE", help=rates)
+    instead = "or the matrix of probabilities for one --period (1)"
+    add("--probabilities", type=Path, metavar="FILE", help=instead)
     parser.add_argument("--states", type=_names, metavar="A,B,C", help=states)
 
 

@@ -61,7 +61,7 @@ def fit(options: Namespace, voice: Flags) -> None:
     if options.out:  # Whatever would stop the writing should come before the wait.
         _check_folder(options.out)
         outputs = [options.out / name for name in _outputs(fitter.design)]
-        streams.protect_inputs(outputs, [options.data, options.rates])
+        streams.protect_inputs(outputs, [options.data, streams.chain_file(options)])
         pack_design(fitter.design)
     folds = 5 if options.folds is None else options.folds
     holding = Holding(by=options.validate, horizon=options.horizon, folds=folds)
@@ -188,11 +188,14 @@ def predict(options: Namespace, voice: Flags) -> None:
 
 def simulate(options: Namespace, voice: Flags) -> None:
     """Write simulated rows."""
-    if (options.rates is None) != (options.beta is None):
-        raise InputError("Give --rates and --beta together, or neither for the paper's example.")
+    if (streams.chain_file(options) is None) != (options.beta is None):
+        raise InputError(
+            "Give --rates and --beta together, or neither for the paper's example. "
+            "--probabilities can take the place of --rates."
+        )
     if options.data and options.rows is not None:
         raise InputError("Give --data or --rows, not both: the data set the number of rows.")
-    streams.protect_inputs([options.out], [options.rates, options.beta, options.data])
+    streams.protect_inputs([options.out], [streams.chain_file(options), options.beta, options.data])
     rows = 600 if options.rows is None else options.rows
     rng = make_rng(options.seed)
     check_count("rows", rows)

@@ -17,9 +17,16 @@ _KEYED = re.compile(r"\s*([^:=~]+?)\s*(?::\s*([^:=~]+?)\s*)?=\s*(.*?)\s*")
 
 def read_rates(options: Namespace) -> tuple[Environment | None, RatesModel]:
     """Return the rates of a file, if one was named, and the options for estimating them."""
-    if options.rates and options.phases == 2:
-        raise InputError("--phases 2 is estimated together with the rates. Leave out --rates.")
-    if not options.rates:
+    flag = "--probabilities" if options.probabilities else "--rates"
+    path = streams.chain_file(options)
+    if path and options.phases == 2:
+        raise InputError(f"--phases 2 is estimated together with the rates. Leave out {flag}.")
+    if options.rates and options.discrete:
+        raise InputError(
+            "--discrete is for a chain of probabilities. Name a file of those with "
+            "--probabilities, or leave out --rates to estimate them."
+        )
+    if not path:
         return None, RatesModel(
             allowed=options.allowed or None,
             states=streams.named_states(options),
@@ -27,11 +34,12 @@ def read_rates(options: Namespace) -> tuple[Environment | None, RatesModel]:
             priors=_priors(options.priors or []),
             phases=options.phases,
             fresh_start=options.fresh_start,
+            discrete=options.discrete,
         )
     if options.allowed or options.covariates or options.priors or options.fresh_start:
         raise InputError(
             "--allowed, --covariates, --fresh-start and --priors are for estimating rates. Leave "
-            "out --rates."
+            f"out {flag}."
         )
     return streams.read_environment(options), RatesModel()
 

@@ -67,20 +67,30 @@ def named_states(options: Namespace) -> list[Any] | None:
     return states or None
 
 
+def chain_file(options: Namespace) -> Path | None:
+    """Return the file of rates or of probabilities, if one was named."""
+    path: Path | None = options.rates or options.probabilities
+    return path
+
+
 def read_environment(options: Namespace) -> Environment | None:
-    """Read the rate matrix, if one was named."""
-    if options.rates is None:
+    """Read that file."""
+    path = chain_file(options)
+    if path is None:
         if options.states:
             raise InputError("--states labels a rate matrix, so it needs --rates.")
         return None
     try:
-        rates = read_matrix(options.rates, options, options.rates_sheet)
+        rates = read_matrix(path, options, options.rates_sheet)
     except InputError as error:
         raise InputError(explain(error).replace("⟦sheet=", "⟦rates_sheet=")) from None
     try:
+        if options.probabilities:
+            period = 1 if options.period is None else options.period
+            return Environment.from_probabilities(rates, period, named_states(options))
         return Environment(rates, named_states(options))
     except InputError as error:
-        raise InputError(f"{options.rates}: {explain(error)}") from None
+        raise InputError(f"{path}: {explain(error)}") from None
 
 
 def as_csv(table: pd.DataFrame) -> str:

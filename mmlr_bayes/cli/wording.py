@@ -45,7 +45,14 @@ class Flags(Voice):
     def options(self, options: Mapping[str, Any]) -> str:
         """Word some options of a model."""
         flags = " ".join(_flag(k, value) for k, value in options.items() if k != "environment")
-        return f"{flags} (leave out --rates)".strip() if "environment" in options else flags
+        if "environment" not in options:
+            return flags
+        if self._given.get("probabilities"):
+            period = self._given["period"] or 1
+            return (
+                f"--discrete --period {period:g} {flags}".strip() + " (leave out --probabilities)"
+            )
+        return f"{flags} (leave out --rates)".strip()
 
     def step(self, remedy: Mapping[str, Any], refit: str) -> tuple[str, str]:
         """Return an instruction and its flags."""
@@ -53,7 +60,8 @@ class Flags(Voice):
 
     def _mention(self, mention: str) -> str:
         if "¦" in mention:
-            return mention.partition("¦")[2]
+            own = "--probabilities" if self._given.get("probabilities") else "--rates"
+            return mention.partition("¦")[2].replace("leave out --rates", f"leave out {own}")
         if mention in _PLOTS:
             return f"{_PLOTS[mention]} {self._where}"
         if mention in _METHODS:

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.types import Floats, Ints, Mask, State
-from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.environment import Environment, scheme_of
 from mmlr_bayes.chain.jumps import parse_jumps
 from mmlr_bayes.chain.labels import find_states
-from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.scheme import Ends
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.absorbed import absorbed, rows_to_set_aside
 from mmlr_bayes.design.design import Design, check_ends
@@ -71,9 +71,7 @@ def build_design(
     present = with_sojourns(selection.present, env, regression.sojourns)
     ends = Ends.parse(env.states, seen.exact_entry, seen.censored)
     inactive = find_states("inactive", regression.inactive, env.states)
-    scheme = Scheme(
-        generator=generator_of(env), ends=ends, slopes=None, shapes=shapes, period=selection.period
-    )
+    scheme = replace(scheme_of(env), ends=ends, shapes=shapes, period=selection.period)
     recorded = read_spans(table, present, env.states, scheme)
     spans = recorded
     if not (spans.start_seen & spans.end_seen).all():

@@ -15,7 +15,7 @@ from mmlr_bayes._helpers.numerics import one_of_each
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.environment import Environment
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.rate_law import are_rates, are_slopes
+from mmlr_bayes.chain.rate_law import are_slopes, listed_rates
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import FIND_START, check_durations, check_possible, missing_start
 from mmlr_bayes.design.absorbed import Aside
@@ -94,10 +94,10 @@ class Design:
         if law:
             states = self.layout.states
             terms = self.covariates.terms.names if self.covariates else ()
-            moves = [f"{states[i]} -> {states[j]}" for _, i, j in law.cells]
-            coords["transition"] = list(compress(moves, are_rates(law.cells)))
-            sloped = np.flatnonzero(are_slopes(law.cells))
-            coords["slope"] = [f"{terms[law.cells[k, 0]]}: {moves[k]}" for k in sloped]
+            pairs, _ = listed_rates(self.rows.spans.scheme, law, law.centre)
+            coords["transition"] = [f"{states[i]} -> {states[j]}" for i, j in pairs]
+            sloped = law.cells[are_slopes(law.cells)]
+            coords["slope"] = [f"{terms[k]}: {states[i]} -> {states[j]}" for k, i, j in sloped]
         if self.layout.varying:
             coords[self.layout.unit_axis] = _coordinate(self.unit_labels.tolist())
         return {**coords, "obs": self.obs}
@@ -216,6 +216,8 @@ class Design:
         starts, ends = np.sum([spans.start == UNSEEN, spans.end == UNSEEN], axis=1)
         groups = 0 if self.rows.group is None else int(self.rows.group.max()) + 1
         units = 0 if self.rows.level is None else len(self.unit_labels)
+        chain = "probabilities" if spans.scheme.discrete else "rates"
+        sloped = "log odds" if spans.scheme.discrete else "log rates"
         optional = {
             f"{family.name} family, with coefficients on the log scale": family.link.is_log,
             f"power {family.power or 0:g}": family.power,
@@ -225,12 +227,12 @@ class Design:
             f"{self.dropped:,} rows with missing values dropped": self.dropped,
             f"levels for {units:,} units by {layout.varying!r}": units,
             f"{groups:,} {self.groups_in_words}": groups and not self.grouped_by_level,
-            "rates estimated from these rows": self.rates == "estimated",
-            "rates estimated from other rows": self.rates == "external",
+            f"{chain} estimated from these rows": self.rates == "estimated",
+            f"{chain} estimated from other rows": self.rates == "external",
             f"periods of {spans.scheme.period or 0:g}": spans.scheme.period,
             "stays with two phases": spans.scheme.shapes is not None and self.rows.latent,
             "units first seen as a stay begins": self.fresh_start,
-            f"log rates {self.covariates and self.covariates.terms.formula}": self.covariates,
+            f"{sloped} {self.covariates and self.covariates.terms.formula}": self.covariates,
             f"exact entry to {listing(layout.states[j] for j in ends_seen.exact)}": ends_seen.exact,
             f"{(spans.end >= spans.n_states).sum():,} censored ends": ends_seen.censored,
             f"inactive: {listing(layout.inactive)}": layout.inactive,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from mmlr_bayes._helpers.types import Ints, Mask
 from mmlr_bayes.chain.labels import UNSEEN
+from mmlr_bayes.chain.rate_law import RateLaw, values_of, with_values
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.design.absorbed import absorbed
 from mmlr_bayes.design.design import Design, check_ends
@@ -79,7 +80,7 @@ def read_new_rows(design: Design, data: Any, following: Following | None = None)
         timeline = new_timeline(design, frame, spans, following.lines)
         if spans.n_states > 1 and not columns.sojourns:
             joined = _joined(spans, timeline, following.one_path)
-    spans = _linked(design, frame, *(joined or (spans, None)))
+    spans = _opened(_linked(design, frame, *(joined or (spans, None))), design.rows.rate_law)
     measured = read_sojourns(used, columns, spans.duration)
     over = absorbed(spans, measured) & np.isin(spans.start, scheme.ends.exact)
     if measured is None:
@@ -102,6 +103,15 @@ def read_new_rows(design: Design, data: Any, following: Following | None = None)
     rows = rows if kept.all() else rows.take(kept)
     require_seen(rows)
     return NewRows(rows=rows, running=pd.Series(kept, frame.index), timeline=timeline.take(kept))
+
+
+def _opened(spans: Spans, law: RateLaw | None) -> Spans:
+    """Let rows make a discrete chain's move that is allowed, but that no fitted row has made."""
+    if not (law and spans.out_of_step.any()):
+        return spans
+    values = values_of(spans, law.cells)
+    # So small a probability changes no row that can do without it.
+    return with_values(spans, law.cells, np.where(values == 0, 1e-6 * law.centre, values))
 
 
 def _each_alone(spans: Spans) -> Timeline:

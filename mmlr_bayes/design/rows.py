@@ -12,10 +12,9 @@ import pandas as pd
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.jumps import ANY
 from mmlr_bayes.chain.labels import UNSEEN
-from mmlr_bayes.chain.paths import sample_paths
 from mmlr_bayes.chain.rate_law import RateError, RateLaw
 from mmlr_bayes.chain.spans import Spans
-from mmlr_bayes.chain.tallies import count_mean, hidden, sample_tallies, tally_cov
+from mmlr_bayes.chain.tallies import count_mean, hidden, sample_sojourns, sample_tallies, tally_cov
 from mmlr_bayes.design.layout import Layout
 
 
@@ -110,10 +109,8 @@ class Rows:
 
     def sample_sojourns(self, rng: np.random.Generator, draws: int) -> Floats:
         """Draw T from the chain alone, shape (draws, rows, states)."""
-        if self.latent and self.spans.scheme.period:
-            return sample_tallies(self.spans, self.layout.marks[:0], rng, draws)[0]
         if self.latent:
-            return sample_paths(self.spans, rng, draws)[0]
+            return sample_sojourns(self.spans, rng, draws)
         return np.repeat(self.sojourn_mean[None], draws, axis=0)
 
     @property

@@ -129,7 +129,7 @@ def select_rows(
     if columns.varying:
         require_units(table[columns.varying][wanted])
     lacks_rates = isinstance(rates, RatesModel)
-    period = read_period(regression.period, seen.time_unit, seen.exact_entry)
+    period = read_period(seen.period, seen.time_unit, seen.exact_entry, env)
     if period:  # This is known before the rates are estimated, which may take a while.
         lengths = lengths_of_time(table[columns.duration], columns.time_unit)
         check_durations(f"Column {columns.duration!r}", lengths, table.index)

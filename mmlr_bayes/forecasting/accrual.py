@@ -13,6 +13,7 @@ from mmlr_bayes._helpers.threads import blocks, thread_map
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.chain.ahead import ChainDraws
 from mmlr_bayes.design.layout import Layout
+from mmlr_bayes.errors import InputError
 from mmlr_bayes.forecasting.cohort import Cohort, TermValues
 from mmlr_bayes.forecasting.steps import MOST_STEPS, halved, smooth_steps
 
@@ -31,6 +32,7 @@ class Futures:
 
     Any `levels` are by (unit, draw), where these draws have the `places`. Without `entries`,
     only the jumps that bring lumps are counted, which spares many lines half of their memory.
+    A scenario must be possible at the estimate, which `is_estimate` marks. A draw may overshoot.
     """
 
     layout: Layout
@@ -40,6 +42,7 @@ class Futures:
     levels: Floats | None = None
     places: Ints | None = None
     entries: bool = True
+    is_estimate: bool = False
 
     def __len__(self) -> int:
         return len(self.theta)
@@ -172,6 +175,8 @@ def _run(
     cohort: Cohort, futures: Futures, chances: Floats, values: TermValues, lengths: Floats
 ) -> Accrued:
     """Hold the terms at their `values` in steps of these `lengths`."""
+    if futures.is_estimate:
+        _check_probabilities(futures, values.w)
     live = futures.layout.live
     # Rows of one kind, on the same steps, share their chain's part.
     keys = np.column_stack([cohort.kind, lengths])
@@ -208,6 +213,18 @@ def _run(
     # Putting the draws back in order once is far quicker than adding them in place.
     amount, time, jumps = (np.take(part, np.argsort(order), axis=-1) for part in result[:3])
     return Accrued(amount=amount, time=time, jumps=jumps, chances=result.chances)
+
+
+def _check_probabilities(futures: Futures, w: Floats) -> None:
+    leaving = futures.chains.most_leaving(w.reshape(len(w) * w.shape[1], -1) if w.size else w[0])
+    if leaving.max() > 1 + 1e-9:
+        state = futures.layout.states[leaving.argmax()]
+        raise InputError(
+            f"A scenario takes the probability of leaving {state!r} in one period to "
+            f"{leaving.max():.4g}, which is past one. Its factors multiply the moves' "
+            "probabilities, and staying takes the rest. So use a smaller factor, or lower "
+            "another move from that state too."
+        )
 
 
 def nothing(cohort: Cohort, futures: Futures, chances: Floats) -> Accrued:

@@ -14,7 +14,7 @@ from mmlr_bayes.forecasting.cohort import Cohort
 from mmlr_bayes.forecasting.options import can_advance, columns_read
 from mmlr_bayes.order.turns import previous_rows, run_codes
 from mmlr_bayes.tables.columns import numbers
-from mmlr_bayes.tables.times import unit_length
+from mmlr_bayes.tables.times import mean_length
 
 # "Far" is this many times the longest follow-up, or this share of a column's range outside it.
 _FAR_TIME = 2.0
@@ -102,8 +102,8 @@ def steep_discount(discount: float, length: float, time_unit: str | None) -> Ite
 
 def _units_in_a_year(time_unit: str | None) -> float | None:
     try:
-        return float(pd.Timedelta(days=365.25) / unit_length(time_unit, "duration"))
-    except InputError:  # There is no unit, or it has no fixed length.
+        return float(pd.Timedelta(days=365.25) / mean_length(time_unit, "duration"))
+    except InputError:  # There is no unit, or it is unknown.
         return None
 
 

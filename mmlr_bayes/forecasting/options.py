@@ -14,7 +14,7 @@ from mmlr_bayes.chain.spelling import did_you_mean
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.layout import Layout
 from mmlr_bayes.errors import InputError, listing, plain
-from mmlr_bayes.tables.times import unit_length
+from mmlr_bayes.tables.times import mean_length, unit_length
 
 AS_GIVEN = "as given"
 """The name of the scenario that sets nothing, when the user names none."""
@@ -152,7 +152,7 @@ def read_advance(advance: Any, design: Design) -> dict[Hashable, float]:
 def time_span(design: Design) -> pd.Timedelta:
     """Return the length of a unit of time: as it was named, or as the rows' dates show it."""
     if design.columns.time_unit:
-        return unit_length(design.columns.time_unit, design.columns.duration)
+        return mean_length(design.columns.time_unit, design.columns.duration)
     links = design.links
     if not (links and links.pairs and links.clock is not None):
         raise InputError(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from mmlr_bayes._helpers.arguments import as_floats, finite_array
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.chain.environment import Environment, generator_of, spans_of
+from mmlr_bayes.chain.environment import Environment, continuous_spans_of, generator_of
 from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.errors import InputError, name_rows
 from mmlr_bayes.families import check_response, choose_family
@@ -155,7 +155,7 @@ def response_logpdf(
     if drift.shape[-1:] != (m,) and m > 1:
         raise InputError(f"drift needs a column for each of {m} states; got shape {drift.shape}.")
     lengths = [len(part) for part, rank in ((y, 1), (drift, 2), (sigma, 1)) if part.ndim == rank]
-    spans = spans_of(env, duration, start, end, next((n for n in lengths if n != 1), 1))
+    spans = continuous_spans_of(env, duration, start, end, next((n for n in lengths if n != 1), 1))
     n = len(spans)
     sigma = finite_array("sigma", sigma, (n,))
     if (sigma <= 0).any():

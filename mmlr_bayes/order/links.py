@@ -29,6 +29,7 @@ from mmlr_bayes.tables.columns import (
     respellings,
 )
 from mmlr_bayes.tables.logs.clock import read_times
+from mmlr_bayes.tables.months import DRIFT, month_count, months_in
 from mmlr_bayes.tables.times import clock_hours, unit_length
 
 # The share of neighbours that truly follow each other: in an ordered table, and in a clean one.
@@ -220,7 +221,7 @@ def adjoining(
     after = rows[1:]
     same = unit[before] == unit[after]
     late = time[after] - time[before] - duration[before]
-    slack = slack_of(duration)[before]
+    slack = np.maximum(slack_of(duration), _calendar_slack(duration, time_unit))[before]
     if (dated and not time_unit) or (same & (late < -slack)).any():
         return none, none
     return before[same & (late <= slack)], after[same & (late <= slack)]
@@ -230,6 +231,10 @@ def on_one_scale(values: pd.Series, time_unit: str | None) -> tuple[Floats, bool
     """Return the times since the first, and whether they are dates or time spans."""
     times = read_times(values, None)
     dated = times.dtype.kind in "mM"
+    months = months_in(time_unit)
+    if months and times.dtype.kind == "M":
+        count = month_count(times)
+        return (count - count.min(initial=np.inf)) / months, True
     tick = unit_length(time_unit or "seconds", values.name) if dated else 1
     return ((times - times.min()) / tick).to_numpy(dtype=float), dated
 
@@ -279,6 +284,7 @@ def _by_time(
     if close.any():  # Times that are not rounded are held to more.
         least = 0.01 * np.median(length)
         slack = np.minimum(slack, max(10 * np.quantile(np.abs(late[close]), 0.9), least))
+    slack = np.maximum(slack, _calendar_slack(length, time_unit))
     early = same & (late < -slack)
     if early.any():
         raise InputError(
@@ -298,6 +304,12 @@ def _states(spans: Spans, order: Ints) -> list[Ints]:
 def slack_of(length: Floats) -> Floats:
     """Allow for rounding, and for months of unequal length."""
     return np.asarray(0.05 * (length + np.median(length)))
+
+
+def _calendar_slack(length: Floats, time_unit: str | None) -> Floats:
+    """A row of whole months may begin and end on days that are not quite the same share of them."""
+    months = months_in(time_unit)
+    return DRIFT / months * (length * months > 1 - 1e-9) if months else 0 * length
 
 
 def _pace(gap: Floats, length: Floats, agree: Mask, dated: bool) -> float | None:

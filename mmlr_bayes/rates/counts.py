@@ -7,7 +7,6 @@ import numpy as np
 from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Mask
 from mmlr_bayes.chain.phases import by_state
-from mmlr_bayes.chain.series import row_matrices
 from mmlr_bayes.chain.spans import Spans
 
 
@@ -25,9 +24,7 @@ def end_probabilities(spans: Spans) -> Floats:
 
     Paths through an exact entry to a state that can be left are not counted.
     """
-    setups = spans.setups
-    matrices = row_matrices(setups.generators, setups.chain[spans.kind], spans.duration)
-    return by_state(np.einsum("na,nab->nb", setups.first[spans.kind], matrices), spans.n_states)
+    return by_state(spans.ahead(), spans.n_states)
 
 
 def visit_probabilities(spans: Spans) -> Floats:

@@ -57,6 +57,7 @@ def doubt_of_start(estimate: EstimatedRates) -> Doubt | None:
 def undetermined(estimate: EstimatedRates) -> list[Doubt]:
     """List what the rows do not determine."""
     doubts = []
+    kind = "probabilities" if estimate.spans.scheme.discrete else "rates"
     if not estimate.solved.solution.converged:
         remedy = f"Allow fewer transitions, {_WEAK}" if estimate.solved.decided is None else ""
         doubts.append(Doubt("The search for the rates did not converge.", remedy))
@@ -64,12 +65,12 @@ def undetermined(estimate: EstimatedRates) -> list[Doubt]:
         pairs = zip(estimate.pairs, estimate.solved.status, strict=True)
         found = [pair for pair, word in pairs if word == status]
         if found:
-            doubts.append(Doubt(f"The rates {listing(found, 12)} {text}.", f"{remedy}, {_WEAK}"))
+            doubts.append(Doubt(f"The {kind} {listing(found, 12)} {text}.", f"{remedy}, {_WEAK}"))
     unknown = slope_frame(estimate).isna() & (estimate.solved.solution.rates > 0)[:, None]
     for term, flags in unknown.items():
         if flags.any():
             doubt = (
-                f"The slopes of {term!r} on the rates {listing(flags.index[flags], 12)} are "
+                f"The slopes of {term!r} on the {kind} {listing(flags.index[flags], 12)} are "
                 "not identified: too few rows show those transitions."
             )
             doubts.append(Doubt(doubt, f"Use fewer terms or categories, {_WEAK}"))

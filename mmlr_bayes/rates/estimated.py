@@ -1,21 +1,22 @@
 """An estimate of the rates, with the rows and the options behind it. `RatesFit` is its front."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.types import Floats, Ints, Mask, State
-from mmlr_bayes.chain.environment import Environment, generator_of
-from mmlr_bayes.chain.rate_law import RateError, tables
-from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.environment import Environment, environment_of, generator_of
+from mmlr_bayes.chain.rate_law import RateError, tables, with_values
+from mmlr_bayes.chain.scheme import Ends
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.formulas.covariates import Covariates
 from mmlr_bayes.options import Observation, RatesModel
 from mmlr_bayes.order.links import Order
 from mmlr_bayes.rates.solving import Problem, Solved
+from mmlr_bayes.rates.step_solving import StepProblem
 
 
 class Varying(NamedTuple):
@@ -63,7 +64,7 @@ class EstimatedRates:
         """The chain at the estimate; with covariates, at the means of their terms."""
         matrix = np.zeros(self.allowed.shape)
         matrix[self.allowed] = self.solved.solution.rates
-        return Environment(matrix, self.states)
+        return environment_of(matrix, self.states, self.spans.scheme.discrete_period)
 
     @property
     def pairs(self) -> list[tuple[State, State]]:
@@ -91,10 +92,8 @@ class EstimatedRates:
     def fitted(self) -> Spans:
         """The rows behind the estimate, under it."""
         generator = generator_of(self.environment)
-        ends = self.spans.scheme.ends
-        return self.spans.on(
-            Scheme(generator=generator, ends=ends, slopes=self.slope_table, shapes=self.shapes)
-        )
+        scheme = replace(self.spans.scheme, slopes=self.slope_table, shapes=self.shapes)
+        return self.spans.on(replace(scheme, generator=generator))
 
     @property
     def fresh_start(self) -> bool:
@@ -119,11 +118,12 @@ class EstimatedRates:
         return len(self.spans) + sum(self.left_out)
 
     def handed_on(self, own: Observation) -> Observation:
-        """Fill in the kinds of end that a model's own options leave open."""
+        """Fill in the kinds of end and the period that a model's own options leave open."""
         states = self.states
         exact = [states[code] for code in self.ends.exact]
         censored = {label: [states[code] for code in codes] for label, codes in self.ends.censored}
-        return own.otherwise(exact_entry=exact, censored=censored)
+        period = self.options[0].period if self.options else None
+        return own.otherwise(exact_entry=exact, censored=censored, period=period)
 
     def error_for(self, spans: Spans, group: Ints | None, recorded: Spans) -> RateError:
         """Describe the rates' error to a model of these rows, in these groups.
@@ -133,10 +133,15 @@ class EstimatedRates:
         law = self.solved.law
         own = not self.paths and self._is_from(recorded)
         if own and group is not None and not (self.groups or self.blocks) and len(law.cells):
-            sloped = self.varying.sloped if self.varying else np.empty((0, len(law.cells)), bool)
-            problem = Problem(self.spans, self.allowed, sloped, paths=False)
-            law = problem.allow_for(self.solved, spans, group).law
+            law = self._problem().allow_for(self.solved, spans, group).law
         return RateError(law, own)
+
+    def _problem(self) -> Problem:
+        cells = self.solved.law.cells
+        if self.spans.scheme.discrete:
+            return StepProblem(with_values(self.fitted, cells, self.solved.law.centre), cells)
+        sloped = self.varying.sloped if self.varying else np.empty((0, len(cells)), bool)
+        return Problem(self.spans, self.allowed, sloped, paths=False)
 
     def _is_from(self, spans: Spans) -> bool:
         """Tell whether these are the rows behind the estimate, or most of them."""

@@ -11,12 +11,13 @@ import pandas as pd
 from mmlr_bayes._helpers.types import Ints, Mask, State
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.labels import UNSEEN, check_states, find_states
+from mmlr_bayes.chain.periods import check_periods
 from mmlr_bayes.chain.scheme import Ends, Scheme, censored_sets
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_possible
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.findings import in_full
-from mmlr_bayes.observed import Columns, read_groups, read_spans, select
+from mmlr_bayes.observed import Columns, read_groups, read_period, read_spans, select
 from mmlr_bayes.options import Observation, RatesModel, names_of
 from mmlr_bayes.order.blocks import read_blocks, renumbered
 from mmlr_bayes.order.gaps import bridged, fill_absorbed, origins
@@ -27,12 +28,14 @@ from mmlr_bayes.prior import Prior
 from mmlr_bayes.rates.doubts import all_doubts
 from mmlr_bayes.rates.estimated import EstimatedRates, Varying, informative
 from mmlr_bayes.rates.formulas import Formulas
-from mmlr_bayes.rates.priors import resolve_rate_priors
-from mmlr_bayes.rates.rates_fit import RatesFit
+from mmlr_bayes.rates.free_steps import ADVICE, better_steps
+from mmlr_bayes.rates.priors import named_pairs, resolve_rate_priors
+from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.rates.returns import doubtful_returns
 from mmlr_bayes.rates.solving import Problem, add_phases
 from mmlr_bayes.rates.states import infer_states
 from mmlr_bayes.rates.status import unseen_exits
+from mmlr_bayes.rates.step_solving import StepProblem
 from mmlr_bayes.tables.columns import as_frame, column, require_complete
 from mmlr_bayes.tables.ids import warn_of_twins
 
@@ -59,6 +62,8 @@ def estimate_rates(
     unit: Hashable | list[Hashable] | None = None,
     time: Hashable | None = None,
     fresh_start: bool = False,
+    period: float | None = None,
+    discrete: bool = False,
 ) -> RatesFit:
     """Estimate the rates from (duration, start, end) rows, by default by maximum likelihood.
 
@@ -111,6 +116,13 @@ def estimate_rates(
         True if each unit is first seen as a stay begins, as a new machine is. By default it is
         first seen at no special moment of one. This matters only with two phases. Predictions of
         a unit's first row, and forecasts, inherit it.
+    period : float, optional
+        The length of a period for which a state holds, as for `Model`, which inherits it.
+    discrete : bool
+        With `period`, estimate one period's probabilities freely, and not through rates. A state
+        may then be one that is always left. Staying is always allowed, unless `allowed` has pairs
+        such as ``("well", "well")``, and then only in those states. `covariates` act on each move's
+        odds against staying, and `priors` are on the probabilities.
 
     Returns
     -------
@@ -134,6 +146,7 @@ def estimate_rates(
     table = as_frame(data)
     seen = Observation.among(given)
     fit = estimate(table, seen, RatesModel.among(given))
+    _warn_of_free_steps(estimate_of(fit), read_period(period, time_unit, exact_entry))
     warn_of_twins(column(table, name, "ids") for name in (*names_of(unit), *names_of(groups)))
     return fit
 
@@ -159,15 +172,21 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
             "paths=True is not built for censored ends, covariates or phases. Leave it out, and "
             "pass ⟦exact_entry=[...]⟧ for the states whose entries end the rows."
         )
+    period = read_period(observation.period, observation.time_unit, observation.exact_entry)
+    model.check_discrete(period)
     formulas = Formulas.parse(model.covariates, table)
     states = model.states
     frame, required = select(table, columns, [formulas and formulas.terms])
     require_complete(frame[required], "Fill them in or remove those rows.")
-    pairs = None if model.allowed is None else _check_pairs(model.allowed)
+    pairs = None if model.allowed is None else _check_pairs(model.allowed, bool(model.discrete))
     sets = censored_sets(observation.censored)
     labels = infer_states(frame, columns, pairs, sets) if states is None else check_states(states)
     scheme = Scheme(np.zeros((len(labels),) * 2), Ends.parse(labels, observation.exact_entry, sets))
+    if model.discrete:
+        scheme = replace(scheme, period=period, discrete=True)
     spans = read_spans(frame, columns, labels, scheme)
+    if period:
+        check_periods(spans.duration, period, frame.index)
     if paths:
         cut_off = np.where(spans.end == UNSEEN, spans.start, spans.end)
         spans = Spans.on_chain(scheme.generator, spans.duration, spans.start, cut_off)
@@ -208,6 +227,9 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         return link(rows, links.turn) if links and follow else rows
 
     possible = spans.with_rates(with_diagonal(1.0 * mask))
+    destinations = mask | np.diag(_staying(pairs, labels, mask))
+    if model.discrete:
+        possible = spans.on(scheme.stepping(1.0 * destinations))
     check_possible(linked(possible), labels, used.index)
     if paths:
         _check_jumps(spans, mask, used.index)
@@ -223,7 +245,12 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         scheme = replace(scheme, slopes=np.zeros((w.shape[1], *mask.shape)))
         spans = Spans.under(scheme, spans.duration, spans.start, spans.end, w)
         varying = Varying(learned, sloped, frame[list(formulas.terms.columns)].drop_duplicates())
-    problem = Problem(linked(spans), mask, sloped, paths)
+    problem: Problem
+    if model.discrete and mask.any():
+        problem = StepProblem.of(linked(spans), destinations, sloped, named_pairs(priors, labels))
+        varying = varying and varying._replace(sloped=problem.sloped)
+    else:
+        problem = Problem(linked(spans), mask, sloped, paths)
     group = read_groups(used, columns)
     if block is not None and np.ptp(block[place[kept]]):
         group = renumbered(block[place[kept]])
@@ -240,7 +267,7 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     else:
         solved = (problem.maximum if priors is None else problem.mode)(priors_for(problem.cells))
     spans = problem.spans
-    if group is not None and mask.any():
+    if group is not None and len(problem.cells):
         solved = problem.allow_for(solved, spans, group)
         links = links or links_by_position(spans, read_groups(used, columns))
     left_out = int((~seen).sum()), int((~kept).sum())
@@ -259,7 +286,7 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
         options=(observation, model),
         gain_by_other_start=gain,
     )
-    if pairs is None and solved.decided is None:
+    if pairs is None and solved.decided is None and not model.discrete:
         # An exact entry to a state that is never left is a death, which needs no upper limit.
         closed = ~mask.any(axis=1) & ~np.isin(np.arange(len(labels)), scheme.ends.exact)
         rates = found.environment.rates.to_numpy()
@@ -269,9 +296,10 @@ def estimate(table: pd.DataFrame, observation: Observation, model: RatesModel) -
     return RatesFit(found)
 
 
-def _check_pairs(allowed: Iterable[Any]) -> list[tuple[State, State]]:
+def _check_pairs(allowed: Iterable[Any], discrete: bool) -> list[tuple[State, State]]:
     pairs = list(allowed)
-    bad = [p for p in pairs if not isinstance(p, tuple | list) or len(p) != 2 or p[0] == p[1]]
+    bad = [p for p in pairs if not isinstance(p, tuple | list) or len(p) != 2]
+    bad = bad or [p for p in pairs if p[0] == p[1] and not discrete]
     if bad:
         raise InputError(f"⟦allowed⟧ must list (from, to) pairs of two states; got {listing(bad)}.")
     return [(source, target) for source, target in pairs]
@@ -295,7 +323,27 @@ def _allowed_mask(
     mask = np.zeros((m, m), dtype=bool)
     for pair in pairs:
         mask[tuple(find_states("allowed", [state], labels)[0] for state in pair)] = True
-    return mask
+    return mask & ~np.eye(m, dtype=bool)
+
+
+def _staying(
+    pairs: list[tuple[State, State]] | None, labels: tuple[State, ...], allowed: Mask
+) -> Mask:
+    """Mark the states in which a discrete chain may stay. Pairs such as (a, a) list them all."""
+    left = allowed.any(axis=1)
+    named = find_states("allowed", [a for a, b in pairs or () if a == b], labels)
+    listed = np.isin(np.arange(len(labels)), named) & left
+    return listed | ~left if listed.any() else np.ones(len(labels), dtype=bool)
+
+
+def _warn_of_free_steps(found: EstimatedRates, period: float | None) -> None:
+    spans = found.fitted
+    if not period or spans.scheme.discrete or found.shapes is not None or found.paths:
+        return
+    spans = spans.on(replace(spans.scheme, period=period))
+    better = spans.generator.any() and better_steps(spans, found.solved.law.inflation)
+    if better:
+        warn(f"{better.evidence} {ADVICE}")
 
 
 def _absorbing(mask: Mask) -> list[int]:

@@ -14,16 +14,16 @@ from mmlr_bayes.rates.rates_fit import RatesFit, estimate_of
 from mmlr_bayes.tables.columns import has_column
 
 COLUMN_OPTIONS = ("groups", "unit", "time")
-END_OPTIONS = ("exact_entry", "censored")
+CHAIN_OPTIONS = ("exact_entry", "censored", "period")
 
 
 @dataclass(frozen=True, eq=False)
 class OwnRates:
     """How to estimate them, and the `estimate` itself while nothing that it rests on changes.
 
-    They are `adopted` if the user made the first estimate. `kept` then has the groups, the order
-    and the kinds of end that it was made with, and `whole` says that it also took in the rows
-    which the model drops for their missing values.
+    They are `adopted` if the user made the first estimate. `kept` then has the groups, the order,
+    the period and the kinds of end that it was made with, and `whole` says that it also took in the
+    rows which the model drops for their missing values.
     """
 
     model: RatesModel
@@ -42,14 +42,14 @@ class OwnRates:
                 "estimated with. Call estimate_rates again, and pass it as environment=."
             )
         seen, model = options
-        named = {name: getattr(seen, name) for name in (*COLUMN_OPTIONS, *END_OPTIONS)}
+        named = {name: getattr(seen, name) for name in (*COLUMN_OPTIONS, *CHAIN_OPTIONS)}
         kept = {name: value for name, value in named.items() if value is not None}
         return cls(model, adopted=True, kept=kept)
 
     @property
     def asked_for(self) -> bool:
         """Whether they are wanted even beside measured sojourns, which need no rates."""
-        return self.adopted or bool(self.model.beyond_phases)
+        return self.adopted or bool(self.model.beyond_model or self.model.discrete)
 
     def changed(self, changes: Mapping[str, Any]) -> OwnRates:
         """Apply the arguments of `Model.update`. The estimate is then still to be made."""
@@ -61,9 +61,9 @@ class OwnRates:
         return {
             name: value
             for name, value in self.kept.items()
-            if name in END_OPTIONS or all(has_column(frame, column) for column in names_of(value))
+            if name in CHAIN_OPTIONS or all(has_column(frame, each) for each in names_of(value))
         }
 
     def handed_on(self, seen: Observation, frame: pd.DataFrame) -> Observation:
-        """Fill in the order and the kinds of end that a model's own options leave open."""
+        """Fill in the order, the period and the kinds of end, where a model leaves them open."""
         return seen.otherwise(**self.kept_for(frame) | {"groups": None})

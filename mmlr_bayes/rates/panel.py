@@ -9,7 +9,6 @@ from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
 from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.series import integrate
-from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.structure import uniformize
 
 _MOST_STEPS = 300
@@ -88,11 +87,11 @@ class Panel:
 
 def maximise_rates(panel: Panel) -> RateSolution:
     """Climb from a slow and a fast guess, and keep the better answer."""
-    slow, fast = (_score(panel, factor * panel.crude_rates()) for factor in (1, 3))
+    slow, fast = (climb(panel, factor * panel.crude_rates()) for factor in (1, 3))
     return fast if fast.log_likelihood > slow.log_likelihood + 1e-6 else slow
 
 
-def _score(panel: Panel, rates: Floats) -> RateSolution:
+def climb(panel: Panel, rates: Floats) -> RateSolution:
     """Damped Fisher scoring. Rates stay on their own scale, so that they can reach 0."""
     ceiling = _MOST_JUMPS / panel.duration.min()
     damping = 1e-3
@@ -126,14 +125,8 @@ def _score(panel: Panel, rates: Floats) -> RateSolution:
     return RateSolution(rates=rates, information=information, log_likelihood=value, converged=False)
 
 
-def at_maximum(spans: Spans) -> bool:
-    """Tell whether the chain's rates are, within rounding, those that these rows would give."""
-    if not spans.scheme.plain:
-        return False
-    spans = spans.take(spans.both_seen)
-    allowed = spans.generator > 0
-    panel = Panel(spans.duration, spans.start, spans.end, allowed)
-    rates = spans.generator[allowed]
+def at_maximum(panel: Panel, rates: Floats) -> bool:
+    """Tell whether some rates are, within rounding, those that a panel's rows would give."""
     _, gradient, information = panel.evaluate(rates)
     slope = gradient * rates
     curvature = information * np.outer(rates, rates)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special
 
-from mmlr_bayes._helpers.types import Floats, Ints, State
+from mmlr_bayes._helpers.types import Floats, Ints, Mask, State
 from mmlr_bayes.chain.labels import find_states
 from mmlr_bayes.chain.rate_law import are_rates, are_slopes
 from mmlr_bayes.chain.spans import Spans
@@ -51,12 +51,25 @@ def _transform(prior: Prior, point: Floats) -> tuple[Any, Any]:
         if prior.family == "Normal":
             return line, given["sigma"]
         return np.exp(line), np.exp(line) * given["sigma"]
-    frozen = to_scipy(prior)
     point = np.clip(point, -30, 30)
     tail = special.ndtr(-np.abs(point))
+    if prior.family == "Beta":  # Every probability has one, and SciPy's general route is slow.
+        return _through_beta(given["alpha"], given["beta"], point, tail)
+    frozen = to_scipy(prior)
     values = np.where(point > 0, frozen.isf(tail), frozen.ppf(tail))
     with np.errstate(all="ignore"):
         slopes = np.exp(-0.5 * (point**2 + np.log(2 * np.pi)) - frozen.logpdf(values))
+    return values, np.nan_to_num(slopes, posinf=0)
+
+
+def _through_beta(alpha: Floats, beta: Floats, point: Floats, tail: Floats) -> tuple[Any, Any]:
+    upper = special.betaincinv(beta, alpha, tail)
+    lower = special.betaincinv(alpha, beta, tail)
+    values = np.where(point > 0, 1 - upper, lower)
+    with np.errstate(all="ignore"):
+        density = special.xlogy(alpha - 1, values) - special.betaln(alpha, beta)
+        density += special.xlogy(beta - 1, np.where(point > 0, upper, 1 - lower))
+        slopes = np.exp(-0.5 * (point**2 + np.log(2 * np.pi)) - density)
     return values, np.nan_to_num(slopes, posinf=0)
 
 
@@ -79,6 +92,8 @@ def resolve_rate_priors(
         else Prior("LogNormal", mu=np.log(typical[place]), sigma=_WEAK_SD)
         for place, term in enumerate(cells[are_rates(cells) | are_slopes(cells), 0])
     ]
+    if spans.scheme.discrete:  # These are the margins of Jeffreys' prior, Dirichlet(1/2, ..., 1/2).
+        each[: len(rates)] = [Prior("Beta", alpha=0.5, beta=exits[j] / 2) for j in rates[:, 1]]
     each += [_SHAPE] * (len(cells) - len(each))
     if priors is None or (isinstance(priors, str) and priors == WEAK):
         return RatePriors(tuple(each))
@@ -88,7 +103,9 @@ def resolve_rate_priors(
         places = _places(key, cells, states)
         if not isinstance(prior, Prior) or any(v.size > 1 for v in prior.parameters.values()):
             raise InputError(f"priors[{key!r}] must be a Prior with one number for each parameter.")
-        if key != "slopes" and support(prior)[0] < 0:
+        if key != "slopes" and spans.scheme.discrete:
+            _check_probability(key, prior)
+        elif key != "slopes" and support(prior)[0] < 0:
             raise InputError(
                 f"priors[{key!r}] allows a negative rate. It is a prior on the rate itself, so use "
                 "LogNormal (for a normal prior on its logarithm), Gamma or the like."
@@ -96,6 +113,23 @@ def resolve_rate_priors(
         for place in places:
             each[place] = Prior(prior.family, **{k: v.item() for k, v in prior.parameters.items()})
     return RatePriors(tuple(each))
+
+
+def _check_probability(key: Any, prior: Prior) -> None:
+    if support(prior)[0] < 0 or to_scipy(prior).median() >= 1:
+        raise InputError(
+            f"With ⟦discrete=True⟧, priors[{key!r}] is a prior on a probability, so it must lie "
+            "between 0 and 1. Prior('Beta', alpha=2, beta=8) stands for 2 such moves in 10 periods."
+        )
+
+
+def named_pairs(priors: Any, states: Sequence[State]) -> Mask:
+    """Mark the (from, to) pairs that a user's priors name."""
+    named = np.zeros((len(states), len(states)), dtype=bool)
+    for key in priors if isinstance(priors, Mapping) else ():
+        if isinstance(key, tuple) and len(key) == 2:
+            named[tuple(find_states("priors", [state], states)[0] for state in key)] = True
+    return named
 
 
 def _places(key: Any, cells: Ints, states: Sequence[State]) -> Ints:

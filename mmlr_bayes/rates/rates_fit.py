@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +10,7 @@ import pandas as pd
 
 from mmlr_bayes._helpers.arguments import tails
 from mmlr_bayes._helpers.display import Displayed, Part
-from mmlr_bayes.chain.environment import Environment, generator_of
-from mmlr_bayes.chain.scheme import Scheme
+from mmlr_bayes.chain.environment import Environment, environment_of, scheme_of
 from mmlr_bayes.errors import InputError, listing, worded
 from mmlr_bayes.order.links import NAME_THEM, links_by_position
 from mmlr_bayes.rates.doubts import all_doubts
@@ -85,8 +85,9 @@ class RatesFit(Displayed):
         w = estimate.varying.covariates.on(
             as_frame(pd.DataFrame([values])), estimate.varying.columns
         )
-        scheme = Scheme(generator_of(self.environment), slopes=estimate.slope_table)
-        return Environment(np.maximum(scheme.generators(w)[0], 0), estimate.states)
+        scheme = replace(scheme_of(self.environment), slopes=estimate.slope_table)
+        rates = np.maximum(scheme.generators(w)[0], 0)
+        return environment_of(rates, estimate.states, scheme.period)
 
     @property
     def slopes(self) -> pd.DataFrame:
@@ -98,6 +99,9 @@ class RatesFit(Displayed):
 
     def rate_ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the factor on each rate for one unit more of each term.
+
+        With ``discrete=True`` it is the factor on a move's odds against staying or, in a state that
+        is always left, against its commonest move.
 
         Parameters
         ----------
@@ -155,6 +159,9 @@ class RatesFit(Displayed):
             With two phases, a rate is the number of such jumps per unit of time in the state. Two
             more columns describe a stay in the state that is left: its mean, ``mean_stay``, and
             its coefficient of variation, ``stay_cv``, which is 1 for a stay without memory.
+
+            With ``discrete=True``, the lines are one period's probabilities, staying included.
+            Their intervals are the posterior's, under the weak priors if none were given.
 
         Examples
         --------
@@ -224,7 +231,9 @@ class RatesFit(Displayed):
         reasons = zip(estimate.left_out, causes, strict=True)
         counts = " and ".join(f"{count:,} {reason}" for count, reason in reasons if count)
         left_out = f" ({counts} left out)" if counts else ""
-        title = f"Rates estimated from {len(estimate.spans):,} rows{left_out}"
+        period = estimate.spans.scheme.discrete_period
+        subject = f"Probabilities for one period of {period:g}," if period else "Rates"
+        title = f"{subject} estimated from {len(estimate.spans):,} rows{left_out}"
         if estimate.blocks and np.isfinite(estimate.solved.law.dof):
             title += f", in {estimate.solved.law.dof + 1:,.0f} blocks"
         elif estimate.groups and len(estimate.pairs):
@@ -236,7 +245,8 @@ class RatesFit(Displayed):
         fit = f"Log-likelihood {self.log_likelihood:.3f}. Rows by start and end:"
         ratios: list[Part] = []
         if estimate.varying:
-            ratios = ["These are at the covariates' means. Rate ratios:", self.rate_ratios()]
+            kind = "Odds ratios" if period else "Rate ratios"
+            ratios = [f"These are at the covariates' means. {kind}:", self.rate_ratios()]
         return title, [self.summary(), *ratios, fit, self.counts]
 
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from mmlr_bayes._helpers.numerics import derivatives
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.chain.generator import with_diagonal
 from mmlr_bayes.chain.scheme import Scheme
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.order.turns import link
@@ -43,8 +42,7 @@ def refitted(spans: Spans, columns: Floats) -> Spans:
         if len(table) > 1:
             assert slopes is not None
             slopes = np.concatenate([slopes[: 1 - len(table)], table[1:]])
-        generator = with_diagonal(allowed * spans.generator * np.exp(table[0]))
-        return replace(base.scheme, generator=generator, slopes=slopes)
+        return replace(base.scheme.times(np.exp(table[0])), slopes=slopes)
 
     def evidence(point: Floats) -> Floats:
         return base.evidence(scheme_at(point))

@@ -10,7 +10,13 @@ from scipy import special
 
 from mmlr_bayes._helpers.numerics import derivatives, totals_by
 from mmlr_bayes._helpers.types import Floats, Ints, Mask
-from mmlr_bayes.chain.rate_law import are_rates, rate_cells, scheme_at, shape_cells, values_of
+from mmlr_bayes.chain.rate_law import (
+    are_rates,
+    free_cells,
+    scheme_at,
+    shape_cells,
+    values_of,
+)
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.rates.counts import cut_short, visit_probabilities
 
@@ -60,7 +66,7 @@ class Scores(NamedTuple):
     def of(cls, spans: Spans, group: Ints | None, *, surviving: bool = False) -> Scores:
         """Differentiate. With `surviving`, it is given that no row ends by an exact entry."""
         scheme = spans.scheme
-        cells = rate_cells(spans.generator > 0)
+        cells = free_cells(scheme)
         if scheme.shapes is not None:
             cells = np.vstack([cells, shape_cells(np.unique(cells[:, 1]))])
         centre = values_of(spans, cells)

@@ -128,7 +128,7 @@ def _follow(spans: Spans, head: Ints) -> tuple[_Visits, _Looks]:
     for block in blocks(len(order), 20_000):
         rows = order[block]
         chain = setups.chain[spans.kind[rows]]
-        matrices = row_matrices(setups.generators, chain, spans.duration[rows])
+        matrices = scheme.matrices(setups.generators, chain, spans.duration[rows])
         for same in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(step[rows])) + 1):
             here = rows[same]
             before = chances[here]

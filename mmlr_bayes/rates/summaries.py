@@ -7,23 +7,55 @@ import pandas as pd
 from scipy import special
 
 from mmlr_bayes._helpers.arguments import tails
+from mmlr_bayes._helpers.randomness import fixed_rng
 from mmlr_bayes._helpers.types import Floats, Mask, State
 from mmlr_bayes.chain.environment import generator_of, state_index
 from mmlr_bayes.chain.phases import stay_cv
-from mmlr_bayes.chain.rate_law import are_slopes
+from mmlr_bayes.chain.rate_law import are_slopes, listed_rates
 from mmlr_bayes.errors import InputError
 from mmlr_bayes.rates.counts import transition_counts
 from mmlr_bayes.rates.estimated import EstimatedRates
 
 # With this sd of its log, a rate's 95% interval would span a factor of 350.
 _VAGUE = 1.5
+# So many draws place the end of an interval to a fiftieth of a standard error.
+_DRAWS = 20_000
 
 
 def rate_table(estimate: EstimatedRates, prob: float) -> pd.DataFrame:
     """Tabulate the rates, each with its interval and its status."""
+    if estimate.spans.scheme.discrete:
+        return _probabilities(estimate, prob)
     if estimate.solved.decided is None:
         return _at_maximum(estimate, prob)
     return _at_posterior_mode(estimate, prob)
+
+
+def _probabilities(estimate: EstimatedRates, prob: float) -> pd.DataFrame:
+    """Tabulate a discrete chain's moves and its staying, with intervals from draws of the law."""
+    law = estimate.solved.law
+    scheme = estimate.fitted.scheme
+    pairs, draws = listed_rates(scheme, law, law.draw(fixed_rng(), _DRAWS))
+    centre = scheme.steps(scheme.generator)[*pairs.T]
+    lower, upper = np.quantile(draws, tails(prob), axis=0)
+
+    status = np.full(estimate.allowed.shape, "ok", dtype=object)
+    status[estimate.allowed] = estimate.solved.status
+    # Staying is what the moves leave, so it is in doubt if the least sure of them is.
+    errors = np.zeros(status.shape)
+    errors[*pairs.T] = draws.std(axis=0)
+    least_sure = status[np.arange(len(status)), (errors * estimate.allowed).argmax(axis=1)]
+    np.fill_diagonal(status, np.where(least_sure == "at zero", "ok", least_sure))
+    status = status[*pairs.T]
+    columns = {
+        "estimate": centre,
+        "sd": errors[*pairs.T],
+        "lower": np.minimum(lower, centre),
+        "upper": np.maximum(upper, centre),
+        "status": np.where((centre == 0) & (status == "ok"), "at zero", status),
+    }
+    states = estimate.states
+    return pd.DataFrame(columns, _index([(states[i], states[j]) for i, j in pairs]))
 
 
 def _at_posterior_mode(estimate: EstimatedRates, prob: float) -> pd.DataFrame:
@@ -155,6 +187,6 @@ def count_table(estimate: EstimatedRates) -> pd.DataFrame:
     labels = state_index(estimate.states, "start"), state_index(estimate.states, "end")
     parts = {
         "observed": observed if estimate.ends.censored else observed.round().astype(int),
-        "expected": expected,
+        "expected": expected.round(12),
     }
     return pd.concat({key: pd.DataFrame(v, *labels) for key, v in parts.items()}, axis=1)

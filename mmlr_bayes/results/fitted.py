@@ -250,5 +250,5 @@ class Fitted(ABC):
     @cached_property
     def doubts(self) -> list[Finding]:
         """The findings that bear on a forecast, some of which a fit leaves to `diagnose`."""
-        only = ("memory", "levels", "mean", "stays", "outliers", "rates")
+        only = ("discrete", "memory", "levels", "mean", "stays", "outliers", "rates")
         return bearing_on_forecasts(self.design, self.diagnose(only), self.unpaired)

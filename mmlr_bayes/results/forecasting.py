@@ -1,6 +1,7 @@
 """Go from a fit and the options of `Fit.forecast` to a `Forecast`."""
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -70,6 +71,7 @@ def make_forecast(
         )
 
     at_estimate = futures(fitted.estimates[None], ChainDraws.of(design.rows.spans.scheme))
+    at_estimate = replace(at_estimate, is_estimate=True)
     at_draws = futures(drawn.theta, fitted.chains(drawn, rng))
     levels = fitted.levels
     if isinstance(levels, LevelDraws):

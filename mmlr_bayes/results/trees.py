@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.chain.rate_law import are_rates, are_slopes
+from mmlr_bayes.chain.rate_law import are_slopes, listed_rates
 from mmlr_bayes.design.design import Design
 from mmlr_bayes.design.draws import Draws
 from mmlr_bayes.design.layout import Layout
@@ -43,7 +43,9 @@ class TreeBuilder:
         if draws.has_levels:
             arrays["level"] = (draws.layout.unit_axis,), draws.levels
         if draws.law and draws.rates is not None:
-            arrays["rates"] = ("transition",), draws.rates[..., are_rates(draws.law.cells)]
+            scheme = self.rows.spans.scheme
+            name = "probabilities" if scheme.discrete else "rates"
+            arrays[name] = ("transition",), listed_rates(scheme, draws.law, draws.rates)[1]
             sloped = are_slopes(draws.law.cells)
             if sloped.any():
                 arrays["rate_slopes"] = ("slope",), draws.rates[..., sloped]

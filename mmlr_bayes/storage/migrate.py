@@ -105,7 +105,10 @@ def _from_version_3(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
 
 
 def _from_version_4(settings: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """All that it lacks is optional. Its findings name no uses, and so affect them all."""
+    """It has the period among the regression's options. All that it lacks is optional."""
+    recipe = settings["fit"].get("origin", {}).get("recipe")
+    if recipe:
+        recipe["seen"]["period"] = recipe["regression"].pop("period", None)
 
 
 _STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]

@@ -1,14 +1,14 @@
 """A `Design` as settings and arrays, and back."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.chain.environment import Environment, generator_of
+from mmlr_bayes.chain.environment import environment_of, scheme_of
 from mmlr_bayes.chain.rate_law import RateError
-from mmlr_bayes.chain.scheme import Ends, Scheme
+from mmlr_bayes.chain.scheme import Ends
 from mmlr_bayes.chain.spans import Spans
 from mmlr_bayes.chain.validation import check_durations
 from mmlr_bayes.design.absorbed import Aside
@@ -73,6 +73,7 @@ def pack_design(design: Design) -> tuple[dict[str, Any], dict[str, Any]]:
         "layout": asdict(design.layout) | {"family": design.layout.family.name},
         "power": design.layout.family.power,
         "period": rows.spans.scheme.period,
+        "discrete": rows.spans.scheme.discrete,
         "multiplies": design.multiplies,
         "autocorrelated": design.autocorrelated,
         "rates": design.rates,
@@ -136,7 +137,10 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     noise = unpack_terms(settings["noise"]) if settings["noise"] else None
     family = choose_family(settings["layout"]["family"], settings.get("power"), complete=True)
     layout = Layout(**settings["layout"] | {"family": family})
-    env = Environment(arrays["rates"], layout.states)
+    period = settings.get("period")
+    env = environment_of(
+        arrays["rates"], layout.states, period if settings.get("discrete") else None
+    )
     n = len(arrays["y"])
     m = len(layout.states)
     z = arrays.get("z", np.empty((n, 0)))
@@ -144,10 +148,7 @@ def unpack_design(settings: dict[str, Any], arrays: dict[str, Any]) -> Design:
     ends = Ends(*settings["ends"])
     slopes = arrays.get("rates_slopes")
     shapes = arrays.get("shapes")
-    period = settings.get("period")
-    scheme = Scheme(
-        generator=generator_of(env), ends=ends, slopes=slopes, shapes=shapes, period=period
-    )
+    scheme = replace(scheme_of(env), ends=ends, slopes=slopes, shapes=shapes, period=period)
     stored = settings["covariates"]
     covariates = stored and Covariates(unpack_terms(stored[0]), stored[1])
     # The kernels do not check bounds, so a damaged file must stop here.

@@ -87,6 +87,7 @@ def pack_rates(estimate: EstimatedRates) -> tuple[dict[str, Any], dict[str, Any]
         "varying": None,
         "phases": 1 if estimate.shapes is None else 2,
         "order": estimate.order and tuple(estimate.order),
+        "period": estimate.spans.scheme.discrete_period,
         "linked": estimate.spans.runs is not None,
         "gain_by_other_start": estimate.gain_by_other_start,
     }
@@ -146,6 +147,8 @@ def unpack_rates(settings: dict[str, Any], arrays: dict[str, Any], states: Any) 
         decided=settings["decided"],
     )
     scheme = replace(scheme, shapes=np.zeros((2, m)) if settings.get("phases") == 2 else None)
+    period = settings.get("period")
+    scheme = replace(scheme, period=period, discrete=period is not None)
     spans = Spans.under(scheme, duration, start, end, w)
     turn = arrays.get("rates_fit_turn")
     if turn is not None and turn.shape != start.shape:

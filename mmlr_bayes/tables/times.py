@@ -7,6 +7,7 @@ import pandas as pd
 
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, name_rows
+from mmlr_bayes.tables.months import MEAN_MONTH, months_in
 
 _OFFSET = r"\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|UTC|[+-]\d\d(?::?\d\d)?)$"
 _CLOCK_SPAN = r"\d+:[0-5]\d:[0-5]\d(?:[.,]\d+)?"
@@ -61,6 +62,12 @@ def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
             f"Column {name!r} holds clock times or time spans, so the unit of the rates must be "
             "named: pass ⟦time_unit='hours'⟧, 'days' or the like."
         )
+    if months_in(time_unit):
+        raise InputError(
+            f"With ⟦time_unit={time_unit!r}⟧, {name!r} cannot be a time span, since a month is "
+            "not a fixed length of time. Give a number of months or quarters, as intervals counts "
+            "them from dates."
+        )
     text = str(time_unit).strip().lower()
     calendar = {"week": "7 days", "year": "365.25 days"}.get(text.removesuffix("s"))
     try:
@@ -73,8 +80,15 @@ def unit_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
         pass
     raise InputError(
         f"⟦time_unit={time_unit!r}⟧ is not a fixed length of time. Use 'seconds', 'minutes', "
-        "'hours', 'days', 'weeks', 'years' (365.25 days), or a multiple such as '15min'."
+        "'hours', 'days', 'weeks', 'years' (365.25 days), or a multiple such as '15min'. 'months' "
+        "and 'quarters' count the calendar's steps."
     )
+
+
+def mean_length(time_unit: str | None, name: Hashable) -> pd.Timedelta:
+    """Do the same where a month of average length will do."""
+    months = months_in(time_unit)
+    return months * MEAN_MONTH if months else unit_length(time_unit, name)
 
 
 def clock_hours(dates: pd.Series) -> Floats:

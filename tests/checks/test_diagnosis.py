@@ -106,7 +106,8 @@ def test_every_option_that_a_message_marks_has_a_flag():
 
 def many_findings():
     long = "Something is the matter with these rows, and it takes most of a line to say so."
-    warned = [warning(check, long, long, long, {"lumps": ["a"]}) for check in ORDER[6:14]]
+    checks = ORDER[ORDER.index("outliers") :][:8]
+    warned = [warning(check, long, long, long, {"lumps": ["a"]}) for check in checks]
     return Diagnosis([*warned, *(note(c, long, long) for c in ORDER[:6]), ok("priors", long)])
 
 

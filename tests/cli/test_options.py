@@ -19,6 +19,7 @@ from tests.support.panels import LEVELLED, accounts, newcomers
 from tests.support.rates import PAIRS, copied
 from tests.support.schemes import patients, rates_of
 from tests.support.stays import lognormal, series
+from tests.support.steps import DRIFTS, SURGERY, step_rows
 
 pytestmark = pytest.mark.usefixtures("unrendered")
 
@@ -193,3 +194,24 @@ def test_a_log_reaches_a_report_without_python(labels, tmp_path, capsys):
     assert_allclose(mb.load("out/fit.nc").beta[[well, ill]], expected.beta, rtol=1e-4)
     assert "Rate ratios" in capsys.readouterr().out
     assert "not drawn" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+def test_probabilities_given_and_estimated(capsys):
+    SURGERY.to_csv("steps.csv")
+    pd.DataFrame([DRIFTS], ["Intercept"], SURGERY.columns).to_csv("beta.csv")
+    chain = ["--probabilities", "steps.csv", "--period", "2", "--inactive", "dead"]
+    drawing = ["--beta", "beta.csv", "--start", "well", "--seed", "1", "--out", "drawn.csv"]
+    assert main(["simulate", *chain, *drawing]) == 0
+    assert (pd.read_csv("drawn.csv")["duration"] % 2 == 0).all()
+    assert pd.read_csv("drawn.csv")["sojourn_surgery"].isin(range(0, 99, 2)).all()
+
+    step_rows(SURGERY, 1).to_csv("rows.csv", index=False)
+    fit = ["fit", "rows.csv", "--formula", "y ~ 1", "--method", "gls", "--inactive", "dead"]
+    assert main([*fit, "--probabilities", "steps.csv"]) == 0
+    assert "periods of 1" in capsys.readouterr().out
+    assert main([*fit, "--period", "1", "--discrete"]) == 0
+    assert "Probabilities for one period of 1" in capsys.readouterr().out
+    assert main([*fit, "--rates", "steps.csv"]) == 2
+    assert "name the file with --probabilities" in capsys.readouterr().err
+    assert main([*fit, "--discrete"]) == 2
+    assert "Pass --period 1" in capsys.readouterr().err

@@ -75,7 +75,7 @@ def test_daylight_saving(times, options):
     ("times", "options", "message"),
     [
         (NOONS, {"time_unit": None}, "time_unit="),
-        (NOONS, {"time_unit": "months"}, "not a fixed length"),
+        (NOONS, {"time_unit": "moons"}, "not a fixed length"),
         (NOONS, {"time_unit": "m"}, "not a fixed length"),
         (NOONS, {"timezone": "Mars/Base"}, "not a zone"),
         (["2024-11-03 00:30", "2024-11-03 01:30"], {"timezone": "America/New_York"}, "daylight"),

@@ -1,7 +1,8 @@
 """Moments and draws of paths that are read once in each period.
 
-A row's chain moves by its transition matrix over one period. `gains` is by (tally, from, to), and
-holds what each such move adds to each tally.
+A row's chain moves by its transition matrix over one period: one of the given `steps` if there are
+any, and else its generator's exponential. `gains` is by (tally, from, to), and holds what each such
+move adds to each tally.
 """
 
 import math
@@ -17,7 +18,7 @@ _TERMS = 16
 
 @kernel
 def sum_periods(
-    setups: tuple[Floats, Ints, Floats, Floats],
+    setups: tuple[Floats, Floats, Ints, Floats, Floats],
     kind: Ints,
     duration: Floats,
     periods: Ints,
@@ -31,7 +32,7 @@ def sum_periods(
     A forward recursion over the periods carries, for each phase, the chance of being in it, and
     that chance times the tallies and times their products.
     """
-    generators, chain, first, last = setups
+    generators, steps, chain, first, last = setups
     m = first.shape[1]
     q = len(gains)
     work = np.empty((3, m, m))
@@ -45,7 +46,7 @@ def sum_periods(
         if chain[own] != current or duration[row] / periods[row] != step:
             current = chain[own]
             step = duration[row] / periods[row]
-            _transitions(generators[current], step, work)
+            _one_period(generators, steps, current, step, work)
         once[0] = 0.0
         twice[0] = 0.0
         log_scale = 0.0
@@ -84,7 +85,7 @@ def sum_periods(
 @kernel
 def draw_periods(
     rng: np.random.Generator,
-    setups: tuple[Floats, Ints, Floats, Floats],
+    setups: tuple[Floats, Floats, Ints, Floats, Floats],
     kind: Ints,
     duration: Floats,
     periods: Ints,
@@ -93,7 +94,7 @@ def draw_periods(
     ends: Ints,
 ) -> None:
     """Fill `tallies` (draw, row, tally) and the phases `ends` (draw, row)."""
-    generators, chain, first, last = setups
+    generators, steps, chain, first, last = setups
     m = first.shape[1]
     work = np.empty((3, m, m))
     current = -1
@@ -105,7 +106,7 @@ def draw_periods(
         if chain[own] != current or duration[row] / count != step:
             current = chain[own]
             step = duration[row] / count
-            _transitions(generators[current], step, work)
+            _one_period(generators, steps, current, step, work)
         for a in range(m):
             back[count, a] = last[own, a]
         for k in range(count - 1, -1, -1):
@@ -139,8 +140,12 @@ def _choose(rng: np.random.Generator, chances: Floats, line: int, back: Floats, 
 
 
 @kernel
-def _transitions(generator: Floats, time: float, work: Floats) -> None:
-    """Put the transition matrix in ``work[0]``, by uniformization and squaring."""
+def _one_period(generators: Floats, steps: Floats, chain: int, time: float, work: Floats) -> None:
+    """Put a chain's matrix in ``work[0]``. An exponential comes by uniformization and squaring."""
+    if len(steps):
+        work[0] = steps[chain]
+        return
+    generator = generators[chain]
     m = len(generator)
     rate = 1e-300
     for a in range(m):

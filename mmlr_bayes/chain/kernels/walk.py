@@ -12,7 +12,7 @@ _MOST_TRIES = 20_000
 @kernel
 def walk(
     rng: np.random.Generator,
-    chain: tuple[Ints, Floats, Floats, Mask, Floats],
+    chain: tuple[Ints, Floats, Floats, Mask, Floats, bool],
     first: Floats,
     bounds: Ints,
     rows: tuple[Floats, Ints, Floats, Ints],
@@ -23,6 +23,7 @@ def walk(
     Path k runs through the rows from ``bounds[k]`` to ``bounds[k + 1]``, and begins in a phase by
     `first` (path, phase, draw). `chain` is the edges, their base rates and their factors, as in
     `run_ahead`; then the states whose entry stops a path, and each jump's price (draw, from, to).
+    Last is whether the chain is discrete, so that the rates are one period's probabilities.
 
     `rows` has their lengths, and their counts of periods, which are 0 in continuous time. Next
     comes the chance (row, phase) of keeping a path that ends a row in that phase; a path that is
@@ -42,14 +43,14 @@ def walk(
 @kernel
 def _try_path(
     rng: np.random.Generator,
-    chain: tuple[Ints, Floats, Floats, Mask, Floats],
+    chain: tuple[Ints, Floats, Floats, Mask, Floats, bool],
     first: Floats,
     bounds: Ints,
     rows: tuple[Floats, Ints, Floats, Ints],
     found: tuple[Floats, Floats, Ints],
     d: int,
 ) -> bool:
-    edges, base, factors, stops, prices = chain
+    edges, base, factors, stops, prices, discrete = chain
     lengths, periods, keeping, entered = rows
     time, paid, ends = found
     m = len(stops)
@@ -76,10 +77,15 @@ def _try_path(
                 for e in range(len(edges)):
                     if edges[e, 0] == phase:
                         exits += base[e, own] * factors[row, edges[e, 2], own]
-                stay = rng.standard_exponential() / exits if exits > 0 else np.inf
+                if discrete:
+                    stay = left
+                    moves = rng.random() < exits
+                else:
+                    stay = rng.standard_exponential() / exits if exits > 0 else np.inf
+                    moves = stay < left
                 time[d, row, phase % m if flowing else read] += min(stay, left)
                 left -= stay
-                if left > 0:
+                if moves:
                     target = phase
                     rest = rng.random() * exits
                     for e in range(len(edges)):

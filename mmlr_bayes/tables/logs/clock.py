@@ -6,8 +6,9 @@ import pandas as pd
 from mmlr_bayes._helpers.types import Floats
 from mmlr_bayes.errors import InputError, listing, name_rows, warn
 from mmlr_bayes.tables.columns import holds_numbers, numbers, require_finite
+from mmlr_bayes.tables.months import month_steps, months_in
 from mmlr_bayes.tables.plain import plain_column
-from mmlr_bayes.tables.times import parse_iso, parse_spans, unit_length
+from mmlr_bayes.tables.times import mean_length, parse_iso, parse_spans, unit_length
 
 # Numbers in these ranges are spreadsheets' dates or Unix times, from about 1990 to 2050.
 _EPOCHS = {
@@ -17,6 +18,7 @@ _EPOCHS = {
         for k, unit in enumerate(("seconds", "ms", "us", "ns"))
     },
 }
+_QUARTER = r"\d{4}[- ]?Q[1-4]"
 _DIGITS = "%Y%m%d%H%M%S"
 _AS_DATES = "write or format the column as dates, such as 2024-01-31 13:30"
 
@@ -25,6 +27,10 @@ def read_times(values: pd.Series, timezone: str | None) -> pd.Series:
     """Return numbers, timedeltas or datetimes, whose differences are elapsed time."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = plain_column(values.astype(object))
+    if values.dtype.kind == "O" and values.astype(str).str.fullmatch(_QUARTER).all():
+        values = values.astype(str).str.replace(" ", "-").astype("period[Q]")
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.start_time
     # A bare 08:00:00 may be a time of day, which would be sorted across midnight.
     if values.dtype.kind == "O" and values.astype(str).str.contains("day|^P").all():
         spans = parse_spans(values)
@@ -77,10 +83,11 @@ def warn_of_dates(times: pd.Series, time_unit: str | None) -> None:
         if not pd.to_datetime(
             times.astype("int64").astype(str), format=form, errors="coerce"
         ).hasnans:
-            remedy = f"If they are dates, {_AS_DATES}, and pass ⟦time_unit='days'⟧ or the like."
+            unit = "months" if form == "%Y%m" else "days"
+            remedy = f"If they are dates, {_AS_DATES}, and pass ⟦time_unit={unit!r}⟧ or the like."
             call = f"times.astype(int).astype(str), format={form!r}"
     for unit, (first, last) in _EPOCHS.items() if time_unit and not remedy else ():
-        if first <= low <= high <= last and unit_length(time_unit, None) != unit_length(unit, None):
+        if first <= low <= high <= last and mean_length(time_unit, None) != unit_length(unit, None):
             kind = "a spreadsheet's dates" if unit == "days" else "Unix times"
             remedy = (
                 f"If they are {kind}, the durations are in {unit}. To accept that, pass "
@@ -98,6 +105,12 @@ def warn_of_dates(times: pd.Series, time_unit: str | None) -> None:
 
 def elapsed(times: pd.Series, first: np.ndarray, last: np.ndarray, time_unit: str | None) -> Floats:
     """Return the time from each position in `first` to its partner in `last`."""
+    months = months_in(time_unit)
+    if months and times.dtype.kind == "M":
+        # Steps are added up as sojourns are, and whole months apart, so that those stay exact.
+        steps = month_steps(times)
+        whole, part = (np.append(0, np.cumsum(each)) for each in np.divmod(steps, 1))
+        return np.asarray((whole[last] - whole[first] + (part[last] - part[first])) / months)
     difference = times.array[last] - times.array[first]
     if times.dtype.kind in "mM":
         difference = difference / unit_length(time_unit, times.name)

@@ -30,6 +30,7 @@ from mmlr_bayes.tables.columns import (
 from mmlr_bayes.tables.ids import warn_of_twins
 from mmlr_bayes.tables.logs.clock import elapsed, read_times, warn_of_dates
 from mmlr_bayes.tables.logs.doubts import warn_of_copies, warn_of_gaps, warn_of_resets
+from mmlr_bayes.tables.months import months_in
 from mmlr_bayes.tables.times import unit_length
 
 
@@ -63,7 +64,7 @@ def intervals(
     unit : column name or list of them, optional
         The patient, machine or site. Without it the log is one series.
     time, state : column names
-        Times are numbers, timedeltas, datetimes or ISO 8601 text.
+        Times are numbers, timedeltas, datetimes, pandas periods or ISO 8601 text.
     total, amount : column name, optional
         A running total, or an amount for each step. With neither there is no response.
     amount_covers : {"previous", "next"}
@@ -73,6 +74,7 @@ def intervals(
         taken at the interval's start.
     time_unit : str, optional
         The unit of the durations, such as ``"hours"``. Needed unless the times are numbers.
+        ``"months"`` and ``"quarters"`` count the calendar's steps, so that February is one month.
     timezone : str, optional
         The zone of clock times that carry none, so that daylight-saving changes count rightly.
     steps : int or sequence of int
@@ -194,14 +196,14 @@ def _read_gap(max_gap: Any, time_unit: str | None) -> float:
     length = max_gap
     if time_unit is not None and isinstance(max_gap, datetime.timedelta | np.timedelta64):
         length = pd.Timedelta(max_gap) / unit_length(time_unit, "max_gap")
-    elif time_unit is not None and isinstance(max_gap, str):
+    elif time_unit is not None and isinstance(max_gap, str) and not months_in(time_unit):
         unit = unit_length(time_unit, "max_gap")
         with suppress(InputError):
             length = unit_length(max_gap, "max_gap") / unit
     if isinstance(length, np.timedelta64) or not (isinstance(length, Real) and float(length) > 0):
         raise InputError(
-            "⟦max_gap⟧ is a positive number, in the durations' unit. With ⟦time_unit=⟧ it may also "
-            f"be a fixed length of time, such as '5min' or '31 days'; got {max_gap!r}."
+            "⟦max_gap⟧ is a positive number, in the durations' unit. With a ⟦time_unit=⟧ of fixed "
+            f"length it may also be such a length, as in '5min' or '31 days'; got {max_gap!r}."
         )
     return float(length)
 
