@@ -1,6 +1,7 @@
 """Speed and memory, beside their targets. Run it twice: the first run fills the caches.
 
-python benchmarks/speed.py [PART ...], with the parts named in PARTS.
+python benchmarks/speed.py [PART ...], with the parts named in PARTS. If MMLR_OTHER names
+another checkout of the project, `notebook` times that too.
 """
 
 import os
@@ -170,7 +171,7 @@ def sampling():
 
 
 def notebook():
-    """Time a fit and what a user does next, step by step, in three new processes for each side."""
+    """Time a fit and what a user does next, step by step, in five new processes for each side."""
     plain = {
         "fit": REGRESSION.format(terms=["x1", "x2"]).replace("Model():", "Model() as model:"),
         "for ArviZ": "with model:\n"
@@ -190,24 +191,28 @@ def notebook():
         "beside least squares": "repr(mb.compare(model.fit_gls(), post))",
     }
 
+    sides = {"ours": ours, "plain": plain}
+    if "MMLR_OTHER" in os.environ:
+        use = f"import sys; sys.path.insert(0, {os.path.abspath(os.environ['MMLR_OTHER'])!r})\n"
+        sides["other"] = ours | {"fit": use + ours["fit"]}
+
     def steps(path, side):
         lap = "\nprint(time.perf_counter() - began); began = time.perf_counter()\n"
         script = "import time; began = time.perf_counter()\n"
         script += f"import pandas as pd; data = pd.read_csv({path!r})\n"
-        output = fresh(script + "".join(code + lap for code in side.values()))[1]
-        seconds = pd.Series(output.split(), list(side)).astype(float)
-        return pd.concat([seconds, pd.Series({"all": seconds.sum()})])
+        script += "".join(code + lap for code in side.values()) + "print(time.process_time())"
+        *seconds, processor = map(float, fresh(script)[1].split())
+        return pd.Series([*seconds, sum(seconds), processor], [*side, "all", "processor time"])
 
     with tempfile.TemporaryDirectory() as folder:
         mb.datasets.simulate_paper(600, 1).to_csv(path := f"{folder}/600.csv")
         runs = [
-            pd.DataFrame({"ours": steps(path, ours), "plain": steps(path, plain)}) for _ in range(3)
+            pd.DataFrame({name: steps(path, side) for name, side in sides.items()})
+            for _ in range(5)
         ]
     table = pd.concat(runs).groupby(level=0, sort=False).median()
-    show(
-        "Median seconds (targets: ratio 1.1 for the fit, 1 for all)",
-        table.eval("ratio = ours / plain"),
-    )
+    ratios = table.drop(columns="ours").rdiv(table["ours"], axis=0).add_prefix("÷ ")
+    show("Median seconds", table.join(ratios))
 
 
 def first_run():

@@ -33,6 +33,11 @@ def leaf(function: _F) -> _F:
     return cast(_F, _cached(numba.njit(_nrt=False, **_OPTIONS), function))
 
 
+def inlined(function: _F) -> _F:
+    """Compile a leaf into its caller. A call copies seven numbers for each array that it passes."""
+    return cast(_F, _cached(numba.njit(_nrt=False, forceinline=True, **_OPTIONS), function))
+
+
 def summing(function: _F) -> _F:
     """Compile a leaf whose sums may be taken in any order, which lets them use vector units."""
     return cast(_F, _cached(numba.njit(_nrt=False, fastmath={"reassoc"}, **_OPTIONS), function))

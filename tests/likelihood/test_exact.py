@@ -72,10 +72,42 @@ def test_vector_kernel_matches_the_plain_one_and_fourier(states):
         assert_allclose(ours, reference.fourier_density(y, *row), rtol=1e-6)
 
 
-@pytest.mark.parametrize("y", [-400.0, 0.5, 30.0, 500.0, 999.0, 1100.0])
-def test_two_states_at_a_thousand_events_against_the_bessel_form(y):
+@pytest.mark.parametrize("sigma", [0.02, 3.0])
+@pytest.mark.parametrize("time", [2.0, 12.0, 60.0, 200.0])
+def test_three_states_match_four_of_which_two_are_alike(time, sigma):
+    """Three states have a recursion of their own. The times reach each way of evaluating it."""
+    three = np.array([[0, 0.2, 0.8], [0.3, 0, 0.4], [0.5, 0.1, 0]])
+    four = three[[0, 1, 2, 2]][:, [0, 1, 2, 2]] * [1, 1, 0.5, 0.5]
+    rng = np.random.default_rng(1)
+    drift = rng.uniform(0, 10, (21, 3))
+    y = time * (drift.min(axis=1) + np.linspace(0, 1, 21) * np.ptp(drift, axis=1))
+    start = rng.integers(3, size=21)
+    end = rng.integers(2, size=21)
+
+    def density(rates, drift):
+        plan = make_plan(spans_of(mb.Environment(rates), np.full(21, time), start, end))
+        return exact_density(plan, y, drift, np.full(21, sigma), gradient=True)
+
+    ours = density(three, drift)
+    theirs = density(four, drift[:, [0, 1, 2, 2]])
+    assert_allclose(ours.logp, theirs.logp, 1e-6, 1e-6)
+    assert_allclose(ours.d_drift, theirs.d_drift @ np.eye(3)[[0, 1, 2, 2]], 1e-5, 1e-5)
+    assert_allclose(ours.d_sigma, theirs.d_sigma, 1e-5, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("t", "sigma", "shares"),
+    [
+        (1000.0, 0.1, [-0.4, 0.0005, 0.03, 0.5, 0.999, 1.1]),
+        (100.0, 30.0, [-0.4, 0.03, 0.5, 1.1]),
+        # The noise's sd is a fiftieth of t, so these lie either side of 6.8 sd from each knot.
+        (6.25, 0.05, [0.13, 0.14, 0.2, 0.5, 0.86, 0.87]),
+    ],
+)
+def test_two_states_against_the_bessel_form(t, sigma, shares):
     """From 0 to 1, the time u in state 1 has density a·exp(-a(t - u) - bu)·I₀(2√(ab·u(t - u)))."""
-    a, b, t = 1.0, 0.02, 1000.0
+    a, b = 1.0, 0.02
+    y = t * np.array(shares)
     env = mb.Environment([[0, a], [b, 0]])
     nodes, weights = np.polynomial.legendre.leggauss(8)
     edges = np.unique(
@@ -83,13 +115,11 @@ def test_two_states_at_a_thousand_events_against_the_bessel_form(y):
     )
     u = edges[:-1, None] + np.diff(edges)[:, None] * (nodes + 1) / 2
     z = 2 * np.sqrt(a * b * u * (t - u))
-    terms = (
-        np.log(a * special.i0e(z)) + z - a * (t - u) - b * u + stats.norm.logpdf(y, u, 0.1 * t**0.5)
-    )
-    expected = special.logsumexp(terms, b=np.diff(edges)[:, None] * weights / 2) - np.log(
-        a / (a + b)
-    )
-    assert_allclose(mb.response_logpdf(y, [0, 1], 0.1, env, t, 0, 1), expected, rtol=1e-6)
+    terms = np.log(a * special.i0e(z)) + z - a * (t - u) - b * u
+    terms = terms + stats.norm.logpdf(y[:, None, None], u, sigma * t**0.5)
+    joint = special.logsumexp(terms, (1, 2), b=np.diff(edges)[:, None] * weights / 2)
+    expected = joint - np.log(-np.expm1(-(a + b) * t) * a / (a + b))
+    assert_allclose(mb.response_logpdf(y, [0, 1], sigma, env, t, 0, 1), expected, rtol=1e-6)
 
 
 def test_extreme_tails_stay_finite_and_keep_falling():

@@ -5,9 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from mmlr_bayes._helpers.jit import kernel, leaf
+from mmlr_bayes._helpers.jit import inlined, kernel, leaf
 from mmlr_bayes._helpers.types import Floats, Ints
-from mmlr_bayes.likelihood.kernels.lanes import LANES, load, splat, store, total
+from mmlr_bayes.likelihood.kernels.lanes import (
+    LANES,
+    PART,
+    at_least,
+    exp,
+    load,
+    number,
+    splat,
+    store,
+)
 from mmlr_bayes.likelihood.kernels.noise import at_nodes, locate, over_row, unit_for
 from mmlr_bayes.likelihood.kernels.quadrature import (
     LAYERS,
@@ -15,9 +24,12 @@ from mmlr_bayes.likelihood.kernels.quadrature import (
     POSITION,
     SQUARE,
     STACK,
+    fits_bell,
+    integrate_bell,
     integrate_ray,
 )
 from mmlr_bayes.likelihood.kernels.recursion import aligned, build_polynomials
+from mmlr_bayes.likelihood.kernels.three_states import build_for_three
 
 # Columns of the plan's tables.
 ROW, KIND, STATES, TERMS = range(4)
@@ -62,8 +74,9 @@ def exact_rows(
     last = aligned(most)
     jump = aligned(most * most)
     weights = aligned(longest + 1)
-    scratch = aligned(2 * longest + STACK)
+    stack = np.empty(STACK)
     events = aligned(1)
+    largest = aligned(most)
     order = np.empty((LANES, most), dtype=np.int64)
     knots = np.empty((LANES, most))
     units = np.empty(LANES)
@@ -104,14 +117,21 @@ def exact_rows(
                 for i in range(m):
                     jump[(j * m + i) * LANES + lane] = chains[kind, order[lane, i], state]
             events[lane] = spans[row, EVENTS]
-            # Half of exp(-Λt) is held back, which centres the weights in the range of a double.
-            weights[LANES + lane] = math.exp(-0.5 * events[lane]) * events[lane]
+        # Half of exp(-Λt) is held back, which centres the weights in the range of a double.
+        store(weights, 1, exp(-0.5 * load(events, 0)) * load(events, 0))
         for n in range(2, terms + 1):
             store(weights, n, load(weights, n - 1) * load(events, 0) * (1.0 / (n - 1)))
-        if m > 1:
+        if m == 3:
+            for lane in range(0, count, PART):
+                build_for_three(
+                    max(layers, 1), terms, gaps[lane:], jump[lane:], first[lane:], last[lane:],
+                    weights[lane:], old, polynomials[lane:],
+                )  # fmt: skip
+        elif m > 1:
             build_polynomials(
                 m, max(layers, 1), terms, gaps, jump, first, last, weights, old, new, polynomials
             )
+        _bound(m - 1, terms, polynomials, largest)
         for lane in range(count):
             row = schedule[begin + lane, ROW]
             kind = schedule[begin + lane, KIND]
@@ -127,7 +147,7 @@ def exact_rows(
             peak, fixed = _integrate_row(
                 family, y[row], over_row(family, sigma[row], duration), sd,
                 knots[lane, 0] * duration, knots[lane, m - 1] * duration, m, lane, layers, terms,
-                target, events, gaps, jump, first, last, polynomials, scratch, sums,
+                target, events, gaps, jump, first, last, polynomials, largest, stack, sums,
             )  # fmt: skip
             mass = sums[MASS]
             if not 0 < mass < np.inf:
@@ -152,6 +172,19 @@ def exact_rows(
 
 
 @leaf
+def _bound(intervals: int, terms: int, polynomials: Floats, largest: Floats) -> None:
+    """Store the density's largest coefficient in each interval, and then in any of them."""
+    overall = splat(0.0)
+    for i in range(intervals):
+        top = splat(0.0)
+        for k in range(terms):
+            top = at_least(top, load(polynomials, i * terms + k))
+        store(largest, i, top)
+        overall = at_least(overall, top)
+    store(largest, intervals, overall)
+
+
+@inlined
 def _integrate_row(
     family: Any,
     y: float,
@@ -170,7 +203,8 @@ def _integrate_row(
     first: Floats,
     last: Floats,
     polynomials: Floats,
-    scratch: Floats,
+    largest: Floats,
+    stack: Floats,
     sums: Floats,
 ) -> tuple[float, float]:
     """Fill `sums` for one lane, and return the last two results of `locate`."""
@@ -186,6 +220,10 @@ def _integrate_row(
     outside = target - origin - inside
     curve, peak, fixed = locate(family, y, sigma, unit, min(max(y, lowest), highest), outside)
     stride = terms * LANES
+    whole = family is None and fits_bell(inside, gap - inside, terms) and integrate_bell(
+        polynomials, home * stride + lane, (m - 1) * stride, layers, terms,
+        largest[(m - 1) * LANES + lane], origin, inside, gap - inside, sums,
+    )  # fmt: skip
     for direction in (1, -1):
         i = home
         start = origin
@@ -194,10 +232,11 @@ def _integrate_row(
         further = 0.0
         while 0 <= i < max(m - 1, 1) and (m > 1 or direction < 0):
             length = above if direction > 0 else below
-            if length > 0:
+            if length > 0 and not whole:
                 integrate_ray(
-                    polynomials, i * stride + lane, (m - 1) * stride, layers, terms, start,
-                    below, above, float(direction), family, curve, further, scratch, sums,
+                    polynomials, i * stride + lane, (m - 1) * stride, layers, terms,
+                    largest[i * LANES + lane], start, below, above, float(direction), family,
+                    curve, further, stack, sums,
                 )  # fmt: skip
             further += length
             j = i + (direction > 0)
@@ -205,10 +244,10 @@ def _integrate_row(
             if atom > 0:  # The path that never jumps.
                 stay = events[lane] * (jump[(j * m + j) * LANES + lane] - 0.5)
                 fall, slope, square = at_nodes(family, curve, splat(direction * further))
-                atom *= math.exp(stay - total(fall) / LANES)
-                residual = total(slope) / LANES
+                atom *= math.exp(stay - number(fall))
+                residual = number(slope)
                 sums[MASS] += atom
-                sums[SQUARE] += atom * total(square) / LANES
+                sums[SQUARE] += atom * number(square)
                 sums[POSITION] += atom * residual * (start + (direction > 0) * (below + above))
                 sums[LAYERS] += atom * residual
                 if 0 < j < m - 1:

@@ -1,7 +1,7 @@
-"""A vector of `LANES` doubles for numba, with arithmetic.
+"""Short vectors of doubles for numba, with arithmetic.
 
 LLVM will not vectorise the short, dependent loops of the exact density by itself. It lowers
-this explicit type to whatever vector width the processor has.
+these explicit types to whatever vector width the processor has.
 """
 
 import math
@@ -10,73 +10,97 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from llvmlite import ir
-from numba import types
+from llvmlite import binding, ir
+from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+
+def _register_width() -> int:
+    features = config.CPU_FEATURES
+    if features is None:
+        try:
+            features = binding.get_host_cpu_features().flatten()
+        except RuntimeError:  # LLVM cannot ask every kind of processor.
+            features = ""
+    return 8 if "+avx512f" in features else 4
+
+
 LANES = 16
+PART = _register_width()
+"""The lanes in one register. A loop with many live values takes so many at a time."""
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _FUSE = ("contract",)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="mmlr_bayes.Lanes")
+class _VectorType(types.Type):
+    def __init__(self, width: int) -> None:
+        super().__init__(name=f"mmlr_bayes.Vector{width}")
+        self.width = width
 
 
-_lanes = _LanesType()
+_lanes = _VectorType(LANES)
+_part = _VectorType(PART)
 
 
-@register_model(_LanesType)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, ir.VectorType(ir.DoubleType(), kind.width))
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [args[1]])
+    return builder.gep(builder.bitcast(data, context.get_value_type(kind).as_pointer()), [args[1]])
 
 
-def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    if numba_type == _lanes:
+def _widen(context: Any, builder: Any, value: Any, given: Any, kind: Any) -> Any:
+    if given == kind:
         return value
-    scalar = context.cast(builder, value, numba_type, types.float64)
-    single = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), LANES)(None))
+    scalar = context.cast(builder, value, given, types.float64)
+    empty = context.get_value_type(kind)(ir.Undefined)
+    single = builder.insert_element(empty, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(single, single, ir.VectorType(ir.IntType(32), kind.width)(None))
 
 
 def _fused(builder: Any, a: Any, b: Any, c: Any) -> Any:
     return builder.fadd(builder.fmul(a, b, flags=_FUSE), c, flags=_FUSE)
 
 
-def _load(_context: Any, array: Any, _slot: Any) -> Any:
-    """Read vector number `slot` of a contiguous array of doubles."""
+def _loader(kind: Any) -> Any:
+    def load(_context: Any, array: Any, _slot: Any) -> Any:
+        """Read vector number `slot` of a contiguous array of doubles."""
 
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, signature, args), align=8)
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.load(_address(context, builder, signature, args, kind), align=8)
 
-    return _lanes(array, types.intp), codegen
+        return kind(array, types.intp), codegen
+
+    return load
 
 
 def _store(_context: Any, array: Any, _slot: Any, value: Any) -> Any:
-    """Write a vector, or a number in every lane, as vector number `slot`."""
+    """Write a vector, or a number in all `LANES`, as vector number `slot`."""
+    kind = _part if value == _part else _lanes
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = _widen(context, builder, args[2], value)
-        builder.store(vector, _address(context, builder, signature, args), align=8)
+        vector = _widen(context, builder, args[2], value, kind)
+        builder.store(vector, _address(context, builder, signature, args, kind), align=8)
 
     return types.void(array, types.intp, value), codegen
 
 
-def _splat(_context: Any, value: Any) -> Any:
-    """Put a number in every lane."""
+def _splatter(kind: Any) -> Any:
+    def splat(_context: Any, value: Any) -> Any:
+        """Put a number in every lane."""
 
-    def codegen(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return _widen(context, builder, args[0], value)
+        def codegen(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            return _widen(context, builder, args[0], value, kind)
 
-    return _lanes(value), codegen
+        return kind(value), codegen
+
+    return splat
 
 
 def _total(_context: Any, _value: Any) -> Any:
@@ -91,6 +115,15 @@ def _total(_context: Any, _value: Any) -> Any:
             halves = (mask(list(range(first, first + width))) for first in (0, width))
             vector = builder.fadd(*(builder.shuffle_vector(vector, vector, h) for h in halves))
         return builder.extract_element(vector, ir.IntType(32)(0))
+
+    return types.float64(_lanes), codegen
+
+
+def _number(_context: Any, _value: Any) -> Any:
+    """Return the number that all the lanes hold."""
+
+    def codegen(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.extract_element(args[0], ir.IntType(32)(0))
 
     return types.float64(_lanes), codegen
 
@@ -138,10 +171,10 @@ def _log(_context: Any, _value: Any) -> Any:
 
 
 def _at_least(_context: Any, _value: Any, floor: Any) -> Any:
-    """Raise the lanes that are below a number to it."""
+    """Raise the lanes that are below a number, or another vector, to it."""
 
     def codegen(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        bound = _widen(context, builder, args[1], floor)
+        bound = _widen(context, builder, args[1], floor, _lanes)
         return builder.select(builder.fcmp_ordered("<", args[0], bound), bound, args[0])
 
     return _lanes(_lanes, floor), codegen
@@ -161,15 +194,18 @@ def _sqrt(_context: Any, _value: Any) -> Any:
 def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
     @intrinsic
     def apply(_context: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, _VectorType) else right
+
         def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pairs = zip(args, signature.args, strict=True)
-            operands = [_widen(context, builder, *pair) for pair in pairs]
+            operands = [_widen(context, builder, *pair, kind) for pair in pairs]
             return getattr(builder, instruction)(*operands, flags=_FUSE)
 
-        return _lanes(left, right), codegen
+        return kind(left, right), codegen
 
     def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares annotations.
-        return (lambda left, right: apply(left, right)) if _lanes in (left, right) else None
+        is_ours = isinstance(left, _VectorType) or isinstance(right, _VectorType)
+        return (lambda left, right: apply(left, right)) if is_ours else None
 
     for function in operators:
         overload(function)(choose)
@@ -180,10 +216,13 @@ _define((operator.sub,), "fsub")
 _define((operator.mul, operator.imul), "fmul")
 _define((operator.truediv,), "fdiv")
 
-load: Any = intrinsic(_load)
+load: Any = intrinsic(_loader(_lanes))
+load_part: Any = intrinsic(_loader(_part))
 store: Any = intrinsic(_store)
-splat: Any = intrinsic(_splat)
+splat: Any = intrinsic(_splatter(_lanes))
+splat_part: Any = intrinsic(_splatter(_part))
 total: Any = intrinsic(_total)
+number: Any = intrinsic(_number)
 exp: Any = intrinsic(_exp)
 sqrt: Any = intrinsic(_sqrt)
 log: Any = intrinsic(_log)

@@ -12,7 +12,7 @@ import numpy as np
 
 from mmlr_bayes._helpers.jit import leaf
 from mmlr_bayes.families.kernels.series import stirling, tweedie_peak
-from mmlr_bayes.likelihood.kernels.lanes import LANES, at_least, exp, log, splat, total
+from mmlr_bayes.likelihood.kernels.lanes import at_least, exp, log, number, splat
 
 POISSON = 1
 NEGATIVE_BINOMIAL = 2
@@ -94,8 +94,8 @@ def locate(
         extra = 0.0
         if near != y:
             drops, logs = _drop(family, y, shape, y, splat(near), splat(near - y))
-            drop = total(drops) / LANES
-            extra = total(logs) / LANES
+            drop = number(drops)
+            extra = number(logs)
         peak = 0.0
         slope = 0.0
         if family > GAMMA:
@@ -146,7 +146,7 @@ def fall_at(family: Any, curve: Curve, offset: float) -> float:
     else:
         step = splat(offset * curve.unit)
         u = at_least(curve.near + step, 1e-100 * curve.unit)
-        return float(total(_drop(family, curve.y, curve.shape, curve.near, u, step)[0]) / LANES)
+        return float(number(_drop(family, curve.y, curve.shape, curve.near, u, step)[0]))
 
 
 @leaf

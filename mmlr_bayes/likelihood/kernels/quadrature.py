@@ -8,11 +8,12 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.polynomial import legendre
+from numpy.polynomial import hermite_e, legendre
 
 from mmlr_bayes._helpers.jit import leaf
 from mmlr_bayes._helpers.types import Floats
-from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, splat, store, total
+from mmlr_bayes.likelihood.kernels.bernstein import evaluate, place, widest_panel
+from mmlr_bayes.likelihood.kernels.lanes import LANES, exp, load, total
 from mmlr_bayes.likelihood.kernels.noise import Curve, at_nodes, fall_at, panel
 
 # Entries of `sums`: integrals of 1, the derivative in log σ, z × (distance from the lowest knot),
@@ -28,8 +29,9 @@ _UNRESOLVED = 1e-6
 # Panels that grow sixfold cross all doubles in 800 steps. Far more means that a length has
 # underflowed, at parameters that only a search's wildest step tries.
 _MOST_PANELS = 20_000
-_HORNER_TERMS = 200
-_RECIPROCALS = 1 / np.maximum(np.arange(_HORNER_TERMS), 1)
+# The Gauss-Hermite nodes reach 6.63 sd. With a factor z², the rule is exact up to so many terms.
+_BELL_REACH = 6.8
+_BELL_TERMS = 2 * LANES - 2
 
 
 def _make_rule() -> Floats:
@@ -40,6 +42,51 @@ def _make_rule() -> Floats:
 
 
 RULE = _make_rule()
+_BELL = np.concatenate(hermite_e.hermegauss(LANES))
+
+
+@leaf
+def fits_bell(below: float, above: float, terms: int) -> bool:
+    """Tell whether a normal noise lies so well within an interval that one rule may do."""
+    return min(below, above) > _BELL_REACH and terms <= _BELL_TERMS
+
+
+@leaf
+def integrate_bell(
+    polynomials: Floats,
+    offset: int,
+    layer_stride: int,
+    layers: int,
+    terms: int,
+    largest: float,
+    origin: float,
+    below: float,
+    above: float,
+    sums: Floats,
+) -> bool:
+    """Set `sums` by one Gauss-Hermite rule, and return True, unless its error would show.
+
+    The rule carries the interval's polynomial on past its knots. What it gains or loses there is
+    below 1.1 exp(-d² / 2) times the `largest` coefficient of any interval, at d sds from a knot.
+    """
+    room = min(below, above)
+    step = load(_BELL, 0)
+    nodes = place(below, above, step, 0.0, terms)
+    weight = load(_BELL, 1)
+    values = evaluate(polynomials, offset, terms, nodes) * weight
+    mass = total(values)
+    if not 1.1 * largest * math.exp(-0.5 * min(room * room, 1400.0)) < _NEGLIGIBLE * mass:
+        return False
+    sums[MASS] = mass
+    if layers > 0:
+        values *= step
+        sums[SQUARE] = total(values * step)
+        sums[POSITION] = -total(values * (origin + below + step))
+        sums[LAYERS] = -total(values)
+    for layer in range(1, layers):
+        tangent = evaluate(polynomials, offset + layer * layer_stride, terms, nodes)
+        sums[LAYERS + layer] = -total(tangent * weight * step)
+    return True
 
 
 @leaf
@@ -49,6 +96,7 @@ def integrate_ray(
     layer_stride: int,
     layers: int,
     terms: int,
+    largest: float,
     origin: float,
     below: float,
     above: float,
@@ -56,19 +104,17 @@ def integrate_ray(
     family: Any,
     curve: Curve,
     further: float,
-    scratch: Floats,
+    stack: Floats,
     sums: Floats,
 ) -> None:
     """Add to `sums` the integrals from a point of one interval to one of its ends.
 
     The interval starts at `origin`. The point lies `below` from its lower end and `above` from
     its upper end, and `further` from the nearest point to the response, which is behind it.
+    No coefficient of the polynomial is above `largest`.
     """
     length = above if direction > 0 else below
-    largest = 0.0
-    for k in range(terms):
-        largest = max(largest, polynomials[offset + k * LANES])
-    stack = 2 * terms * LANES
+    gap = below + above
     low = 0.0
     depth = 0
     panels = 0
@@ -84,62 +130,32 @@ def integrate_ray(
             reach, tail = panel(family, curve, at, direction)
             if not largest * root * root * min(length - low, tail) > _NEGLIGIBLE * sums[MASS]:
                 return
-            scratch[stack] = min(length, low + reach)
+            stack[0] = min(length, low + min(reach, widest_panel(terms) * gap))
             depth = 1
-        high = scratch[stack + depth - 1]
+        high = stack[depth - 1]
         step = low + (high - low) * load(RULE, 0)
-        left = below + direction * step
-        right = above - direction * step
-        _bernstein_weights(terms, left / (below + above), right / (below + above), scratch)
+        nodes = place(below, above, direction * step, direction * 0.5 * (low + high), terms)
+        density = evaluate(polynomials, offset, terms, nodes)
         fall, residual, square = at_nodes(family, curve, direction * (further + step))
         roots = exp(-0.5 * fall)
         weight = (high - low) * load(RULE, 1) * roots
-        values = _evaluate(polynomials, offset, terms, scratch) * roots * weight
+        values = density * roots * weight
         mass = total(values)
         rough = abs(total(values * load(RULE, 2))) + abs(total(values * load(RULE, 3)))
         # The rule is exact to twice the degree that `rough` probes, so its error is the square.
         if depth < STACK and rough / mass * rough > _UNRESOLVED * (sums[MASS] + mass):
-            scratch[stack + depth] = 0.5 * (low + high)
+            stack[depth] = 0.5 * (low + high)
             depth += 1
             continue
         sums[MASS] += mass
         if layers > 0:
             sums[SQUARE] += total(values * square)
             values *= residual
-            sums[POSITION] += total(values * (origin + left))
+            sums[POSITION] += total(values * (origin + (below + direction * step)))
             sums[LAYERS] += total(values)
+            weight *= residual
         for layer in range(1, layers):
-            tangent = _evaluate(polynomials, offset + layer * layer_stride, terms, scratch)
-            sums[LAYERS + layer] += total(tangent * roots * weight * residual)
+            tangent = evaluate(polynomials, offset + layer * layer_stride, terms, nodes)
+            sums[LAYERS + layer] += total(tangent * roots * weight)
         low = high
         depth = depth - 1
-
-
-@leaf
-def _bernstein_weights(terms: int, s: Floats, rest: Floats, scratch: Floats) -> None:
-    """Store the factors by which `_evaluate` takes each coefficient and keeps the sum."""
-    take = splat(1.0)
-    if terms <= _HORNER_TERMS:
-        for k in range(1, terms):
-            take *= s * ((terms - k) * _RECIPROCALS[k])
-            store(scratch, 2 * k, take)
-            store(scratch, 2 * k + 1, rest)
-        return
-    # Woźny and Chudy's convex steps cost a division each, but no binomial can overflow.
-    for k in range(1, terms):
-        new = take * (s * (terms - k))
-        old = rest * k
-        inverse = 1.0 / (new + old)
-        take = new * inverse
-        store(scratch, 2 * k, take)
-        store(scratch, 2 * k + 1, old * inverse)
-
-
-@leaf
-def _evaluate(polynomials: Floats, offset: int, terms: int, scratch: Floats) -> Floats:
-    """Evaluate a polynomial in Bernstein form, by a scheme like Horner's."""
-    value: Floats = splat(polynomials[offset])
-    for k in range(1, terms):
-        new = load(scratch, 2 * k) * polynomials[offset + k * LANES]
-        value = load(scratch, 2 * k + 1) * value + new
-    return value
