@@ -113,7 +113,23 @@ def warn(message: str, *, final: bool = False) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] == "mmlr_bayes":
         frame = frame.f_back
         depth += 1
-    warnings.warn(worded(message), MMLRWarning, stacklevel=depth)
+    cell = frame and _cell_name(frame)
+    if frame and cell:
+        names = frame.f_globals
+        registry = names.setdefault("__warningregistry__", {})
+        place = cell, frame.f_lineno, names["__name__"], registry
+        warnings.warn_explicit(worded(message), MMLRWarning, *place)
+    else:
+        warnings.warn(worded(message), MMLRWarning, stacklevel=depth)
+
+
+def _cell_name(frame: FrameType) -> str | None:
+    """Name a notebook's cell as a traceback does, in place of its temporary file and its code."""
+    try:
+        compiler = sys.modules["IPython"].get_ipython().compile
+        return " ".join(compiler.format_code_name(frame.f_code.co_filename))
+    except (KeyError, AttributeError, TypeError):  # There is no IPython, no shell or no cell.
+        return None
 
 
 @contextmanager

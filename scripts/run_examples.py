@@ -25,7 +25,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mmlr_bayes as mb
-from mmlr_bayes._helpers.display import number
 from mmlr_bayes.cli import main
 
 EXAMPLE = re.compile(
@@ -49,6 +48,12 @@ def show_warning(message, category, *_):
     print(text, file=sys.stdout if category is mb.MMLRWarning else sys.stderr)
 
 
+def as_in_a_notebook(value):
+    if isinstance(value, pd.DataFrame) and hasattr(value, "_repr_mimebundle_"):
+        return value._repr_mimebundle_()["text/plain"]
+    return value if isinstance(value, str) else repr(value)
+
+
 def run_example(example, names, page):
     """Return what an example prints, and its figure."""
     printed, value = io.StringIO(), None
@@ -62,14 +67,14 @@ def run_example(example, names, page):
             if main(shlex.split(line)):
                 raise RuntimeError(f"{page.name}: mmlr-bayes {line} failed.")
         if value is not None and not isinstance(value, Figure):
-            print(value if isinstance(value, str) else repr(value))
+            print(as_in_a_notebook(value))
     text = "\n".join(line.rstrip() for line in printed.getvalue().splitlines()).strip("\n")
     return text, value if isinstance(value, Figure) else None
 
 
 def run_page(page):
     names, figures, began = {}, [], time.perf_counter()
-    pd.set_option("display.width", 100, "display.max_columns", 20, "display.float_format", number)
+    pd.set_option("display.width", 100, "display.max_columns", 20)
 
     def with_output(example):
         text, figure = run_example(example, names, page)

@@ -1,9 +1,11 @@
 """One description of an object, shown as text in a terminal and as HTML in Jupyter."""
 
 import textwrap
-from collections.abc import Iterable
+import weakref
+from collections.abc import Callable, Iterable
+from functools import partial, wraps
 from html import escape
-from typing import TypeAlias
+from typing import Any, ParamSpec, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,18 +14,55 @@ from mmlr_bayes.errors import printable
 
 Part: TypeAlias = str | pd.DataFrame
 WIDTH = 100  # A notebook shows so many characters without scrolling.
+_P = ParamSpec("_P")
 
 
-def number(value: float) -> str:
-    """Format to about four digits, without exponents at everyday sizes."""
+def number(value: float, digits: int = 4) -> str:
+    """Format to about so many digits, without exponents at everyday sizes."""
     if np.isnan(value):
         return ""
-    return f"{value:,.0f}" if 1e4 <= abs(value) < 1e9 else f"{value:.4g}"
+    return f"{value:,.0f}" if 10.0**digits <= abs(value) < 1e9 else f"{value:.{digits}g}"
 
 
 def roughly(value: float) -> str:
     """Format to two digits, for a figure that is known no better."""
     return number(float(f"{value:.2g}"))
+
+
+def readable(method: Callable[_P, pd.DataFrame]) -> Callable[_P, pd.DataFrame]:
+    """Make a notebook show the table that a method returns to about four digits.
+
+    The table keeps its values and its class: a subclass would fail `assert_frame_equal` in users'
+    tests. So the display is an attribute of this one object, which no copy or pickle inherits.
+    """
+
+    @wraps(method)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> pd.DataFrame:
+        table = method(*args, **kwargs)
+        object.__setattr__(table, "_repr_mimebundle_", partial(_bundle, weakref.ref(table)))
+        return table
+
+    return wrapped
+
+
+def _bundle(reference: Callable[[], Any], **_: Any) -> dict[str, str]:
+    """Give IPython the table as text and as HTML, unless the user has chosen a format."""
+    table = reference()
+    if pd.get_option("display.float_format") or pd.get_option("display.precision") != 6:
+        return {}
+    with pd.option_context("display.float_format", partial(number, digits=_digits(table))):
+        forms = {"text/plain": repr(table), "text/html": table._repr_html_()}
+    return {kind: form for kind, form in forms.items() if form}
+
+
+def _digits(table: pd.DataFrame) -> int:
+    """Use more than four where the two ends of an interval would otherwise look alike."""
+    if not {"lower", "upper"} <= set(table.columns):
+        return 4
+    ends = table[["lower", "upper"]].select_dtypes("number")
+    sharpness = ends.abs().max(axis=1) / (ends.max(axis=1) - ends.min(axis=1))
+    # A sharper interval than this is one number with rounding error.
+    return int(np.log10(np.max(sharpness[sharpness < 1e8].to_numpy(), initial=10))) + 3
 
 
 class Displayed:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -50,11 +49,11 @@ def totals(cohort: Cohort, futures: Futures, horizon: float, label: str | None =
         np.zeros((count, len(futures))),
         *(np.zeros((count, k, len(futures))) for k in (m, m if futures.entries else 0)),
     )
-    parts = _parts(cohort, futures)
+    parts = in_parts(cohort, futures)
     with progress(label, len(parts)) as tick:
         for lines, part, own in parts:
             found = (
-                _for_ever(part, own) if endless else _priced(_to_horizon(part, own, horizon), own)
+                _for_ever(part, own) if endless else priced(_to_horizon(part, own, horizon), own)
             )
             for whole, piece in zip(result, found, strict=True):
                 whole[lines] += piece
@@ -68,26 +67,9 @@ def _for_ever(cohort: Cohort, futures: Futures) -> Totals:
     endless = _visited_for_ever(cohort, futures)
     chains = futures.chains
     stopped = replace(futures, chains=chains.stopped())
-    total, time, entries = _priced(_to_horizon(cohort, stopped, np.inf), stopped)
+    total, time, entries = priced(_to_horizon(cohort, stopped, np.inf), stopped)
     recurs = (endless & chains.rates.any(axis=2).T)[:, : entries.shape[1]]
     return Totals(total, np.where(endless, np.inf, time), np.where(recurs, np.inf, entries))
-
-
-def course(cohort: Cohort, futures: Futures, times: Floats) -> tuple[Floats, Floats]:
-    """Return the running total, and the share in each state, at `times` that begin with 0."""
-    total = np.zeros((len(times), cohort.line_count, len(futures)))
-    shares = np.zeros((*total.shape[:2], len(futures.layout.states), len(futures)))
-    parts = _parts(cohort, futures)
-    with progress("Following the rows", len(parts)) as tick:
-        for lines, part, own in parts:
-            sums = _begun(part, own)
-            shares[0, lines] += _shares(part, sums.chances)
-            for k, stretch in enumerate(pairwise(times), 1):
-                sums = _further(part, own, sums, stretch, times[-1])
-                total[k, lines] += _priced(sums, own).total
-                shares[k, lines] += _shares(part, sums.chances)
-            tick()
-    return total, shares / shares.sum(axis=2, keepdims=True).clip(1e-300)
 
 
 def settling_time(cohort: Cohort, futures: Futures, share: float) -> float:
@@ -131,7 +113,7 @@ def _branches(cohort: Cohort, futures: Futures) -> Iterator[tuple[Cohort, Future
         yield cohort.take(np.flatnonzero(cohort.branch == branch)), futures.under(factors)
 
 
-def _parts(cohort: Cohort, futures: Futures) -> list[tuple[Ints | slice, Cohort, Futures]]:
+def in_parts(cohort: Cohort, futures: Futures) -> list[tuple[Ints | slice, Cohort, Futures]]:
     """Give each part only its own lines, so that many lines take little memory."""
     size = min(_HELD // len(futures), _ADVANCING_ROWS if cohort.advance else 4096)
     return [
@@ -141,18 +123,21 @@ def _parts(cohort: Cohort, futures: Futures) -> list[tuple[Ints | slice, Cohort,
     ]
 
 
-def _begun(cohort: Cohort, futures: Futures) -> Accrued:
+def begun(cohort: Cohort, futures: Futures) -> Accrued:
+    """Put the rows at their starts, with nothing accrued."""
     chances = futures.chains.first(cohort.start, cohort.opening.w[:, 0], cohort.fresh)
     return nothing(cohort, futures, chances)
 
 
-def _shares(cohort: Cohort, chances: Floats) -> Floats:
+def shares_of(cohort: Cohort, chances: Floats) -> Floats:
+    """Average the rows' chances into each line's share in each state."""
     return by_state(cohort.averaged(chances), len(cohort.design.layout.states), axis=1)
 
 
-def _further(
+def further(
     cohort: Cohort, futures: Futures, sums: Accrued, stretch: tuple[float, float], whole: float
 ) -> Accrued:
+    """Add what accrues over one more stretch of the `whole` time."""
     more = accrue(cohort, futures, sums, stretch, whole)
     if more is None:
         raise _too_fast(cohort, whole)
@@ -169,11 +154,11 @@ def _too_fast(cohort: Cohort, horizon: float) -> InputError:
 
 
 def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
-    sums = _begun(cohort, futures)
+    sums = begun(cohort, futures)
     if not horizon:
         return sums
     if not cohort.advance:
-        return _further(cohort, futures, sums, (0, horizon), horizon)
+        return further(cohort, futures, sums, (0, horizon), horizon)
     # Rows that are all dead have no lifetime, and any stretch will do for them.
     lifetime = (_lifetime(cohort, futures) or 1.0) if np.isinf(horizon) else horizon
     last = min(horizon, _LIFETIMES * lifetime)
@@ -198,7 +183,7 @@ def _to_horizon(cohort: Cohort, futures: Futures, horizon: float) -> Accrued:
         rest = horizon - end
         discount = futures.discount
         rest = -np.expm1(-discount * rest) / discount if discount else np.nan_to_num(rest, posinf=0)
-        sums.time[..., left] += done * ~_matters(some) * _shares(cohort, more.chances) * rest
+        sums.time[..., left] += done * ~_matters(some) * shares_of(cohort, more.chances) * rest
         if done.all():
             return sums
         chances = take_draws(more.chances, np.flatnonzero(~done))
@@ -221,7 +206,7 @@ def _settled(cohort: Cohort, futures: Futures, sums: Accrued, time: float) -> Ma
         return np.asarray((rest <= _NEGLIGIBLE * whole).all(axis=0))
 
     matters = _matters(futures)
-    done = small(_shares(cohort, sums.chances) * matters, sums.time * matters)
+    done = small(shares_of(cohort, sums.chances) * matters, sums.time * matters)
     if not done.any():
         return done
     pace = pace_at(cohort, futures, sums.chances, time)
@@ -289,7 +274,7 @@ def _visited_for_ever(cohort: Cohort, futures: Futures) -> Mask:
     return np.asarray(marked)
 
 
-def _priced(sums: Accrued, futures: Futures) -> Totals:
+def priced(sums: Accrued, futures: Futures) -> Totals:
     """Add the lumps."""
     layout = futures.layout
     count = len(layout.lumps)

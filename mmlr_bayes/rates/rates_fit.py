@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.arguments import tails
-from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.display import Displayed, Part, readable
 from mmlr_bayes.chain.environment import Environment, environment_of, scheme_of
 from mmlr_bayes.errors import InputError, listing, worded
 from mmlr_bayes.order.links import NAME_THEM, links_by_position
@@ -90,6 +90,7 @@ class RatesFit(Displayed):
         return environment_of(rates, estimate.states, scheme.period)
 
     @property
+    @readable
     def slopes(self) -> pd.DataFrame:
         """The slopes of the log rates, (from, to) × term.
 
@@ -97,6 +98,7 @@ class RatesFit(Displayed):
         """
         return slope_frame(self._estimate).reindex(listed(self._estimate))
 
+    @readable
     def rate_ratios(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the factor on each rate for one unit more of each term.
 
@@ -136,6 +138,7 @@ class RatesFit(Displayed):
         returns = doubtful_returns(estimate.fitted, estimate.states) if estimate.ends.exact else ()
         return [worded(str(doubt)) for doubt in [*all_doubts(estimate), *returns]]
 
+    @readable
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the allowed rates.
 
@@ -214,6 +217,7 @@ class RatesFit(Displayed):
         return plot_shares(curves, estimate.states, prob, remark and f"{remark}\n{NAME_THEM}")
 
     @property
+    @readable
     def counts(self) -> pd.DataFrame:
         """Rows by start (index) and end (columns), ``observed`` beside ``expected``.
 

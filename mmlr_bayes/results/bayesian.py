@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from mmlr_bayes._helpers.display import readable
 from mmlr_bayes._helpers.randomness import Stream
 from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.errors import InputError
@@ -147,6 +148,7 @@ class BayesFit(Fit):
         """
         return loo(self._fitted)
 
+    @readable
     def prior_sensitivity(self) -> pd.DataFrame:
         """Measure how each parameter moves when the prior or the likelihood is power-scaled.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.arguments import finite_array
-from mmlr_bayes._helpers.display import Displayed, Part, number
+from mmlr_bayes._helpers.display import Displayed, Part, number, readable
 from mmlr_bayes._helpers.types import Seed
 from mmlr_bayes.checks.advice import headlines
 from mmlr_bayes.design.layout import Layout, active_table
@@ -88,6 +88,7 @@ class Comparison(Displayed):
         return dict(zip(map(_effect, layout.states), values, strict=True))
 
     @property
+    @readable
     def table(self) -> pd.DataFrame:
         """A row for each parameter; for each fit, columns estimate, sd, lower and upper.
 
@@ -124,6 +125,7 @@ class Comparison(Displayed):
         groups = effect_panel(ticks) if self._by_effects else parameter_panels(layouts)
         return plot_forest(self._summaries, groups, known, self._prob)
 
+    @readable
     def loo(self) -> pd.DataFrame:
         """Rank the Bayesian fits by leave-one-out predictive density.
 

@@ -13,7 +13,7 @@ import pandas as pd
 from mmlr_bayes._helpers.arguments import (
     check_probability,
 )
-from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.display import Displayed, Part, readable
 from mmlr_bayes._helpers.types import Seed, State
 from mmlr_bayes.chain.environment import Environment, state_index
 from mmlr_bayes.checks.advice import headlines
@@ -66,6 +66,7 @@ class Fit(Displayed):
         """A short name of the estimator."""
         return self._fitted.label
 
+    @readable
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
         """Tabulate the parameters.
 
@@ -92,6 +93,7 @@ class Fit(Displayed):
         return self._fitted.summary(prob)
 
     @property
+    @readable
     def beta(self) -> pd.DataFrame:
         """The coefficients, term × state; posterior means for a Bayesian fit.
 
@@ -123,6 +125,7 @@ class Fit(Displayed):
         """The Tweedie family's power, given or estimated; None in any other fit."""
         return self._fitted.layout.family.power
 
+    @readable
     def lumps(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimate the amount at each jump or entry that the model's ``lumps`` names.
 
@@ -148,6 +151,7 @@ class Fit(Displayed):
         """
         return lump_table(self._fitted, prob)
 
+    @readable
     def levels(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimate each unit's level, for a formula with ``(1 | id)``.
 
@@ -225,6 +229,7 @@ class Fit(Displayed):
         return self._fitted.agreement
 
     @property
+    @readable
     def cov(self) -> pd.DataFrame:
         """The covariance of the parameters, labelled as `summary`, whose ``sd`` it matches."""
         names = pd.Index(self._fitted.layout.names, name="parameter")
@@ -238,6 +243,7 @@ class Fit(Displayed):
         """
         return prediction.residuals(self._fitted)
 
+    @readable
     def effects(
         self, new: Any = None, *, baseline: State | None = None, prob: float = 0.95
     ) -> pd.DataFrame:
@@ -300,6 +306,7 @@ class Fit(Displayed):
         table = self._fitted.derive_all(drifts, prob)
         return plot_drifts(values, table, design.layout.states, design.response.names[0], prob)
 
+    @readable
     def predict(
         self,
         new: Any = None,
@@ -382,6 +389,7 @@ class Fit(Displayed):
         """
         return prediction.predict_draws(self._fitted, new, seed)
 
+    @readable
     def autocorrelation(self, prob: float = 0.95) -> pd.DataFrame:
         """Estimate how much of what a row leaves unexplained lingers, and for how long.
 
@@ -564,6 +572,7 @@ class Fit(Displayed):
             progressbar=progressbar,
         )
 
+    @readable
     def variance_split(self, prob: float = 0.95) -> pd.DataFrame:
         """Split what the paper's σ̂² estimates into σ² and sojourn randomness, mean(r'Cr / t).
 

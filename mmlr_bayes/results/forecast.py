@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mmlr_bayes._helpers.arguments import tails
-from mmlr_bayes._helpers.display import Displayed, Part, as_text, number
+from mmlr_bayes._helpers.display import Displayed, Part, as_text, number, readable
 from mmlr_bayes._helpers.progress import showing_progress
 from mmlr_bayes._helpers.threads import blocks
 from mmlr_bayes._helpers.types import Floats, State
@@ -23,9 +23,10 @@ from mmlr_bayes.errors import InputError, listing
 from mmlr_bayes.findings import Finding, parts_of
 from mmlr_bayes.forecasting.accrual import Futures
 from mmlr_bayes.forecasting.cohort import Cohort
+from mmlr_bayes.forecasting.course import course
 from mmlr_bayes.forecasting.notes import notes, steep_discount
 from mmlr_bayes.forecasting.options import read_values
-from mmlr_bayes.forecasting.totals import Totals, course, settling_time, totals, undiscounted_reach
+from mmlr_bayes.forecasting.totals import Totals, settling_time, totals, undiscounted_reach
 from mmlr_bayes.results.trees import dataset
 
 if TYPE_CHECKING:
@@ -101,6 +102,7 @@ class Forecast(Displayed):
             drawn = replace(source.draws, entries=cohort.grouping.labels is None)
             self._draws = totals(cohort, drawn, horizon, "Forecasting")
 
+    @readable
     def total(
         self,
         baseline: Hashable | None = None,
@@ -150,6 +152,7 @@ class Forecast(Displayed):
             found = [prices[prices != 0] @ time[:, prices != 0] for time in times]
         return self._table(found[0], found[1], baseline, prob)
 
+    @readable
     def time(self, baseline: Hashable | None = None, prob: float = 0.95) -> pd.DataFrame:
         """Estimate the discounted time in each state, for the average row.
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._helpers.display import Displayed, Part, number, roughly
+from mmlr_bayes._helpers.display import Displayed, Part, number, readable, roughly
 from mmlr_bayes._helpers.types import Floats, Ints
 from mmlr_bayes.errors import worded
 from mmlr_bayes.held_out.scores import is_sure, judge_intervals, mean_error
@@ -73,6 +73,7 @@ class Validation(Displayed):
         self._y = scored.stretches["y"].to_numpy()
 
     @property
+    @readable
     def table(self) -> pd.DataFrame:
         """A line for the model or for each fit, and one for each simpler rival.
 
@@ -98,6 +99,7 @@ class Validation(Displayed):
         return pd.DataFrame.from_dict(lines, orient="index")
 
     @property
+    @readable
     def rows(self) -> pd.DataFrame:
         """Each held-out row or stretch, under the label of its first row.
 
@@ -107,6 +109,7 @@ class Validation(Displayed):
         return self._joined({name: self._rows(name) for name in self._scored.fits})
 
     @property
+    @readable
     def shares(self) -> pd.DataFrame:
         """By (start, state): the share that ended there, ``seen`` and ``expected``, out of ``n``.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes._helpers.display import Displayed, Part
+from mmlr_bayes._helpers.display import Displayed, Part, readable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,16 +35,19 @@ class Study(Displayed):
         self._seed = seed
 
     @property
+    @readable
     def runs(self) -> pd.DataFrame:
         """A row for each fit: n, estimator, replicate, ``seconds``, ``warning`` and ``error``."""
         return self._runs.copy()
 
     @property
+    @readable
     def estimates(self) -> pd.DataFrame:
         """A row for each parameter of each successful fit: its summary and its ``truth``."""
         return self._estimates.copy()
 
     @property
+    @readable
     def by_parameter(self) -> pd.DataFrame:
         """``bias``, ``rmse`` and ``coverage`` for each n, estimator and parameter."""
         rows = self._estimates.dropna(subset="truth")
@@ -56,6 +59,7 @@ class Study(Displayed):
         return table.assign(rmse=np.sqrt(table["rmse"])).reset_index()
 
     @property
+    @readable
     def table(self) -> pd.DataFrame:
         """A row for each n and estimator, over the coefficients.
 

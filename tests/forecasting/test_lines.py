@@ -1,6 +1,6 @@
 """Forecasts by group, with weights, and under multiplied rates."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -49,6 +49,22 @@ def test_each_group_is_a_forecast_of_its_own_rows(horizon, advance):
     )
     curves = (future.plot().axes[0].lines[0].get_ydata() for future in (whole, average))
     assert_allclose(*curves, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["lumps and covariates", "levels under a log link"])
+def test_the_plot_passes_through_the_forecasts_of_shorter_horizons(kind):
+    if kind == "lumps and covariates":
+        fit, new, options = fitted(), NEW, {"scenarios": SCENARIOS, "weights": "n"}
+    else:
+        rows = shops(1, 12, 8, family="poisson", spread=0.6)
+        model = quietly(mb.Model, LEVELLED, rows, family="poisson")
+        fit = quietly(model.fit, "robust", method="laplace", seed=1)
+        new, options = rows, {}
+    forecast = partial(fit.forecast, new, draws=20, discount=0.05, seed=1, **options)
+    curves = forecast(5).plot().axes[0].lines
+    for step in (7, -1):
+        expected = forecast(curves[0].get_xdata()[step]).total()["estimate"]
+        assert_allclose([curve.get_ydata()[step] for curve in curves], expected, rtol=1e-7)
 
 
 def test_many_units_print_briefly():
