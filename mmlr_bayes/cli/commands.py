@@ -49,7 +49,7 @@ def _outputs(design: Design) -> list[str]:
 
 
 def fit(options: Namespace, voice: Flags) -> None:
-    """Fit, print the comparison and the findings, and write the outputs."""
+    """Fit, print the effects and the verdict and then the details, and write the outputs."""
     check_probability("prob", options.prob)
     censored = by_name("--censored", options.censored) or None
     data, spellings = streams.read_data(options)
@@ -91,21 +91,21 @@ def fit(options: Namespace, voice: Flags) -> None:
         render = partial(render_report, fits, rates, findings, held, options.prob)
         _write(result, options, render, spellings)
     shown = [printable(f"{options.formula}: {fitter.design.describe()}")]
-    if model.rates_fit:
-        shown.append(as_text(*tables_of(model.rates_fit)))
     effects = result.effects(prob=options.prob)
     shown.append(as_text(f"Average drift in each state, by {result.label}", [effects]))
     if options.lumps:
         shown.append(as_text("Lumps", [result.lumps(options.prob)]))
+    brief = in_brief(diagnosis, voice, voice.said)
+    shown.append(in_detail(diagnosis, voice) if options.details else brief)
+    if held:
+        shown.append(repr(held))
     if options.autocorrelation:
         shown.append(as_text("Autocorrelation", [result.autocorrelation(options.prob)]))
     shown.append(as_text(*tables_of(comparison)))
     if differ_in_link(fits):
         shown.append(as_text(*tables_of(compare(result, prob=options.prob))))
-    if held:
-        shown.append(repr(held))
-    brief = in_brief(diagnosis, voice, voice.said)
-    shown.append(in_detail(diagnosis, voice) if options.details else brief)
+    if model.rates_fit:
+        shown.append(as_text(*tables_of(model.rates_fit)))
     if options.out:
         shown.append(f"Wrote {', '.join(_outputs(fitter.design))} to {options.out}.")
     print(*shown, sep="\n\n")

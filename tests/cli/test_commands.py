@@ -47,7 +47,9 @@ def test_fit_writes_a_fit_a_summary_and_a_report(method, capsys):
 def test_simulate_fit_predict(capsys):
     assert main(["simulate", "--rows", "300", "--seed", "1", "--out", "data.csv"]) == 0
     assert main([*FIT, "--method", "gls", "--end", "END", "--out", "out"]) == 0
-    assert "Rates estimated from 300 rows" in capsys.readouterr().out
+    out = capsys.readouterr().out
+    parts = "Average drift", "Diagnosis", "Estimates with", "Rates estimated from 300 rows"
+    assert sorted(parts, key=out.index) == list(parts)
     assert main(["predict", "out/fit.nc", "data.csv", "--prob", "0.9", "--out", "p.csv"]) == 0
     expected = mb.Model(FORMULA, pd.read_csv("data.csv")).fit_gls().predict(prob=0.9)
     assert_allclose(pd.read_csv("p.csv")[list(expected)], expected, rtol=1e-6)
