@@ -21,12 +21,15 @@ def test_stored_fits_forecast_as_they_predict(path):
     names = design_of(fit).columns
     new = fit.data.drop(columns=[names.end, *names.sojourns], errors="ignore")
     new = new[new[names.start].isin(fit.environment.states)][:5].assign(**{names.duration: 2.0})
-    found = fit.forecast(new, 2).total().iloc[0]
-    assert abs(found["estimate"] - fit.predict(new)["mean"].mean()) < 0.25 * found["sd"]
+    # A row's date stands still, and its expected value owes nothing to the rows before it.
+    still = {"time": 0} if "cycle" in path.stem else None
+    found = fit.forecast(new, 2, advance=still).total().iloc[0]
+    expected = fit.predict(new, interval="mean")["mean"].mean()
+    assert abs(found["estimate"] - expected) < 0.25 * found["sd"]
 
 
 STORED = json.loads((DATA / "fits-v1" / "expected.json").read_text())
-LATER = {v: json.loads((DATA / f"fits-v{v}" / "expected.json").read_text()) for v in (2, 3, 4)}
+LATER = {v: json.loads((DATA / f"fits-v{v}" / "expected.json").read_text()) for v in range(2, 6)}
 AWKWARD = json.loads((DATA / "fits-v1" / "awkward.json").read_text())
 
 
@@ -81,12 +84,31 @@ def test_later_files_still_open(version, name, tmp_path):
         assert fit.power == expected["power"]
         assert_allclose(fit.lumps(), np.reshape(expected["lumps"], (-1, 4)), rtol=1e-7)
         assert_allclose(fit.residuals[:20], expected["residuals"], rtol=1e-6)
+    if "findings" in expected:
+        kept = [[f.check, f.status, f.affects, f.remedy] for f in fitted_of(fit).findings]
+        assert json.loads(json.dumps(kept)) == expected["findings"]
     if "e_bfmi" in expected:
         assert_allclose(fit.idata["sample_stats"].attrs["e_bfmi"], expected["e_bfmi"])
     if "sojourn" in expected:
         assert_allclose(
             fit.idata["posterior"]["sojourn"].mean(("chain", "draw"))[0], expected["sojourn"]
         )
+
+
+def test_the_options_of_version_five_outlast_its_files():
+    def load(name):
+        return mb.load(DATA / "fits-v5" / f"{name}.nc")
+
+    lingering = load("robust-autocorrelation")
+    assert "10 blocks" in repr(lingering)
+    assert lingering.autocorrelation().loc["share", "estimate"] > 0.3  # The truth is 0.9.
+    own = load("gls-own-discrete")
+    assert "Probabilities for one period" in repr(own.rates_fit)
+    assert own.validate(folds=2, progressbar=False).table["crps"].notna().all()
+    # A month that is "high" is always followed by one that is "low".
+    future = load("gls-probabilities-months").forecast({"start": ["high"]}, 2, draws=20)
+    assert_allclose(future.time()["estimate"], 1)
+    assert "2 (months)" in repr(future)
 
 
 def test_placeholders_in_older_files_do_not_reach_arviz():
