@@ -2,7 +2,7 @@
 
 python benchmarks/real_data.py FOLDER [PART ...] [FILE ...], with the parts named in PARTS and the
 files in FILES. docs/benchmarks.md describes the files. Those that the folder lacks are skipped.
-Posteriors are by the Laplace method.
+Posteriors are by the Laplace method, but for the exact one of `small_noise`.
 """
 
 import sys
@@ -151,6 +151,31 @@ def all_known_paths(folder, names):
     in_parallel(known_paths, [(folder, name) for name in names])
 
 
+def small_noise(folder):
+    """Hold σ, the effects and each row's time in the open state against the known paths."""
+    formula, options = FILES["channel"]
+    data = read(folder, "channel")
+    model = mb.Model(formula, data, **options)
+    fits = {"paths known": with_paths(model, data), "GLS": fitted(model)}
+    fits["exact"] = fitted(model, "exact", "nuts")
+    table = pd.DataFrame(
+        {name: {**effects(fit), "sigma": fit.sigma} for name, fit in fits.items()}
+    ).T
+    table["sd of the gap"] = [fit.effects(baseline="closed")["sd"].item() for fit in fits.values()]
+    env = model.environment
+    by_ends = env.sojourn_mean(data["duration"], data["start"], data["end"])
+    drawn = fits["exact"].idata["posterior"]["sojourn"].sel(state="open")
+    guesses = {"GLS": by_ends[:, env.states.index("open")], "exact": drawn.mean(("chain", "draw"))}
+    for name, guess in guesses.items():
+        errors = np.asarray(guess) - data["sojourn_open"]
+        table.loc[name, "RMSE of the time open"] = np.sqrt(np.mean(errors**2))
+    title = f"{len(data)} rows, of mean duration {data['duration'].mean():.2f}"
+    show(f"{title}; auto chooses {fitted(model, 'auto').likelihood}", table)
+    for name, fit in fits.items():
+        limits = fit.summary().loc["sigma", ["lower", "upper"]].astype(float).round(3).tolist()
+        print(f"{name}: σ in {limits}; effects sound: {fit.diagnose().ok_for('effects')}")
+
+
 def zeros(folder):
     data = read(folder, "credit")
     model = mb.Model("y ~ limit", data, groups="ID", family="tweedie")
@@ -212,8 +237,8 @@ def msm(folder):
 
 
 PARTS = {"known_paths": all_known_paths, "advice": all_advice, "next_rows": all_next_rows}
-PARTS |= {"zeros": zeros, "levels": levels, "msm": msm}
-NEEDS = {"zeros": "credit", "levels": "cheese", "msm": "cav"}
+PARTS |= {"small_noise": small_noise, "zeros": zeros, "levels": levels, "msm": msm}
+NEEDS = {"small_noise": "channel", "zeros": "credit", "levels": "cheese", "msm": "cav"}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
