@@ -123,12 +123,17 @@ def warn(message: str, *, final: bool = False) -> None:
         warnings.warn(worded(message), MMLRWarning, stacklevel=depth)
 
 
+def notebook_shell() -> Any:
+    """Return the IPython shell that is running, or None."""
+    find = getattr(sys.modules.get("IPython"), "get_ipython", None)
+    return find() if find else None
+
+
 def _cell_name(frame: FrameType) -> str | None:
     """Name a notebook's cell as a traceback does, in place of its temporary file and its code."""
     try:
-        compiler = sys.modules["IPython"].get_ipython().compile
-        return " ".join(compiler.format_code_name(frame.f_code.co_filename))
-    except (KeyError, AttributeError, TypeError):  # There is no IPython, no shell or no cell.
+        return " ".join(notebook_shell().compile.format_code_name(frame.f_code.co_filename))
+    except (AttributeError, TypeError):  # There is no shell, or this code is not from a cell.
         return None
 
 

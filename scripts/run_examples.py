@@ -25,6 +25,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import mmlr_bayes as mb
+from mmlr_bayes._helpers.display import in_notebook
 from mmlr_bayes.cli import main
 
 EXAMPLE = re.compile(
@@ -49,8 +50,9 @@ def show_warning(message, category, *_):
 
 
 def as_in_a_notebook(value):
-    if isinstance(value, pd.DataFrame) and hasattr(value, "_repr_mimebundle_"):
-        return value._repr_mimebundle_()["text/plain"]
+    forms = in_notebook(value) if isinstance(value, pd.DataFrame) else None
+    if forms:
+        return forms["text/plain"]
     return value if isinstance(value, str) else repr(value)
 
 

@@ -61,6 +61,12 @@ def test_every_check_is_explained():
     }
 
 
+def test_the_notebooks_show_no_paths_and_set_up_no_display():
+    for path in (ROOT / "notebooks").glob("*.ipynb"):
+        text = path.read_text(encoding="utf-8")
+        assert not re.search("site-packages|ipykernel_|formatwarning|set_option", text), path.name
+
+
 def test_the_allowed_transforms_are_listed():
     page = (ROOT / "docs" / "storage.md").read_text(encoding="utf-8")
     assert {name.split(".")[-1] for name in ALLOWED} <= set(re.findall(r"`(\w+)`", page))

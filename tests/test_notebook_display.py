@@ -1,6 +1,5 @@
 """What a notebook shows, without any set-up by its user."""
 
-import pickle
 import subprocess
 import sys
 
@@ -8,24 +7,22 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-import mmlr_bayes as mb
-from mmlr_bayes._helpers.display import readable
+from mmlr_bayes._helpers.display import in_notebook, readable
 from tests.support.helpers import paper_model
 
 
 def shown(**columns):
-    table = readable(pd.DataFrame)(columns)
-    return table._repr_mimebundle_(include=None, exclude=None)
+    return in_notebook(readable(pd.DataFrame)(columns))
 
 
 def test_a_table_shows_four_digits_and_stays_a_plain_frame():
     table = paper_model().fit_gls().effects()
     estimate = table["estimate"].iloc[-1]
-    for form in table._repr_mimebundle_().values():
+    for form in in_notebook(table.tail(1)[["estimate"]]).values():
         assert f"{estimate:.4g}" in form
         assert f"{estimate:.6f}" not in form
     assert type(table) is pd.DataFrame
-    assert b"mmlr" not in pickle.dumps(table)
+    assert in_notebook(pd.DataFrame({"mine": [1.23456]})) is None
     assert_frame_equal(pd.DataFrame(table.to_dict()).rename_axis("state"), table)
 
 
@@ -41,16 +38,19 @@ def test_labels_stay_text():
 @pytest.mark.parametrize("option", [("precision", 2), ("float_format", "{:.1f}".format)])
 def test_the_users_own_format_is_left_alone(option):
     with pd.option_context(f"display.{option[0]}", option[1]):
-        assert shown(a=[1.23456]) == {}
+        assert shown(a=[1.23456]) is None
 
 
-def test_a_warning_names_the_cell_and_can_be_filtered(tmp_path, monkeypatch):
+def test_a_real_shell_shows_short_warnings_and_tables(tmp_path, monkeypatch):
     pytest.importorskip("IPython")
     monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
     cells = [
-        f"import warnings; from {mb.__name__}.errors import MMLRWarning, warn",
+        "import warnings; from mmlr_bayes.errors import warn",
         "pass\nwarn('Shown.')",
         "warnings.filterwarnings('ignore', module='__main__'); warn('Hidden.')",
+        "import pandas as pd; from mmlr_bayes._helpers.display import readable",
+        "readable(pd.DataFrame)({'ours': [1 / 3]}).head()",
+        "pd.DataFrame({'theirs': [2 / 3]})",
     ]
     script = (
         "from IPython import InteractiveShell\n"
@@ -61,3 +61,5 @@ def test_a_warning_names_the_cell_and_can_be_filtered(tmp_path, monkeypatch):
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     )
     assert done.stderr.splitlines()[-1] == "Cell In[2]:2: MMLRWarning: Shown."
+    assert " 0.3333\n" in done.stdout
+    assert " 0.666667\n" in done.stdout

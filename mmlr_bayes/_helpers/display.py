@@ -1,7 +1,6 @@
 """One description of an object, shown as text in a terminal and as HTML in Jupyter."""
 
 import textwrap
-import weakref
 from collections.abc import Callable, Iterable
 from functools import partial, wraps
 from html import escape
@@ -10,10 +9,11 @@ from typing import Any, ParamSpec, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mmlr_bayes.errors import printable
+from mmlr_bayes.errors import notebook_shell, printable
 
 Part: TypeAlias = str | pd.DataFrame
 WIDTH = 100  # A notebook shows so many characters without scrolling.
+_MARK = "mmlr_bayes.readable"
 _P = ParamSpec("_P")
 
 
@@ -33,23 +33,26 @@ def readable(method: Callable[_P, pd.DataFrame]) -> Callable[_P, pd.DataFrame]:
     """Make a notebook show the table that a method returns to about four digits.
 
     The table keeps its values and its class: a subclass would fail `assert_frame_equal` in users'
-    tests. So the display is an attribute of this one object, which no copy or pickle inherits.
+    tests. It gets a mark in its `attrs`, which pandas hands on to any part of it, such as `head()`.
     """
 
     @wraps(method)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> pd.DataFrame:
         table = method(*args, **kwargs)
-        object.__setattr__(table, "_repr_mimebundle_", partial(_bundle, weakref.ref(table)))
+        table.attrs[_MARK] = True
+        shell = notebook_shell()
+        if shell and pd.DataFrame not in shell.display_formatter.mimebundle_formatter:
+            shell.display_formatter.mimebundle_formatter.for_type(pd.DataFrame, in_notebook)
         return table
 
     return wrapped
 
 
-def _bundle(reference: Callable[[], Any], **_: Any) -> dict[str, str]:
-    """Give IPython the table as text and as HTML, unless the user has chosen a format."""
-    table = reference()
-    if pd.get_option("display.float_format") or pd.get_option("display.precision") != 6:
-        return {}
+def in_notebook(table: Any) -> Any:
+    """Give IPython a marked table as text and as HTML, unless the user has chosen a format."""
+    chosen = pd.get_option("display.float_format") or pd.get_option("display.precision") != 6
+    if chosen or _MARK not in table.attrs:
+        return table._repr_mimebundle_() if hasattr(type(table), "_repr_mimebundle_") else None
     with pd.option_context("display.float_format", partial(number, digits=_digits(table))):
         forms = {"text/plain": repr(table), "text/html": table._repr_html_()}
     return {kind: form for kind, form in forms.items() if form}
