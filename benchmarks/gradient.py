@@ -7,6 +7,7 @@ alone, numba still uses every feature of the processor.
 """
 
 import multiprocessing
+import os
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -61,6 +62,9 @@ def make_rows(sigma=1.0, gradient=True, family="gaussian", even=None):
 
 
 def use(folder):
+    # The cores of a shared machine differ in speed for seconds on end, so both sides get the same.
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     sys.path.insert(0, str(folder))
 
 
