@@ -171,8 +171,12 @@ def test_each_draw_is_the_forecast_of_its_own_parameters(phases):
         assert future.draws["total"][0, draw].to_numpy() == pytest.approx(own, 1e-4)
 
 
-@pytest.mark.parametrize("family", ["gaussian", "poisson", "negative_binomial", "gamma", "tweedie"])
-def test_every_family_with_an_offset_and_every_kind_of_fit(family):
+every_family = pytest.mark.parametrize(
+    "family", ["gaussian", "poisson", "negative_binomial", "gamma", "tweedie"]
+)
+
+
+def with_an_offset(family):
     formula = "y ~ x + offset(np.log(beds))" if family != "gaussian" else "y ~ x + offset(beds)"
     rng = np.random.default_rng(1)
     table = {"x": rng.normal(size=300), "beds": rng.uniform(1, 3, 300)}
@@ -180,12 +184,27 @@ def test_every_family_with_an_offset_and_every_kind_of_fit(family):
         WEATHER, [[0.2, 1], [0.3, 0.1]], 0.5, table, formula=formula, family=family, seed=1
     )
     options = {"power": 1.5} if family == "tweedie" else {}
-    model, new = mb.Model(formula, rows, family=family, **options), rows[:5].drop(columns="end")
-    new = new[["x", "beds", "start"]].assign(duration=4.0)
-    fits = [quietly(model.fit_gls), laplace(model, likelihood="robust")]
-    for fit in [*fits, quietly(model.fit_mle)] if family == "poisson" else fits:
+    new = rows[["x", "beds", "start"]].head().assign(duration=4.0)
+    return mb.Model(formula, rows, family=family, **options), new
+
+
+@every_family
+def test_an_estimate_with_an_offset_forecasts_what_it_predicts(family):
+    model, new = with_an_offset(family)
+    for estimator in [model.fit_gls, model.fit_mle] if family == "poisson" else [model.fit_gls]:
+        fit = quietly(estimator)
         found = fit.forecast(new, 4).total().iloc[0]
-        assert abs(found["estimate"] - fit.predict(new)["mean"].mean()) < 0.15 * found["sd"]
+        assert found["estimate"] == pytest.approx(fit.predict(new)["mean"].mean(), 1e-8)
+
+
+@statistical
+@every_family
+def test_a_posterior_with_an_offset_forecasts_what_it_predicts(family):
+    model, new = with_an_offset(family)
+    fit = laplace(model, likelihood="robust", draws=4000)
+    found = fit.forecast(new, 4).total().iloc[0]
+    # A prediction's mean is taken at the mean rates, and a forecast's over the draws of them.
+    assert abs(found["estimate"] - fit.predict(new)["mean"].mean()) < 0.15 * found["sd"]
 
 
 def test_measured_sojourns_need_rates_and_carry_their_error():
