@@ -24,6 +24,7 @@ ORDER = [
 # So many lines are seen at once below a notebook's cell.
 _LINES = 18
 _LIMITS = "Limits, which have no remedy of their own:"
+_NOTICES = "The command also gave these warnings, which the verdicts do not count:"
 # White text is legible on each, whatever the page's own colours are.
 _COLOURS = {"warning": "#b34700", "note": "#5b6773", "ok": "#007a59"}
 
@@ -138,8 +139,11 @@ def in_brief(findings: Sequence[Finding], voice: Voice, shown: Collection[str] =
     return printable("\n".join([*opening, *_listed(findings, voice, shown, room), *closing]))
 
 
-def as_page(findings: Sequence[Finding], voice: Voice) -> str:
-    """Give every finding as HTML, with its evidence and advice folded away."""
+def as_page(findings: Sequence[Finding], voice: Voice, notices: Sequence[Finding] = ()) -> str:
+    """Give every finding as HTML, with its evidence and advice folded away.
+
+    `notices` are warnings that no check gave, so they are shown but do not count in the verdicts.
+    """
     title, *others = verdicts(findings)
     parts = [f"<p><strong>{escape(line)}</strong></p>" for line in others]
     instruction, code = map(escape, _next(findings, voice))
@@ -149,10 +153,12 @@ def as_page(findings: Sequence[Finding], voice: Voice) -> str:
     parts += [_folded(found, voice) for found in mendable]
     if limits:
         parts += [f"<p>{_LIMITS}</p>", *(_folded(found, voice) for found in limits)]
+    if notices:
+        parts += [f"<p>{_NOTICES}</p>", *(_folded(found, voice) for found in notices)]
     rest = [
         _folded(found, voice) for found in _worth_showing(findings) if found.status != "warning"
     ]
-    if rest and (mendable or limits):
+    if rest and (mendable or limits or notices):
         parts.append("<p>The other findings:</p>")
     return titled(title, "".join(parts + rest))
 

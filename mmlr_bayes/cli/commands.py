@@ -18,7 +18,7 @@ from mmlr_bayes._helpers.arguments import check_count, check_probability, make_r
 from mmlr_bayes._helpers.atomic import replacing
 from mmlr_bayes._helpers.display import as_text, tables_of
 from mmlr_bayes.chain.labels import find_states
-from mmlr_bayes.checks.advice import as_page, by_status, in_brief, in_detail
+from mmlr_bayes.checks.advice import as_page, in_brief, in_detail
 from mmlr_bayes.cli import streams
 from mmlr_bayes.cli.arguments import by_name
 from mmlr_bayes.cli.rates import read_rates
@@ -87,7 +87,7 @@ def fit(options: Namespace, voice: Flags) -> None:
         known = list(map(in_full, diagnosis))
         rates = model.rates_fit or model.environment
         notices = [warning("input", text) for text in voice.said if text not in known]
-        findings = as_page(by_status([*diagnosis, *notices]), Flags(options, in_report=True))
+        findings = as_page(diagnosis, Flags(options, in_report=True), notices)
         render = partial(render_report, fits, rates, findings, held, options.prob)
         _write(result, options, render, spellings)
     shown = [printable(f"{options.formula}: {fitter.design.describe()}")]

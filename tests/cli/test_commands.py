@@ -55,6 +55,22 @@ def test_simulate_fit_predict(capsys):
     assert_allclose(pd.read_csv("p.csv")[list(expected)], expected, rtol=1e-6)
 
 
+def test_the_report_shows_a_warning_on_the_input_but_gives_the_printed_verdicts(
+    capsys, monkeypatch
+):
+    monkeypatch.setattr("mmlr_bayes.cli.commands.render_report", lambda *parts: parts[2])
+    simulated(300, 1, sigma=5).query("start != 1").to_csv("data.csv", index=False)
+    assert main([*FIT, "--method", "gls", "--out", "out"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    verdicts = [
+        line for line in lines if line.startswith(("Diagnosis", "Predictions", "Forecasts"))
+    ]
+    page = Path("out/report.html").read_text(encoding="utf-8")
+    assert len(verdicts) == 3
+    assert all(f"<strong>{verdict}</strong>" in page for verdict in verdicts)
+    assert "<b>input:</b> No row starts in" in page
+
+
 def test_names_stay_text():
     states = ["=1+1", "<script>$x^{$"]
     env = mb.Environment([[0, 0.3], [0.2, 0]], states)
