@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import mmlr_bayes as mb
 from tests.support.helpers import TABLE, WEATHER, design_of, gls
@@ -207,10 +208,11 @@ def test_a_category_of_one_row_is_named(terms, label):
 )
 @pytest.mark.parametrize("shift", range(3))
 def test_a_term_of_the_whole_column_is_always_refused_at_prediction(term, shift):
-    data = TABLE.iloc[np.roll(np.arange(200), shift)]
-    fit = gls(f"y ~ {term}", data, shared=[term])
+    # Normal scores in a fixed order, since a few must lie beyond 2 whatever was drawn.
+    table = TABLE.assign(x1=stats.norm.ppf((np.arange(200) * 37 % 200 + 0.5) / 200))
+    fit = gls(f"y ~ {term}", table.iloc[np.roll(np.arange(200), shift)], shared=[term])
     with pytest.raises(mb.InputError, match="depends on the other rows"):
-        fit.predict(TABLE[:1])
+        fit.predict(table[:1])
 
 
 @pytest.mark.parametrize(
