@@ -132,6 +132,8 @@ def times():
 if __name__ == "__main__":
     numbers = range(int(sys.argv[1]) if sys.argv[1:] else 200)
     parts = sys.argv[2:] or ["tied", "coverage", "families", "exact", "built", "time"]
+    if "time" in parts:  # First, since a new process inherits its parent's peak memory.
+        times()
     if "tied" in parts:
         table = pd.DataFrame(in_parallel(tied_trial, [(k,) for k in numbers]))
         show("Levels tied to the states; being busy adds 3", table.mean().to_frame("mean"))
@@ -149,5 +151,3 @@ if __name__ == "__main__":
         show("The exact posterior", table.groupby("rows").mean())
     if "built" in parts:
         built()
-    if "time" in parts:
-        times()
