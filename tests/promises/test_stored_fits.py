@@ -21,10 +21,12 @@ def test_stored_fits_forecast_as_they_predict(path):
     names = design_of(fit).columns
     new = fit.data.drop(columns=[names.end, *names.sojourns], errors="ignore")
     new = new[new[names.start].isin(fit.environment.states)][:5].assign(**{names.duration: 2.0})
-    # A row's date stands still, and its expected value owes nothing to the rows before it.
+    # A row's date stands still.
     still = {"time": 0} if "cycle" in path.stem else None
     found = fit.forecast(new, 2, advance=still).total().iloc[0]
-    expected = fit.predict(new, interval="mean")["mean"].mean()
+    # With autocorrelation a response learns from the rows before it, and a forecast does not.
+    interval = "mean" if design_of(fit).autocorrelated else "response"
+    expected = fit.predict(new, interval=interval)["mean"].mean()
     assert abs(found["estimate"] - expected) < 0.25 * found["sd"]
 
 

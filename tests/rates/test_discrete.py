@@ -9,7 +9,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import mmlr_bayes as mb
-from mmlr_bayes.rates.rates_fit import estimate_of
 from tests.support.assertions import assert_usually
 from tests.support.helpers import quietly, said
 from tests.support.marks import statistical
@@ -44,22 +43,15 @@ def test_rows_of_one_period_give_the_observed_shares():
 
 
 @pytest.mark.parametrize(("priors", "shape"), [(None, (0.5, 0.5)), ("own", (20, 20))])
-def test_intervals_are_the_beta_posteriors(priors, shape):
+def test_intervals_are_the_beta_posteriors(priors, shape, monkeypatch):
+    # So many draws place an end to 0.0001, and so leave nothing to chance.
+    monkeypatch.setattr("mmlr_bayes.rates.summaries._DRAWS", 1_000_000)
     priors = priors and {("a", "b"): mb.Prior("Beta", alpha=20, beta=20)}
-    law = estimate_of(estimate(ONE_CYCLE, priors=priors)).solved.law
+    table = estimate(ONE_CYCLE, priors=priors).summary()[["lower", "upper"]]
     exact = stats.beta(30 + shape[0], 170 + shape[1]).ppf([0.025, 0.975])
     # The law is an approximation, which is held to a tenth of the sd of 0.026.
-    assert_allclose(law.limits(0.975)[:, 0], exact, atol=0.0026)
-
-
-@statistical
-def test_the_table_gives_the_laws_interval_to_a_move_and_to_what_it_leaves():
-    rates = estimate(ONE_CYCLE)
-    table = rates.summary()[["lower", "upper"]]
-    # This is four standard errors of the upper end, which is a quantile of 20,000 draws.
-    exact = estimate_of(rates).solved.law.limits(0.975)[:, 0]
-    assert_allclose(table.loc[("a", "b")], exact, atol=0.0023)
-    assert_allclose(table.loc[("a", "a")], 1 - table.loc[("a", "b")].to_numpy()[::-1])
+    assert_allclose(table.loc[("a", "b")], exact, atol=0.0026)
+    assert_allclose(table.loc[("a", "a")], 1 - exact[::-1], atol=0.0026)
     assert table.loc[("b", "b"), "lower"] < 1e-4 < table.loc[("b", "b"), "upper"] < 0.06
 
 
